@@ -1,0 +1,2 @@
+name: napari-medfilters
+display_name: napari-medfilters

@@ -1,0 +1,9 @@
+"""Denoise and enhance CT, MR and X-ray images.
+
+The names in ``__init__.pyi`` are the whole public API; every submodule is private. They load on
+first use, so that opening a file never waits for Numba, nor a script for Qt.
+"""
+
+import lazy_loader as _lazy_loader
+
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

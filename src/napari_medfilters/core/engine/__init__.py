@@ -1,0 +1,1 @@
+"""What all filters share: declaration, axes, types, masks, threads, progress and cancelling."""

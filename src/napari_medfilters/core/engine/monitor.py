@@ -1,0 +1,95 @@
+"""Progress, cancelling and automatic values, carried beside the call rather than through it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar, Token
+from dataclasses import dataclass
+from typing import Any, Self
+
+
+class Cancelled(Exception):
+    """Raised inside work whose `Monitor` was cancelled."""
+
+
+class Monitor:
+    """Watch the filters that run inside a ``with`` block.
+
+    Attributes
+    ----------
+    progress : float
+        From 0 to 1, for the first call in the block. Any thread may read it.
+    reports : list of dict
+        The automatic values of each filtered slice or volume, such as a diffusion's ``kappa``,
+        ``iterations`` and ``rsnr``. ``index`` says which slice. A lazy result reports nothing.
+
+    Examples
+    --------
+    >>> with mf.Monitor() as monitor:
+    ...     smooth = mf.perona_malik(image, iterations=5)
+    >>> len(monitor.reports[0]["rsnr"])
+    5
+    """
+
+    def __init__(self) -> None:
+        self.progress = 0.0
+        self.reports: list[dict[str, Any]] = []
+        self._cancelled = False
+        self._tokens: list[Token[Budget | None]] = []
+
+    def cancel(self) -> None:
+        """Make the work raise `Cancelled` at its next check. Any thread may call this."""
+        self._cancelled = True
+
+    def __enter__(self) -> Self:
+        self._tokens.append(_budget.set(Budget(self, 1.0)))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _budget.reset(self._tokens.pop())
+
+
+@dataclass(slots=True)
+class Budget:
+    """The part of a monitor's progress that the running code has yet to earn."""
+
+    monitor: Monitor
+    left: float
+
+    def take(self, fraction: float) -> float:
+        taken = self.left * fraction
+        self.left -= taken
+        return taken
+
+    @contextmanager
+    def spend(self, amount: float) -> Iterator[None]:
+        """Run a block, on any thread, that earns `amount` by the time it ends."""
+        part = Budget(self.monitor, amount)
+        token = _budget.set(part)
+        try:
+            checkpoint()
+            yield
+        finally:
+            _budget.reset(token)
+        self.monitor.progress = min(1.0, self.monitor.progress + part.left)
+
+
+_budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
+current_budget = _budget.get
+
+
+def checkpoint() -> None:
+    """Raise `Cancelled` if the user has asked for it."""
+    budget = current_budget()
+    if budget and budget.monitor._cancelled:
+        raise Cancelled
+
+
+@contextmanager
+def share(fraction: float) -> Iterator[None]:
+    """Give a block this fraction of the progress that is still to be earned."""
+    budget = current_budget()
+    if budget is None:
+        yield
+    else:
+        with budget.spend(budget.take(fraction)):
+            yield
