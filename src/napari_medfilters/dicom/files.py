@@ -1,0 +1,166 @@
+"""Find the files that a path stands for, and tell DICOM from the rest by its first bytes."""
+
+import os
+import re
+import struct
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import pydicom
+from pydicom.filereader import read_file_meta_info
+from pydicom.uid import MediaStorageDirectoryStorage
+from pydicom.valuerep import STANDARD_VR
+
+from .errors import DicomError, blame
+
+PathLike = str | os.PathLike[str]
+
+PREAMBLE_BYTES = 128
+# Enough to reach past the SOP Instance UID, so these bytes also tell one file from another.
+HEAD_BYTES = 1024
+DICOM_SUFFIXES = {".dcm", ".dicom", ".ima"}
+_VALUE_REPRESENTATIONS = {vr.value.encode() for vr in STANDARD_VR}
+
+
+def is_dicom(path: PathLike) -> bool:
+    """Tell quickly whether `read_dicom` is the reader for a path. Never raises.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file or a folder.
+
+    Returns
+    -------
+    bool
+        True for a DICOM file, with or without preamble and extension, for a DICOMDIR, and for a
+        folder that holds either at any depth.
+    """
+    try:
+        path = Path(path)
+        return any(map(_starts_as_dicom, walk(path, []) if path.is_dir() else [path]))
+    except (OSError, TypeError, ValueError):
+        return False
+
+
+def _starts_as_dicom(path: Path) -> bool:
+    with suppress(OSError):
+        if path.is_file():  # Opening a named pipe would wait for ever.
+            with path.open("rb") as file:
+                return has_signature(file.read(HEAD_BYTES))
+    return False
+
+
+def has_signature(head: bytes) -> bool:
+    """Whether a file's first bytes are a preamble and prefix, or the start of a bare data set."""
+    return head[PREAMBLE_BYTES:].startswith(b"DICM") or any(_starts_data_set(head, order) for order in "<>")
+
+
+def _starts_data_set(head: bytes, byte_order: str) -> bool:
+    """Look for three well-formed elements in ascending order, from one of the opening groups."""
+    offset, previous = 0, (-1, -1)
+    for _ in range(3):
+        if offset + 12 > len(head):
+            return False
+        group, element, length = struct.unpack_from(f"{byte_order}HHL", head, offset)
+        if (group, element) <= previous or (offset == 0 and group not in (0x0000, 0x0002, 0x0008)):
+            return False
+        vr = head[offset + 4 : offset + 6]
+        if vr in (b"OB", b"SQ", b"UN"):
+            length = 4 + struct.unpack_from(f"{byte_order}L", head, offset + 8)[0]
+        elif vr in _VALUE_REPRESENTATIONS:
+            length = struct.unpack_from(f"{byte_order}H", head, offset + 6)[0]
+        if previous[0] == 0x0008 and length >= 0xFFFFFFFF:
+            return True  # A sequence of undefined length cannot be stepped over.
+        offset, previous = offset + 8 + length, (group, element)
+    return previous[0] >= 0x0002 or head.startswith(b"\0\0\0\0\4\0\0\0")
+
+
+def walk(folder: Path, problems: list[str]) -> Iterator[Path]:
+    """Yield the files below `folder`. Hidden names are skipped: an unfinished write has one."""
+    visited = set()
+    pending = [folder]
+    while pending:
+        current = pending.pop()
+        if (real := os.path.realpath(current)) in visited:  # Links can form a loop.
+            continue
+        visited.add(real)
+        try:
+            with os.scandir(current) as listing:
+                entries = sorted(listing, key=lambda entry: entry.name)
+        except OSError as error:
+            problems.append(f"{current}: {error.strerror}")
+            continue
+        for entry in entries:
+            if entry.name.startswith("."):
+                continue
+            try:
+                if entry.is_dir():
+                    pending.append(current / entry.name)
+                elif entry.is_file():
+                    yield current / entry.name
+                elif entry.is_symlink():
+                    problems.append(f"{current / entry.name}: the link leads to no file")
+            except OSError as error:
+                problems.append(f"{current / entry.name}: {error.strerror}")
+
+
+def find_files(paths: Iterable[Path], problems: list[str]) -> list[Path]:
+    """Expand folders and DICOMDIRs. What should be there but is not is added to `problems`."""
+    found: list[Path] = []
+    for path in paths:
+        with blame(path, "this is not a usable path"):
+            path.stat()
+        if path.is_dir():
+            found += walk(path, problems)
+        elif not path.is_file():
+            raise DicomError(f"{path}: this is neither a file nor a folder")
+        elif _is_dicomdir(path):
+            found += _listed_in(path, problems)
+        else:
+            found.append(path)
+    return list(dict.fromkeys(found))
+
+
+def _is_dicomdir(path: Path) -> bool:
+    # A list of thousands of slices should not be parsed twice, so the name is asked first.
+    if "dir" not in path.name.lower():
+        return False
+    with suppress(DicomError), blame(path, "no file meta information"):
+        return read_file_meta_info(path).MediaStorageSOPClassUID == MediaStorageDirectoryStorage
+    return False
+
+
+def _listed_in(dicomdir: Path, problems: list[str]) -> list[Path]:
+    """The files that a DICOMDIR lists, or its whole folder when the list is of no use."""
+
+    def as_recorded(parts: Iterable[str]) -> str:
+        # Mounting a CD can change the case of its names, and show their ISO 9660 version.
+        return "/".join(part.upper().removesuffix(";1").rstrip(". ") for part in parts)
+
+    files = list(walk(dicomdir.parent, problems))
+    present = {as_recorded(file.relative_to(dicomdir.parent).parts): file for file in files}
+    listed = []
+    with suppress(DicomError), blame(dicomdir, "its records are damaged"):
+        records = pydicom.dcmread(dicomdir).DirectoryRecordSequence
+        file_ids = filter(None, (record.get("ReferencedFileID") for record in records))
+        listed = [as_recorded([file_id] if isinstance(file_id, str) else file_id) for file_id in file_ids]
+    if not any(name in present for name in listed):
+        return files
+    problems += [
+        f"{dicomdir.parent / name}: the DICOMDIR lists it, but it is missing"
+        for name in listed
+        if name not in present
+    ]
+    return [present[name] for name in listed if name in present]
+
+
+def named_like_slices(strays: list[Path], images: Iterable[Path]) -> list[Path]:
+    """Pick the files that are not DICOM although their name says so: slices wiped in transit."""
+
+    def pattern(path: Path) -> tuple[Path, str]:
+        return path.parent, re.sub(r"\d+", "0", path.name)
+
+    patterns = set(map(pattern, images)) if strays else set()
+    return [path for path in strays if path.suffix.lower() in DICOM_SUFFIXES or pattern(path) in patterns]

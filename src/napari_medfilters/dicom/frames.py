@@ -1,0 +1,232 @@
+"""Describe each frame of a file from its header, whether classic, multi-frame or enhanced."""
+
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydicom import uid
+from pydicom.dataset import Dataset, FileDataset
+
+from .errors import DicomError, Unreadable, blame
+from .files import HEAD_BYTES, has_signature
+from .geometry import Plane, read_plane
+from .headers import Attributes, parse_header
+from .storage import PixelStore, locate_frames, read_layout, transfer_syntax
+from .values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
+
+# The functional groups whose attributes stand in for those of a classic header.
+_FUNCTIONAL_GROUPS = (
+    "CardiacSynchronizationSequence",
+    "CTImageFrameTypeSequence",
+    "FrameContentSequence",
+    "FramePixelDataPropertiesSequence",
+    "FrameVOILUTSequence",
+    "MREchoSequence",
+    "MRImageFrameTypeSequence",
+    "PixelMeasuresSequence",
+    "PixelValueTransformationSequence",
+    "PlaneOrientationSequence",
+    "PlanePositionSequence",
+)
+_TOMOGRAPHIC_MODALITIES = {"CT", "MR", "OPT", "PT", "RTDOSE", "SEG"}
+_PROJECTION_MODALITIES = {"CR", "DX", "ES", "IO", "MG", "OP", "PX", "RF", "RG", "RTIMAGE", "US", "XA", "XC"}
+_COMPLEX_COMPONENTS = {"P": 1, "PHASE": 1, "R": 2, "REAL": 2, "I": 3, "IMAGINARY": 3}
+
+
+class NotAnImage(DicomError):
+    """A sound DICOM object without pixels, such as a report."""
+
+
+class NotDicom(DicomError):
+    """Some other kind of file."""
+
+
+@dataclass(frozen=True, slots=True)
+class Instance:
+    """What the frames of one file share."""
+
+    pixels: PixelStore
+    sop_class: str
+    sop_instance: str
+    series: tuple[str, ...]
+    modality: str
+    name: str
+    number: float
+    is_temporal: bool  # Its frames, if they have no positions, follow each other in time.
+    stands_alone: bool  # Without positions, it forms no stack with other files.
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Frame:
+    """One plane of pixels. It holds no patient details."""
+
+    instance: Instance
+    index: int
+    fragment: int | None
+    plane: Plane
+    values: ValueMap
+    units: str
+    window: tuple[float, float] | None
+    padding: float | None
+    is_localizer: bool
+    stack_id: str
+    echo: tuple[float, float]
+    component: int
+    temporal_position: float
+    acquisition: float
+    moment: tuple[str, float, tuple[float, ...]]
+
+    @property
+    def rgb(self) -> bool:
+        return self.values.layout.samples == 3 or self.values.layout.photometric == "PALETTE COLOR"
+
+    @property
+    def inverted(self) -> bool:
+        return self.values.layout.photometric == "MONOCHROME1"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.layout.rows, self.values.layout.columns, *((3,) if self.rgb else ())
+
+
+def read_frames(path: Path) -> list[Frame]:
+    """Read a file's header and check its length, without decoding any pixels."""
+    with blame(path, "its header is damaged or truncated"), path.open("rb") as file:
+        head = file.read(HEAD_BYTES)
+        if not has_signature(head):
+            raise NotDicom(f"{path}: it is {'not a DICOM file' if head else 'empty'}")
+        dataset, stream, element = parse_header(file)
+        attributes = Attributes(dataset)
+        if element is None:
+            raise _without_pixels(path, dataset, attributes)
+        layout = read_layout(attributes, element)
+        pixels = PixelStore(path, zlib.crc32(head), transfer_syntax(dataset, element), element, layout)
+        fragments = locate_frames(stream, element, layout)
+        instance = _describe_instance(pixels, attributes)
+        table = read_table(dataset, attributes, layout)
+        return [
+            _describe_frame(
+                instance, index, fragments[index], view, offset, read_value_map(view, layout, table)
+            )
+            for index, (view, offset) in enumerate(_frame_views(attributes, layout.frames))
+        ]
+
+
+def _without_pixels(path: Path, dataset: FileDataset, attributes: Attributes) -> Exception:
+    sop_class = uid.UID(attributes.overlaid(dataset.file_meta).text("MediaStorageSOPClassUID", "SOPClassUID"))
+    known = sop_class.type == "SOP Class"
+    is_image = "Image Storage" in sop_class.name if known else "BitsAllocated" in attributes
+    if is_image or not sop_class or not dataset:
+        return Unreadable("it has no pixel data; the file is truncated or damaged")
+    return NotAnImage(f"{path}: it is not an image ({sop_class.name if known else 'no pixel data'})")
+
+
+def _macros(groups: list[Dataset]) -> list[Dataset]:
+    view = Attributes(*groups)
+    return [item for keyword in _FUNCTIONAL_GROUPS for item in view.items(keyword)[:1]]
+
+
+def _frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attributes, float | None]]:
+    """Each frame's attributes, and its distance from the position that they state, if known."""
+    if shared := attributes.items("SharedFunctionalGroupsSequence"):
+        attributes = attributes.overlaid(*_macros(shared[:1]))
+    per_frame = attributes.items("PerFrameFunctionalGroupsSequence")
+    if len(per_frame) >= count:
+        for groups in per_frame[:count]:
+            placed = count == 1 or "PlanePositionSequence" in groups or "ImagePositionPatient" in attributes
+            yield attributes.overlaid(*_macros([groups])), 0.0 if placed else None
+        return
+    if per_frame:
+        raise Unreadable(f"it describes only {len(per_frame)} of its {count} frames")
+
+    offsets = attributes.numbers("GridFrameOffsetVector") or attributes.numbers("SliceLocationVector")
+    if (slices := attributes.numbers("SliceVector")) and (step := attributes.number("SpacingBetweenSlices")):
+        # Reconstructed nuclear medicine keeps its geometry with the detector.
+        attributes = attributes.overlaid(*attributes.items("DetectorInformationSequence")[:1])
+        offsets = tuple(number * step for number in slices)
+    if len(offsets) == count:
+        origin = Dataset()
+        origin.SliceLocation = 0  # The offsets give depths even where the file gives no position.
+        attributes = attributes.overlaid(origin)
+        yield from ((attributes, offset - offsets[0]) for offset in offsets)
+    else:
+        yield from [(attributes, 0.0 if count == 1 or _is_cine(attributes) else None)] * count
+
+
+def _is_cine(attributes: Attributes) -> bool:
+    return bool(attributes.number("FrameTime", "CineRate") or attributes.numbers("FrameTimeVector"))
+
+
+def _describe_instance(pixels: PixelStore, attributes: Attributes) -> Instance:
+    modality, sop_class = attributes.text("Modality"), attributes.text("SOPClassUID")
+    modality = modality if re.fullmatch(r"[A-Z_]{2,16}", modality) else ""
+    series_number = attributes.number("SeriesNumber")
+    label = (modality or "DICOM") + ("" if series_number is None else f" {series_number:.0f}")
+    multi_frame = pixels.layout.frames > 1
+    has_slices = modality in _TOMOGRAPHIC_MODALITIES or "SliceVector" in attributes
+    is_projection = modality in _PROJECTION_MODALITIES and sop_class != uid.SecondaryCaptureImageStorage
+    series = attributes.text("SeriesInstanceUID")
+    return Instance(
+        pixels=pixels,
+        sop_class=sop_class,
+        sop_instance=attributes.text("SOPInstanceUID"),
+        series=(series,) if series else (attributes.text("StudyInstanceUID"), str(pixels.path.parent), label),
+        modality=modality,
+        name=f"{label} {_description_without_patient(attributes)}".strip(),
+        number=attributes.number("InstanceNumber") or 0.0,
+        is_temporal=multi_frame and (_is_cine(attributes) or not has_slices),
+        stands_alone=multi_frame or is_projection,
+    )
+
+
+def _description_without_patient(attributes: Attributes) -> str:
+    description = attributes.text("SeriesDescription")
+    if not description:
+        return ""
+    names = re.split(r"[\s^=,]+", " ".join(map(str, attributes.values("PatientName"))))
+    details = [*names, attributes.text("PatientID"), attributes.text("PatientBirthDate")]
+    for detail in sorted(filter(None, details), key=len, reverse=True):
+        if detail.casefold() in description.casefold():
+            # An initial or a short number also occurs inside innocent words, such as "T1".
+            pattern = re.escape(detail)
+            if len(detail) < 3 and detail.isascii():
+                pattern = rf"(?<![a-z0-9.]){pattern}(?![a-z0-9])"
+            description = re.sub(pattern, " ", description, flags=re.IGNORECASE)
+    printable = "".join(letter if letter.isprintable() and letter != "^" else " " for letter in description)
+    return " ".join(printable.split())[:64].strip(" ,_-=")
+
+
+def _describe_frame(
+    instance: Instance,
+    index: int,
+    fragment: int | None,
+    view: Attributes,
+    offset: float | None,
+    values: ValueMap,
+) -> Frame:
+    image_type = [str(term).upper() for term in view.values("FrameType") or view.values("ImageType")]
+    component_terms = [view.text("ComplexImageComponent"), *image_type[2:]]
+    return Frame(
+        instance=instance,
+        index=index,
+        fragment=fragment,
+        plane=read_plane(view, offset),
+        values=values,
+        units=read_units(view),
+        window=read_window(view),
+        padding=read_padding(view, values),
+        is_localizer=not {"LOCALIZER", "SCOUT"}.isdisjoint(image_type),
+        stack_id=view.text("StackID"),
+        echo=(view.number("EffectiveEchoTime", "EchoTime") or 0.0, view.number("EchoNumbers") or 0.0),
+        component=max(_COMPLEX_COMPONENTS.get(term, 0) for term in component_terms),
+        temporal_position=view.number("TemporalPositionIndex", "TemporalPositionIdentifier") or 0.0,
+        acquisition=view.number("FrameAcquisitionNumber", "AcquisitionNumber") or 0.0,
+        moment=(
+            view.text("FrameAcquisitionDateTime", "AcquisitionDateTime")
+            or view.text("AcquisitionDate") + view.text("AcquisitionTime"),
+            view.number("NominalCardiacTriggerDelayTime", "TriggerTime", "FrameReferenceTime") or 0.0,
+            view.numbers("DimensionIndexValues"),
+        ),
+    )

@@ -1,0 +1,83 @@
+"""Fill a stack's array with real values, now or on demand."""
+
+import uuid
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.engine.monitor import checkpoint
+from ..core.engine.threads import parallel_map
+from .errors import DicomError, Unreadable
+from .frames import Frame
+from .grouping import Stack, group_by
+from .values import real_types
+
+
+class _TypeTooSmall(DicomError):
+    """The values need the next of the stack's types."""
+
+
+def _fill(planes: list[tuple[Frame, np.ndarray]]) -> None:
+    """Decode frames of one file, each into its plane."""
+    pixels = planes[0][0].instance.pixels
+    with pixels.open() as stream:
+        for frame, out in planes:
+            checkpoint()
+            stored = pixels.decode(stream, frame.index, frame.fragment)
+            if stored.shape[:2] != out.shape[:2]:
+                raise Unreadable("its pixel data does not have the size that its header declares")
+            if not frame.values.apply(stored, out):
+                raise _TypeTooSmall(f"{pixels.path}: its values exceed its Bits Stored")
+
+
+def load_frame(frame: Frame, dtype: np.dtype, leading_axes: int = 0) -> np.ndarray:
+    """Decode one frame, with this many axes of length 1 before it."""
+    plane = np.empty(frame.shape, dtype)
+    _fill([(frame, plane)])
+    return plane[(np.newaxis,) * leading_axes]
+
+
+def safe_type(stack: Stack) -> np.dtype:
+    """The type that holds whatever the stack's headers allow."""
+    return real_types(frame.values for frame in stack.frames)[-1]
+
+
+def load_now(stack: Stack, damaged: dict[Path, str]) -> np.ndarray:
+    """Decode all frames. Files that fail are entered in `damaged`, and their planes left unfilled."""
+
+    def fill_or_record(planes: list[tuple[Frame, np.ndarray]], may_widen: bool) -> None:
+        try:
+            _fill(planes)
+        except DicomError as error:
+            if may_widen and isinstance(error, _TypeTooSmall):
+                raise
+            damaged[planes[0][0].instance.pixels.path] = str(error)
+
+    def load_as(dtype: np.dtype, may_widen: bool) -> np.ndarray:
+        data = np.empty((len(stack.frames), *stack.frames[0].shape), dtype)
+        by_file = group_by(zip(stack.frames, data, strict=True), lambda pair: id(pair[0].instance))
+        parallel_map(partial(fill_or_record, may_widen=may_widen), list(by_file.values()))
+        return data.reshape(stack.shape)
+
+    *hopeful, safe = real_types(frame.values for frame in stack.frames)
+    for dtype in hopeful:
+        try:
+            return load_as(dtype, may_widen=True)
+        except _TypeTooSmall:
+            continue
+    return load_as(safe, may_widen=False)
+
+
+def load_on_demand(stack: Stack) -> Any:
+    """A dask array with one chunk per frame. Each task carries only its own frame's description."""
+    import dask.array
+
+    name, dtype, plane_shape = f"read-dicom-{uuid.uuid4().hex}", safe_type(stack), stack.frames[0].shape
+    graph = {
+        (name, *index, *[0] * len(plane_shape)): (partial(load_frame, frame, dtype, len(index)),)
+        for index, frame in zip(np.ndindex(stack.leading_shape), stack.frames, strict=True)
+    }
+    chunks = [(1,) * size for size in stack.leading_shape] + [(size,) for size in plane_shape]
+    return dask.array.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))

@@ -1,0 +1,177 @@
+"""`read_dicom`: from paths to scans."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..core.engine.monitor import share
+from ..core.engine.threads import parallel_map, single_threaded
+from .errors import DicomError, DicomWarning
+from .files import PathLike, find_files, named_like_slices
+from .frames import Frame, NotAnImage, NotDicom, read_frames
+from .geometry import measure
+from .grouping import Stack, find_stacks
+from .loading import load_frame, load_now, load_on_demand, safe_type
+from .scan import Scan
+
+MAX_EAGER_FRAMES = 1000  # In one scan.
+MAX_EAGER_BYTES = 2**30  # In all the scans of one call.
+HEADER_SHARE = 0.3  # Of the progress.
+
+
+def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
+    """Read DICOM images, and sort them into scans.
+
+    Parameters
+    ----------
+    path_or_paths : str, path-like, or a list of them
+        Files, DICOMDIRs, or folders, which are searched at any depth. A single file gives only
+        its own pixels. Among several files, reports and other strays are skipped.
+    lazy : bool, optional
+        True gives dask arrays, which decode a slice when it is needed; False gives NumPy arrays.
+        By default a scan is lazy if it has more than 1,000 slices, or would take the pixels in
+        memory beyond 1 GiB.
+
+    Returns
+    -------
+    list of Scan
+        At least one. The largest come first, localizers last.
+
+    Raises
+    ------
+    DicomError
+        If a path does not exist, or no image can be read. It names the file and the cause.
+
+    Warns
+    -----
+    DicomWarning
+        For gantry tilt, uneven or guessed spacing, missing slices, and damaged files.
+    """
+    if lazy not in (None, True, False):
+        raise TypeError(f"lazy must be True, False or None, got {lazy!r}")
+    paths = _as_paths(path_or_paths)
+    problems: list[str] = []
+    frames = _read_headers(paths, find_files(paths, problems), problems)
+
+    loaded: dict[tuple[Frame, ...], Any] = {}
+    while True:
+        if not frames:
+            raise DicomError(_summary(problems))
+        stacks, damaged = find_stacks(frames), dict[Path, str]()
+        loaded = _load(stacks, lazy, loaded, damaged)
+        if not damaged:
+            break
+        # Without these files, the others may well stack differently.
+        problems += [damaged[path] for path in sorted(damaged)]
+        frames = [frame for frame in frames if frame.instance.pixels.path not in damaged]
+
+    skipped = [f"Skipped {_summary(problems)}"] if problems else []
+    scans = [_describe(stack, loaded[stack.frames], skipped) for stack in stacks]
+    for message in dict.fromkeys(message for scan in scans for message in scan.warnings):
+        warnings.warn(message, DicomWarning, stacklevel=2)
+    return scans
+
+
+def _as_paths(given: Any) -> list[Path]:
+    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    paths = list(given) if several else [given]
+    for path in paths:
+        if not isinstance(path, str | bytes | os.PathLike):
+            raise TypeError(f"path_or_paths must be a path or a list of paths, got {type(path).__name__}")
+    if not paths or "" in paths:  # Path("") would be the current folder.
+        raise DicomError("path_or_paths is empty; give a file, a folder or a list of them")
+    return [Path(os.fsdecode(path)).absolute() for path in paths]
+
+
+def _read_headers(paths: list[Path], files: list[Path], problems: list[str]) -> list[Frame]:
+    def attempt(file: Path) -> list[Frame] | DicomError:
+        try:
+            return read_frames(file)
+        except DicomError as error:
+            return type(error)(str(error))  # Without its traceback, which keeps the header alive.
+
+    with share(HEADER_SHARE), single_threaded():  # Parsing holds the GIL, so threads only slow it.
+        outcomes = dict(zip(files, parallel_map(attempt, files), strict=True))
+    images = {file: outcome for file, outcome in outcomes.items() if isinstance(outcome, list)}
+    strays = [file for file, outcome in outcomes.items() if isinstance(outcome, NotDicom)]
+    problems += [str(outcome) for outcome in outcomes.values() if type(outcome) is DicomError]
+    problems += [str(outcomes[file]) for file in named_like_slices(strays, images)]
+    if not images and not problems:
+        reasons = [
+            outcome for outcome in outcomes.values() if isinstance(outcome, NotAnImage) or files == paths
+        ]
+        problems += list(map(str, reasons)) or [f"{paths[0]}: no DICOM images were found"]
+    return [frame for frames in images.values() for frame in frames]
+
+
+def _summary(problems: list[str]) -> str:
+    """Name every file, but give each cause once: a missing decoder fails a whole series alike."""
+    files_by_cause: dict[str, list[str]] = {}
+    for problem in problems:
+        file, _, cause = problem.partition(": ")
+        files_by_cause.setdefault(cause, []).append(file)
+    return "\n".join(f"{', '.join(files)}: {cause}" for cause, files in files_by_cause.items())
+
+
+def _load(
+    stacks: list[Stack], lazy: bool | None, earlier: dict[tuple[Frame, ...], Any], damaged: dict[Path, str]
+) -> dict[tuple[Frame, ...], Any]:
+    loaded, room = {}, MAX_EAGER_BYTES
+    frames_left = sum(len(stack.frames) for stack in stacks)
+    for stack in stacks:
+        size = math.prod(stack.shape) * safe_type(stack).itemsize
+        on_demand = lazy if lazy is not None else len(stack.frames) > MAX_EAGER_FRAMES or size > room
+        room -= 0 if on_demand else size
+        with share(len(stack.frames) / frames_left):
+            if stack.frames in earlier:
+                loaded[stack.frames] = earlier[stack.frames]
+            elif _starts_soundly(stack, damaged):
+                loaded[stack.frames] = load_on_demand(stack) if on_demand else load_now(stack, damaged)
+        frames_left -= len(stack.frames)
+    return loaded
+
+
+def _starts_soundly(stack: Stack, damaged: dict[Path, str]) -> bool:
+    """Decode a compressed stack's first frame, so that a missing decoder or false size shows at once."""
+    if not stack.frames[0].instance.pixels.syntax.is_compressed:
+        return True  # The length of the file vouches for it.
+    dtype, sound = safe_type(stack), True
+    for frame in stack.frames:
+        path = frame.instance.pixels.path
+        if path not in damaged:
+            try:
+                load_frame(frame, dtype)
+                return sound
+            except DicomError as error:
+                damaged[path] = str(error)
+        sound = False
+    return False
+
+
+def _describe(stack: Stack, data: Any, skipped: list[str]) -> Scan:
+    slices = stack.frames[: stack.axes.get("z", 1)]
+    spacing, affine, notes = measure([frame.plane for frame in slices])
+    middle = slices[len(slices) // 2]  # The outer slices of an MR are windowed for little but noise.
+    name = middle.instance.name
+    return Scan(
+        data=data,
+        spacing=spacing,
+        name=name,
+        modality=middle.instance.modality,
+        window=None if middle.rgb else middle.window,
+        inverted=middle.inverted,
+        rgb=middle.rgb,
+        units="" if middle.rgb else middle.units,
+        # Rounded like the pixels, so that `data == padding` finds them.
+        padding=middle.padding
+        if middle.padding is None or data.dtype.kind != "f"
+        else float(data.dtype.type(middle.padding)),
+        axis_labels=(*stack.axes, "y", "x"),
+        affine=affine,
+        files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
+        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes)), *skipped),
+        _stack=stack,
+    )

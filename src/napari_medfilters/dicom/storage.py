@@ -1,0 +1,199 @@
+"""Stored values: how a file lays them out, whether it really holds them, and decoding one frame."""
+
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from pydicom import encaps, uid
+from pydicom.dataset import FileDataset
+from pydicom.pixels import get_decoder
+
+from .codestreams import check_codestream
+from .errors import Unreadable, blame
+from .files import HEAD_BYTES
+from .headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
+
+MAX_FRAME_PIXELS = 16384**2
+MAX_FRAMES = 100_000
+_ITEM_HEADER_BYTES = 8
+_FLOAT_BITS = {"FloatPixelData": 32, "DoubleFloatPixelData": 64}
+_JPEG_EXTRA = "install the `jpeg` extra (pylibjpeg-libjpeg): pip install 'napari-medfilters[jpeg]'"
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """The attributes of the Image Pixel module."""
+
+    rows: int
+    columns: int
+    samples: int
+    frames: int
+    bits_allocated: int
+    bits_stored: int
+    high_bit: int
+    signed: bool
+    planar: bool
+    photometric: str
+    floating: bool
+
+    @property
+    def dtype(self) -> np.dtype:
+        kind = "f" if self.floating else "i" if self.signed else "u"
+        return np.dtype(f"{kind}{max(self.bits_allocated // 8, 1)}")
+
+    @property
+    def stored_range(self) -> tuple[int, int]:
+        return integer_range(self.bits_stored, self.signed)
+
+
+def integer_range(bits: int, signed: bool) -> tuple[int, int]:
+    """The least and the greatest value of an integer of this many bits."""
+    low = -(2 ** (bits - 1)) if signed else 0
+    return low, low + 2**bits - 1
+
+
+def read_layout(attributes: Attributes, element: PixelElement) -> Layout:
+    """Read the layout, refusing an absurd one before anything is allocated."""
+
+    def whole(keyword: str, default: int = 0) -> int:
+        return int(attributes.number(keyword) or default)
+
+    rows, columns, frames = whole("Rows"), whole("Columns"), whole("NumberOfFrames", 1)
+    samples, allocated = whole("SamplesPerPixel", 1), _FLOAT_BITS.get(element.keyword, whole("BitsAllocated"))
+    if min(rows, columns, frames) < 1:
+        raise Unreadable("its header gives no valid Rows, Columns or Number of Frames")
+    if rows * columns > MAX_FRAME_PIXELS or frames > MAX_FRAMES:
+        raise Unreadable(
+            f"it declares {frames} frame(s) of {rows} x {columns} pixels; "
+            f"the limit is {MAX_FRAMES:,} frames of {MAX_FRAME_PIXELS:,} pixels"
+        )
+    if samples not in (1, 3) or allocated not in (1, 8, 16, 32, 64):
+        raise Unreadable(f"pixels of {samples} sample(s) with {allocated} bits allocated are not supported")
+    stored = min(max(whole("BitsStored", allocated), 1), allocated)
+    return Layout(
+        rows=rows,
+        columns=columns,
+        samples=samples,
+        frames=frames,
+        bits_allocated=allocated,
+        bits_stored=stored,
+        high_bit=high_bit if stored <= (high_bit := whole("HighBit")) < allocated else stored - 1,
+        signed=whole("PixelRepresentation") == 1 and allocated > 1,
+        planar=whole("PlanarConfiguration") == 1,
+        photometric=attributes.text("PhotometricInterpretation").upper()
+        or ("RGB" if samples == 3 else "MONOCHROME2"),
+        floating=element.keyword in _FLOAT_BITS,
+    )
+
+
+def transfer_syntax(dataset: FileDataset, element: PixelElement) -> uid.UID:
+    """The declared transfer syntax, or the one in which the header was found, if we can decode it."""
+    syntax = uid.UID(Attributes(dataset.file_meta).text("TransferSyntaxUID"))
+    if element.length != UNDEFINED_LENGTH:  # Native pixels, whatever the file claims.
+        if syntax == uid.DeflatedExplicitVRLittleEndian:
+            return syntax
+        return uid.ExplicitVRLittleEndian if dataset.original_encoding[1] else uid.ExplicitVRBigEndian
+    try:
+        decoder = get_decoder(syntax)
+    except NotImplementedError:
+        name = syntax.name if syntax.is_transfer_syntax else "unknown"
+        raise Unreadable(f"its transfer syntax ({name}) is not supported") from None
+    if decoder.is_native:
+        raise Unreadable("its pixel data is compressed, but its transfer syntax does not say how")
+    if not decoder.is_available:
+        remedy = _JPEG_EXTRA if syntax in uid.JPEGTransferSyntaxes else "reinstall napari-medfilters"
+        raise Unreadable(f"there is no decoder for {syntax.name}; {remedy}")
+    return syntax
+
+
+def locate_frames(stream: BinaryIO, element: PixelElement, layout: Layout) -> list[int | None]:
+    """Check that the file holds all its frames. Where each is one fragment, return their offsets.
+
+    Without them, finding every frame of a long file would take quadratic time.
+    """
+    end = stream.seek(0, os.SEEK_END)
+    if element.length != UNDEFINED_LENGTH:
+        samples = 2 if layout.photometric == "YBR_FULL_422" else layout.samples
+        needed = -(-layout.frames * layout.rows * layout.columns * samples * layout.bits_allocated // 8)
+        if (held := min(element.length, end - element.offset)) < needed:
+            raise Unreadable(f"its pixel data is truncated: {held:,} bytes of the {needed:,} declared")
+        return [None] * layout.frames
+    stream.seek(element.offset)
+    _, items = encaps.parse_fragments(stream)
+    fragments = items[1:]  # The first item is the Basic Offset Table.
+    if len(fragments) < layout.frames or _item_length(stream, items[-1]) > end - stream.tell():
+        raise Unreadable(
+            f"its pixel data is truncated, or holds fewer frames than the {layout.frames} declared"
+        )
+    return list(fragments) if len(fragments) == layout.frames else [None] * layout.frames
+
+
+def _item_length(stream: BinaryIO, offset: int) -> int:
+    stream.seek(offset)
+    return struct.unpack("<4xL", stream.read(_ITEM_HEADER_BYTES))[0]
+
+
+@dataclass(frozen=True, slots=True)
+class PixelStore:
+    """All that decoding a file's frames takes, so that its header is parsed only once."""
+
+    path: Path
+    head_checksum: int
+    syntax: uid.UID
+    element: PixelElement
+    layout: Layout
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        """Open the file, provided that it is still the one that was read."""
+        with blame(self.path, f"its pixel data cannot be decoded as {self.syntax.name}"):  # noqa: SIM117
+            with self.path.open("rb") as file:
+                if zlib.crc32(file.read(HEAD_BYTES)) != self.head_checksum:
+                    raise Unreadable("it has changed since it was opened; open it again")
+                yield parse_header(file)[1] if self.syntax == uid.DeflatedExplicitVRLittleEndian else file
+
+    def decode(self, stream: BinaryIO, index: int, fragment: int | None) -> np.ndarray:
+        """The stored values of one frame, without junk bits, and as RGB if it has three samples."""
+        layout, decoder = self.layout, get_decoder(self.syntax)
+        options: dict[str, Any] = {
+            "rows": layout.rows,
+            "columns": layout.columns,
+            "samples_per_pixel": layout.samples,
+            "number_of_frames": layout.frames,
+            "bits_allocated": layout.bits_allocated,
+            "bits_stored": layout.bits_stored,
+            "pixel_representation": int(layout.signed),
+            "planar_configuration": int(layout.planar),
+            "photometric_interpretation": layout.photometric,
+            "pixel_keyword": self.element.keyword,
+            "pixel_vr": self.element.vr or "OW",
+        }
+        stream.seek(self.element.offset)
+        if decoder.is_native:
+            # pydicom takes the stored bits to be the lowest ones, but old equipment may put them higher.
+            options["bits_stored"] = layout.high_bit + 1
+            stored = decoder.as_array(stream, index=index, **options)[0]
+            spare_bits = layout.high_bit + 1 - layout.bits_stored
+            return stored >> spare_bits if spare_bits else stored
+
+        if fragment is None:
+            codestream = encaps.get_frame(stream, index, number_of_frames=layout.frames)
+        else:
+            codestream = stream.read(_item_length(stream, fragment))
+        check_codestream(codestream, self.syntax, layout.rows, layout.columns, layout.samples)
+        options["number_of_frames"] = 1
+        try:
+            return decoder.as_array(encaps.encapsulate([codestream]), index=0, **options)[0]
+        except RuntimeError:
+            # Pillow offers to decode these syntaxes, and then fails on more than 8 bits.
+            if self.syntax in uid.JPEGTransferSyntaxes and "pylibjpeg" not in decoder.available_plugins:
+                raise Unreadable(
+                    f"its {layout.bits_stored}-bit JPEG data cannot be decoded; {_JPEG_EXTRA}"
+                ) from None
+            raise

@@ -1,0 +1,149 @@
+"""From stored values to real ones: rescale, lookup tables, units, and the type that holds them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from pydicom.dataset import Dataset
+from pydicom.pixels import apply_color_lut, apply_modality_lut
+
+from .errors import Unreadable
+from .headers import Attributes
+from .storage import Layout
+
+# float32 has 24 bits; values up to this many steps from zero keep each step to a sixteenth.
+MAX_FLOAT32_STEPS = 2**20
+MAX_LOOKUP_BITS = 16
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ValueMap:
+    """The Modality LUT or palette of one frame."""
+
+    layout: Layout
+    slope: float = 1.0
+    intercept: float = 0.0
+    table: np.ndarray | None = None  # One entry for each possible stored value, from the lowest.
+
+    @property
+    def is_identity(self) -> bool:
+        return self.table is None and self.slope == 1 and self.intercept == 0
+
+    @property
+    def is_integer(self) -> bool:
+        return not self.layout.floating and self.slope.is_integer() and self.intercept.is_integer()
+
+    def real(self, stored: float) -> float:
+        """The real value of one grey stored value."""
+        if self.table is None:
+            return stored * self.slope + self.intercept
+        return float(self.table.take(int(stored) - self.layout.stored_range[0], mode="clip"))
+
+    def apply(self, stored: np.ndarray, out: np.ndarray) -> bool:
+        """Fill `out` with real values. Return False, leaving it unfilled, if its type is too small."""
+        if self.table is not None:
+            out[...] = self.table.take(stored.astype(np.intp) - self.layout.stored_range[0], 0, mode="clip")
+        elif self.is_identity and np.can_cast(stored.dtype, out.dtype):
+            out[...] = stored
+        elif out.dtype.kind == "f":
+            out[...] = stored.astype(np.float64) * self.slope + self.intercept
+        elif _holds(out.dtype, [self.real(int(stored.min())), self.real(int(stored.max()))]):
+            # Integers wrap consistently, so only the final values have to fit.
+            slope, intercept = np.array([self.slope, self.intercept]).astype(np.int64).astype(out.dtype)
+            out[...] = stored
+            if slope != 1:
+                out *= slope
+            out += intercept
+        else:
+            return False
+        return True
+
+
+def _holds(dtype: np.dtype, values: list[float]) -> bool:
+    limits = np.iinfo(dtype)
+    return limits.min <= min(values) and max(values) <= limits.max
+
+
+def real_types(maps: Iterable[ValueMap]) -> list[np.dtype]:
+    """Types to try for these frames, in order. The last holds whatever their headers allow."""
+    maps = list(maps)
+    plain = np.result_type(*{each.layout.dtype if each.table is None else each.table.dtype for each in maps})
+    if all(each.is_identity or each.table is not None for each in maps):
+        return [plain]
+    if plain.kind == "f":
+        return [plain]
+    ends = [[each.real(end) for end in each.layout.stored_range] for each in maps]
+    extremes = [end for pair in ends for end in pair]
+    if not all(each.is_integer for each in maps):
+        steps = max(max(map(abs, pair)) / abs(each.slope) for each, pair in zip(maps, ends, strict=True))
+        single = steps <= MAX_FLOAT32_STEPS and 1e-30 < max(map(abs, extremes)) < 1e30
+        return [np.dtype(np.float32 if single else np.float64)]
+    candidates = map(np.dtype, (np.int16, np.uint16, np.int32, np.int64))
+    safe = next((dtype for dtype in candidates if _holds(dtype, extremes)), np.dtype(np.float64))
+    # A 16-bit CT with an intercept could overflow int16 by its header, but hardly ever does.
+    return [np.dtype(np.int16), np.dtype(np.uint16), safe] if plain.itemsize <= 2 < safe.itemsize else [safe]
+
+
+def read_table(dataset: Dataset, attributes: Attributes, layout: Layout) -> np.ndarray | None:
+    """The file's palette or Modality LUT, as a table over all stored values."""
+    palette = layout.photometric == "PALETTE COLOR"
+    if layout.samples > 1 or not (palette or attributes.items("ModalityLUTSequence")):
+        return None
+    if layout.floating or layout.bits_stored > MAX_LOOKUP_BITS:
+        raise Unreadable(f"it has a lookup table for values of more than {MAX_LOOKUP_BITS} bits")
+    low, high = layout.stored_range
+    stored = np.arange(low, high + 1)
+    if palette:
+        table = apply_color_lut(stored, dataset)[:, :3]
+        # Entries are nominally 16 bits wide, but some equipment fills only the lower 8.
+        table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
+    else:
+        table = apply_modality_lut(stored, dataset)
+    return _shared_table(table.tobytes(), table.dtype, table.shape)
+
+
+@lru_cache(maxsize=4)
+def _shared_table(content: bytes, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+    """Let the slices of a series share one copy."""
+    return np.frombuffer(content, dtype).reshape(shape)
+
+
+def read_value_map(attributes: Attributes, layout: Layout, table: np.ndarray | None) -> ValueMap:
+    """The mapping of one frame. A slope of zero would erase the image, so it counts as absent."""
+    if table is not None or layout.samples > 1:
+        return ValueMap(layout, table=table)
+    for keyword in ("RescaleSlope", "RescaleIntercept", "DoseGridScaling"):
+        if attributes.number(keyword) is None and attributes.text(keyword):
+            raise Unreadable(f"its {keyword} is not a number, so its real values are unknown")
+    slope = attributes.number("DoseGridScaling", "RescaleSlope") or 1.0
+    return ValueMap(layout, slope, attributes.number("RescaleIntercept") or 0.0)
+
+
+def read_units(attributes: Attributes) -> str:
+    """The unit of the real values, or ``""``."""
+    lookup = Attributes(*attributes.items("ModalityLUTSequence")[:1])
+    units = lookup.text("ModalityLUTType") or attributes.text("Units", "DoseUnits", "RescaleType")
+    if not units and attributes.text("Modality") == "CT" and "RescaleIntercept" in attributes:
+        return "HU"  # A CT image states its Rescale Type only when that is not HU.
+    return "" if units.upper() in ("US", "NONE") else units
+
+
+def read_padding(attributes: Attributes, values: ValueMap) -> float | None:
+    """The real value that marks pixels outside the field of view."""
+    layout = values.layout
+    stored = attributes.number("PixelPaddingValue", "FloatPixelPaddingValue", "DoubleFloatPixelPaddingValue")
+    if stored is None or not layout.photometric.startswith("MONOCHROME"):
+        return None
+    if not layout.floating:  # Files often give it the wrong one of US and SS.
+        low = layout.stored_range[0] if layout.bits_allocated > 16 else -(2**15) * layout.signed
+        stored = (stored - low) % 2 ** max(layout.bits_allocated, 16) + low
+    return values.real(stored)
+
+
+def read_window(attributes: Attributes) -> tuple[float, float] | None:
+    """The ends of the first window."""
+    center, width = attributes.number("WindowCenter"), attributes.number("WindowWidth")
+    if center is None or width is None or not center - width / 2 < center + width / 2:
+        return None
+    return center - width / 2, center + width / 2
