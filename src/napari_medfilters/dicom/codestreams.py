@@ -1,8 +1,14 @@
-"""Check what a compressed frame says of its own size, because decoders allocate on its word."""
+"""Decode one compressed frame, after checking its size, because decoders allocate on its word."""
 
+import re
 import struct
+from contextlib import suppress
+from typing import Any
 
-from pydicom.uid import UID, JPEG2000TransferSyntaxes, RLETransferSyntaxes
+import numpy as np
+from pydicom import uid
+from pydicom.encaps import encapsulate
+from pydicom.pixels import get_decoder
 
 from .errors import Unreadable
 
@@ -10,15 +16,52 @@ from .errors import Unreadable
 MAX_RLE_RATIO = 64
 _START_OF_FRAME = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 _END_OF_IMAGE = b"\xff\xd9"
+_ADOBE_YCBCR_MARKER = re.compile(rb"\xff\xee\x00\x0eAdobe.{6}\x01", re.DOTALL)
+_JPEG_EXTRA = "install the `jpeg` extra (pylibjpeg-libjpeg): pip install 'napari-medfilters[jpeg]'"
 
 
-def check_codestream(codestream: bytes, syntax: UID, rows: int, columns: int, samples: int) -> None:
+def require_decoder(syntax: uid.UID) -> None:
+    """Refuse a transfer syntax of encapsulated pixel data that nothing installed can decode."""
+    try:
+        decoder = get_decoder(syntax)
+    except NotImplementedError:
+        name = syntax.name if syntax.is_transfer_syntax else "unknown"
+        raise Unreadable(f"its transfer syntax ({name}) is not supported") from None
+    if decoder.is_native:
+        raise Unreadable("its pixel data is compressed, but its transfer syntax does not say how")
+    if not decoder.is_available:
+        remedy = _JPEG_EXTRA if syntax in uid.JPEGTransferSyntaxes else "reinstall napari-medfilters"
+        raise Unreadable(f"there is no decoder for {syntax.name}; {remedy}")
+
+
+def decode_codestream(codestream: bytes, syntax: uid.UID, options: dict[str, Any]) -> np.ndarray:
+    """The stored values of one frame. `options` describe it, in pydicom's terms."""
+    _check_size(codestream, syntax, options["rows"], options["columns"], options["samples_per_pixel"])
+    decoder, source = get_decoder(syntax), encapsulate([codestream])
+    if syntax in (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit) and options["bits_stored"] == 8:
+        # JPEG decoders round differently. Pillow goes first, so that the extra changes no pixel.
+        converts_itself = _ADOBE_YCBCR_MARKER.search(codestream) is not None
+        with suppress(RuntimeError):
+            pillow: dict[str, Any] = options | {"decoding_plugin": "pillow", "as_rgb": not converts_itself}
+            return decoder.as_array(source, index=0, **pillow)[0]
+    try:
+        return decoder.as_array(source, index=0, **options)[0]
+    except RuntimeError:
+        # Pillow offers to decode 12-bit JPEG, so the lack of a decoder shows only now.
+        if syntax in uid.JPEGTransferSyntaxes and "pylibjpeg" not in decoder.available_plugins:
+            raise Unreadable(
+                f"its {options['bits_stored']}-bit JPEG cannot be decoded; {_JPEG_EXTRA}"
+            ) from None
+        raise
+
+
+def _check_size(codestream: bytes, syntax: uid.UID, rows: int, columns: int, samples: int) -> None:
     """Refuse a frame that is cut short, or whose size is not the header's."""
-    if syntax in RLETransferSyntaxes:
+    if syntax in uid.RLETransferSyntaxes:
         if rows * columns * samples > MAX_RLE_RATIO * len(codestream):
             raise Unreadable(f"its pixel data is too short for {rows} x {columns} pixels")
         return
-    size = _jpeg_2000_size(codestream) if syntax in JPEG2000TransferSyntaxes else _jpeg_size(codestream)
+    size = _jpeg_2000_size(codestream) if syntax in uid.JPEG2000TransferSyntaxes else _jpeg_size(codestream)
     if size != (rows, columns, samples):
         raise Unreadable(f"its compressed pixel data is damaged, or not the {rows} x {columns} declared")
     if codestream.rfind(_END_OF_IMAGE) < 0:  # JPEG decoders would invent the missing rows.

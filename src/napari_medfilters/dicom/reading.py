@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..core.engine.monitor import share
 from ..core.engine.threads import parallel_map, single_threaded
 from .errors import DicomError, DicomWarning
@@ -155,7 +157,9 @@ def _describe(stack: Stack, data: Any, skipped: list[str]) -> Scan:
     slices = stack.frames[: stack.axes.get("z", 1)]
     spacing, affine, notes = measure([frame.plane for frame in slices])
     middle = slices[len(slices) // 2]  # The outer slices of an MR are windowed for little but noise.
-    name = middle.instance.name
+    name, padding = middle.instance.name, middle.padding
+    if padding is not None and data.dtype.kind == "f" and abs(padding) <= float(np.finfo(data.dtype).max):
+        padding = float(data.dtype.type(padding))  # Rounded like the pixels, so that it equals them.
     return Scan(
         data=data,
         spacing=spacing,
@@ -165,10 +169,7 @@ def _describe(stack: Stack, data: Any, skipped: list[str]) -> Scan:
         inverted=middle.inverted,
         rgb=middle.rgb,
         units="" if middle.rgb else middle.units,
-        # Rounded like the pixels, so that `data == padding` finds them.
-        padding=middle.padding
-        if middle.padding is None or data.dtype.kind != "f"
-        else float(data.dtype.type(middle.padding)),
+        padding=padding,
         axis_labels=(*stack.axes, "y", "x"),
         affine=affine,
         files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),

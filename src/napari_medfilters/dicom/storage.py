@@ -14,7 +14,7 @@ from pydicom import encaps, uid
 from pydicom.dataset import FileDataset
 from pydicom.pixels import get_decoder
 
-from .codestreams import check_codestream
+from .codestreams import decode_codestream, require_decoder
 from .errors import Unreadable, blame
 from .files import HEAD_BYTES
 from .headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
@@ -23,7 +23,6 @@ MAX_FRAME_PIXELS = 16384**2
 MAX_FRAMES = 100_000
 _ITEM_HEADER_BYTES = 8
 _FLOAT_BITS = {"FloatPixelData": 32, "DoubleFloatPixelData": 64}
-_JPEG_EXTRA = "install the `jpeg` extra (pylibjpeg-libjpeg): pip install 'napari-medfilters[jpeg]'"
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,16 +98,7 @@ def transfer_syntax(dataset: FileDataset, element: PixelElement) -> uid.UID:
         if syntax == uid.DeflatedExplicitVRLittleEndian:
             return syntax
         return uid.ExplicitVRLittleEndian if dataset.original_encoding[1] else uid.ExplicitVRBigEndian
-    try:
-        decoder = get_decoder(syntax)
-    except NotImplementedError:
-        name = syntax.name if syntax.is_transfer_syntax else "unknown"
-        raise Unreadable(f"its transfer syntax ({name}) is not supported") from None
-    if decoder.is_native:
-        raise Unreadable("its pixel data is compressed, but its transfer syntax does not say how")
-    if not decoder.is_available:
-        remedy = _JPEG_EXTRA if syntax in uid.JPEGTransferSyntaxes else "reinstall napari-medfilters"
-        raise Unreadable(f"there is no decoder for {syntax.name}; {remedy}")
+    require_decoder(syntax)
     return syntax
 
 
@@ -149,14 +139,18 @@ class PixelStore:
     element: PixelElement
     layout: Layout
 
+    def require_unchanged(self, file: BinaryIO) -> None:
+        """Refuse a newly opened file that is no longer the one that was read."""
+        if zlib.crc32(file.read(HEAD_BYTES)) != self.head_checksum:
+            raise Unreadable("it has changed since it was opened; open it again")
+
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
-        """Open the file, provided that it is still the one that was read."""
-        with blame(self.path, f"its pixel data cannot be decoded as {self.syntax.name}"):  # noqa: SIM117
-            with self.path.open("rb") as file:
-                if zlib.crc32(file.read(HEAD_BYTES)) != self.head_checksum:
-                    raise Unreadable("it has changed since it was opened; open it again")
-                yield parse_header(file)[1] if self.syntax == uid.DeflatedExplicitVRLittleEndian else file
+        """Open the stream that holds the pixels. Failures inside the block are blamed on the file."""
+        cause = f"its pixel data cannot be decoded as {self.syntax.name}"
+        with blame(self.path, cause), self.path.open("rb") as file:
+            self.require_unchanged(file)
+            yield parse_header(file)[1] if self.syntax == uid.DeflatedExplicitVRLittleEndian else file
 
     def decode(self, stream: BinaryIO, index: int, fragment: int | None) -> np.ndarray:
         """The stored values of one frame, without junk bits, and as RGB if it has three samples."""
@@ -186,14 +180,4 @@ class PixelStore:
             codestream = encaps.get_frame(stream, index, number_of_frames=layout.frames)
         else:
             codestream = stream.read(_item_length(stream, fragment))
-        check_codestream(codestream, self.syntax, layout.rows, layout.columns, layout.samples)
-        options["number_of_frames"] = 1
-        try:
-            return decoder.as_array(encaps.encapsulate([codestream]), index=0, **options)[0]
-        except RuntimeError:
-            # Pillow offers to decode these syntaxes, and then fails on more than 8 bits.
-            if self.syntax in uid.JPEGTransferSyntaxes and "pylibjpeg" not in decoder.available_plugins:
-                raise Unreadable(
-                    f"its {layout.bits_stored}-bit JPEG data cannot be decoded; {_JPEG_EXTRA}"
-                ) from None
-            raise
+        return decode_codestream(codestream, self.syntax, options | {"number_of_frames": 1})

@@ -1,0 +1,183 @@
+"""Choose how real values are stored, and whether the source's kind of image can hold them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydicom import uid
+
+from .frames import Frame
+from .planes import Extent
+from .storage import integer_range
+
+# Ten significant digits fit the 16 characters of a Decimal String, whatever the exponent.
+_DECIMAL_DIGITS = 10
+_MAX_WHOLE_DECIMAL = 10**14
+
+_ANY_RESCALE = {
+    uid.ComputedRadiographyImageStorage,
+    uid.CTImageStorage,
+    uid.EnhancedCTImageStorage,
+    uid.EnhancedMRImageStorage,
+    uid.LegacyConvertedEnhancedCTImageStorage,
+    uid.LegacyConvertedEnhancedMRImageStorage,
+    uid.MRImageStorage,
+    uid.SecondaryCaptureImageStorage,
+}
+_ZERO_INTERCEPT = {
+    uid.EnhancedPETImageStorage,
+    uid.LegacyConvertedEnhancedPETImageStorage,
+    uid.PositronEmissionTomographyImageStorage,
+}
+_UNSIGNED_WORDS = {
+    uid.BreastTomosynthesisImageStorage,
+    uid.DigitalIntraOralXRayImageStorageForPresentation,
+    uid.DigitalIntraOralXRayImageStorageForProcessing,
+    uid.DigitalMammographyXRayImageStorageForPresentation,
+    uid.DigitalMammographyXRayImageStorageForProcessing,
+    uid.DigitalXRayImageStorageForPresentation,
+    uid.DigitalXRayImageStorageForProcessing,
+    uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage,
+    uid.NuclearMedicineImageStorage,
+    uid.RTImageStorage,
+    uid.XRayAngiographicImageStorage,
+    uid.XRayRadiofluoroscopicImageStorage,
+}
+_GREY_OR_RGB_BYTES = {
+    uid.SecondaryCaptureImageStorage,
+    uid.UltrasoundImageStorage,
+    uid.UltrasoundMultiFrameImageStorage,
+    uid.VLEndoscopicImageStorage,
+    uid.VLMicroscopicImageStorage,
+    uid.VLPhotographicImageStorage,
+}
+_GREY_BYTES = _GREY_OR_RGB_BYTES | {uid.MultiFrameGrayscaleByteSecondaryCaptureImageStorage}
+_RGB_BYTES = _GREY_OR_RGB_BYTES | {uid.MultiFrameTrueColorSecondaryCaptureImageStorage}
+
+
+@dataclass(frozen=True, slots=True)
+class Encoding:
+    """An integer type, and the rescale that leads from it to real values."""
+
+    bits_allocated: int
+    bits_stored: int
+    signed: bool
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    @property
+    def is_identity(self) -> bool:
+        return self.slope == 1 and self.intercept == 0
+
+    def stored(self, real: float) -> int | None:
+        """The stored value nearest to a real one, or None if that is out of range."""
+        low, high = integer_range(self.bits_stored, self.signed)
+        steps = (real - self.intercept) / self.slope
+        return round(steps) if low - 0.5 < steps < high + 0.5 else None
+
+    def holds(self, extent: Extent) -> bool:
+        return self.stored(extent.low) is not None and self.stored(extent.high) is not None
+
+    def encode(self, plane: np.ndarray, extent: Extent) -> bytes:
+        """The stored values of a plane. NaN becomes the lowest finite value of the series."""
+        dtype = np.dtype(f"<{'i' if self.signed else 'u'}{self.bits_allocated // 8}")
+        if plane.dtype.kind != "f" and self.slope == 1 and self.holds(extent):
+            # Integers wrap consistently, so only the final values have to fit.
+            return (plane.astype(dtype) - np.int64(self.intercept).astype(dtype)).astype(dtype).tobytes()
+        real = plane.astype(np.float64)
+        if extent.not_finite:
+            real = np.nan_to_num(real, nan=extent.low, neginf=extent.low, posinf=extent.high)
+        steps = np.rint((real - self.intercept) / self.slope)
+        return steps.clip(*integer_range(self.bits_stored, self.signed)).astype(dtype).tobytes()
+
+
+_BYTES = Encoding(8, 8, signed=False)
+_WORDS = Encoding(16, 16, signed=False)
+_SIGNED_WORDS = Encoding(16, 16, signed=True)
+
+
+def decimal(value: float) -> str:
+    """A value as a Decimal String, which has at most 16 characters."""
+    if float(value).is_integer() and abs(value) < _MAX_WHOLE_DECIMAL:
+        return str(int(value))
+    text = f"{value:.{_DECIMAL_DIGITS}g}"
+    return text if len(text) <= 16 else f"{value:.{_DECIMAL_DIGITS - 1}g}"
+
+
+def _shifted(extent: Extent, bits: int) -> list[Encoding]:
+    return [Encoding(bits, bits, False, 1.0, extent.low)] if abs(extent.low) < _MAX_WHOLE_DECIMAL else []
+
+
+def _quantised(extent: Extent) -> Encoding:
+    """Spread the range over 16 bits, by a slope and an intercept that survive being written as text."""
+    intercept = float(decimal(extent.low))
+    if intercept > extent.low:
+        intercept = float(decimal(extent.low - abs(extent.low) * 10.0 ** (2 - _DECIMAL_DIGITS)))
+    slope = float(decimal(extent.high / 65535 - intercept / 65535))
+    return Encoding(16, 16, False, slope if slope > 0 else 1.0, intercept)
+
+
+def encoding_like(source: Frame, extent: Extent, exact: bool) -> Encoding | None:
+    """An encoding that the source's SOP class allows and that holds the values, if there is one.
+
+    With `exact`, the values are integers that must not be quantised.
+    """
+    sop_class, values, layout = source.instance.sop_class, source.values, source.values.layout
+    if source.rgb:
+        fits = not _has_deep_colour(source) and not (exact and extent.high > 255)
+        return _BYTES if fits and sop_class in _RGB_BYTES else None
+    candidates = []
+    rescales = sop_class in _ANY_RESCALE or sop_class in _ZERO_INTERCEPT
+    if extent.whole:
+        if rescales or sop_class in _UNSIGNED_WORDS or sop_class in _GREY_BYTES:
+            # Staying with the source's bits keeps the look in viewers that scale by Bits Stored.
+            intercept = values.intercept if rescales and values.is_integer and values.slope == 1 else 0.0
+            if layout.bits_allocated in (8, 16) and abs(intercept) < _MAX_WHOLE_DECIMAL:
+                candidates.append(
+                    Encoding(layout.bits_allocated, layout.bits_stored, layout.signed, 1.0, intercept)
+                )
+        if rescales or sop_class in _UNSIGNED_WORDS:
+            candidates.append(_WORDS)
+        if rescales:
+            candidates.append(_SIGNED_WORDS)
+        if sop_class in _ANY_RESCALE:
+            candidates += _shifted(extent, 16)
+    if not exact and sop_class in _ANY_RESCALE:
+        candidates.append(_quantised(extent))
+    if not exact and sop_class in _ZERO_INTERCEPT:
+        signed = extent.low < 0
+        slope = max(-extent.low, extent.high) / integer_range(16, signed)[1]
+        candidates.append(Encoding(16, 16, signed, float(decimal(slope)) or 1.0))
+    return next((encoding for encoding in candidates if encoding.holds(extent)), None)
+
+
+def capture_encoding(extent: Extent, dtype: np.dtype) -> Encoding:
+    """The encoding of grey values in a Secondary Capture, which allows any."""
+    candidates = [_BYTES] if dtype.itemsize == 1 else []
+    candidates += [_SIGNED_WORDS, _WORDS] if dtype.kind == "i" else [_WORDS, _SIGNED_WORDS]
+    candidates += _shifted(extent, 16)
+    if dtype.kind != "f":
+        candidates += [Encoding(32, 32, signed=True), Encoding(32, 32, signed=False), *_shifted(extent, 32)]
+    for encoding in candidates:
+        if extent.whole and encoding.holds(extent):
+            return encoding
+    if dtype.kind == "f":
+        return _quantised(extent)
+    raise ValueError(
+        f"data holds integers from {extent.low} to {extent.high}, which 32 bits cannot store exactly; "
+        "convert it to floats to have it quantised"
+    )
+
+
+def _has_deep_colour(source: Frame) -> bool:
+    return source.values.table is None and source.values.layout.bits_allocated > 8
+
+
+def colour_encoding(extent: Extent, dtype: np.dtype, source: Frame | None) -> Encoding:
+    """The encoding of RGB in a Secondary Capture. It has no rescale, so values are rounded."""
+    if source is None and dtype.kind in "bf" and extent.high <= 1:
+        return Encoding(8, 8, signed=False, slope=1 / 255)  # As in napari, 1 is white.
+    return (
+        _WORDS
+        if (source and _has_deep_colour(source)) or (dtype.kind != "f" and extent.high > 255)
+        else _BYTES
+    )

@@ -1,0 +1,110 @@
+"""The planes to be written, and their range. A lazy array is computed once, into a temporary file.
+
+One rescale serves a whole series, because many readers take it from the first slice. So all values
+must be seen before the first file is written.
+"""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..core.engine.monitor import checkpoint, share
+
+BATCH_BYTES = 32 * 2**20
+
+
+@dataclass(slots=True)
+class Extent:
+    """What the choice of an encoding needs to know of the values."""
+
+    low: float = math.inf
+    high: float = -math.inf
+    whole: bool = True
+    not_finite: int = 0
+
+    def include(self, values: np.ndarray) -> None:
+        if values.dtype.kind == "f":
+            finite = np.isfinite(values)
+            if not finite.all():
+                self.not_finite += values.size - int(finite.sum())
+                values = values[finite]
+            self.whole = self.whole and bool((values == np.rint(values)).all())
+        if values.size:
+            number = float if values.dtype.kind == "f" else int
+            self.low, self.high = min(self.low, number(values.min())), max(self.high, number(values.max()))
+
+
+class Planes:
+    """The planes of an array, by their row-major number."""
+
+    def __init__(self, data: Any, leading_axes: int, spool: IO[bytes] | None = None) -> None:
+        self.leading_shape: tuple[int, ...] = data.shape[:leading_axes]
+        self.shape: tuple[int, ...] = data.shape[leading_axes:]
+        self.dtype: np.dtype = data.dtype
+        self.extent = Extent()
+        self._data, self._spool = data, spool
+        self._plane_bytes = math.prod(self.shape) * self.dtype.itemsize
+
+    def __len__(self) -> int:
+        return math.prod(self.leading_shape)
+
+    def __getitem__(self, number: int) -> np.ndarray:
+        if self._spool is None:
+            return self._data[np.unravel_index(number, self.leading_shape)]
+        self._spool.seek(number * self._plane_bytes)
+        content = self._spool.read(self._plane_bytes).ljust(self._plane_bytes, b"\0")
+        return np.frombuffer(content, self.dtype).reshape(self.shape)
+
+    def store(self, block: np.ndarray, region: tuple[slice, ...]) -> None:
+        """Put a chunk of the lazy array into the temporary file."""
+        assert self._spool is not None
+        depth = len(self.leading_shape)
+        for index in np.ndindex(block.shape[:depth]):
+            place = [at + span.start for at, span in zip(index, region, strict=False)]
+            number = int(np.ravel_multi_index(place, self.leading_shape)) if depth else 0
+            plane = part = block[index].astype(self.dtype, copy=False)
+            self.extent.include(part)
+            if part.shape != self.shape:
+                plane = self[number].copy()
+                plane[region[depth:]] = part
+            self._spool.seek(number * self._plane_bytes)
+            self._spool.write(plane.tobytes())
+
+
+@contextmanager
+def open_planes(data: Any, leading_axes: int, folder: Path, progress: float) -> Iterator[Planes]:
+    """Survey a NumPy or dask array. Computing the latter earns this share of the progress."""
+    if isinstance(data, np.ndarray):
+        planes = Planes(data, leading_axes)
+        for number in range(len(planes)):
+            checkpoint()
+            planes.extent.include(planes[number])
+        yield planes
+        return
+    with tempfile.TemporaryFile(dir=folder) as spool:  # Not the system's folder, which may be in memory.
+        planes = Planes(data, leading_axes, spool)
+        with share(progress):
+            _compute_into(planes, data)
+        yield planes
+
+
+def _compute_into(planes: Planes, data: Any) -> None:
+    import dask
+    from dask.array.core import slices_from_chunks
+
+    chunks, regions = list(data.to_delayed().ravel()), slices_from_chunks(data.chunks)
+    chunk_bytes = math.prod(data.chunksize) * data.dtype.itemsize
+    batch = max(1, BATCH_BYTES // chunk_bytes)
+    # The local schedulers call this on our thread, so Cancel acts between any two tasks.
+    callbacks = [(None, None, lambda *_: checkpoint(), None, None)]
+    for start in range(0, len(chunks), batch):
+        with share(min(1.0, batch / (len(chunks) - start))):
+            blocks = dask.compute(*chunks[start : start + batch], callbacks=callbacks)
+            for block, region in zip(blocks, regions[start : start + batch], strict=True):
+                planes.store(np.asarray(block), region)

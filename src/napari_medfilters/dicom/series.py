@@ -1,0 +1,118 @@
+"""What all files of a new series share, and the attributes that say so."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from pydicom import uid
+from pydicom.dataset import Dataset
+
+from .encoding import Encoding, decimal
+from .planes import Extent
+
+LONG_STRING_BYTES = 64
+SHORT_TEXT_BYTES = 1024
+UTF_8 = "ISO_IR 192"
+# Keeps the new series beside its source in a list, without taking a number that scanners use.
+SERIES_NUMBER_OFFSET = 1000
+
+
+def new_uid() -> uid.UID:
+    """A UID made from a UUID, which needs no registered root."""
+    return uid.generate_uid(prefix=None)
+
+
+def item(**attributes: Any) -> Dataset:
+    """A sequence item with these attributes."""
+    dataset = Dataset()
+    dataset.update(attributes)  # type: ignore[arg-type]
+    return dataset
+
+
+def remove(dataset: Dataset, *keywords: str) -> None:
+    """Delete those of these attributes that are present."""
+    for keyword in keywords:
+        dataset.pop(keyword, None)
+
+
+def _fit_text(text: str, limit: int) -> str:
+    """Cut at a character boundary. The limits count characters, but much software counts bytes."""
+    printable = "".join(
+        letter if letter.isprintable() or letter in "\u200c\u200d" else " " for letter in text
+    )
+    return printable.strip().encode()[:limit].decode(errors="ignore").strip()
+
+
+@dataclass(frozen=True)
+class NewSeries:
+    """The decisions that hold for every file written by one call."""
+
+    encoding: Encoding
+    extent: Extent
+    plane_shape: tuple[int, ...]
+    inverted: bool
+    description: str
+    same_units: bool
+    units: str
+    series_uid: uid.UID = field(default_factory=new_uid)
+    # For when there is no source, or it has none.
+    study_uid: uid.UID = field(default_factory=new_uid)
+    frame_of_reference_uid: uid.UID = field(default_factory=new_uid)
+    created: datetime = field(default_factory=datetime.now)
+
+    @property
+    def rgb(self) -> bool:
+        return len(self.plane_shape) == 3
+
+    def identify(self, dataset: Dataset, number: int) -> None:
+        """Make a header that of a new instance in this series. Its text must be decoded already."""
+        date, time = self.created.strftime("%Y%m%d"), self.created.strftime("%H%M%S")
+        dataset.SOPInstanceUID, dataset.InstanceNumber = new_uid(), number
+        dataset.SeriesInstanceUID = self.series_uid
+        dataset.StudyInstanceUID = dataset.get("StudyInstanceUID") or self.study_uid
+        dataset.InstanceCreationDate, dataset.InstanceCreationTime = date, time
+        source_number = dataset.get("SeriesNumber")
+        dataset.SeriesNumber = (
+            (source_number + SERIES_NUMBER_OFFSET) % 2**31 if isinstance(source_number, int) else 1
+        )
+
+        if not self.description.isascii():
+            dataset.SpecificCharacterSet = UTF_8
+        steps = self.description.strip() or "Processed with napari-medfilters"
+        earlier = str(dataset.get("DerivationDescription") or "")
+        history = f"{earlier}; {steps}" if earlier else steps
+        dataset.DerivationDescription = _fit_text(
+            history if len(history.encode()) <= SHORT_TEXT_BYTES else steps, SHORT_TEXT_BYTES
+        )
+        # The steps come first, so that they survive the cut. A backslash would split the value.
+        title = f"{steps} - {source}" if (source := dataset.get("SeriesDescription")) else steps
+        dataset.SeriesDescription = _fit_text(title.replace("\\", "/"), LONG_STRING_BYTES)
+
+    def describe_pixels(self, dataset: Dataset) -> None:
+        """Set the Image Pixel module."""
+        dataset.Rows, dataset.Columns = self.plane_shape[:2]
+        dataset.SamplesPerPixel = 3 if self.rgb else 1
+        dataset.PhotometricInterpretation = (
+            "RGB" if self.rgb else "MONOCHROME1" if self.inverted else "MONOCHROME2"
+        )
+        remove(dataset, "PlanarConfiguration")
+        if self.rgb:
+            dataset.PlanarConfiguration = 0
+        dataset.BitsAllocated, dataset.BitsStored = self.encoding.bits_allocated, self.encoding.bits_stored
+        dataset.HighBit = self.encoding.bits_stored - 1
+        dataset.PixelRepresentation = int(self.encoding.signed)
+
+    def set_rescale(self, dataset: Dataset) -> None:
+        """State the rescale and its units. US is the standard's term for unspecified."""
+        dataset.RescaleSlope = decimal(self.encoding.slope)
+        dataset.RescaleIntercept = decimal(self.encoding.intercept)
+        dataset.RescaleType = (self.same_units and self.units) or "US"
+
+    def set_window(self, dataset: Dataset, window: tuple[float, float] | None = None) -> None:
+        """Replace the windows by this one, or by one that spans the values."""
+        low, high = window or (self.extent.low, self.extent.high)
+        remove(dataset, "WindowCenterWidthExplanation", "VOILUTFunction", "VOILUTSequence")
+        width = high - low or 1
+        dataset.WindowCenter, dataset.WindowWidth = decimal(low / 2 + high / 2), decimal(width)
+        if width < 1 or (window is None and not (self.extent.whole and width > 1)):
+            dataset.VOILUTFunction = "LINEAR_EXACT"  # The default function is made for whole numbers.

@@ -1,0 +1,191 @@
+"""`write_dicom`: from an array to a new series."""
+
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.engine.monitor import checkpoint
+from .encoding import capture_encoding, colour_encoding, encoding_like
+from .errors import DicomWarning, quiet
+from .files import PathLike
+from .instances import captured_instances, derived_instances, plain_instances, write_files
+from .planes import Planes, open_planes
+from .scan import Scan
+from .series import NewSeries
+from .staging import publish_file, publish_folder, require_free, staging_folder
+from .storage import MAX_FRAME_PIXELS
+from .units import has_same_units
+
+MAX_SIDE = 65535
+MAX_PIXEL_BYTES = 2**32 - 2  # The length of an element has 32 bits.
+COMPUTE_SHARE = 0.7  # Of the progress, for a lazy array.
+
+
+def write_dicom(
+    path: PathLike,
+    data: Any,
+    like: Scan | None = None,
+    *,
+    description: str = "",
+    same_units: bool | None = None,
+    spacing: Sequence[float] | None = None,
+    rgb: bool | None = None,
+    inverted: bool | None = None,
+) -> list[Path]:
+    """Write an array as a new DICOM series, which appears whole or not at all.
+
+    The series keeps the patient's identity: this is no anonymiser.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A new or empty folder. If the result is one file, a path ending in ``.dcm`` is that file.
+    data : numpy.ndarray or dask.array.Array
+        Real values. Integers are stored exactly, floats within half of a 16-bit step. NaN is
+        stored as the lowest finite value. A dask array is computed once, a few slices at a time.
+    like : Scan, optional
+        The scan that `data` was made from, whose shape it has. Its files give the patient, study
+        and geometry. Without it, the result is a Secondary Capture in a new study.
+    description : str, optional
+        The processing steps, for the Series Description and Derivation Description.
+    same_units : bool, optional
+        False if the values were equalised or stretched: the series then claims no units, and gets
+        a window that fits. By default this is judged by comparing up to three slices with `like`.
+    spacing : sequence of float, optional
+        Without `like`: millimetres along the last two or three spatial axes.
+    rgb : bool, optional
+        Without `like`: whether the last axis is colour. By default it is, if its length is 3 or 4.
+    inverted : bool, optional
+        Whether low values are shown white (MONOCHROME1). By default as in `like`.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The new files.
+
+    Raises
+    ------
+    FileExistsError
+        If `path` is a file, or a folder with anything in it. Nothing is ever overwritten.
+    DicomError
+        If a file of `like` has gone or changed.
+
+    Warns
+    -----
+    DicomWarning
+        If NaN or infinite values were replaced, or colour values clipped.
+    """
+    if not isinstance(description, str):
+        raise TypeError(f"description must be text, got {type(description).__name__}")
+    data, rgb = _checked_data(data, like, rgb)
+    leading_axes = data.ndim - 2 - rgb
+    steps = _checked_spacing(spacing, leading_axes) if like is None else ()
+    given, target = Path(path), Path(os.path.realpath(path))
+    require_free(target)
+
+    with staging_folder(target) as staging, open_planes(data, leading_axes, staging, COMPUTE_SHARE) as planes:
+        series, keeps_class = _plan(planes, like, description, same_units, inverted)
+        if like is None:
+            instances = plain_instances(series, planes, steps)
+        else:
+            instances = derived_instances(series, like) if keeps_class else captured_instances(series, like)
+        _warn_of_losses(series)  # Before anything appears, in case warnings are errors.
+        (folder := staging / "series").mkdir()
+        names = write_files(folder, instances, series, planes)
+        checkpoint()
+        if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
+            publish_file(folder / names[0], target)
+            return [given]
+        publish_folder(folder, target)
+    return [given / name for name in names]
+
+
+def _checked_data(data: Any, like: Scan | None, rgb: bool | None) -> tuple[Any, bool]:
+    if like is not None and not isinstance(like, Scan):
+        raise TypeError(f"like must be one Scan from read_dicom, or None, got {type(like).__name__}")
+    data = data if hasattr(data, "to_delayed") else np.asarray(data)
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"data must hold real numbers, got {data.dtype}")
+    if like is not None:
+        if data.shape != like._stack.shape:
+            raise ValueError(f"data has shape {data.shape}, but must have that of like, {like._stack.shape}")
+        return data, like.rgb
+    has_channels = data.ndim > 2 and data.shape[-1] in (3, 4)
+    if rgb and not has_channels:
+        raise ValueError(f"with rgb=True, the last axis of data must hold 3 or 4 channels, got {data.shape}")
+    rgb = has_channels if rgb is None else bool(rgb)
+    if data.ndim < 2 or not data.size > 0:
+        raise ValueError(f"data must have at least two axes, and none empty, got shape {data.shape}")
+    rows, columns = data.shape[-3:-1] if rgb else data.shape[-2:]
+    if max(rows, columns) > MAX_SIDE or rows * columns > MAX_FRAME_PIXELS:
+        raise ValueError(
+            f"data has planes of {rows} x {columns}; "
+            f"the limit is {MAX_SIDE} a side and {MAX_FRAME_PIXELS:,} pixels"
+        )
+    return data[..., :3] if rgb else data, rgb
+
+
+def _checked_spacing(spacing: Sequence[float] | None, leading_axes: int) -> tuple[float, ...]:
+    if spacing is None:
+        return ()
+    counts = (2, 3) if leading_axes else (2,)
+    steps = np.ravel(spacing)
+    if (
+        steps.dtype.kind not in "iuf"
+        or len(steps) not in counts
+        or not (np.isfinite(steps) & (steps > 0)).all()
+    ):
+        raise ValueError(f"spacing must be {' or '.join(map(str, counts))} positive numbers, got {spacing!r}")
+    return tuple(map(float, steps))
+
+
+def _plan(
+    planes: Planes, like: Scan | None, description: str, same_units: bool | None, inverted: bool | None
+) -> tuple[NewSeries, bool]:
+    """Decide on the series, and on whether it can be of its source's SOP class."""
+    extent, rgb = planes.extent, len(planes.shape) == 3
+    if extent.low > extent.high:
+        raise ValueError("data holds no finite value")
+    encoding = source = None
+    if like is not None:
+        frames = like._stack.frames
+        source, same_polarity = frames[0], inverted in (None, like.inverted)
+        one_class = all(frame.instance.sop_class == source.instance.sop_class for frame in frames)
+        fits_one_element = 2 * math.prod(planes.shape) * source.values.layout.frames <= MAX_PIXEL_BYTES
+        if one_class and same_polarity and fits_one_element:
+            encoding = encoding_like(source, extent, exact=planes.dtype.kind != "f")
+        if same_units is None:
+            with quiet():
+                same_units = rgb or has_same_units(planes, frames)
+    keeps_class = encoding is not None
+    if encoding is None:
+        encoding = (
+            colour_encoding(extent, planes.dtype, source) if rgb else capture_encoding(extent, planes.dtype)
+        )
+    series = NewSeries(
+        encoding=encoding,
+        extent=extent,
+        plane_shape=planes.shape,
+        inverted=bool(like and like.inverted) if inverted is None else inverted,
+        description=description,
+        same_units=bool(same_units),
+        units=like.units if like else "",
+    )
+    return series, keeps_class
+
+
+def _warn_of_losses(series: NewSeries) -> None:
+    extent = series.extent
+    if extent.not_finite:
+        message = (
+            f"{extent.not_finite} NaN or infinite value(s) were stored as the lowest or highest finite value"
+        )
+        warnings.warn(message, DicomWarning, stacklevel=3)
+    if series.rgb and not series.encoding.holds(extent):
+        message = f"colour values from {extent.low:g} to {extent.high:g} were clipped to what RGB can store"
+        warnings.warn(message, DicomWarning, stacklevel=3)
