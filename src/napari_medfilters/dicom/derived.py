@@ -169,6 +169,7 @@ def source_reference(frame: Frame, whole_file: bool = False) -> list[Dataset]:
         PurposeOfReferenceCodeSequence=code("DCM", "121322", "Source image for image processing operation"),
         SpatialLocationsPreserved="YES",
     )
-    if not whole_file and instance.pixels.layout.frames > 1:
+    multi_frame = instance.pixels.layout.frames > 1 and instance.sop_class != uid.SecondaryCaptureImageStorage
+    if multi_frame and not whole_file:
         reference.ReferencedFrameNumber = frame.index + 1
     return [reference]

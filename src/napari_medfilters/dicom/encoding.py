@@ -176,8 +176,7 @@ def colour_encoding(extent: Extent, dtype: np.dtype, source: Frame | None) -> En
     """The encoding of RGB in a Secondary Capture. It has no rescale, so values are rounded."""
     if source is None and dtype.kind in "bf" and extent.high <= 1:
         return Encoding(8, 8, signed=False, slope=1 / 255)  # As in napari, 1 is white.
-    return (
-        _WORDS
-        if (source and _has_deep_colour(source)) or (dtype.kind != "f" and extent.high > 255)
-        else _BYTES
-    )
+    deep_source = source is not None and _has_deep_colour(source)
+    highest = extent.high if deep_source or dtype.kind != "f" else 0
+    bits = 32 if highest > 65535 else 16 if highest > 255 or deep_source else 8
+    return Encoding(bits, bits, signed=False)

@@ -78,7 +78,7 @@ class NewSeries:
 
         if not self.description.isascii():
             dataset.SpecificCharacterSet = UTF_8
-        steps = self.description.strip() or "Processed with napari-medfilters"
+        steps = _fit_text(self.description, SHORT_TEXT_BYTES) or "Processed with napari-medfilters"
         earlier = str(dataset.get("DerivationDescription") or "")
         history = f"{earlier}; {steps}" if earlier else steps
         dataset.DerivationDescription = _fit_text(

@@ -9,6 +9,7 @@ from .loading import load_frame
 from .planes import Planes
 
 SHIFT_TOLERANCE = 0.05  # As a share of the source's range.
+REMAP_TOLERANCE = 0.01  # As a share of the result's range.
 MAX_SHIFTED_AREA = 0.25
 BLANK_TOLERANCE = 0.5  # In real units, for a source that has no range.
 MAX_CANDIDATES = 32
@@ -58,7 +59,10 @@ def _is_remapped(source: np.ndarray, result: np.ndarray, tolerance: float) -> bo
         return False
     span = result[-1] - result[0]
     outside = result[0] < source[0] - tolerance or result[-1] > source[-1] + tolerance
-    moved = abs(result - np.clip(source, result[0], result[-1])) > min(tolerance, SHIFT_TOLERANCE * span)
+    # Where values recur, no spatial filter maps them all alike, so even a slight change is telling.
+    recurring = 4 * np.count_nonzero(np.diff(source)) < source.size
+    allowed = min(tolerance, (REMAP_TOLERANCE if recurring else SHIFT_TOLERANCE) * span)
+    moved = abs(result - np.clip(source, result[0], result[-1])) > allowed
     return bool(outside or 0 < span < tolerance or moved[source > source[0]].mean() > MAX_SHIFTED_AREA)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydicom.uid import EnhancedCTImageStorage
 
 from ..core.engine.monitor import checkpoint
 from .encoding import capture_encoding, colour_encoding, encoding_like
@@ -153,15 +154,12 @@ def _plan(
         raise ValueError("data holds no finite value")
     encoding = source = None
     if like is not None:
-        frames = like._stack.frames
-        source, same_polarity = frames[0], inverted in (None, like.inverted)
-        one_class = all(frame.instance.sop_class == source.instance.sop_class for frame in frames)
-        fits_one_element = 2 * math.prod(planes.shape) * source.values.layout.frames <= MAX_PIXEL_BYTES
-        if one_class and same_polarity and fits_one_element:
-            encoding = encoding_like(source, extent, exact=planes.dtype.kind != "f")
+        source = like._stack.frames[0]
         if same_units is None:
             with quiet():
-                same_units = rgb or has_same_units(planes, frames)
+                same_units = rgb or has_same_units(planes, like._stack.frames)
+        if inverted in (None, like.inverted) and _class_may_stay(like, same_units):
+            encoding = encoding_like(source, extent, exact=planes.dtype.kind != "f")
     keeps_class = encoding is not None
     if encoding is None:
         encoding = (
@@ -177,6 +175,15 @@ def _plan(
         units=like.units if like else "",
     )
     return series, keeps_class
+
+
+def _class_may_stay(like: Scan, same_units: bool) -> bool:
+    frames = like._stack.frames
+    sop_classes = {frame.instance.sop_class for frame in frames}
+    if EnhancedCTImageStorage in sop_classes and like.units and not same_units:
+        return False  # Validators allow it no Rescale Type but HU.
+    most_frames = max(frame.values.layout.frames for frame in frames)
+    return len(sop_classes) == 1 and 2 * most_frames * math.prod(frames[0].shape) <= MAX_PIXEL_BYTES
 
 
 def _warn_of_losses(series: NewSeries) -> None:
