@@ -1,10 +1,13 @@
 """Small, valid DICOM files for tests and benchmarks."""
 
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.encaps import encapsulate
 
 AXIAL = [1, 0, 0, 0, 1, 0]
 SAGITTAL = [0, 1, 0, 0, 0, -1]
@@ -120,6 +123,19 @@ def make_image(stored, modality="CT", *, rgb=False, **attributes):
     dataset = item(**(_COMMON | _BY_MODALITY.get(modality, _BY_MODALITY["OT"]) | pixels | attributes))
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    return dataset
+
+
+def jpeg_image(pictures, syntax=uid.JPEGBaseline8Bit, fragments=1, **attributes):
+    """An ultrasound cine of these pictures, compressed with loss."""
+    streams = []
+    for picture in pictures:
+        Image.fromarray(picture).save(stream := BytesIO(), "JPEG", quality=98)
+        streams.append(stream.getvalue())
+    dataset = make_image(
+        pictures, "US", PixelData=encapsulate(streams, fragments, has_bot=False), **attributes
+    )
+    dataset.file_meta.TransferSyntaxUID = syntax
     return dataset
 
 
