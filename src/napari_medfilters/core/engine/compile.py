@@ -1,0 +1,61 @@
+"""The one place that says how kernels are compiled and cached."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Numba notices edits only in a kernel's own file. Kernels also inline code from these, so their
+# checksum joins each kernel's name, which is what the cache is filed under.
+_INLINED_FILES = ("compile.py", "networks.py", "simd.py")
+_CHECKSUM = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _INLINED_FILES))
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,  # Threads run side by side, and the window stays alive.
+    "error_model": "numpy",  # A check for division by zero would stop loops from vectorising.
+    "no_cfunc_wrapper": True,  # Never called from C; saves compile time.
+}
+
+Kernel = Callable[..., Any]
+
+
+def kernel(function: Kernel, **options: Any) -> Kernel:
+    """Compile on first use, and keep the result on disk if any cache folder is writable."""
+    function.__qualname__ += f"_{_CHECKSUM:08x}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def summing_kernel(function: Kernel) -> Kernel:
+    """A `kernel` that may reorder sums and fuse multiply-adds, which reductions need to vectorise."""
+    return kernel(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A helper for kernels in the same file. LLVM inlines it, so loops around it still vectorise."""
+    return numba.njit(forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})(function)
+
+
+class _CompileWatch(event.Listener):
+    """Lets the user interface say why a first use is slow."""
+
+    started = finished = 0
+
+    def on_start(self, _: event.Event) -> None:
+        self.started += 1
+
+    def on_end(self, _: event.Event) -> None:
+        self.finished += 1
+
+    @property
+    def busy(self) -> bool:
+        return self.started > self.finished
+
+
+compiler = _CompileWatch()
+event.register("numba:compile", compiler)

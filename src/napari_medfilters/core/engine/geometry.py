@@ -1,0 +1,62 @@
+"""Checks of the arguments that say where a filter works: axes, mask and spacing."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .dtypes import as_image, is_lazy
+from .options import Number, is_sequence
+
+Axes = Sequence[int]
+Spacing = Sequence[float] | None
+
+_DISTANCE = Number(above_low=True)
+
+
+def check_axes(axes: Any, ndim: int, planar: bool = False) -> tuple[int, ...]:
+    """The axes, counted from 0."""
+    if ndim < 2:
+        raise ValueError(f"image must have at least 2 dimensions, got {ndim}")
+    try:
+        numbers = [operator.index(axis) for axis in axes]
+    except TypeError:
+        raise TypeError(f"axes must be two or three whole numbers, got {axes!r}") from None
+    if planar and len(numbers) == 3:
+        raise ValueError(f"this method is defined only in 2-D, so axes must name two axes, got {axes!r}")
+    checked = tuple(axis % ndim for axis in numbers if -ndim <= axis < ndim)
+    if len(numbers) not in (2, 3) or len(set(checked)) != len(numbers):
+        raise ValueError(f"axes must be two or three different axes of a {ndim}-D image, got {axes!r}")
+    return checked
+
+
+def check_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
+    """A boolean view of the mask in the image's shape."""
+    mask = as_image(mask, name)
+    if mask.ndim > len(shape) or any(
+        m not in (1, n) for m, n in zip(mask.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(f"{name} must have the image's shape {shape} or broadcast to it, got {mask.shape}")
+    return np.broadcast_to(mask.astype(bool) if is_lazy(mask) else mask.astype(bool, copy=False), shape)
+
+
+def relative_spacing(spacing: Any, axes: Any, image: Any) -> tuple[float, ...]:
+    """The spacing of each of `axes`, in units of the finest.
+
+    `spacing` has one value for each of `axes`, or else one for each of the image's last axes.
+    """
+    ndim = as_image(image).ndim
+    axes = check_axes(axes, ndim)
+    if spacing is None:
+        return (1.0,) * len(axes)
+    if not is_sequence(spacing):
+        raise TypeError(f"spacing must be a sequence with one number for each of the axes, got {spacing!r}")
+    steps = [_DISTANCE.check("each spacing", step) for step in spacing]
+    if len(steps) != len(axes):
+        if not ndim - min(axes) <= len(steps) <= ndim:
+            raise ValueError(
+                f"spacing must have one number for each of the {len(axes)} axes, got {spacing!r}"
+            )
+        steps = [steps[axis - ndim] for axis in axes]
+    return tuple(step / min(steps) for step in steps)

@@ -1,0 +1,94 @@
+"""The kinds of option that a filter can have. One object checks a value and describes its control."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+IMAGE_UNITS = "image units"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option:
+    """Goes in a parameter's `Annotated`. A parameter whose default is None also accepts None."""
+
+    label: str = ""
+    advanced: bool = False
+    unset: str = "Auto"  # What None means, as the widget says it.
+    applies: Callable[[Mapping[str, Any]], bool] | None = None  # Given the other options' values.
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return the value as plain Python, or raise an error that names it."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Number(Option):
+    low: float = 0
+    high: float = math.inf
+    unit: str = ""
+    whole: bool = False
+    odd: bool = False
+    above_low: bool = False
+    several: bool = False  # A sequence of such numbers is allowed too.
+    suggested: float | None = None  # Where a control starts when the parameter has no default.
+
+    def check(self, name: str, value: Any) -> Any:
+        if self.several and is_sequence(value) and len(value):
+            return tuple(self._check_one(name, item) for item in value)
+        return self._check_one(name, value)
+
+    def _check_one(self, name: str, value: Any) -> float:
+        if type(value) not in (int, float) and (isinstance(value, bool) or not isinstance(value, Real)):
+            raise TypeError(f"{name} must be {self._allowed()}, got {value!r}")
+        value = value.item() if isinstance(value, np.generic) else value
+        inside = self.low <= value <= self.high and abs(value) < 1e300
+        if (
+            not inside
+            or (self.above_low and value == self.low)
+            or (self.whole and value % 1)
+            or (self.odd and value % 2 != 1)
+        ):
+            raise ValueError(f"{name} must be {self._allowed()}, got {value}")
+        return int(value) if self.whole or self.odd else float(value)
+
+    def _allowed(self) -> str:
+        noun = "an odd whole number" if self.odd else "a whole number" if self.whole else "a number"
+        if self.low == -math.inf:
+            return "a finite number"
+        if self.high == math.inf:
+            return f"{noun} {'above' if self.above_low else 'of at least'} {self.low:g}"
+        span = "above {:g} and at most {:.10g}" if self.above_low else "from {:g} to {:.10g}"
+        return f"{noun} {span.format(self.low, self.high)}"
+
+
+@dataclass(frozen=True)
+class Interval(Option):
+    """A pair (low, high)."""
+
+    end: Number = Number(-math.inf, unit=IMAGE_UNITS)
+
+    def check(self, name: str, value: Any) -> tuple[float, float]:
+        if not is_sequence(value) or len(value) != 2:
+            raise TypeError(f"{name} must be a pair (low, high), got {value!r}")
+        low, high = (self.end.check(f"each end of {name}", end) for end in value)
+        if low >= high:
+            raise ValueError(f"{name} must be a pair (low, high) with low below high, got {value!r}")
+        return low, high
+
+
+@dataclass(frozen=True)
+class Choice(Option):
+    choices: Sequence[str]
+
+    def check(self, name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in self.choices:
+            raise ValueError(f"{name} must be one of {', '.join(self.choices)}; got {value!r}")
+        return value
+
+
+def is_sequence(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim == 1)

@@ -1,0 +1,106 @@
+"""Cut a volume into bands of rows, so that kernels need no border logic and threads need no locks.
+
+Every volume here is 3-D and C-contiguous; a slice is a volume of one plane. Bands depend on the shape
+alone, never on the thread count, so neither do results.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .compile import inlined, kernel
+from .threads import parallel_map
+
+Band = tuple[int, int, int]  # Plane, first row, and the row after the last.
+Radii = tuple[int, ...]  # Along z, y and x.
+Result = TypeVar("Result")
+
+_CACHE_BYTES = 384 * 1024  # A tile of this size is still in the L2 cache when the kernel reads it.
+_SHORTEST_NS = 60_000  # Less work than this does not pay for waking a thread.
+_LONGEST_NS = 20_000_000  # Cancelling is checked between bands.
+_BANDS_TO_BALANCE = 16
+
+
+@lru_cache(maxsize=256)
+def _cut(shape: tuple[int, ...], cost: float, most_rows: int, fewest_rows: int) -> tuple[Band, ...]:
+    depth, height, width = shape
+    row_ns = cost * width
+    rows = min(most_rows, max(depth * height / _BANDS_TO_BALANCE, _SHORTEST_NS / row_ns))
+    rows = max(1, min(max(rows, fewest_rows), _LONGEST_NS / row_ns))
+    count = max(1, round(height / rows))
+    return tuple(
+        (z, height * band // count, height * (band + 1) // count)
+        for z in range(depth)
+        for band in range(count)
+    )
+
+
+def map_bands(
+    task: Callable[[int, int, int], Result], shape: tuple[int, ...], cost: float, fewest_rows: int = 16
+) -> list[Result]:
+    """Call `task(z, start, stop)` over all rows. `cost` is roughly its nanoseconds per pixel."""
+    return parallel_map(
+        lambda band: task(*band), _cut(shape, cost, _CACHE_BYTES // (4 * shape[2]), fewest_rows)
+    )
+
+
+def map_tiles(
+    task: Callable[[NDArray, NDArray], Result],
+    source: NDArray,
+    out: NDArray,
+    radii: Radii,
+    cost: float,
+    dtype: DTypeLike | None = None,
+) -> list[Result]:
+    """Call `task(tile, rows)`: rows of `out`, and those of `source` with a reflected margin of `radii`."""
+    kind = source.dtype if dtype is None else np.dtype(dtype)
+    row_bytes = (2 * radii[0] + 1) * source.shape[2] * kind.itemsize
+    bands = _cut(source.shape, cost, _CACHE_BYTES // row_bytes, 8 * max(radii[1], 1))
+
+    def filter_band(band: Band) -> Result:
+        z, start, stop = band
+        return task(load_tile(source, band, radii, kind), out[z, start:stop])
+
+    return parallel_map(filter_band, bands)
+
+
+def load_tile(source: NDArray, band: Band, radii: Radii, dtype: DTypeLike) -> NDArray:
+    """A copy of the band with a reflected margin of `radii`."""
+    z, start, stop = band
+    tile = np.empty((2 * radii[0] + 1, stop - start + 2 * radii[1], source.shape[2] + 2 * radii[2]), dtype)
+    _fill(read_only(source), z - radii[0], start - radii[1], tile)
+    return tile
+
+
+def read_only(array: NDArray) -> NDArray:
+    """Numba compiles apart for read-only arrays; making every input one halves the kernels."""
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
+@inlined
+def _reflect(index: int, length: int) -> int:
+    if 0 <= index < length:
+        return index
+    folded = index % (2 * length)
+    return folded if folded < length else 2 * length - 1 - folded
+
+
+@kernel
+def _fill(source: NDArray, first_plane: int, first_row: int, tile: NDArray) -> None:
+    depth, height, width = source.shape
+    margin = (tile.shape[2] - width) // 2
+    for z in range(tile.shape[0]):
+        for y in range(tile.shape[1]):
+            row = source[_reflect(first_plane + z, depth), _reflect(first_row + y, height)]
+            # Indexing a slice from 0 lets LLVM drop the test for negative indices, and vectorise.
+            inside = tile[z, y, margin:]
+            for x in range(width):
+                inside[x] = row[x]
+            for x in range(margin):
+                tile[z, y, x] = row[_reflect(x - margin, width)]
+                inside[width + x] = row[_reflect(width + x, width)]
