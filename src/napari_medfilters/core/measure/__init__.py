@@ -1,0 +1,1 @@
+"""Numbers about images: quality, noise and padding."""

@@ -1,0 +1,105 @@
+"""Which values salt and pepper have, and how dense they are."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .blocks import Blocks
+
+_SPIKE = 0.2  # Of the range: how far a spike stands out from all four neighbours.
+_FEWEST_SPIKES = 8
+
+
+@dataclass(frozen=True)
+class Impulse:
+    """Salt or pepper: the values that it takes, in the image's units, and the share of pixels it hit."""
+
+    low: float
+    high: float
+    density: float = 0.0
+
+    def matches(self, values: NDArray) -> NDArray:
+        return (values >= np.float64(self.low)) & (values <= np.float64(self.high))
+
+
+def find_impulses(blocks: Blocks) -> tuple[Impulse, Impulse]:
+    """Pepper and salt.
+
+    Black or saturated regions share their values, so what counts is that impulses fall evenly: the
+    density is the share in the blocks that have the fewest.
+    """
+    values = blocks.values
+    known = values == values
+    between = np.where((values > 0) & (values < 1), values, np.nan)
+    steps = np.abs(between[1:, ::4] - between[:-1, ::4])
+    steps = steps[steps == steps]
+    roughness = float(np.median(steps)) if steps.size else 0.0  # About sigma, for Gaussian noise.
+    kinds = [_impulse_values(blocks, sign, roughness) for sign in (-1, 1)]
+    hits = [kind.matches(blocks.raw) & known for kind in kinds]
+    sizes = known.sum(axis=(0, 1), dtype=np.int16)
+    ordinary = np.where(hits[0] | hits[1], np.nan, values)
+    plain = _evenly_hit((hits[0] | hits[1]).sum(axis=(0, 1), dtype=np.int16), sizes)
+    densities, measured = [], []
+    for kind, hit, nearest in zip(kinds, hits, (np.fmin, np.fmax), strict=True):
+        # Beside values close to its own, an impulse cannot be told from clipped noise.
+        beside = reduce(nearest, _neighbours(ordinary))
+        gap = np.maximum(
+            beside - np.float32(blocks.scaled(kind.high)), np.float32(blocks.scaled(kind.low)) - beside
+        )
+        apart = (gap > 3.5 * roughness + 0.02) & plain & known[1:-1, 1:-1]
+        measured.append(np.count_nonzero(apart) > 0.002 * apart.size)
+        if measured[-1]:
+            use, density = plain, np.count_nonzero(hit[1:-1, 1:-1] & apart) / np.count_nonzero(apart)
+        else:
+            counts = hit.sum(axis=(0, 1), dtype=np.int16)
+            use = _evenly_hit(counts, sizes)
+            density = counts[use].sum() / sizes[use].sum()
+        densities.append(float(density) if _scattered(hit[..., use], density) else 0.0)
+    pepper, salt = (
+        Impulse(kind.low, kind.high, density if sure else min(densities))
+        for kind, density, sure in zip(kinds, densities, measured, strict=True)
+    )
+    return pepper, salt
+
+
+def _neighbours(values: NDArray) -> tuple[NDArray, ...]:
+    return values[:-2, 1:-1], values[2:, 1:-1], values[1:-1, :-2], values[1:-1, 2:]
+
+
+def _impulse_values(blocks: Blocks, sign: int, roughness: float) -> Impulse:
+    """The lowest or highest value, unless the spikes show that later noise has hidden or smeared it."""
+    signed = sign * blocks.values
+    around = reduce(np.maximum, _neighbours(signed))
+    height, raw = signed[1:-1, 1:-1] - around, blocks.raw[1:-1, 1:-1]
+    seen = blocks.raw[signed == signed]
+    extreme = float(seen.max() if sign > 0 else seen.min())
+    spikes = np.sort(raw[height > _SPIKE])
+    if len(spikes) >= _FEWEST_SPIKES:
+        typical = float(spikes[len(spikes) // 2])
+        if np.mean(spikes == typical) > 0.8 and abs(typical - extreme) < 0.35 * blocks.span:
+            return Impulse(typical, typical)
+    spikes = raw[height > max(_SPIKE, 6 * roughness)].astype(np.float64)
+    if len(spikes) >= max(_FEWEST_SPIKES, height.size // 1000):
+        inner, typical = sign * np.percentile(sign * spikes, [16, 50])
+        if abs(typical - inner) < 0.07 * blocks.span and abs(typical - extreme) < 0.25 * blocks.span:
+            edge = typical + 3.5 * (inner - typical)
+            return Impulse(edge, np.inf) if sign > 0 else Impulse(-np.inf, edge)
+    return Impulse(extreme, extreme)
+
+
+def _evenly_hit(counts: NDArray, sizes: NDArray) -> NDArray:
+    """The blocks whose counts one low density explains, within three binomial deviations."""
+    density = float(np.quantile(counts / sizes, 0.02))
+    for _ in range(6):
+        chosen = counts <= sizes * density + 3 * np.sqrt(sizes * density * (1 - density)) + 1
+        density = counts[chosen].sum() / sizes[chosen].sum()
+    return chosen
+
+
+def _scattered(hit: NDArray, density: float) -> bool:
+    """Whether hits are about as often alone as chance has it. Lines and regions are not."""
+    inner = hit[1:-1, 1:-1]
+    alone = inner & ~reduce(np.logical_or, _neighbours(hit))
+    return bool(np.count_nonzero(alone) > 0.5 * np.count_nonzero(inner) * (1 - density) ** 4)

@@ -1,0 +1,109 @@
+"""Scores against a clean reference. Pixels that are not finite in both images are left out."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.dtypes import as_image
+from ..engine.geometry import check_mask
+from ..engine.options import Number
+from ..engine.runner import Image
+from ..engine.threads import parallel_map
+from .ranges import default_range
+
+_BLOCK = 1 << 15  # Pixels summed at a time: their float64 copies stay in the cache.
+
+
+def mse(reference: Image, image: Image, *, mask: Image | None = None) -> float:
+    """Mean squared error, in the image's units squared, over `mask` if there is one.
+
+    Examples
+    --------
+    >>> mf.mse(np.array([[0, 0]], np.uint8), np.array([[0, 200]], np.uint8))
+    20000.0
+    """
+    return _mean_squares(reference, image, mask)[1]
+
+
+def snr(reference: Image, image: Image, *, mask: Image | None = None) -> float:
+    """Signal-to-noise ratio in dB: 10 log10(sum(reference^2) / sum((reference - image)^2)).
+
+    Examples
+    --------
+    >>> mf.snr(np.array([[10, 10]]), np.array([[9, 11]]))
+    20.0
+    """
+    return decibels(*_mean_squares(reference, image, mask))
+
+
+def psnr(
+    reference: Image, image: Image, *, data_range: float | None = None, mask: Image | None = None
+) -> float:
+    """Peak signal-to-noise ratio in dB: 10 log10(data_range^2 / MSE).
+
+    `data_range` defaults to 255 for a uint8 reference, else to its maximum minus its minimum.
+
+    Examples
+    --------
+    >>> mf.psnr(np.array([[0, 100]]), np.array([[1, 99]]))
+    40.0
+    """
+    error = mse(reference, image, mask=mask)
+    return decibels(check_data_range(data_range, as_image(reference), error == 0) ** 2, error)
+
+
+def rsnr(previous: Image, current: Image) -> float:
+    """How little an iteration changed, in dB: 10 log10(sum(current^2) / sum((current - previous)^2)).
+
+    It depends on the grey offset. The diffusions subtract their input's minimum from both images first.
+
+    Examples
+    --------
+    >>> mf.rsnr(np.array([[9, 11]]), np.array([[10, 10]]))
+    20.0
+    """
+    return snr(current, previous)
+
+
+def decibels(signal: float, noise: float) -> float:
+    if noise == 0:
+        return math.inf
+    return 10 * math.log10(signal / noise) if signal else -math.inf
+
+
+def check_pair(reference: Image, image: Image) -> tuple[NDArray, NDArray]:
+    reference, image = as_image(reference, "reference"), as_image(image)
+    if reference.shape != image.shape:
+        raise ValueError(f"image must have the reference's shape {reference.shape}, got {image.shape}")
+    return np.asarray(reference), np.asarray(image)
+
+
+def check_data_range(data_range: Any, reference: Image, identical: bool) -> float:
+    if data_range is not None:
+        return Number(above_low=True).check("data_range", data_range)
+    low, high = default_range(reference)
+    if low == high and not identical:
+        raise ValueError("the reference is constant, so data_range must be given, as a number above 0")
+    return high - low or 1.0
+
+
+def _mean_squares(reference: Image, image: Image, mask: Image | None) -> tuple[float, float]:
+    """Of the reference, and of the difference."""
+    reference, image = check_pair(reference, image)
+    if mask is not None:
+        inside = np.asarray(check_mask(mask, image.shape))
+        reference, image = reference[inside], image[inside]
+    reference, image = reference.reshape(-1), image.reshape(-1)
+
+    def sums(start: int) -> tuple[float, float, int]:
+        a, b = reference[start : start + _BLOCK], image[start : start + _BLOCK]
+        finite = np.isfinite(a) & np.isfinite(b)
+        a, b = a[finite].astype(np.float64), b[finite]
+        return np.square(a).sum(), np.square(a - b).sum(), a.size
+
+    signal, error, count = np.sum([(0, 0, 0), *parallel_map(sums, range(0, image.size, _BLOCK))], axis=0)
+    if not count:
+        raise ValueError("there is no pixel to compare: the images or the mask are empty, or all NaN")
+    return float(signal / count), float(error / count)

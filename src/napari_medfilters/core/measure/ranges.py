@@ -1,0 +1,30 @@
+"""The range of values that noise and quality scores refer to."""
+
+import numpy as np
+
+from ..engine.dtypes import is_lazy
+from ..engine.runner import Image
+
+
+def finite_range(image: Image) -> tuple[float, float]:
+    """The least and greatest finite values; (0, 0) if there are none."""
+    if image.size == 0:
+        return 0.0, 0.0
+    low, high = _both(image.min(), image.max())
+    if not np.isfinite([low, high]).all():
+        finite = np.isfinite(image)
+        low, high = _both(np.where(finite, image, np.inf).min(), np.where(finite, image, -np.inf).max())
+    return (low, high) if low <= high else (0.0, 0.0)
+
+
+def default_range(image: Image) -> tuple[float, float]:
+    """0..255 for uint8, else the image's own: a 16-bit type's range would swamp 12-bit data."""
+    return (0.0, 255.0) if image.dtype == np.uint8 else finite_range(image)
+
+
+def _both(low: Image, high: Image) -> tuple[float, float]:
+    if is_lazy(low):
+        import dask
+
+        low, high = dask.compute(low, high)  # One pass over the files for both.
+    return float(low), float(high)
