@@ -1,0 +1,1 @@
+"""Methods that tune themselves to the estimated noise."""

@@ -1,0 +1,178 @@
+"""Non-local means."""
+
+from functools import partial
+from itertools import product
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.compile import summing_kernel
+from ..engine.declare import declare
+from ..engine.geometry import Axes
+from ..engine.monitor import checkpoint, share
+from ..engine.options import IMAGE_UNITS, Choice, Number
+from ..engine.runner import Frame, Image, Plan, Report, run
+from ..engine.simd import decay
+from ..engine.tiles import load_tile, map_bands
+from ..measure.noise_level import model_noise
+from .cosine import SIDE, shrink
+from .scaling import UnitScale
+
+DEFAULT_SIZES = {2: (5, 6), 3: (3, 3)}  # Patch size and distance. A volume has far more neighbours.
+_H_SIGMAS = 0.8
+_CENTRE_SHARE = 0.7  # Of the distance between two patches; the rest is their mean squared difference.
+
+
+@declare("Non-local means")
+def nl_means(
+    image: Image,
+    sigma: Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)] = None,
+    *,
+    patch_size: Annotated[int | None, Number(3, 15, "px", odd=True, advanced=True, suggested=5)] = None,
+    patch_distance: Annotated[int | None, Number(1, 30, "px", whole=True, advanced=True, suggested=6)] = None,
+    noise: Annotated[str, Choice(("gaussian", "rician"))] = "gaussian",
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Average each pixel with those whose surroundings look alike. Keeps fine, repeated structure.
+
+    A pixel weighs exp(-d / (0.8 sigma)^2), where d mixes the squared differences of the two pixels and
+    of their patches. These are taken on a pre-filtered copy, so that noise does not decide what is alike.
+
+    Parameters
+    ----------
+    {image}
+    sigma : float, optional
+        Standard deviation of the noise; estimated by default. More smooths more.
+    patch_size : int, optional
+        Width of the patches; odd. By default 5, or 3 in 3-D.
+    patch_distance : int, optional
+        How far to look for similar patches. By default 6, or 3 in 3-D.
+    noise : str
+        Rician, for MR magnitude images, also removes the lift that noise gives to dark regions.
+    {axes}
+    {mask}
+
+    {returns}
+
+    References
+    ----------
+    Buades, Coll and Morel 2011, doi:10.5201/ipol.2011.bcm_nlm. Pre-filtering after Manjón et al. 2012,
+    doi:10.1016/j.media.2011.04.003
+
+    Examples
+    --------
+    >>> noisy = mf.add_gaussian_noise(np.zeros((64, 64)), 10, rng=0)
+    >>> bool(mf.nl_means(noisy).std() < 2)
+    True
+    """
+    process = partial(_nl_means, sigma, patch_size, patch_distance, noise == "rician")
+    size, distance = DEFAULT_SIZES[2]
+    return run(
+        Plan(process, (patch_size or size) // 2 + (patch_distance or distance) + SIDE), image, axes, mask
+    )
+
+
+def _nl_means(
+    sigma: float | None, size: int | None, distance: int | None, rician: bool, frame: Frame
+) -> Report:
+    sigma = model_noise(frame.image, frame.valid).sigma if sigma is None else sigma
+    size, distance = size or DEFAULT_SIZES[frame.ndim][0], distance or DEFAULT_SIZES[frame.ndim][1]
+    scale = UnitScale(frame.image)
+    if sigma == 0 or scale.span == 0:
+        frame.out[...] = frame.image
+    else:
+        image, variance = scale.of(frame.image), np.float32(np.clip(sigma / scale.span, 1e-9, 1e9) ** 2)
+        zero, variances = scale.of(min(scale.low, 0)), np.full_like(image, variance)
+        with share(0.3):
+            guide = shrink(image, variances)
+        values = (image - zero) ** 2 if rician else image
+        means = weighted_means(values, guide, variances, frame.ndim, size, distance)
+        # The mean of a squared magnitude is the signal's square plus 2 sigma^2.
+        scale.store(zero + np.sqrt(np.maximum(means - 2 * variance, 0)) if rician else means, frame.out)
+    return {"sigma": sigma, "patch_size": size, "patch_distance": distance}
+
+
+def weighted_means(
+    values: NDArray, guide: NDArray, variance: NDArray, ndim: int, size: int, distance: int
+) -> NDArray:
+    """Average `values` by how alike the patches of `guide` are. All are float32."""
+    margin, is_3d = distance + size // 2, ndim == 3
+    radii = (is_3d * margin, margin, margin)
+    patch_factor = np.float32((1 - _CENTRE_SHARE) / _CENTRE_SHARE / size**ndim)
+    steps = range(-distance, distance + 1)
+    out = np.empty_like(values)
+
+    def average_band(z: int, start: int, stop: int) -> None:
+        tile, sources = (load_tile(array, (z, start, stop), radii, np.float32) for array in (guide, values))
+        falloff = np.float32(_CENTRE_SHARE / _H_SIGMAS**2) / variance[z, start:stop]
+        sums = np.zeros((2, *falloff.shape), np.float32)
+        for dz, dy in product(steps if is_3d else [0], steps):
+            checkpoint()
+            _accumulate((0,) * size, tile, sources, falloff, patch_factor, dz, dy, distance, sums)
+        out[z, start:stop] = sums[0] / sums[1]
+
+    map_bands(average_band, values.shape, cost=50, fewest_rows=32)
+    return out
+
+
+@summing_kernel
+def _accumulate(
+    patch: tuple[int, ...],
+    tile: NDArray,
+    sources: NDArray,
+    falloff: NDArray,
+    patch_factor: float,
+    dz: int,
+    dy: int,
+    distance: int,
+    sums: NDArray,
+) -> None:
+    """Add one row of offsets to the weighted sums and to the weights.
+
+    Offset by offset, patch distances are box sums of one squared difference, and vectorise along rows.
+    Only the last few rows are kept, in a ring that stays in the L1 cache.
+    """
+    size, middle = len(patch), len(tile) // 2  # A tuple's length is a constant, so loops over it unroll.
+    radius, (_, height, width) = size // 2, sums.shape
+    depth, margin = min(radius, middle), distance + radius
+    ring, columns = np.zeros((size, width + size - 1), np.float32), np.empty(width + size - 1, np.float32)
+    weights = np.empty(width, np.float32)
+    for dx in range(-distance, distance + 1):
+        for y in range(1 - size, height):
+            row, last = ring[y % size], y + margin + radius
+            for z in range(middle - depth, middle + depth + 1):
+                here, there = tile[z, last, distance:], tile[z + dz, last + dy, distance + dx :]
+                carry = np.float32(z > middle - depth)
+                for x in range(len(row)):
+                    row[x] = carry * row[x] + (here[x] - there[x]) * (here[x] - there[x])
+            if y < 0:
+                continue
+            _add_rows(patch, ring, columns)
+            here, there = tile[middle, y + margin, margin:], tile[middle + dz, y + margin + dy, margin + dx :]
+            scale = falloff[y]
+            for x in range(width):
+                total = np.float32(0)
+                for k in range(size):
+                    total += columns[x + k]
+                weights[x] = decay(
+                    (patch_factor * total + (here[x] - there[x]) * (here[x] - there[x])) * scale[x]
+                )
+            source, value_sums, weight_sums = (
+                sources[middle + dz, y + margin + dy, margin + dx :],
+                sums[0, y],
+                sums[1, y],
+            )
+            for x in range(width):
+                value_sums[x] += weights[x] * source[x]
+                weight_sums[x] += weights[x]
+
+
+@summing_kernel
+def _add_rows(patch: tuple[int, ...], rows: NDArray, out: NDArray) -> None:
+    for x in range(rows.shape[1]):
+        total = np.float32(0)
+        for k in range(len(patch)):
+            total += rows[k, x]
+        out[x] = total
