@@ -1,0 +1,51 @@
+"""Every declared function, in the order that menus list them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from . import noise
+from .denoising.automatic import denoise
+from .denoising.nonlocal_means import nl_means
+from .denoising.repair import repair_impulses
+from .diffusion.filters import catte_diffusion, morphological_diffusion, perona_malik
+from .engine.declare import DECLARED, Declaration
+from .filters.adaptive import adaptive_median
+from .filters.contrast import equalize_histogram, stretch_contrast
+from .filters.fuzzy import fuzzy_median
+from .filters.isodata import isodata_median
+from .filters.mean import mean_filter
+from .filters.median import median_filter
+from .filters.morphology import multiscale_morphology
+from .filters.wavelet import wavelet_enhance
+
+
+def _declarations(*functions: Callable[..., Any]) -> dict[str, Declaration]:
+    return {function.__name__: DECLARED[function.__name__] for function in functions}
+
+
+FILTERS = _declarations(
+    denoise,
+    mean_filter,
+    median_filter,
+    adaptive_median,
+    fuzzy_median,
+    isodata_median,
+    repair_impulses,
+    nl_means,
+    perona_malik,
+    catte_diffusion,
+    morphological_diffusion,
+    multiscale_morphology,
+    equalize_histogram,
+    stretch_contrast,
+    wavelet_enhance,
+)
+NOISES = _declarations(
+    noise.add_salt_and_pepper,
+    noise.add_gaussian_noise,
+    noise.add_rician_noise,
+    noise.add_poisson_noise,
+    noise.add_speckle_noise,
+    noise.add_mixed_noise,
+)
+STEPS = DECLARED

@@ -1,0 +1,1 @@
+"""Anisotropic diffusion: one solver, three edge guides."""

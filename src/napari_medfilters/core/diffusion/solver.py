@@ -1,0 +1,169 @@
+"""Choose K, take steps, and decide when to stop."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..denoising.automatic import denoise_frame
+from ..engine.dtypes import float_dtype, store_volume
+from ..engine.monitor import share
+from ..engine.runner import Frame, Report
+from ..engine.threads import parallel_map
+from ..engine.tiles import map_bands, read_only
+from ..measure.metrics import decibels
+from ..measure.padding import measurable, padding_limit
+from .step import diffuse_rows, sum_squares
+
+# Given the image, the buffer to fill and one to spare, returns the guide.
+Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
+# Given the input, the spacing and the valid pixels.
+GuideMaker = Callable[[NDArray, Sequence[float], NDArray | None], Guide]
+
+_KAPPA_PIXELS = 1 << 18  # Larger images give evenly spaced rows to the percentile.
+_RIM = 4
+_RSNR_TOLERANCE = 0.01
+_STALLED = 0.002  # A step that brings the squared distance to the pilot down by less is the last.
+
+
+@dataclass(frozen=True)
+class Settings:
+    iterations: int | None
+    kappa: float | None
+    conductance: str
+    stop: str
+    percentile: float
+    time_step: float
+    max_iterations: int
+    spacing: tuple[float, ...]
+
+
+def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> Report:
+    dtype, valid = float_dtype(frame.image.dtype), measurable(frame)
+    where = True if valid is None else valid
+    some = frame.image.flat[0 if valid is None else valid.argmax()]
+    low, high = (float(extreme(frame.image, where=where, initial=some)) for extreme in (np.min, np.max))
+    if low == high or settings.iterations == 0:
+        frame.out[...] = frame.image
+        return {"kappa": settings.kappa or 0.0, "iterations": 0, "rsnr": ()}
+
+    automatic = settings.iterations is None and settings.stop == "auto"
+    with share(0.4 * automatic):
+        pilot = _pilot(frame) if automatic else None
+    if pilot is not None and np.array_equal(pilot, frame.image):  # No noise at all.
+        settings = replace(settings, max_iterations=0)
+    old = frame.image.astype(dtype)
+    with share(0.03):
+        guide_of = make_guide(old, settings.spacing, valid) if make_guide else None
+    new = frame.out if frame.out.dtype == dtype else np.empty_like(old)
+    guide = np.empty_like(old) if guide_of else old
+    kappa, closest = settings.kappa, math.inf
+    curve: list[float] = []
+    most = settings.iterations or settings.max_iterations
+    for step in range(most):
+        with share(1 / (most - step) if settings.iterations else 0.1):
+            with share(0.7 if guide_of else 0):
+                guide = guide_of(old, guide, new) if guide_of else old
+            kappa = kappa or _percentile_of_gradient(guide, frame, valid, settings) or 1e-6 * (high - low)
+            ratio, distance = _step(old, guide, new, pilot, valid, kappa, (low, high), settings)
+        if automatic and distance > closest:
+            break
+        old, new = new, old
+        curve.append(ratio)
+        if distance >= (1 - _STALLED) * closest if automatic else not settings.iterations and _settled(curve):
+            break
+        closest = distance
+    if old is not frame.out:
+        store_volume(old, frame.out)
+    return {"kappa": kappa or 0.0, "iterations": len(curve), "rsnr": tuple(curve)}
+
+
+def _step(
+    old: NDArray,
+    guide: NDArray,
+    new: NDArray,
+    pilot: NDArray | None,
+    valid: NDArray | None,
+    kappa: float,
+    value_range: tuple[float, float],
+    settings: Settings,
+) -> tuple[float, float]:
+    """Fill `new`. Returns the RSNR, and the summed squared distance to `pilot` on a 0..1 scale."""
+    real, (low, high) = old.dtype.type, value_range
+    largest = float(np.finfo(real).max)
+    axes = np.array(
+        [(min(1 / (kappa * h), largest), settings.time_step / h**2) for h in (1, *settings.spacing)[-3:]],
+        real,
+    )
+    zero, scale = real(low), real(min(1 / (high - low), largest))
+    everywhere = np.empty((0, 0), bool)
+
+    def step_band(z: int, start: int, stop: int) -> tuple[float, ...]:
+        diffuse_rows(old, guide, new, z, start, stop, axes, settings.conductance == "rational")
+        rows = z, slice(start, stop)
+        inside = read_only(everywhere if valid is None else valid[rows])
+        signal, change = sum_squares(new[rows], read_only(old[rows]), inside, zero, scale)
+        distance = 0.0 if pilot is None else sum_squares(new[rows], pilot[rows], inside, zero, scale)[1]
+        return signal, change, distance
+
+    signal, change, distance = np.sum(map_bands(step_band, old.shape, cost=1), axis=0)
+    return decibels(signal, change), distance
+
+
+def _settled(curve: list[float]) -> bool:
+    """The paper's rule: the RSNR changed by at most 1 % of itself."""
+    if math.isinf(curve[-1]):
+        return True
+    return len(curve) > 1 and abs(curve[-1] - curve[-2]) <= _RSNR_TOLERANCE * abs(curve[-2])
+
+
+def _pilot(frame: Frame) -> NDArray:
+    """A quick estimate of the clean image. The step that comes closest to it is about the best one."""
+    pilot = np.empty_like(frame.image)
+
+    def estimate_plane(z: int) -> None:  # Plane by plane, which bounds the memory that a volume needs.
+        at = slice(z, z + 1)
+        valid = None if frame.valid is None or not frame.valid[at].any() else frame.valid[at]
+        denoise_frame(1.0, True, replace(frame, image=frame.image[at], out=pilot[at], ndim=2, valid=valid))
+
+    parallel_map(estimate_plane, range(len(pilot)))
+    return read_only(pilot)
+
+
+def _percentile_of_gradient(guide: NDArray, frame: Frame, valid: NDArray | None, settings: Settings) -> float:
+    """Of forward differences, as in the flux. Pixels where the image is exactly flat do not count."""
+    depth, height, width = guide.shape
+    rows = np.arange(depth * height) if valid is None else np.flatnonzero(valid.any(axis=2))
+    z, y = np.divmod(rows[:: -(-len(rows) * width // _KAPPA_PIXELS)], height)
+    next_z, next_y, next_x = (
+        np.minimum(z + 1, depth - 1),
+        np.minimum(y + 1, height - 1),
+        np.r_[1:width, width - 1],
+    )
+
+    def with_neighbours(volume: NDArray) -> tuple[NDArray, list[NDArray]]:
+        here = volume[z, y]
+        return here, [
+            *([volume[next_z, y]] if len(settings.spacing) == 3 else []),
+            volume[z, next_y],
+            here[:, next_x],
+        ]
+
+    here, neighbours = with_neighbours(frame.image)
+    counts = np.any([here != other for other in neighbours], axis=0)
+    if valid is not None:
+        counts &= valid[z, y]
+    if (limit := padding_limit(frame.whole)) is not None:  # Guides smear the scan circle's rim inwards.
+        x = np.arange(width)
+        for shift in -_RIM, _RIM:
+            counts &= frame.image[z, np.clip(y + shift, 0, height - 1)] > limit
+            counts &= here[:, np.clip(x + shift, 0, width - 1)] > limit
+    here, neighbours = with_neighbours(guide)
+    slopes = (
+        (other - here)[counts].astype(float) / h
+        for other, h in zip(neighbours, settings.spacing, strict=True)
+    )
+    squares = sum(slope * slope for slope in slopes)
+    return float(np.sqrt(np.percentile(squares, settings.percentile))) if counts.any() else 0.0
