@@ -1,0 +1,165 @@
+"""Recipes: chains of steps that are stored as JSON, and never executed as code."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..core.engine.dtypes import as_image
+from ..core.engine.monitor import share
+from ..core.engine.runner import Image
+from ..saving import replacing
+from .steps import Step
+
+VERSION = 1
+_LARGEST_FILE = 1 << 20
+_REGION = "it used a drawn region, which a recipe cannot hold. Repeat it on the whole image, or in Python with mask="
+
+
+class RecipeError(ValueError):
+    """A recipe that cannot be used. The message names the step and the cause."""
+
+
+class Recipe:
+    """A checked chain of filters.
+
+    Parameters
+    ----------
+    steps : iterable of dict
+        Each has ``"filter"``, the name of a public function, and that function's options.
+
+    Examples
+    --------
+    >>> recipe = mf.Recipe([{"filter": "median_filter", "size": 5}])
+    >>> np.array_equal(recipe.apply(image), mf.median_filter(image, 5))
+    True
+    """
+
+    def __init__(self, steps: Iterable[Mapping[str, Any]]) -> None:
+        self._steps = tuple(_parse_step(number, step) for number, step in enumerate(steps, 1))
+        if not self._steps:
+            raise RecipeError("a recipe needs at least one step")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Recipe":
+        """Read a recipe file, in UTF-8 or UTF-16."""
+        try:
+            with Path(path).open("rb") as file:
+                return cls(_parse_document(file.read(_LARGEST_FILE + 1)))
+        except OSError as error:
+            raise RecipeError(f"{path}: cannot be read: {error.strerror}") from None
+        except RecipeError as error:
+            raise RecipeError(f"{path}: {error}") from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the recipe with all its options, one step to a line."""
+        lines = ",\n".join(f"    {json.dumps(step)}" for step in self.steps)
+        with replacing(Path(path)) as temporary:
+            temporary.write_text(f'{{\n  "version": {VERSION},\n  "steps": [\n{lines}\n  ]\n}}\n', "utf-8")
+
+    @property
+    def steps(self) -> list[dict[str, Any]]:
+        """A copy of the steps, with their defaults filled in."""
+        return [{"filter": step.name, **step.options} for step in self._steps]
+
+    def apply(self, image: Image, *, spacing: Sequence[float] | None = None, rgb: bool = False) -> Image:
+        """Run the steps. `spacing` is that of the last axes; with `rgb`, a colour axis follows them."""
+        image = as_image(image)
+        for done, step in enumerate(self._steps):
+            try:
+                with share(1 / (len(self._steps) - done)):
+                    image = step.apply(image, spacing, rgb)
+            except ValueError as error:
+                if type(error) is not ValueError:
+                    raise
+                raise RecipeError(f"step {done + 1} ({step.name}): {error}") from None
+        return image
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe) and self._steps == other._steps
+
+    def __repr__(self) -> str:
+        return f"Recipe({self.steps!r})"
+
+
+def steps_of(recipe: Recipe) -> tuple[Step, ...]:
+    return recipe._steps
+
+
+def recipe_from(steps: Sequence[Step]) -> Recipe:
+    return Recipe(
+        {"filter": s.name, **s.options} | ({"mask": "drawn"} if s.used_region else {}) for s in steps
+    )
+
+
+def describe(steps: Sequence[Step]) -> str:
+    return ", then ".join(step.summary() for step in steps)
+
+
+def keeps_units(steps: Sequence[Step]) -> bool:
+    return all(step.declaration.keeps_units for step in steps)
+
+
+def as_python(steps: Sequence[Step], ndim: int, spacing: Sequence[float] | None, rgb: bool) -> str:
+    """A function that repeats the steps. A step that used a region takes that as an argument."""
+    regions = [f"region_{number}" for number, step in enumerate(steps, 1) if step.used_region]
+    lines = ["import napari_medfilters as mf", "", "", f"def process({', '.join(['image', *regions])}):"]
+    for number, step in enumerate(steps, 1):
+        arguments = [f"{name}={value!r}" for name, value in step.arguments(ndim, spacing, rgb).items()]
+        if step.used_region:
+            lines.append(f"    # This step used a drawn region. Pass it as region_{number}, a boolean array.")
+            arguments.append(f"mask=region_{number}")
+        lines.append(f"    image = mf.{step.name}({', '.join(['image', *arguments])})")
+    return "\n".join([*lines, "    return image", ""])
+
+
+def _parse_document(content: bytes) -> list[Any]:
+    if len(content) > _LARGEST_FILE:
+        raise RecipeError("it is over 1 MiB, so it is no recipe")
+    try:
+        document = json.loads(content, object_pairs_hook=_without_repeats)
+    except UnicodeDecodeError:
+        raise RecipeError("it is not text in UTF-8 or UTF-16; save it as UTF-8") from None
+    except json.JSONDecodeError as error:
+        raise RecipeError(
+            f"it is not JSON: {error.msg} at line {error.lineno}, column {error.colno}"
+        ) from None
+    except (RecursionError, ValueError) as error:
+        raise RecipeError(f"it is not a recipe: {error}") from None
+    if not isinstance(document, dict) or "version" not in document:
+        raise RecipeError('a recipe looks like {"version": 1, "steps": [...]}, and this has no "version"')
+    version = document["version"]
+    if isinstance(version, bool) or not isinstance(version, int | float) or version < 1 or version % 1:
+        raise RecipeError(f'"version" must be the number {VERSION}, got {version!r}')
+    if version > VERSION:
+        raise RecipeError(
+            f"its version {version} is newer than this release's {VERSION}; upgrade napari-medfilters"
+        )
+    if not isinstance(document.get("steps"), list):
+        raise RecipeError('"steps" must be there, and be a list')
+    return document["steps"]
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries:
+            raise ValueError(f"{key!r} is given twice in one place")
+        entries[key] = value
+    return entries
+
+
+def _parse_step(number: int, step: Any) -> Step:
+    if not isinstance(step, Mapping) or "filter" not in step:
+        raise RecipeError(f'step {number}: it must be like {{"filter": "median_filter"}}, got {step!r:.80}')
+    options = dict(step)
+    name = options.pop("filter")
+    try:
+        if "mask" in options:
+            raise ValueError(_REGION)
+        parsed = Step.checked(name, options)
+        json.dumps(parsed.options)  # What cannot be saved, such as a Generator, is refused now.
+    except (ValueError, TypeError) as error:
+        raise RecipeError(f"step {number} ({name}): {error}") from None
+    return parsed

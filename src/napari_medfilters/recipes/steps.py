@@ -1,0 +1,110 @@
+"""One step of a recipe: a declared function, by name, with its options."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..core.catalog import STEPS
+from ..core.engine.declare import Declaration
+from ..core.engine.geometry import check_axes
+from ..core.engine.options import is_sequence
+from ..core.engine.runner import Image
+
+_NOT_OPTIONS = ("image", "mask")
+_MOST_AXES = 16
+
+
+@dataclass(frozen=True)
+class Step:
+    """`axes` in the options count the image's axes without its colour axis."""
+
+    name: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    used_region: bool = False
+
+    @classmethod
+    def checked(cls, name: Any, options: Mapping[str, Any], used_region: bool = False) -> "Step":
+        """A step that is known to run, with its defaults spelled out: a later release may change those."""
+        if not isinstance(name, str) or name not in STEPS:
+            raise ValueError(f"there is no filter {name!r}{_suggest(name, STEPS)}")
+        declaration = STEPS[name]
+        allowed = [key for key in declaration.parameters if key not in _NOT_OPTIONS]
+        for key in options:
+            if key not in allowed:
+                raise ValueError(f"there is no option {key!r}{_suggest(key, allowed)}")
+        values = {}
+        for key in allowed:
+            parameter = declaration.parameters[key]
+            if key not in options and parameter.default is parameter.empty:
+                raise ValueError(f"the option {key!r} must be given")
+            value = declaration.check(key, options.get(key, parameter.default))
+            values[key] = tuple(np.array(value, object).tolist()) if is_sequence(value) else value
+        if values.get("spacing", ()) is None:
+            del values["spacing"]  # It then comes from whatever the step is applied to.
+        declaration.function(np.empty((0,) * _MOST_AXES), **values)  # Checks options against each other.
+        return cls(name, values, used_region)
+
+    @property
+    def declaration(self) -> Declaration:
+        return STEPS[self.name]
+
+    def arguments(self, ndim: int, spacing: Sequence[float] | None, rgb: bool) -> dict[str, Any]:
+        """The keywords for an image of `ndim` axes, colour included, whose last axes have `spacing`."""
+        arguments, ndim = dict(self.options), ndim - rgb
+        if "axes" not in self.declaration.parameters:
+            return arguments
+        axes = [axis - ndim for axis in check_axes(arguments.get("axes", (-2, -1)), ndim)]
+        arguments["axes"] = tuple(axis - rgb for axis in axes)
+        if "spacing" in self.declaration.parameters and (spacing := arguments.get("spacing", spacing)):
+            if "spacing" not in arguments or len(spacing) != len(axes):
+                padded = (min(spacing),) * ndim + tuple(spacing)
+                arguments["spacing"] = tuple(float(padded[axis]) for axis in axes)
+        return arguments
+
+    def apply(
+        self,
+        image: Image,
+        spacing: Sequence[float] | None = None,
+        rgb: bool = False,
+        mask: Image | None = None,
+    ) -> Image:
+        """`mask` has no colour axis. An alpha channel is not filtered."""
+        if rgb and mask is not None:
+            mask = mask[..., None]
+        has_alpha = rgb and image.shape[-1] in (2, 4)
+        colour = image[..., :-1] if has_alpha else image
+        result = self.declaration.function(colour, mask=mask, **self.arguments(image.ndim, spacing, rgb))
+        if not has_alpha or result.dtype == bool:
+            return result
+        alpha = image[..., -1:]
+        if result.dtype != image.dtype:
+            alpha = (alpha / (np.iinfo(image.dtype).max if image.dtype.kind in "ui" else 1)).astype(
+                result.dtype
+            )
+        return np.concatenate([result, alpha], axis=-1)
+
+    def summary(self) -> str:
+        """Such as "Median (size 5, 3-D)": the main option, and those that are not at their default."""
+        options, details = self.declaration.options, []
+        for number, (name, option) in enumerate(options.items()):
+            default = self.declaration.parameters[name].default
+            value = self.options.get(name, default)
+            if value is not None and name != "rng" and (number == 0 or value != default):
+                text = (
+                    " to ".join(f"{v:.4g}" for v in np.atleast_1d(value))
+                    if not isinstance(value, str)
+                    else value
+                )
+                details.append(
+                    text if isinstance(value, str) else f"{option.label or name.replace('_', ' ')} {text}"
+                )
+        details += ["3-D"] * (len(self.options.get("axes", ())) == 3) + ["in a region"] * self.used_region
+        return self.declaration.title + (f" ({', '.join(details)})" if details else "")
+
+
+def _suggest(given: Any, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(given).lower(), list(known), n=1)
+    return f". Did you mean {close[0]!r}?" if close else f". Choose from: {', '.join(known)}"

@@ -1,0 +1,44 @@
+"""Write a file whole or not at all, and tables that are safe to open in a spreadsheet."""
+
+import csv
+import io
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name beside `path`, which takes its place if the block succeeds."""
+    temporary = path.with_name(f".medfilters-{uuid.uuid4().hex}.partial")
+    try:
+        yield temporary
+        temporary.replace(path)
+    except OSError as error:
+        raise type(error)(f"{path} cannot be written: {error.strerror or error}") from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def table_text(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe. Numbers stay numbers."""
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows([_as_text(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def save_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    with replacing(path) as temporary:
+        # The byte-order mark is how Excel recognises UTF-8.
+        temporary.write_bytes(table_text(rows).encode("utf-8-sig", "backslashreplace"))
+
+
+def _as_text(cell: object) -> object:
+    if isinstance(cell, float) and cell == -float("inf"):
+        return "'-inf"
+    if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r"))):
+        return "'" + cell
+    return cell

@@ -1,0 +1,87 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import napari_medfilters as mf
+from napari_medfilters.core.catalog import NOISES, STEPS
+from napari_medfilters.recipes.recipe import as_python, steps_of
+from tests.scans import random_image
+
+VERSION_1 = Path(__file__).with_name("version_1.json")  # A released format: this file never changes.
+STACK = random_image((4, 30, 40), "i2", levels=1000)
+
+
+def test_version_1_means_what_it_says():
+    expected = mf.adaptive_median(mf.add_salt_and_pepper(STACK, 0.1, rng=7, value_range=(0, 2000)), 7)
+    expected = mf.median_filter(expected, 3, "cross", axes=(0, 1, 2))
+    expected = mf.perona_malik(expected, 2, conductance="rational", spacing=(2, 1))
+    expected = mf.wavelet_enhance(expected, (1.5, 1.2), levels=2, threshold=0)
+    assert_array_equal(mf.Recipe.load(VERSION_1).apply(STACK, spacing=(5, 2, 1)), expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
+def test_loads_as_windows_saves(encoding, tmp_path):
+    (tmp_path / "r.json").write_bytes(VERSION_1.read_text().replace("\n", "\r\n").encode(encoding))
+    assert mf.Recipe.load(tmp_path / "r.json") == mf.Recipe.load(VERSION_1)
+
+
+@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("rgb", [False, True])
+def test_every_step_survives_saving_and_becomes_python(name, rgb, tmp_path):
+    step = {"filter": name} | ({next(iter(NOISES[name].options)): 0.5, "rng": 1} if name in NOISES else {})
+    mf.Recipe([step]).save(tmp_path / "r.json")
+    recipe, image, namespace = mf.Recipe.load(tmp_path / "r.json"), np.dstack(STACK[:3]) if rgb else STACK, {}
+    exec(as_python(steps_of(recipe), 3, (2, 1), rgb), namespace)
+    assert recipe == mf.Recipe([step])
+    assert_array_equal(namespace["process"](image), recipe.apply(image, spacing=(2, 1), rgb=rgb))
+
+
+def test_colour_is_filtered_by_channel_and_alpha_is_not():
+    result = mf.Recipe([{"filter": "median_filter"}]).apply(np.dstack(STACK), rgb=True)
+    assert_array_equal(result, np.dstack([*mf.median_filter(STACK[:3]), STACK[3]]))
+
+
+def with_step(**step):
+    return json.dumps({"version": 1, "steps": [{"filter": "mean_filter"}, step]})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (with_step(filter="adaptive_medain"), r"step 2 .*Did you mean 'adaptive_median'"),
+        (
+            with_step(filter="adaptive_median", maxsize=7),
+            r"step 2 \(adaptive_median\).*Did you mean 'max_size'",
+        ),
+        (with_step(filter="median_filter", size=4), "step 2 .*size must be an odd"),
+        (with_step(filter="median_filter", size="3"), "step 2 .*got '3'"),
+        (with_step(filter="median_filter", axes=[[0], 1]), "step 2 .*axes must be"),
+        (with_step(filter="fuzzy_median", axes=[0, 1, 2]), "step 2 .*only in 2-D"),
+        (with_step(filter="perona_malik", time_step=0.4), "step 2 .*stable"),
+        (with_step(filter="add_gaussian_noise"), "step 2 .*'sigma' must be given"),
+        (with_step(filter="mean_filter", mask="drawn"), "step 2 .*drawn region"),
+        (with_step(filter="write_dicom"), "step 2 .*no filter"),
+        (with_step(filter=["mean_filter"]), "step 2 .*no filter"),
+        (with_step(size=3), "step 2: it must be like"),
+        ('{"version": 2, "steps": []}', "version 2 is newer"),
+        ('{"version": "1", "steps": []}', "must be the number 1"),
+        ('{"version": 1, "steps": []}', "at least one step"),
+        ('{"version": 1, "step": []}', '"steps" must be there'),
+        ('{"version": 1, "version": 1}', "given twice"),
+        ('{"version": 1,\n}', "not JSON.* line"),
+        ("[]", 'no "version"'),
+        pytest.param("[" * 100_000, "not a recipe|not JSON", id="deep"),
+    ],
+)
+def test_bad_recipes_name_the_file_step_and_cause(text, message, tmp_path):
+    (tmp_path / "bad.json").write_text(text)
+    with pytest.raises(mf.RecipeError, match=f"bad.json: .*({message})"):
+        mf.Recipe.load(tmp_path / "bad.json")
+
+
+def test_a_3d_step_on_a_slice_is_named():
+    with pytest.raises(mf.RecipeError, match=r"step 3 \(median_filter\).*2-D image"):
+        mf.Recipe.load(VERSION_1).apply(STACK[0])
