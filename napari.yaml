@@ -1,2 +1,169 @@
 name: napari-medfilters
+# Equal to the name, or the menu and add_plugin_dock_widget would each open a copy of a widget.
 display_name: napari-medfilters
+categories: [Image Processing, IO, Measurement]
+
+contributions:
+  commands:
+    - id: napari-medfilters.denoise
+      title: Auto denoise
+      python_name: napari_medfilters.plugin.widgets:denoise
+    - id: napari-medfilters.mean_filter
+      title: Mean
+      python_name: napari_medfilters.plugin.widgets:mean_filter
+    - id: napari-medfilters.median_filter
+      title: Median
+      python_name: napari_medfilters.plugin.widgets:median_filter
+    - id: napari-medfilters.adaptive_median
+      title: Adaptive median
+      python_name: napari_medfilters.plugin.widgets:adaptive_median
+    - id: napari-medfilters.fuzzy_median
+      title: Fuzzy median
+      python_name: napari_medfilters.plugin.widgets:fuzzy_median
+    - id: napari-medfilters.isodata_median
+      title: ISODATA median
+      python_name: napari_medfilters.plugin.widgets:isodata_median
+    - id: napari-medfilters.repair_impulses
+      title: Repair impulses
+      python_name: napari_medfilters.plugin.widgets:repair_impulses
+    - id: napari-medfilters.nl_means
+      title: Non-local means
+      python_name: napari_medfilters.plugin.widgets:nl_means
+    - id: napari-medfilters.perona_malik
+      title: Perona-Malik diffusion
+      python_name: napari_medfilters.plugin.widgets:perona_malik
+    - id: napari-medfilters.catte_diffusion
+      title: Catté diffusion
+      python_name: napari_medfilters.plugin.widgets:catte_diffusion
+    - id: napari-medfilters.morphological_diffusion
+      title: Morphological diffusion
+      python_name: napari_medfilters.plugin.widgets:morphological_diffusion
+    - id: napari-medfilters.multiscale_morphology
+      title: Multi-scale morphology
+      python_name: napari_medfilters.plugin.widgets:multiscale_morphology
+    - id: napari-medfilters.equalize_histogram
+      title: Equalise histogram
+      python_name: napari_medfilters.plugin.widgets:equalize_histogram
+    - id: napari-medfilters.stretch_contrast
+      title: Stretch contrast
+      python_name: napari_medfilters.plugin.widgets:stretch_contrast
+    - id: napari-medfilters.wavelet_enhance
+      title: Wavelet enhancement
+      python_name: napari_medfilters.plugin.widgets:wavelet_enhance
+    - id: napari-medfilters.add_noise
+      title: Add noise
+      python_name: napari_medfilters.plugin.widgets.noise:AddNoise
+    - id: napari-medfilters.estimate_noise
+      title: Estimate noise
+      python_name: napari_medfilters.plugin.widgets.noise:EstimateNoise
+    - id: napari-medfilters.quality_metrics
+      title: Quality metrics
+      python_name: napari_medfilters.plugin.widgets.quality:QualityMetrics
+    - id: napari-medfilters.compare
+      title: Compare
+      python_name: napari_medfilters.plugin.widgets.compare:Compare
+    - id: napari-medfilters.ct_windows
+      title: CT windows
+      python_name: napari_medfilters.plugin.widgets.windows:CtWindows
+    - id: napari-medfilters.recipe
+      title: Recipe
+      python_name: napari_medfilters.plugin.widgets.recipes:Recipes
+    - id: napari-medfilters.batch
+      title: Batch
+      python_name: napari_medfilters.plugin.widgets.recipes:Batch
+    - id: napari-medfilters.read
+      title: Read DICOM
+      python_name: napari_medfilters.plugin.files:get_reader
+    - id: napari-medfilters.write
+      title: Write DICOM
+      python_name: napari_medfilters.plugin.files:write_layer
+    - id: napari-medfilters.open_files
+      title: Open DICOM files…
+      python_name: napari_medfilters.plugin.opening:open_files
+    - id: napari-medfilters.open_folder
+      title: Open DICOM folder…
+      python_name: napari_medfilters.plugin.opening:open_folder
+    - id: napari-medfilters.sample_ct
+      title: Abdomen CT
+      python_name: napari_medfilters.plugin.files:sample_ct
+    - id: napari-medfilters.sample_mr
+      title: Shoulder MR
+      python_name: napari_medfilters.plugin.files:sample_mr
+    - id: napari-medfilters.sample_xray
+      title: Chest X-ray
+      python_name: napari_medfilters.plugin.files:sample_xray
+
+  widgets:
+    - {command: napari-medfilters.denoise, display_name: Auto denoise}
+    - {command: napari-medfilters.mean_filter, display_name: Mean}
+    - {command: napari-medfilters.median_filter, display_name: Median}
+    - {command: napari-medfilters.adaptive_median, display_name: Adaptive median}
+    - {command: napari-medfilters.fuzzy_median, display_name: Fuzzy median}
+    - {command: napari-medfilters.isodata_median, display_name: ISODATA median}
+    - {command: napari-medfilters.repair_impulses, display_name: Repair impulses}
+    - {command: napari-medfilters.nl_means, display_name: Non-local means}
+    - {command: napari-medfilters.perona_malik, display_name: Perona-Malik diffusion}
+    - {command: napari-medfilters.catte_diffusion, display_name: Catté diffusion}
+    - {command: napari-medfilters.morphological_diffusion, display_name: Morphological diffusion}
+    - {command: napari-medfilters.multiscale_morphology, display_name: Multi-scale morphology}
+    - {command: napari-medfilters.equalize_histogram, display_name: Equalise histogram}
+    - {command: napari-medfilters.stretch_contrast, display_name: Stretch contrast}
+    - {command: napari-medfilters.wavelet_enhance, display_name: Wavelet enhancement}
+    - {command: napari-medfilters.add_noise, display_name: Add noise}
+    - {command: napari-medfilters.estimate_noise, display_name: Estimate noise}
+    - {command: napari-medfilters.quality_metrics, display_name: Quality metrics}
+    - {command: napari-medfilters.compare, display_name: Compare}
+    - {command: napari-medfilters.ct_windows, display_name: CT windows}
+    - {command: napari-medfilters.recipe, display_name: Recipe}
+    - {command: napari-medfilters.batch, display_name: Batch}
+
+  menus:
+    napari/layers/filter:
+      - {command: napari-medfilters.denoise, group: 1_auto@1}
+      - {command: napari-medfilters.mean_filter, group: 2_windows@2}
+      - {command: napari-medfilters.median_filter, group: 2_windows@3}
+      - {command: napari-medfilters.adaptive_median, group: 2_windows@4}
+      - {command: napari-medfilters.fuzzy_median, group: 2_windows@5}
+      - {command: napari-medfilters.isodata_median, group: 2_windows@6}
+      - {command: napari-medfilters.repair_impulses, group: 2_windows@7}
+      - {command: napari-medfilters.nl_means, group: 3_smoothing@8}
+      - {command: napari-medfilters.perona_malik, group: 3_smoothing@9}
+      - {command: napari-medfilters.catte_diffusion, group: 3_smoothing@10}
+      - {command: napari-medfilters.morphological_diffusion, group: 3_smoothing@11}
+      - {command: napari-medfilters.multiscale_morphology, group: 3_smoothing@12}
+      - {command: napari-medfilters.equalize_histogram, group: 4_enhancing@13}
+      - {command: napari-medfilters.stretch_contrast, group: 4_enhancing@14}
+      - {command: napari-medfilters.wavelet_enhance, group: 4_enhancing@15}
+      - {command: napari-medfilters.add_noise, group: 5_trying@1}
+      - {command: napari-medfilters.quality_metrics, group: 5_trying@2}
+      - {command: napari-medfilters.compare, group: 5_trying@3}
+    napari/layers/measure:
+      - command: napari-medfilters.estimate_noise
+      - command: napari-medfilters.quality_metrics
+      - command: napari-medfilters.compare
+    napari/layers/visualize:
+      - command: napari-medfilters.ct_windows
+    napari/layers/data:
+      - command: napari-medfilters.recipe
+    napari/file/io_utilities:
+      - command: napari-medfilters.open_files
+      - command: napari-medfilters.open_folder
+      - command: napari-medfilters.batch
+
+  readers:
+    - command: napari-medfilters.read
+      accepts_directories: true
+      # The last four match names without an extension. napari lower-cases patterns, so "[@-[]" stands
+      # for a capital letter, as at the end of DICOMDIR.
+      filename_patterns: ["*.dcm", "*.dicom", "*.dic", "*.ima", "*[0-9][0-9]", "*.[0-9]", "*[@-[][0-9]", "*[@-[]"]
+
+  writers:
+    - command: napari-medfilters.write
+      display_name: DICOM
+      layer_types: [image]
+      filename_extensions: [.dcm]
+
+  sample_data:
+    - {command: napari-medfilters.sample_ct, key: ct, display_name: Abdomen CT}
+    - {command: napari-medfilters.sample_mr, key: mr, display_name: Shoulder MR}
+    - {command: napari-medfilters.sample_xray, key: xray, display_name: Chest X-ray}

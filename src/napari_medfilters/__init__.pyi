@@ -37,3 +37,7 @@ from .dicom import DicomWarning as DicomWarning
 from .dicom import Scan as Scan
 from .dicom import read_dicom as read_dicom
 from .dicom import write_dicom as write_dicom
+from .plugin.console import filter_layer as filter_layer
+from .plugin.console import layer_recipe as layer_recipe
+from .recipes.recipe import Recipe as Recipe
+from .recipes.recipe import RecipeError as RecipeError

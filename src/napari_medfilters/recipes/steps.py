@@ -87,20 +87,16 @@ class Step:
         return np.concatenate([result, alpha], axis=-1)
 
     def summary(self) -> str:
-        """Such as "Median (size 5, 3-D)": the main option, and those that are not at their default."""
-        options, details = self.declaration.options, []
-        for number, (name, option) in enumerate(options.items()):
+        """Such as "Median (size 5, 3-D)": a window's size, and whatever is not at its default."""
+        details = []
+        for name, option in self.declaration.options.items():
             default = self.declaration.parameters[name].default
             value = self.options.get(name, default)
-            if value is not None and name != "rng" and (number == 0 or value != default):
-                text = (
-                    " to ".join(f"{v:.4g}" for v in np.atleast_1d(value))
-                    if not isinstance(value, str)
-                    else value
-                )
-                details.append(
-                    text if isinstance(value, str) else f"{option.label or name.replace('_', ' ')} {text}"
-                )
+            if isinstance(value, str) and value != default:
+                details.append(value)
+            elif name != "rng" and value is not None and (value != default or name.endswith("size")):
+                label = option.label if option.label.isupper() else name.replace("_", " ")
+                details.append(f"{label} {'/'.join(f'{number:.4g}' for number in np.atleast_1d(value))}")
         details += ["3-D"] * (len(self.options.get("axes", ())) == 3) + ["in a region"] * self.used_region
         return self.declaration.title + (f" ({', '.join(details)})" if details else "")
 

@@ -29,7 +29,7 @@ _FEWEST_IMPULSES = 0.0002
 @declare("Auto denoise")
 def denoise(
     image: Image,
-    strength: Annotated[float, Number(0, 4, "x")] = 1.0,
+    strength: Annotated[float, Number(0, 4)] = 1.0,
     *,
     axes: Axes = (-2, -1),
     mask: Image | None = None,

@@ -47,7 +47,7 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
     low, high = (float(extreme(frame.image, where=where, initial=some)) for extreme in (np.min, np.max))
     if low == high or settings.iterations == 0:
         frame.out[...] = frame.image
-        return {"kappa": settings.kappa or 0.0, "iterations": 0, "rsnr": ()}
+        return {"kappa": settings.kappa or 0.0, "iterations": 0, "rsnr": (), "time_step": settings.time_step}
 
     automatic = settings.iterations is None and settings.stop == "auto"
     with share(0.4 * automatic):
@@ -77,7 +77,12 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
         closest = distance
     if old is not frame.out:
         store_volume(old, frame.out)
-    return {"kappa": kappa or 0.0, "iterations": len(curve), "rsnr": tuple(curve)}
+    return {
+        "kappa": kappa or 0.0,
+        "iterations": len(curve),
+        "rsnr": tuple(curve),
+        "time_step": settings.time_step,
+    }
 
 
 def _step(

@@ -34,7 +34,7 @@ class Number(Option):
     odd: bool = False
     above_low: bool = False
     several: bool = False  # A sequence of such numbers is allowed too.
-    suggested: float | None = None  # Where a control starts when the parameter has no default.
+    suggested: float | None = None  # Where a control starts when the parameter's default is no number.
 
     def check(self, name: str, value: Any) -> Any:
         if self.several and is_sequence(value) and len(value):

@@ -37,7 +37,7 @@ class Wavelet(Choice):
 @declare("Wavelet enhancement")
 def wavelet_enhance(
     image: Image,
-    gain: Annotated[float | Sequence[float], Number(0, 100, "x", several=True)] = 1.5,
+    gain: Annotated[float | Sequence[float], Number(0, 100, several=True)] = 1.5,
     wavelet: Annotated[
         str, Wavelet(("sym4", "sym8", "haar", "db2", "db4", "coif2", "bior4.4"), advanced=True)
     ] = "sym4",

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cache
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
@@ -16,8 +17,8 @@ from .impulses import Impulse, find_impulses
 
 Kind = Literal["gaussian", "rician", "signal-dependent"]
 
-_QUIET = 0.3  # Anatomy only adds to a block's roughness, so a low quantile of the blocks is used...
-_QUIET_Z = 0.524  # ...and corrected by this many sampling deviations.
+_QUIET = 0.3  # Anatomy only adds to a block's roughness, so a low quantile of the blocks is used.
+_QUIET_COARSE = 0.1  # Coarse differences let more anatomy through.
 _CORRELATED = 0.68  # Fine over coarse roughness, which is 1 for white noise.
 _SIGNAL_DEPENDENT = 1.4  # Noise in bright over dark parts.
 _MOST_SLICES = 16
@@ -113,6 +114,7 @@ def model_noise(volume: NDArray, valid: NDArray | None) -> NoiseModel:
         correlated = _quiet(fine, spread) < _CORRELATED * _quiet(coarse, coarse_spread)
     if correlated:
         fine, spread = coarse, coarse_spread
+        rician &= blocks.low >= 0  # Air and lung in a CT can pass for a Rayleigh background.
 
     sigma, corrected = _quiet(fine, spread), fine
     for _ in range(8 if floor or ceiling or rician else 0):
@@ -129,13 +131,15 @@ def model_noise(volume: NDArray, valid: NDArray | None) -> NoiseModel:
 
     levels, sigmas = _by_level(level, corrected, spread)
     rising = np.median(sigmas[len(sigmas) // 2 :]) > _SIGNAL_DEPENDENT * sigmas[0]
+    typical = sigma
     if correlated or rising:  # Then air says little about tissue.
         tissue = level >= level.min() + 0.15 * (np.quantile(level, 0.95) - level.min())
-        sigma = _quiet(corrected[tissue], spread[tissue])
+        typical = _quiet(corrected[tissue], spread[tissue])
+        sigma = _quiet(corrected[tissue], spread[tissue], _QUIET_COARSE if correlated else _QUIET)
     kind: Kind = (
         "rician" if rician and (correlated or not rising) else "signal-dependent" if rising else "gaussian"
     )
-    relative = sigmas / sigma if rising else np.ones_like(sigmas)
+    relative = sigmas / typical if rising else np.ones_like(sigmas)
     return NoiseModel(
         sigma * blocks.span,
         density,
@@ -177,10 +181,12 @@ def _roughness(values: NDArray, step: int, density: float) -> tuple[NDArray, NDA
     return np.sqrt(squares / gain), np.minimum(np.sqrt(overlap / (2 * np.maximum(counts, 1))), 0.6)
 
 
-def _quiet(sigmas: NDArray, spread: NDArray) -> float:
+def _quiet(sigmas: NDArray, spread: NDArray, quantile: float = _QUIET) -> float:
+    """A low quantile, corrected for how far sampling error alone would put it under the true value."""
     if len(sigmas) < 4:
         return float(sigmas.mean())
-    return float(np.quantile(sigmas / (1 - _QUIET_Z * spread - spread**2 / 2), _QUIET))
+    shortfall = np.exp(NormalDist().inv_cdf(quantile) * spread - spread**2)
+    return float(np.quantile(sigmas / shortfall, quantile))
 
 
 def _has_rayleigh_background(blocks: Blocks, values: NDArray, level: NDArray) -> bool:

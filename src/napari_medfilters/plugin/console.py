@@ -1,0 +1,69 @@
+"""One-liners for napari's console."""
+
+from collections.abc import Callable
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Image, Labels, Shapes
+
+from ..recipes.recipe import Recipe, recipe_from, steps_of
+from ..recipes.steps import Step
+from .history import history_of
+from .regions import Region
+from .sources import Source
+
+
+def filter_layer(
+    layer: Image,
+    function: Callable[..., Any] | str | Recipe,
+    *,
+    region: Shapes | Labels | None = None,
+    viewer: napari.Viewer | None = None,
+    **options: Any,
+) -> Image:
+    """Filter an image layer into a new one that lies on it, looks like it, and remembers its steps.
+
+    Parameters
+    ----------
+    layer : napari.layers.Image
+        Its scale gives the spacing, and colour is filtered by channel.
+    function : function, str or Recipe
+        A filter or noise generator of this package, its name, or a recipe.
+    region : Shapes or Labels layer, optional
+        Where to filter.
+    viewer : napari.Viewer, optional
+        Where to add the result. By default, the current viewer.
+    **options
+        For the function, such as ``size=5`` or ``axes=(0, 1, 2)``.
+    """
+    if not isinstance(layer, Image):
+        raise TypeError(f"layer must be a napari Image layer, got {type(layer).__name__}")
+    if not isinstance(region, Shapes | Labels | None):
+        raise TypeError(f"region must be a Shapes or Labels layer, got {type(region).__name__}")
+    viewer = viewer or napari.current_viewer()
+    if viewer is None:
+        raise ValueError("there is no viewer to add the result to; pass viewer=")
+    if isinstance(function, Recipe):
+        if options:
+            raise TypeError(f"a recipe takes no options, got {', '.join(options)}")
+        given = [(step.name, step.options) for step in steps_of(function)]
+    else:
+        given = [(getattr(function, "__name__", str(function)), options)]
+    source = Source.of(layer)
+    mask = None if region is None else Region.of(region).mask(source)
+    return source.result([repeatable_step(*step, mask is not None) for step in given], mask).add_to(viewer)
+
+
+def layer_recipe(layer: Image) -> Recipe:
+    """The steps that made a layer. Raises `RecipeError` if there are none, or one used a drawn region."""
+    return recipe_from(history_of(layer.metadata).steps)
+
+
+def repeatable_step(name: str, options: Any, used_region: bool) -> Step:
+    """A checked step. Noise gets a seed if it has none, so that the layer can say how it was made."""
+    step = Step.checked(name, options, used_region)
+    if isinstance(step.options.get("rng", 0), int):
+        return step
+    seed = int(np.random.default_rng(step.options["rng"]).integers(1_000_000))
+    return Step(name, {**step.options, "rng": seed}, used_region)

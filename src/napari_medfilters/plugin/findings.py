@@ -1,0 +1,67 @@
+"""What a filter found and chose, in words."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.engine.runner import Report
+
+_IN_IMAGE_UNITS = {
+    "kappa": "K",
+    "sigma": "noise sigma",
+    "split": "split",
+    "merge": "merge",
+    "threshold": "threshold",
+}
+NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
+
+
+def typical(reports: Sequence[Report], key: str) -> Any:
+    """The middle one of the slices' values."""
+    return sorted(report[key] for report in reports)[len(reports) // 2]
+
+
+def in_words(reports: Sequence[Report], units: str) -> str:
+    """Where slices differ, a value is given as their range."""
+    if not reports:
+        return ""
+
+    def span(key: str, factor: float = 1, unit: str = units) -> str:
+        values = [factor * report[key] for report in reports]
+        ends = dict.fromkeys(number(end) for end in (min(values), max(values)))
+        return f"{' to '.join(ends)} {unit}".strip()
+
+    first = reports[0]
+    impulses = f"{span('impulse_density', 100, '%')} impulses" if "impulse_density" in first else ""
+    has_impulses = any(report.get("impulse_density", 0) > 0.0002 for report in reports)
+    if "steps" in first:
+        kind, steps = (
+            Counter(report[key] for report in reports).most_common(1)[0][0] for key in ("noise", "steps")
+        )
+        kind = " ".join(NOISE_KINDS.get(word, word) for word in kind.split())
+        found = [f"{kind} noise of sigma {span('sigma')}"] * (kind != "none") + [impulses] * has_impulses
+        return f"Found {' and '.join(found) or 'no noise'}. " + (
+            f"Used: {', '.join(steps)}." if steps else "Nothing was changed."
+        )
+    parts = [f"{label} {span(key)}" for key, label in _IN_IMAGE_UNITS.items() if key in first]
+    if "low" in first:
+        parts.append(f"low end {span('low')}, high end {span('high')}")
+    if "iterations" in first:
+        parts.append(
+            span("iterations", unit="step" if all(r["iterations"] == 1 for r in reports) else "steps")
+        )
+    if "weights" in first:
+        parts.append(
+            "disk weights " + ", ".join(f"{w:.2f}" for w in np.mean([r["weights"] for r in reports], axis=0))
+        )
+    if impulses:
+        parts.append(f"found {impulses}" if has_impulses else "found no impulses")
+    text = ", ".join(parts)
+    return f"{text[:1].upper()}{text[1:]}."
+
+
+def number(value: float) -> str:
+    """Three significant digits, without an exponent for everyday sizes."""
+    return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

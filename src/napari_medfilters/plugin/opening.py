@@ -1,0 +1,42 @@
+"""Menu commands that open DICOM with our reader. napari's own claims .dcm too, but drops the spacing."""
+
+from collections.abc import Sequence
+
+import napari
+from napari.layers import Image
+from napari.utils.notifications import show_error
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+from ..dicom import DicomError
+from .files import LayerData, fitting_limits, read_layers
+
+
+def add_scans(viewer: napari.Viewer, layers: Sequence[LayerData]) -> None:
+    for data, settings, _ in layers:
+        layer = viewer.add_image(data, **settings)
+        if not layer.rgb:
+            widen_slider(layer, fitting_limits(data, rgb=False))
+    viewer.dims.current_step = tuple((steps - 1) // 2 for steps in viewer.dims.nsteps)
+
+
+def widen_slider(layer: Image, limits: tuple[float, float]) -> None:
+    """Let the contrast slider reach these values too."""
+    low, high = layer.contrast_limits_range
+    layer.contrast_limits_range = min(low, limits[0]), max(high, limits[1])
+
+
+def open_files(viewer: napari.Viewer) -> None:
+    _open(viewer, QFileDialog.getOpenFileNames(QApplication.activeWindow(), "Open DICOM files")[0])
+
+
+def open_folder(viewer: napari.Viewer) -> None:
+    folder = QFileDialog.getExistingDirectory(QApplication.activeWindow(), "Open a DICOM folder")
+    _open(viewer, [folder] if folder else [])
+
+
+def _open(viewer: napari.Viewer, paths: list[str]) -> None:
+    try:
+        if paths:
+            add_scans(viewer, read_layers(paths))
+    except DicomError as error:
+        show_error(str(error))

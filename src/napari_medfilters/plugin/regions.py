@@ -1,0 +1,111 @@
+"""Shapes and Labels layers as masks on an image, through both layers' transforms."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Shapes
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .sources import Source, finest_data, to_world
+
+_ANGLES = np.linspace(0, 2 * np.pi, 256, endpoint=False)
+_FLAT = 1e-3  # Pixels. A shape that extends less along an axis does not span it.
+
+
+@dataclass(frozen=True)
+class Region:
+    """A snapshot, so the user may go on drawing during a job."""
+
+    name: str
+    to_world: NDArray
+    outlines: list[NDArray]
+    labels: Any = None
+
+    @classmethod
+    def of(cls, layer: Shapes | Labels) -> "Region":
+        if isinstance(layer, Labels):
+            return cls(layer.name, to_world(layer), [], finest_data(layer) != 0)
+        outlines = [
+            _ellipse(points) if kind == "ellipse" else np.array(points, float)
+            for kind, points in zip(layer.shape_type, layer.data, strict=True)
+            if kind not in ("line", "path")
+        ]
+        return cls(layer.name, to_world(layer), outlines)
+
+    def mask(self, source: Source) -> NDArray:
+        """In the image's shape. A region of fewer axes repeats along the image's first ones, as on screen."""
+        to_image = into_image(self.to_world, source)
+        shape = source.shape[1 - len(to_image) :]
+        mask = np.zeros(shape, bool)
+        if self.labels is not None:
+            _paint_labels(mask, np.asarray(self.labels), to_image)
+        for outline in self.outlines:
+            _paint_outline(mask, outline @ to_image[:-1, :-1].T + to_image[:-1, -1])
+        if not mask.any():
+            raise ValueError(
+                f"The region {self.name} covers no pixel of {source.name}. Draw or paint an area first."
+            )
+        return np.broadcast_to(mask, source.shape)
+
+
+def into_image(to_world: NDArray, source: Source) -> NDArray:
+    """From another layer's coordinates to the image's, over the axes that both have."""
+    size = min(len(to_world), len(source.to_world))
+    return np.linalg.solve(source.to_world[-size:, -size:], to_world[-size:])
+
+
+def _ellipse(corners: NDArray) -> NDArray:
+    centre, first, second = corners.mean(axis=0), (corners[1] - corners[0]) / 2, (corners[3] - corners[0]) / 2
+    return centre + np.outer(np.cos(_ANGLES), first) + np.outer(np.sin(_ANGLES), second)
+
+
+def _box(points: NDArray, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+    start = np.clip(np.floor(points.min(axis=0)), 0, shape).astype(int)
+    return start, np.clip(np.ceil(points.max(axis=0)) + 1, start, shape).astype(int)
+
+
+def _paint_labels(mask: NDArray, labels: NDArray, to_image: NDArray) -> None:
+    if extra := labels.ndim - mask.ndim:  # A flat image shows under every slice of such labels.
+        labels, to_image = labels.any(axis=tuple(range(extra))), to_image[:, extra:]
+    spans = [
+        np.flatnonzero(labels.any(axis=tuple(np.delete(range(mask.ndim), axis)))) for axis in range(mask.ndim)
+    ]
+    if not spans[0].size:
+        return
+    corners = np.array([(*corner, 1) for corner in product(*((s[0] - 0.5, s[-1] + 0.5) for s in spans))])
+    start, stop = _box((corners @ to_image.T)[:, :-1], mask.shape)
+    to_labels = np.linalg.inv(to_image)
+    if (stop > start).all():
+        mask[tuple(map(slice, start, stop))] = ndimage.affine_transform(
+            labels,
+            to_labels[:-1, :-1],
+            (to_labels @ [*start, 1])[:-1],
+            stop - start,
+            order=0,
+            mode="grid-constant",
+        )
+
+
+def _paint_outline(mask: NDArray, points: NDArray) -> None:
+    """Fill the pixels whose centres are inside, by counting the edges crossed along each row."""
+    extents = np.ptp(points, axis=0)
+    if np.count_nonzero(extents > _FLAT) > 2:
+        raise ValueError("A shape is oblique to the image's slices. Use a Labels layer for such a region.")
+    plane = np.sort(np.argsort(extents, kind="stable")[-2:])
+    index: list[Any] = np.rint(points[0]).astype(int).tolist()
+    if not all(axis in plane or 0 <= at < mask.shape[axis] for axis, at in enumerate(index)):
+        return
+    points = points[:, plane]
+    points += 1e-6 * np.sign(points - points.mean(axis=0))  # Centres on the outline count as inside.
+    start, stop = _box(points, tuple(np.take(mask.shape, plane)))
+    rows, width = np.arange(start[0], stop[0]), stop[1] - start[1]
+    crossings = np.zeros((len(rows), width + 1), bool)
+    for (y0, x0), (y1, x1) in zip(points, np.roll(points, 1, axis=0), strict=True):
+        crossed = np.flatnonzero((y0 <= rows) != (y1 <= rows))
+        x = x0 + (rows[crossed] - y0) * (x1 - x0) / (y1 - y0 or 1)
+        crossings[crossed, np.clip(np.ceil(x) - start[1], 0, width).astype(int)] ^= True
+    index[plane[0]], index[plane[1]] = map(slice, start, stop)
+    mask[tuple(index)] |= np.logical_xor.accumulate(crossings, axis=1)[:, :width]

@@ -1,0 +1,182 @@
+"""A snapshot of an image layer, from which results are made and placed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import napari
+import numpy as np
+from napari.layers import Image, Layer
+from numpy.typing import NDArray
+
+from ..core.engine.dtypes import is_lazy
+from ..core.engine.monitor import share
+from ..recipes.recipe import keeps_units
+from ..recipes.steps import Step
+from .files import fitting_limits
+from .history import KEY, History, history_of
+
+_PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+_DISPLAY = (
+    "rgb",
+    "colormap",
+    "gamma",
+    "opacity",
+    "blending",
+    "interpolation2d",
+    "interpolation3d",
+    "rendering",
+)
+
+
+def finest_data(layer: Layer) -> Any:
+    """As a NumPy or dask array. `np.asarray` of a multiscale layer would be its coarsest level."""
+    data = layer.data[0] if layer.multiscale else layer.data
+    return data if isinstance(data, np.ndarray) or is_lazy(data) else da.from_array(data, name=False)
+
+
+def to_world(layer: Layer) -> NDArray:
+    """The layer's whole transform, as a homogeneous matrix."""
+    matrix, origin = np.eye(layer.ndim + 1), np.array(layer.data_to_world(np.zeros(layer.ndim)))
+    matrix[:-1, :-1] = np.transpose([layer.data_to_world(unit) - origin for unit in np.eye(layer.ndim)])
+    matrix[:-1, -1] = origin
+    return matrix
+
+
+@dataclass(frozen=True)
+class Source:
+    """Taken on the main thread. A job needs nothing else, so the layer may be renamed or deleted."""
+
+    data: Any
+    name: str
+    rgb: bool
+    history: History
+    to_world: NDArray
+    placement: dict[str, Any]
+    display: dict[str, Any]
+    limits: tuple[float, float]
+    slider: tuple[float, float]
+
+    @classmethod
+    def of(cls, layer: Image) -> "Source":
+        placement = {name: np.array(getattr(layer, name)).tolist() for name in _PLACEMENT[:4]}
+        placement |= {name: tuple(map(str, getattr(layer, name))) for name in _PLACEMENT[4:]}
+        return cls(
+            finest_data(layer),
+            layer.name,
+            layer.rgb,
+            history_of(layer.metadata),
+            to_world(layer),
+            placement | {"affine": layer.affine.affine_matrix.copy()},
+            {name: getattr(layer, name) for name in _DISPLAY},
+            tuple(layer.contrast_limits),
+            tuple(layer.contrast_limits_range),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Without the colour axis."""
+        return self.data.shape[: self.data.ndim - self.rgb]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(np.linalg.norm(self.to_world[:-1, :-1], axis=0).round(9).tolist())
+
+    @property
+    def units(self) -> str:
+        return self.history.scan.units if self.history.scan and keeps_units(self.history.steps) else ""
+
+    def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
+        """The displayed plane, or that and the next axis, counted from the end."""
+        order = [axis - viewer.dims.ndim for axis in viewer.dims.order]
+        return tuple(sorted([axis for axis in order if -axis <= len(self.shape)][-count:]))
+
+    def shown_index(self, viewer: napari.Viewer) -> tuple[Any, ...]:
+        """What selects the slice on screen: a number or a full slice for each axis."""
+        point = np.linalg.solve(self.to_world, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
+        plane = self.shown_axes(viewer)
+        return tuple(
+            slice(None) if axis in plane else int(np.clip(np.rint(point[axis]), 0, self.shape[axis] - 1))
+            for axis in range(-len(self.shape), 0)
+        )
+
+    def where(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
+        """`axes` and `mask` as the array functions take them, which count a colour axis."""
+        with_colour = mask[..., None] if self.rgb and mask is not None else mask
+        return {"axes": tuple(axis - self.rgb for axis in axes), "mask": with_colour}
+
+    def loaded(self) -> "Source":
+        return replace(self, data=np.asarray(self.data))
+
+    def needs_loading(self, step: Step) -> bool:
+        """Whether a lazy result would join chunks, and so redo far more than a slice at every move."""
+        if not is_lazy(self.data):
+            return False
+        axes = step.arguments(self.data.ndim, None, self.rgb).get("axes", ())
+        joined = [axis for axis in axes if self.data.numblocks[axis] > 1]
+        by_plane = sorted(axes) == [-2 - self.rgb, -1 - self.rgb]
+        return bool(joined) and not by_plane and not works_in_chunks(step)
+
+    def result(self, steps: Sequence[Step], mask: NDArray | None = None) -> "Source":
+        """Run the steps. This is the slow part, and is safe on any thread."""
+        data = self.loaded().data if any(map(self.needs_loading, steps)) else self.data
+        if not is_lazy(data) and data.dtype.kind == "f" and not np.isfinite(data).any():
+            raise ValueError(f"{self.name} has no finite pixel to filter")
+        for done, step in enumerate(steps):
+            with share(1 / (len(steps) - done)):
+                data = step.apply(data, self.spacing, self.rgb, mask)
+        title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
+        return self.holding(
+            data, steps, f"{title} of {self.name}"
+        )  # Lists cut names short, so the news goes first.
+
+    def holding(self, data: Any, steps: Sequence[Step], name: str) -> "Source":
+        """Another image in this one's place, shown like it unless that would show nothing useful."""
+        limits, slider = self.limits, self.slider
+        rescaled = not keeps_units(steps) and not any(step.used_region for step in steps)
+        if rescaled or is_lazy(data):
+            fitting = fitting_limits(data, self.rgb)
+            overlap = min(limits[1], fitting[1]) - max(limits[0], fitting[0])
+            # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
+            if rescaled or (self.history.scan is None and overlap < 0.05 * (limits[1] - limits[0])):
+                slider = fitting
+                windowed = (
+                    steps and steps[-1].name == "equalize_histogram" and steps[-1].options.get("window")
+                )
+                limits = windowed or fitting
+        history = History(self.history.scan, (*self.history.steps, *steps))
+        return replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
+
+    def add_to(self, viewer: napari.Viewer) -> Image:
+        layer = viewer.add_image(
+            self.data,
+            name=self.name,
+            contrast_limits=self.limits,
+            metadata={KEY: self.history},
+            **self.placement,
+            **self.display,
+        )
+        self._set_limits(layer)
+        return layer
+
+    def show_in(self, layer: Image) -> None:
+        """Reuse a layer of the same placement, which is quicker than adding one, and does not flicker."""
+        layer.data, layer.name, layer.metadata[KEY] = self.data, self.name, self.history
+        self._set_limits(layer)
+        layer.visible = True
+
+    def _set_limits(self, layer: Image) -> None:
+        layer.contrast_limits_range = min(self.slider[0], self.limits[0]), max(self.slider[1], self.limits[1])
+        layer.contrast_limits = self.limits
+
+
+def works_in_chunks(step: Step) -> bool:
+    """Whether the step gives exact results on parts of a volume. Its lazy form tells, without any work."""
+    probe = da.zeros((512,) * 3, np.uint8, chunks=256)
+    return (
+        replace(step, options={**step.options, "axes": (0, 1, 2)[step.declaration.planar :]})
+        .apply(probe)
+        .numblocks[-1]
+        > 1
+    )

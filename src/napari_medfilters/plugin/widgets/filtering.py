@@ -1,0 +1,221 @@
+"""The widget of every filter: its declared options, with mode, region, preview and Apply."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import napari
+import numpy as np
+from magicgui.widgets import CheckBox, ComboBox
+from napari.layers import Image
+from qtpy.QtCore import QTimer
+
+from ...core.catalog import STEPS
+from ...core.engine.declare import Declaration
+from ...core.engine.dtypes import is_lazy
+from ...core.engine.monitor import Monitor, share
+from ...recipes.steps import Step
+from ..findings import in_words, typical
+from ..jobs import JobBar
+from ..preview import preview
+from ..sources import Source
+from .base import DockWidget, button, narrow, notifying
+from .controls import OptionsForm, documentation
+from .curve import Curve
+
+SLICES, VOLUME = "Slice by slice", "3-D"
+_DETECTORS = {"fuzzy_median": "fuzzy_noise_mask"}
+_LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
+_APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
+
+
+class FilterWidget(DockWidget):
+    declaration: ClassVar[Declaration]
+
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(napari_viewer, documentation(self.declaration.name)[0])
+        self.image = self._image_chooser("The layer to filter. It is never changed.")
+        self.region = self._region_chooser("region", "Filter only here.")
+        how = (
+            "This method is defined only in 2-D."
+            if self.declaration.planar
+            else "3-D also uses neighbouring slices."
+        )
+        self.mode = narrow(
+            ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
+        )
+        self.preview = CheckBox(
+            text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
+        )
+        self.mark_noise = CheckBox(
+            text="Add detected pixels as Labels", tooltip="Those that the first pass takes for noise."
+        )
+        self.apply_button = button("Apply", "Filter the whole layer into a new one.", self.apply)
+        self._form = OptionsForm(self.declaration, [self.image], [self.mode, self.region])
+        self._curve, self._preview_job = Curve("RSNR", "dB"), JobBar()
+        self._preview_layer: Image | None = None
+        self._previewed: tuple[Any, ...] = ()
+        self._preview_timer = QTimer(
+            self.native, singleShot=True, interval=0
+        )  # One preview for a burst of changes.
+        self._preview_timer.timeout.connect(self._start_preview)
+        extras = [self.mark_noise] * (self.declaration.name in _DETECTORS)
+        self.finish(
+            self._form,
+            *extras,
+            self.preview,
+            self.apply_button,
+            self._preview_job,
+            needs_image=[self.apply_button, self.preview],
+        )
+        self.append(self._curve)
+        self.image.changed.connect(self._on_image)
+        for control in self.mode, self.region, self.preview, *self._form.controls.values():
+            control.changed.connect(self._request_preview)
+        for emitter in self._viewer.dims.events.point, self._viewer.dims.events.order:
+            self._listen(emitter, self._on_slider)
+        self._watched: list[Any] = []
+        self._on_image()
+
+    def __getattr__(self, name: str) -> Any:
+        """Options are reached by their parameter's name, as in any magicgui widget."""
+        if name in self.declaration.options:
+            return self._form.controls[name]
+        return super().__getattr__(name)
+
+    @notifying
+    def apply(self) -> None:
+        source, region = self._source(self.image), self._region(self.region)
+        step, marks_noise = self._step(source), self.mark_noise.value
+
+        def work() -> tuple[Source, Any]:
+            mask = region and region.mask(source)
+            with share(0.7 if marks_noise else 1):
+                result = source.result([step], mask)
+            return result, _detect(source, step, mask) if marks_noise else None
+
+        def done(outcome: tuple[Source, Any], monitor: Monitor) -> None:
+            result, detected = outcome
+            self._add(result)
+            if detected is not None:
+                self._viewer.add_labels(detected, name=f"Detected noise of {source.name}", **source.placement)
+            self._show_findings(source, monitor, _LAZY if is_lazy(result.data) else "")
+
+        self.preview.value = False
+        self._say("")
+        self._job.start(work, done)
+
+    def _step(self, source: Source) -> Step:
+        axes = source.shown_axes(self._viewer, 3 if self.mode.value == VOLUME else 2)
+        return Step.checked(
+            self.declaration.name, self._form.values() | {"axes": axes}, self.region.value is not None
+        )
+
+    def _show_findings(self, source: Source, monitor: Monitor, note: str) -> None:
+        reports = monitor.reports
+        self._say(f"{in_words(reports, source.units)} {note}".strip())
+        chosen = {key: typical(reports, key) for key in reports[0]} if reports else {}
+        self._form.show_choices(chosen)
+        self._curve.show_values(reports[len(reports) // 2].get("rsnr", ()) if reports else ())
+
+    def _on_image(self) -> None:
+        layer = self.image.value
+        self.mode.enabled = layer is not None and layer.ndim > 2 and not self.declaration.planar
+        if not self.mode.enabled:
+            self.mode.value = SLICES
+        if layer is not None:
+            self._form.fit(Source.of(layer))
+        self._request_preview()
+
+    def _on_layers(self) -> None:
+        super()._on_layers()
+        if self._preview_layer is not None and self._preview_layer not in self._viewer.layers:
+            self._preview_layer = None
+            self.preview.value = False  # The user deleted it.
+
+    def _on_slider(self) -> None:
+        if self._preview_layer is not None:
+            self._preview_layer.visible = False  # It holds another slice's pixels.
+        self._request_preview()
+
+    def _request_preview(self) -> None:
+        self._preview_job.cancel()
+        if self.preview.value or self._preview_layer is not None:
+            self._preview_timer.start()
+
+    def _start_preview(self) -> None:
+        if not self.preview.value or self.image.value is None:
+            self._end_preview()
+            return
+        self._watch_edits(self.image.value, self.region.value)
+        source, region = self._source(self.image), self._region(self.region)
+        index = source.shown_index(self._viewer)
+        try:
+            step = self._step(source)
+        except (ValueError, TypeError) as error:
+            self._preview_failed(str(error))
+            return
+
+        def done(outcome: tuple[Source, bool], monitor: Monitor) -> None:
+            self._show_preview(outcome[0])
+            self._show_findings(source, monitor, "" if outcome[1] else _APPROXIMATE)
+
+        self._preview_job.start(
+            lambda: preview(source, step, index, region and region.mask(source)), done, self._preview_failed
+        )
+
+    def _preview_failed(self, message: str) -> None:
+        self._say(f"No preview: {message}")
+        if self._preview_layer is not None:
+            self._preview_layer.visible = False
+
+    def _show_preview(self, result: Source) -> None:
+        placed = (result.data.shape, result.rgb, result.to_world.tolist(), result.display["colormap"].name)
+        if self._preview_layer is not None and placed == self._previewed:
+            result.show_in(self._preview_layer)
+            return
+        self._remove_preview_layer()
+        # Not selected, so that the user's drawing tools stay on their layer.
+        self._preview_layer, self._previewed = self._add(result, select=False), placed
+
+    def _follows_selection(self) -> bool:
+        return not self.preview.value
+
+    def _watch_edits(self, *layers: Any) -> None:
+        """Follow redrawn regions and a changed window, too."""
+        for emitter in self._watched:
+            emitter.disconnect(self._on_edit)
+        names = ("data", "paint", "contrast_limits", "scale", "translate", "affine")
+        self._watched = [
+            getattr(layer.events, n)
+            for layer in layers
+            if layer is not None
+            for n in names
+            if n in layer.events
+        ]
+        for emitter in self._watched:
+            emitter.connect(self._on_edit)
+
+    def _on_edit(self, _: Any) -> None:
+        self._request_preview()
+
+    def _remove_preview_layer(self) -> None:
+        layer, self._preview_layer = self._preview_layer, None
+        if layer is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)
+
+    def _end_preview(self) -> None:
+        self._preview_job.cancel()
+        self._watch_edits()
+        self._remove_preview_layer()
+
+    def _stop(self) -> None:
+        super()._stop()
+        self.preview.value = False
+        self._end_preview()
+
+
+def _detect(source: Source, step: Step, mask: Any) -> Any:
+    detector = STEPS[_DETECTORS[step.name]]
+    options = {name: value for name, value in step.options.items() if name in detector.parameters}
+    detected = replace(step, name=detector.name, options=options).apply(source.data, None, source.rgb, mask)
+    return (detected.any(axis=-1) if source.rgb else detected).astype(np.uint8)

@@ -1,0 +1,67 @@
+"""Score any number of layers against a reference."""
+
+import napari
+
+from ...core.engine.monitor import share
+from ...core.engine.options import Number
+from ..history import history_of
+from ..scores import Row, against_reference
+from ..sources import Source
+from .base import DockWidget, button, group, notifying
+from .controls import optional_number
+from .table import Checklist, ScoreTable
+
+
+class QualityMetrics(DockWidget):
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(napari_viewer, "Score layers against a clean reference of the same shape.")
+        self.reference = self._layer_chooser("reference", "The clean image.")
+        if originals := [layer for layer in self._layers() if not history_of(layer.metadata).steps]:
+            if self.reference.value not in originals:
+                self.reference.value = originals[0]
+        self.layers = Checklist(
+            self._comparable, ticked_when_new=True, label="Layers", tooltip="The layers to score."
+        )
+        self._choosers.append(self.layers)
+        self.region = self._region_chooser("region", "Score only here.")
+        self.data_range = optional_number(
+            Number(above_low=True, suggested=255),
+            label="Data range",
+            tooltip="The peak in PSNR and SSIM. By default 255 for 8-bit images, else the reference's own range.",
+        )
+        self.apply_button = button("Apply", "Score the ticked layers.", self.apply)
+        self.table = ScoreTable(self._ask_save_path)
+        form = group(self.reference, self.layers, self.region, self.data_range, labels=True)
+        self.finish(form, self.apply_button, self.table, needs_image=[self.apply_button])
+        self.reference.changed.connect(self.layers.reset_choices)
+
+    def _comparable(self) -> list[tuple[str, object]]:
+        reference = self.reference.value
+        others = [layer for layer in self._layers() if reference is not None and layer is not reference]
+        return [(layer.name, layer) for layer in others if layer.data.shape == reference.data.shape]
+
+    @notifying
+    def apply(self) -> None:
+        reference, region, data_range = (
+            self._source(self.reference),
+            self._region(self.region),
+            self.data_range.value,
+        )
+        images, axes = [Source.of(layer) for layer in self.layers.value], reference.shown_axes(self._viewer)
+        if not images:
+            raise ValueError("Tick a layer to score. Only layers of the reference's shape are listed.")
+
+        def work() -> list[Row]:
+            clean, mask, rows = reference.loaded(), region and region.mask(reference), []
+            for done, image in enumerate(images):
+                with share(1 / (len(images) - done)):
+                    rows.append(
+                        {"Layer": image.name} | against_reference(clean, image, axes, mask, data_range)
+                    )
+            return rows
+
+        def done(rows: list[Row], _: object) -> None:
+            self.table.fill(rows)
+            self.data_range.show_choice(rows[0]["Data range"])
+
+        self._job.start(work, done)

@@ -1,0 +1,53 @@
+"""A real viewer with the installed plugin."""
+
+import napari
+import pytest
+from napari.utils.notifications import notification_manager
+
+PATIENCE_MS = 180_000  # A first use compiles.
+
+
+@pytest.fixture
+def viewer(qtbot):
+    viewer = napari.Viewer()
+    canvas = viewer.window._qt_viewer.canvas.native
+    # Under Xvfb, napari crashes on removing two layers in a row unless its GL context is current.
+    viewer.layers.events.removing.connect(lambda _: canvas.makeCurrent())
+    yield viewer
+    viewer.close()
+
+
+@pytest.fixture
+def messages():
+    """Returns the notifications shown so far."""
+    notification_manager.records.clear()
+    return lambda: [record.message for record in notification_manager.records]
+
+
+@pytest.fixture
+def dock(viewer):
+    return lambda name: viewer.window.add_plugin_dock_widget("napari-medfilters", name)[1]
+
+
+@pytest.fixture
+def settle(qtbot):
+    def wait(widget):
+        jobs = [widget._job, getattr(widget, "_preview_job", widget._job)]
+        qtbot.wait(20)
+        qtbot.waitUntil(lambda: not any(job.busy for job in jobs), timeout=PATIENCE_MS)
+
+    return wait
+
+
+@pytest.fixture
+def apply(viewer, settle):
+    """Sets a widget's controls, clicks Apply, and returns the top layer."""
+
+    def click(widget, **values):
+        for name, value in values.items():
+            getattr(widget, name).value = value
+        widget.apply_button.native.click()
+        settle(widget)
+        return viewer.layers[-1] if len(viewer.layers) else None
+
+    return click

@@ -1,0 +1,43 @@
+import numpy as np
+from numpy.testing import assert_array_equal
+from qtpy.QtWidgets import QApplication
+
+import napari_medfilters as mf
+from tests.scans import random_image
+
+STACK = random_image((6, 40, 50), "i2", levels=1000)
+
+
+def copied_function():
+    exec(QApplication.clipboard().text(), namespace := {})
+    return namespace["process"]
+
+
+def test_steps_become_python_a_recipe_and_a_batch(viewer, dock, apply, tmp_path, messages):
+    noisy = mf.filter_layer(viewer.add_image(STACK, scale=(3, 1, 1)), "add_gaussian_noise", sigma=9)
+    result = mf.filter_layer(noisy, "perona_malik", iterations=2, axes=(-3, -2, -1))
+    widget = dock("Recipe")
+    widget.copy_button.native.click()
+    assert_array_equal(copied_function()(STACK), result.data)
+    widget.save(tmp_path / "r.json")
+    viewer.add_image(STACK, scale=(3, 1, 1))
+    assert_array_equal(apply(widget).data, result.data)
+
+    (tmp_path / "in").mkdir()
+    np.save(tmp_path / "in/a.npy", STACK)
+    (tmp_path / "in/bad.png").write_text("not an image")
+    apply(batch := dock("Batch"), recipe=tmp_path / "r.json", input=tmp_path / "in", output=tmp_path / "out")
+    assert_array_equal(np.load(tmp_path / "out/a.npy"), mf.layer_recipe(result).apply(STACK))
+    assert "bad.png" in batch._status.value
+    assert messages() == ["Batch: 1 done, 0 skipped as already finished, 1 failed."]
+
+
+def test_a_step_with_a_region_says_so(viewer, dock, tmp_path, messages):
+    inside = STACK[0] > 500
+    result = mf.filter_layer(viewer.add_image(STACK), "mean_filter", region=viewer.add_labels(inside))
+    (widget := dock("Recipe")).copy_python()
+    assert_array_equal(copied_function()(STACK, inside), result.data)
+    widget.save(tmp_path / "r.json")
+    widget.apply()
+    assert ["drawn region" in messages()[0], "Choose the recipe" in messages()[1]] == [True, True]
+    assert not any(tmp_path.iterdir())
