@@ -52,7 +52,7 @@ def test_runs_when_no_cache_folder_is_writable():
             raise PermissionError
         tempfile.TemporaryFile = refuse
         from napari_medfilters.core.engine import tiles
-        print(mf.median_filter(np.eye(3)).sum(), tiles._fill.stats.cache_path)
+        print(mf.median_filter(np.eye(3)).sum(), tiles.fill_tile.stats.cache_path)
     """
     assert run_python(code) == "2.0 None\n"
 

@@ -75,7 +75,7 @@ def denoise_frame(strength: float, quick: bool, frame: Frame) -> Report:
     if strength and noise.sigma:
         values = scale.of(frame.image) if values is None else values
         if noise.correlated:
-            values = _remove_grain(values, frame, scale, noise, strength)
+            values = _remove_grain(values, frame, scale, noise, strength, quick)
             steps.append("Wiener filter matched to the grain")
         else:
             values = _remove_white(values, frame.ndim, scale, noise, strength, quick)
@@ -116,7 +116,7 @@ def _remove_white(
     with share(0.15):
         pilot = shrink(values, variance)
     if quick:
-        return shrink(values, variance, WHITE, pilot)
+        return pilot
     with share(0.7):
         means = weighted_means(values, pilot, variance, ndim, *DEFAULT_SIZES[ndim])
     # The two methods err in different places, so their mean is better than either.
@@ -124,7 +124,7 @@ def _remove_white(
 
 
 def _remove_grain(
-    values: NDArray, frame: Frame, scale: UnitScale, noise: NoiseModel, strength: float
+    values: NDArray, frame: Frame, scale: UnitScale, noise: NoiseModel, strength: float, quick: bool
 ) -> NDArray:
     limit = padding_limit(frame.whole)
     scanned = np.ones(values.shape, bool) if limit is None else values > scale.of(limit)
@@ -138,7 +138,7 @@ def _remove_grain(
     variance = np.minimum(_relative_variance(filled, scale, noise), 1) * np.float32(strength**2)
     with share(0.4):
         pilot = shrink(filled, variance, spectrum)
-    removed = (filled - shrink(filled, variance, spectrum, pilot)) * scanned
+    removed = (filled - (pilot if quick else shrink(filled, variance, spectrum, pilot))) * scanned
     size = np.sqrt(
         np.mean(np.square(removed if frame.valid is None else removed[frame.valid]), dtype=np.float64)
     )

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..engine.compile import summing_kernel
-from ..engine.tiles import load_tile, map_bands
+from ..engine.tiles import load_tile, map_bands, scratch_rows
 
 SIDE = 8
 WHITE = np.ones((SIDE, SIDE), np.float32)
@@ -36,7 +36,10 @@ def shrink(
             load_tile(array, (z, start, stop), margin, np.float32)[0]
             for array in (image, variance, image if pilot is None else pilot)
         )
-        _shrink(tile, guide, noise, spectrum, pilot is not None, out[z, start:stop])
+        coefficients = scratch_rows(2 * SIDE * SIDE, tile.shape[1]).reshape(2, SIDE, SIDE, -1)
+        rows, sums = scratch_rows(3, tile.shape[1]), np.zeros((2, *out[z, start:stop].shape), np.float32)
+        _shrink(tile, guide, noise, spectrum, pilot is not None, coefficients, rows, sums)
+        out[z, start:stop] = sums[0] / sums[1]
 
     map_bands(shrink_band, image.shape, cost=40, fewest_rows=64)
     return out
@@ -79,18 +82,20 @@ def _transform(tile: NDArray, y: int, columns: NDArray, out: NDArray) -> None:
 
 @summing_kernel
 def _shrink(
-    tile: NDArray, guide: NDArray, variance: NDArray, spectrum: NDArray, wiener: bool, out: NDArray
+    tile: NDArray,
+    guide: NDArray,
+    variance: NDArray,
+    spectrum: NDArray,
+    wiener: bool,
+    transforms: NDArray,
+    rows: NDArray,
+    totals: NDArray,
 ) -> None:
-    height, width = out.shape
+    """Add every patch's weighted estimate, and its weight, to `totals`."""
+    _, height, width = totals.shape
     count, zero, one = width + SIDE - 1, np.float32(0), np.float32(1)
-    coefficients = np.empty((SIDE, SIDE, count), np.float32)
-    guides = np.empty_like(coefficients) if wiener else coefficients
-    columns, kept, row = (
-        np.empty(tile.shape[1], np.float32),
-        np.empty(count, np.float32),
-        np.empty(width, np.float32),
-    )
-    sums, weights = np.zeros(out.shape, np.float32), np.zeros(out.shape, np.float32)
+    coefficients, guides, sums, weights = transforms[0], transforms[1], totals[0], totals[1]
+    columns, kept, row = rows[0, : tile.shape[1]], rows[1], rows[2]
     for y in range(height + SIDE - 1):
         _transform(tile, y, columns, coefficients)
         if wiener:
@@ -139,6 +144,3 @@ def _shrink(
             target = weights[y + k - SIDE + 1]
             for x in range(width):
                 target[x] += row[x]
-    for y in range(height):
-        for x in range(width):
-            out[y, x] = sums[y, x] / weights[y, x]

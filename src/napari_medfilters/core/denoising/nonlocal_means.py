@@ -14,7 +14,7 @@ from ..engine.monitor import checkpoint, share
 from ..engine.options import IMAGE_UNITS, Choice, Number
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.simd import decay
-from ..engine.tiles import load_tile, map_bands
+from ..engine.tiles import load_tile, map_bands, scratch_rows
 from ..measure.noise_level import model_noise
 from .cosine import SIDE, shrink
 from .scaling import UnitScale
@@ -106,11 +106,12 @@ def weighted_means(
 
     def average_band(z: int, start: int, stop: int) -> None:
         tile, sources = (load_tile(array, (z, start, stop), radii, np.float32) for array in (guide, values))
-        falloff = np.float32(_CENTRE_SHARE / _H_SIGMAS**2) / variance[z, start:stop]
+        falloff = np.float32(_CENTRE_SHARE / _H_SIGMAS**2 / np.log(2)) / variance[z, start:stop]
         sums = np.zeros((2, *falloff.shape), np.float32)
+        scratch = scratch_rows(2, falloff.shape[1] + size - 1)
         for dz, dy in product(steps if is_3d else [0], steps):
             checkpoint()
-            _accumulate((0,) * size, tile, sources, falloff, patch_factor, dz, dy, distance, sums)
+            _accumulate((0,) * size, tile, sources, falloff, patch_factor, dz, dy, distance, scratch, sums)
         out[z, start:stop] = sums[0] / sums[1]
 
     map_bands(average_band, values.shape, cost=50, fewest_rows=32)
@@ -127,52 +128,46 @@ def _accumulate(
     dz: int,
     dy: int,
     distance: int,
+    scratch: NDArray,
     sums: NDArray,
 ) -> None:
     """Add one row of offsets to the weighted sums and to the weights.
 
     Offset by offset, patch distances are box sums of one squared difference, and vectorise along rows.
-    Only the last few rows are kept, in a ring that stays in the L1 cache.
+    A row takes all its offsets in turn, so that what they read stays in the L1 cache.
     """
     size, middle = len(patch), len(tile) // 2  # A tuple's length is a constant, so loops over it unroll.
     radius, (_, height, width) = size // 2, sums.shape
     depth, margin = min(radius, middle), distance + radius
-    ring, columns = np.zeros((size, width + size - 1), np.float32), np.empty(width + size - 1, np.float32)
-    weights = np.empty(width, np.float32)
-    for dx in range(-distance, distance + 1):
-        for y in range(1 - size, height):
-            row, last = ring[y % size], y + margin + radius
+    columns, weights = scratch[0, : width + size - 1], scratch[1]
+    for y in range(height):
+        centre, scale, value_sums, weight_sums = (
+            tile[middle, y + margin, margin:],
+            falloff[y],
+            sums[0, y],
+            sums[1, y],
+        )
+        for dx in range(-distance, distance + 1):
             for z in range(middle - depth, middle + depth + 1):
-                here, there = tile[z, last, distance:], tile[z + dz, last + dy, distance + dx :]
-                carry = np.float32(z > middle - depth)
-                for x in range(len(row)):
-                    row[x] = carry * row[x] + (here[x] - there[x]) * (here[x] - there[x])
-            if y < 0:
-                continue
-            _add_rows(patch, ring, columns)
-            here, there = tile[middle, y + margin, margin:], tile[middle + dz, y + margin + dy, margin + dx :]
-            scale = falloff[y]
+                here, there = tile[z, y + distance :], tile[z + dz, y + distance + dy :]
+                left, shifted = (
+                    np.uint64(distance),
+                    np.uint64(distance + dx),
+                )  # Unsigned: no test for wrapping.
+                for x in range(np.uint64(len(columns))):
+                    total = columns[x] if z > middle - depth else np.float32(0)
+                    for k in range(size):
+                        difference = here[k, left + x] - there[k, shifted + x]
+                        total += difference * difference
+                    columns[x] = total
+            other = tile[middle + dz, y + margin + dy, margin + dx :]
             for x in range(width):
                 total = np.float32(0)
                 for k in range(size):
                     total += columns[x + k]
-                weights[x] = decay(
-                    (patch_factor * total + (here[x] - there[x]) * (here[x] - there[x])) * scale[x]
-                )
-            source, value_sums, weight_sums = (
-                sources[middle + dz, y + margin + dy, margin + dx :],
-                sums[0, y],
-                sums[1, y],
-            )
+                difference = centre[x] - other[x]
+                weights[x] = decay((patch_factor * total + difference * difference) * scale[x])
+            source = sources[middle + dz, y + margin + dy, margin + dx :]
             for x in range(width):
                 value_sums[x] += weights[x] * source[x]
                 weight_sums[x] += weights[x]
-
-
-@summing_kernel
-def _add_rows(patch: tuple[int, ...], rows: NDArray, out: NDArray) -> None:
-    for x in range(rows.shape[1]):
-        total = np.float32(0)
-        for k in range(len(patch)):
-            total += rows[k, x]
-        out[x] = total

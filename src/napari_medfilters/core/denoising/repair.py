@@ -92,7 +92,8 @@ def _inpaint(values: NDArray, holes: NDArray, ndim: int, steps: int) -> NDArray:
 
     def descend_band(momentum: float, z: int, start: int, stop: int) -> None:
         tile, rows = load_tile(ahead, (z, start, stop), radii, np.float32), (z, slice(start, stop))
-        _descend(tile, holes[rows], np.float32(momentum), values[rows], following[rows])
+        gradient = _laplacian(_laplacian(tile))[0]
+        _descend(tile, gradient, holes[rows], np.float32(momentum), values[rows], following[rows])
 
     for step in range(steps):
         with share(1 / (steps - step)):
@@ -101,11 +102,16 @@ def _inpaint(values: NDArray, holes: NDArray, ndim: int, steps: int) -> NDArray:
     return values
 
 
-@summing_kernel
 def _laplacian(tile: NDArray) -> NDArray:
     """Of all but the outermost pixels. A single plane has no neighbours in depth."""
     edge = int(len(tile) > 1)
     out = np.empty((len(tile) - 2 * edge, tile.shape[1] - 2, tile.shape[2] - 2), np.float32)
+    _second_differences(tile, edge, out)
+    return out
+
+
+@summing_kernel
+def _second_differences(tile: NDArray, edge: int, out: NDArray) -> None:
     for z in range(len(out)):
         for y in range(out.shape[1]):
             row, up, down = tile[z + edge, y + 1], tile[z + edge, y, 1:], tile[z + edge, y + 2, 1:]
@@ -114,12 +120,13 @@ def _laplacian(tile: NDArray) -> NDArray:
                 out[z, y, x] = (
                     row[x] + row[x + 2] + up[x] + down[x] + front[x] + back[x] - np.float32(6) * row[x + 1]
                 )
-    return out
 
 
 @summing_kernel
-def _descend(tile: NDArray, holes: NDArray, momentum: float, values: NDArray, following: NDArray) -> None:
-    gradient, middle = _laplacian(_laplacian(tile))[0], tile[len(tile) // 2]
+def _descend(
+    tile: NDArray, gradient: NDArray, holes: NDArray, momentum: float, values: NDArray, following: NDArray
+) -> None:
+    middle = tile[len(tile) // 2]
     rate = np.float32(1 / 144 if len(tile) > 1 else 1 / 64)  # One over the largest eigenvalue.
     for y in range(len(values)):
         for x in range(values.shape[1]):

@@ -12,17 +12,18 @@ from ..engine.dtypes import float_dtype, store_volume
 from ..engine.monitor import share
 from ..engine.runner import Frame, Report
 from ..engine.threads import parallel_map
-from ..engine.tiles import map_bands, read_only
-from ..measure.metrics import decibels
+from ..engine.tiles import read_only
 from ..measure.padding import measurable, padding_limit
-from .step import diffuse_rows, sum_squares
+from ..measure.ranges import value_range
+from .step import Stepper
 
 # Given the image, the buffer to fill and one to spare, returns the guide.
 Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
 # Given the input, the spacing and the valid pixels.
 GuideMaker = Callable[[NDArray, Sequence[float], NDArray | None], Guide]
 
-_KAPPA_PIXELS = 1 << 18  # Larger images give evenly spaced rows to the percentile.
+_KAPPA_PIXELS = 1 << 17  # Larger images give evenly spaced rows to the percentile.
+_STEPS_AT_ONCE = 5
 _RIM = 4
 _RSNR_TOLERANCE = 0.01
 _STALLED = 0.002  # A step that brings the squared distance to the pilot down by less is the last.
@@ -42,9 +43,7 @@ class Settings:
 
 def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> Report:
     dtype, valid = float_dtype(frame.image.dtype), measurable(frame)
-    where = True if valid is None else valid
-    some = frame.image.flat[0 if valid is None else valid.argmax()]
-    low, high = (float(extreme(frame.image, where=where, initial=some)) for extreme in (np.min, np.max))
+    low, high = value_range(frame.image, valid)
     if low == high or settings.iterations == 0:
         frame.out[...] = frame.image
         return {"kappa": settings.kappa or 0.0, "iterations": 0, "rsnr": (), "time_step": settings.time_step}
@@ -54,24 +53,34 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
         pilot = _pilot(frame) if automatic else None
     if pilot is not None and np.array_equal(pilot, frame.image):  # No noise at all.
         settings = replace(settings, max_iterations=0)
-    old = frame.image.astype(dtype)
+    old = frame.image.astype(dtype, copy=False)
     with share(0.03):
         guide_of = make_guide(old, settings.spacing, valid) if make_guide else None
-    new = frame.out if frame.out.dtype == dtype else np.empty_like(old)
+    # Plain diffusion of a slice for a known number of steps can take several per trip through memory.
+    at_once = _STEPS_AT_ONCE if settings.iterations and not guide_of and len(old) == 1 else 1
+    most = settings.iterations or settings.max_iterations
+    rounds = range(0, most, at_once)
+    # The input is never written, and the output serves as one of two buffers: the last, if that is known.
+    buffers = [frame.out, np.empty_like(old)] if old is frame.image else [np.empty_like(old), old]
+    if old is frame.image and len(rounds) % 2 == 0:
+        buffers.reverse()
     guide = np.empty_like(old) if guide_of else old
     kappa, closest = settings.kappa, math.inf
     curve: list[float] = []
-    most = settings.iterations or settings.max_iterations
-    for step in range(most):
-        with share(1 / (most - step) if settings.iterations else 0.1):
+    for turn, step in enumerate(rounds):
+        new = buffers[turn % 2]
+        with share(1 / (len(rounds) - turn) if settings.iterations else 0.1):
             with share(0.7 if guide_of else 0):
                 guide = guide_of(old, guide, new) if guide_of else old
             kappa = kappa or _percentile_of_gradient(guide, frame, valid, settings) or 1e-6 * (high - low)
-            ratio, distance = _step(old, guide, new, pilot, valid, kappa, (low, high), settings)
+            stepper = Stepper(
+                kappa, settings.time_step, settings.spacing, settings.conductance == "rational", low, high
+            )
+            ratios, distance = stepper.advance(old, guide, new, min(at_once, most - step), valid, pilot)
         if automatic and distance > closest:
             break
-        old, new = new, old
-        curve.append(ratio)
+        old = new
+        curve += ratios
         if distance >= (1 - _STALLED) * closest if automatic else not settings.iterations and _settled(curve):
             break
         closest = distance
@@ -83,38 +92,6 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
         "rsnr": tuple(curve),
         "time_step": settings.time_step,
     }
-
-
-def _step(
-    old: NDArray,
-    guide: NDArray,
-    new: NDArray,
-    pilot: NDArray | None,
-    valid: NDArray | None,
-    kappa: float,
-    value_range: tuple[float, float],
-    settings: Settings,
-) -> tuple[float, float]:
-    """Fill `new`. Returns the RSNR, and the summed squared distance to `pilot` on a 0..1 scale."""
-    real, (low, high) = old.dtype.type, value_range
-    largest = float(np.finfo(real).max)
-    axes = np.array(
-        [(min(1 / (kappa * h), largest), settings.time_step / h**2) for h in (1, *settings.spacing)[-3:]],
-        real,
-    )
-    zero, scale = real(low), real(min(1 / (high - low), largest))
-    everywhere = np.empty((0, 0), bool)
-
-    def step_band(z: int, start: int, stop: int) -> tuple[float, ...]:
-        diffuse_rows(old, guide, new, z, start, stop, axes, settings.conductance == "rational")
-        rows = z, slice(start, stop)
-        inside = read_only(everywhere if valid is None else valid[rows])
-        signal, change = sum_squares(new[rows], read_only(old[rows]), inside, zero, scale)
-        distance = 0.0 if pilot is None else sum_squares(new[rows], pilot[rows], inside, zero, scale)[1]
-        return signal, change, distance
-
-    signal, change, distance = np.sum(map_bands(step_band, old.shape, cost=1), axis=0)
-    return decibels(signal, change), distance
 
 
 def _settled(curve: list[float]) -> bool:

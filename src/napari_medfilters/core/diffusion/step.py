@@ -1,64 +1,129 @@
-"""One explicit step of diffusion, and the sums that the stopping rules need."""
+"""Explicit steps of diffusion, and the sums that the stopping rules need."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.compile import kernel, summing_kernel
+from ..engine.compile import summing_kernel
 from ..engine.simd import decay
+from ..engine.tiles import map_bands, read_only
+from ..measure.metrics import decibels
+
+
+@dataclass(frozen=True)
+class Stepper:
+    kappa: float
+    time_step: float
+    spacing: tuple[float, ...]
+    rational: bool
+    low: float
+    high: float
+
+    def advance(
+        self,
+        old: NDArray,
+        guide: NDArray,
+        new: NDArray,
+        count: int,
+        valid: NDArray | None,
+        pilot: NDArray | None,
+    ) -> tuple[list[float], float]:
+        """Fill `new`. Returns each step's RSNR, and the squared distance to `pilot` on a 0..1 scale.
+
+        More than one step at once is for a slice that is its own guide.
+        """
+        real = old.dtype.type
+        largest = float(np.finfo(real).max)
+        steps = np.array((1, *self.spacing)[-3:])
+        kappa = self.kappa * (1 if self.rational else math.sqrt(math.log(2)))  # `decay` has base 2.
+        scales = (1 / np.maximum(kappa * steps, 1 / largest * 2)).astype(real)
+        weights = (self.time_step / steps**2).astype(real)
+        measure = real(self.low), real(min(1 / (self.high - self.low), largest))
+
+        def advance_band(z: int, start: int, stop: int) -> list[float]:
+            # Each step needs one more row on either side from the step before.
+            top, bottom = (max(0, start - count), stop + count) if count > 1 else (0, None)
+            source, own, sums = read_only(old[:, top:bottom]), (z, slice(start - top, stop - top)), []
+            inside = read_only(np.empty((0, 0), bool) if valid is None else valid[z, start:stop])
+            for left in reversed(range(count)):
+                target = np.empty_like(source) if left else new[:, top:bottom]
+                rows = max(0, start - top - left), min(source.shape[1], stop - top + left)
+                edges, fluxes = (
+                    source if count > 1 else read_only(guide),
+                    np.zeros((3, old.shape[2] + 1), real),
+                )
+                _diffuse_rows(source, edges, target, z, *rows, scales, weights, self.rational, fluxes)
+                sums += _sum_squares(target[own], source[own], inside, *measure)
+                source = read_only(target)
+            return [*sums, 0 if pilot is None else _sum_squares(target[own], pilot[own], inside, *measure)[1]]
+
+        *sums, distance = np.sum(map_bands(advance_band, old.shape, count, fewest_rows=10 * count), axis=0)
+        return list(map(decibels, sums[::2], sums[1::2])), distance
 
 
 @summing_kernel
 def _flux(
-    a: NDArray, b: NDArray, guide_a: NDArray, guide_b: NDArray, axis: NDArray, rational: bool, out: NDArray
+    a: NDArray, b: NDArray, guide_a: NDArray, guide_b: NDArray, scale: float, rational: bool, out: NDArray
 ) -> None:
-    """What flows from row b to row a. `axis` holds 1 / (K * spacing) and time step / spacing^2."""
-    scale, weight, one = axis[0], axis[1], out.dtype.type(1)
+    """What flows from row b to row a. `scale` is 1 / (K * spacing)."""
+    one = out.dtype.type(1)
     if rational:
         for x in range(len(out)):
             slope = (guide_b[x] - guide_a[x]) * scale
-            out[x] = weight * (b[x] - a[x]) / (one + slope * slope)
+            out[x] = (b[x] - a[x]) / (one + slope * slope)
     else:
         for x in range(len(out)):
             slope = (guide_b[x] - guide_a[x]) * scale
-            out[x] = weight * (b[x] - a[x]) * decay(slope * slope)
+            out[x] = (b[x] - a[x]) * decay(slope * slope)
 
 
-@kernel
-def diffuse_rows(
-    old: NDArray, guide: NDArray, new: NDArray, z: int, start: int, stop: int, axes: NDArray, rational: bool
+@summing_kernel
+def _diffuse_rows(
+    old: NDArray,
+    guide: NDArray,
+    new: NDArray,
+    z: int,
+    start: int,
+    stop: int,
+    scales: NDArray,
+    weights: NDArray,
+    rational: bool,
+    fluxes: NDArray,
 ) -> None:
     """Row by row, so fluxes stay in the L1 cache; each in a plane is computed once and used twice."""
     depth, height, width = old.shape
-    above, below = np.zeros(width, old.dtype), np.zeros(width, old.dtype)
-    sideways = np.zeros(width + 1, old.dtype)
+    above, below, sideways = fluxes[0, :width], fluxes[1, :width], fluxes[2]  # Zeros on entry.
+    along_z, along_y, along_x = weights[0], weights[1], weights[2]
     for y in range(max(start - 1, 0), stop):
         row, guide_row, result = old[z, y], guide[z, y], new[z, y]
         above, below = below, above
         next_y = min(y + 1, height - 1)  # The last row meets itself: no flux crosses the border.
-        _flux(row, old[z, next_y], guide_row, guide[z, next_y], axes[1], rational, below)
+        _flux(row, old[z, next_y], guide_row, guide[z, next_y], scales[1], rational, below)
         if y < start:
             continue
-        _flux(row, row[1:], guide_row, guide_row[1:], axes[2], rational, sideways[1:width])
+        _flux(row, row[1:], guide_row, guide_row[1:], scales[2], rational, sideways[1:width])
         for x in range(width):
-            result[x] = row[x] + ((below[x] - above[x]) + (sideways[x + 1] - sideways[x]))
+            result[x] = row[x] + (along_y * (below[x] - above[x]) + along_x * (sideways[x + 1] - sideways[x]))
         for other in (z - 1, z + 1):
             if 0 <= other < depth:
-                _flux(row, old[other, y], guide_row, guide[other, y], axes[0], rational, above)
+                _flux(row, old[other, y], guide_row, guide[other, y], scales[0], rational, above)
                 for x in range(width):
-                    result[x] += above[x]
+                    result[x] += along_z * above[x]
 
 
 @summing_kernel
-def sum_squares(a: NDArray, b: NDArray, valid: NDArray, zero: float, scale: float) -> tuple[float, float]:
+def _sum_squares(a: NDArray, b: NDArray, valid: NDArray, zero: float, scale: float) -> tuple[float, float]:
     """Of (a - zero) and (a - b) over the valid pixels, or all if `valid` is empty.
 
     `scale` brings values near 1, so that each row can be summed in the arrays' own, faster type.
     """
-    heights = differences = 0.0
+    heights, differences, everywhere = 0.0, 0.0, len(valid) == 0
     for y in range(len(a)):
         row_heights = row_differences = a.dtype.type(0)
         for x in range(a.shape[1]):
-            counts = len(valid) == 0 or valid[y, x]
+            counts = everywhere or valid[y, x]
             factor = scale if counts else a.dtype.type(0)
             height, difference = (a[y, x] - zero) * factor, (a[y, x] - a.dtype.type(b[y, x])) * factor
             row_heights += height * height

@@ -10,12 +10,15 @@ from numba.core import event
 
 # Numba notices edits only in a kernel's own file. Kernels also inline code from these, so their
 # checksum joins each kernel's name, which is what the cache is filed under.
-_INLINED_FILES = ("compile.py", "networks.py", "simd.py")
+_INLINED_FILES = ("compile.py", "networks.py", "simd.py", "tiles.py")
 _CHECKSUM = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _INLINED_FILES))
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,  # Threads run side by side, and the window stays alive.
     "error_model": "numpy",  # A check for division by zero would stop loops from vectorising.
+    # No reference counting, which costs two atomic operations for each row that is sliced. So kernels
+    # cannot allocate, and their callers hand them scratch arrays.
+    "_nrt": False,
     "no_cfunc_wrapper": True,  # Never called from C; saves compile time.
 }
 
@@ -29,6 +32,11 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS, **options)(function)
+
+
+def finite_kernel(function: Kernel) -> Kernel:
+    """A `kernel` that never sees NaN, so that `min` and `max` of floats are one instruction each."""
+    return kernel(function, fastmath={"nnan", "nsz"})
 
 
 def summing_kernel(function: Kernel) -> Kernel:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -14,24 +15,51 @@ from numpy.typing import NDArray
 
 from .compile import Kernel, kernel
 from .networks import Network, Offset, Statistic
+from .tiles import Radii, fill_tile, map_bands, new_tile, read_only
 
 NETWORK_ROWS = 4  # Outputs per network: more would share more sorting, but spill more registers.
+_STRIP_ROWS = 32
 _WIDEST_VECTOR_BYTES = 64
+
+_EXP2 = (0.69312419, 0.24024099, 0.055906445, 0.0095828549)  # Of r to r^4 in 2^r on +-0.5, good to 3e-6.
 
 _networks: dict[str, tuple[Statistic, tuple[Offset, ...]]] = {}
 
 
-def run_network(statistic: Statistic, offsets: tuple[Offset, ...], tile: NDArray, out: NDArray) -> None:
-    """Fill `out[y, x]` with the statistic of `tile[dz, y + dy, x + dx]` over the offsets."""
-    sweep = _sweep_kernel(statistic, offsets)
+def map_network(
+    statistic: Statistic,
+    offsets: tuple[Offset, ...],
+    source: NDArray,
+    out: NDArray,
+    radii: Radii,
+    cost: float,
+) -> None:
+    """Fill a volume with the statistic over `offsets`, which count from the corner of a box of `radii`."""
+    map_bands(
+        lambda *band: network_band(statistic, offsets, source, band, radii, out[band[0], band[1] : band[2]]),
+        source.shape,
+        cost,
+        any_size=True,
+    )
+
+
+def network_band(
+    statistic: Statistic,
+    offsets: tuple[Offset, ...],
+    source: NDArray,
+    band: Sequence[int],
+    radii: Radii,
+    out: NDArray,
+) -> None:
+    """The same for one band of rows. `source` is converted to the type of `out`."""
     rows, columns = out.shape
-    short, narrow = max(0, NETWORK_ROWS - rows), max(0, _WIDEST_VECTOR_BYTES // out.itemsize - columns)
-    if short or narrow:  # The kernel only writes whole blocks.
-        block = np.empty((rows + short, columns + narrow), out.dtype)
-        sweep(np.pad(tile, ((0, 0), (0, short), (0, narrow))), block)
+    # The kernel only writes whole blocks, so a smaller band goes through a larger array.
+    shape = max(rows, NETWORK_ROWS), max(columns, _WIDEST_VECTOR_BYTES // out.itemsize)
+    block = out if shape == out.shape else np.empty(shape, out.dtype)
+    tile = new_tile(min(shape[0], _STRIP_ROWS), shape[1], radii, out.dtype)
+    _sweep_kernel(statistic, offsets)(read_only(source), band[0], band[1], radii, tile, block)
+    if block is not out:
         out[...] = block[:rows, :columns]
-    else:
-        sweep(tile, out)
 
 
 @cache
@@ -39,10 +67,16 @@ def _sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
     name = f"{statistic}_{hashlib.sha256(repr(offsets).encode()).hexdigest()[:16]}"
     _networks[name] = statistic, offsets
 
-    def sweep(tile: NDArray, out: NDArray) -> None:
-        # Closing over nothing but a string keeps this cacheable.
-        for y in range(0, len(out), NETWORK_ROWS):
-            _sweep_rows(name, tile, out, min(y, len(out) - NETWORK_ROWS))  # type: ignore[call-arg]
+    def sweep(source: NDArray, z: int, start: int, radii: Radii, tile: NDArray, out: NDArray) -> None:
+        # Strip after strip in one call: these kernels are so quick that taking the GIL would show.
+        rows = tile.shape[1] - 2 * radii[1]
+        for strip in range(0, len(out), rows):
+            top = max(0, min(strip, len(out) - NETWORK_ROWS))
+            count = min(rows, len(out) - top)
+            fill_tile(source, z, start + top, count, radii, tile)
+            for y in range(0, count, NETWORK_ROWS):
+                # Closing over nothing but a string keeps this cacheable.
+                _sweep_rows(name, tile, out[top:], min(y, count - NETWORK_ROWS))  # type: ignore[call-arg]
 
     sweep.__qualname__ = name
     return kernel(sweep)
@@ -99,8 +133,8 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
 
 
 def decay(t: Any) -> Any:
-    """exp(-t) for t >= 0. In float32 kernels it is a polynomial, because a libm call cannot vectorise."""
-    return math.exp(-t)
+    """2^-t for t >= 0. In float32 kernels it is a polynomial, because a libm call cannot vectorise."""
+    return math.exp(-math.log(2) * t)
 
 
 @overload(decay, jit_options={"fastmath": {"contract"}, "forceinline": True})
@@ -110,15 +144,13 @@ def _decay(t: Any) -> Any:
     f = np.float32
 
     def polynomial(t: Any) -> Any:
-        # 2^-n from the exponent bits, times a series in the remainder. Relative error under 1e-6 near 0.
-        # The cut-off keeps products out of the subnormal range, where CPUs crawl.
-        clamped = t if t < f(40) else f(40)
-        n = np.rint(clamped * f(1 / math.log(2)))
-        r = n * f(math.log(2)) - clamped
-        tail = f(1 / 6) + r * (f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720)))
-        series = f(1) + r * (f(1) + r * (f(1 / 2) + r * tail))
-        scale = np.int32((np.int32(127) - np.int32(n)) << np.int32(23)).view(np.float32)
-        return series * scale if t < f(40) else f(0)
+        # Adding 1.5 * 2^23 rounds to a whole number and leaves it in the low bits, from where it is shifted
+        # into the exponent. The floor keeps products out of the subnormal range, where CPUs crawl.
+        t = t if t < f(60) else f(60)
+        rounded = f(f(3 << 22) - t)
+        r = (f(3 << 22) - rounded) - t
+        series = f(f(1) + r * (f(_EXP2[0]) + r * (f(_EXP2[1]) + r * (f(_EXP2[2]) + r * f(_EXP2[3])))))
+        return np.int32(series.view(np.int32) + (rounded.view(np.int32) << np.int32(23))).view(f)
 
     polynomial.__annotations__ = _decay.__annotations__
     return polynomial

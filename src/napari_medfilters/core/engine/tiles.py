@@ -19,7 +19,7 @@ Radii = tuple[int, ...]  # Along z, y and x.
 Result = TypeVar("Result")
 
 _CACHE_BYTES = 384 * 1024  # A tile of this size is still in the L2 cache when the kernel reads it.
-_SHORTEST_NS = 60_000  # Less work than this does not pay for waking a thread.
+_SHORTEST_NS = 120_000  # Less work than this does not pay for waking a thread.
 _LONGEST_NS = 20_000_000  # Cancelling is checked between bands.
 _BANDS_TO_BALANCE = 16
 
@@ -39,12 +39,18 @@ def _cut(shape: tuple[int, ...], cost: float, most_rows: int, fewest_rows: int) 
 
 
 def map_bands(
-    task: Callable[[int, int, int], Result], shape: tuple[int, ...], cost: float, fewest_rows: int = 16
+    task: Callable[[int, int, int], Result],
+    shape: tuple[int, ...],
+    cost: float,
+    fewest_rows: int = 16,
+    any_size: bool = False,
 ) -> list[Result]:
-    """Call `task(z, start, stop)` over all rows. `cost` is roughly its nanoseconds per pixel."""
-    return parallel_map(
-        lambda band: task(*band), _cut(shape, cost, _CACHE_BYTES // (4 * shape[2]), fewest_rows)
-    )
+    """Call `task(z, start, stop)` over all rows. `cost` is roughly its nanoseconds per pixel.
+
+    Bands fit the cache, unless the task sees to that itself and takes `any_size`.
+    """
+    most_rows = shape[1] if any_size else _CACHE_BYTES // (4 * shape[2])
+    return parallel_map(lambda band: task(*band), _cut(shape, cost, most_rows, fewest_rows))
 
 
 def map_tiles(
@@ -70,9 +76,21 @@ def map_tiles(
 def load_tile(source: NDArray, band: Band, radii: Radii, dtype: DTypeLike) -> NDArray:
     """A copy of the band with a reflected margin of `radii`."""
     z, start, stop = band
-    tile = np.empty((2 * radii[0] + 1, stop - start + 2 * radii[1], source.shape[2] + 2 * radii[2]), dtype)
-    _fill(read_only(source), z - radii[0], start - radii[1], tile)
+    tile = new_tile(stop - start, source.shape[2], radii, dtype)
+    fill_tile(read_only(source), z, start, stop - start, radii, tile)
     return tile
+
+
+def new_tile(rows: int, columns: int, radii: Radii, dtype: DTypeLike) -> NDArray:
+    return np.empty((2 * radii[0] + 1, rows + 2 * radii[1], columns + 2 * radii[2]), dtype)
+
+
+def scratch_rows(count: int, width: int) -> NDArray:
+    """Zeroed float32 rows of at least `width` that start on cache lines, so no vector straddles two."""
+    stride = (-(-width // 16) | 1) * 16  # An odd number of lines, or rows would collide in the cache.
+    buffer = np.zeros(count * stride + 16, np.float32)
+    skip = -buffer.ctypes.data % 64 // 4
+    return buffer[skip : skip + count * stride].reshape(count, stride)
 
 
 def read_only(array: NDArray) -> NDArray:
@@ -91,12 +109,12 @@ def _reflect(index: int, length: int) -> int:
 
 
 @kernel
-def _fill(source: NDArray, first_plane: int, first_row: int, tile: NDArray) -> None:
+def fill_tile(source: NDArray, plane: int, start: int, rows: int, radii: Radii, tile: NDArray) -> None:
     depth, height, width = source.shape
-    margin = (tile.shape[2] - width) // 2
+    margin = radii[2]
     for z in range(tile.shape[0]):
-        for y in range(tile.shape[1]):
-            row = source[_reflect(first_plane + z, depth), _reflect(first_row + y, height)]
+        for y in range(rows + 2 * radii[1]):
+            row = source[_reflect(plane - radii[0] + z, depth), _reflect(start - radii[1] + y, height)]
             # Indexing a slice from 0 lets LLVM drop the test for negative indices, and vectorise.
             inside = tile[z, y, margin:]
             for x in range(width):

@@ -6,17 +6,20 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.compile import inlined, kernel
+from ..engine.compile import finite_kernel, inlined
 from ..engine.declare import declare
 from ..engine.geometry import Axes
+from ..engine.monitor import share
 from ..engine.options import Number
 from ..engine.runner import Frame, Image, Plan, run
-from ..engine.simd import run_network
 from ..engine.tiles import map_tiles
-from .windows import check_window, footprint_offsets
+from .median import median_volume
+from .windows import check_window
 
 _LARGEST_SIZE = 99
 _CHUNK = 128  # Pixels that grow their windows together: enough to vectorise, few enough to stop early.
+
+Tallies = tuple[NDArray, NDArray]  # A chunk's least and greatest values, and how often each occurs.
 
 
 @declare("Adaptive median")
@@ -57,25 +60,28 @@ def adaptive_median(
 
 def _adaptive_median(radius: int, frame: Frame) -> None:
     radii, smallest = frame.radii(radius), frame.radii(1)
-    offsets = footprint_offsets("square", smallest)
+    with share(0.3):
+        median_volume(frame.image, frame.out, smallest)
 
     def filter_tile(tile: NDArray, out: NDArray) -> None:
-        inner = tuple(slice(r - s, n - r + s) for r, s, n in zip(radii, smallest, tile.shape, strict=True))
-        run_network("median", offsets, np.ascontiguousarray(tile[inner]), out)
-        _adapt((0,) * (2 * smallest[0] + 1), tile, out)
+        tallies = np.empty((2, _CHUNK), tile.dtype), np.empty((2, _CHUNK), np.int16)
+        pending, scratch = (
+            np.empty(out.shape[1], np.uint8),
+            np.empty((2 * radius + 1) ** frame.ndim, tile.dtype),
+        )
+        _adapt((0,) * (2 * smallest[0] + 1), tile, out, pending, tallies, scratch)
 
     # Priced for a tile where every window grows to the full, so that cancelling stays quick.
     map_tiles(filter_tile, frame.image, frame.out, radii, cost=(2 * radius + 1) ** frame.ndim / 8)
 
 
-@kernel
-def _adapt(planes: tuple[int, ...], tile: NDArray, out: NDArray) -> None:
+@finite_kernel
+def _adapt(
+    planes: tuple[int, ...], tile: NDArray, out: NDArray, pending: NDArray, tallies: Tallies, scratch: NDArray
+) -> None:
     """On entry, `out` holds the medians of the smallest windows, which span `len(planes)` planes."""
     width, middle = out.shape[1], len(tile) // 2
     reach = (tile.shape[2] - width) // 2
-    pending = np.empty(width, np.uint8)
-    extremes, counts = np.empty((2, _CHUNK), tile.dtype), np.empty((2, _CHUNK), np.int16)
-    scratch = np.empty(len(tile) * (2 * reach + 1) ** 2, tile.dtype)
     first_plane, corner = np.uint64(middle - len(planes) // 2), np.uint64(reach - 1)
     for y in range(len(out)):
         centres, top = tile[middle, y + reach, reach:], np.uint64(y) + corner
@@ -96,7 +102,7 @@ def _adapt(planes: tuple[int, ...], tile: NDArray, out: NDArray) -> None:
             chunk = pending[start : start + _CHUNK]
             waiting = _total(chunk)
             if waiting > 4:
-                _grow_together(tile, y, start, chunk, out[y, start:], extremes, counts, scratch)
+                _grow_together(tile, y, start, reach, chunk, out[y, start:], tallies, scratch)
             elif waiting:
                 for x in range(len(chunk)):
                     if chunk[x]:
@@ -111,15 +117,15 @@ def _total(flags: NDArray) -> int:
     return int(total)
 
 
-@kernel
+@finite_kernel
 def _grow_together(
     tile: NDArray,
     y: int,
     start: int,
+    reach: int,
     pending: NDArray,
     out: NDArray,
-    extremes: NDArray,
-    counts: NDArray,
+    tallies: Tallies,
     scratch: NDArray,
 ) -> None:
     """Add ring after ring to a chunk's windows, counting how often each extreme occurs.
@@ -127,7 +133,7 @@ def _grow_together(
     The median equals an extreme exactly when that extreme fills over half of the window. So flat areas,
     which reach the largest window, never need sorting.
     """
-    middle, reach = len(tile) // 2, (int(np.sqrt(len(scratch) // len(tile))) - 1) // 2
+    middle, (extremes, counts) = len(tile) // 2, tallies
     centres = tile[middle, y + reach, start + reach :]
     lows, highs, low_counts, high_counts = extremes[0], extremes[1], counts[0], counts[1]
     for x in range(len(pending)):
@@ -158,17 +164,19 @@ def _grow_together(
             if lows[x] < centres[x] < highs[x]:
                 out[x] = centres[x]
             else:
-                out[x] = _select_median(_gather(tile, y + reach, start + x + reach, radius, scratch))
+                out[x] = _select_median(
+                    scratch[: _gather(tile, y + reach, start + x + reach, radius, scratch)]
+                )
         if not _total(pending):
             return
 
 
-@kernel
+@finite_kernel
 def _grow_alone(tile: NDArray, y: int, x: int, reach: int, scratch: NDArray) -> float:
     """The same for one pixel, which is cheaper when a chunk has few left."""
     pixel = median = tile[len(tile) // 2, y + reach, x + reach]
     for radius in range(2, reach + 1):
-        window = _gather(tile, y + reach, x + reach, radius, scratch)
+        window = scratch[: _gather(tile, y + reach, x + reach, radius, scratch)]
         low = high = pixel
         for value in window:
             low, high = min(low, value), max(high, value)
@@ -178,18 +186,18 @@ def _grow_alone(tile: NDArray, y: int, x: int, reach: int, scratch: NDArray) -> 
     return median
 
 
-@kernel
-def _gather(tile: NDArray, y: int, x: int, radius: int, scratch: NDArray) -> NDArray:
+@finite_kernel
+def _gather(tile: NDArray, y: int, x: int, radius: int, scratch: NDArray) -> int:
     middle, count = len(tile) // 2, 0
     for z in range(max(0, middle - radius), min(len(tile), middle + radius + 1)):
         for row in range(y - radius, y + radius + 1):
             for column in range(x - radius, x + radius + 1):
                 scratch[count] = tile[z, row, column]
                 count += 1
-    return scratch[:count]
+    return count
 
 
-@kernel
+@finite_kernel
 def _select_median(values: NDArray) -> float:
     """Quickselect that copies instead of branching, since noise makes every branch a coin toss."""
     count, rank = len(values), len(values) // 2

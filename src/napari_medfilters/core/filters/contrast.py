@@ -20,6 +20,7 @@ from ..measure.padding import padding_limit
 Limits = tuple[float, float]
 
 _HISTOGRAM_BLOCK = 1 << 20  # Pixels per partial histogram: large, as each has up to 65536 bins to merge.
+_SORTED_BLOCK = 1 << 17
 _SEARCH_BUCKETS = 1 << 16
 
 
@@ -125,7 +126,7 @@ def _equalize(window: Limits | None, frame: Frame) -> Report | None:
     source = read_only(frame.image)
     by_table = values.dtype.kind != "f" and values.itemsize <= 2
     with share(0.5):
-        levels, counts = _count_levels(values) if by_table else np.unique(values, return_counts=True)
+        levels, counts = _count_levels(values) if by_table else _sort_levels(values)
     counted = levels > np.float64(padding)
     if window:
         counted &= (levels >= np.float64(window[0])) & (levels <= np.float64(window[1]))
@@ -146,11 +147,25 @@ def _equalize(window: Limits | None, frame: Frame) -> Report | None:
     return {"low": low, "high": high}
 
 
+def _sort_levels(values: NDArray) -> tuple[NDArray, NDArray]:
+    """`np.unique` with counts, in blocks that threads share and that are then merged."""
+    blocks = np.array_split(values, -(-len(values) // _SORTED_BLOCK))
+    levels, counts = map(
+        np.concatenate, zip(*parallel_map(partial(np.unique, return_counts=True), blocks), strict=True)
+    )
+    order = np.argsort(levels, kind="stable")  # Timsort, which only has to merge sorted runs.
+    levels = levels[order]
+    starts = np.flatnonzero(np.r_[True, levels[1:] != levels[:-1]])
+    return levels[starts], np.add.reduceat(counts[order], starts)
+
+
 def _count_levels(values: NDArray) -> tuple[NDArray, NDArray]:
     """`np.unique` with counts for types of up to 16 bits, by histogram instead of sorting."""
     bits = read_only(values.view(f"u{values.itemsize}"))
     blocks = np.array_split(bits, -(-len(bits) // _HISTOGRAM_BLOCK))
-    counts = np.sum(parallel_map(partial(_histogram, 256**values.itemsize), blocks), axis=0)
+    partial_counts = np.zeros((len(blocks), 256**values.itemsize), np.int32)
+    parallel_map(lambda n: _histogram(blocks[n], partial_counts[n]), range(len(blocks)))
+    counts = partial_counts.sum(axis=0)
     lowest = np.iinfo(values.dtype).min
     counts = np.roll(counts, -lowest)  # Negative values were counted in the upper half.
     present = np.flatnonzero(counts)
@@ -158,11 +173,9 @@ def _count_levels(values: NDArray) -> tuple[NDArray, NDArray]:
 
 
 @kernel
-def _histogram(bins: int, values: NDArray) -> NDArray:
-    counts = np.zeros(bins, np.int32)
-    for value in values:
-        counts[value] += 1
-    return counts
+def _histogram(values: NDArray, counts: NDArray) -> None:
+    for index in range(len(values)):
+        counts[values[index]] += 1
 
 
 @kernel
@@ -186,7 +199,7 @@ def _search(levels: NDArray, starts: NDArray, mapped: NDArray, values: NDArray, 
         if not lowest <= value <= highest:
             out[index] = value
             continue
-        bucket = min(int((np.float64(value) - np.float64(lowest)) * scale), _SEARCH_BUCKETS - 1)
+        bucket = max(0, min(int((np.float64(value) - np.float64(lowest)) * scale), _SEARCH_BUCKETS - 1))
         low, high = starts[bucket], starts[bucket + 1]
         if levels[low] > value or levels[high] < value:  # Rounding put it in the wrong bucket.
             low, high = 0, len(levels) - 1

@@ -6,18 +6,18 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.compile import inlined, kernel
+from ..engine.compile import finite_kernel, inlined
 from ..engine.declare import declare
 from ..engine.dtypes import store
 from ..engine.geometry import Axes
 from ..engine.monitor import share
 from ..engine.options import Number
 from ..engine.runner import Frame, Image, Plan, run
-from ..engine.simd import run_network
 from ..engine.tiles import map_tiles
-from .windows import footprint_offsets
+from .median import median_volume
 
 _REACH = 2  # A 3x3 window of values that each come from a 3x3 window.
+_JUST_OVER_ONE = float(np.nextafter(1, 2))
 
 Thresholds = tuple[float, float, float, float]
 Multiple = Annotated[float, Number(0, 100, "x p", advanced=True)]
@@ -121,12 +121,9 @@ def _noise_mask(thresholds: Thresholds, frame: Frame) -> None:
 
 
 def _fuzzy_median(passes: int, thresholds: Thresholds, frame: Frame) -> None:
-    window = footprint_offsets("square", (0, 1, 1))
-
     def filter_tile(tile: NDArray, out: NDArray) -> None:
-        noisy, values = np.empty(out.shape, np.uint8), np.empty(out.shape)
+        noisy, values = np.empty(out.shape, np.uint8), out.astype(np.float64)
         _detect(thresholds, tile, noisy)
-        run_network("median", tuple((0, y + 1, x + 1) for _, y, x in window), tile, values)
         _replace(tile[0], noisy, values)
         store(values, out)
 
@@ -134,28 +131,30 @@ def _fuzzy_median(passes: int, thresholds: Thresholds, frame: Frame) -> None:
     for left in range(passes, 0, -1):
         target = frame.out if left % 2 else spare
         with share(1 / left):
+            with share(0.05):
+                median_volume(source, target, frame.radii(1))
             map_tiles(filter_tile, source, target, frame.radii(_REACH), 5, np.float64)
         source = target
 
 
 @inlined
-def _votes(c: float, a: float, b: float, q1: float, q2: float) -> tuple[float, float]:
+def _votes(c: float, a: float, b: float, small: float, large: float) -> tuple[float, float]:
     """One direction's votes for noise and for clean, without a branch."""
-    c, a, b = abs(c), abs(a), abs(b)
-    small_c, small_a, small_b = c <= q1, a <= q1, b <= q1
-    large_c, large_a, large_b = (c >= q2) & (c > q1), (a >= q2) & (a > q1), (b >= q2) & (b > q1)
-    sides_small, sides_large = small_a & small_b, large_a & large_b
-    sides_differ = (large_a & small_b) | (small_a & large_b)
-    noise = (small_c & sides_large) | (large_c & (sides_small | sides_differ))
-    clean = (small_c & sides_small) | (large_c & sides_large)
+    c, lesser, greater = abs(c), min(abs(a), abs(b)), max(abs(a), abs(b))
+    sides_small, sides_large = greater <= small, lesser >= large
+    sides_differ = (lesser <= small) & (greater >= large)
+    noise = ((c <= small) & sides_large) | ((c >= large) & (sides_small | sides_differ))
+    clean = ((c <= small) & sides_small) | ((c >= large) & sides_large)
     return 1.0 if noise else 0.0, 1.0 if clean else 0.0
 
 
-@kernel
 def _detect(thresholds: Thresholds, tile: NDArray, noisy: NDArray) -> None:
+    _vote(thresholds, tile[0], np.empty((tile.shape[1] - 2, tile.shape[2] - 2)), noisy)
+
+
+@finite_kernel
+def _vote(thresholds: Thresholds, f: NDArray, activity: NDArray, noisy: NDArray) -> None:
     g1, g2, q1, q2 = thresholds
-    f = tile[0]
-    activity = np.empty((len(f) - 2, f.shape[1] - 2))
     for y in range(len(activity)):
         for x in range(activity.shape[1]):
             total = 0.0
@@ -175,10 +174,12 @@ def _detect(thresholds: Thresholds, tile: NDArray, noisy: NDArray) -> None:
             xi = (d - clean_below) / (suspect_above - clean_below)
             xi = 0.0 if d <= clean_below else 1.0 if d >= suspect_above else xi
             n, w, c, e, s = up[x + 1], row[x], row[x + 1], row[x + 2], down[x + 1]
-            east = _votes(e - c, up[x + 2] - n, down[x + 2] - s, q1 * p, q2 * p)
-            west = _votes(w - c, up[x] - n, down[x] - s, q1 * p, q2 * p)
-            south = _votes(s - c, down[x] - w, down[x + 2] - e, q1 * p, q2 * p)
-            north = _votes(n - c, up[x] - w, up[x + 2] - e, q1 * p, q2 * p)
+            small = q1 * p
+            large = max(q2 * p, small * _JUST_OVER_ONE + 1e-300)  # What is small is never large.
+            east = _votes(e - c, up[x + 2] - n, down[x + 2] - s, small, large)
+            west = _votes(w - c, up[x] - n, down[x] - s, small, large)
+            south = _votes(s - c, down[x] - w, down[x + 2] - e, small, large)
+            north = _votes(n - c, up[x] - w, up[x + 2] - e, small, large)
             for_noise = xi * (east[0] + west[0] + south[0] + north[0])
             for_clean = (1 - xi) * (east[1] + west[1] + south[1] + north[1])
             noisy[y, x] = (for_noise > for_clean) | ((for_noise == for_clean) & (xi > 0))
@@ -189,7 +190,7 @@ def _weight(distance: float, r: float, slope: float) -> float:
     return 1.0 if distance <= r else max(0.0, (1.1 * r - distance) * slope)
 
 
-@kernel
+@finite_kernel
 def _replace(f: NDArray, noisy: NDArray, values: NDArray) -> None:
     """`values` holds the medians on entry. Every pixel is computed: vectors beat skipping clean ones."""
     for y in range(len(values)):

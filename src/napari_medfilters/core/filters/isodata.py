@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.compile import inlined, kernel
+from ..engine.compile import finite_kernel, inlined
 from ..engine.declare import declare
 from ..engine.dtypes import store
 from ..engine.geometry import Axes
@@ -18,6 +18,7 @@ from ..measure.noise_level import model_noise
 _SPLIT_SIGMAS = 2.0
 _MERGE_SIGMAS = 4.0
 _ROUNDS = 5
+_UNUSED = 1e305  # Not infinity, whose differences would be NaN.
 
 Threshold = Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)]
 
@@ -68,95 +69,93 @@ def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> R
     merge = _MERGE_SIGMAS * sigma if merge is None else merge
 
     def filter_tile(tile: NDArray, out: NDArray) -> None:
-        values = np.empty(out.shape)
-        _filter_rows(tile[0], split, merge, values)
+        values, ordered, centres = (
+            np.empty(out.shape),
+            np.empty((9, out.shape[1])),
+            np.empty((3, out.shape[1])),
+        )
+        _filter_rows(tile[0], split, merge, ordered, centres, values)
         store(values, out)
 
-    map_tiles(filter_tile, frame.image, frame.out, frame.radii(1), 30, np.float64)
+    map_tiles(filter_tile, frame.image, frame.out, frame.radii(1), 15, np.float64)
     return {"split": split, "merge": merge}
 
 
-@kernel
-def _filter_rows(f: NDArray, split: float, merge: float, out: NDArray) -> None:
-    """Once a window is sorted, a cluster is a run of it, and clustering only moves the cuts between runs."""
+@finite_kernel
+def _filter_rows(
+    f: NDArray, split: float, merge: float, ordered: NDArray, centres: NDArray, out: NDArray
+) -> None:
+    """Every step is free of branches and runs along a row, one window to a vector lane.
+
+    Centres ascend, are measured from the window's minimum, and are huge when unused.
+    """
     width = out.shape[1]
-    rows, window = np.empty((9, width)), np.empty(9)
-    sums, squares = np.zeros(10), np.zeros(10)
     for y in range(len(out)):
         for index in range(9):
             source = f[y + index // 3, index % 3 :]
             for x in range(width):
-                rows[index, x] = source[x]
-        for turn in range(9):  # Odd-even transposition: sorts the whole row's windows at once, in vectors.
+                ordered[index, x] = source[x]
+        for turn in range(9):  # Odd-even transposition sort.
             for index in range(turn % 2, 8, 2):
-                lower, upper = rows[index], rows[index + 1]
+                lower, upper = ordered[index], ordered[index + 1]
                 for x in range(width):
                     lower[x], upper[x] = min(lower[x], upper[x]), max(lower[x], upper[x])
+        a, b, c = centres[0], centres[1], centres[2]
         for x in range(width):
-            lowest, spread = rows[0, x], rows[8, x] - rows[0, x]
-            out[y, x] = rows[4, x]
-            if spread == 0 or (spread < merge and spread <= 2 * split):  # It must end as one cluster.
-                continue
-            for index in range(9):
-                window[index] = rows[index, x] - lowest  # Small numbers keep the variances accurate.
-                sums[index + 1] = sums[index] + window[index]
-                squares[index + 1] = squares[index] + window[index] ** 2
-            first_cut, second_cut = _cluster(window, sums, squares, split, merge)
-            centre = f[y + 1, x + 1] - lowest
-            start, stop = (0, first_cut) if centre <= window[first_cut - 1] else (first_cut, second_cut)
-            if centre > window[second_cut - 1]:
-                start, stop = second_cut, 9
-            if stop - start > 3 or (
-                stop - start == 3 and _is_line(f, y, x, rows[start, x], rows[stop - 1, x])
-            ):
-                out[y, x] = (rows[(start + stop - 1) // 2, x] + rows[(start + stop) // 2, x]) / 2
+            a[x], b[x], c[x] = 0.0, ordered[8, x] - ordered[0, x], _UNUSED
+        for _ in range(_ROUNDS):
+            for x in range(width):
+                a[x], b[x], c[x] = _next_centres(ordered, x, a[x], b[x], c[x], split, merge)
+        for x in range(width):
+            out[y, x] = _choose(f, y, x, ordered, (a[x] + b[x]) / 2, (b[x] + c[x]) / 2)
 
 
 @inlined
-def _is_line(f: NDArray, y: int, x: int, low: float, high: float) -> bool:
-    found = False
-    for index in range(4):
-        dy, dx = divmod(index, 3)
-        found |= (low <= f[y + dy, x + dx] <= high) & (low <= f[y + 2 - dy, x + 2 - dx] <= high)
-    return found
-
-
-@inlined
-def _assign(window: NDArray, a: float, b: float, c: float) -> tuple[int, int]:
-    """Cut a sorted window between ascending centres (infinite if unused). Empty clusters go last."""
-    first = second = 0
+def _next_centres(
+    ordered: NDArray, x: int, a: float, b: float, c: float, split: float, merge: float
+) -> tuple[float, float, float]:
+    """Assign, update the means, then split or merge. Suffix 1 sums the first cluster, and 2 the first two."""
+    n1 = n2 = sum1 = sum2 = total = squares1 = squares2 = squares = 0.0
     for index in range(9):
-        first += window[index] <= (a + b) / 2
-        second += window[index] <= (b + c) / 2
-    return (second or 9, 9) if first == 0 or first == second else (first, second)
+        value = ordered[index, x] - ordered[0, x]
+        total, squares = total + value, squares + value * value
+        n1, sum1, squares1 = (index + 1.0, total, squares) if value <= (a + b) / 2 else (n1, sum1, squares1)
+        n2, sum2, squares2 = (index + 1.0, total, squares) if value <= (b + c) / 2 else (n2, sum2, squares2)
+    if (n1 == 0) | (n1 == n2):  # An empty cluster is dropped.
+        n1, sum1, squares1, n2, sum2 = n2, sum2, squares2, 9.0, total
+    size_a, size_b, size_c = max(n1, 1.0), max(n2 - n1, 1.0), max(9 - n2, 1.0)
+    a = sum1 / size_a
+    b = (sum2 - sum1) / size_b if n2 > n1 else _UNUSED
+    c = (total - sum2) / size_c if n2 < 9 else 2 * _UNUSED
+    variance_a = (n1 * squares1 - sum1 * sum1) / (size_a * size_a)
+    variance_b = ((9 - n1) * (squares - squares1) - (total - sum1) ** 2) / (size_b * size_b)
+    step = np.sqrt(max(variance_a, variance_b, 0.0))
+    splits, lower_pair = (n2 == 9) & (step > split), b - a <= c - b
+    merges = min(b - a, c - b) < merge
+    merged = (sum2 if lower_pair else total - sum1) / (n2 if lower_pair else 9 - n1)
+    halves = (a - step, a + step, b) if variance_a >= variance_b else (a, b - step, b + step)
+    joined = (merged, c, 2 * _UNUSED) if lower_pair else (a, merged, 2 * _UNUSED)
+    return halves if splits else joined if merges else (a, b, c)
 
 
 @inlined
-def _moments(sums: NDArray, squares: NDArray, start: int, stop: int) -> tuple[float, float]:
-    """A run's mean and variance."""
-    if start == stop:
-        return np.inf, 0.0
-    total, count = sums[stop] - sums[start], stop - start
-    return total / count, (count * (squares[stop] - squares[start]) - total * total) / (count * count)
-
-
-@inlined
-def _cluster(window: NDArray, sums: NDArray, squares: NDArray, split: float, merge: float) -> tuple[int, int]:
-    first, second = _assign(window, 0.0, window[8], np.inf)
-    for _ in range(_ROUNDS):
-        a, variance_a = _moments(sums, squares, 0, first)
-        b, variance_b = _moments(sums, squares, first, second)
-        c = _moments(sums, squares, second, 9)[0]
-        widest = max(variance_a, variance_b)
-        if second == 9 and widest > split * split:
-            step = np.sqrt(widest)
-            a, b, c = (a - step, a + step, b) if variance_a >= variance_b else (a, b - step, b + step)
-        elif b - a < merge and b - a <= c - b:
-            a, b, c = sums[second] / second, c, np.inf
-        elif c - b < merge:
-            b, c = (sums[9] - sums[first]) / (9 - first), np.inf
-        cuts = _assign(window, a, b, c)
-        if cuts == (first, second):
-            break
-        first, second = cuts
-    return first, second
+def _choose(f: NDArray, y: int, x: int, ordered: NDArray, first_cut: float, second_cut: float) -> float:
+    lowest = ordered[0, x]
+    own = f[y + 1, x + 1] - lowest
+    floor = -1.0 if own <= first_cut else first_cut if own <= second_cut else second_cut
+    ceiling = first_cut if own <= first_cut else second_cut if own <= second_cut else np.inf
+    start = stop = 0
+    for index in range(9):
+        start += ordered[index, x] - lowest <= floor
+        stop += ordered[index, x] - lowest <= ceiling
+    is_line = False
+    for index in range(4):
+        one, opposite = f[y + index // 3, x + index % 3], f[y + 2 - index // 3, x + 2 - index % 3]
+        is_line |= (min(one, opposite) - lowest > floor) & (max(one, opposite) - lowest <= ceiling)
+    twice_middle = start + stop - 1 if (stop - start > 3) | ((stop - start == 3) & is_line) else 8
+    lower = upper = lowest
+    for index in range(9):
+        value = ordered[index, x]
+        lower = value if 2 * index <= twice_middle else lower
+        upper = value if 2 * index <= twice_middle + 1 else upper
+    return (lower + upper) / 2

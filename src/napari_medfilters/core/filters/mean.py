@@ -11,8 +11,10 @@ from ..engine.declare import declare
 from ..engine.geometry import Axes
 from ..engine.options import Number
 from ..engine.runner import Frame, Image, Plan, run
-from ..engine.tiles import map_tiles
+from ..engine.tiles import Radii, fill_tile, map_bands, map_tiles, new_tile, read_only
 from .windows import LARGEST_WINDOW, check_window
+
+_STRIP_ROWS = 32
 
 
 @declare("Mean")
@@ -50,44 +52,70 @@ def mean_filter(
 
 def _mean(radius: int, frame: Frame) -> None:
     dtype, size = frame.image.dtype, 2 * radius + 1
-    if dtype.kind != "f" and dtype.itemsize <= 2 and size**frame.ndim <= 49:
-        # Tuples carry their length in their type, so these short loops are unrolled.
-        task, cost = partial(_small_integer_mean, (0,) * size), 0.05 * size
+    # The sum type must be exact: 49 values of 16 bits fit float32's mantissa, and float32s fit float64's.
+    is_small = size**frame.ndim <= 49 and (dtype.itemsize <= 2 or dtype == np.float32)
+    total, factor = (np.float64, np.float64) if dtype.kind == "f" else (np.int32, np.float32)
+    # Tuples carry their length in their type, so the loops over a small window are unrolled.
+    window, radii = (0,) * size, frame.radii(radius)
+
+    def small_band(z: int, start: int, stop: int) -> None:
+        tile = new_tile(_STRIP_ROWS, frame.image.shape[2], radii, dtype)
+        columns, scale = np.empty(tile.shape[2], total), factor(size**-frame.ndim)
+        _small_mean(
+            window, scale, read_only(frame.image), z, start, radii, tile, columns, frame.out[z, start:stop]
+        )
+
+    def any_tile(tile: NDArray, out: NDArray) -> None:
+        _any_mean(dtype.kind != "f", tile, np.empty((2, tile.shape[2])), out)
+
+    if is_small:
+        map_bands(small_band, frame.image.shape, 0.1 * dtype.itemsize, any_size=True)
     else:
-        task, cost = partial(_any_mean, dtype.kind != "f"), 0.2 * size ** (frame.ndim - 1)
-    map_tiles(task, frame.image, frame.out, frame.radii(radius), cost)
+        map_tiles(any_tile, frame.image, frame.out, radii, 0.3 * size ** (frame.ndim - 1))
 
 
 @kernel
-def _small_integer_mean(window: tuple[int, ...], tile: NDArray, out: NDArray) -> None:
-    """With up to 49 values of 16 bits, float32 holds the sum exactly and rounds the mean correctly."""
-    size = len(window)
-    scale = np.float32(1 / (len(tile) * size * size))
-    columns = np.empty(tile.shape[2], np.int32)
+def _small_mean(
+    window: tuple[int, ...],
+    scale: float,
+    source: NDArray,
+    plane: int,
+    start: int,
+    radii: Radii,
+    tile: NDArray,
+    columns: NDArray,
+    out: NDArray,
+) -> None:
+    """Sums are cast back at every step, or Numba would widen them to 64 bits and halve the vectors."""
+    size, narrow = len(window), columns.dtype.type
+    whole = narrow(0.5) == 0
     for y in range(len(out)):
+        if y % _STRIP_ROWS == 0:
+            fill_tile(source, plane, start + y, min(_STRIP_ROWS, len(out) - y), radii, tile)
         for z in range(len(tile)):
-            rows = tile[z, y:]
+            rows = tile[z, y % _STRIP_ROWS :]
             for x in range(len(columns)):
-                total = columns[x] if z else np.int32(0)
+                total = columns[x] if z else narrow(0)
                 for dy in range(size):
-                    total = np.int32(total + rows[dy, x])
+                    total = narrow(total + rows[dy, x])
                 columns[x] = total
         for x in range(out.shape[1]):
-            total = np.int32(0)
-            for dx in range(size):
-                total = np.int32(total + columns[x + dx])
-            out[y, x] = np.int32(np.rint(np.float32(total) * scale))
+            total = columns[x]
+            for dx in range(1, size):
+                total = narrow(total + columns[x + dx])
+            mean = type(scale)(total) * scale
+            out[y, x] = narrow(np.rint(mean) if whole else mean)
 
 
 @kernel
-def _any_mean(whole: bool, tile: NDArray, out: NDArray) -> None:
+def _any_mean(whole: bool, tile: NDArray, scratch: NDArray, out: NDArray) -> None:
     """Sums differences from the centre, so a constant stays exactly constant.
 
     No running sum: its rounding would depend on where a chunk starts.
     """
     depth, radius = len(tile), (tile.shape[2] - out.shape[1]) // 2
     size = 2 * radius + 1
-    columns, sums = np.empty(tile.shape[2]), np.empty(out.shape[1])
+    columns, sums = scratch[0], scratch[1, : out.shape[1]]
     for y in range(len(out)):
         centre = tile[depth // 2, y + radius]
         columns[:] = 0

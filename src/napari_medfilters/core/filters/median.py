@@ -13,7 +13,7 @@ from ..engine.geometry import Axes
 from ..engine.networks import Offset
 from ..engine.options import Choice, Number
 from ..engine.runner import Frame, Image, Plan, run
-from ..engine.simd import run_network
+from ..engine.simd import map_network
 from ..engine.tiles import Radii, map_tiles
 from .windows import FOOTPRINTS, LARGEST_WINDOW, check_window, footprint_offsets
 
@@ -66,8 +66,8 @@ def median_volume(source: NDArray, out: NDArray, radii: Radii, footprint: str = 
     """The median filter on a finite, contiguous 3-D array."""
     offsets = footprint_offsets(footprint, radii)
     if len(offsets) <= _LARGEST_NETWORK:
-        cost = len(offsets) ** 1.4 * source.itemsize / 400
-        map_tiles(partial(run_network, "median", offsets), source, out, radii, cost)
+        cost = (0.04 + len(offsets) ** 1.4 / 400) * source.itemsize
+        map_network("median", offsets, source, out, radii, cost)
     else:
         runs = _runs(offsets)
         map_tiles(partial(_histogram_median, runs), source, out, radii, cost=40 + 3 * len(runs))
@@ -91,7 +91,9 @@ def _histogram_median(runs: NDArray, tile: NDArray, out: NDArray) -> None:
         levels, inverse = np.unique(tile, return_inverse=True)
         bins = inverse.astype(np.int32).reshape(tile.shape)
     medians = np.empty(out.shape, np.int32)
-    _slide_histogram(bins.view(np.uint32), runs, len(levels), medians)
+    coarse = np.zeros((len(levels) >> _BLOCK_BITS) + 1, np.int32)
+    fine, rank = np.zeros(len(coarse) << _BLOCK_BITS, np.int32), (runs[:, 3] - runs[:, 2]).sum() // 2
+    _slide_histogram(bins.view(np.uint32), runs, rank, fine, coarse, medians)
     np.take(levels, medians, out=out)
 
 
@@ -102,11 +104,10 @@ def _count(fine: NDArray, coarse: NDArray, level: int, change: int) -> None:
 
 
 @kernel
-def _slide_histogram(bins: NDArray, runs: NDArray, level_count: int, out: NDArray) -> None:
+def _slide_histogram(
+    bins: NDArray, runs: NDArray, rank: int, fine: NDArray, coarse: NDArray, out: NDArray
+) -> None:
     """Huang's method: a step right changes only the ends of each run, and moves the median a little."""
-    coarse = np.zeros((level_count >> _BLOCK_BITS) + 1, np.int32)
-    fine = np.zeros(len(coarse) << _BLOCK_BITS, np.int32)
-    rank = (runs[:, 3].sum() - runs[:, 2].sum()) // 2
     block = below = 0  # `below` counts the values in blocks before `block`.
     for y in range(len(out)):
         # The window grows in from the left and shrinks out at the right, leaving the histogram empty.

@@ -15,8 +15,8 @@ from ..engine.monitor import share
 from ..engine.networks import Statistic
 from ..engine.options import Number
 from ..engine.runner import Frame, Image, Plan, Report, run
-from ..engine.simd import run_network
-from ..engine.tiles import map_tiles
+from ..engine.simd import map_network, network_band
+from ..engine.tiles import map_bands
 from ..measure.padding import measurable
 from .windows import footprint_offsets
 
@@ -83,12 +83,12 @@ class Morphology:
         for radius in range(1, scales + 1):
             radii = tuple(int(np.sqrt(radius**2 + 0.5) / step) for step in steps)
             self._disks.append((radii, footprint_offsets("disk", radii, (1, *spacing)[-3:])))
-        self._scratch = np.empty_like(image)
-        spare, fits = np.empty_like(image), []
+        fits = []
+        opened, self._scratch = np.empty_like(image), np.empty_like(image) if len(image) > 1 else None
         for scale in range(scales):
             with share(1 / (scales - scale)):
-                unchanged = self._chain(_OPEN, scale, image, spare, spare) == image
-            fits.append(np.count_nonzero(unchanged if valid is None else unchanged & valid))
+                self._chain(_OPEN, scale, image, opened, opened)
+            fits.append(np.count_nonzero(opened == image if valid is None else (opened == image) & valid))
         self.weights = tuple(count / sum(fits) for count in fits) if any(fits) else (1 / scales,) * scales
 
     def __call__(self, image: NDArray, out: NDArray, spare: NDArray) -> NDArray:
@@ -110,23 +110,34 @@ class Morphology:
         out: NDArray,
         spare: NDArray,
         blend: float = 1,
-    ) -> NDArray:
+    ) -> None:
         """Apply the steps in turn, and move `out` this fraction of the way to the result."""
         radii, offsets = self._disks[scale]
+        cost = 0.3 + len(offsets) / 100
+        if self._scratch is not None:  # In a volume, a band's margin would be larger than the band.
+            for number, statistic in enumerate(steps[:-1]):
+                with share(1 / (len(steps) - number)):
+                    map_network(
+                        statistic, offsets, image, spare if number % 2 else self._scratch, radii, cost
+                    )
+                image = spare if number % 2 else self._scratch
+            steps = steps[-1:]
 
-        def blend_in(tile: NDArray, rows: NDArray) -> None:
-            result = np.empty_like(rows)
-            run_network(steps[-1], offsets, tile, result)
-            _blend(result, rows.dtype.type(blend), rows)
+        def chain_band(z: int, start: int, stop: int) -> None:
+            """All steps on one band, which then never leaves the cache."""
+            source, top = image, 0
+            for left, statistic in zip(reversed(range(len(steps))), steps, strict=True):
+                first, last = max(0, start - left * radii[1]), min(image.shape[1], stop + left * radii[1])
+                direct = left == 0 and blend == 1
+                result = (
+                    out[z, start:stop] if direct else np.empty((last - first, image.shape[2]), image.dtype)
+                )
+                network_band(statistic, offsets, source, (z, first - top), radii, result)
+                source, top = result[None], first
+            if blend != 1:
+                _blend(result, out.dtype.type(blend), out[z, start:stop])
 
-        for number, statistic in enumerate(steps, 1):
-            is_last = number == len(steps)
-            target = out if is_last else self._scratch if number % 2 else spare
-            task = blend_in if is_last and blend != 1 else partial(run_network, statistic, offsets)
-            with share(1 / (len(steps) + 1 - number)):
-                map_tiles(task, image, target, radii, 0.3 + len(offsets) / 100)
-            image = target
-        return image
+        map_bands(chain_band, image.shape, cost * len(steps), fewest_rows=40)
 
 
 @kernel

@@ -1,9 +1,12 @@
 """The range of values that noise and quality scores refer to."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..engine.dtypes import is_lazy
+from ..engine.monitor import share
 from ..engine.runner import Image
+from ..engine.tiles import map_bands
 
 
 def finite_range(image: Image) -> tuple[float, float]:
@@ -15,6 +18,18 @@ def finite_range(image: Image) -> tuple[float, float]:
         finite = np.isfinite(image)
         low, high = _both(np.where(finite, image, np.inf).min(), np.where(finite, image, -np.inf).max())
     return (low, high) if low <= high else (0.0, 0.0)
+
+
+def value_range(volume: NDArray, valid: NDArray | None = None) -> tuple[float, float]:
+    """Of a finite volume's valid pixels, on all threads."""
+
+    def band_range(z: int, start: int, stop: int) -> tuple[float, float]:
+        band = volume[z, start:stop] if valid is None else volume[z, start:stop][valid[z, start:stop]]
+        return (float(band.min()), float(band.max())) if band.size else (np.inf, -np.inf)
+
+    with share(0):
+        lows, highs = zip(*map_bands(band_range, volume.shape, cost=0.2), strict=True)
+    return min(lows), max(highs)
 
 
 def default_range(image: Image) -> tuple[float, float]:

@@ -72,7 +72,8 @@ def ssim(
     def score_band(at: tuple[int, ...]) -> tuple[float, int]:
         volume, z, y = at[0], at[1], at[2] * _BAND_ROWS
         scores = np.empty((min(_BAND_ROWS, height - y), width))
-        _similarity(first[volume, z:], second[volume, z:], y, plane_weights, span, scores)
+        scratch = np.empty((4, _TAPS, first.shape[3])), np.empty((5, first.shape[3])), np.empty(_TAPS)
+        _similarity(first[volume, z:], second[volume, z:], y, plane_weights, span, scratch, scores)
         if inside is not None:
             centres = inside[volume, z + len(plane_weights) // 2, y + _RADIUS :, _RADIUS:-_RADIUS]
             scores = scores[centres[: len(scores)]]
@@ -96,12 +97,18 @@ def _default_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 @summing_kernel
 def _similarity(
-    first: NDArray, second: NDArray, top: int, plane_weights: NDArray, span: float, scores: NDArray
+    first: NDArray,
+    second: NDArray,
+    top: int,
+    plane_weights: NDArray,
+    span: float,
+    scratch: tuple[NDArray, ...],
+    scores: NDArray,
 ) -> None:
     """Smooths four moments, not five: the two variances only ever appear as their sum."""
     width = first.shape[2]
-    ring = np.empty((4, _TAPS, width))  # The last 11 rows of each moment; nothing leaves the cache.
-    rolled, columns, means = np.empty(_TAPS), np.empty(width), np.empty((4, scores.shape[1]))
+    ring, means, rolled = scratch  # The ring has the last 11 rows of each moment; nothing leaves the cache.
+    columns = means[4]
     c1, c2 = (0.01 * span) ** 2, (0.03 * span) ** 2
     for y in range(len(scores) + _TAPS - 1):
         slot = y % _TAPS
