@@ -171,6 +171,6 @@ def nl_means(image, sigma, size, distance):
     sums = weights = 0
     for shift in product(range(-distance, distance + 1), repeat=image.ndim):
         squares = (guide - np.roll(guide, shift, axes)) ** 2
-        weight = np.exp(-(0.7 * squares + 0.3 * ndimage.uniform_filter(squares, size)) / (0.8 * sigma) ** 2)
+        weight = np.exp(-(0.7 * squares + 0.3 * ndimage.uniform_filter(squares, size)) / (0.7 * sigma) ** 2)
         sums, weights = sums + weight * np.roll(values, shift, axes), weights + weight
     return (sums / weights)[(slice(margin, -margin),) * image.ndim]

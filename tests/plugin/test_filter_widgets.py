@@ -117,7 +117,7 @@ def test_automatic_values_are_shown_and_can_be_taken_over(viewer, dock, apply):
         pytest.approx(report["kappa"], abs=0.05),
         report["iterations"],
     )
-    assert not (widget.stop.enabled or widget.percentile.enabled)
+    assert (widget.stop.enabled, widget.percentile.enabled) == (False, False)
 
 
 def test_findings_are_told(viewer, dock, apply):

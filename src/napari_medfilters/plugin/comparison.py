@@ -37,8 +37,8 @@ class Request:
     steps: Sequence[Step]
     others: Sequence[Source]
     reference: Source | None
-    region: Region | None
-    background: Region | None
+    region: Region
+    background: Region
     axes: tuple[int, ...]
     with_removed: bool
 
@@ -46,7 +46,7 @@ class Request:
 def compare(request: Request) -> list[Entry]:
     """The input first, then the filters, then the existing layers."""
     source, reference = request.source.loaded(), request.reference and request.reference.loaded()
-    region, background = (drawn and drawn.mask(source) for drawn in (request.region, request.background))
+    region, background = (drawn.mask(source) for drawn in (request.region, request.background))
     candidates: list[Any] = [source, *request.steps, *request.others]
     entries = []
     for done, candidate in enumerate(candidates):
@@ -101,7 +101,12 @@ def _with_removed(entries: list[Entry]) -> list[Entry]:
     display = source.display | {"rgb": False, "colormap": "coolwarm", "gamma": 1}
     for number, part in parts.items():
         name = f"Removed by {entries[number].title}"
-        shown = {"display": display, "limits": limits, "slider": limits, "history": History(is_aid=True)}
+        shown: dict[str, Any] = {
+            "display": display,
+            "limits": limits,
+            "slider": limits,
+            "history": History(is_aid=True),
+        }
         entries[number] = replace(
             entries[number], removed=replace(source, data=part, name=name, rgb=False, **shown)
         )

@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container, ProgressBar, PushButton
+from napari.qt import get_qapp
 from napari.qt.threading import FunctionWorker
 from napari.utils.notifications import show_error, show_warning
-from qtpy.QtCore import QCoreApplication, QTimer
+from qtpy.QtCore import QTimer
 
 from ..core.engine.compile import compiler
 from ..core.engine.monitor import Cancelled, Monitor
@@ -43,6 +44,8 @@ class JobBar(Container):
         self.on_busy: Callable[[bool], None] = lambda busy: None
         self._monitor: Monitor | None = None
         self._polls = 0
+        # However the window goes, the work must not outlive it.
+        self._endings = get_qapp().aboutToQuit, self.native.destroyed
         self._timer = QTimer(self.native, interval=_POLL_MS)  # Polling, because many quick signals recurse.
         self._timer.timeout.connect(self._poll)
         self.cancel_button.clicked.connect(self.cancel)
@@ -58,8 +61,7 @@ class JobBar(Container):
         worker = FunctionWorker(partial(_attempt, work, monitor))
         worker.returned.connect(partial(self._finish, monitor, done, failed))
         worker.warned.connect(_relay_warning)
-        # However the window goes, the work must not outlive it.
-        for ending in QCoreApplication.instance().aboutToQuit, self.native.destroyed:
+        for ending in self._endings:
             ending.connect(monitor.cancel)
         self._timer.start()
         self.on_busy(True)
@@ -72,7 +74,7 @@ class JobBar(Container):
             self._end(self._monitor)
 
     def _end(self, monitor: Monitor) -> None:
-        for ending in QCoreApplication.instance().aboutToQuit, self.native.destroyed:
+        for ending in self._endings:
             ending.disconnect(monitor.cancel)
         self._monitor = None
         self._timer.stop()

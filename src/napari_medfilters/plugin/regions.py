@@ -25,7 +25,10 @@ class Region:
     labels: Any = None
 
     @classmethod
-    def of(cls, layer: Shapes | Labels) -> "Region":
+    def of(cls, layer: Shapes | Labels | None) -> "Region":
+        """No layer stands for the whole image."""
+        if layer is None:
+            return cls("", np.eye(1), [])
         if isinstance(layer, Labels):
             return cls(layer.name, to_world(layer), [], finest_data(layer) != 0)
         outlines = [
@@ -35,8 +38,10 @@ class Region:
         ]
         return cls(layer.name, to_world(layer), outlines)
 
-    def mask(self, source: Source) -> NDArray:
+    def mask(self, source: Source) -> NDArray | None:
         """In the image's shape. A region of fewer axes repeats along the image's first ones, as on screen."""
+        if not self.name:
+            return None
         to_image = into_image(self.to_world, source)
         shape = source.shape[1 - len(to_image) :]
         mask = np.zeros(shape, bool)
@@ -69,7 +74,7 @@ def _box(points: NDArray, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
 
 def _paint_labels(mask: NDArray, labels: NDArray, to_image: NDArray) -> None:
     if extra := labels.ndim - mask.ndim:  # A flat image shows under every slice of such labels.
-        labels, to_image = labels.any(axis=tuple(range(extra))), to_image[:, extra:]
+        labels, to_image = np.asarray(labels.any(axis=tuple(range(extra)))), to_image[:, extra:]
     spans = [
         np.flatnonzero(labels.any(axis=tuple(np.delete(range(mask.ndim), axis)))) for axis in range(mask.ndim)
     ]

@@ -25,7 +25,8 @@ def against_reference(
 ) -> Row:
     if image.data.shape != reference.data.shape:
         raise ValueError(
-            f"{image.name} has shape {image.data.shape}, but the reference {reference.name} has {reference.data.shape}"
+            f"{image.name} has shape {image.data.shape}, "
+            f"but the reference {reference.name} has {reference.data.shape}"
         )
     pair, where = (reference.data, image.loaded().data), reference.where(axes, mask)
     data_range = check_data_range(data_range, reference.data, identical=False)

@@ -142,6 +142,7 @@ def _open_tiff(path: Path) -> Picture:
             spacing = (abs(metadata["spacing"]), *spacing)
         plane = series.shape[-2 - rgb :]
         by_page = page.shape == plane != series.shape and len(series.pages) * page.size == series.size
+        data: Image
         if series.nbytes > LARGE_BYTES and by_page:
             data = _lazily(partial(_read_tiff, path, plane), series.shape, series.dtype, rgb)
         else:

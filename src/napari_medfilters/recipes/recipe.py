@@ -14,7 +14,7 @@ from .steps import Step
 
 VERSION = 1
 _LARGEST_FILE = 1 << 20
-_REGION = "it used a drawn region, which a recipe cannot hold. Repeat it on the whole image, or in Python with mask="
+_REGION = "it used a drawn region, which a recipe cannot hold. Copy the steps as Python instead"
 
 
 class RecipeError(ValueError):

@@ -58,10 +58,11 @@ class Step:
             return arguments
         axes = [axis - ndim for axis in check_axes(arguments.get("axes", (-2, -1)), ndim)]
         arguments["axes"] = tuple(axis - rgb for axis in axes)
-        if "spacing" in self.declaration.parameters and (spacing := arguments.get("spacing", spacing)):
-            if "spacing" not in arguments or len(spacing) != len(axes):
-                padded = (min(spacing),) * ndim + tuple(spacing)
-                arguments["spacing"] = tuple(float(padded[axis]) for axis in axes)
+        own = arguments.get("spacing")
+        spacing = own or spacing
+        if "spacing" in self.declaration.parameters and spacing is not None and len(own or ()) != len(axes):
+            padded = (min(spacing),) * ndim + tuple(spacing)
+            arguments["spacing"] = tuple(float(padded[axis]) for axis in axes)
         return arguments
 
     def apply(

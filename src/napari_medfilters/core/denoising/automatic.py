@@ -113,14 +113,30 @@ def _remove_white(
     variance = _relative_variance(values, scale, noise) * np.float32(
         max(strength * noise.sigma / scale.span, 1e-9) ** 2
     )
+    if quick:
+        return shrink(values, variance)
+    with share(0.75):
+        result = _filter_twice(values, variance, ndim)
+    # Blotches wider than a patch survive that. At half the size they fit into one.
+    with share(0.9):
+        correction = _filter_twice(_halve(values), _halve(variance) / 4, ndim) - _halve(result)
+    correction = correction.repeat(2, axis=1).repeat(2, axis=2)[:, : values.shape[1], : values.shape[2]]
+    return result + smooth(np.ascontiguousarray(correction), np.empty_like(result), (2, 2))
+
+
+def _filter_twice(values: NDArray, variance: NDArray, ndim: int) -> NDArray:
     with share(0.15):
         pilot = shrink(values, variance)
-    if quick:
-        return pilot
     with share(0.7):
         means = weighted_means(values, pilot, variance, ndim, *DEFAULT_SIZES[ndim])
     # The two methods err in different places, so their mean is better than either.
     return 0.4 * means + 0.6 * shrink(values, variance, WHITE, (pilot + means) / 2)
+
+
+def _halve(volume: NDArray) -> NDArray:
+    even = np.pad(volume, ((0, 0), (0, volume.shape[1] % 2), (0, volume.shape[2] % 2)), "edge")
+    rows = even[:, ::2] + even[:, 1::2]
+    return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
 def _remove_grain(

@@ -20,7 +20,7 @@ from .cosine import SIDE, shrink
 from .scaling import UnitScale
 
 DEFAULT_SIZES = {2: (5, 6), 3: (3, 3)}  # Patch size and distance. A volume has far more neighbours.
-_H_SIGMAS = 0.8
+_H_SIGMAS = 0.7
 _CENTRE_SHARE = 0.7  # Of the distance between two patches; the rest is their mean squared difference.
 
 
@@ -37,7 +37,7 @@ def nl_means(
 ) -> Image:
     """Average each pixel with those whose surroundings look alike. Keeps fine, repeated structure.
 
-    A pixel weighs exp(-d / (0.8 sigma)^2), where d mixes the squared differences of the two pixels and
+    A pixel weighs exp(-d / (0.7 sigma)^2), where d mixes the squared differences of the two pixels and
     of their patches. These are taken on a pre-filtered copy, so that noise does not decide what is alike.
 
     Parameters

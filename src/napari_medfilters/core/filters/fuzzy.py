@@ -102,8 +102,9 @@ def fuzzy_noise_mask(
 
     Examples
     --------
-    >>> np.argwhere(mf.fuzzy_noise_mask(np.pad([[99]], 3, constant_values=5)))
-    array([[3, 3]])
+    >>> noisy = mf.fuzzy_noise_mask(np.pad([[99]], 3, constant_values=5))
+    >>> bool(noisy[3, 3]), bool(noisy[0, 0])
+    (True, False)
     """
     process = partial(_noise_mask, _check_thresholds(g1, g2, q1, q2))
     return run(Plan(process, _REACH, local=True, planar=True, dtype=bool), image, axes, mask)

@@ -14,7 +14,6 @@ from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSizePolicy
 
 from ..history import history_of
 from ..jobs import JobBar, plain_words
-from ..regions import Region
 from ..sources import Source
 
 _NARROWEST = 350  # Pixels. napari would otherwise shrink the dock until values are cut off.
@@ -57,7 +56,7 @@ def button(text: str, tooltip: str, action: Callable[[], None]) -> PushButton:
 
 
 def group(*widgets: Widget, layout: str = "vertical", labels: bool = False) -> Container:
-    container = Container(layout=layout, labels=labels)
+    container: Container = Container(layout=layout, labels=labels)
     container.extend(widgets)
     container.margins = (0, 0, 0, 0)
     return container
@@ -168,10 +167,6 @@ class DockWidget(Container):
             raise ValueError(NO_IMAGE)
         return Source.of(chooser.value)
 
-    @staticmethod
-    def _region(chooser: ComboBox) -> Region | None:
-        return None if chooser.value is None else Region.of(chooser.value)
-
     def _say(self, text: str) -> None:
         self._status.value = text
         self._status.visible = bool(text)
@@ -206,7 +201,7 @@ class DockWidget(Container):
             self._stop()
         elif watched is self.native:
             self._align_labels()
-            ancestor = self.native
+            ancestor: Any = self.native
             while (ancestor := ancestor.parent()) is not None:
                 ancestor.installEventFilter(self._watcher)
 

@@ -16,7 +16,7 @@ from ...recipes.steps import Step
 from ...saving import replacing
 from .. import figures
 from ..comparison import Entry, Request, compare
-from ..regions import into_image
+from ..regions import Region, into_image
 from ..sources import Source, to_world
 from .base import DockWidget, button, group, notifying
 from .plots import Plot
@@ -59,7 +59,7 @@ class Compare(DockWidget):
         self._linked: list[Image] = []
         self._labelled: list[Image] = []
         self._profile_plot, self._histogram_plot, self._tabs = Plot(), Plot(), QTabWidget()
-        self._results = Container(labels=False, visible=False)
+        self._results: Container = Container(labels=False, visible=False)
         self._results.margins = (0, 0, 0, 0)
         self._results.native.layout().addWidget(self._tabs)
         for title, page in (
@@ -120,8 +120,8 @@ class Compare(DockWidget):
             [Step.checked(name, {"axes": axes}) for name in self.filters.value],
             [Source.of(layer) for layer in self.layers.value],
             None if self.reference.value is None else self._source(self.reference),
-            self._region(self.region),
-            self._region(self.background) if self.background.enabled else None,
+            Region.of(self.region.value),
+            Region.of(self.background.value if self.background.enabled else None),
             axes,
             self.removed.value,
         )
@@ -197,7 +197,7 @@ class Compare(DockWidget):
         return entries, entries[0].image.shown_index(self._viewer)
 
     def _plot(self) -> None:
-        page = self._tabs.currentWidget()
+        page: Any = self._tabs.currentWidget()
         if (
             page is self.table.native
             or not self._entries

@@ -41,8 +41,9 @@ class Settable(ValuedContainerWidget):
             widgets=parts, layout="vertical" if pair else "horizontal", labels=False, nullable=True, **options
         )
         self.margins = (0, 0, 0, 0)
-        for part in self.automatic, *boxes:
-            part.changed.connect(self._on_edit)
+        self.automatic.changed.connect(self._on_edit)
+        for box in boxes:
+            box.changed.connect(self._on_edit)
         self._on_edit()
 
     def get_value(self) -> Any:
@@ -142,7 +143,7 @@ class OptionsForm(Container):
             control.enabled = name in applying
 
 
-def _control(declaration: Declaration, name: str, option: Option) -> Widget:
+def _control(declaration: Declaration, name: str, option: Option) -> Any:
     default = declaration.parameters[name].default
     common: dict[str, Any] = {
         "name": name,

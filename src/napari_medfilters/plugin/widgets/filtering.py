@@ -17,6 +17,7 @@ from ...recipes.steps import Step
 from ..findings import in_words, typical
 from ..jobs import JobBar
 from ..preview import preview
+from ..regions import Region
 from ..sources import Source
 from .base import DockWidget, button, narrow, notifying
 from .controls import OptionsForm, documentation
@@ -84,11 +85,11 @@ class FilterWidget(DockWidget):
 
     @notifying
     def apply(self) -> None:
-        source, region = self._source(self.image), self._region(self.region)
+        source, region = self._source(self.image), Region.of(self.region.value)
         step, marks_noise = self._step(source), self.mark_noise.value
 
         def work() -> tuple[Source, Any]:
-            mask = region and region.mask(source)
+            mask = region.mask(source)
             with share(0.7 if marks_noise else 1):
                 result = source.result([step], mask)
             return result, _detect(source, step, mask) if marks_noise else None
@@ -147,7 +148,7 @@ class FilterWidget(DockWidget):
             self._end_preview()
             return
         self._watch_edits(self.image.value, self.region.value)
-        source, region = self._source(self.image), self._region(self.region)
+        source, region = self._source(self.image), Region.of(self.region.value)
         index = source.shown_index(self._viewer)
         try:
             step = self._step(source)
@@ -160,7 +161,7 @@ class FilterWidget(DockWidget):
             self._show_findings(source, monitor, "" if outcome[1] else _APPROXIMATE)
 
         self._preview_job.start(
-            lambda: preview(source, step, index, region and region.mask(source)), done, self._preview_failed
+            lambda: preview(source, step, index, region.mask(source)), done, self._preview_failed
         )
 
     def _preview_failed(self, message: str) -> None:

@@ -10,6 +10,7 @@ from ...core.engine.monitor import Monitor
 from ...core.measure.noise_level import NoiseEstimate, estimate_noise
 from ..console import repeatable_step
 from ..findings import NOISE_KINDS, number
+from ..regions import Region
 from ..sources import Source
 from .base import DockWidget, button, group, narrow, notifying
 from .controls import OptionsForm, documentation
@@ -41,16 +42,16 @@ class AddNoise(DockWidget):
     def apply(self) -> None:
         source, region, form = (
             self._source(self.image),
-            self._region(self.region),
+            Region.of(self.region.value),
             self._forms[self.noise.value],
         )
-        step = repeatable_step(self.noise.value, form.values(), region is not None)
+        step = repeatable_step(self.noise.value, form.values(), self.region.value is not None)
 
         def done(result: Source, _: Monitor) -> None:
             self._add(result)
             form.show_choices(dict(step.options))
 
-        self._job.start(lambda: source.result([step], region and region.mask(source)), done)
+        self._job.start(lambda: source.result([step], region.mask(source)), done)
 
     def _on_kind(self) -> None:
         self.noise.tooltip = documentation(self.noise.value)[0]
@@ -76,16 +77,15 @@ class EstimateNoise(DockWidget):
 
     @notifying
     def apply(self) -> None:
-        source, region = self._source(self.image), self._region(self.region)
+        source, region = self._source(self.image), Region.of(self.region.value)
         axes = source.shown_axes(self._viewer)
 
         def done(found: NoiseEstimate, _: Monitor) -> None:
             kind = NOISE_KINDS[found.kind] + ", correlated between pixels" * found.correlated
             self._say(
                 f"{source.name}\nSigma: {number(found.sigma)} {source.units}\n"
-                f"Kind: {kind if found.sigma else 'none found'}\nImpulses: {100 * found.impulse_density:.1f} %"
+                f"Kind: {kind if found.sigma else 'none found'}\n"
+                f"Impulses: {100 * found.impulse_density:.1f} %"
             )
 
-        self._job.start(
-            lambda: estimate_noise(source.data, **source.where(axes, region and region.mask(source))), done
-        )
+        self._job.start(lambda: estimate_noise(source.data, **source.where(axes, region.mask(source))), done)

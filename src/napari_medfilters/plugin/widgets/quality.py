@@ -5,6 +5,7 @@ import napari
 from ...core.engine.monitor import share
 from ...core.engine.options import Number
 from ..history import history_of
+from ..regions import Region
 from ..scores import Row, against_reference
 from ..sources import Source
 from .base import DockWidget, button, group, notifying
@@ -16,9 +17,9 @@ class QualityMetrics(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer, "Score layers against a clean reference of the same shape.")
         self.reference = self._layer_chooser("reference", "The clean image.")
-        if originals := [layer for layer in self._layers() if not history_of(layer.metadata).steps]:
-            if self.reference.value not in originals:
-                self.reference.value = originals[0]
+        originals = [layer for layer in self._layers() if not history_of(layer.metadata).steps]
+        if originals and self.reference.value not in originals:
+            self.reference.value = originals[0]
         self.layers = Checklist(
             self._comparable, ticked_when_new=True, label="Layers", tooltip="The layers to score."
         )
@@ -27,7 +28,7 @@ class QualityMetrics(DockWidget):
         self.data_range = optional_number(
             Number(above_low=True, suggested=255),
             label="Data range",
-            tooltip="The peak in PSNR and SSIM. By default 255 for 8-bit images, else the reference's own range.",
+            tooltip="The peak in PSNR and SSIM. By default 255 for 8 bits, else the reference's range.",
         )
         self.apply_button = button("Apply", "Score the ticked layers.", self.apply)
         self.table = ScoreTable(self._ask_save_path)
@@ -44,7 +45,7 @@ class QualityMetrics(DockWidget):
     def apply(self) -> None:
         reference, region, data_range = (
             self._source(self.reference),
-            self._region(self.region),
+            Region.of(self.region.value),
             self.data_range.value,
         )
         images, axes = [Source.of(layer) for layer in self.layers.value], reference.shown_axes(self._viewer)
@@ -52,7 +53,7 @@ class QualityMetrics(DockWidget):
             raise ValueError("Tick a layer to score. Only layers of the reference's shape are listed.")
 
         def work() -> list[Row]:
-            clean, mask, rows = reference.loaded(), region and region.mask(reference), []
+            clean, mask, rows = reference.loaded(), region.mask(reference), []
             for done, image in enumerate(images):
                 with share(1 / (len(images) - done)):
                     rows.append(

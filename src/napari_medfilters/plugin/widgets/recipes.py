@@ -17,7 +17,7 @@ from .base import DockWidget, button, group, notifying, paragraph
 _MOST_FAILURES_SHOWN = 5
 
 
-def _path_chooser(label: str, tooltip: str, mode: str = "r", pattern: str | None = None) -> FileEdit:
+def _path_chooser(label: str, tooltip: str, mode: Any = "r", pattern: str | None = None) -> FileEdit:
     chooser = FileEdit(label=label, tooltip=tooltip, mode=mode, filter=pattern, nullable=True, value=None)
     chooser.choose_btn.text = "Browse…"
     chooser.line_edit.native.setMinimumWidth(80)
@@ -27,7 +27,7 @@ def _path_chooser(label: str, tooltip: str, mode: str = "r", pattern: str | None
 def _chosen(chooser: FileEdit) -> Path:
     if not chooser.line_edit.value.strip():
         raise ValueError(f"Choose the {chooser.label.lower()} first.")
-    return Path(chooser.value).expanduser()
+    return Path(chooser.line_edit.value).expanduser()
 
 
 class Recipes(DockWidget):

@@ -45,7 +45,7 @@ class ScoreTable(Container):
     def __init__(self, ask_path: Callable[[str, str], Path | None]) -> None:
         super().__init__(labels=False, visible=False)
         self.margins = (0, 0, 0, 0)
-        self.view = QTableWidget()
+        self.view: Any = QTableWidget()
         self.view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.view.setWordWrap(False)
         self.view.verticalHeader().hide()
