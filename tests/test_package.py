@@ -1,0 +1,118 @@
+"""The package as a whole: its public surface, its layers, its examples and its distribution."""
+
+import ast
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import napari_medfilters as mf
+from tests.scans import real
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "src/napari_medfilters"
+MAY_IMPORT = {
+    "core": {"core"},
+    "dicom": {"core", "dicom"},
+    "recipes": {"core", "dicom", "recipes", "saving"},
+    "plugin": {"core", "dicom", "recipes", "saving", "plugin"},
+}
+TOOLKITS = {"napari", "magicgui", "qtpy", "superqt", "PySide6", "PyQt6"}
+
+
+def public_surface():
+    def signature(function):
+        parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+        return str(inspect.Signature(parameters))
+
+    for name in mf.__all__:
+        thing = getattr(mf, name)
+        if not inspect.isclass(thing):
+            yield name + signature(thing)
+            continue
+        yield name
+        for member, value in (inspect.get_annotations(thing) | vars(thing)).items():
+            if not member.startswith("_"):
+                is_method = inspect.isfunction(value) or isinstance(value, classmethod)
+                yield f"{name}.{member}" + (signature(getattr(thing, member)) if is_method else "")
+
+
+def test_the_public_surface_changes_only_on_purpose():
+    """Released programs must keep working: add to that file, but take nothing away."""
+    assert sorted(public_surface()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_toward_the_core(layer):
+    for file in (PACKAGE / layer).rglob("*.py"):
+        folders = file.relative_to(PACKAGE).parts[:-1]
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = (*folders[: len(folders) + 1 - node.level], *(node.module or "").split("."))
+                assert target[0] in MAY_IMPORT[layer], file
+            elif isinstance(node, ast.Import | ast.ImportFrom) and layer != "plugin":
+                name = node.module if isinstance(node, ast.ImportFrom) else node.names[0].name
+                assert name.split(".")[0] not in TOOLKITS, file
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("from napari_medfilters import median_filter, denoise, Recipe, read_dicom", TOOLKITS),
+        ("import napari_medfilters.plugin.files", {"numba"}),
+    ],
+)
+def test_imports_stay_light(code, unwanted):
+    modules = subprocess.check_output(
+        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
+    )
+    assert not unwanted & set(modules.split())
+
+
+@pytest.mark.parametrize("name", [name for name in mf.__all__ if ">>>" in getattr(mf, name).__doc__])
+def test_docstring_examples(name):
+    names = {"mf": mf, "np": np, "image": real("ct")}
+    example = doctest.DocTestParser().get_doctest(getattr(mf, name).__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT],
+        check=True,
+        capture_output=True,
+    )
+    install = [
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--target",
+        tmp_path / "site",
+        *tmp_path.glob("*.whl"),
+    ]
+    subprocess.run([sys.executable, *install], check=True, capture_output=True)
+    code = (
+        "import sys; sys.path.insert(0, 'site'); import npe2, napari_medfilters as mf;"
+        "manifest = npe2.PluginManifest.from_distribution('napari-medfilters'); manifest.validate_imports();"
+        "print(mf.__file__, manifest._source_file, mf.median_filter([[1, 9, 1]]).max(), sep='\\n')"
+    )
+    module, manifest, result = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, text=True
+    ).splitlines()
+    assert all(
+        (tmp_path / path).resolve().is_relative_to(tmp_path.resolve() / "site") for path in (module, manifest)
+    )
+    assert result == "1"
