@@ -1,0 +1,235 @@
+"""Cores, memory, scaling, start-up and responsiveness: `python -m benchmarks.resources [PART ...]`."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+import napari_medfilters as mf
+from napari_medfilters.core.catalog import FILTERS
+
+from .common import figure, hardware, race, sample, table
+
+Rows = Iterator[list[object]]
+
+
+def noisy(name: str, density: float = 0.1) -> NDArray:
+    return mf.add_salt_and_pepper(sample(name), density, rng=0)
+
+
+def enlarged(image: NDArray, side: int) -> NDArray:
+    return np.pad(image, [(0, max(0, side - length)) for length in image.shape], "symmetric")[
+        :side, :side
+    ].copy()
+
+
+def cores() -> Rows:
+    xray = noisy("Chest X-ray")
+
+    def on(threads: int, work: Callable[[], object]) -> None:
+        with mock.patch.dict(os.environ, MEDFILTERS_THREADS=str(threads)):
+            work()
+
+    for title, work in {
+        "Median 7x7": partial(mf.median_filter, xray, 7),
+        "Median 15x15": partial(mf.median_filter, xray, 15),
+        "Fuzzy median": partial(mf.fuzzy_median, xray),
+        "ISODATA median": partial(mf.isodata_median, xray),
+        "Perona-Malik, 10 steps": partial(mf.perona_malik, xray, 10),
+        "Non-local means": partial(mf.nl_means, xray, 300),
+    }.items():
+        one, two = race(partial(on, 1, work), partial(on, 2, work), seconds=3)
+        yield [title, f"{one / two:.2f}"]
+
+
+def memory() -> Rows:
+    stack = np.stack([noisy("Abdomen CT")] * 64)
+
+    def peak(work: Callable[[NDArray], object]) -> int:
+        work(stack[:9])
+        tracemalloc.start()
+        work(stack)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    for name in "mean_filter", "median_filter", "adaptive_median", "fuzzy_median", "isodata_median":
+        yield [FILTERS[name].title, f"{peak(FILTERS[name].function) / stack.nbytes:.2f} outputs"]
+    for name in "perona_malik", "catte_diffusion", "morphological_diffusion":
+        work = partial(FILTERS[name].function, max_iterations=3, axes=(0, 1, 2))
+        yield [f"{FILTERS[name].title}, 3-D", f"{peak(work) / (4 * stack.size):.1f} float32 copies"]
+
+
+def scaling() -> Rows:
+    images = [enlarged(noisy("Chest X-ray"), side) for side in (1000, 3162, 10_000)]
+    for title, function in {
+        "Median 5x5": partial(mf.median_filter, size=5),
+        "Adaptive median": mf.adaptive_median,
+        "Fuzzy median": mf.fuzzy_median,
+        "Perona-Malik, 10 steps": partial(mf.perona_malik, iterations=10),
+        "Equalisation": mf.equalize_histogram,
+    }.items():
+        yield [title, *(figure(1e9 * race(partial(function, image))[0] / image.size) for image in images)]
+
+
+def first_use() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "ct.npy"), noisy("Abdomen CT"))
+        for name, declaration in FILTERS.items():
+            code = f"import numpy, napari_medfilters as mf; mf.{name}(numpy.load({str(path)!r}))"
+            environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, name))}
+            yield [declaration.title, *(f"{python_seconds(code, environment):.1f}" for _ in range(2))]
+
+
+def python_seconds(code: str, environment: dict[str, str]) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    return time.perf_counter() - start
+
+
+def cancelling() -> Rows:
+    image = mf.add_gaussian_noise(enlarged(noisy("Chest X-ray"), 4096), 300, rng=0)
+    slow = {"median_filter": {"size": 101}, "mean_filter": {"size": 255}, "adaptive_median": {"max_size": 99}}
+    for name, declaration in FILTERS.items():
+        work = partial(declaration.function, image, **slow.get(name, {}))
+        whole = race(work, seconds=0, fewest=1)[0]
+        yield [
+            declaration.title,
+            figure(1000 * whole),
+            figure(1000 * max(cancel_delay(work, whole * n / 6) for n in range(6))),
+        ]
+
+
+def cancel_delay(work: Callable[[], object], after: float) -> float:
+    monitor, start = mf.Monitor(), time.perf_counter()
+    threading.Timer(after, monitor.cancel).start()
+    with suppress(mf.Cancelled), monitor:
+        work()
+    return max(0.0, time.perf_counter() - start - after)
+
+
+def region() -> Rows:
+    image, mask = enlarged(noisy("Chest X-ray"), 4096), np.zeros((4096, 4096), bool)
+    mask[1000:1256, 1000:1256] = True
+    for name in "fuzzy_median", "catte_diffusion", "denoise":
+        function = FILTERS[name].function
+        times = race(
+            partial(function, image, mask=mask), partial(function, image[1000:1256, 1000:1256]), image.copy
+        )
+        times += race(partial(function, image), seconds=0, fewest=1)
+        yield [FILTERS[name].title, *(figure(1000 * seconds) for seconds in times)]
+
+
+def batch() -> Rows:
+    plane = noisy("Abdomen CT")
+    for gibibytes in 1, 2, 4:
+        with tempfile.TemporaryDirectory() as name:
+            folder, count = Path(name), (gibibytes << 30) // plane.nbytes
+            stack = np.lib.format.open_memmap(folder / "in.npy", "w+", plane.dtype, (count, *plane.shape))
+            stack[:] = plane
+            del stack
+            mf.Recipe([{"filter": "adaptive_median"}]).save(folder / "recipe.json")
+            start, most = time.perf_counter(), 0
+            command = [sys.executable, "-m", "napari_medfilters", "run", "recipe.json", "in.npy", "-o", "out"]
+            process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            while process.poll() is None:
+                with suppress(psutil.Error):
+                    most = max(most, process.memory_info().rss)
+                time.sleep(0.01)
+            seconds = time.perf_counter() - start
+            assert np.array_equal(np.load(folder / "out/in.npy", "r")[-1], mf.adaptive_median(plane))
+            yield [f"{gibibytes} GiB", f"{seconds:.1f}", f"{most / 2**20:.0f}"]
+
+
+def preview() -> Rows:
+    """From a change until the preview layer holds the new pixels, in a real viewer. Needs a display."""
+    import napari
+    from qtpy.QtWidgets import QApplication
+
+    viewer, ct = napari.Viewer(), sample("Abdomen CT")
+    layers = [
+        viewer.add_image(image) for image in (ct, mf.add_gaussian_noise(ct, 60, rng=0), noisy("Abdomen CT"))
+    ]
+
+    def update(widget: object) -> None:
+        widget._start_preview()
+        while widget._preview_job.busy:
+            time.sleep(0.001)
+            QApplication.sendPostedEvents()  # Not drawing, whose time belongs to the graphics card.
+
+    for name, declaration in FILTERS.items():
+        if "median" in name or name in (
+            "perona_malik",
+            "catte_diffusion",
+            "morphological_diffusion",
+            "denoise",
+        ):
+            widget = viewer.window.add_plugin_dock_widget("napari-medfilters", declaration.title)[1]
+            widget.preview.value, times = True, []
+            for widget.image.value in layers:
+                times += race(partial(update, widget))
+            yield [declaration.title, *(figure(1000 * seconds) for seconds in times)]
+            viewer.window.remove_dock_widget(widget.native)
+    viewer.close()
+
+
+def napari_start() -> Rows:
+    from npe2 import PluginManifest
+
+    yield [
+        "Reading our manifest",
+        f"{1000 * race(partial(PluginManifest.from_distribution, 'napari-medfilters'))[0]:.0f} ms",
+    ]
+    code = "import napari, sys; napari.Viewer().close(); print(str([*sys.modules]).count('medfilters.'))"
+    yield [
+        "Our modules that a new viewer imports",
+        subprocess.check_output([sys.executable, "-c", code], text=True).strip(),
+    ]
+
+
+PARTS = {
+    cores: ("The second core", ["Work on the X-ray", "Speed-up"]),
+    memory: ("Peak extra memory on a 64x512x512 int16 stack", ["Filter", "Peak, with the output"]),
+    scaling: ("Nanoseconds per pixel", ["Filter", "1 megapixel", "10", "100"]),
+    first_use: ("Seconds from starting Python to a result", ["Filter", "First use, compiling", "Later"]),
+    cancelling: ("Cancelling inside a 4096x4096 image", ["Filter", "Whole run, ms", "Longest wait, ms"]),
+    region: (
+        "A 256x256 region of a 4096x4096 image, in ms",
+        ["Filter", "Region", "Its pixels alone", "Copying the image", "Whole image"],
+    ),
+    batch: (
+        "`medfilters run` with the adaptive median on a .npy stack",
+        ["Size", "Seconds", "Peak resident MiB"],
+    ),
+    preview: ("Preview of a 512x512 CT, in ms", ["Filter", "As scanned", "Gaussian noise", "10 % impulses"]),
+    napari_start: ("What the plugin adds to napari's start", ["What", "Amount"]),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", help=f"of {', '.join(part.__name__ for part in PARTS)} (default: all)"
+    )
+    chosen = parser.parse_args().parts
+    print(hardware())
+    for part, (title, header) in PARTS.items():
+        if not chosen or part.__name__ in chosen:
+            table(title, header, part())
+
+
+if __name__ == "__main__":
+    main()
