@@ -101,15 +101,18 @@ def python_seconds(code: str, environment: dict[str, str]) -> float:
 
 
 def cancelling() -> Rows:
-    image = mf.add_gaussian_noise(enlarged(noisy("Chest X-ray"), 4096), 300, rng=0)
+    image = enlarged(noisy("Chest X-ray"), 4096)
     slow = {"median_filter": {"size": 101}, "mean_filter": {"size": 255}, "adaptive_median": {"max_size": 99}}
     for name, declaration in FILTERS.items():
         work = partial(declaration.function, image, **slow.get(name, {}))
-        whole = race(work, seconds=0, fewest=1)[0]
+        declaration.function(image[:256, :256])
+        start = time.perf_counter()
+        work()
+        whole = time.perf_counter() - start
         yield [
             declaration.title,
             figure(1000 * whole),
-            figure(1000 * max(cancel_delay(work, whole * n / 6) for n in range(6))),
+            figure(1000 * max(cancel_delay(work, whole * n / 10) for n in (0, 1, 3, 6, 9))),
         ]
 
 
@@ -129,7 +132,6 @@ def region() -> Rows:
         times = race(
             partial(function, image, mask=mask), partial(function, image[1000:1256, 1000:1256]), image.copy
         )
-        times += race(partial(function, image), seconds=0, fewest=1)
         yield [FILTERS[name].title, *(figure(1000 * seconds) for seconds in times)]
 
 
@@ -208,7 +210,7 @@ PARTS = {
     cancelling: ("Cancelling inside a 4096x4096 image", ["Filter", "Whole run, ms", "Longest wait, ms"]),
     region: (
         "A 256x256 region of a 4096x4096 image, in ms",
-        ["Filter", "Region", "Its pixels alone", "Copying the image", "Whole image"],
+        ["Filter", "Region", "Its pixels alone", "Copying the image"],
     ),
     batch: (
         "`medfilters run` with the adaptive median on a .npy stack",

@@ -56,8 +56,9 @@ def beside_median(function: Callable[[NDArray], object], image: NDArray) -> Cont
 
 def diffusion(function: Callable[..., object], image: NDArray) -> Contest:
     image = image if image.dtype != np.uint16 else image.astype(np.float32)
-    peer = partial(anisotropic_diffusion, image, 10, kappa=0.03 * float(np.ptp(image)), gamma=0.2)
-    return partial(function, image, 10), {"MedPy's Perona-Malik": peer}
+    kappa = 0.03 * float(np.ptp(image))
+    peer = partial(anisotropic_diffusion, image, 10, kappa=kappa, gamma=0.2)
+    return partial(function, image, 10, kappa=kappa), {"MedPy's Perona-Malik": peer}
 
 
 def morphology(image: NDArray) -> Contest:

@@ -18,6 +18,7 @@ _BASIS = np.cos(np.pi * np.outer(_FREQUENCIES, _FREQUENCIES + 0.5) / SIDE).astyp
 _BASIS /= np.linalg.norm(_BASIS, axis=1, keepdims=True)
 _RINGS = np.rint(np.hypot(_FREQUENCIES[:, None], _FREQUENCIES)).astype(int)
 _THRESHOLD = 2.7  # In deviations of the noise.
+_STRIP = 521  # Columns whose coefficients fit the cache. With the 7 extra patches, a whole number of vectors.
 _SPECTRUM_PATCHES = 8192
 
 
@@ -36,12 +37,18 @@ def shrink(
             load_tile(array, (z, start, stop), margin, np.float32)[0]
             for array in (image, variance, image if pilot is None else pilot)
         )
-        coefficients = scratch_rows(2 * SIDE * SIDE, tile.shape[1]).reshape(2, SIDE, SIDE, -1)
-        rows, sums = scratch_rows(3, tile.shape[1]), np.zeros((2, *out[z, start:stop].shape), np.float32)
-        _shrink(tile, guide, noise, spectrum, pilot is not None, coefficients, rows, sums)
-        out[z, start:stop] = sums[0] / sums[1]
+        coefficients = scratch_rows(2 * SIDE * SIDE, _STRIP + SIDE).reshape(2, SIDE, SIDE, -1)
+        rows = scratch_rows(3, _STRIP + 2 * SIDE)
+        for left in range(0, image.shape[2], _STRIP):
+            target = out[z, start:stop, left : left + _STRIP]
+            strips = [
+                np.ascontiguousarray(a[:, left : left + _STRIP + 2 * SIDE - 2]) for a in (tile, guide, noise)
+            ]
+            sums = np.zeros((2, *target.shape), np.float32)
+            _shrink(*strips, spectrum, pilot is not None, coefficients, rows, sums)
+            np.divide(sums[0], sums[1], out=target)
 
-    map_bands(shrink_band, image.shape, cost=40, fewest_rows=64)
+    map_bands(shrink_band, image.shape, cost=30, fewest_rows=64)
     return out
 
 

@@ -23,7 +23,8 @@ Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
 GuideMaker = Callable[[NDArray, Sequence[float], NDArray | None], Guide]
 
 _KAPPA_PIXELS = 1 << 17  # Larger images give evenly spaced rows to the percentile.
-_STEPS_AT_ONCE = 5
+_STEPS_AT_ONCE = 10
+_PILOT_PLANES = 8
 _RIM = 4
 _RSNR_TOLERANCE = 0.01
 _STALLED = 0.002  # A step that brings the squared distance to the pilot down by less is the last.
@@ -50,8 +51,10 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
 
     automatic = settings.iterations is None and settings.stop == "auto"
     with share(0.4 * automatic):
-        pilot = _pilot(frame) if automatic else None
-    if pilot is not None and np.array_equal(pilot, frame.image):  # No noise at all.
+        pilot = _pilot(frame) if automatic else {}
+    if automatic and all(
+        np.array_equal(plane, frame.image[z]) for z, plane in pilot.items()
+    ):  # No noise at all.
         settings = replace(settings, max_iterations=0)
     old = frame.image.astype(dtype, copy=False)
     with share(0.03):
@@ -101,17 +104,23 @@ def _settled(curve: list[float]) -> bool:
     return len(curve) > 1 and abs(curve[-1] - curve[-2]) <= _RSNR_TOLERANCE * abs(curve[-2])
 
 
-def _pilot(frame: Frame) -> NDArray:
-    """A quick estimate of the clean image. The step that comes closest to it is about the best one."""
-    pilot = np.empty_like(frame.image)
+def _pilot(frame: Frame) -> dict[int, NDArray]:
+    """A quick estimate of the clean image. The step that comes closest to it is about the best one.
 
-    def estimate_plane(z: int) -> None:  # Plane by plane, which bounds the memory that a volume needs.
-        at = slice(z, z + 1)
-        valid = None if frame.valid is None or not frame.valid[at].any() else frame.valid[at]
-        denoise_frame(1.0, True, replace(frame, image=frame.image[at], out=pilot[at], ndim=2, valid=valid))
+    A few planes stand for a volume, which saves time and a copy of it.
+    """
+    planes = (
+        np.arange(len(frame.image)) if frame.valid is None else np.flatnonzero(frame.valid.any(axis=(1, 2)))
+    )
+    chosen = [int(part[len(part) // 2]) for part in np.array_split(planes, min(len(planes), _PILOT_PLANES))]
 
-    parallel_map(estimate_plane, range(len(pilot)))
-    return read_only(pilot)
+    def estimate_plane(z: int) -> NDArray:
+        image, valid = frame.image[z : z + 1], None if frame.valid is None else frame.valid[z : z + 1]
+        plane = replace(frame, image=image, out=np.empty_like(image), ndim=2, valid=valid)
+        denoise_frame(1.0, True, plane)
+        return read_only(plane.out[0])
+
+    return dict(zip(chosen, parallel_map(estimate_plane, chosen), strict=True))
 
 
 def _percentile_of_gradient(guide: NDArray, frame: Frame, valid: NDArray | None, settings: Settings) -> float:

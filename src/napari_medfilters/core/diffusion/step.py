@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.compile import summing_kernel
+from ..engine.compile import inlined, summing_kernel
 from ..engine.simd import decay
 from ..engine.tiles import map_bands, read_only
 from ..measure.metrics import decibels
@@ -28,9 +28,9 @@ class Stepper:
         new: NDArray,
         count: int,
         valid: NDArray | None,
-        pilot: NDArray | None,
+        pilot: dict[int, NDArray],
     ) -> tuple[list[float], float]:
-        """Fill `new`. Returns each step's RSNR, and the squared distance to `pilot` on a 0..1 scale.
+        """Fill `new`. Returns each step's RSNR, and the squared distance to `pilot`'s planes on a 0..1 scale.
 
         More than one step at once is for a slice that is its own guide.
         """
@@ -42,28 +42,66 @@ class Stepper:
         weights = (self.time_step / steps**2).astype(real)
         measure = real(self.low), real(min(1 / (self.high - self.low), largest))
 
+        constants = scales, weights, self.rational, *measure
+
         def advance_band(z: int, start: int, stop: int) -> list[float]:
             # Each step needs one more row on either side from the step before.
             top, bottom = (max(0, start - count), stop + count) if count > 1 else (0, None)
-            source, own, sums = read_only(old[:, top:bottom]), (z, slice(start - top, stop - top)), []
+            source, edges = (read_only(array[:, top:bottom]) for array in (old, guide))
             inside = read_only(np.empty((0, 0), bool) if valid is None else valid[z, start:stop])
-            for left in reversed(range(count)):
-                target = np.empty_like(source) if left else new[:, top:bottom]
-                rows = max(0, start - top - left), min(source.shape[1], stop - top + left)
-                edges, fluxes = (
-                    source if count > 1 else read_only(guide),
-                    np.zeros((3, old.shape[2] + 1), real),
-                )
-                _diffuse_rows(source, edges, target, z, *rows, scales, weights, self.rational, fluxes)
-                sums += _sum_squares(target[own], source[own], inside, *measure)
-                source = read_only(target)
-            return [*sums, 0 if pilot is None else _sum_squares(target[own], pilot[own], inside, *measure)[1]]
+            between, fluxes = (
+                np.empty((2 * (count > 1), *source.shape), real),
+                np.empty((3, old.shape[2] + 1), real),
+            )
+            sums, band = np.empty((count, 2)), (z, start - top, stop - top)
+            _advance(source, edges, new[:, top:bottom], *band, inside, constants, between, fluxes, sums)
+            if z not in pilot:
+                return [*sums.flat, 0]
+            return [*sums.flat, _sum_squares(new[z, start:stop], pilot[z][start:stop], inside, *measure)[1]]
 
-        *sums, distance = np.sum(map_bands(advance_band, old.shape, count, fewest_rows=10 * count), axis=0)
+        *sums, distance = np.sum(
+            map_bands(advance_band, old.shape, count, fewest_rows=max(16, 10 * count)), axis=0
+        )
         return list(map(decibels, sums[::2], sums[1::2])), distance
 
 
 @summing_kernel
+def _advance(
+    old: NDArray,
+    guide: NDArray,
+    new: NDArray,
+    z: int,
+    start: int,
+    stop: int,
+    valid: NDArray,
+    constants: tuple,
+    between: NDArray,
+    fluxes: NDArray,
+    sums: NDArray,
+) -> None:
+    scales, weights, rational, zero, scale = constants
+    for step in range(len(sums)):
+        left = len(sums) - 1 - step
+        target = between[step % 2] if left else new
+        _diffuse_rows(
+            old,
+            guide,
+            target,
+            z,
+            max(0, start - left),
+            min(old.shape[1], stop + left),
+            scales,
+            weights,
+            rational,
+            fluxes,
+        )
+        sums[step, 0], sums[step, 1] = _sum_squares(
+            target[z, start:stop], old[z, start:stop], valid, zero, scale
+        )
+        old = guide = target
+
+
+@inlined
 def _flux(
     a: NDArray, b: NDArray, guide_a: NDArray, guide_b: NDArray, scale: float, rational: bool, out: NDArray
 ) -> None:
@@ -79,7 +117,7 @@ def _flux(
             out[x] = (b[x] - a[x]) * decay(slope * slope)
 
 
-@summing_kernel
+@inlined
 def _diffuse_rows(
     old: NDArray,
     guide: NDArray,
@@ -94,7 +132,8 @@ def _diffuse_rows(
 ) -> None:
     """Row by row, so fluxes stay in the L1 cache; each in a plane is computed once and used twice."""
     depth, height, width = old.shape
-    above, below, sideways = fluxes[0, :width], fluxes[1, :width], fluxes[2]  # Zeros on entry.
+    above, below, sideways = fluxes[0, :width], fluxes[1, :width], fluxes[2]
+    below[:] = sideways[:] = 0
     along_z, along_y, along_x = weights[0], weights[1], weights[2]
     for y in range(max(start - 1, 0), stop):
         row, guide_row, result = old[z, y], guide[z, y], new[z, y]

@@ -4,8 +4,9 @@ Numba's own `parallel=True` is not used: under its `workqueue` layer, two caller
 """
 
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -16,6 +17,8 @@ from .monitor import current_budget
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_LINGER_SECONDS = 300e-6
+_yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))
 _serial: ContextVar[bool] = ContextVar("serial", default=False)
 
 
@@ -80,5 +83,13 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
     finally:
         for helper in helpers:
             if not helper.cancel():
+                _linger(helper)
                 helper.result()
     return results
+
+
+def _linger(helper: Future[None]) -> None:
+    """Stay awake for a helper that is nearly done: being woken takes as long as a small filter."""
+    deadline = time.perf_counter() + _LINGER_SECONDS
+    while not helper.done() and time.perf_counter() < deadline:
+        _yield_core()

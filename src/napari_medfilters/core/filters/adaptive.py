@@ -99,25 +99,24 @@ def _adapt(
             out[y, x] = pixel if qualifies & (low < pixel) & (pixel < high) else median
             pending[x] = not qualifies
         for start in range(0, width if reach > 1 else 0, _CHUNK):
-            chunk = pending[start : start + _CHUNK]
-            waiting = _total(chunk)
-            if waiting > 4:
-                _grow_together(tile, y, start, reach, chunk, out[y, start:], tallies, scratch)
-            elif waiting:
-                for x in range(len(chunk)):
-                    if chunk[x]:
-                        out[y, start + x] = _grow_alone(tile, y, start + x, reach, scratch)
+            stop = min(start + _CHUNK, width)
+            if _any(pending[start:stop]):
+                while not pending[start]:  # Among light noise, this leaves a single pixel.
+                    start += 1
+                while not pending[stop - 1]:
+                    stop -= 1
+                _grow_together(tile, y, start, reach, pending[start:stop], out[y, start:], tallies, scratch)
 
 
 @inlined
-def _total(flags: NDArray) -> int:
-    total = np.uint8(0)
-    for index in range(len(flags)):
-        total = np.uint8(total + flags[index])
-    return int(total)
+def _any(flags: NDArray) -> bool:
+    found = np.uint8(0)
+    for index in range(len(flags)):  # No early exit, so that it vectorises.
+        found = np.uint8(found | flags[index])
+    return bool(found)
 
 
-@finite_kernel
+@inlined
 def _grow_together(
     tile: NDArray,
     y: int,
@@ -167,26 +166,11 @@ def _grow_together(
                 out[x] = _select_median(
                     scratch[: _gather(tile, y + reach, start + x + reach, radius, scratch)]
                 )
-        if not _total(pending):
+        if not _any(pending):
             return
 
 
-@finite_kernel
-def _grow_alone(tile: NDArray, y: int, x: int, reach: int, scratch: NDArray) -> float:
-    """The same for one pixel, which is cheaper when a chunk has few left."""
-    pixel = median = tile[len(tile) // 2, y + reach, x + reach]
-    for radius in range(2, reach + 1):
-        window = scratch[: _gather(tile, y + reach, x + reach, radius, scratch)]
-        low = high = pixel
-        for value in window:
-            low, high = min(low, value), max(high, value)
-        median = _select_median(window)
-        if low < median < high:
-            return pixel if low < pixel < high else median
-    return median
-
-
-@finite_kernel
+@inlined
 def _gather(tile: NDArray, y: int, x: int, radius: int, scratch: NDArray) -> int:
     middle, count = len(tile) // 2, 0
     for z in range(max(0, middle - radius), min(len(tile), middle + radius + 1)):
@@ -197,7 +181,7 @@ def _gather(tile: NDArray, y: int, x: int, radius: int, scratch: NDArray) -> int
     return count
 
 
-@finite_kernel
+@inlined
 def _select_median(values: NDArray) -> float:
     """Quickselect that copies instead of branching, since noise makes every branch a coin toss."""
     count, rank = len(values), len(values) // 2

@@ -18,6 +18,7 @@ from ..measure.noise_level import model_noise
 _SPLIT_SIGMAS = 2.0
 _MERGE_SIGMAS = 4.0
 _ROUNDS = 5
+_BLOCKS = 128  # A rough sigma will do, and takes less time and memory.
 _UNUSED = 1e305  # Not infinity, whose differences would be NaN.
 
 Threshold = Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)]
@@ -64,7 +65,7 @@ def isodata_median(
 
 
 def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> Report:
-    sigma = model_noise(frame.image, frame.valid).sigma if split is None or merge is None else 0.0
+    sigma = model_noise(frame.image, frame.valid, _BLOCKS).sigma if split is None or merge is None else 0.0
     split = _SPLIT_SIGMAS * sigma if split is None else split
     merge = _MERGE_SIGMAS * sigma if merge is None else merge
 
@@ -74,7 +75,7 @@ def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> R
             np.empty((9, out.shape[1])),
             np.empty((3, out.shape[1])),
         )
-        _filter_rows(tile[0], split, merge, ordered, centres, values)
+        _filter_rows(tile[0], split, merge, _ROUNDS, ordered, centres, values)
         store(values, out)
 
     map_tiles(filter_tile, frame.image, frame.out, frame.radii(1), 15, np.float64)
@@ -83,7 +84,7 @@ def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> R
 
 @finite_kernel
 def _filter_rows(
-    f: NDArray, split: float, merge: float, ordered: NDArray, centres: NDArray, out: NDArray
+    f: NDArray, split: float, merge: float, rounds: int, ordered: NDArray, centres: NDArray, out: NDArray
 ) -> None:
     """Every step is free of branches and runs along a row, one window to a vector lane.
 
@@ -103,7 +104,7 @@ def _filter_rows(
         a, b, c = centres[0], centres[1], centres[2]
         for x in range(width):
             a[x], b[x], c[x] = 0.0, ordered[8, x] - ordered[0, x], _UNUSED
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):  # An argument, or LLVM would compile five copies.
             for x in range(width):
                 a[x], b[x], c[x] = _next_centres(ordered, x, a[x], b[x], c[x], split, merge)
         for x in range(width):

@@ -18,7 +18,7 @@ from ..engine.tiles import Radii, map_tiles
 from .windows import FOOTPRINTS, LARGEST_WINDOW, check_window, footprint_offsets
 
 _LARGEST_NETWORK = 125  # Pixels. Beyond this, a network takes too long to compile.
-_BLOCK_BITS = 6  # The histogram's coarse level counts 64 bins at a time.
+_BLOCK_BITS = 5  # The histogram's coarse level counts 32 bins at a time.
 
 
 @declare("Median")
@@ -93,44 +93,50 @@ def _histogram_median(runs: NDArray, tile: NDArray, out: NDArray) -> None:
     medians = np.empty(out.shape, np.int32)
     coarse = np.zeros((len(levels) >> _BLOCK_BITS) + 1, np.int32)
     fine, rank = np.zeros(len(coarse) << _BLOCK_BITS, np.int32), (runs[:, 3] - runs[:, 2]).sum() // 2
-    _slide_histogram(bins.view(np.uint32), runs, rank, fine, coarse, medians)
+    starts = (runs[:, 0] * tile.shape[1] + runs[:, 1]) * tile.shape[2]
+    ends = (starts + runs[:, 2:].T).astype(
+        np.uint32, order="C"
+    )  # Unsigned indices need no test for wrapping.
+    _slide_histogram(bins.view(np.uint32).reshape(-1), tile.shape[2], ends, rank, fine, coarse, medians)
     np.take(levels, medians, out=out)
 
 
 @inlined
-def _count(fine: NDArray, coarse: NDArray, level: int, change: int) -> None:
+def _count(fine: NDArray, coarse: NDArray, level: int, change: int, block: int) -> int:
+    """Returns the change in the number of values before `block`."""
     fine[level] += change
-    coarse[level >> _BLOCK_BITS] += change
+    coarse[np.uint32(level >> _BLOCK_BITS)] += change
+    return change * (level < block << _BLOCK_BITS)
 
 
 @kernel
 def _slide_histogram(
-    bins: NDArray, runs: NDArray, rank: int, fine: NDArray, coarse: NDArray, out: NDArray
+    bins: NDArray, stride: int, ends: NDArray, rank: int, fine: NDArray, coarse: NDArray, out: NDArray
 ) -> None:
     """Huang's method: a step right changes only the ends of each run, and moves the median a little."""
-    block = below = 0  # `below` counts the values in blocks before `block`.
+    firsts, afters = ends[0], ends[1]
+    block = below = 0
     for y in range(len(out)):
-        # The window grows in from the left and shrinks out at the right, leaving the histogram empty.
-        for x in range(out.shape[1] - bins.shape[2], bins.shape[2] + 1):
-            for n in range(len(runs)):
-                z, row = runs[n, 0], y + runs[n, 1]
-                leaving, entering = x + runs[n, 2] - 1, x + runs[n, 3] - 1
-                if 0 <= leaving < bins.shape[2]:
-                    _count(fine, coarse, bins[z, row, leaving], -1)
-                    below -= bins[z, row, leaving] >> _BLOCK_BITS < block
-                if 0 <= entering < bins.shape[2]:
-                    _count(fine, coarse, bins[z, row, entering], 1)
-                    below += bins[z, row, entering] >> _BLOCK_BITS < block
-            if not 0 <= x < out.shape[1]:
-                continue
+        window = bins[y * stride :]
+        for n in range(len(firsts)):
+            for at in range(firsts[n], afters[n]):
+                below += _count(fine, coarse, window[at], 1, block)
+        for x in range(out.shape[1]):
+            for n in range(len(firsts) if x else 0):
+                below += _count(fine, coarse, window[firsts[n]], -1, block)
+                below += _count(fine, coarse, window[afters[n]], 1, block)
+            window = bins[y * stride + x :]
             while below > rank:
                 block -= 1
                 below -= coarse[block]
             while below + coarse[block] <= rank:
                 below += coarse[block]
                 block += 1
-            level, seen = block << _BLOCK_BITS, below
-            while seen + fine[level] <= rank:
-                seen += fine[level]
-                level += 1
-            out[y, x] = level
+            counts, seen, passed = fine[block << _BLOCK_BITS :], below, 0
+            for level in range(1 << _BLOCK_BITS):  # Without a branch, which noise would make unpredictable.
+                seen += counts[level]
+                passed += seen <= rank
+            out[y, x] = (block << _BLOCK_BITS) + passed
+        for n in range(len(firsts)):
+            for at in range(firsts[n], afters[n]):
+                below += _count(fine, coarse, window[at], -1, block)

@@ -7,7 +7,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 _SIDE = 16
-_MOST = 1024  # All of a 512x512 slice.
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Blocks:
         return (value - self.low) / self.span
 
 
-def sample_blocks(volume: NDArray, valid: NDArray | None) -> Blocks | None:
+def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> Blocks | None:
     """Evenly spread blocks, or None if they are too small or too plain to hold any noise."""
     shape = min(_SIDE, volume.shape[1]), min(_SIDE, volume.shape[2])
     if min(shape) < 3:
@@ -39,7 +38,7 @@ def sample_blocks(volume: NDArray, valid: NDArray | None) -> Blocks | None:
     if not len(chosen):
         return None
     at = np.unravel_index(
-        chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), _MOST)).astype(int)], cells.shape[:3]
+        chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), most)).astype(int)], cells.shape[:3]
     )
     # With the block number last, every NumPy operation runs along long rows.
     raw = np.ascontiguousarray(cells[at].transpose(1, 2, 0))

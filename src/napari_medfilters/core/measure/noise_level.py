@@ -22,6 +22,7 @@ _QUIET_COARSE = 0.1  # Coarse differences let more anatomy through.
 _CORRELATED = 0.68  # Fine over coarse roughness, which is 1 for white noise.
 _SIGNAL_DEPENDENT = 1.4  # Noise in bright over dark parts.
 _MOST_SLICES = 16
+_MOST_BLOCKS = 1024  # All of a 512x512 slice.
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,8 @@ def estimate_noise(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = 
     return NoiseEstimate(model.sigma, model.impulse_density, model.kind, model.correlated)
 
 
-def model_noise(volume: NDArray, valid: NDArray | None) -> NoiseModel:
-    blocks = sample_blocks(volume, valid)
+def model_noise(volume: NDArray, valid: NDArray | None, most_blocks: int = _MOST_BLOCKS) -> NoiseModel:
+    blocks = sample_blocks(volume, valid, most_blocks)
     if blocks is None:
         return NoiseModel()
     impulses = find_impulses(blocks)

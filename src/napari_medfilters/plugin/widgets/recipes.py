@@ -1,6 +1,7 @@
 """Reuse a layer's steps: as Python, as a recipe, or on a batch of files."""
 
 from pathlib import Path
+from typing import Any
 
 import napari
 from magicgui.widgets import FileEdit, LineEdit
