@@ -102,7 +102,7 @@ def sun_2005(out: Path) -> str:
         [
             name,
             *(f"{ratio:.2f}" for ratio in measures[name] / measures["Input"]),
-            f"{100 * np.mean(np.isin(result, BYTES)[(clean > 15) & (clean < 240)]):.1f}",
+            f"{100 * np.mean(abs(result[tissue] - 127.5) > 0.4 * 255):.1f}",
             figure(1000 * race(partial(filters[name], noisy), seconds=0.3)[0]) if name != "Input" else "",
         ]
         for name, result in results.items()
@@ -110,7 +110,7 @@ def sun_2005(out: Path) -> str:
     save_panel(out / "sun_2005.jpg", [{name: result[BODY] for name, result in results.items()}], [BYTES])
     return table(
         "Sun 2005: on the CT, relative to the input",
-        ["Method", "Edge contrast", "Noise gain", "Newly saturated, %", "ms"],
+        ["Method", "Edge contrast", "Noise gain", "Saturated tissue, %", "ms"],
         rows,
     )
 

@@ -134,17 +134,17 @@ class Source:
     def holding(self, data: Any, steps: Sequence[Step], name: str) -> "Source":
         """Another image in this one's place, shown like it unless that would show nothing useful."""
         limits, slider = self.limits, self.slider
-        rescaled = not keeps_units(steps) and not any(step.used_region for step in steps)
-        if rescaled or is_lazy(data):
-            fitting = fitting_limits(data, self.rgb)
-            overlap = min(limits[1], fitting[1]) - max(limits[0], fitting[0])
+        last = steps[-1]
+        if last.name == "stretch_contrast":
+            limits = slider = (0.0, 1.0)
+        elif not keeps_units(steps) and not last.used_region:
+            slider = fitting_limits(data, self.rgb)
+            limits = last.options.get("window") or slider
+        elif is_lazy(data) and self.history.scan is None:
             # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
-            if rescaled or (self.history.scan is None and overlap < 0.05 * (limits[1] - limits[0])):
-                slider = fitting
-                windowed = (
-                    steps and steps[-1].name == "equalize_histogram" and steps[-1].options.get("window")
-                )
-                limits = windowed or fitting
+            fitting = fitting_limits(data, self.rgb)
+            if min(limits[1], fitting[1]) - max(limits[0], fitting[0]) < 0.05 * (limits[1] - limits[0]):
+                limits = slider = fitting
         history = History(self.history.scan, (*self.history.steps, *steps))
         return replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
 

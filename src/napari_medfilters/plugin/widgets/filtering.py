@@ -177,6 +177,8 @@ class FilterWidget(DockWidget):
         self._remove_preview_layer()
         # Not selected, so that the user's drawing tools stay on their layer.
         self._preview_layer, self._previewed = self._add(result, select=False), placed
+        layers = self._viewer.layers  # Over all images, but under the regions that are drawn on them.
+        layers.move(len(layers) - 1, max(map(layers.index, self._layers()), default=-1) + 1)
 
     def _follows_selection(self) -> bool:
         return not self.preview.value
