@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral
 from typing import Annotated, Any
 
 import numpy as np
@@ -23,13 +22,7 @@ Draw = Callable[[NDArray, Generator, float, float], NDArray]
 
 class Seed(Option):
     def check(self, name: str, value: Any) -> int | Generator:
-        if isinstance(value, Generator):
-            return value
-        if isinstance(value, bool) or not isinstance(value, Integral):
-            raise TypeError(f"{name} must be a whole number or a numpy Generator, got {value!r}")
-        if value < 0:
-            raise ValueError(f"{name} must be at least 0, got {value}")
-        return int(value)
+        return value if isinstance(value, Generator) else int(Number(whole=True).check(name, value))
 
 
 Rng = Annotated[int | Generator | None, Seed(label="Seed", unset="Random")]
