@@ -212,7 +212,11 @@ def test_nothing_lazy_is_computed_early(function):
         (lambda a: mf.equalize_histogram(a, (5, 5)), ValueError, "low below high"),
         (lambda a: mf.stretch_contrast(a, (1, 99), window=(0, 1)), ValueError, "not both"),
         (lambda a: mf.add_salt_and_pepper(a, 10), ValueError, "density must be a number from 0 to 1"),
-        (lambda a: mf.add_gaussian_noise(a, 1, rng=-1), ValueError, "rng must be a whole number of at least 0"),
+        (
+            lambda a: mf.add_gaussian_noise(a, 1, rng=-1),
+            ValueError,
+            "rng must be a whole number of at least 0",
+        ),
     ],
 )
 def test_bad_arguments_are_named(call, error, message, stack):

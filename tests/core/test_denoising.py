@@ -107,3 +107,9 @@ def test_strength_on_a_clean_scan(name):
 def test_denoise_keeps_padding():
     image, inside = padded_ct()
     assert abs(mf.denoise(image) - image)[~inside].max() < 12
+
+
+@pytest.mark.parametrize("counts", [0.1, 0.5, 1, 2, 3, 5, 20])
+def test_denoise_keeps_the_mean_of_low_counts(counts):
+    noisy = np.random.default_rng(0).poisson(counts, (256, 256)).astype(np.float32)
+    assert mf.denoise(noisy).mean() == pytest.approx(counts, rel=0.05)

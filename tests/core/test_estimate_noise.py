@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+from skimage import data
 
 import napari_medfilters as mf
 from tests.scans import padded_ct, real
@@ -49,3 +50,10 @@ def test_masks_and_lazy_stacks():
     )
     with pytest.raises(ValueError, match="no pixel"):
         mf.estimate_noise(np.full((20, 20), np.nan))
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.05])
+def test_thin_bright_edges_are_no_signal_dependence(sigma):
+    assert (
+        mf.estimate_noise(mf.add_gaussian_noise(data.shepp_logan_phantom(), sigma, rng=0)).kind == "gaussian"
+    )

@@ -89,6 +89,8 @@ def denoise_frame(strength: float, quick: bool, frame: Frame) -> Report:
         scale.store(
             np.clip(values, scale.of(min(scale.low, 0)) if noise.kind == "rician" else 0, 1), frame.out
         )
+    if np.array_equal(frame.out, frame.image):
+        steps = []
     found = ("correlated " * noise.correlated + noise.kind) if noise.sigma else "none"
     return {
         "noise": found,

@@ -13,8 +13,9 @@ from ..engine.monitor import share
 from ..engine.runner import Frame, Report
 from ..engine.threads import parallel_map
 from ..engine.tiles import read_only
-from ..measure.padding import measurable, padding_limit
+from ..measure.padding import measurable
 from ..measure.ranges import value_range
+from .contrast import gradient_percentile
 from .step import Stepper
 
 # Given the image, the buffer to fill and one to spare, returns the guide.
@@ -22,10 +23,8 @@ Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
 # Given the input, the spacing and the valid pixels.
 GuideMaker = Callable[[NDArray, Sequence[float], NDArray | None], Guide]
 
-_KAPPA_PIXELS = 1 << 17  # Larger images give evenly spaced rows to the percentile.
 _STEPS_AT_ONCE = 10
 _PILOT_PLANES = 8
-_RIM = 4
 _RSNR_TOLERANCE = 0.01
 _STALLED = 0.002  # A step that brings the squared distance to the pilot down by less is the last.
 
@@ -43,20 +42,30 @@ class Settings:
 
 
 def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> Report:
-    dtype, valid = float_dtype(frame.image.dtype), measurable(frame)
+    valid = measurable(frame)
     low, high = value_range(frame.image, valid)
-    if low == high or settings.iterations == 0:
-        frame.out[...] = frame.image
-        return {"kappa": settings.kappa or 0.0, "iterations": 0, "rsnr": (), "time_step": settings.time_step}
-
-    automatic = settings.iterations is None and settings.stop == "auto"
+    automatic = settings.iterations is None and settings.stop == "auto" and low < high
     with share(0.4 * automatic):
         pilot = _pilot(frame) if automatic else {}
-    if automatic and all(
-        np.array_equal(plane, frame.image[z]) for z, plane in pilot.items()
-    ):  # No noise at all.
-        settings = replace(settings, max_iterations=0)
-    old = frame.image.astype(dtype, copy=False)
+    noiseless = automatic and all(np.array_equal(plane, frame.image[z]) for z, plane in pilot.items())
+    kappa, curve = settings.kappa or 0.0, list[float]()
+    if low == high or noiseless or settings.iterations == 0:
+        frame.out[...] = frame.image
+    else:
+        kappa, curve = _iterate(settings, make_guide, frame, valid, (low, high), pilot)
+    return {"kappa": kappa, "iterations": len(curve), "rsnr": tuple(curve), "time_step": settings.time_step}
+
+
+def _iterate(
+    settings: Settings,
+    make_guide: GuideMaker | None,
+    frame: Frame,
+    valid: NDArray | None,
+    limits: tuple[float, float],
+    pilot: dict[int, NDArray],
+) -> tuple[float, list[float]]:
+    """Fill `frame.out`. Returns K and the RSNR of every step."""
+    old = frame.image.astype(float_dtype(frame.image.dtype), copy=False)
     with share(0.03):
         guide_of = make_guide(old, settings.spacing, valid) if make_guide else None
     # Plain diffusion of a slice for a known number of steps can take several per trip through memory.
@@ -68,33 +77,29 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
     if old is frame.image and len(rounds) % 2 == 0:
         buffers.reverse()
     guide = np.empty_like(old) if guide_of else old
-    kappa, closest = settings.kappa, math.inf
-    curve: list[float] = []
+    kappa, closest, curve = settings.kappa or 0.0, math.inf, list[float]()
     for turn, step in enumerate(rounds):
         new = buffers[turn % 2]
         with share(1 / (len(rounds) - turn) if settings.iterations else 0.1):
             with share(0.7 if guide_of else 0):
                 guide = guide_of(old, guide, new) if guide_of else old
-            kappa = kappa or _percentile_of_gradient(guide, frame, valid, settings) or 1e-6 * (high - low)
-            stepper = Stepper(
-                kappa, settings.time_step, settings.spacing, settings.conductance == "rational", low, high
-            )
+            if not kappa:
+                kappa = gradient_percentile(guide, frame, valid, settings.spacing, settings.percentile)
+                kappa = kappa or 1e-6 * (limits[1] - limits[0])
+            rational = settings.conductance == "rational"
+            stepper = Stepper(kappa, settings.time_step, settings.spacing, rational, *limits)
             ratios, distance = stepper.advance(old, guide, new, min(at_once, most - step), valid, pilot)
-        if automatic and distance > closest:
-            break
+        if pilot and distance > closest:
+            break  # The step before was better.
         old = new
         curve += ratios
-        if distance >= (1 - _STALLED) * closest if automatic else not settings.iterations and _settled(curve):
+        finished = distance >= (1 - _STALLED) * closest if pilot else _settled(curve)
+        if finished and not settings.iterations:
             break
         closest = distance
     if old is not frame.out:
         store_volume(old, frame.out)
-    return {
-        "kappa": kappa or 0.0,
-        "iterations": len(curve),
-        "rsnr": tuple(curve),
-        "time_step": settings.time_step,
-    }
+    return kappa, curve
 
 
 def _settled(curve: list[float]) -> bool:
@@ -121,40 +126,3 @@ def _pilot(frame: Frame) -> dict[int, NDArray]:
         return read_only(plane.out[0])
 
     return dict(zip(chosen, parallel_map(estimate_plane, chosen), strict=True))
-
-
-def _percentile_of_gradient(guide: NDArray, frame: Frame, valid: NDArray | None, settings: Settings) -> float:
-    """Of forward differences, as in the flux. Pixels where the image is exactly flat do not count."""
-    depth, height, width = guide.shape
-    rows = np.arange(depth * height) if valid is None else np.flatnonzero(valid.any(axis=2))
-    z, y = np.divmod(rows[:: -(-len(rows) * width // _KAPPA_PIXELS)], height)
-    next_z, next_y, next_x = (
-        np.minimum(z + 1, depth - 1),
-        np.minimum(y + 1, height - 1),
-        np.r_[1:width, width - 1],
-    )
-
-    def with_neighbours(volume: NDArray) -> tuple[NDArray, list[NDArray]]:
-        here = volume[z, y]
-        return here, [
-            *([volume[next_z, y]] if len(settings.spacing) == 3 else []),
-            volume[z, next_y],
-            here[:, next_x],
-        ]
-
-    here, neighbours = with_neighbours(frame.image)
-    counts = np.any([here != other for other in neighbours], axis=0)
-    if valid is not None:
-        counts &= valid[z, y]
-    if (limit := padding_limit(frame.whole)) is not None:  # Guides smear the scan circle's rim inwards.
-        x = np.arange(width)
-        for shift in -_RIM, _RIM:
-            counts &= frame.image[z, np.clip(y + shift, 0, height - 1)] > limit
-            counts &= here[:, np.clip(x + shift, 0, width - 1)] > limit
-    here, neighbours = with_neighbours(guide)
-    slopes = (
-        (other - here)[counts].astype(float) / h
-        for other, h in zip(neighbours, settings.spacing, strict=True)
-    )
-    squares = sum(slope * slope for slope in slopes)
-    return float(np.sqrt(np.percentile(squares, settings.percentile))) if counts.any() else 0.0

@@ -88,7 +88,7 @@ def _small_mean(
 ) -> None:
     """Sums are cast back at every step, or Numba would widen them to 64 bits and halve the vectors."""
     size, narrow = len(window), columns.dtype.type
-    whole = narrow(0.5) == 0
+    whole = narrow(0.5) == 0  # Integer sums? Known when compiling, so the loop has no branch.
     for y in range(len(out)):
         if y % _STRIP_ROWS == 0:
             fill_tile(source, plane, start + y, min(_STRIP_ROWS, len(out) - y), radii, tile)

@@ -6,10 +6,11 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from .blocks import Blocks
+from .blocks import Blocks, block_means
 
 _SPIKE = 0.2  # Of the range: how far a spike stands out from all four neighbours.
 _FEWEST_SPIKES = 8
+_DENSEST_ALONE = 0.35  # More pepper than this without any salt is the zeros of a low photon count.
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,14 @@ def find_impulses(blocks: Blocks) -> tuple[Impulse, Impulse]:
     sizes = known.sum(axis=(0, 1), dtype=np.int16)
     ordinary = np.where(hits[0] | hits[1], np.nan, values)
     plain = _evenly_hit((hits[0] | hits[1]).sum(axis=(0, 1), dtype=np.int16), sizes)
+    level, _ = block_means(ordinary)
     densities, measured = [], []
     for kind, hit, nearest in zip(kinds, hits, (np.fmin, np.fmax), strict=True):
         # Beside values close to its own, an impulse cannot be told from clipped noise.
-        beside = reduce(nearest, _neighbours(ordinary))
-        gap = np.maximum(
-            beside - np.float32(blocks.scaled(kind.high)), np.float32(blocks.scaled(kind.low)) - beside
-        )
-        apart = (gap > 3.5 * roughness + 0.02) & plain & known[1:-1, 1:-1]
+        low, high, margin = blocks.scaled(kind.low), blocks.scaled(kind.high), 3.5 * roughness + 0.02
+        apart = plain & known[1:-1, 1:-1]
+        for around in reduce(nearest, _neighbours(ordinary)), level:
+            apart &= (around > high + margin) | (around < low - margin)
         measured.append(np.count_nonzero(apart) > 0.002 * apart.size)
         if measured[-1]:
             use, density = plain, np.count_nonzero(hit[1:-1, 1:-1] & apart) / np.count_nonzero(apart)
@@ -57,6 +58,8 @@ def find_impulses(blocks: Blocks) -> tuple[Impulse, Impulse]:
             use = _evenly_hit(counts, sizes)
             density = counts[use].sum() / sizes[use].sum()
         densities.append(float(density) if _scattered(hit[..., use], density) else 0.0)
+    if max(densities) > _DENSEST_ALONE and min(densities) < 0.1 * max(densities):
+        densities = [0.0, 0.0]
     pepper, salt = (
         Impulse(kind.low, kind.high, density if sure else min(densities))
         for kind, density, sure in zip(kinds, densities, measured, strict=True)

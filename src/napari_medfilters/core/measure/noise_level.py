@@ -107,8 +107,10 @@ def model_noise(volume: NDArray, valid: NDArray | None, most_blocks: int = _MOST
         return NoiseModel(impulse_density=density, impulses=impulses)
 
     level, fine, spread, values = level[noisy], fine[noisy], spread[noisy], values[..., noisy]
-    floor, ceiling = (np.mean(share[noisy] > 0.1) > 0.01 for share in at_ends)
+    floor, ceiling = (bool(np.mean(share[noisy] > 0.1) > 0.01) for share in at_ends)
     rician = not floor and _has_rayleigh_background(blocks, values, level)
+    if (floor or rician) and _counts_photons(values, level, fine):
+        floor = rician = False
     correlated = False
     if density < 0.2 and min(values.shape[:2]) > 12 and len(level) >= 8:
         coarse, coarse_spread = _roughness(values, 3, density)
@@ -131,12 +133,11 @@ def model_noise(volume: NDArray, valid: NDArray | None, most_blocks: int = _MOST
         sigma = _quiet(corrected, spread)
 
     levels, sigmas = _by_level(level, corrected, spread)
-    rising = np.median(sigmas[len(sigmas) // 2 :]) > _SIGNAL_DEPENDENT * sigmas[0]
-    typical = sigma
+    tissue = level >= level.min() + 0.15 * (np.quantile(level, 0.95) - level.min())
+    typical, bright = (_quiet(corrected[at], spread[at]) for at in (tissue, level >= np.quantile(level, 0.7)))
+    rising = max(typical, bright) > _SIGNAL_DEPENDENT * sigmas[0]
     if correlated or rising:  # Then air says little about tissue.
-        tissue = level >= level.min() + 0.15 * (np.quantile(level, 0.95) - level.min())
-        typical = _quiet(corrected[tissue], spread[tissue])
-        sigma = _quiet(corrected[tissue], spread[tissue], _QUIET_COARSE if correlated else _QUIET)
+        sigma = _quiet(corrected[tissue], spread[tissue], _QUIET_COARSE) if correlated else typical
     kind: Kind = (
         "rician" if rician and (correlated or not rising) else "signal-dependent" if rising else "gaussian"
     )
@@ -196,6 +197,13 @@ def _has_rayleigh_background(blocks: Blocks, values: NDArray, level: NDArray) ->
     variance, _ = block_means((values[..., dark] - level[dark]) ** 2)
     ratio = np.median((level[dark] - blocks.scaled(min(blocks.low, 0))) / np.sqrt(variance + 1e-30))
     return bool(1.6 < ratio < 2.5)
+
+
+def _counts_photons(values: NDArray, level: NDArray, fine: NDArray) -> bool:
+    """A few counts look like clipped or Rician noise, but have no bias. Their steps are as large as it."""
+    dark = level <= np.quantile(level, 0.1)
+    steps = np.diff(np.unique(values[::2, ::2, dark]))
+    return bool(np.min(steps, where=steps > 0, initial=np.inf) > 0.35 * np.median(fine[dark]))
 
 
 def _by_level(level: NDArray, sigmas: NDArray, spread: NDArray) -> tuple[NDArray, NDArray]:
