@@ -216,3 +216,15 @@ def test_on_a_cluster(folder, monkeypatch):
     assert_array_equal(mf.read_dicom("out")[0].data, MEDIAN)
     assert_array_equal(np.load("out/small.npy"), MEDIAN)
     assert_array_equal(np.load("out/large.npy"), np.tile(MEDIAN, (4, 1, 1)))
+
+
+@pytest.mark.parametrize("large_bytes", [1000, 10**9])
+def test_3d_steps_never_mix_channels(folder, monkeypatch, large_bytes):
+    monkeypatch.setattr(formats, "LARGE_BYTES", large_bytes)
+    mf.Recipe([{"filter": "median_filter", "axes": [-3, -2, -1]}]).save("recipe.json")
+    hyperstack = STACK.reshape(3, 2, 30, 40)
+    tifffile.imwrite("in/a.tif", hyperstack, imagej=True, metadata={"axes": "ZCYX"})
+    tifffile.imwrite("in/b.tif", STACK, imagej=True, metadata={"axes": "CYX"}, compression="lzw")
+    assert run("in") == 0
+    assert_array_equal(tifffile.imread("out/a.tif"), mf.median_filter(hyperstack, axes=(0, 2, 3)))
+    assert_array_equal(tifffile.imread("out/b.tif"), MEDIAN)

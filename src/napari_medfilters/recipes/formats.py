@@ -92,7 +92,7 @@ def _open_npy(path: Path) -> Picture:
         if file.read(6) != np.lib.format.MAGIC_PREFIX:
             raise ValueError("it is not a .npy file")
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-    rgb = mapped.ndim > 2 and mapped.shape[-1] in (3, 4)
+    rgb = mapped.ndim > 2 and mapped.shape[-1] in (1, 3, 4)
     if mapped.nbytes <= LARGE_BYTES or mapped.ndim - rgb < 3 or not mapped.flags.c_contiguous:
         return Picture(np.array(mapped), rgb, partial(_write_npy, rgb))
     read = partial(_read_npy, path, mapped.offset, mapped.shape[-2 - rgb :], mapped.dtype)
@@ -138,7 +138,7 @@ def _open_tiff(path: Path) -> Picture:
             "bigtiff": not tiff.is_imagej and (tiff.is_bigtiff or series.nbytes > 0.9 * 2**32),
         }
         spacing = tuple(1 / (pixels or 1) for pixels in page.resolution[::-1])
-        if metadata.get("spacing") and series.axes.rstrip("S").endswith("ZYX"):
+        if metadata.get("spacing") and "Z" in series.axes:
             spacing = (abs(metadata["spacing"]), *spacing)
         plane = series.shape[-2 - rgb :]
         by_page = page.shape == plane != series.shape and len(series.pages) * page.size == series.size
@@ -147,16 +147,24 @@ def _open_tiff(path: Path) -> Picture:
             data = _lazily(partial(_read_tiff, path, plane), series.shape, series.dtype, rgb)
         else:
             data = series.asarray()
-    return Picture(data, rgb, partial(_write_tiff, rgb, options), spacing)
+    # A 3-D step must find depth beside the rows, not ImageJ's channels.
+    beside = len(series.axes) - 3 - rgb
+    depth = series.axes.index("Z") if "Z" in series.axes else None
+    if depth is not None:
+        data = np.moveaxis(data, depth, beside)
+    elif beside >= 0 and series.axes[beside] in "CS":
+        data = np.expand_dims(data, beside + 1)
+
+    def write(target: Path, result: Image) -> None:
+        result = result.reshape(series.shape) if depth is None else np.moveaxis(result, beside, depth)
+        pages = _planes(result, rgb) if is_lazy(result) else result
+        tifffile.imwrite(target, pages, shape=series.shape, dtype=result.dtype, **options)
+
+    return Picture(data, rgb, write, spacing)
 
 
 def _read_tiff(path: Path, plane: tuple[int, ...], start: int, stop: int) -> NDArray:
     return tifffile.imread(path, key=range(start, stop), maxworkers=1).reshape(-1, *plane)
-
-
-def _write_tiff(rgb: bool, options: dict[str, Any], path: Path, data: Image) -> None:
-    pages = _planes(data, rgb) if is_lazy(data) else data
-    tifffile.imwrite(path, pages, shape=data.shape, dtype=data.dtype, **options)
 
 
 def _open_png(path: Path) -> Picture:

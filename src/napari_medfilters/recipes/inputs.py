@@ -41,13 +41,14 @@ def find_items(inputs: Sequence[Path], out: Path) -> list[Item]:
             items.append(Item(str(path), problem="it is not a DICOM, TIFF, PNG or .npy file"))
     for folder, files in loose.items():
         items += _dicom_items(files, files[0] if len(files) == 1 else folder, Path())
-    unique = {
-        (tuple(file.resolve() for file in item.files), item.scan and item.name.name)
-        if item.files
-        else item.label: item
-        for item in items
-    }
-    return list(unique.values())
+    return list({_identity(item): item for item in items}.values())
+
+
+def _identity(item: Item) -> object:
+    """Equal for an input that was named twice, such as by itself and through its folder."""
+    if item.problem:
+        return item.label, item.problem
+    return tuple(file.resolve() for file in item.files), item.scan and (item.scan.name, item.scan.data.shape)
 
 
 def _folder_items(folder: Path, prefix: Path, out: Path) -> list[Item]:
