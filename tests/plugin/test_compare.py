@@ -82,3 +82,13 @@ def test_ct_windows(viewer, dock):
     assert ct.contrast_limits == result.contrast_limits == [-1350, 150]
     assert mr.contrast_limits == before
     assert mr.name in widget._status.value
+
+
+def test_a_renamed_result_is_kept_and_closing_leaves_the_grid(viewer, dock, apply):
+    viewer.add_image(NOISY)
+    widget = dock("Compare")
+    kept = apply(widget, filters=["mean_filter"])
+    kept.name = "keep me"
+    assert apply(widget) is not kept
+    viewer.window.remove_dock_widget(widget.native)
+    assert (kept.name, viewer.canvas.grid.enabled) == ("keep me", False)

@@ -144,3 +144,25 @@ def test_the_console_one_liner(viewer):
     assert_array_equal(mf.filter_layer(layer, mf.layer_recipe(result)).data, result.data)
     with pytest.raises(TypeError, match="filter_layer"):
         mf.median_filter(layer)
+
+
+def test_3d_never_crosses_time_on_a_turned_study(viewer, dock, apply):
+    study = STACK.reshape(2, 6, 40, 50)
+    viewer.add_image(study)
+    viewer.dims.order = (3, 0, 1, 2)
+    assert_array_equal(apply(dock("Median"), mode="3-D").data, mf.median_filter(study, axes=(1, 2, 3)))
+
+
+def test_a_typed_value_survives_another_image(viewer, dock):
+    viewer.add_image(STACK)
+    (widget := dock("Add noise")).noise.value = "add_gaussian_noise"
+    viewer.add_image(STACK / 1000)
+    assert widget.sigma.value == 0.03
+    widget.sigma.value = 17
+    viewer.add_image(STACK)
+    assert widget.sigma.value == 17
+
+
+def test_docks_share_one_place_as_tabs(viewer, dock, qtbot):
+    first, *others = (dock(name).native.parent() for name in ("Auto denoise", "Add noise", "Compare"))
+    qtbot.waitUntil(lambda: set(first.parent().tabifiedDockWidgets(first)) == set(others))

@@ -70,5 +70,19 @@ def test_follows_a_region_as_it_is_drawn(viewer, dock, settle):
     shapes.add_rectangles(np.array([[5, 5], [20, 30]]))
     settle(widget)
     assert_array_equal(
-        viewer.layers[-1].data, mf.mean_filter(STACK[0], mask=np.pad(np.ones((16, 26)), ((5, 19), (5, 19))))
+        viewer.layers[1].data, mf.mean_filter(STACK[0], mask=np.pad(np.ones((16, 26)), ((5, 19), (5, 19))))
     )
+
+
+def test_one_slice_never_passes_for_a_volume(viewer, dock, settle, tmp_path):
+    layer = viewer.add_image(STACK)
+    (widget := dock("Mean")).preview.value = True
+    settle(widget)
+    with pytest.raises(OSError, match="Click Apply"):
+        viewer.layers[-1].save(str(tmp_path / "a.dcm"))
+    viewer.dims.ndisplay = 3
+    settle(widget)
+    assert (viewer.layers[-1].visible, "2-D view" in widget._status.value) == (False, True)
+    viewer.layers.remove(layer)
+    settle(widget)
+    assert len(viewer.layers) == 0

@@ -56,9 +56,18 @@ def fitting_limits(data: Any, rgb: bool) -> tuple[float, float]:
 
 
 def write_layer(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
+    try:
+        return _write(path, data, settings)
+    except ValueError as error:  # napari would swallow it, and say that it found no writer.
+        raise OSError(f"Not saved: {error}") from None
+
+
+def _write(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
     from ..recipes.recipe import describe, keeps_units
 
     history = history_of(settings.get("metadata", {}))
+    if history.is_aid:
+        raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
     data = data[0] if settings.get("multiscale") else data
     options: dict[str, Any] = {"description": describe(history.steps)}
     if history.scan is None:

@@ -90,10 +90,15 @@ class Source:
     def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
         """The displayed plane, or that and the next axis, counted from the end."""
         order = [axis - viewer.dims.ndim for axis in viewer.dims.order]
-        return tuple(sorted([axis for axis in order if -axis <= len(self.shape)][-count:]))
+        order = [axis for axis in order if -axis <= len(self.shape)]
+        if count == 3 and min(order[-2:]) >= -3:  # Whichever way a volume is turned, never across time.
+            return (-3, -2, -1)
+        return tuple(sorted(order[-count:]))
 
     def shown_index(self, viewer: napari.Viewer) -> tuple[Any, ...]:
         """What selects the slice on screen: a number or a full slice for each axis."""
+        if viewer.dims.ndim < len(self.shape):
+            raise ValueError(f"{self.name} is no longer open.")
         point = np.linalg.solve(self.to_world, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
         plane = self.shown_axes(viewer)
         return tuple(

@@ -9,14 +9,15 @@ import napari
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from napari.layers import Image, Labels, Layer, Shapes
 from napari.utils.notifications import show_error
-from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSizePolicy
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import QComboBox, QDockWidget, QFileDialog, QLabel, QMainWindow, QSizePolicy
 
 from ..history import history_of
 from ..jobs import JobBar, plain_words
 from ..sources import Source
 
 _NARROWEST = 350  # Pixels. napari would otherwise shrink the dock until values are cut off.
+_OURS = "medfilters"
 NO_IMAGE = (
     "No image is open. Drop a DICOM file or folder here, or try File > Open Sample > napari-medfilters."
 )
@@ -93,6 +94,9 @@ class DockWidget(Container):
         self._job.on_busy = lambda busy: self._refresh()
         self.extend([paragraph(about), self._hint])
         self._adding = False
+        self._placing = QTimer(self.native, singleShot=True, interval=0)  # Once napari has docked it.
+        self._placing.timeout.connect(self._join_tabs)
+        self.native.setProperty(_OURS, True)
         self.min_width = _NARROWEST
         self._watcher = _Watcher(self.native, self._on_window_event)
         self.native.installEventFilter(self._watcher)
@@ -201,9 +205,29 @@ class DockWidget(Container):
             self._stop()
         elif watched is self.native:
             self._align_labels()
+            self._placing.start()
             ancestor: Any = self.native
             while (ancestor := ancestor.parent()) is not None:
                 ancestor.installEventFilter(self._watcher)
+
+    def _join_tabs(self) -> None:
+        """Stacked, three of our docks would make the window taller than a screen."""
+        self._placing.blockSignals(True)  # From now on, the user decides where it goes.
+        dock = self.native.parent()
+        window = dock and dock.parent()
+        if not isinstance(dock, QDockWidget) or not isinstance(window, QMainWindow):
+            return
+        for other in window.findChildren(QDockWidget):
+            beside = (
+                other.isVisible()
+                and not other.isFloating()
+                and window.dockWidgetArea(other) == window.dockWidgetArea(dock)
+            )
+            if other is not dock and beside and (content := other.widget()) and content.property(_OURS):
+                window.tabifyDockWidget(other, dock)
+                dock.show()
+                dock.raise_()
+                return
 
     def _align_labels(self) -> None:
         """magicgui sizes row labels before napari's larger font applies, which cuts them off."""

@@ -33,6 +33,7 @@ class Compare(DockWidget):
         )
         self.filters.value = ["denoise", "median_filter", "perona_malik"]
         self._made: dict[str, Image] = {}
+        self._names: dict[str, str] = {}
         self.layers = Checklist(
             self._comparable, ticked_when_new=False, height=56, tooltip="Results that you already have."
         )
@@ -164,13 +165,19 @@ class Compare(DockWidget):
         self._on_layers()
 
     def _show(self, image: Source) -> Image:
-        """Comparing again reuses the layers of the time before, rather than piling up more."""
-        key = repr((image.name, image.data.shape, image.to_world.tolist()))
-        if self._made.get(key) in self._viewer.layers and self._made[key] is not self.image.value:
-            image.show_in(self._made[key])
+        """Comparing the same input again reuses the layers, unless the user has renamed one to keep it."""
+        key = repr((self._entries[0].image.name, image.name, image.data.shape, image.to_world.tolist()))
+        layer = self._made.get(key)
+        if layer is not None and layer in self._viewer.layers and layer.name == self._names[key]:
+            image.show_in(layer)
         else:
-            self._made[key] = self._add(image, select=False)
-        return self._made[key]
+            layer = self._made[key] = self._add(image, select=False)
+        self._names[key] = layer.name
+        return layer
+
+    def _stop(self) -> None:
+        super()._stop()
+        self.leave_grid()
 
     def leave_grid(self) -> None:
         if not self._linked:

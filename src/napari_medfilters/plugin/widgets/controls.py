@@ -86,6 +86,7 @@ class OptionsForm(Container):
         self.margins = (0, 0, 0, 0)
         self._options = declaration.options
         self.controls = {name: _control(declaration, name, option) for name, option in self._options.items()}
+        self._suggested = {name: control.value for name, control in self.controls.items()}
         advanced = [self.controls[name] for name, option in self._options.items() if option.advanced]
         self.extend([control for control in self.controls.values() if control not in advanced])
         self.extend(after)
@@ -115,6 +116,7 @@ class OptionsForm(Container):
         for name, option in self._options.items():
             control, number = self.controls[name], option.end if isinstance(option, Interval) else option
             if isinstance(number, Number) and number.unit == IMAGE_UNITS:
+                untouched = control.value == self._suggested[name]
                 decimals = int(min(12, max(1, 3 - math.floor(math.log10(span)))))
                 start: Any = source.limits if option is not number else float(f"{_NOISE_SHARE * span:.1g}")
                 for box in getattr(control, "boxes", [control]):
@@ -122,8 +124,9 @@ class OptionsForm(Container):
                         _shape(box, number, decimals, source.units)
                 if isinstance(control, Settable):
                     control.start = start
-                else:
+                elif untouched:
                     _put(control, start)
+                    self._suggested[name] = control.value
             if isinstance(control, Settable):
                 control.forget_choice()
 

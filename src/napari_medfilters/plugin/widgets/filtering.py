@@ -72,7 +72,8 @@ class FilterWidget(DockWidget):
         self.image.changed.connect(self._on_image)
         for control in self.mode, self.region, self.preview, *self._form.controls.values():
             control.changed.connect(self._request_preview)
-        for emitter in self._viewer.dims.events.point, self._viewer.dims.events.order:
+        dims = self._viewer.dims.events
+        for emitter in dims.point, dims.order, dims.ndisplay:
             self._listen(emitter, self._on_slider)
         self._watched: list[Any] = []
         self._on_image()
@@ -132,6 +133,8 @@ class FilterWidget(DockWidget):
         if self._preview_layer is not None and self._preview_layer not in self._viewer.layers:
             self._preview_layer = None
             self.preview.value = False  # The user deleted it.
+        if self.image.value is None:
+            self.preview.value = False
 
     def _on_slider(self) -> None:
         if self._preview_layer is not None:
@@ -146,6 +149,9 @@ class FilterWidget(DockWidget):
     def _start_preview(self) -> None:
         if not self.preview.value or self.image.value is None:
             self._end_preview()
+            return
+        if self._viewer.dims.ndisplay == 3:
+            self._preview_failed("it shows one slice, so switch to the 2-D view.")
             return
         self._watch_edits(self.image.value, self.region.value)
         source, region = self._source(self.image), Region.of(self.region.value)
@@ -178,7 +184,8 @@ class FilterWidget(DockWidget):
         # Not selected, so that the user's drawing tools stay on their layer.
         self._preview_layer, self._previewed = self._add(result, select=False), placed
         layers = self._viewer.layers  # Over all images, but under the regions that are drawn on them.
-        layers.move(len(layers) - 1, max(map(layers.index, self._layers()), default=-1) + 1)
+        images = sorted(layers.index(layer) for layer in layers if isinstance(layer, Image))
+        layers.move(images[-1], images[-2] + 1)
 
     def _follows_selection(self) -> bool:
         return not self.preview.value
