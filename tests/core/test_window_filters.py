@@ -121,3 +121,14 @@ def test_rank_filters_commute_with_flips_and_monotone_maps(seed):
     for function in mf.median_filter, mf.adaptive_median:
         size = rng.choice([3, 5, 13])
         assert_array_equal(function(-3 * image.T[::-1], size), -3 * function(image, size).T[::-1])
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f8"])
+@pytest.mark.parametrize(
+    ("size", "footprint"), [(3, "square"), (7, "disk"), (41, "horizontal"), (9, "vertical")]
+)
+@pytest.mark.parametrize("shape", [(99, 201), (130, 128), (9, 101, 170)])
+def test_median_where_strips_are_read_in_place(dtype, size, footprint, shape):
+    image, size = random_image(shape, dtype), size if len(shape) == 2 else min(size, 5)
+    expected = ndimage.median_filter(image, footprint=references.footprint(footprint, size, image.ndim))
+    assert_array_equal(mf.median_filter(image, size, footprint, axes=range(image.ndim)), expected)

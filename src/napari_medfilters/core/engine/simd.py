@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .compile import Kernel, kernel
 from .networks import Network, Offset, Statistic
-from .tiles import Radii, fill_tile, map_bands, new_tile, read_only
+from .tiles import Radii, fill_sides, fill_tile, map_bands, new_tile, read_only
 
 NETWORK_ROWS = 4  # Outputs per network: more would share more sorting, but spill more registers.
 _STRIP_ROWS = 32
@@ -51,13 +51,14 @@ def network_band(
     radii: Radii,
     out: NDArray,
 ) -> None:
-    """The same for one band of rows. `source` is converted to the type of `out`."""
+    """The same for one band of rows."""
     rows, columns = out.shape
     # The kernel only writes whole blocks, so a smaller band goes through a larger array.
     shape = max(rows, NETWORK_ROWS), max(columns, _WIDEST_VECTOR_BYTES // out.itemsize)
     block = out if shape == out.shape else np.empty(shape, out.dtype)
     tile = new_tile(min(shape[0], _STRIP_ROWS), shape[1], radii, out.dtype)
-    _sweep_kernel(statistic, offsets)(read_only(source), band[0], band[1], radii, tile, block)
+    sides = np.empty((_STRIP_ROWS, max(4 * radii[2], _WIDEST_VECTOR_BYTES // out.itemsize)), out.dtype)
+    _sweep_kernel(statistic, offsets)(read_only(source), band[0], band[1], radii, tile, sides, block)
     if block is not out:
         out[...] = block[:rows, :columns]
 
@@ -67,16 +68,32 @@ def _sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
     name = f"{statistic}_{hashlib.sha256(repr(offsets).encode()).hexdigest()[:16]}"
     _networks[name] = statistic, offsets
 
-    def sweep(source: NDArray, z: int, start: int, radii: Radii, tile: NDArray, out: NDArray) -> None:
+    def sweep(
+        source: NDArray, z: int, start: int, radii: Radii, tile: NDArray, sides: NDArray, out: NDArray
+    ) -> None:
         # Strip after strip in one call: these kernels are so quick that taking the GIL would show.
-        rows = tile.shape[1] - 2 * radii[1]
+        (depth, height, width), (rz, ry, rx) = source.shape, radii
+        rows = tile.shape[1] - 2 * ry
         for strip in range(0, len(out), rows):
             top = max(0, min(strip, len(out) - NETWORK_ROWS))
-            count = min(rows, len(out) - top)
-            fill_tile(source, z, start + top, count, radii, tile)
-            for y in range(0, count, NETWORK_ROWS):
-                # Closing over nothing but a string keeps this cacheable.
-                _sweep_rows(name, tile, out[top:], min(y, count - NETWORK_ROWS))  # type: ignore[call-arg]
+            first, count = start + top, min(rows, len(out) - top)
+            # Away from the borders, only the side columns need a copy; the rest is read in place.
+            in_place = (
+                rz <= z < depth - rz and ry <= first <= height - count - ry and width >= 2 * sides.shape[1]
+            )
+            if in_place:
+                fill_sides(source, z, first, count, radii, tile)
+            else:
+                fill_tile(source, z, first, count, radii, tile)
+            for piece in range(1 + in_place):
+                inputs = source[z - rz :, first - ry :] if piece else tile
+                outputs = out[top:, rx : width - rx] if piece else sides if in_place else out[top:]
+                for y in range(0, count, NETWORK_ROWS):
+                    # Closing over nothing but a string keeps this cacheable.
+                    _sweep_rows(name, inputs, outputs, min(y, count - NETWORK_ROWS))  # type: ignore[call-arg]
+            for y in range(count if in_place else 0):
+                for x in range(rx):
+                    out[top + y, x], out[top + y, width - rx + x] = sides[y, x], sides[y, 3 * rx + x]
 
     sweep.__qualname__ = name
     return kernel(sweep)
@@ -107,7 +124,8 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
             compare = builder.icmp_signed if tile.dtype.signed else builder.icmp_unsigned
 
         def address(kind: Any, array: Any, *index: Any) -> Any:
-            pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
+            pointer = cgutils.get_item_pointer(context, builder, kind, array, (*index[:-1], number(0)))
+            pointer = builder.gep(pointer, [index[-1]])  # Rows are contiguous, whatever the array's layout.
             return builder.bitcast(pointer, vector.as_pointer())
 
         width = builder.extract_value(target.shape, 1)

@@ -122,3 +122,17 @@ def fill_tile(source: NDArray, plane: int, start: int, rows: int, radii: Radii, 
             for x in range(margin):
                 tile[z, y, x] = row[_reflect(x - margin, width)]
                 inside[width + x] = row[_reflect(width + x, width)]
+
+
+@kernel
+def fill_sides(source: NDArray, plane: int, start: int, rows: int, radii: Radii, tile: NDArray) -> None:
+    """Only what the outermost columns see: the left three margins' width, then the right three."""
+    margin, last = radii[2], source.shape[2] - 1
+    for z in range(tile.shape[0]):
+        for y in range(rows + 2 * radii[1]):
+            row, target = source[plane - radii[0] + z, start - radii[1] + y], tile[z, y]
+            for x in range(margin):
+                target[margin + x] = target[margin - 1 - x] = row[x]
+                target[2 * margin + x] = row[margin + x]
+                target[4 * margin - 1 - x] = row[last - margin - x]
+                target[5 * margin - 1 - x] = target[5 * margin + x] = row[last - x]
