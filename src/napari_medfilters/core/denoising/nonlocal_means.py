@@ -58,8 +58,7 @@ def nl_means(
 
     References
     ----------
-    Buades, Coll and Morel 2011, doi:10.5201/ipol.2011.bcm_nlm. Pre-filtering after Manjón et al. 2012,
-    doi:10.1016/j.media.2011.04.003
+    Buades, Coll and Morel 2011, doi:10.5201/ipol.2011.bcm_nlm
 
     Examples
     --------
