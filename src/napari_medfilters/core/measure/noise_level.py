@@ -19,6 +19,7 @@ Kind = Literal["gaussian", "rician", "signal-dependent"]
 
 _QUIET = 0.3  # Anatomy only adds to a block's roughness, so a low quantile of the blocks is used.
 _QUIET_COARSE = 0.1  # Coarse differences let more anatomy through.
+_EDGE = 4  # A block this many times rougher than the plainest shows more than noise.
 _CORRELATED = 0.68  # Fine over coarse roughness, which is 1 for white noise.
 _SIGNAL_DEPENDENT = 1.4  # Noise in bright over dark parts.
 _MOST_SLICES = 16
@@ -119,7 +120,9 @@ def model_noise(volume: NDArray, valid: NDArray | None, most_blocks: int = _MOST
         fine, spread = coarse, coarse_spread
         rician &= blocks.low >= 0  # Air and lung in a CT can pass for a Rayleigh background.
 
-    sigma, corrected = _quiet(fine, spread), fine
+    # In a small drawn or padded image, most blocks can lie on an edge.
+    plain = fine <= _EDGE * np.quantile(fine, 0.1)
+    sigma, corrected = _quiet(fine[plain], spread[plain]), fine
     for _ in range(8 if floor or ceiling or rician else 0):
         squeeze = (
             np.interp((level - blocks.scaled(min(blocks.low, 0))) / sigma, *rician_moments()[1:])
@@ -130,7 +133,7 @@ def model_noise(volume: NDArray, valid: NDArray | None, most_blocks: int = _MOST
             if clipped:
                 squeeze = squeeze * np.interp(distance / sigma, *clipped_moments()[1:])
         corrected = fine / np.maximum(squeeze, 0.55)  # Nothing is blacker than black.
-        sigma = _quiet(corrected, spread)
+        sigma = _quiet(corrected[plain], spread[plain])
 
     levels, sigmas = _by_level(level, corrected, spread)
     tissue = level >= level.min() + 0.15 * (np.quantile(level, 0.95) - level.min())
