@@ -118,6 +118,8 @@ def main(command: str = "", *arguments: str) -> None:
         prepare_system(headless, validator=command == "test")
     prepare_python(EXTRAS[command])
     screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1200x24"] if headless else []
+    if command != "start":  # Test viewers must not change the window settings of the user's own napari.
+        os.environ["NAPARI_CONFIG"] = str(ENVIRONMENT / "napari-settings.yaml")
     if command == "start":
         run(PYTHON, "-m", "napari_medfilters", *arguments, folder=None)
     elif command == "test":

@@ -25,6 +25,8 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     layers = read_layers([str(path) for path in paths]) if paths else sample_ct()  # Fails before any window.
     notes = [record.message for record in notification_manager.records[earlier:]]
     try:
+        from napari.qt import get_qapp
+
         from .opening import add_scans
     except ImportError as error:
         raise OSError(
@@ -33,6 +35,8 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     viewer = napari.Viewer()
     add_scans(viewer, layers)
     viewer.window.add_plugin_dock_widget("napari-medfilters", "Auto denoise")
+    get_qapp().processEvents()  # Lay the dock out, then fit the scan into what is left.
+    viewer.reset_view()
     viewer.update_console({"mf": mf})
     for note in notes:  # Again, now that there is a window to show them in.
         show_warning(note)
