@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.denoising.automatic import FEWEST_IMPULSES
 from ..core.engine.runner import Report
 
 _IN_IMAGE_UNITS = {
@@ -35,7 +36,7 @@ def in_words(reports: Sequence[Report], units: str) -> str:
 
     first = reports[0]
     impulses = f"{span('impulse_density', 100, '%')} impulses" if "impulse_density" in first else ""
-    has_impulses = any(report.get("impulse_density", 0) > 0.0002 for report in reports)
+    has_impulses = any(report.get("impulse_density", 0) > FEWEST_IMPULSES for report in reports)
     if "steps" in first:
         kind, steps = (
             Counter(report[key] for report in reports).most_common(1)[0][0] for key in ("noise", "steps")

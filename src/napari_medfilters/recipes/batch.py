@@ -90,8 +90,11 @@ def _outcomes(recipe: Recipe, items: list[Item], ledger: Ledger, client: Any) ->
             shutil.rmtree(leftover, ignore_errors=True)
     if client is not None:
         # Small inputs go to a worker whole. Large ones are driven from here, and spread by chunk.
-        yield from _on_cluster(client, recipe, [task for task in tasks if not _is_large(task[0])])
-        tasks = [task for task in tasks if _is_large(task[0])]
+        small, large = list[Task](), list[Task]()
+        for task in tasks:
+            (large if _is_large(task[0]) else small).append(task)
+        yield from _on_cluster(client, recipe, small)
+        tasks = large
     for done, task in enumerate(tasks):
         with share(1 / (len(tasks) - done)), dask.config.set(num_workers=thread_count()):
             outcome = _process(recipe, *task)

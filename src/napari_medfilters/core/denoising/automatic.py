@@ -23,7 +23,7 @@ from .scaling import UnitScale
 # A scan's own grain cannot be told surely from texture, so at strength 1 the part removed is held
 # under this share of the range, as a root mean square (37 dB).
 _MOST_GRAIN = 0.014
-_FEWEST_IMPULSES = 0.0002
+FEWEST_IMPULSES = 0.0002
 
 
 @declare("Auto denoise")
@@ -68,7 +68,7 @@ def denoise_frame(strength: float, quick: bool, frame: Frame) -> Report:
     noise, scale = model_noise(frame.image, frame.valid), UnitScale(frame.image)
     steps: list[str] = []
     values = None
-    if strength and noise.impulse_density > _FEWEST_IMPULSES:
+    if strength and noise.impulse_density > FEWEST_IMPULSES:
         with share(0.4):
             values, _ = repair(frame, scale, noise, refine=not quick)
         steps.append("impulse repair")

@@ -71,8 +71,6 @@ def store_volume(values: NDArray, out: NDArray) -> None:
 
 
 def all_finite(volume: NDArray) -> bool:
-    if volume.dtype.kind != "f":
-        return True
     source = read_only(volume)
     return all(map_bands(lambda z, a, b: _all_finite(source[z, a:b].reshape(-1)), source.shape, cost=0.06))
 
