@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from . import noise
 from .denoising.automatic import denoise
 from .denoising.nonlocal_means import nl_means
 from .denoising.repair import repair_impulses
@@ -17,6 +16,7 @@ from .filters.mean import mean_filter
 from .filters.median import median_filter
 from .filters.morphology import multiscale_morphology
 from .filters.wavelet import wavelet_enhance
+from .noise import generators
 
 
 def _declarations(*functions: Callable[..., Any]) -> dict[str, Declaration]:
@@ -41,11 +41,11 @@ FILTERS = _declarations(
     wavelet_enhance,
 )
 NOISES = _declarations(
-    noise.add_salt_and_pepper,
-    noise.add_gaussian_noise,
-    noise.add_rician_noise,
-    noise.add_poisson_noise,
-    noise.add_speckle_noise,
-    noise.add_mixed_noise,
+    generators.add_salt_and_pepper,
+    generators.add_gaussian_noise,
+    generators.add_rician_noise,
+    generators.add_poisson_noise,
+    generators.add_speckle_noise,
+    generators.add_mixed_noise,
 )
 STEPS = DECLARED

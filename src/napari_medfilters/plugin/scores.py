@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 
 from ..core.engine.monitor import share
 from ..core.measure.metrics import check_data_range, mse, psnr, snr
-from ..core.measure.noise_level import estimate_noise
 from ..core.measure.regions import cnr, region_statistics
 from ..core.measure.similarity import ssim
+from ..core.noise.model import estimate_noise
 from .sources import Source
 
 Row = dict[str, Any]

@@ -13,8 +13,8 @@ from ..engine.options import Number
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.threads import parallel_map
 from ..filters.gaussian import smooth
-from ..measure.noise_level import NoiseModel, clipped_moments, model_noise, rician_moments
 from ..measure.padding import padding_limit
+from ..noise.model import NoiseModel, clipped_moments, model_noise, rician_moments
 from .cosine import WHITE, grain_spectrum, shrink
 from .nonlocal_means import DEFAULT_SIZES, weighted_means
 from .repair import REACH, repair

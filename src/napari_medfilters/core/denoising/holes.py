@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..engine.monitor import checkpoint, share
 from ..filters.gaussian import gaussian_weights, smooth
-from ..measure.impulses import Impulse
+from ..noise.impulses import Impulse
 
 _ROUNDS = 6
 _HEIGHT_BINS = 10  # Octaves below the full range.

@@ -15,7 +15,7 @@ from ..engine.options import IMAGE_UNITS, Choice, Number
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.simd import decay
 from ..engine.tiles import load_tile, map_bands, scratch_rows
-from ..measure.noise_level import model_noise
+from ..noise.model import model_noise
 from .cosine import SIDE, shrink
 from .scaling import UnitScale
 

@@ -11,7 +11,7 @@ from ..engine.geometry import Axes
 from ..engine.monitor import share
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.tiles import load_tile, map_bands
-from ..measure.noise_level import NoiseModel, model_noise
+from ..noise.model import NoiseModel, model_noise
 from .cosine import shrink
 from .holes import local_mean, trust_map
 from .scaling import UnitScale

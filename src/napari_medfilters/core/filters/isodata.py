@@ -13,7 +13,7 @@ from ..engine.geometry import Axes
 from ..engine.options import IMAGE_UNITS, Number
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.tiles import map_tiles
-from ..measure.noise_level import model_noise
+from ..noise.model import model_noise
 
 _SPLIT_SIGMAS = 2.0
 _MERGE_SIGMAS = 4.0

@@ -14,8 +14,8 @@ from ..engine.monitor import share
 from ..engine.options import IMAGE_UNITS, Choice, Number
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.threads import parallel_map
-from ..measure.noise_level import model_noise
 from ..measure.padding import padding_limit
+from ..noise.model import model_noise
 
 _THRESHOLD_SIGMAS = 2.0
 _STRIP_PIXELS = 1 << 19  # Transformed at a time, so that threads share the work and cancelling is quick.

@@ -11,7 +11,7 @@ from magicgui.widgets.bases import ValuedContainerWidget
 from ...core.catalog import STEPS
 from ...core.engine.declare import Declaration
 from ...core.engine.options import IMAGE_UNITS, Choice, Interval, Number, Option
-from ...core.noise import Seed
+from ...core.noise.generators import Seed
 from ..sources import Source
 from .base import group, narrow
 

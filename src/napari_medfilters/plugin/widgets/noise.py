@@ -7,7 +7,7 @@ from magicgui.widgets import ComboBox
 
 from ...core.catalog import NOISES
 from ...core.engine.monitor import Monitor
-from ...core.measure.noise_level import NoiseEstimate, estimate_noise
+from ...core.noise.model import NoiseEstimate, estimate_noise
 from ..console import repeatable_step
 from ..findings import NOISE_KINDS, number
 from ..regions import Region

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from .engine.declare import declare
-from .engine.dtypes import as_image, store
-from .engine.options import IMAGE_UNITS, Interval, Number, Option
-from .engine.runner import Frame, Image, Plan, run
-from .engine.threads import parallel_map
-from .measure.ranges import default_range
+from ..engine.declare import declare
+from ..engine.dtypes import as_image, store
+from ..engine.options import IMAGE_UNITS, Interval, Number, Option
+from ..engine.runner import Frame, Image, Plan, run
+from ..engine.threads import parallel_map
+from ..measure.ranges import default_range
 
 _BLOCK = 1 << 18  # Pixels per random stream, so that threads and chunks do not change the draw.
 

@@ -1,0 +1,1 @@
+"""Noise: adding it, and modelling what an image has."""
