@@ -85,6 +85,11 @@ def new_tile(rows: int, columns: int, radii: Radii, dtype: DTypeLike) -> NDArray
     return np.empty((2 * radii[0] + 1, rows + 2 * radii[1], columns + 2 * radii[2]), dtype)
 
 
+def grid_positions(length: int, size: int, step: int) -> NDArray:
+    """Starts of windows of `size` that cover `length`."""
+    return np.append(np.arange(0, length - size, step), length - size)
+
+
 def scratch_rows(count: int, width: int) -> NDArray:
     """Zeroed float32 rows of at least `width` that start on cache lines, so no vector straddles two."""
     stride = (-(-width // 16) | 1) * 16  # An odd number of lines, or rows would collide in the cache.

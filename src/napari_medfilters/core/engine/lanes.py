@@ -1,0 +1,154 @@
+"""A vector of 16 float32 values for kernels, which LLVM maps to whatever registers the CPU has.
+
+Numba vectorises one loop at a time, through memory. Small matrix products need their sums to stay in
+registers, so they are written with this type: `load` and `store` it, and use + - * / and < on it.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INDICES = ir.VectorType(ir.IntType(32), LANES)
+_FLAGS = ("contract", "nsz")
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, _INDICES(None))
+
+
+def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    return [_as_vector(context, builder, *pair) for pair in zip(arguments, signature.args, strict=True)]
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any = _VECTOR) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())
+
+
+def _is_floats(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+@intrinsic
+def _load(_: Any, array: Any, at: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return (_LANES(array, types.intp), emit) if _is_floats(array) else None
+
+
+@intrinsic
+def _load_one(_: Any, array: Any, at: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = builder.load(_address(context, builder, signature, arguments, ir.FloatType()))
+        return _as_vector(context, builder, number, types.float32)
+
+    return (_LANES(array, types.intp), emit) if _is_floats(array) else None
+
+
+@intrinsic
+def _store(_: Any, array: Any, at: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, types.intp, _LANES), emit) if _is_floats(array) else None
+
+
+@intrinsic
+def _copy_run(_: Any, target: Any, to: Any, source: Any, at: Any, run: Any) -> Any:
+    return types.void(target, types.intp, source, types.intp, run), _run_emitter(len(run), add=False)
+
+
+@intrinsic
+def _add_run(_: Any, target: Any, to: Any, source: Any, at: Any, run: Any) -> Any:
+    return types.void(target, types.intp, source, types.intp, run), _run_emitter(len(run), add=True)
+
+
+def _run_emitter(length: int, add: bool) -> Callable[..., None]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.FloatType(), length)
+        target = _address(context, builder, signature, arguments, vector)
+        source = _address(context, builder, signature.replace(args=signature.args[2:]), arguments[2:], vector)
+        value = builder.load(source, align=4)
+        builder.store(builder.fadd(value, builder.load(target, align=4)) if add else value, target, align=4)
+
+    return emit
+
+
+@intrinsic
+def _fill(_: Any, number: Any) -> Any:
+    return _LANES(number), lambda *call: _vectors(*call)[0]
+
+
+@intrinsic
+def _total(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, half = arguments[0], LANES // 2
+        while half:
+            partners = _INDICES([lane ^ half for lane in range(LANES)])
+            vector, half = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners)), half // 2
+        return builder.extract_element(vector, cgutils.int32_t(0))
+
+    return types.float32(_LANES), emit
+
+
+def _less(builder: Any, a: Any, b: Any, flags: Any) -> Any:
+    """1 in the lanes where a < b, and 0 elsewhere."""
+    return builder.select(builder.fcmp_ordered("<", a, b), _VECTOR([1.0] * LANES), _VECTOR(None))
+
+
+def _define(operators: tuple[Any, ...], instruction: Callable[..., Any]) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return instruction(builder, *_vectors(context, builder, signature, arguments), flags=_FLAGS)
+
+        return _LANES(a, b), emit
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the same signature as the lambda's.
+        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+
+    for symbol in operators:
+        overload(symbol, jit_options={"forceinline": True})(choose)
+
+
+_define((operator.add, operator.iadd), ir.IRBuilder.fadd)
+_define((operator.sub, operator.isub), ir.IRBuilder.fsub)
+_define((operator.mul, operator.imul), ir.IRBuilder.fmul)
+_define((operator.truediv,), ir.IRBuilder.fdiv)
+_define((operator.lt,), _less)
+
+# Positions count float32 values from the start of a contiguous array, whatever its shape. None is checked.
+load: Any = _load  # (array, at): 16 values.
+load_one: Any = _load_one  # (array, at): one value, in every lane.
+store: Any = _store  # (array, at, lanes)
+fill: Any = _fill  # (number): that, in every lane.
+total: Any = _total  # (lanes): their sum.
+copy_run: Any = _copy_run  # (target, to, source, at, run): as many values as the tuple `run` is long.
+add_run: Any = _add_run  # The same, but added to the target.
