@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .dtypes import as_image, is_lazy
 from .options import Number, is_sequence
@@ -34,11 +35,28 @@ def check_axes(axes: Any, ndim: int, planar: bool = False) -> tuple[int, ...]:
 def check_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
     """A boolean view of the mask in the image's shape."""
     mask = as_image(mask, name)
-    if mask.ndim > len(shape) or any(
-        m not in (1, n) for m, n in zip(mask.shape[::-1], shape[::-1], strict=False)
+    return check_shape(mask.astype(bool) if is_lazy(mask) else mask.astype(bool, copy=False), shape, name)
+
+
+def check_shape(array: Any, shape: tuple[int, ...], name: str) -> Any:
+    """A view of the array in the image's shape."""
+    if array.ndim > len(shape) or any(
+        m not in (1, n) for m, n in zip(array.shape[::-1], shape[::-1], strict=False)
     ):
-        raise ValueError(f"{name} must have the image's shape {shape} or broadcast to it, got {mask.shape}")
-    return np.broadcast_to(mask.astype(bool) if is_lazy(mask) else mask.astype(bool, copy=False), shape)
+        raise ValueError(f"{name} must have the image's shape {shape} or broadcast to it, got {array.shape}")
+    return np.broadcast_to(array, shape)
+
+
+def bounding_box(region: NDArray, margin: int, align: int = 1) -> tuple[slice, ...] | None:
+    """With a margin, and starting on a multiple of `align`. None if the region is empty."""
+    box: tuple[slice, ...] = ()
+    for axis in range(region.ndim):
+        hits = np.flatnonzero(region[box].any(axis=tuple(a for a in range(region.ndim) if a != axis)))
+        if not hits.size:
+            return None
+        start = max(0, hits[0] - margin)
+        box += (slice(start - start % align, hits[-1] + 1 + margin),)
+    return box
 
 
 def relative_spacing(spacing: Any, axes: Any, image: Any) -> tuple[float, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .dtypes import all_finite, as_image, convert, is_lazy, kernel_dtype
-from .geometry import check_axes, check_mask
+from .geometry import bounding_box, check_axes, check_mask
 from .monitor import current_budget, share
 from .threads import parallel_map
 from .tiles import Radii
@@ -33,6 +33,16 @@ class Frame:
     valid: NDArray | None  # The pixels that automatic values may come from; None for all.
     index: tuple[int, ...]  # Along the looped axes.
     whole: NDArray  # The caller's slice or volume, of which `image` may be a region's cut-out.
+    known: NDArray | None = None  # The pixels that are not stand-ins for NaN, also outside a region.
+    companion: NDArray | None = None  # The matching part of a second array that was given to `run`.
+
+    def plane(self, z: int) -> "Frame":
+        """One slice of a volume, with an output of its own."""
+        image = self.image[z : z + 1]
+        valid, known, companion = (
+            None if array is None else array[z : z + 1] for array in (self.valid, self.known, self.companion)
+        )
+        return Frame(image, np.empty_like(image), 2, valid, self.index, self.whole, known, companion)
 
     def radii(self, radius: int) -> Radii:
         return (radius if self.ndim == 3 else 0, radius, radius)
@@ -47,12 +57,12 @@ class Plan:
     local: bool = False  # No automatic values, so any block with that margin gives the same result.
     planar: bool = False
     align: int = 1  # A region's cut-out starts on a multiple of this.
-    dtype: DTypeLike | None = (
-        None  # Of the result, if not the input's. `bool` is a detection: False where unseen.
-    )
+    dtype: DTypeLike | None = None  # Of the result, if not the input's.
+    measures: bool = False  # The result is no image but a finding, which is 0 where nothing was seen.
 
 
-def run(plan: Plan, image: Image, axes: Any, mask: Image | None) -> Image:
+def run(plan: Plan, image: Image, axes: Any, mask: Image | None, companion: Image | None = None) -> Image:
+    """`companion` has the image's shape, and is cut up in the same way."""
     image = as_image(image)
     axes = check_axes(axes, image.ndim, plan.planar)
     if mask is not None:
@@ -60,12 +70,18 @@ def run(plan: Plan, image: Image, axes: Any, mask: Image | None) -> Image:
     if is_lazy(image):
         from .lazy import run_lazily
 
-        return run_lazily(plan, image, axes, mask)
-    return run_block(plan, image, axes, np.asarray(mask) if is_lazy(mask) else mask)
+        return run_lazily(plan, image, axes, mask, companion)
+    mask, companion = (np.asarray(array) if is_lazy(array) else array for array in (mask, companion))
+    return run_block(plan, image, axes, mask, companion)
 
 
 def run_block(
-    plan: Plan, image: NDArray, axes: tuple[int, ...], mask: NDArray | None, origin: tuple[int, ...] = ()
+    plan: Plan,
+    image: NDArray,
+    axes: tuple[int, ...],
+    mask: NDArray | None,
+    companion: NDArray | None = None,
+    origin: tuple[int, ...] = (),
 ) -> NDArray:
     """Filter an array in memory. `origin` is its place in a larger one, along the looped axes."""
     result = np.empty(image.shape, plan.dtype or image.dtype)
@@ -74,13 +90,15 @@ def run_block(
     order = (*(axis for axis in range(image.ndim) if axis not in axes), *axes)
     source, target = image.transpose(order), result.transpose(order)
     region = None if mask is None else mask.transpose(order)
+    companion = None if companion is None else companion.transpose(order)
 
     def run_frame(at: tuple[int, ...]) -> Report | None:
         index = tuple(map(sum, zip(at, origin, strict=True))) if origin else at
+        beside = None if companion is None else companion[at]
         if region is None:
-            report = _filter(plan, source[at], (), target[at], None, index)
+            report = _filter(plan, source[at], (), target[at], None, beside, index)
         else:
-            report = _filter_region(plan, source[at], target[at], region[at], index)
+            report = _filter_region(plan, source[at], target[at], region[at], beside, index)
         return report and {"index": index} | report
 
     frames = list(product(*map(range, source.shape[: -len(axes)])))
@@ -99,19 +117,20 @@ def run_block(
 
 
 def _filter_region(
-    plan: Plan, source: NDArray, target: NDArray, region: NDArray, index: tuple[int, ...]
+    plan: Plan,
+    source: NDArray,
+    target: NDArray,
+    region: NDArray,
+    companion: NDArray | None,
+    index: tuple[int, ...],
 ) -> Report | None:
     """Filter only the region's bounding box, so that the cost follows its area."""
-    target[...] = False if plan.dtype is bool else source
-    box: tuple[slice, ...] = ()
-    for axis in range(region.ndim):
-        hits = np.flatnonzero(region[box].any(axis=tuple(a for a in range(region.ndim) if a != axis)))
-        if not hits.size:
-            return None
-        start = max(0, hits[0] - plan.reach)
-        box += (slice(start - start % plan.align, hits[-1] + 1 + plan.reach),)
+    target[...] = False if plan.measures else source
+    box = bounding_box(region, plan.reach, plan.align)
+    if box is None:
+        return None
     filtered = np.empty(region[box].shape, target.dtype)
-    report = _filter(plan, source, box, filtered, region[box], index)
+    report = _filter(plan, source, box, filtered, region[box], companion, index)
     np.copyto(target[box], filtered, where=region[box])
     return report
 
@@ -122,6 +141,7 @@ def _filter(
     box: tuple[slice, ...],
     target: NDArray,
     valid: NDArray | None,
+    companion: NDArray | None,
     index: tuple[int, ...],
 ) -> Report | None:
     source = whole[box]
@@ -131,18 +151,19 @@ def _filter(
     out = target.reshape(shape) if direct else np.empty(shape, kernel_dtype(target.dtype))
     valid = None if valid is None else valid.reshape(shape)
     missing = _missing(image)
-    report = None
-    if missing is not None:
-        valid = ~missing if valid is None else valid & ~missing
+    companion = None if companion is None else companion[box].reshape(shape)
+    report, known = None, None if missing is None else ~missing
+    if known is not None:
+        valid = known if valid is None else valid & known
     if valid is None or valid.any():
         filled = image if missing is None else _fill_from_nearest(image, missing)
-        report = plan.process(Frame(filled, out, source.ndim, valid, index, whole))
+        report = plan.process(Frame(filled, out, source.ndim, valid, index, whole, known, companion))
     else:
         out[...] = 0  # Never seen: every pixel is missing or outside the region.
     if not direct:
         target[...] = convert(out, target.dtype).reshape(target.shape)
     if missing is not None:
-        np.copyto(target, False if plan.dtype is bool else source, where=missing.reshape(source.shape))
+        np.copyto(target, False if plan.measures else source, where=missing.reshape(source.shape))
     return report
 
 

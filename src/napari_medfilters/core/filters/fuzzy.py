@@ -107,7 +107,7 @@ def fuzzy_noise_mask(
     (True, False)
     """
     process = partial(_noise_mask, _check_thresholds(g1, g2, q1, q2))
-    return run(Plan(process, _REACH, local=True, planar=True, dtype=bool), image, axes, mask)
+    return run(Plan(process, _REACH, local=True, planar=True, dtype=bool, measures=True), image, axes, mask)
 
 
 def _check_thresholds(g1: float, g2: float, q1: float, q2: float) -> Thresholds:
