@@ -10,7 +10,7 @@ import numpy as np
 from ..core.catalog import STEPS
 from ..core.engine.declare import Declaration
 from ..core.engine.geometry import check_axes
-from ..core.engine.options import is_sequence
+from ..core.engine.options import NumberOrMap, is_map, is_sequence
 from ..core.engine.runner import Image
 
 _NOT_OPTIONS = ("image", "mask")
@@ -41,6 +41,11 @@ class Step:
             if key not in options and parameter.default is parameter.empty:
                 raise ValueError(f"the option {key!r} must be given")
             value = declaration.check(key, options.get(key, parameter.default))
+            option = declaration.options.get(key)
+            if isinstance(option, NumberOrMap) and is_map(value):
+                raise ValueError(f"a step cannot hold a map: give {key} as a number, or call {name} itself")
+            if option and option.added_later and value == parameter.default:
+                continue
             values[key] = tuple(np.array(value, object).tolist()) if is_sequence(value) else value
         if values.get("spacing", ()) is None:
             del values["spacing"]  # It then comes from whatever the step is applied to.
@@ -93,8 +98,9 @@ class Step:
         for name, option in self.declaration.options.items():
             default = self.declaration.parameters[name].default
             value = self.options.get(name, default)
-            if isinstance(value, str) and value != default:
-                details.append(value)
+            if isinstance(value, str | bool):
+                if value != default:
+                    details.append(value if isinstance(value, str) else name)
             elif name != "rng" and value is not None and (value != default or name.endswith("size")):
                 label = option.label if option.label.isupper() else name.replace("_", " ")
                 details.append(f"{label} {'/'.join(f'{number:.4g}' for number in np.atleast_1d(value))}")

@@ -41,6 +41,8 @@ class Declaration:
     options: Mapping[str, Option]
     planar: bool  # Defined in 2-D only.
     keeps_units: bool
+    thin_slices: float  # A widget starts in 3-D if slices are at most this many pixels apart; 0 for never.
+    draft: Mapping[str, Any]  # Options for a quicker result, which a preview shows first.
 
     @property
     def name(self) -> str:
@@ -56,7 +58,13 @@ DECLARED: dict[str, Declaration] = {}
 
 
 def declare(
-    title: str, *, planar: bool = False, keeps_units: bool = True, **docs: str
+    title: str,
+    *,
+    planar: bool = False,
+    keeps_units: bool = True,
+    thin_slices: float = 0,
+    draft: Mapping[str, Any] | None = None,
+    **docs: str,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Register a function, and check its `Annotated` options on every call.
 
@@ -81,7 +89,9 @@ def declare(
         checked.__doc__ = inspect.cleandoc(function.__doc__ or "")
         for key, text in (_SHARED_DOCS | docs).items():
             checked.__doc__ = checked.__doc__.replace(f"{{{key}}}", textwrap.dedent(text).strip())
-        declaration = Declaration(checked, title, parameters, options, planar, keeps_units)
+        declaration = Declaration(
+            checked, title, parameters, options, planar, keeps_units, thin_slices, draft or {}
+        )
         DECLARED[function.__name__] = declaration
         return checked
 

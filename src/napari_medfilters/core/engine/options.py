@@ -19,6 +19,9 @@ class Option:
     advanced: bool = False
     unset: str = "Auto"  # What None means, as the widget says it.
     applies: Callable[[Mapping[str, Any]], bool] | None = None  # Given the other options' values.
+    # Added after the filter's release. A step leaves it out at its default, so that what users stored, and
+    # the digests of it in a batch's ledger, stay the same.
+    added_later: bool = False
 
     def check(self, name: str, value: Any) -> Any:
         """Return the value as plain Python, or raise an error that names it."""
@@ -66,6 +69,24 @@ class Number(Option):
 
 
 @dataclass(frozen=True)
+class NumberOrMap(Number):
+    """Or an array with a value for each pixel, which the filter checks against its image."""
+
+    def check(self, name: str, value: Any) -> Any:
+        if is_map(value):
+            return value
+        return super().check(name, value[()] if isinstance(value, np.ndarray) else value)
+
+
+@dataclass(frozen=True)
+class Flag(Option):
+    def check(self, name: str, value: Any) -> bool:
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be true or false, got {value!r}")
+        return bool(value)
+
+
+@dataclass(frozen=True)
 class Interval(Option):
     """A pair (low, high)."""
 
@@ -88,6 +109,10 @@ class Choice(Option):
         if not isinstance(value, str) or value not in self.choices:
             raise ValueError(f"{name} must be one of {', '.join(self.choices)}; got {value!r}")
         return value
+
+
+def is_map(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
 def is_sequence(value: object) -> bool:

@@ -10,7 +10,7 @@ from magicgui.widgets.bases import ValuedContainerWidget
 
 from ...core.catalog import STEPS
 from ...core.engine.declare import Declaration
-from ...core.engine.options import IMAGE_UNITS, Choice, Interval, Number, Option
+from ...core.engine.options import IMAGE_UNITS, Choice, Flag, Interval, Number, Option
 from ...core.noise.generators import Seed
 from ..sources import Source
 from .base import group, narrow
@@ -153,6 +153,8 @@ def _control(declaration: Declaration, name: str, option: Option) -> Any:
         "label": option.label or name.replace("_", " ").capitalize(),
         "tooltip": documentation(declaration.name)[1][name],
     }
+    if isinstance(option, Flag):
+        return CheckBox(value=default, **common)
     if isinstance(option, Choice):
         return narrow(ComboBox(choices=list(option.choices), value=default, **common))
     number = (
