@@ -24,14 +24,15 @@ from .core.measure.regions import RegionStatistics as RegionStatistics
 from .core.measure.regions import cnr as cnr
 from .core.measure.regions import region_statistics as region_statistics
 from .core.measure.similarity import ssim as ssim
+from .core.noise.estimate import NoiseEstimate as NoiseEstimate
+from .core.noise.estimate import estimate_noise as estimate_noise
+from .core.noise.estimate import noise_map as noise_map
 from .core.noise.generators import add_gaussian_noise as add_gaussian_noise
 from .core.noise.generators import add_mixed_noise as add_mixed_noise
 from .core.noise.generators import add_poisson_noise as add_poisson_noise
 from .core.noise.generators import add_rician_noise as add_rician_noise
 from .core.noise.generators import add_salt_and_pepper as add_salt_and_pepper
 from .core.noise.generators import add_speckle_noise as add_speckle_noise
-from .core.noise.model import NoiseEstimate as NoiseEstimate
-from .core.noise.model import estimate_noise as estimate_noise
 from .dicom import DicomError as DicomError
 from .dicom import DicomWarning as DicomWarning
 from .dicom import Scan as Scan

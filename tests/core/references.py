@@ -144,22 +144,76 @@ def diffusion_steps(image, guide_of, kappa, time_step, spacing, conductance="exp
         yield image
 
 
-def cosine_shrink(image, sigma, pilot=None):
-    def transform(array):
-        return fft.dctn(sliding_window_view(np.pad(array, 7, "symmetric"), (8, 8)), axes=(2, 3), norm="ortho")
+def cosine_shrink(image, sigma, pilot=None, spectrum=1.0, keep_mean=True):
+    def windows(array):
+        return sliding_window_view(np.pad(np.broadcast_to(array, image.shape), 7, "symmetric"), (8, 8))
 
-    coefficients = transform(image)
+    def transform(array):
+        return fft.dctn(windows(array).astype(float), axes=(2, 3), norm="ortho")
+
+    coefficients, noise = transform(image), windows(sigma)[..., 4:5, 4:5] ** 2 * spectrum
     if pilot is None:
-        gains = (abs(coefficients) > 2.7 * sigma).astype(float)
+        gains = (coefficients**2 > 2.7**2 * noise).astype(float)
     else:
-        gains = transform(pilot) ** 2 / (transform(pilot) ** 2 + sigma**2)
-    gains[..., 0, 0] = 1
+        gains = transform(pilot) ** 2 / (transform(pilot) ** 2 + noise)
+    if keep_mean:
+        gains[..., 0, 0] = 1
     patches = fft.idctn(coefficients * gains, axes=(2, 3), norm="ortho")
     sums, weights = np.zeros((2, image.shape[0] + 14, image.shape[1] + 14))
     for y, x in np.ndindex(patches.shape[:2]):
-        sums[y : y + 8, x : x + 8] += patches[y, x] / (gains[y, x] ** 2).sum()
-        weights[y : y + 8, x : x + 8] += 1 / (gains[y, x] ** 2).sum()
+        weight = 1 / ((gains[y, x] ** 2).sum() + (0 if keep_mean else 1))
+        sums[y : y + 8, x : x + 8] += weight * patches[y, x]
+        weights[y : y + 8, x : x + 8] += weight
     return (sums / weights)[7:-7, 7:-7]
+
+
+def cosine_shrink_volume(volume, sigma, pilot, spectrum, across):
+    sums, counts = np.zeros(volume.shape), np.zeros((len(volume), 1, 1))
+    for z in sorted({*range(0, len(volume) - 4, 2), len(volume) - 4}):
+        pictures, guides = (
+            fft.dct(a[z : z + 4].astype(float), axis=0, norm="ortho") for a in (volume, pilot)
+        )
+        shrunk = [
+            cosine_shrink(pictures[k], sigma, guides[k], spectrum * across[k], k == 0) for k in range(4)
+        ]
+        sums[z : z + 4] += fft.idct(shrunk, axis=0, norm="ortho")
+        counts[z : z + 4] += 1
+    return sums / counts
+
+
+def patch_groups(noisy, pilot, variance, covariances, cells, grouping):
+    patch, step, reach, most, fewest = grouping
+    pilots, patches = (sliding_window_view(volume.astype(float), patch) for volume in (pilot, noisy))
+    counts, size = pilots.shape[:3], np.prod(patch)
+    taper = np.einsum("i,j,k", *(np.kaiser(length, 2) for length in patch))
+    sums, weights, grouped = np.zeros(noisy.shape), np.zeros(noisy.shape), set()
+    grid = product(*(sorted({*range(0, n, by), n - 1}) for n, by in zip(counts, step, strict=True)))
+    # Even bands of rows go first, and the order decides which patches are in a group already.
+    band = 2 * reach[1] + patch[1]
+    for z, y, x in sorted(grid, key=lambda at: (at[1] // band % 2, at[1] // band)):
+        if (z, y, x) in grouped:
+            continue
+        left = max(0, min(x - reach[2], counts[2] - 2 * reach[2]))
+        window = product(
+            range(max(0, z - reach[0]), min(counts[0], z + reach[0] + 1)),
+            range(max(0, y - reach[1]), min(counts[1], y + reach[1] + 1)),
+            range(left, left + 2 * reach[2]),
+        )
+        distances = {at: np.mean((pilots[at] - pilots[z, y, x]) ** 2) for at in window}
+        centre = z + patch[0] // 2, y + patch[1] // 2, x + patch[2] // 2
+        alike = sum(distance < 0.5 * variance[centre] for distance in distances.values())
+        group = sorted(distances, key=distances.get)[: min(max(alike, fewest), most)]
+        guides = np.array([pilots[at].ravel() for at in group])
+        noise = variance[centre] * covariances[cells[centre[0], centre[1] // 8, centre[2] // 8]]
+        signal = np.cov(guides.T, bias=True)
+        gain = signal @ np.linalg.inv(signal + noise)
+        for at in group:
+            estimate = guides.mean(axis=0) + gain @ (patches[at].reshape(size) - guides.mean(axis=0))
+            where = tuple(slice(start, start + length) for start, length in zip(at, patch, strict=True))
+            sums[where] += taper * estimate.reshape(patch)
+            weights[where] += taper
+        grouped.update(group)
+    return sums / weights
 
 
 def nl_means(image, sigma, size, distance):

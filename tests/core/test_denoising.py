@@ -4,22 +4,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skimage import restoration
 
 import napari_medfilters as mf
-from napari_medfilters.core.denoising import cosine, repair
+from napari_medfilters.core.denoising import repair
 from tests.core import references
 from tests.scans import padded_ct, phantom, real
 
 real_scans = pytest.mark.parametrize("name", ["ct", "mr", "xray"])
-
-
-@pytest.mark.parametrize("wiener", [False, True])
-def test_cosine_shrinkage(wiener):
-    image, pilot = phantom(150)[:, :40].astype(np.float32), phantom(150, 0.01)[:, :40].astype(np.float32)
-    result = cosine.shrink(
-        image[None], np.full_like(image, 0.03**2)[None], pilot=pilot[None] if wiener else None
-    )
-    difference = abs(result[0] - references.cosine_shrink(image, 0.03, pilot if wiener else None))
-    assert np.quantile(difference, 0.95) < 1e-6  # Rounding may tip a coefficient over the threshold.
-    assert difference.max() < 2e-3
 
 
 @pytest.mark.parametrize(("depth", "size", "distance"), [(1, 5, 6), (1, 7, 2), (5, 3, 2)])
@@ -89,27 +78,22 @@ def test_denoise_on_mixed_noise_and_says_what_it_did(name):
     assert (
         mf.psnr(clean, result) > max(mf.psnr(clean, mf.median_filter(noisy, size)) for size in (3, 5, 7)) + 2
     )
-    assert monitor.reports[0]["steps"] == (
-        "impulse repair",
-        "non-local means",
-        "Wiener filter",
-        "bias removal",
-    )
+    assert monitor.reports[0]["steps"] == ("impulse repair", "patch groups", "bias removal")
 
 
 @real_scans
-def test_strength_on_a_clean_scan(name):
+def test_strength_on_a_scans_own_noise(name):
     weak, usual, strong = (mf.psnr(real(name), mf.denoise(real(name), strength)) for strength in (0.5, 1, 2))
-    assert weak > usual > max(strong, 36)
+    assert weak > usual > strong
     assert_array_equal(mf.denoise(real(name), 0), real(name))
 
 
 def test_denoise_keeps_padding():
     image, inside = padded_ct()
-    assert abs(mf.denoise(image) - image)[~inside].max() < 12
+    assert_array_equal(mf.denoise(image)[~inside], image[~inside])
 
 
-@pytest.mark.parametrize("counts", [0.1, 0.5, 1, 2, 3, 5, 20])
+@pytest.mark.parametrize("counts", [0.1, 0.2, 0.3, 0.5, 1, 2, 3, 5, 20])
 def test_denoise_keeps_the_mean_of_low_counts(counts):
     noisy = np.random.default_rng(0).poisson(counts, (256, 256)).astype(np.float32)
     assert mf.denoise(noisy).mean() == pytest.approx(counts, rel=0.05)

@@ -126,7 +126,7 @@ def test_findings_are_told(viewer, dock, apply):
     apply(auto := dock("Auto denoise"))
     assert "Kind: Gaussian\nImpulses: " in estimate._status.value
     assert auto._status.value.startswith("Found Gaussian noise of sigma ")
-    assert "impulse repair, non-local means" in auto._status.value
+    assert "impulse repair, patch groups" in auto._status.value
 
 
 def test_detected_pixels_become_labels(viewer, dock, apply):

@@ -85,3 +85,17 @@ def test_bad_recipes_name_the_file_step_and_cause(text, message, tmp_path):
 def test_a_3d_step_on_a_slice_is_named():
     with pytest.raises(mf.RecipeError, match=r"step 3 \(median_filter\).*2-D image"):
         mf.Recipe.load(VERSION_1).apply(STACK[0])
+
+
+def test_options_that_came_later_leave_stored_steps_as_they_were():
+    """A batch's ledger holds a digest of just this text, and must still match it."""
+    released = '[{"filter": "denoise", "strength": 1.0, "axes": [-2, -1]}]'
+    for step in {"filter": "denoise"}, {"filter": "denoise", "sigma": None, "quick": False}:
+        assert json.dumps(mf.Recipe([step]).steps) == released
+    assert mf.Recipe([{"filter": "denoise", "quick": True}]).steps[0]["quick"] is True
+
+
+@pytest.mark.parametrize("sigma", [[1, 2], np.ones((4, 4))])
+def test_a_map_is_refused(sigma):
+    with pytest.raises(mf.RecipeError, match="cannot hold a map: give sigma as a number"):
+        mf.Recipe([{"filter": "denoise", "sigma": sigma}])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.denoising.automatic import FEWEST_IMPULSES
+from ..core.denoising.slabs import FEWEST_IMPULSES
 from ..core.engine.runner import Report
 
 _IN_IMAGE_UNITS = {
@@ -16,6 +16,7 @@ _IN_IMAGE_UNITS = {
     "merge": "merge",
     "threshold": "threshold",
 }
+UNSURE = "too little plain tissue shows the noise alone"
 NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
 
 
@@ -38,14 +39,7 @@ def in_words(reports: Sequence[Report], units: str) -> str:
     impulses = f"{span('impulse_density', 100, '%')} impulses" if "impulse_density" in first else ""
     has_impulses = any(report.get("impulse_density", 0) > FEWEST_IMPULSES for report in reports)
     if "steps" in first:
-        kind, steps = (
-            Counter(report[key] for report in reports).most_common(1)[0][0] for key in ("noise", "steps")
-        )
-        kind = " ".join(NOISE_KINDS.get(word, word) for word in kind.split())
-        found = [f"{kind} noise of sigma {span('sigma')}"] * (kind != "none") + [impulses] * has_impulses
-        return f"Found {' and '.join(found) or 'no noise'}. " + (
-            f"Used: {', '.join(steps)}." if steps else "Nothing was changed."
-        )
+        return _denoising_in_words(reports, span("sigma"), impulses if has_impulses else "")
     parts = [f"{label} {span(key)}" for key, label in _IN_IMAGE_UNITS.items() if key in first]
     if "low" in first:
         parts.append(f"low end {span('low')}, high end {span('high')}")
@@ -61,6 +55,25 @@ def in_words(reports: Sequence[Report], units: str) -> str:
         parts.append(f"found {impulses}" if has_impulses else "found no impulses")
     text = ", ".join(parts)
     return f"{text[:1].upper()}{text[1:]}."
+
+
+def _denoising_in_words(reports: Sequence[Report], sigma: str, impulses: str) -> str:
+    kind, steps = (
+        Counter(report[key] for report in reports).most_common(1)[0][0] for key in ("noise", "steps")
+    )
+    found = []
+    if kind != "none":
+        found.append(
+            f"{' '.join(NOISE_KINDS.get(word, word) for word in kind.split())} noise of sigma {sigma}"
+        )
+    if impulses:
+        found.append(impulses)
+    sentences = [f"Found {' and '.join(found) or 'no noise'}."]
+    sentences.append(f"Used: {', '.join(steps)}." if steps else "Nothing was changed.")
+    if unsure := sum(report["unsure"] for report in reports):
+        where = f" in {unsure} of {len(reports)} slices" if unsure < len(reports) else ""
+        sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. Set Sigma if you know it.")
+    return " ".join(sentences)
 
 
 def number(value: float) -> str:

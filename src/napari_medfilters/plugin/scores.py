@@ -8,7 +8,7 @@ from ..core.engine.monitor import share
 from ..core.measure.metrics import check_data_range, mse, psnr, snr
 from ..core.measure.regions import cnr, region_statistics
 from ..core.measure.similarity import ssim
-from ..core.noise.model import estimate_noise
+from ..core.noise.estimate import estimate_noise
 from .sources import Source
 
 Row = dict[str, Any]

@@ -1,4 +1,4 @@
-"""One-click denoising: estimate the noise, then pick and tune the steps."""
+"""One-click denoising: model the noise, then remove it."""
 
 from functools import partial
 from typing import Annotated
@@ -7,43 +7,48 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.declare import declare
-from ..engine.geometry import Axes
-from ..engine.monitor import share
-from ..engine.options import Number
+from ..engine.dtypes import as_image
+from ..engine.geometry import Axes, Spacing, check_axes, relative_spacing
+from ..engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
 from ..engine.runner import Frame, Image, Plan, Report, run
-from ..engine.threads import parallel_map
-from ..filters.gaussian import smooth
-from ..measure.padding import padding_limit
-from ..noise.model import NoiseModel, clipped_moments, model_noise, rician_moments
-from .cosine import WHITE, grain_spectrum, shrink
-from .nonlocal_means import DEFAULT_SIZES, weighted_means
-from .repair import REACH, repair
-from .scaling import UnitScale
+from ..engine.scaling import UnitScale
+from ..noise.given import Sigma, given_sigma, split_sigma
+from ..noise.survey import SURROUNDINGS, survey_frame
+from .slabs import Denoising
 
-# A scan's own grain cannot be told surely from texture, so at strength 1 the part removed is held
-# under this share of the range, as a root mean square (37 dB).
-_MOST_GRAIN = 0.014
-FEWEST_IMPULSES = 0.0002
+_THICKER = 1.05  # An axis this much coarser than both others runs across the slices.
+_PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
 
 
-@declare("Auto denoise")
+@declare("Auto denoise", thin_slices=3, draft={"quick": True})
 def denoise(
     image: Image,
     strength: Annotated[float, Number(0, 4)] = 1.0,
     *,
+    sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20, added_later=True)] = None,
+    quick: Annotated[bool, Flag(added_later=True)] = False,
+    spacing: Spacing = None,
     axes: Axes = (-2, -1),
     mask: Image | None = None,
 ) -> Image:
     """Find out what noise the image has, and remove it. Start here.
 
-    Impulses are repaired first. Other noise is removed by non-local means and a Wiener filter, tuned to
-    its level at each grey value and frequency. The lift that clipped or Rician noise gives is undone.
+    Impulses are repaired first. Other noise is measured at each frequency and place, and removed from groups
+    of similar patches. The lift that clipped or Rician noise gives is undone. In 3-D, neighbouring slices
+    are used as far as they are found to help.
 
     Parameters
     ----------
     {image}
     strength : float
         Scales the noise that is assumed. Less keeps more texture, more smooths more, 0 does nothing.
+    sigma : float or array, optional
+        The noise's standard deviation, instead of the estimate. Its grain is still measured.
+    quick : bool
+        Leave out the patch groups. It is several times as fast, and keeps a little less detail.
+    spacing : sequence of float, optional
+        Voxel size along each of `axes`, or along the image's last axes. In 3-D, it tells which axis runs
+        across the slices: the coarsest, or else the first.
     {axes}
     {mask}
 
@@ -51,8 +56,8 @@ def denoise(
 
     Notes
     -----
-    A `Monitor` receives the ``noise`` that was found, its ``sigma`` and ``impulse_density``, and the
-    ``steps`` taken, for each slice.
+    A `Monitor` receives the ``noise`` that was found, its ``sigma`` and ``impulse_density``, whether the
+    estimate was ``unsure``, and the ``steps`` taken, for each slice or volume.
 
     Examples
     --------
@@ -60,133 +65,36 @@ def denoise(
     >>> mf.psnr(image, mf.denoise(noisy)) > mf.psnr(image, mf.median_filter(noisy))
     True
     """
-    return run(Plan(partial(denoise_frame, strength, False), REACH), image, axes, mask)
+    number, sigmas = split_sigma(sigma, image)
+    plan = Plan(partial(_denoise, strength, number, quick), SURROUNDINGS)
+    return run(plan, image, _slices_first(image, axes, spacing), mask, sigmas)
 
 
-def denoise_frame(strength: float, quick: bool, frame: Frame) -> Report:
-    """`quick` takes only the cheapest steps: enough for a diffusion to tell when it has done its best."""
-    noise, scale = model_noise(frame.image, frame.valid), UnitScale(frame.image)
-    steps: list[str] = []
-    values = None
-    if strength and noise.impulse_density > FEWEST_IMPULSES:
-        with share(0.4):
-            values, _ = repair(frame, scale, noise, refine=not quick)
-        steps.append("impulse repair")
-    if strength and noise.sigma:
-        values = scale.of(frame.image) if values is None else values
-        if noise.correlated:
-            values = _remove_grain(values, frame, scale, noise, strength, quick)
-            steps.append("Wiener filter matched to the grain")
-        else:
-            values = _remove_white(values, frame.ndim, scale, noise, strength, quick)
-            steps += ["non-local means", "Wiener filter"]
-            if noise.kind == "rician" or noise.floor is not None or noise.ceiling is not None:
-                values = _remove_bias(values, scale, noise, min(strength, 1))
-                steps.append("bias removal")
-    if values is None:
-        frame.out[...] = frame.image
-    else:
-        scale.store(
-            np.clip(values, scale.of(min(scale.low, 0)) if noise.kind == "rician" else 0, 1), frame.out
-        )
-    if np.array_equal(frame.out, frame.image):
-        steps = []
-    found = ("correlated " * noise.correlated + noise.kind) if noise.sigma else "none"
+def quick_estimate(frame: Frame) -> NDArray:
+    """The cheapest clean image: enough for a diffusion to tell when it has done its best."""
+    _denoise(_PILOT_STRENGTH, None, True, frame)
+    return frame.out
+
+
+def _slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
+    """Noise is modelled within slices, so the axis across them goes first."""
+    steps = relative_spacing(spacing, axes, image)
+    order = list(check_axes(axes, as_image(image).ndim))
+    if len(order) == 3 and max(steps) > _THICKER * sorted(steps)[1]:
+        order.insert(0, order.pop(steps.index(max(steps))))
+    return order
+
+
+def _denoise(strength: float, sigma: float | None, quick: bool, frame: Frame) -> Report:
+    given = given_sigma(sigma, frame)
+    survey = survey_frame(frame, every_slice=True)
+    work = Denoising(frame, UnitScale(frame.image), survey, given, strength, quick)
+    steps = work.run()
+    kind = f"correlated {survey.kind}" if survey.correlated else survey.kind
     return {
-        "noise": found,
-        "sigma": noise.sigma,
-        "impulse_density": noise.impulse_density,
-        "steps": tuple(steps),
+        "noise": kind if work.sigma else "none",
+        "sigma": work.sigma,
+        "impulse_density": survey.impulse_density,
+        "unsure": survey.unsure and not given,
+        "steps": () if np.array_equal(frame.out, frame.image) else steps,
     }
-
-
-def _relative_variance(values: NDArray, scale: UnitScale, noise: NoiseModel) -> NDArray:
-    """How the noise's variance varies over the image, with 1 for the typical."""
-    if np.ptp(noise.relative_sigmas) == 0:
-        return np.ones_like(values)
-    with share(0.02):
-        level = smooth(values, np.empty_like(values), (1.5, 1.5))
-    return _interpolate(level, scale.of(noise.levels), noise.relative_sigmas**2)
-
-
-def _remove_white(
-    values: NDArray, ndim: int, scale: UnitScale, noise: NoiseModel, strength: float, quick: bool
-) -> NDArray:
-    variance = _relative_variance(values, scale, noise) * np.float32(
-        max(strength * noise.sigma / scale.span, 1e-9) ** 2
-    )
-    if quick:
-        return shrink(values, variance)
-    with share(0.75):
-        result = _filter_twice(values, variance, ndim)
-    # Blotches wider than a patch survive that. At half the size they fit into one.
-    with share(0.9):
-        correction = _filter_twice(_halve(values), _halve(variance) / 4, ndim) - _halve(result)
-    correction = correction.repeat(2, axis=1).repeat(2, axis=2)[:, : values.shape[1], : values.shape[2]]
-    return result + smooth(np.ascontiguousarray(correction), np.empty_like(result), (2, 2))
-
-
-def _filter_twice(values: NDArray, variance: NDArray, ndim: int) -> NDArray:
-    with share(0.15):
-        pilot = shrink(values, variance)
-    with share(0.7):
-        means = weighted_means(values, pilot, variance, ndim, *DEFAULT_SIZES[ndim])
-    # The two methods err in different places, so their mean is better than either.
-    return 0.4 * means + 0.6 * shrink(values, variance, WHITE, (pilot + means) / 2)
-
-
-def _halve(volume: NDArray) -> NDArray:
-    even = np.pad(volume, ((0, 0), (0, volume.shape[1] % 2), (0, volume.shape[2] % 2)), "edge")
-    rows = even[:, ::2] + even[:, 1::2]
-    return (rows[..., ::2] + rows[..., 1::2]) / 4
-
-
-def _remove_grain(
-    values: NDArray, frame: Frame, scale: UnitScale, noise: NoiseModel, strength: float, quick: bool
-) -> NDArray:
-    limit = padding_limit(frame.whole)
-    scanned = np.ones(values.shape, bool) if limit is None else values > scale.of(limit)
-    inside = scanned if frame.valid is None or not (scanned & frame.valid).any() else scanned & frame.valid
-    sample = values[inside][::7]
-    darkest, bright = np.quantile(sample, [0.02, 0.95])
-    spectrum = grain_spectrum(values, inside & (values > darkest + 0.15 * (bright - darkest)) & (values < 1))
-    if spectrum is None:
-        spectrum = WHITE * np.float32((noise.sigma / scale.span) ** 2)
-    filled = np.where(scanned, values, np.float32(darkest))  # Or the scan circle's rim would ring.
-    variance = np.minimum(_relative_variance(filled, scale, noise), 1) * np.float32(strength**2)
-    with share(0.4):
-        pilot = shrink(filled, variance, spectrum)
-    removed = (filled - (pilot if quick else shrink(filled, variance, spectrum, pilot))) * scanned
-    size = np.sqrt(
-        np.mean(np.square(removed if frame.valid is None else removed[frame.valid]), dtype=np.float64)
-    )
-    return values - removed * np.float32(min(1, strength * _MOST_GRAIN / max(size, 1e-30)))
-
-
-def _remove_bias(values: NDArray, scale: UnitScale, noise: NoiseModel, amount: float) -> NDArray:
-    """Denoising finds the mean of what was seen. Near black or white, that mean is not the signal."""
-    sigma = noise.sigma / scale.span
-    ends = [(noise.floor, 1, clipped_moments), (noise.ceiling, -1, clipped_moments)]
-    if noise.kind == "rician":
-        ends[0] = min(scale.low, 0), 1, rician_moments
-    for end, direction, moments in ends:
-        if end is not None:
-            signal, mean, _ = moments()
-            local = sigma * np.interp(end, noise.levels, noise.relative_sigmas)
-            height = direction * (values - scale.of(end)) / np.float32(local)
-            values = values - _interpolate(
-                height, np.r_[0, mean], direction * amount * local * np.r_[0, mean - signal]
-            )
-    return values
-
-
-def _interpolate(volume: NDArray, xs: NDArray, ys: NDArray) -> NDArray:
-    out = np.empty_like(volume)
-    source, target = volume.reshape(-1), out.reshape(-1)
-
-    def interpolate_block(start: int) -> None:
-        target[start : start + 65536] = np.interp(source[start : start + 65536], xs, ys)
-
-    with share(0.02):
-        parallel_map(interpolate_block, range(0, len(source), 65536))
-    return out

@@ -11,13 +11,18 @@ from ..engine.compile import summing_kernel
 from ..engine.declare import declare
 from ..engine.geometry import Axes
 from ..engine.monitor import checkpoint, share
-from ..engine.options import IMAGE_UNITS, Choice, Number
+from ..engine.options import IMAGE_UNITS, Choice, Number, NumberOrMap
 from ..engine.runner import Frame, Image, Plan, Report, run
+from ..engine.scaling import UnitScale
 from ..engine.simd import decay
 from ..engine.tiles import load_tile, map_bands, scratch_rows
-from ..noise.model import model_noise
-from .cosine import SIDE, shrink
-from .scaling import UnitScale
+from ..noise.given import Sigma, given_sigma, split_sigma
+from ..noise.impulses import impulse_pixels
+from ..noise.patches import SIDE
+from ..noise.spectrum import WHITE
+from ..noise.survey import SURROUNDINGS, survey_frame
+from ..noise.variance import local_levels, mean_spectrum, survey_variance
+from .cosine import shrink
 
 DEFAULT_SIZES = {2: (5, 6), 3: (3, 3)}  # Patch size and distance. A volume has far more neighbours.
 _H_SIGMAS = 0.7
@@ -27,7 +32,7 @@ _CENTRE_SHARE = 0.7  # Of the distance between two patches; the rest is their me
 @declare("Non-local means")
 def nl_means(
     image: Image,
-    sigma: Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)] = None,
+    sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
     *,
     patch_size: Annotated[int | None, Number(3, 15, "px", odd=True, advanced=True, suggested=5)] = None,
     patch_distance: Annotated[int | None, Number(1, 30, "px", whole=True, advanced=True, suggested=6)] = None,
@@ -43,8 +48,8 @@ def nl_means(
     Parameters
     ----------
     {image}
-    sigma : float, optional
-        Standard deviation of the noise; estimated by default. More smooths more.
+    sigma : float or array, optional
+        Standard deviation of the noise; by default estimated for each place. More smooths more.
     patch_size : int, optional
         Width of the patches; odd. By default 5, or 3 in 3-D.
     patch_distance : int, optional
@@ -66,28 +71,34 @@ def nl_means(
     >>> bool(mf.nl_means(noisy).std() < 2)
     True
     """
-    process = partial(_nl_means, sigma, patch_size, patch_distance, noise == "rician")
+    number, sigmas = split_sigma(sigma, image)
+    process = partial(_nl_means, number, patch_size, patch_distance, noise == "rician")
     size, distance = DEFAULT_SIZES[2]
-    return run(
-        Plan(process, (patch_size or size) // 2 + (patch_distance or distance) + SIDE), image, axes, mask
-    )
+    reach = (patch_size or size) // 2 + (patch_distance or distance) + SIDE
+    return run(Plan(process, max(reach, SURROUNDINGS) if sigma is None else reach), image, axes, mask, sigmas)
 
 
 def _nl_means(
     sigma: float | None, size: int | None, distance: int | None, rician: bool, frame: Frame
 ) -> Report:
-    sigma = model_noise(frame.image, frame.valid).sigma if sigma is None else sigma
     size, distance = size or DEFAULT_SIZES[frame.ndim][0], distance or DEFAULT_SIZES[frame.ndim][1]
     scale = UnitScale(frame.image)
+    image, given = scale.of(frame.image), given_sigma(sigma, frame)
+    if given is None:
+        survey = survey_frame(frame, every_slice=True)
+        sigma, spectrum = survey.sigma, mean_spectrum(survey.models)
+        levels = local_levels(image, impulse_pixels(frame.image, survey.impulses))
+        variance = survey_variance(survey.models, levels, scale)
+    else:
+        sigma, spectrum, variance = given.typical, WHITE, given.variance(scale)
     if sigma == 0 or scale.span == 0:
         frame.out[...] = frame.image
     else:
-        image, variance = scale.of(frame.image), np.float32(np.clip(sigma / scale.span, 1e-9, 1e9) ** 2)
-        zero, variances = scale.of(min(scale.low, 0)), np.full_like(image, variance)
+        zero = scale.of(min(scale.low, 0))
         with share(0.3):
-            guide = shrink(image, variances)
+            guide = shrink(image, variance, spectrum)
         values = (image - zero) ** 2 if rician else image
-        means = weighted_means(values, guide, variances, frame.ndim, size, distance)
+        means = weighted_means(values, guide, variance, frame.ndim, size, distance)
         # The mean of a squared magnitude is the signal's square plus 2 sigma^2.
         scale.store(zero + np.sqrt(np.maximum(means - 2 * variance, 0)) if rician else means, frame.out)
     return {"sigma": sigma, "patch_size": size, "patch_distance": distance}

@@ -10,13 +10,14 @@ from ..engine.declare import declare
 from ..engine.geometry import Axes
 from ..engine.monitor import share
 from ..engine.runner import Frame, Image, Plan, Report, run
+from ..engine.scaling import UnitScale
 from ..engine.tiles import load_tile, map_bands
-from ..noise.model import NoiseModel, model_noise
+from ..noise.impulses import Impulse, total_density
+from ..noise.survey import frame_impulses
 from .cosine import shrink
 from .holes import local_mean, trust_map
-from .scaling import UnitScale
 
-REACH = 24
+_REACH = 24
 _DENSEST = 0.97  # Beyond this, windows stop growing.
 _TRUSTED = 0.8
 _DOUBTED = 0.3
@@ -45,35 +46,37 @@ def repair_impulses(image: Image, *, axes: Axes = (-2, -1), mask: Image | None =
     >>> mf.psnr(image, mf.repair_impulses(noisy)) > mf.psnr(image, mf.adaptive_median(noisy))
     True
     """
-    return run(Plan(_repair_impulses, REACH), image, axes, mask)
+    return run(Plan(_repair_impulses, _REACH), image, axes, mask)
 
 
 def _repair_impulses(frame: Frame) -> Report:
-    noise = model_noise(frame.image, frame.valid)
+    impulses = frame_impulses(frame)
     frame.out[...] = frame.image
-    if noise.impulse_density:
+    if density := total_density(impulses):
         scale = UnitScale(frame.image)
-        values, holes = repair(frame, scale, noise, refine=True)
+        values, holes = repair(frame.image, frame.ndim, scale, impulses, refine=True)
         scale.store(values, frame.out)
         np.copyto(frame.out, frame.image, where=~holes)
-    return {"impulse_density": noise.impulse_density}
+    return {"impulse_density": density}
 
 
-def repair(frame: Frame, scale: UnitScale, noise: NoiseModel, refine: bool) -> tuple[NDArray, NDArray]:
+def repair(
+    raw: NDArray, ndim: int, scale: UnitScale, impulses: tuple[Impulse, ...], refine: bool
+) -> tuple[NDArray, NDArray]:
     """The repaired image on the unit scale, and where it was repaired."""
-    image, spared = scale.of(frame.image), 1 - min(_DENSEST, noise.impulse_density)
-    pepper, salt = noise.impulses
+    image, spared = scale.of(raw), 1 - min(_DENSEST, total_density(impulses))
+    pepper, salt = impulses
     ends = scale.of(np.array([pepper.high, salt.low]))
-    trust = trust_map(frame.image, image, noise.impulses, ends, spared, frame.ndim)
+    trust = trust_map(raw, image, impulses, ends, spared, ndim)
     holes, known = trust < _TRUSTED, trust >= _TRUSTED
     guess = image[known].mean() if known.any() else np.float32(0.5)
     for count in 40 / spared, 3 / spared:  # A narrow mean where it has pixels to go on, else a wide one.
         weight = np.float32(1e-3 * spared)
-        guess = (local_mean(image * known, count, frame.ndim) + weight * guess) / (
-            local_mean(known, count, frame.ndim) + weight
+        guess = (local_mean(image * known, count, ndim) + weight * guess) / (
+            local_mean(known, count, ndim) + weight
         )
     with share(0.4 if refine else 1):
-        values = _inpaint(np.where(holes, guess, image), holes, frame.ndim, round(12 / spared))
+        values = _inpaint(np.where(holes, guess, image), holes, ndim, round(12 / spared))
     smoothest = values.copy()
     for done, sigma in enumerate(_REFINING_SIGMAS if refine else ()):
         # Strong coefficients carry edges across a hole; weaker ones are let in by degrees.

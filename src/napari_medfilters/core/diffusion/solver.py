@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..denoising.automatic import denoise_frame
+from ..denoising.automatic import quick_estimate
 from ..engine.dtypes import float_dtype, store_volume
 from ..engine.monitor import share
 from ..engine.runner import Frame, Report
@@ -120,9 +120,6 @@ def _pilot(frame: Frame) -> dict[int, NDArray]:
     chosen = [int(part[len(part) // 2]) for part in np.array_split(planes, min(len(planes), _PILOT_PLANES))]
 
     def estimate_plane(z: int) -> NDArray:
-        image, valid = frame.image[z : z + 1], None if frame.valid is None else frame.valid[z : z + 1]
-        plane = replace(frame, image=image, out=np.empty_like(image), ndim=2, valid=valid)
-        denoise_frame(1.0, True, plane)
-        return read_only(plane.out[0])
+        return read_only(quick_estimate(frame.plane(z))[0])
 
     return dict(zip(chosen, parallel_map(estimate_plane, chosen), strict=True))

@@ -13,12 +13,11 @@ from ..engine.geometry import Axes
 from ..engine.options import IMAGE_UNITS, Number
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.tiles import map_tiles
-from ..noise.model import model_noise
+from ..noise.survey import SURROUNDINGS, survey_frame
 
 _SPLIT_SIGMAS = 2.0
 _MERGE_SIGMAS = 4.0
 _ROUNDS = 5
-_BLOCKS = 128  # A rough sigma will do, and takes less time and memory.
 _UNUSED = 1e305  # Not infinity, whose differences would be NaN.
 
 Threshold = Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)]
@@ -61,11 +60,12 @@ def isodata_median(
     >>> np.array_equal(mf.isodata_median(line), line)
     True
     """
-    return run(Plan(partial(_isodata_median, split, merge), reach=1, planar=True), image, axes, mask)
+    reach = SURROUNDINGS if split is None or merge is None else 1
+    return run(Plan(partial(_isodata_median, split, merge), reach, planar=True), image, axes, mask)
 
 
 def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> Report:
-    sigma = model_noise(frame.image, frame.valid, _BLOCKS).sigma if split is None or merge is None else 0.0
+    sigma = survey_frame(frame, rough=True).sigma if split is None or merge is None else 0.0
     split = _SPLIT_SIGMAS * sigma if split is None else split
     merge = _MERGE_SIGMAS * sigma if merge is None else merge
 

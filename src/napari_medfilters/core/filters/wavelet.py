@@ -15,7 +15,7 @@ from ..engine.options import IMAGE_UNITS, Choice, Number
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.threads import parallel_map
 from ..measure.padding import padding_limit
-from ..noise.model import model_noise
+from ..noise.survey import SURROUNDINGS, survey_frame
 
 _THRESHOLD_SIGMAS = 2.0
 _STRIP_PIXELS = 1 << 19  # Transformed at a time, so that threads share the work and cancelling is quick.
@@ -82,13 +82,15 @@ def wavelet_enhance(
     if len(gains) != levels:
         raise ValueError(f"gain must be one number, or one for each of the {levels} levels; got {len(gains)}")
     reach = (pywt.Wavelet(wavelet).dec_len - 1) * (2**levels - 1)
+    if threshold is None:
+        reach = max(reach, SURROUNDINGS)
     return run(Plan(partial(_enhance, gains, wavelet, threshold), reach, align=2**levels), image, axes, mask)
 
 
 def _enhance(gains: tuple[float, ...], wavelet: str, threshold: float | None, frame: Frame) -> Report:
     limit = padding_limit(frame.whole) if threshold is None else None
     if threshold is None:
-        threshold = _THRESHOLD_SIGMAS * model_noise(frame.image, frame.valid).sigma
+        threshold = _THRESHOLD_SIGMAS * survey_frame(frame).sigma
     image = frame.image.astype(float_dtype(frame.image.dtype))
     image -= image.flat[0]  # A constant then has no detail at all, not even from rounding.
     if limit is not None:  # Or the scan circle's rim, the strongest edge of all, would ring.

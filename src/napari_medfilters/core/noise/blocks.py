@@ -1,4 +1,4 @@
-"""A bounded sample of small blocks, from which noise is estimated at any image size."""
+"""A bounded sample of small blocks, from which impulses are counted at any image size."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 _SIDE = 16
+BLOCK_PIXELS = _SIDE**2
 
 
 @dataclass(frozen=True)

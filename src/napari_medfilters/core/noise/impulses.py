@@ -6,7 +6,9 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from .blocks import Blocks, block_means
+from .blocks import Blocks, block_means, sample_blocks
+
+MOST_BLOCKS = 1024  # All of a 512x512 slice.
 
 _SPIKE = 0.2  # Of the range: how far a spike stands out from all four neighbours.
 _FEWEST_SPIKES = 8
@@ -25,12 +27,30 @@ class Impulse:
         return (values >= np.float64(self.low)) & (values <= np.float64(self.high))
 
 
-def find_impulses(blocks: Blocks) -> tuple[Impulse, Impulse]:
+def impulse_pixels(values: NDArray, impulses: tuple[Impulse, ...]) -> NDArray:
+    """Those with the value of an impulse that the image has."""
+    hits = np.zeros(values.shape, bool)
+    for impulse in impulses:
+        if impulse.density:
+            hits |= impulse.matches(values)
+    return hits
+
+
+def total_density(impulses: tuple[Impulse, ...]) -> float:
+    return min(1.0, sum(impulse.density for impulse in impulses))
+
+
+def find_impulses(
+    volume: NDArray, valid: NDArray | None, most_blocks: int = MOST_BLOCKS
+) -> tuple[Impulse, Impulse]:
     """Pepper and salt.
 
     Black or saturated regions share their values, so what counts is that impulses fall evenly: the
     density is the share in the blocks that have the fewest.
     """
+    blocks = sample_blocks(volume, valid, most_blocks)
+    if blocks is None:
+        return Impulse(-np.inf, -np.inf), Impulse(np.inf, np.inf)
     values = blocks.values
     known = values == values
     between = np.where((values > 0) & (values < 1), values, np.nan)

@@ -1,15 +1,17 @@
 """Add noise, and estimate it."""
 
+from dataclasses import replace
 from typing import Any
 
 import napari
-from magicgui.widgets import ComboBox
+from magicgui.widgets import CheckBox, ComboBox
 
 from ...core.catalog import NOISES
-from ...core.engine.monitor import Monitor
-from ...core.noise.model import NoiseEstimate, estimate_noise
+from ...core.engine.monitor import Monitor, share
+from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ..console import repeatable_step
-from ..findings import NOISE_KINDS, number
+from ..findings import NOISE_KINDS, UNSURE, number
+from ..history import History
 from ..regions import Region
 from ..sources import Source
 from .base import DockWidget, button, group, narrow, notifying
@@ -70,22 +72,54 @@ class EstimateNoise(DockWidget):
         )
         self.image = self._image_chooser("The layer to measure.")
         self.region = self._region_chooser("region", "Measure only here.")
+        self.add_map = CheckBox(text="Add the noise map as a layer", tooltip="Sigma at every pixel.")
         self.apply_button = button("Apply", "Estimate the noise.", self.apply)
-        self.finish(
-            group(self.image, self.region, labels=True), self.apply_button, needs_image=[self.apply_button]
-        )
+        choosers = group(self.image, self.region, labels=True)
+        self.finish(choosers, self.add_map, self.apply_button, needs_image=[self.apply_button])
 
     @notifying
     def apply(self) -> None:
         source, region = self._source(self.image), Region.of(self.region.value)
-        axes = source.shown_axes(self._viewer)
+        axes, adds_map = source.shown_axes(self._viewer), self.add_map.value
 
-        def done(found: NoiseEstimate, _: Monitor) -> None:
-            kind = NOISE_KINDS[found.kind] + ", correlated between pixels" * found.correlated
-            self._say(
-                f"{source.name}\nSigma: {number(found.sigma)} {source.units}\n"
-                f"Kind: {kind if found.sigma else 'none found'}\n"
-                f"Impulses: {100 * found.impulse_density:.1f} %"
-            )
+        def work() -> tuple[NoiseEstimate, Source | None]:
+            where = source.where(axes, region.mask(source))
+            with share(0.1 if adds_map else 1):
+                found = estimate_noise(source.data, **where)
+            return found, _map_of(source, noise_map(source.data, **where), found.sigma) if adds_map else None
 
-        self._job.start(lambda: estimate_noise(source.data, **source.where(axes, region.mask(source))), done)
+        def done(outcome: tuple[NoiseEstimate, Source | None], _: Monitor) -> None:
+            found, sigmas = outcome
+            self._say(_in_lines(source, found))
+            if sigmas is not None:
+                self._add(sigmas)
+
+        self._job.start(work, done)
+
+
+def _map_of(source: Source, sigmas: Any, typical: float) -> Source:
+    """It is no scan, so it has no history that would let it be saved as one."""
+    limits = (0.0, 2 * typical or 1.0)
+    return replace(
+        source,
+        data=sigmas.mean(axis=-1) if source.rgb else sigmas,
+        name=f"Noise map of {source.name}",
+        rgb=False,
+        history=History(),
+        display={"rgb": False, "colormap": "viridis"},
+        limits=limits,
+        slider=(0.0, 4 * limits[1]),
+    )
+
+
+def _in_lines(source: Source, found: NoiseEstimate) -> str:
+    kind = NOISE_KINDS[found.kind] if found.sigma else "none found"
+    lines = [
+        source.name,
+        f"Sigma: {number(found.sigma)} {source.units}",
+        f"Kind: {kind}, correlated between pixels" if found.correlated else f"Kind: {kind}",
+        f"Impulses: {100 * found.impulse_density:.1f} %",
+    ]
+    if found.unsure:
+        lines.append(f"Unsure: {UNSURE}, so this is the lowest credible sigma.")
+    return "\n".join(lines)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.dtypes import float_dtype, store_volume
+from .dtypes import float_dtype, store_volume
 
 
 class UnitScale:
@@ -13,7 +13,13 @@ class UnitScale:
 
     def of(self, values: NDArray | float) -> NDArray:
         values = np.asarray(values)
-        return ((values.astype(float_dtype(values.dtype)) - self.low) / (self.span or 1)).astype(np.float32)
+        scaled = values.astype(float_dtype(values.dtype))
+        scaled -= self.low
+        scaled /= self.span or 1
+        return scaled.astype(np.float32, copy=False)
+
+    def back(self, values: NDArray) -> NDArray:
+        return values * np.float64(self.span) + self.low
 
     def store(self, values: NDArray, out: NDArray) -> None:
         store_volume(values.astype(float_dtype(out.dtype), copy=False) * self.span + self.low, out)

@@ -1,0 +1,123 @@
+"""The noise model as users see it: a summary, and a map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.dtypes import as_image, kernel_dtype
+from ..engine.geometry import Axes, bounding_box, check_axes, check_mask
+from ..engine.runner import Frame, Image, Plan, run
+from ..engine.scaling import UnitScale
+from ..measure.padding import padding_limit
+from .blank import blank_areas
+from .impulses import impulse_pixels
+from .model import Kind
+from .survey import MOST_SLICES, SURROUNDINGS, evenly_spaced, survey_frame
+from .variance import local_levels, survey_variance
+
+_FEWEST_PIXELS = 16
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """What `estimate_noise` found.
+
+    Attributes
+    ----------
+    sigma : float
+        Standard deviation in the image's units, apart from impulses. Where it varies, a value that is
+        typical of tissue, or of the mask.
+    impulse_density : float
+        Share of pixels hit by salt or pepper.
+    kind : {"gaussian", "rician", "signal-dependent"}
+        The last means that bright parts are noisier than dark ones.
+    correlated : bool
+        Whether neighbouring pixels share their noise, as they do in most reconstructed scans.
+    unsure : bool
+        Too little tissue was plain enough to show pure noise. Sigma is then the lowest credible bound.
+    """
+
+    sigma: float = 0.0
+    impulse_density: float = 0.0
+    kind: Kind = "gaussian"
+    correlated: bool = False
+    unsure: bool = False
+
+
+def estimate_noise(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None) -> NoiseEstimate:
+    """Estimate the strength and kind of noise. Black, clipped and padded regions do not mislead it.
+
+    Parameters
+    ----------
+    image : array
+        A stack gives one estimate, from up to 16 evenly spaced slices.
+    axes : tuple of int
+        The axes of a slice. Of three, the last two are used.
+    mask : array of bool, optional
+        Where to measure; at least 16 pixels. If they are few, their surroundings help.
+
+    Examples
+    --------
+    >>> noisy = mf.add_gaussian_noise(np.zeros((256, 256)), 5, rng=0)
+    >>> found = mf.estimate_noise(mf.add_salt_and_pepper(noisy, 0.1, rng=1))
+    >>> round(found.sigma), round(found.impulse_density, 2), found.kind
+    (5, 0.1, 'gaussian')
+    """
+    survey = survey_frame(_sample_slices(as_image(image), axes, mask))
+    return NoiseEstimate(survey.sigma, survey.impulse_density, survey.kind, survey.correlated, survey.unsure)
+
+
+def _sample_slices(image: Image, axes: Axes, mask: Image | None) -> Frame:
+    """Only these are read of a lazy stack."""
+    plane = check_axes(axes, image.ndim)[-2:]
+    region = np.moveaxis(check_mask(True if mask is None else mask, image.shape), plane, (-2, -1))
+    image = np.moveaxis(image, plane, (-2, -1))
+    areas = np.ones(image.shape[:-2]) if mask is None else np.asarray(region.sum(axis=(-2, -1)))
+    if mask is not None and 0 < areas.sum() < _FEWEST_PIXELS:
+        raise ValueError(
+            f"mask must cover at least {_FEWEST_PIXELS} pixels to measure noise, got {areas.sum()}"
+        )
+    chosen = [tuple(at) for at in evenly_spaced(np.argwhere(areas), MOST_SLICES)] if areas.any() else []
+    volume = np.array([np.asarray(image[at]) for at in chosen], kernel_dtype(image.dtype))
+    known = np.isfinite(volume)
+    valid = np.array([np.asarray(region[at]) for at in chosen], bool) & known
+    box = bounding_box(valid, SURROUNDINGS)
+    if box is None:
+        raise ValueError("there is no pixel to measure: the image or the mask is empty, or all NaN")
+    volume, known = np.where(known, volume, volume[valid][0])[box], known[box]
+    frame = Frame(volume, volume, 3, valid[box], (), volume, None if known.all() else known)
+    if mask is None:
+        frame.valid = frame.known
+    return frame
+
+
+def noise_map(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None) -> Image:
+    """The noise's standard deviation at every pixel, in the image's units, as float32.
+
+    It can be edited, and given to `denoise` as `sigma`. Padding, stripped backgrounds and NaN get 0.
+
+    Parameters
+    ----------
+    image : array
+        Each slice is measured alone. A dask array gives a lazy result.
+    axes : tuple of int
+        The axes of a slice. Of three, the last two are used.
+    mask : array of bool, optional
+        Where to measure. Other pixels get 0.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).normal(0, np.linspace(10, 30, 256), (256, 256))
+    >>> mf.noise_map(noisy).mean(axis=0)[[43, 213]].round(-1)
+    array([10., 30.], dtype=float32)
+    """
+    plane = check_axes(axes, as_image(image).ndim)[-2:]
+    return run(Plan(_map_noise, SURROUNDINGS, dtype=np.float32, measures=True), image, plane, mask)
+
+
+def _map_noise(frame: Frame) -> None:
+    survey, scale = survey_frame(frame), UnitScale(frame.image)
+    levels = local_levels(scale.of(frame.image), impulse_pixels(frame.image, survey.impulses))
+    variance = survey_variance(survey.models, levels, scale, safe=False)
+    frame.out[...] = np.sqrt(variance) * scale.span if survey.sigma else 0
+    frame.out[0, blank_areas(frame.image[0], padding_limit(frame.whole))] = 0
