@@ -18,6 +18,8 @@ from .files import fitting_limits
 from .history import KEY, History, history_of
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+_NOT_DEPTH = ("t", "time", "c", "channel", "echo")
+_FEWEST_SLICES = 4
 _DISPLAY = (
     "rgb",
     "colormap",
@@ -86,6 +88,16 @@ class Source:
     @property
     def units(self) -> str:
         return self.history.scan.units if self.history.scan and keeps_units(self.history.steps) else ""
+
+    @property
+    def slice_distance(self) -> float | None:
+        """From one slice to the next, in pixels. None if the axis before the slices' own is no depth."""
+        if len(self.shape) < 3 or self.shape[-3] < _FEWEST_SLICES:
+            return None
+        label = self.placement["axis_labels"][-3].lower()
+        if label in _NOT_DEPTH or (self.history.scan and label != "z"):
+            return None
+        return max(self.spacing[-3:]) / min(self.spacing[-3:])
 
     def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
         """The displayed plane, or that and the next axis, counted from the end."""

@@ -14,18 +14,19 @@ from ...core.engine.declare import Declaration
 from ...core.engine.dtypes import is_lazy
 from ...core.engine.monitor import Monitor, share
 from ...recipes.steps import Step
-from ..findings import in_words, typical
+from ..findings import in_words, number, typical
 from ..jobs import JobBar
 from ..preview import preview
 from ..regions import Region
 from ..sources import Source
-from .base import DockWidget, button, narrow, notifying
+from .base import DockWidget, button, narrow, notifying, paragraph
 from .controls import OptionsForm, documentation
 from .curve import Curve
 
 SLICES, VOLUME = "Slice by slice", "3-D"
 _DETECTORS = {"fuzzy_median": "fuzzy_noise_mask"}
 _LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
+_DRAFT = "Quick preview; the full result follows."
 _APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
 
 
@@ -44,6 +45,7 @@ class FilterWidget(DockWidget):
         self.mode = narrow(
             ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
         )
+        self._why_mode, self._mode_is_ours = paragraph(), bool(self.declaration.thin_slices)
         self.preview = CheckBox(
             text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
         )
@@ -62,6 +64,7 @@ class FilterWidget(DockWidget):
         extras = [self.mark_noise] * (self.declaration.name in _DETECTORS)
         self.finish(
             self._form,
+            self._why_mode,
             *extras,
             self.preview,
             self.apply_button,
@@ -70,6 +73,7 @@ class FilterWidget(DockWidget):
         )
         self.append(self._curve)
         self.image.changed.connect(self._on_image)
+        self.mode.changed.connect(self._on_mode)
         for control in self.mode, self.region, self.preview, *self._form.controls.values():
             control.changed.connect(self._request_preview)
         dims = self._viewer.dims.events
@@ -122,11 +126,27 @@ class FilterWidget(DockWidget):
     def _on_image(self) -> None:
         layer = self.image.value
         self.mode.enabled = layer is not None and layer.ndim > 2 and not self.declaration.planar
-        if not self.mode.enabled:
-            self.mode.value = SLICES
-        if layer is not None:
-            self._form.fit(Source.of(layer))
+        source = None if layer is None else Source.of(layer)
+        if source is not None:
+            self._form.fit(source)
+        if self._mode_is_ours or not self.mode.enabled:
+            self._suggest_mode(source)
         self._request_preview()
+
+    def _suggest_mode(self, source: Source | None) -> None:
+        """A lazy layer stays slice by slice, because 3-D would load all of it."""
+        distance = None if source is None or is_lazy(source.data) else source.slice_distance
+        thin = distance is not None and distance <= self.declaration.thin_slices
+        with self.mode.changed.blocked():
+            self.mode.value = VOLUME if thin else SLICES
+        self._why_mode.visible = thin
+        if distance is not None:
+            self._why_mode.value = (
+                f"Set to 3-D: these slices are thin ({number(distance)} px apart), so their neighbours help."
+            )
+
+    def _on_mode(self) -> None:
+        self._mode_is_ours = self._why_mode.visible = False  # From now on, the user decides.
 
     def _on_layers(self) -> None:
         super()._on_layers()
@@ -162,13 +182,20 @@ class FilterWidget(DockWidget):
             self._preview_failed(str(error))
             return
 
-        def done(outcome: tuple[Source, bool], monitor: Monitor) -> None:
-            self._show_preview(outcome[0])
-            self._show_findings(source, monitor, "" if outcome[1] else _APPROXIMATE)
+        def show(shown: Step, following: Step | None) -> None:
+            def done(outcome: tuple[Source, bool], monitor: Monitor) -> None:
+                self._show_preview(outcome[0])
+                note = "" if outcome[1] else _APPROXIMATE
+                self._show_findings(source, monitor, _DRAFT if following else note)
+                if following:
+                    show(following, None)
 
-        self._preview_job.start(
-            lambda: preview(source, step, index, region.mask(source)), done, self._preview_failed
-        )
+            self._preview_job.start(
+                lambda: preview(source, shown, index, region.mask(source)), done, self._preview_failed
+            )
+
+        draft = replace(step, options={**step.options, **self.declaration.draft})
+        show(draft, None if draft == step else step)
 
     def _preview_failed(self, message: str) -> None:
         self._say(f"No preview: {message}")
