@@ -1,4 +1,4 @@
-"""Denoising quality on real scans: `python -m benchmarks.quality [MORE_SCANS ...]`."""
+"""Denoising quality, on real noise and on added noise: `python -m benchmarks.quality [MORE_SCANS ...]`."""
 
 import argparse
 from pathlib import Path
@@ -10,10 +10,10 @@ from skimage import restoration
 import napari_medfilters as mf
 from napari_medfilters.core.catalog import FILTERS
 
+from . import real_noise
 from .common import SAMPLES, SOFT_TISSUE, read, sample, table, to_bytes
 
-# Defaults were tuned with the three samples among others, and never with these.
-HELD_OUT = {"Abdomen MR": "MR-SIEMENS-DICOM-WithOverlays.dcm", "Bone scan": "JPEG-LL.dcm"}
+MORE_SAMPLES = {"Abdomen MR": "MR-SIEMENS-DICOM-WithOverlays.dcm", "Bone scan": "JPEG-LL.dcm"}
 _SPOT_SIGMAS = 2
 
 
@@ -33,7 +33,11 @@ def estimates(clean: NDArray) -> list[str]:
         (0.04, with_noise(clean, 0.04, True, 0.1)),
     ]
     cases.append((0.05, mf.add_rician_noise(clean, 0.05 * span, rng=1)))
-    return [f"{100 * (mf.estimate_noise(noisy).sigma / (share * span) - 1):+.0f}" for share, noisy in cases]
+    errors = [mf.estimate_noise(noisy).sigma / (share * span) - 1 for share, noisy in cases]
+    return [
+        f"{100 * mf.estimate_noise(clean).sigma / span:.1f}",
+        *(f"{100 * error:+.0f}" for error in errors),
+    ]
 
 
 def impulses(clean: NDArray) -> list[str]:
@@ -63,10 +67,10 @@ def gaussian(clean: NDArray) -> list[str]:
     return cells
 
 
-def mixed_and_clean(clean: NDArray) -> list[str]:
+def mixed(clean: NDArray) -> list[str]:
     noisy = with_noise(clean, 0.04, True, 0.1)
     best = max(mf.psnr(clean, mf.median_filter(noisy, size)) for size in (3, 5, 7))
-    return [f"{mf.psnr(clean, mf.denoise(noisy)) - best:+.1f}", f"{mf.psnr(clean, mf.denoise(clean)):.1f}"]
+    return [f"{mf.psnr(clean, mf.denoise(noisy)) - best:+.1f}"]
 
 
 def stopping(clean: NDArray) -> list[str]:
@@ -82,17 +86,13 @@ def stopping(clean: NDArray) -> list[str]:
 
 
 def lesion(name: str, clean: NDArray) -> list[str]:
-    """Spots of 3x3 pixels in the brighter half of the scan. The same noise is filtered with and without."""
-    function, spots = FILTERS[name].function, np.zeros(clean.shape, np.float32)
-    spots[20:-20:24, 20:-20:24] = clean[20:-20:24, 20:-20:24] > clean.mean()
-    spots = mf.mean_filter(spots) > 0
-    noisy, sigma = with_noise(clean, 0.03), 0.03 * float(np.ptp(clean))
-    without, cells = function(noisy), []
-    for height in _SPOT_SIGMAS * sigma, 2 * _SPOT_SIGMAS * sigma:
-        cells.append(
-            f"{100 * (function(noisy + np.float32(height) * spots) - without)[spots].mean() / height:.0f}"
-        )
-    return [*cells, f"{mf.psnr(clean, without) - mf.psnr(clean, noisy):+.1f}"]
+    """Spots in the brighter half of the scan."""
+    function, noisy, sigma = FILTERS[name].function, with_noise(clean, 0.03), 0.03 * float(np.ptp(clean))
+    kept = (
+        real_noise.kept_of_spots(function, noisy, clean > clean.mean(), sigmas * sigma)
+        for sigmas in (_SPOT_SIGMAS, 2 * _SPOT_SIGMAS)
+    )
+    return [*kept, f"{mf.psnr(clean, function(noisy)) - mf.psnr(clean, noisy):+.1f}"]
 
 
 def main() -> None:
@@ -102,24 +102,21 @@ def main() -> None:
     )
     scans = {name: sample(name) for name in SAMPLES}
     scans["Abdomen CT, windowed to 8 bits"] = to_bytes(scans["Abdomen CT"], SOFT_TISSUE)
-    scans |= {f"{name} (held out)": sample(file) for name, file in HELD_OUT.items()}
+    scans |= {name: sample(file) for name, file in MORE_SAMPLES.items()}
     for path in parser.parse_args().scans:
         data = read(path).data
         scans[path.stem] = data[tuple(length // 2 for length in data.shape[:-2])]
     scans = {name: image.astype(np.float32) for name, image in scans.items()}
+    real_noise.print_tables()
     for title, header, measure in [
         (
-            "Error of the estimated sigma, in %",
-            ["3 %", "10 %, clipped", "4 %, clipped, 10 % impulses", "5 % Rician"],
+            "The estimated sigma over the added one, in %",
+            ["Own noise", "3 %", "10 %, clipped", "4 %, clipped, 10 % impulses", "5 % Rician"],
             estimates,
         ),
         ("Impulse repair over the adaptive median, in dB", ["30 %", "70 %", "90 %"], impulses),
         ("`nl_means` / `denoise` over tuned scikit-image, in dB", ["3 %", "6 %", "10 %"], gaussian),
-        (
-            "`denoise` on mixed noise and on none, in dB",
-            ["Over the best median", "Clean scan against itself"],
-            mixed_and_clean,
-        ),
+        ("`denoise` on mixed noise, in dB", ["Over the best median"], mixed),
     ]:
         table(title, ["Scan", *header], ([name, *measure(image)] for name, image in scans.items()))
     rows = ([name, *stopping(image)] for name, image in scans.items() if "MR" in name.upper())

@@ -73,6 +73,22 @@ def memory() -> Rows:
         yield [f"{FILTERS[name].title}, 3-D", f"{peak(work) / (4 * stack.size):.1f} float32 copies"]
 
 
+def large_volume() -> Rows:
+    """Auto denoise in 3-D on a CT of 500 slices, each a little shifted and with noise of its own."""
+    ct, rng = sample("Abdomen CT"), np.random.default_rng(0)
+    volume = np.stack([mf.add_gaussian_noise(np.roll(ct, z // 4, 0), 20, rng=rng) for z in range(500)])
+    work = partial(mf.denoise, volume, axes=(0, 1, 2))
+    mf.denoise(volume[:8], axes=(0, 1, 2))
+    tracemalloc.start()
+    start = time.perf_counter()
+    work()
+    whole, most = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    yield ["Peak extra memory, with the output", f"{most / (4 * volume.size):.1f} float32 copies"]
+    wait = max(cancel_delay(work, whole * n / 100) for n in range(0, 24, 2))
+    yield ["Longest wait after Cancel", f"{1000 * wait:.0f} ms"]
+
+
 def scaling() -> Rows:
     images = [enlarged(noisy("Chest X-ray"), side) for side in (1000, 3162, 10_000)]
     for title, function in {
@@ -205,6 +221,7 @@ def napari_start() -> Rows:
 PARTS = {
     cores: ("The second core", ["Work on the X-ray", "Speed-up"]),
     memory: ("Peak extra memory on a 64x512x512 int16 stack", ["Filter", "Peak, with the output"]),
+    large_volume: ("Auto denoise in 3-D on a 500x512x512 int16 CT", ["What", "Amount"]),
     scaling: ("Nanoseconds per pixel", ["Filter", "1 megapixel", "10", "100"]),
     first_use: ("Seconds from starting Python to a result", ["Filter", "First use, compiling", "Later"]),
     cancelling: ("Cancelling inside a 4096x4096 image", ["Filter", "Whole run, ms", "Longest wait, ms"]),

@@ -102,6 +102,16 @@ def beside_nl_means(function: Callable[..., object], image: NDArray) -> Contest:
     return partial(function, noisy, sigma), {"scikit-image": peer}
 
 
+def own_noise(quick: bool, image: NDArray) -> Contest:
+    image, sigma = image.astype(np.float32), mf.estimate_noise(image).sigma
+    peer = partial(restoration.denoise_nl_means, image, 5, 6, 0.7 * sigma, sigma=sigma, preserve_range=True)
+    return partial(mf.denoise, image, quick=quick), {"scikit-image": peer}
+
+
+def in_3d(volume: NDArray) -> Contest:
+    return partial(mf.denoise, volume, axes=(0, 1, 2)), {"Our slice mode": partial(mf.denoise, volume)}
+
+
 def repair(image: NDArray) -> Contest:
     noisy = mf.add_salt_and_pepper(image[:256, :256], 0.3, rng=0)
     holes = (noisy == noisy.min()) | (noisy == noisy.max())
@@ -130,7 +140,10 @@ CASES = [
     Case("Wavelet enhancement", None, wavelet),
     Case("SSIM", 8, similarity),
     Case("Non-local means, 512x512", 5, partial(beside_nl_means, mf.nl_means)),
-    Case("Auto denoise, 512x512", None, partial(beside_nl_means, lambda image, _: mf.denoise(image))),
+    Case("Auto denoise, 512x512", 1, partial(beside_nl_means, lambda image, _: mf.denoise(image))),
+    Case(
+        "Auto denoise, `quick`", 5, partial(beside_nl_means, lambda image, _: mf.denoise(image, quick=True))
+    ),
     Case("Repair of 30 % impulses, 256x256", None, repair),
 ]
 
@@ -153,12 +166,18 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the rows whose title holds this")
     parser.add_argument("--types", action="store_true", help="also int16, uint8, float32, and a 512x512 CT")
     parser.add_argument(
-        "--series", type=Path, help="a CT series for the 3x3x3 median (default: shifted samples)"
+        "--series", type=Path, help="a CT series for the rows that name one (default: shifted samples)"
     )
     options = parser.parse_args()
     xray, ct = sample("Chest X-ray").astype(np.uint16), sample("Abdomen CT")
     volume = read(options.series).data if options.series else np.stack([np.roll(ct, z, 0) for z in range(64)])
     cases = [*CASES[:4], Case("Median 3x3x3, CT series", 50, lambda _: median(3, volume)), *CASES[4:]]
+    middle = volume[len(volume) // 2]
+    cases[-1:-1] = [
+        Case("Auto denoise, a slice of the CT series", 1, lambda _: own_noise(False, middle)),
+        Case("Auto denoise, that slice, `quick`", 5, lambda _: own_noise(True, middle)),
+        Case("Auto denoise in 3-D, CT series", 0.4, lambda _: in_3d(volume)),
+    ]
     cases = [case for case in cases if options.only.lower() in case.title.lower()]
     print(hardware())
     table("16-bit X-ray, 1955x1841", ["Work", "Peer", "Our ms", "Ratio", "Goal"], headline(cases, xray))
