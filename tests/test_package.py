@@ -18,9 +18,9 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "src/napari_medfilters"
 MAY_IMPORT = {
     "core": {"core"},
-    "dicom": {"core", "dicom"},
-    "recipes": {"core", "dicom", "recipes", "saving"},
-    "plugin": {"core", "dicom", "recipes", "saving", "plugin"},
+    "formats": {"core", "formats"},
+    "recipes": {"core", "formats", "recipes"},
+    "plugin": {"core", "formats", "recipes", "plugin"},
 }
 TOOLKITS = {"napari", "magicgui", "qtpy", "superqt", "PySide6", "PyQt6"}
 

@@ -33,11 +33,11 @@ from .core.noise.generators import add_poisson_noise as add_poisson_noise
 from .core.noise.generators import add_rician_noise as add_rician_noise
 from .core.noise.generators import add_salt_and_pepper as add_salt_and_pepper
 from .core.noise.generators import add_speckle_noise as add_speckle_noise
-from .dicom import DicomError as DicomError
-from .dicom import DicomWarning as DicomWarning
-from .dicom import Scan as Scan
-from .dicom import read_dicom as read_dicom
-from .dicom import write_dicom as write_dicom
+from .formats.dicom import DicomError as DicomError
+from .formats.dicom import DicomWarning as DicomWarning
+from .formats.dicom import read_dicom as read_dicom
+from .formats.dicom import write_dicom as write_dicom
+from .formats.scan import Scan as Scan
 from .plugin.console import filter_layer as filter_layer
 from .plugin.console import layer_recipe as layer_recipe
 from .recipes.recipe import Recipe as Recipe

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from napari_medfilters.dicom import DicomError, read_dicom, write_dicom
+from napari_medfilters.formats.dicom import DicomError, read_dicom, write_dicom
 
-pytestmark = pytest.mark.filterwarnings("ignore::napari_medfilters.dicom.DicomWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::napari_medfilters.formats.dicom.DicomWarning")
 
 FOLDER = os.environ.get("MEDFILTERS_CORPUS")
 CASES = json.loads(Path(FOLDER, "expected.json").read_text()) if FOLDER else {}

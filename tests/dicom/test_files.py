@@ -8,7 +8,7 @@ from PIL import Image
 from pydicom import uid
 from pydicom.fileset import FileSet
 
-from napari_medfilters.dicom import DicomError, DicomWarning, is_dicom, read_dicom
+from napari_medfilters.formats.dicom import DicomError, DicomWarning, is_dicom, read_dicom
 from tests.dicom.builders import make_image, ramp, save, write_image, write_series
 
 

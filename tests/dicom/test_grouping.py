@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_medfilters.dicom import DicomWarning, read_dicom
+from napari_medfilters.formats.dicom import DicomWarning, read_dicom
 from tests.dicom.builders import AXIAL, SAGITTAL, item, ramp, write_enhanced, write_image, write_series
 
 SERIES = {"SeriesInstanceUID": "2.25.7"}

@@ -15,9 +15,10 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from napari_medfilters.core.engine.monitor import Cancelled, Monitor
-from napari_medfilters.dicom import DicomError, DicomWarning, is_dicom, read_dicom, reading, write_dicom
-from napari_medfilters.dicom.errors import quiet
-from napari_medfilters.dicom.storage import PixelStore
+from napari_medfilters.formats.dicom import DicomError, DicomWarning, is_dicom, read_dicom, write_dicom
+from napari_medfilters.formats.dicom.errors import quiet
+from napari_medfilters.formats.dicom.read import reader
+from napari_medfilters.formats.dicom.read.stored_values import PixelStore
 from tests.dicom.builders import make_image, ramp, save, write_enhanced, write_image, write_series
 
 MUTATIONS = 150
@@ -31,7 +32,7 @@ def compressed_image(syntax, **attributes):
 
 
 def test_long_series_decodes_only_what_is_asked_for(tmp_path, monkeypatch):
-    volume = ramp(reading.MAX_EAGER_FRAMES + 1, 2, 2)
+    volume = ramp(reader.MAX_EAGER_FRAMES + 1, 2, 2)
     write_image(tmp_path / "a", volume, FrameTime=40)
     decoded, decode = [], PixelStore.decode
     monkeypatch.setattr(PixelStore, "decode", lambda *args: decoded.append(args[2]) or decode(*args))
@@ -44,7 +45,7 @@ def test_long_series_decodes_only_what_is_asked_for(tmp_path, monkeypatch):
 def test_study_turns_lazy_once_memory_is_spent(tmp_path, monkeypatch):
     for name in "ab":
         write_series(tmp_path / name, ramp(3, 4, 5))
-    monkeypatch.setattr(reading, "MAX_EAGER_BYTES", 200)
+    monkeypatch.setattr(reader, "MAX_EAGER_BYTES", 200)
     assert [isinstance(scan.data, np.ndarray) for scan in read_dicom(tmp_path)] == [True, False]
 
 
@@ -97,7 +98,7 @@ def test_absurd_size_is_refused(tmp_path, syntax, tags, cause, lazy):
         read_dicom(save(dataset, tmp_path / "a"), lazy=lazy)
 
 
-@pytest.mark.filterwarnings("ignore::napari_medfilters.dicom.DicomWarning")
+@pytest.mark.filterwarnings("ignore::napari_medfilters.formats.dicom.DicomWarning")
 @pytest.mark.parametrize(
     "kind",
     ["enhanced", "ExplicitVRLittleEndian", "ImplicitVRLittleEndian", "DeflatedExplicitVRLittleEndian"]
@@ -182,7 +183,7 @@ def test_progress_and_cancel(tmp_path):
 
 def test_reading_loads_nothing_heavy(tmp_path):
     script = (
-        "import sys; from napari_medfilters.dicom import read_dicom; read_dicom(sys.argv[1]);"
+        "import sys; from napari_medfilters.formats.dicom import read_dicom; read_dicom(sys.argv[1]);"
         "print(*{'dask', 'napari', 'numba', 'qtpy'} & set(sys.modules))"
     )
     path = write_image(tmp_path / "a", ramp(4, 5))

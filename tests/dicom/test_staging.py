@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from napari_medfilters.core.engine.monitor import Cancelled, Monitor
-from napari_medfilters.dicom import DicomError, is_dicom, planes, read_dicom, write_dicom
-from napari_medfilters.dicom.encoding import Encoding
+from napari_medfilters.formats.dicom import DicomError, is_dicom, read_dicom, write_dicom
+from napari_medfilters.formats.dicom.write import spool
+from napari_medfilters.formats.dicom.write.value_encoding import Encoding
 from tests.dicom.builders import ramp, write_series
 
 
@@ -72,7 +73,7 @@ def test_wrong_shape_or_lost_source_leaves_nothing(tmp_path, scan):
 
 @pytest.mark.parametrize("chunks", [(1, 6, 7), (3, 6, 7), (4, 4, 3)])
 def test_each_chunk_is_computed_once(tmp_path, scan, chunks, monkeypatch):
-    monkeypatch.setattr(planes, "BATCH_BYTES", 700)
+    monkeypatch.setattr(spool, "BATCH_BYTES", 700)
     computed = []
     lazy = dask.array.from_array(scan.data, chunks).map_blocks(
         lambda block: computed.append(1) or block / 3, meta=np.ones((0, 0, 0))
@@ -83,7 +84,7 @@ def test_each_chunk_is_computed_once(tmp_path, scan, chunks, monkeypatch):
 
 
 def test_lazy_stack_is_never_whole_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(planes, "BATCH_BYTES", 2**20)
+    monkeypatch.setattr(spool, "BATCH_BYTES", 2**20)
     lazy = dask.array.random.default_rng(0).random((64, 256, 256), chunks=(1, 256, 256))
     tracemalloc.start()
     try:

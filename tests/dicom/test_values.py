@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pydicom import uid
 from pydicom.pixels import convert_color_space, get_decoder
 
-from napari_medfilters.dicom import DicomError, read_dicom
+from napari_medfilters.formats.dicom import DicomError, read_dicom
 from tests.dicom.builders import item, jpeg_image, make_image, ramp, save, write_image, write_series
 
 COMPRESSED = [uid.RLELossless, uid.JPEGLSLossless, uid.JPEG2000Lossless]

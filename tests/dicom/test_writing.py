@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pydicom import uid
 from pydicom.pixels import apply_modality_lut
 
-from napari_medfilters.dicom import DicomWarning, read_dicom, write_dicom
+from napari_medfilters.formats.dicom import DicomWarning, read_dicom, write_dicom
 from tests.dicom.builders import (
     AXIAL,
     SAGITTAL,
@@ -183,7 +183,7 @@ def test_text_survives_any_character_set(tmp_path, charset, patient, description
     assert len(derived.SeriesDescription.encode()) <= 64
 
 
-@pytest.mark.filterwarnings("ignore:.*guessed:napari_medfilters.dicom.DicomWarning")
+@pytest.mark.filterwarnings("ignore:.*guessed:napari_medfilters.formats.dicom.DicomWarning")
 @pytest.mark.parametrize(
     ("data", "options"),
     [

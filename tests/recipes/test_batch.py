@@ -12,7 +12,7 @@ from PIL import Image
 
 import napari_medfilters as mf
 from napari_medfilters.cli import main
-from napari_medfilters.recipes import formats
+from napari_medfilters.formats import pictures
 from tests.dicom.builders import write_series
 from tests.scans import random_image
 
@@ -77,13 +77,15 @@ def test_a_stretch_keeps_the_bit_depth_and_claims_no_units(folder):
 
 @pytest.mark.parametrize("shape", [(6, 30, 40), (2, 3, 30, 40)])
 def test_large_files_pass_through_in_slabs(folder, monkeypatch, shape):
-    monkeypatch.setattr(formats, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(formats, "_CHUNK_BYTES", 5000)
+    monkeypatch.setattr(pictures, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(pictures, "_CHUNK_BYTES", 5000)
     mf.Recipe([{"filter": "median_filter", "axes": [-3, -2, -1]}]).save("recipe.json")
     np.save("in/a.npy", STACK.reshape(shape))
     tifffile.imwrite("in/a.tif", STACK.reshape(shape), photometric="minisblack")
     write_series(folder / "in/ct", STACK)
-    assert all(formats.open_picture(folder / "in" / name).data.npartitions > 1 for name in ("a.npy", "a.tif"))
+    assert all(
+        pictures.open_picture(folder / "in" / name).data.npartitions > 1 for name in ("a.npy", "a.tif")
+    )
     assert run("in") == 0
     expected = mf.median_filter(STACK.reshape(shape), axes=(-3, -2, -1))
     assert_array_equal(np.load("out/a.npy"), expected)
@@ -197,8 +199,8 @@ def test_killed_and_resumed(folder):
 def test_on_a_cluster(folder, monkeypatch):
     from distributed import Client, LocalCluster, get_task_stream
 
-    monkeypatch.setattr(formats, "LARGE_BYTES", STACK.nbytes * 3)
-    monkeypatch.setattr(formats, "_CHUNK_BYTES", STACK.nbytes)
+    monkeypatch.setattr(pictures, "LARGE_BYTES", STACK.nbytes * 3)
+    monkeypatch.setattr(pictures, "_CHUNK_BYTES", STACK.nbytes)
     write_series(folder / "in/ct", STACK)
     np.save("in/small.npy", STACK)
     np.save("in/large.npy", np.tile(STACK, (4, 1, 1)))
@@ -220,7 +222,7 @@ def test_on_a_cluster(folder, monkeypatch):
 
 @pytest.mark.parametrize("large_bytes", [1000, 10**9])
 def test_3d_steps_never_mix_channels(folder, monkeypatch, large_bytes):
-    monkeypatch.setattr(formats, "LARGE_BYTES", large_bytes)
+    monkeypatch.setattr(pictures, "LARGE_BYTES", large_bytes)
     mf.Recipe([{"filter": "median_filter", "axes": [-3, -2, -1]}]).save("recipe.json")
     hyperstack = STACK.reshape(3, 2, 30, 40)
     tifffile.imwrite("in/a.tif", hyperstack, imagej=True, metadata={"axes": "ZCYX"})

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..dicom import DicomWarning, Scan, is_dicom, read_dicom, write_dicom
+from ..formats.dicom import DicomWarning, is_dicom, read_dicom, write_dicom
+from ..formats.scan import Scan
 from .history import KEY, History, history_of
 
 LayerData = tuple[Any, dict[str, Any], str]

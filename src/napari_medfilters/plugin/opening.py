@@ -7,7 +7,7 @@ from napari.layers import Image
 from napari.utils.notifications import show_error
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from ..dicom import DicomError
+from ..formats.dicom import DicomError
 from .files import LayerData, fitting_limits, read_layers
 
 

@@ -15,10 +15,10 @@ import dask
 from ..core.engine.dtypes import is_lazy
 from ..core.engine.monitor import Cancelled, checkpoint, share
 from ..core.engine.threads import single_threaded, thread_count
-from ..dicom import write_dicom
-from ..dicom.staging import publish_file, staging_folder
-from ..saving import save_csv
-from . import formats
+from ..formats import pictures
+from ..formats.dicom import write_dicom
+from ..formats.disk import publish_file, staging_folder
+from ..formats.tables import save_csv
 from .inputs import Item, find_items, is_damage
 from .ledger import Ledger
 from .recipe import Recipe, describe, keeps_units, steps_of
@@ -156,12 +156,12 @@ class _Job:
 def _is_large(item: Item) -> bool:
     try:
         data = item.scan.data if item.scan else None
-        if data is None and item.files[0].stat().st_size <= formats.LARGE_BYTES // 8:
+        if data is None and item.files[0].stat().st_size <= pictures.LARGE_BYTES // 8:
             return False
         return (
-            data.nbytes > formats.LARGE_BYTES
+            data.nbytes > pictures.LARGE_BYTES
             if data is not None
-            else is_lazy(formats.open_picture(item.files[0]).data)
+            else is_lazy(pictures.open_picture(item.files[0]).data)
         )
     except Exception:
         return False  # Processing it will say what is wrong.
@@ -171,7 +171,7 @@ def _process(recipe: Recipe, item: Item, output: Path, scheduler: str | None = N
     start = time.perf_counter()
     try:
         if (scan := item.scan) is None:
-            picture = formats.open_picture(item.files[0])
+            picture = pictures.open_picture(item.files[0])
             if not math.prod(picture.data.shape):
                 raise ValueError("it holds no pixels")
             with share(0 if is_lazy(picture.data) else 0.8):

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.engine.monitor import checkpoint, share
-from ..dicom import DicomError, DicomWarning, Scan, is_dicom, read_dicom
-from .formats import OPENERS
+from ..formats.dicom import DicomError, DicomWarning, is_dicom, read_dicom
+from ..formats.pictures import OPENERS
+from ..formats.scan import Scan
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import os
 from itertools import count
 from pathlib import Path
 
-from ..saving import replacing
+from ..formats.tables import replacing
 from .inputs import Item
 from .recipe import Recipe
 

@@ -9,7 +9,7 @@ from typing import Any
 from ..core.engine.dtypes import as_image
 from ..core.engine.monitor import share
 from ..core.engine.runner import Image
-from ..saving import replacing
+from ..formats.tables import replacing
 from .steps import Step
 
 VERSION = 1

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from qtpy.QtWidgets import QTabWidget
 
 from ...core.catalog import FILTERS
+from ...formats.tables import replacing
 from ...recipes.steps import Step
-from ...saving import replacing
 from .. import figures
 from ..comparison import Entry, Request, compare
 from ..regions import Region, into_image

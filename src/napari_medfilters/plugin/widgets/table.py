@@ -16,7 +16,7 @@ from qtpy.QtWidgets import (
     QTableWidgetItem,
 )
 
-from ...saving import save_csv, table_text
+from ...formats.tables import save_csv, table_text
 from ..findings import number
 from ..scores import Row
 from .base import button, group, notifying

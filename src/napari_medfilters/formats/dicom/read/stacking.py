@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, TypeVar
 
-from .frames import Frame
+from .frame_headers import Frame
 from .geometry import POSITION_TOLERANCE_MM, Vector
 
 # For direction cosines and for pixel spacing in mm, which scanners round afresh for each slice.

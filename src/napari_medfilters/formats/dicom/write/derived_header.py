@@ -8,10 +8,10 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
-from .errors import blame
-from .frames import Frame
-from .headers import Attributes, parse_header
-from .series import NewSeries, item, remove
+from ..errors import blame
+from ..headers import Attributes, parse_header
+from ..read.frame_headers import Frame
+from .new_series import NewSeries, item, remove
 
 # What describes the old pixels, the old file or the old series.
 _STALE = (

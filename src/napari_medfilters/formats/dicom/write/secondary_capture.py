@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from .derived import inherit_padding, mark_lossy_history, source_reference
-from .encoding import decimal
-from .frames import Frame
-from .series import NewSeries
+from ..read.frame_headers import Frame
+from .derived_header import inherit_padding, mark_lossy_history, source_reference
+from .new_series import NewSeries
+from .value_encoding import decimal
 
 # Attributes that must be present, even if empty.
 _TYPE_2 = (

@@ -10,15 +10,15 @@ from typing import NamedTuple
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian
 
-from ..core.engine.monitor import share
-from .capture import derived_capture, plain_capture
-from .derived import derive, has_functional_groups, read_source
-from .enhanced import derive_functional_groups
-from .errors import blame, quiet
-from .grouping import group_by
-from .planes import Planes
-from .scan import Scan
-from .series import NewSeries
+from ....core.engine.monitor import share
+from ...scan import Scan
+from ..errors import blame, quiet
+from ..read.stacking import group_by
+from .derived_header import derive, has_functional_groups, read_source
+from .functional_groups import derive_functional_groups
+from .new_series import NewSeries
+from .secondary_capture import derived_capture, plain_capture
+from .spool import Planes
 
 _UNWRITABLE = "its header cannot be carried over"
 

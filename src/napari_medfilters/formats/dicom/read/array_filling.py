@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.engine.monitor import checkpoint
-from ..core.engine.threads import parallel_map
-from .errors import DicomError, Unreadable
-from .frames import Frame
-from .grouping import Stack, group_by
-from .values import real_types
+from ....core.engine.monitor import checkpoint
+from ....core.engine.threads import parallel_map
+from ..errors import DicomError, Unreadable
+from .frame_headers import Frame
+from .real_values import real_types
+from .stacking import Stack, group_by
 
 
 class _TypeTooSmall(DicomError):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .headers import Attributes
+from ..headers import Attributes
 
 # Positions are decimal strings, often rounded to a hundredth of a millimetre.
 POSITION_TOLERANCE_MM = 0.02

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from pydicom.uid import EnhancedCTImageStorage
 
-from ..core.engine.monitor import checkpoint
-from .encoding import capture_encoding, colour_encoding, encoding_like
-from .errors import DicomWarning, quiet
-from .files import PathLike
-from .instances import captured_instances, derived_instances, plain_instances, write_files
-from .planes import Planes, open_planes
-from .scan import Scan
-from .series import NewSeries
-from .staging import publish_file, publish_folder, require_free, staging_folder
-from .storage import MAX_FRAME_PIXELS
-from .units import has_same_units
+from ....core.engine.monitor import checkpoint
+from ...disk import publish_file, publish_folder, require_free, staging_folder
+from ...scan import Scan
+from ..errors import DicomWarning, quiet
+from ..read.recognition import PathLike
+from ..read.stored_values import MAX_FRAME_PIXELS
+from .new_series import NewSeries
+from .output_files import captured_instances, derived_instances, plain_instances, write_files
+from .spool import Planes, open_planes
+from .unit_check import has_same_units
+from .value_encoding import capture_encoding, colour_encoding, encoding_like
 
 MAX_SIDE = 65535
 MAX_PIXEL_BYTES = 2**32 - 2  # The length of an element has 32 bits.

@@ -9,12 +9,12 @@ from pathlib import Path
 from pydicom import uid
 from pydicom.dataset import Dataset, FileDataset
 
-from .errors import DicomError, Unreadable, blame
-from .files import HEAD_BYTES, has_signature
+from ..errors import DicomError, Unreadable, blame
+from ..headers import Attributes, parse_header
 from .geometry import Plane, read_plane
-from .headers import Attributes, parse_header
-from .storage import PixelStore, locate_frames, read_layout, transfer_syntax
-from .values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
+from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
+from .recognition import HEAD_BYTES, has_signature
+from .stored_values import PixelStore, locate_frames, read_layout, transfer_syntax
 
 # The functional groups whose attributes stand in for those of a classic header.
 _FUNCTIONAL_GROUPS = (

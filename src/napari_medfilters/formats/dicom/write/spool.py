@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..core.engine.monitor import checkpoint, share
+from ....core.engine.monitor import checkpoint, share
 
 BATCH_BYTES = 32 * 2**20
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .frames import Frame
-from .loading import load_frame
-from .planes import Planes
+from ..read.array_filling import load_frame
+from ..read.frame_headers import Frame
+from .spool import Planes
 
 SHIFT_TOLERANCE = 0.05  # As a share of the source's range.
 REMAP_TOLERANCE = 0.01  # As a share of the result's range.

@@ -7,8 +7,8 @@ from typing import Any
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from .encoding import Encoding, decimal
-from .planes import Extent
+from .spool import Extent
+from .value_encoding import Encoding, decimal
 
 LONG_STRING_BYTES = 64
 SHORT_TEXT_BYTES = 1024

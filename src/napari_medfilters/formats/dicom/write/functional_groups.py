@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from pydicom.dataset import Dataset
 
-from .derived import code, refresh_window, source_reference
-from .frames import Frame
-from .headers import Attributes
-from .series import NewSeries, item, remove
+from ..headers import Attributes
+from ..read.frame_headers import Frame
+from .derived_header import code, refresh_window, source_reference
+from .new_series import NewSeries, item, remove
 
 _RESCALE = "PixelValueTransformationSequence"
 # The standard has no code for filtering in general. Designators that start with 99 are private.

@@ -12,7 +12,7 @@ from pydicom.filereader import read_file_meta_info
 from pydicom.uid import MediaStorageDirectoryStorage
 from pydicom.valuerep import STANDARD_VR
 
-from .errors import DicomError, blame
+from ..errors import DicomError, blame
 
 PathLike = str | os.PathLike[str]
 

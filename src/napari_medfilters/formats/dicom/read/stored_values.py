@@ -14,10 +14,10 @@ from pydicom import encaps, uid
 from pydicom.dataset import FileDataset
 from pydicom.pixels import get_decoder
 
+from ..errors import Unreadable, blame
+from ..headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
 from .codestreams import decode_codestream, require_decoder
-from .errors import Unreadable, blame
-from .files import HEAD_BYTES
-from .headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
+from .recognition import HEAD_BYTES
 
 MAX_FRAME_PIXELS = 16384**2
 MAX_FRAMES = 100_000

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from .grouping import Stack
+if TYPE_CHECKING:
+    from .dicom.read.stacking import Stack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +59,7 @@ class Scan:
     affine: np.ndarray | None
     files: tuple[Path, ...]
     warnings: tuple[str, ...]
-    _stack: Stack
+    _stack: "Stack"
 
     def __repr__(self) -> str:
         # No paths, and no warnings that quote them: folders are often named after patients.

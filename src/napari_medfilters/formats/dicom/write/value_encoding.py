@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from pydicom import uid
 
-from .frames import Frame
-from .planes import Extent
-from .storage import integer_range
+from ..read.frame_headers import Frame
+from ..read.stored_values import integer_range
+from .spool import Extent
 
 # Ten significant digits fit the 16 characters of a Decimal String, whatever the exponent.
 _DECIMAL_DIGITS = 10

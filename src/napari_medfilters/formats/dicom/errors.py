@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from ..core.engine.monitor import Cancelled
+from ...core.engine.monitor import Cancelled
 
 
 class DicomError(ValueError):

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.engine.monitor import share
-from ..core.engine.threads import parallel_map, single_threaded
-from .errors import DicomError, DicomWarning
-from .files import PathLike, find_files, named_like_slices
-from .frames import Frame, NotAnImage, NotDicom, read_frames
+from ....core.engine.monitor import share
+from ....core.engine.threads import parallel_map, single_threaded
+from ...scan import Scan
+from ..errors import DicomError, DicomWarning
+from .array_filling import load_frame, load_now, load_on_demand, safe_type
+from .frame_headers import Frame, NotAnImage, NotDicom, read_frames
 from .geometry import measure
-from .grouping import Stack, find_stacks
-from .loading import load_frame, load_now, load_on_demand, safe_type
-from .scan import Scan
+from .recognition import PathLike, find_files, named_like_slices
+from .stacking import Stack, find_stacks
 
 MAX_EAGER_FRAMES = 1000  # In one scan.
 MAX_EAGER_BYTES = 2**30  # In all the scans of one call.

@@ -1,0 +1,1 @@
+"""Files to `Scan` and back. Nothing here knows of Qt or napari."""

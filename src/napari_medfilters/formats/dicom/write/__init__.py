@@ -1,0 +1,1 @@
+"""From an array and its source to a new series."""
