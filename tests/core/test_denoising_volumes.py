@@ -49,6 +49,12 @@ def test_spacing_tells_which_axis_runs_across_the_slices():
     assert_array_equal(np.moveaxis(last, -1, 0), mf.denoise(noisy, axes=VOLUME))
 
 
+@pytest.mark.parametrize("depth", [1, 6])
+def test_a_few_slices_of_oblong_pixels_stay_slices(depth):
+    noisy = blobs(depth) + 15 * white((depth, 96, 96))
+    assert_array_equal(mf.denoise(noisy, spacing=(1, 1.5, 1), axes=VOLUME), mf.denoise(noisy, axes=VOLUME))
+
+
 def test_slabs_leave_no_seams(monkeypatch):
     clean = blobs(48, size=64)
     noisy = clean + 15 * white(clean.shape)

@@ -17,6 +17,7 @@ from ..noise.survey import SURROUNDINGS, survey_frame
 from .slabs import Denoising
 
 _THICKER = 1.05  # An axis this much coarser than both others runs across the slices.
+_NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the spacing says.
 _PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
 
 
@@ -78,10 +79,10 @@ def quick_estimate(frame: Frame) -> NDArray:
 
 def _slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
     """Noise is modelled within slices, so the axis across them goes first."""
-    steps = relative_spacing(spacing, axes, image)
-    order = list(check_axes(axes, as_image(image).ndim))
-    if len(order) == 3 and max(steps) > _THICKER * sorted(steps)[1]:
-        order.insert(0, order.pop(steps.index(max(steps))))
+    steps, shape = relative_spacing(spacing, axes, image), as_image(image).shape
+    order, coarsest = list(check_axes(axes, len(shape))), steps.index(max(steps))
+    if len(order) == 3 and max(steps) > _THICKER * sorted(steps)[1] and shape[order[0]] >= _NARROWEST:
+        order.insert(0, order.pop(coarsest))
     return order
 
 
