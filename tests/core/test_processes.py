@@ -5,6 +5,8 @@ import subprocess
 import sys
 import textwrap
 
+import pytest
+
 
 def run_python(code, **environment):
     done = subprocess.run(
@@ -66,3 +68,17 @@ def test_a_later_process_compiles_nothing(tmp_path):
     """
     first, second = (int(run_python(code, NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2))
     assert first > second == 0
+
+
+@pytest.mark.parametrize("warm", ["", "work()"])
+def test_a_thread_that_outlives_the_main_one(warm):
+    code = f"""
+import threading, numpy as np, napari_medfilters as mf
+def work(): return mf.denoise(np.random.default_rng(0).random((4, 64, 64)), quick=True).shape
+{warm}
+threading.Thread(target=lambda: (threading.main_thread().join(), print(work()))).start()
+"""
+    environment = os.environ | {"MEDFILTERS_THREADS": "3"}
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "(4, 64, 64)\n"
+    )

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -77,7 +77,10 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
     if workers == 0:
         drain()
         return results
-    helpers = [_pool(workers).submit(drain_alone) for _ in range(min(workers, len(items) - 1))]
+    helpers = []
+    with suppress(RuntimeError):  # Once the main thread has ended, Python's pools take no more work.
+        for _ in range(min(workers, len(items) - 1)):
+            helpers.append(_pool(workers).submit(drain_alone))
     try:
         drain_alone()  # The caller works too, so a pool that is busy with another job cannot stall it.
     finally:
