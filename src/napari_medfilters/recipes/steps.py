@@ -41,6 +41,10 @@ class Step:
             if key not in options and parameter.default is parameter.empty:
                 raise ValueError(f"the option {key!r} must be given")
             value = declaration.check(key, options.get(key, parameter.default))
+            if key == "axes" and is_sequence(value):  # Many programs write every JSON number with a point.
+                value = [
+                    int(axis) if isinstance(axis, float) and axis.is_integer() else axis for axis in value
+                ]
             option = declaration.options.get(key)
             if isinstance(option, NumberOrMap) and is_map(value):
                 raise ValueError(f"a step cannot hold a map: give {key} as a number, or call {name} itself")
