@@ -72,13 +72,13 @@ contributions:
       title: Batch
       python_name: napari_medfilters.plugin.widgets.recipes:Batch
     - id: napari-medfilters.read
-      title: Read DICOM
+      title: Read DICOM, NIfTI or NRRD
       python_name: napari_medfilters.plugin.files:get_reader
     - id: napari-medfilters.write
-      title: Write DICOM
+      title: Write DICOM, NIfTI or NRRD
       python_name: napari_medfilters.plugin.files:write_layer
     - id: napari-medfilters.open_files
-      title: Open DICOM files…
+      title: Open DICOM, NIfTI or NRRD…
       python_name: napari_medfilters.plugin.opening:open_files
     - id: napari-medfilters.open_folder
       title: Open DICOM folder…
@@ -155,13 +155,29 @@ contributions:
       accepts_directories: true
       # The last four match names without an extension. napari lower-cases patterns, so "[@-[]" stands
       # for a capital letter, as at the end of DICOMDIR.
-      filename_patterns: ["*.dcm", "*.dicom", "*.dic", "*.ima", "*[0-9][0-9]", "*.[0-9]", "*[@-[][0-9]", "*[@-[]"]
+      filename_patterns: [
+        "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.zip",
+        "*.dcm", "*.dicom", "*.dic", "*.ima", "*.dcm.gz", "*.dicom.gz", "*.ima.gz", "*[0-9].gz",
+        "*[0-9][0-9]", "*.[0-9]", "*[@-[][0-9]", "*[@-[]",
+      ]
 
   writers:
     - command: napari-medfilters.write
       display_name: DICOM
       layer_types: [image]
       filename_extensions: [.dcm]
+    - command: napari-medfilters.write
+      display_name: NIfTI
+      layer_types: [image]
+      filename_extensions: [.nii.gz, .nii]
+    - command: napari-medfilters.write
+      display_name: NRRD
+      layer_types: [image]
+      filename_extensions: [.nrrd]
+    - command: napari-medfilters.write
+      display_name: NIfTI or NRRD
+      layer_types: [labels]
+      filename_extensions: [.nii.gz, .nii, .nrrd]
 
   sample_data:
     - {command: napari-medfilters.sample_ct, key: ct, display_name: Abdomen CT}

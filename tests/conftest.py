@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -10,3 +12,17 @@ def corpus():
     if not os.environ.get("MEDFILTERS_CORPUS"):
         pytest.skip("MEDFILTERS_CORPUS is not set")
     return Path(os.environ["MEDFILTERS_CORPUS"])
+
+
+@pytest.fixture
+def validator_errors():
+    """A function from a file to the errors that dciodvfy finds in it."""
+    if not shutil.which("dciodvfy"):
+        pytest.skip("dciodvfy is not installed")
+
+    def errors(path):
+        report = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace").stderr
+        # A reference to a source with an illegal UID repeats the source's own error.
+        return {line.split(" in (0x")[0] for line in report.splitlines() if line.startswith("Error")}
+
+    return errors

@@ -37,7 +37,9 @@ from .formats.dicom import DicomError as DicomError
 from .formats.dicom import DicomWarning as DicomWarning
 from .formats.dicom import read_dicom as read_dicom
 from .formats.dicom import write_dicom as write_dicom
+from .formats.reading import read as read
 from .formats.scan import Scan as Scan
+from .formats.writing import write as write
 from .plugin.console import filter_layer as filter_layer
 from .plugin.console import layer_recipe as layer_recipe
 from .recipes.recipe import Recipe as Recipe

@@ -8,7 +8,8 @@ from PIL import Image
 from pydicom import uid
 from pydicom.fileset import FileSet
 
-from napari_medfilters.formats.dicom import DicomError, DicomWarning, is_dicom, read_dicom
+from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom
+from napari_medfilters.formats.finding import holds_scans
 from tests.dicom.builders import make_image, ramp, save, write_image, write_series
 
 
@@ -23,10 +24,9 @@ def test_other_formats_are_declined(tmp_path):
         Image.fromarray(ramp(32, 32, dtype=np.uint8)).save(tmp_path / name)
     (tmp_path / "zeros").write_bytes(bytes(4096))
     for name in ("photo.jpg", "photo.tif", "empty", "pictures", "zeros", "missing", "null\0"):
-        assert not is_dicom(tmp_path / name)
+        assert not holds_scans(tmp_path / name)
         with pytest.raises(DicomError, match=name):
             read_dicom(tmp_path / name)
-    assert not is_dicom(None)
 
 
 @pytest.mark.parametrize(("implicit", "little"), [(True, True), (False, True), (False, False)])
@@ -34,7 +34,7 @@ def test_bare_data_set_without_preamble_or_extension(tmp_path, implicit, little)
     dataset = make_image(ramp(4, 5).astype("<i2" if little else ">i2"))
     del dataset.file_meta
     dataset.save_as(tmp_path / "1234", implicit_vr=implicit, little_endian=little)
-    assert is_dicom(tmp_path / "1234")
+    assert holds_scans(tmp_path / "1234")
     np.testing.assert_array_equal(read_dicom(tmp_path)[0].data, ramp(4, 5))
 
 
@@ -43,8 +43,8 @@ def test_nested_study_skips_strays_and_unfinished_writes(tmp_path):
     write_series(tmp_path / "hidden/.medfilters-1.partial/series", ramp(9, 4, 5))
     write_report(tmp_path / "a/report.dcm")
     (tmp_path / "a/readme.txt").write_text("Not for diagnosis")
-    assert is_dicom(tmp_path)
-    assert not is_dicom(tmp_path / "hidden")
+    assert holds_scans(tmp_path)
+    assert not holds_scans(tmp_path / "hidden")
     assert [scan.data.shape for scan in read_dicom(tmp_path)] == [(3, 4, 5)]
 
 
@@ -83,7 +83,7 @@ def test_dicomdir_gives_what_it_lists_in_any_case(tmp_path):
     save(make_image(ramp(8, 8)), tmp_path / "cd/unlisted.dcm")
     slices = sorted((tmp_path / "cd").rglob("IM*"))
     slices[0].rename(slices[0].with_name(slices[0].name.lower()))
-    assert is_dicom(tmp_path / "cd/DICOMDIR")
+    assert holds_scans(tmp_path / "cd/DICOMDIR")
     (scan,) = read_dicom(tmp_path / "cd/DICOMDIR")
     np.testing.assert_array_equal(scan.data, ramp(3, 4, 5))
     slices[2].unlink()

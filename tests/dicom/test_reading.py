@@ -15,10 +15,12 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from napari_medfilters.core.engine.monitor import Cancelled, Monitor
-from napari_medfilters.formats.dicom import DicomError, DicomWarning, is_dicom, read_dicom, write_dicom
-from napari_medfilters.formats.dicom.errors import quiet
+from napari_medfilters.formats import limits
+from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom, write_dicom
 from napari_medfilters.formats.dicom.read import reader
 from napari_medfilters.formats.dicom.read.stored_values import PixelStore
+from napari_medfilters.formats.errors import quiet
+from napari_medfilters.formats.finding import holds_scans
 from tests.dicom.builders import make_image, ramp, save, write_enhanced, write_image, write_series
 
 MUTATIONS = 150
@@ -45,7 +47,7 @@ def test_long_series_decodes_only_what_is_asked_for(tmp_path, monkeypatch):
 def test_study_turns_lazy_once_memory_is_spent(tmp_path, monkeypatch):
     for name in "ab":
         write_series(tmp_path / name, ramp(3, 4, 5))
-    monkeypatch.setattr(reader, "MAX_EAGER_BYTES", 200)
+    monkeypatch.setattr(limits, "MAX_EAGER_BYTES", 200)
     assert [isinstance(scan.data, np.ndarray) for scan in read_dicom(tmp_path)] == [True, False]
 
 
@@ -120,7 +122,7 @@ def test_mutations_give_a_result_or_a_dicom_error(tmp_path, kind):
         places = rng.integers(128, content.size, rng.integers(1, 5))
         content[places] = rng.choice([0, 255, *b"\\-e9", *rng.integers(256, size=4)], places.size)
         content[: places[0] if attempt % 10 == 0 else None].tofile(path)
-        assert is_dicom(path) in (True, False)
+        assert holds_scans(path) in (True, False)
         try:
             scans = read_dicom(path)
         except DicomError:

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from napari_medfilters.core.engine.monitor import Cancelled, Monitor
-from napari_medfilters.formats.dicom import DicomError, is_dicom, read_dicom, write_dicom
-from napari_medfilters.formats.dicom.write import spool
+from napari_medfilters.formats import slabs
+from napari_medfilters.formats.dicom import DicomError, read_dicom, write_dicom
 from napari_medfilters.formats.dicom.write.value_encoding import Encoding
+from napari_medfilters.formats.finding import holds_scans
 from tests.dicom.builders import ramp, write_series
 
 
@@ -50,7 +51,7 @@ def test_cancel_midway_leaves_nothing_and_shows_nothing(tmp_path, scan, monkeypa
     visible, encode = [], Encoding.encode
 
     def encode_then_cancel(*args):
-        visible.append(is_dicom(tmp_path))
+        visible.append(holds_scans(tmp_path))
         if len(visible) == 3:
             monitor.cancel()
         return encode(*args)
@@ -73,7 +74,7 @@ def test_wrong_shape_or_lost_source_leaves_nothing(tmp_path, scan):
 
 @pytest.mark.parametrize("chunks", [(1, 6, 7), (3, 6, 7), (4, 4, 3)])
 def test_each_chunk_is_computed_once(tmp_path, scan, chunks, monkeypatch):
-    monkeypatch.setattr(spool, "BATCH_BYTES", 700)
+    monkeypatch.setattr(slabs, "BATCH_BYTES", 700)
     computed = []
     lazy = dask.array.from_array(scan.data, chunks).map_blocks(
         lambda block: computed.append(1) or block / 3, meta=np.ones((0, 0, 0))
@@ -84,7 +85,7 @@ def test_each_chunk_is_computed_once(tmp_path, scan, chunks, monkeypatch):
 
 
 def test_lazy_stack_is_never_whole_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "BATCH_BYTES", 2**20)
+    monkeypatch.setattr(slabs, "BATCH_BYTES", 2**20)
     lazy = dask.array.random.default_rng(0).random((64, 256, 256), chunks=(1, 256, 256))
     tracemalloc.start()
     try:

@@ -1,3 +1,5 @@
+import shutil
+
 import pydicom
 import pytest
 from npe2 import PluginManager
@@ -9,6 +11,7 @@ import napari_medfilters as mf
 from napari_medfilters.plugin.files import get_reader
 from napari_medfilters.plugin.launch import make_viewer
 from tests.dicom.builders import ramp, write_image, write_series
+from tests.formats.volumes import assert_same_in_space, in_itk, in_nibabel, oblique, save_nifti
 
 OURS = {"plugin": "napari-medfilters"}
 VOLUME = ramp(5, 20, 30)
@@ -60,7 +63,21 @@ def test_other_things_are_declined(tmp_path):
     assert get_reader(str(tmp_path)) is get_reader(str(tmp_path / "a.jpg")) is None
 
 
-@pytest.mark.parametrize("name", ["a.DCM", "IM0001", "IM1", "DICOMDIR", "1.2.840.5", "a.png", "scan01.tif"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a.DCM",
+        "IM0001",
+        "IM1",
+        "DICOMDIR",
+        "1.2.840.5",
+        "a.nii.gz",
+        "a.zip",
+        "a.dcm.gz",
+        "a.png",
+        "scan01.tif",
+    ],
+)
 def test_usual_names_reach_the_reader(name):
     PluginManager.instance().discover()
     readers = [reader.plugin_name for reader in PluginManager.instance().iter_compatible_readers([name])]
@@ -86,3 +103,28 @@ def test_the_command_docks_auto_denoise(qtbot, tmp_path):
         viewer = make_viewer(paths)
         assert viewer.window.dock_widgets["Auto denoise (napari-medfilters)"].image.value.data.shape == shape
         viewer.close()
+
+
+@pytest.mark.parametrize("name", ["b.nii.gz", "b.nrrd", "b.dcm"])
+def test_a_nifti_is_read_filtered_and_saved_in_its_place(viewer, tmp_path, name):
+    source = save_nifti(tmp_path / "t1.nii.gz", VOLUME, oblique(left_handed=True))
+    (layer,) = viewer.open(source, **OURS)
+    assert (layer.name, layer.scale.tolist()) == ("t1", [2.5, 0.75, 0.5])
+    mf.filter_layer(layer, "median_filter").save(str(tmp_path / name))
+    assert_same_in_space(in_itk(tmp_path / name), (mf.median_filter(VOLUME), in_nibabel(source)[1]))
+
+
+def test_a_zip_opens_without_its_thumbnails_and_the_command_opens_pictures(viewer, tmp_path):
+    write_series(tmp_path / "cd", VOLUME)
+    Image.new("L", (8, 8)).save(tmp_path / "cd/logo.png")
+    (layer,) = viewer.open(shutil.make_archive(tmp_path / "cd", "zip", tmp_path / "cd"), **OURS)
+    assert_array_equal(layer.data, VOLUME)
+    other = make_viewer([tmp_path / "cd/logo.png"])
+    assert other.layers[0].data.shape == (8, 8)
+    other.close()
+
+
+def test_ct_windows_suit_a_nifti(viewer, dock, tmp_path):
+    (layer,) = viewer.open(save_nifti(tmp_path / "ct.nii", VOLUME), **OURS)
+    dock("CT windows").apply("Soft tissue")
+    assert layer.contrast_limits == [-160, 240]

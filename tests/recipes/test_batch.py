@@ -1,4 +1,3 @@
-import csv
 import subprocess
 import sys
 import time
@@ -11,30 +10,13 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import napari_medfilters as mf
-from napari_medfilters.cli import main
-from napari_medfilters.formats import pictures
+from napari_medfilters.formats import pixels
+from napari_medfilters.recipes import jobs
 from tests.dicom.builders import write_series
+from tests.recipes.batches import MEDIAN, STACK, run, summary
 from tests.scans import random_image
 
-STACK = random_image((6, 30, 40), "u2", levels=4000)
-MEDIAN = mf.median_filter(STACK)
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "in").mkdir()
-    mf.Recipe([{"filter": "median_filter"}]).save("recipe.json")
-    return tmp_path
-
-
-def run(*inputs, out="out"):
-    return main(["run", "recipe.json", *map(str, inputs), "-o", out])
-
-
-def summary(folder):
-    with (folder / "out/summary.csv").open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
+pytestmark = pytest.mark.usefixtures("folder")
 
 
 def read_png(path):
@@ -77,14 +59,15 @@ def test_a_stretch_keeps_the_bit_depth_and_claims_no_units(folder):
 
 @pytest.mark.parametrize("shape", [(6, 30, 40), (2, 3, 30, 40)])
 def test_large_files_pass_through_in_slabs(folder, monkeypatch, shape):
-    monkeypatch.setattr(pictures, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(pictures, "_CHUNK_BYTES", 5000)
+    monkeypatch.setattr(jobs, "LARGE_BYTES", 1000)
+    for module in jobs, pixels:
+        monkeypatch.setattr(module, "CHUNK_BYTES", 5000)
     mf.Recipe([{"filter": "median_filter", "axes": [-3, -2, -1]}]).save("recipe.json")
     np.save("in/a.npy", STACK.reshape(shape))
     tifffile.imwrite("in/a.tif", STACK.reshape(shape), photometric="minisblack")
     write_series(folder / "in/ct", STACK)
     assert all(
-        pictures.open_picture(folder / "in" / name).data.npartitions > 1 for name in ("a.npy", "a.tif")
+        mf.read(folder / "in" / name, lazy=True)[0].data.npartitions > 1 for name in ("a.npy", "a.tif")
     )
     assert run("in") == 0
     expected = mf.median_filter(STACK.reshape(shape), axes=(-3, -2, -1))
@@ -195,34 +178,9 @@ def test_killed_and_resumed(folder):
     assert not any(folder.glob("out/.*.partial"))
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-def test_on_a_cluster(folder, monkeypatch):
-    from distributed import Client, LocalCluster, get_task_stream
-
-    monkeypatch.setattr(pictures, "LARGE_BYTES", STACK.nbytes * 3)
-    monkeypatch.setattr(pictures, "_CHUNK_BYTES", STACK.nbytes)
-    write_series(folder / "in/ct", STACK)
-    np.save("in/small.npy", STACK)
-    np.save("in/large.npy", np.tile(STACK, (4, 1, 1)))
-    (folder / "in/bad.png").write_text("not an image")
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-        get_task_stream(client) as stream,
-    ):
-        assert run("in", "--scheduler", cluster.scheduler_address) == 1
-    assert len(stream.data) >= 3 + 4
-    assert sorted(row["status"] for row in summary(folder)) == ["done", "done", "done", "failed"]
-    assert_array_equal(mf.read_dicom("out")[0].data, MEDIAN)
-    assert_array_equal(np.load("out/small.npy"), MEDIAN)
-    assert_array_equal(np.load("out/large.npy"), np.tile(MEDIAN, (4, 1, 1)))
-
-
 @pytest.mark.parametrize("large_bytes", [1000, 10**9])
 def test_3d_steps_never_mix_channels(folder, monkeypatch, large_bytes):
-    monkeypatch.setattr(pictures, "LARGE_BYTES", large_bytes)
+    monkeypatch.setattr(jobs, "LARGE_BYTES", large_bytes)
     mf.Recipe([{"filter": "median_filter", "axes": [-3, -2, -1]}]).save("recipe.json")
     hyperstack = STACK.reshape(3, 2, 30, 40)
     tifffile.imwrite("in/a.tif", hyperstack, imagej=True, metadata={"axes": "ZCYX"})

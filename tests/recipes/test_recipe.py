@@ -73,6 +73,14 @@ def with_step(**step):
         ('{"version": 1, "version": 1}', "given twice"),
         ('{"version": 1,\n}', "not JSON.* line"),
         ("[]", 'no "version"'),
+        (" \n", "it is empty"),
+        ('// Mine\n{"version": 1}', "comments are not allowed.* line 1"),
+        ('{"version": 1,\n# Mine\n"steps": []}', "comments are not allowed.* line 2"),
+        ('{"version": 1, "steps": [{"filter": "denoise"},]}', "a comma may not follow the last entry"),
+        ("{\u201cversion\u201d: 1}", "straight double quotes"),
+        ('{"version": 1, "steps": [{"filter": "denoise", "quick": True}]}', "lower case"),
+        ('{"version": 1, "steps": [', "ends too early"),
+        (with_step(filter="median_filter", axes=[-2.5, -1]), "step 2 .*axes must be"),
         pytest.param("[" * 100_000, "not a recipe|not JSON", id="deep"),
     ],
 )
@@ -99,3 +107,9 @@ def test_options_that_came_later_leave_stored_steps_as_they_were():
 def test_a_map_is_refused(sigma):
     with pytest.raises(mf.RecipeError, match="cannot hold a map: give sigma as a number"):
         mf.Recipe([{"filter": "denoise", "sigma": sigma}])
+
+
+def test_whole_numbers_may_have_a_point():
+    plain = {"filter": "median_filter", "size": 5, "axes": [-3, -2, -1]}
+    pointed = mf.Recipe([plain | {"size": 5.0, "axes": [-3.0, -2.0, -1.0]}])
+    assert json.dumps(pointed.steps) == json.dumps(mf.Recipe([plain]).steps)

@@ -2,29 +2,28 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .dicom.read.stacking import Stack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """One image, volume or series of volumes, as returned by `read_dicom`.
+    """One image, volume or series of volumes, as returned by `read`.
 
     Attributes
     ----------
     data : numpy.ndarray or dask.array.Array
-        Real values, such as Hounsfield units. Slices ascend along their normal.
+        Real values, such as Hounsfield units. DICOM slices ascend along their normal; other
+        formats keep their file's order, with its fastest axis last.
     spacing : tuple of float
         Millimetres along each spatial axis: two for a plane or cine, three for a volume. The
         spatial axes are the last ones, before a colour axis.
     name : str
-        Modality, series number and description, without the patient's name or ID.
+        Modality, series number and description, without the patient's name or ID. For other formats
+        than DICOM, the file's name.
     modality : str
-        Such as ``"CT"``.
+        Such as ``"CT"``; empty if unknown.
     window : tuple of float or None
         The lower and upper end of the file's display window, in real units.
     inverted : bool
@@ -36,7 +35,8 @@ class Scan:
     padding : float or None
         The real value that marks pixels outside the field of view.
     axis_labels : tuple of str
-        One for each axis but colour, from ``time``, ``component``, ``echo``, ``z``, ``y``, ``x``.
+        One for each axis but colour, from ``time``, ``component``, ``channel``, ``echo``, ``z``,
+        ``y``, ``x``.
     affine : numpy.ndarray or None
         The 4 x 4 matrix from ``(z, y, x, 1)`` indices to the patient's (left, posterior,
         superior, 1) in millimetres, shear included. A single plane has z = 0.
@@ -49,23 +49,72 @@ class Scan:
     data: Any
     spacing: tuple[float, ...]
     name: str
-    modality: str
-    window: tuple[float, float] | None
-    inverted: bool
-    rgb: bool
-    units: str
-    padding: float | None
-    axis_labels: tuple[str, ...]
-    affine: np.ndarray | None
-    files: tuple[Path, ...]
-    warnings: tuple[str, ...]
-    _stack: "Stack"
+    modality: str = ""
+    window: tuple[float, float] | None = None
+    inverted: bool = False
+    rgb: bool = False
+    units: str = ""
+    padding: float | None = None
+    axis_labels: tuple[str, ...] = ()
+    affine: np.ndarray | None = None
+    files: tuple[Path, ...] = ()
+    warnings: tuple[str, ...] = ()
+    _origin: Any = None  # What its own format needs to write another like it.
+    _shape: tuple[int, ...] = ()
+    _spacing_known: bool = True  # Else only its ratios mean anything.
+    _is_labels: bool = False  # As its file declares.
+    _caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
+
+    def __post_init__(self) -> None:
+        # `_origin` describes this shape, also in a copy that is given other data.
+        object.__setattr__(self, "_shape", self._shape or self.data.shape)
 
     def __repr__(self) -> str:
         # No paths, and no warnings that quote them: folders are often named after patients.
         spacing = " x ".join(f"{step:.4g}" for step in self.spacing)
-        return f"<Scan {self.name!r}: {self.data.shape} {self.data.dtype}, {spacing} mm>"
+        unit = " mm" if self._spacing_known or self.modality else ""
+        return f"<Scan {self.name!r}: {self.data.shape} {self.data.dtype}, {spacing}{unit}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # napari copies a layer's metadata freely, and the pixels must not be copied along.
         return self
+
+
+class Derivation(NamedTuple):
+    """How the data to be written came from the scan that it is like."""
+
+    description: str
+    same_units: bool
+
+    @property
+    def line(self) -> str:
+        """The description, fit for a header in which a line break or a null would start something new."""
+        return "".join(letter if letter.isprintable() else " " for letter in self.description).strip()
+
+
+def plain_labels(ndim: int) -> tuple[str, ...]:
+    """For axes that nothing names."""
+    return (*["component"] * ndim, "time", "z", "y", "x")[-ndim:]
+
+
+def plain_scan(data: Any, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:
+    """The pattern for an array that came from no file."""
+    ndim = data.ndim - 1 if rgb else data.ndim
+    steps = (spacing or (1.0,) * ndim)[-3:]
+    return Scan(data, steps, "", rgb=rgb, axis_labels=plain_labels(ndim), _spacing_known=bool(spacing))
+
+
+def checked_data(data: Any, like: Scan | None, description: str) -> Any:
+    """The arguments that every writer takes. Returns a NumPy or dask array."""
+    if not isinstance(description, str):
+        raise TypeError(f"description must be text, got {type(description).__name__}")
+    if like is not None and not isinstance(like, Scan):
+        raise TypeError(f"like must be one Scan from read or read_dicom, or None, got {type(like).__name__}")
+    data = data if hasattr(data, "to_delayed") else np.asarray(data)
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"data must hold real numbers, got {data.dtype}")
+    if like is not None and data.shape != like._shape:
+        raise ValueError(f"data has shape {data.shape}, but must have that of like, {like._shape}")
+    if data.ndim < 2 or not data.size > 0:
+        raise ValueError(f"data must have at least two axes, and none empty, got shape {data.shape}")
+    return data

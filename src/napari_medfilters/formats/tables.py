@@ -1,26 +1,13 @@
-"""Write a file whole or not at all, and tables that are safe to open in a spreadsheet."""
+"""Tables that are safe to open in a spreadsheet."""
 
 import csv
 import io
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
+from .disk import replacing
+
 _FORMULA_STARTS = ("=", "+", "-", "@")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name beside `path`, which takes its place if the block succeeds."""
-    temporary = path.with_name(f".medfilters-{uuid.uuid4().hex}.partial")
-    try:
-        yield temporary
-        temporary.replace(path)
-    except OSError as error:
-        raise type(error)(f"{path} cannot be written: {error.strerror or error}") from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def table_text(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:

@@ -41,7 +41,8 @@ def plot_profile(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...], l
     for entry in entries:
         values = ndimage.map_coordinates(_plane(entry.image, index), points, order=1, mode="nearest")
         axes.plot(distance, values, linewidth=0.9, label=_literal(entry.title[:28]))
-    axes.set(xlabel="Distance (mm)" if source.history.scan else "Distance", ylabel=source.units or "Value")
+    is_in_mm = source.history.scan is not None and source.history.scan._spacing_known
+    axes.set(xlabel="Distance (mm)" if is_in_mm else "Distance", ylabel=source.units or "Value")
 
 
 def plot_histograms(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...]) -> None:

@@ -1,51 +1,96 @@
 """napari's reader, writer and samples."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..formats.dicom import DicomWarning, is_dicom, read_dicom, write_dicom
-from ..formats.scan import Scan
+from ..formats.disk import as_paths
+from ..formats.errors import collected_warnings
+from ..formats.finding import holds_scans
+from ..formats.pixels import Loader
+from ..formats.reading import find_all, read_found
+from ..formats.scan import Scan, plain_scan
+from ..formats.writing import write
 from .history import KEY, History, history_of
+from .labels import is_label_map, lay_on
 
 LayerData = tuple[Any, dict[str, Any], str]
 
 
 def get_reader(path: str | list[str]) -> Callable[..., list[LayerData]] | None:
-    return read_layers if any(map(is_dicom, path if isinstance(path, list) else [path])) else None
+    """TIFF, PNG and .npy stay with napari's own reader."""
+    paths = path if isinstance(path, list) else [path]
+    return read_layers if any(holds_scans(Path(each)) for each in paths) else None
+
+
+@contextmanager
+def _notifying() -> Iterator[None]:
+    """In plain words, and every time: Python shows a warning once."""
+    from napari.utils.notifications import show_warning
+
+    with collected_warnings() as messages:
+        yield
+    for message in messages:
+        show_warning(message)
 
 
 def read_layers(path: str | list[str]) -> list[LayerData]:
-    from napari.utils.notifications import show_warning
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DicomWarning)  # Shown below, in plain words and every time.
-        scans = read_dicom(path)
-    for message in dict.fromkeys(message for scan in scans for message in scan.warnings):
-        show_warning(message)
+    paths = as_paths(path)
+    found = find_all(paths)
+    if not all(source.is_picture for source in found.inputs):  # Beside scans, pictures are a CD's thumbnails.
+        found.inputs = [source for source in found.inputs if not source.is_picture or source.origin in paths]
+    with _notifying():
+        scans = read_found(paths, found, Loader(None))
+        maps = list(filter(is_label_map, scans))
+        images = [scan for scan in scans if scan not in maps]
+        labels = [_labels_data(scan, images or _open_scans()) for scan in maps]
     # The main scan goes on top and is selected. Showing the others too would overlay unrelated series.
-    return [_layer_data(scan, visible=scan is scans[0]) for scan in reversed(scans)]
+    return [_image_data(scan, visible=scan is images[0]) for scan in reversed(images)] + labels
 
 
-def _layer_data(scan: Scan, visible: bool) -> LayerData:
+def _open_scans() -> list[Scan]:
+    """Those of the current viewer's images, the visible and upper ones first."""
+    import napari
+
+    viewer = napari.current_viewer()
+    layers = [layer for layer in (viewer.layers if viewer else []) if isinstance(layer, napari.layers.Image)]
+    scans = (history_of(layer.metadata).scan for layer in sorted(layers, key=lambda layer: layer.visible))
+    return [scan for scan in scans if scan is not None][::-1]
+
+
+def _settings(scan: Scan) -> dict[str, Any]:
     others = len(scan.axis_labels) - len(scan.spacing)
-    settings = {
+    return {
         "name": scan.name,
-        "rgb": scan.rgb,
         # Only a scale: under the true, possibly sheared `scan.affine`, the slider would skip slices.
         "scale": (1.0,) * others + scan.spacing,
         "units": ("mm",) * len(scan.axis_labels),  # napari warns if layers differ in an axis's units.
         "axis_labels": scan.axis_labels,
-        "visible": visible,
-        "metadata": {KEY: History(scan)},
     }
+
+
+def _image_data(scan: Scan, visible: bool) -> LayerData:
+    settings = _settings(scan) | {"rgb": scan.rgb, "visible": visible, "metadata": {KEY: History(scan)}}
+    if scan.inverted:  # Only then, because the caller may ask for a Labels layer, which has no such map.
+        settings["colormap"] = "gray_r"
     if not scan.rgb:
-        settings["colormap"] = "gray_r" if scan.inverted else "gray"
         settings["contrast_limits"] = scan.window or fitting_limits(scan.data, scan.rgb)
     return scan.data, settings, "image"
+
+
+def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
+    scan, scale, translate = lay_on(scan, images)
+    history = History(scan, opened_at=(scale, translate))
+    data = scan.data if scan.data.dtype.kind in "iu" else scan.data.astype(np.int32)
+    return (
+        data,
+        _settings(scan) | {"scale": scale, "translate": translate, "metadata": {KEY: history}},
+        "labels",
+    )
 
 
 def fitting_limits(data: Any, rgb: bool) -> tuple[float, float]:
@@ -70,14 +115,12 @@ def _write(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
     if history.is_aid:
         raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
     data = data[0] if settings.get("multiscale") else data
-    options: dict[str, Any] = {"description": describe(history.steps)}
-    if history.scan is None:
-        options |= {"spacing": np.abs(settings["scale"][-3:]), "rgb": settings["rgb"]}
-    elif not keeps_units(history.steps):
-        options["same_units"] = False
-    elif history.steps:
-        options["same_units"] = True
-    return [str(file) for file in write_dicom(path, data, history.scan, **options)]
+    like, same_units = history.scan, keeps_units(history.steps) if history.steps else None
+    if like is None:
+        like = plain_scan(data, settings.get("rgb", False), tuple(np.abs(settings["scale"]).tolist()))
+    with _notifying():
+        files = write(path, data, like, description=describe(history.steps), same_units=same_units)
+    return [str(file) for file in files]
 
 
 def _sample(file: str, **overrides: Any) -> list[LayerData]:

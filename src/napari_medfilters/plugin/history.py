@@ -16,6 +16,8 @@ class History:
     scan: "Scan | None" = None
     steps: "tuple[Step, ...]" = ()
     is_aid: bool = False  # A preview or a removed part: shown, but never offered as an input.
+    # The scale and translation of labels as opened. While those stay, their file's geometry holds.
+    opened_at: tuple[tuple[float, ...], ...] = ()
 
 
 def history_of(metadata: Mapping[str, Any]) -> History:

@@ -15,7 +15,9 @@ from .files import read_layers, sample_ct
 
 def launch(paths: Sequence[Path]) -> None:
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & set(os.environ):
-        raise OSError("there is no display to open a window on. Without one, use: medfilters run")
+        raise OSError(
+            "there is no display to open a window on. Without one, use: medfilters denoise, or medfilters run"
+        )
     viewer = make_viewer(paths)  # noqa: F841  (a viewer lives only as long as it is referred to)
     napari.run()
 

@@ -1,4 +1,4 @@
-"""Menu commands that open DICOM with our reader. napari's own claims .dcm too, but drops the spacing."""
+"""Menu commands that open scans with our reader. napari's own claims them too, but drops the spacing."""
 
 from collections.abc import Sequence
 
@@ -7,12 +7,15 @@ from napari.layers import Image
 from napari.utils.notifications import show_error
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from ..formats.dicom import DicomError
+from ..formats.errors import FormatError
 from .files import LayerData, fitting_limits, read_layers
 
 
 def add_scans(viewer: napari.Viewer, layers: Sequence[LayerData]) -> None:
-    for data, settings, _ in layers:
+    for data, settings, kind in layers:
+        if kind == "labels":
+            viewer.add_labels(data, **settings)
+            continue
         layer = viewer.add_image(data, **settings)
         if not layer.rgb:
             widen_slider(layer, fitting_limits(data, rgb=False))
@@ -26,11 +29,11 @@ def widen_slider(layer: Image, limits: tuple[float, float]) -> None:
 
 
 def open_files(viewer: napari.Viewer) -> None:
-    _open(viewer, QFileDialog.getOpenFileNames(QApplication.activeWindow(), "Open DICOM files")[0])
+    _open(viewer, QFileDialog.getOpenFileNames(QApplication.activeWindow(), "Open scan files or a zip")[0])
 
 
 def open_folder(viewer: napari.Viewer) -> None:
-    folder = QFileDialog.getExistingDirectory(QApplication.activeWindow(), "Open a DICOM folder")
+    folder = QFileDialog.getExistingDirectory(QApplication.activeWindow(), "Open a folder of scans")
     _open(viewer, [folder] if folder else [])
 
 
@@ -38,5 +41,5 @@ def _open(viewer: napari.Viewer, paths: list[str]) -> None:
     try:
         if paths:
             add_scans(viewer, read_layers(paths))
-    except DicomError as error:
+    except FormatError as error:
         show_error(str(error))

@@ -9,6 +9,9 @@ from napari.layers import Labels, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..formats.scan import Scan
+from .history import history_of
+from .labels import volume_shape, voxel_mapping
 from .sources import Source, finest_data, to_world
 
 _ANGLES = np.linspace(0, 2 * np.pi, 256, endpoint=False)
@@ -23,6 +26,7 @@ class Region:
     to_world: NDArray
     outlines: list[NDArray]
     labels: Any = None
+    scan: Scan | None = None  # Of labels that lie where their file says.
 
     @classmethod
     def of(cls, layer: Shapes | Labels | None) -> "Region":
@@ -30,7 +34,7 @@ class Region:
         if layer is None:
             return cls("", np.eye(1), [])
         if isinstance(layer, Labels):
-            return cls(layer.name, to_world(layer), [], finest_data(layer) != 0)
+            return cls(layer.name, to_world(layer), [], finest_data(layer) != 0, _unmoved_scan(layer))
         outlines = [
             _ellipse(points) if kind == "ellipse" else np.array(points, float)
             for kind, points in zip(layer.shape_type, layer.data, strict=True)
@@ -42,18 +46,53 @@ class Region:
         """In the image's shape. A region of fewer axes repeats along the image's first ones, as on screen."""
         if not self.name:
             return None
-        to_image = into_image(self.to_world, source)
-        shape = source.shape[1 - len(to_image) :]
-        mask = np.zeros(shape, bool)
-        if self.labels is not None:
-            _paint_labels(mask, np.asarray(self.labels), to_image)
-        for outline in self.outlines:
-            _paint_outline(mask, outline @ to_image[:-1, :-1].T + to_image[:-1, -1])
+        mask = self._in_patient(source)
+        if mask is None:
+            mask = self._on_screen(source)
         if not mask.any():
             raise ValueError(
                 f"The region {self.name} covers no pixel of {source.name}. Draw or paint an area first."
             )
         return np.broadcast_to(mask, source.shape)
+
+    def _in_patient(self, source: Source) -> NDArray | None:
+        """For labels and an image that both came from files with a place in the patient."""
+        image = source.history.scan
+        if self.scan is None or image is None or source.data.shape != image.data.shape:
+            return None
+        to_image = voxel_mapping(self.scan, image)
+        if to_image is None:
+            return None
+        mask = np.zeros(volume_shape(image), bool)
+        labels = np.asarray(self.labels).reshape(-1, *volume_shape(self.scan))
+        if (
+            len(labels) > 1
+            and self.scan.data.shape == image.data.shape
+            and np.allclose(to_image, np.eye(4), atol=1e-3)
+        ):
+            return labels.reshape(source.shape)  # One for each volume.
+        _paint_labels(mask, np.asarray(labels.any(axis=0)), to_image)
+        return mask[0] if len(image.spacing) == 2 else mask
+
+    def _on_screen(self, source: Source) -> NDArray:
+        to_image = into_image(self.to_world, source)
+        mask = np.zeros(source.shape[1 - len(to_image) :], bool)
+        if self.labels is not None:
+            _paint_labels(mask, np.asarray(self.labels), to_image)
+        for outline in self.outlines:
+            _paint_outline(mask, outline @ to_image[:-1, :-1].T + to_image[:-1, -1])
+        return mask
+
+
+def _unmoved_scan(layer: Labels) -> Scan | None:
+    """Once the user has moved the layer, it counts where it is seen."""
+    history = history_of(layer.metadata)
+    if history.scan is None or finest_data(layer).shape != history.scan.data.shape:
+        return None
+    scale, translate = history.opened_at or (((1.0,) * layer.ndim + history.scan.spacing)[-layer.ndim :], 0)
+    opened = np.diag([*scale, 1.0])
+    opened[:-1, -1] = translate
+    return history.scan if np.allclose(to_world(layer), opened) else None
 
 
 def into_image(to_world: NDArray, source: Source) -> NDArray:

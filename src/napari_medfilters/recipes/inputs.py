@@ -1,48 +1,78 @@
 """Turn the files and folders that a user names into items of work."""
 
-import os
 import re
-import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.engine.monitor import checkpoint, share
-from ..formats.dicom import DicomError, DicomWarning, is_dicom, read_dicom
-from ..formats.pictures import OPENERS
+from ..formats.archives import is_zip
+from ..formats.catalog import TITLES
+from ..formats.dicom import NoImages
+from ..formats.errors import FormatError
+from ..formats.finding import Found, Input, companions, find, why_unused
+from ..formats.pixels import Loader
 from ..formats.scan import Scan
 
 
 @dataclass(frozen=True)
 class Item:
-    """One picture file, one DICOM scan, or one thing that cannot be read."""
+    """One file, one DICOM scan, or one thing that cannot be read."""
 
     label: str
-    files: tuple[Path, ...] = ()
+    files: tuple[Path, ...] = ()  # Absolute, for workers elsewhere.
     name: Path = Path()  # What it would like to be called in the output folder.
-    scan: Scan | None = None
+    scan: Scan | None = None  # A series is known only once its headers are read. A file waits for its turn.
     problem: str = ""
 
 
-def find_items(inputs: Sequence[Path], out: Path) -> list[Item]:
-    items: list[Item] = []
-    loose: dict[Path, list[Path]] = defaultdict(list)
+@dataclass
+class Work:
+    items: list[Item] = field(default_factory=list)
+    passed_over: dict[Path, str] = field(default_factory=dict)  # With the reason.
+
+
+def find_work(inputs: Sequence[Path], out: Path) -> Work:
+    work, loose, strays = Work(), defaultdict[Path, list[Path]](list), dict[Path, str]()
     for path in dict.fromkeys(inputs):
         checkpoint()
-        if path.is_dir():
-            items += _folder_items(path, Path(path.resolve().name) if len(inputs) > 1 else Path(), out)
-        elif not path.is_file():
-            items.append(Item(str(path), problem="there is no such file or folder"))
-        elif path.suffix.lower() in OPENERS:
-            items.append(Item(str(path), (path,), Path(path.name)))
-        elif is_dicom(path):
-            loose[path.parent].append(path)  # A shell's *.dcm is still one series.
-        else:
-            items.append(Item(str(path), problem="it is not a DICOM, TIFF, PNG or .npy file"))
+        try:
+            found = find(path, without=out)
+        except FormatError as error:
+            work.items.append(_failure(str(error)))
+            continue
+        if path.is_dir() or is_zip(path):
+            name = path.stem if is_zip(path) else path.resolve().name
+            _add_folder(work, path, found, Path(name if len(inputs) > 1 else ""))
+            continue
+        strays |= found.passed_over
+        work.items += map(_failure, found.problems)
+        for source in found.inputs:
+            if source.format:
+                work.items.append(_file_item(source, Path()))
+            else:
+                loose[path.parent] += source.files  # A shell's *.dcm is still one series.
     for folder, files in loose.items():
-        items += _dicom_items(files, files[0] if len(files) == 1 else folder, Path())
-    return list({_identity(item): item for item in items}.values())
+        source = Input(files[0] if len(files) == 1 else folder, tuple(files), Path())
+        _add_series(work, source, Path(), was_named=True)
+    # A shell's * also names the sidecars.
+    beside = {
+        file for item in work.items if item.files and not item.scan for file in companions(item.files[0])
+    }
+    work.items += [
+        Item(str(path), problem=f"it is {why}")
+        for path, why in strays.items()
+        if path.absolute() not in beside
+    ]
+    work.items = list({_identity(item): item for item in work.items}.values())
+    work.passed_over = {path: why for path, why in work.passed_over.items() if path not in strays}
+    return work
+
+
+def _failure(problem: str) -> Item:
+    path, _, cause = problem.rpartition(": ")
+    return Item(path, problem=cause)
 
 
 def _identity(item: Item) -> object:
@@ -52,46 +82,50 @@ def _identity(item: Item) -> object:
     return tuple(file.resolve() for file in item.files), item.scan and (item.scan.name, item.scan.data.shape)
 
 
-def _folder_items(folder: Path, prefix: Path, out: Path) -> list[Item]:
-    files = list(_walk(folder, out.resolve()))
-    pictures = [file for file in files if file.suffix.lower() in OPENERS]
-    others = [file for file in files if file.suffix.lower() not in OPENERS]
-    items = [Item(str(file), (file,), prefix / file.relative_to(folder)) for file in pictures]
-    if any(file.suffix.lower() == ".dcm" or is_dicom(file) for file in others):
-        items += _dicom_items(others, folder, prefix)
-    return items or [Item(str(folder), problem="it holds no DICOM, TIFF, PNG or .npy image")]
-
-
-def _walk(folder: Path, out: Path) -> Iterator[Path]:
-    for root, folders, names in os.walk(folder):
-        folders[:] = sorted(name for name in folders if name[0] != "." and Path(root, name).resolve() != out)
-        yield from (
-            Path(root, name) for name in sorted(names) if name[0] != "." and Path(root, name).is_file()
-        )
-
-
-def _dicom_items(files: list[Path], origin: Path, prefix: Path) -> list[Item]:
-    try:
-        with warnings.catch_warnings(), share(0):
-            warnings.simplefilter("ignore", DicomWarning)  # They go into the summary instead.
-            scans = read_dicom(files, lazy=True)
-    except DicomError as error:
-        return [Item(str(origin), problem=str(error))]
-    items = []
-    for scan in scans:
-        if len(scan.files) == 1:
-            (file,) = scan.files
-            label = str(next((given for given in files if given.absolute() == file), file))
-            name = file.name if file.suffix.lower() == ".dcm" else f"{file.name}.dcm"
+def _add_folder(work: Work, folder: Path, found: Found, prefix: Path) -> None:
+    before = len(work.items)
+    work.passed_over |= found.passed_over
+    work.items += map(_failure, found.problems)
+    for source in found.inputs:
+        if source.format:
+            work.items.append(_file_item(source, prefix))
         else:
-            label, name = (
-                f"{origin}: {scan.name}",
-                re.sub(r"[^\w-]+", "_", scan.name).strip("_")[:80] or "series",
-            )
-        items.append(Item(label, scan.files, prefix / name, scan))
-    return items + [
-        Item(f"{origin}: damaged files", problem=note) for note in scans[0].warnings if is_damage(note)
-    ]
+            _add_series(work, source, prefix / source.place, was_named=False)
+    if len(work.items) == before:
+        work.items.append(Item(str(folder), problem=f"it holds no {TITLES} image"))
+
+
+def _file_item(source: Input, prefix: Path) -> Item:
+    return Item(str(source.origin), (source.origin.absolute(),), prefix / source.place)
+
+
+def _add_series(work: Work, source: Input, prefix: Path, was_named: bool) -> None:
+    scans, damage = [], []
+    try:
+        with share(0):
+            scans = source.read(Loader(lazy=True))
+        damage = list(filter(is_damage, scans[0].warnings))
+        work.items += [_series_item(scan, source, prefix) for scan in scans]
+        work.items += [Item(f"{source.origin}: damaged files", problem=note) for note in damage]
+    except FormatError as error:
+        if was_named or not isinstance(error, NoImages):
+            damage = [str(error)]
+            work.items.append(Item(str(source.origin), problem=str(error)))
+    used, told = {file for scan in scans for file in scan.files}, "\n".join(damage)
+    for file in source.files:
+        whole = file.absolute()
+        if whole not in used and f"{whole}: " not in told and f"{whole}, " not in told:
+            work.passed_over[file] = why_unused(file)
+
+
+def _series_item(scan: Scan, source: Input, prefix: Path) -> Item:
+    if len(scan.files) > 1:
+        name = re.sub(r"[^\w-]+", "_", scan.name).strip("_")[:80] or "series"
+        return Item(f"{source.origin}: {scan.name}", scan.files, prefix / name, scan)
+    (file,) = scan.files
+    label = str(next((given for given in source.files if given.absolute() == file), file))
+    name = file.stem if file.suffix.lower() == ".gz" else file.name
+    return Item(label, scan.files, prefix / (name if name.lower().endswith(".dcm") else f"{name}.dcm"), scan)
 
 
 def is_damage(warning: str) -> bool:

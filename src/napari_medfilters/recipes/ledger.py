@@ -7,10 +7,14 @@ exists under a matching claim is finished, whenever the process was killed.
 import hashlib
 import json
 import os
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
-from ..formats.tables import replacing
+from ..formats.archives import stamp
+from ..formats.catalog import output_name, stem_of
+from ..formats.disk import replacing
+from ..formats.finding import companions
+from ..formats.sidecars import sidecar_names
 from .inputs import Item
 from .recipe import Recipe
 
@@ -19,10 +23,16 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
 
 
+def _needed(output: Path) -> list[str]:
+    """Its name, and those of its sidecars. Many file systems ignore case."""
+    return [name.as_posix().casefold() for name in (output, *sidecar_names(output))]
+
+
 class Ledger:
     """One small file for each claim, in a hidden folder. They hold digests, not input paths."""
 
-    def __init__(self, out: Path, recipe: Recipe) -> None:
+    def __init__(self, out: Path, recipe: Recipe, conversion: str | None) -> None:
+        self._conversion = conversion
         self._out, self._folder, self._steps = out, out / ".medfilters", recipe.steps
         self._folder.mkdir(parents=True, exist_ok=True)
         self._claims: dict[str, dict[str, str]] = {}
@@ -32,17 +42,20 @@ class Ledger:
                 self._claims[file.stem] = {key: str(claim[key]) for key in ("output", "work")}
             except (ValueError, KeyError, TypeError):
                 continue  # Its output then counts as a stranger's file, and is left alone.
-        self._taken = {claim["output"].casefold() for claim in self._claims.values()}
+        self._taken = {name for claim in self._claims.values() for name in _needed(Path(claim["output"]))}
 
     def claim(self, item: Item) -> tuple[Path, bool]:
         """The item's output, and whether that is finished."""
         files = [file.resolve() for file in item.files]
-        source = _digest([list(map(str, files)), item.scan and [item.scan.name, item.scan.data.shape]])
-        work = _digest(
-            [self._steps, [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]]
-        )
+        wish = output_name(item.name, self._conversion)
+        identity: list[object] = [list(map(str, files)), item.scan and [item.scan.name, item.scan.data.shape]]
+        if self._conversion and wish != output_name(item.name, None):
+            identity.append(self._conversion)
+        source = _digest(identity)
+        beside = [] if item.scan else companions(item.files[0])
+        work = _digest([self._steps, [stamp(file)[:2] for file in (*files, *beside)]])
         earlier = self._claims.get(source)
-        name = earlier["output"] if earlier else self._free_name(item.name)
+        name = earlier["output"] if earlier else self._free_name(wish)
         output = self._out / name
         if not output.resolve().is_relative_to(self._out.resolve()):
             raise ValueError(f"{output} lies outside the output folder")
@@ -58,11 +71,12 @@ class Ledger:
         return output, False
 
     def _free_name(self, wish: Path) -> str:
-        names = (wish if number == 1 else wish.with_stem(f"{wish.stem}-{number}") for number in count(1))
-        name = next(
-            name.as_posix()
-            for name in names
-            if name.as_posix().casefold() not in self._taken and not os.path.lexists(self._out / name)
-        )
-        self._taken.add(name.casefold())  # Many file systems ignore case.
-        return name
+        stem = stem_of(wish)
+        others = (wish.with_name(f"{stem}-{number}{wish.name.removeprefix(stem)}") for number in count(2))
+        name = next(filter(self._is_free, chain([wish], others)))
+        self._taken.update(_needed(name))
+        return name.as_posix()
+
+    def _is_free(self, name: Path) -> bool:
+        on_disk = any(os.path.lexists(self._out / each) for each in (name, *sidecar_names(name)))
+        return not on_disk and self._taken.isdisjoint(_needed(name))

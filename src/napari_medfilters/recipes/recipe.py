@@ -9,12 +9,18 @@ from typing import Any
 from ..core.engine.dtypes import as_image
 from ..core.engine.monitor import share
 from ..core.engine.runner import Image
-from ..formats.tables import replacing
+from ..formats.disk import replacing
 from .steps import Step
 
 VERSION = 1
 _LARGEST_FILE = 1 << 20
 _REGION = "it used a drawn region, which a recipe cannot hold. Copy the steps as Python instead"
+_SLIPS = {
+    ("#", "//", "/*", ";", "%"): 'comments are not allowed (use a "description" beside "version")',
+    tuple("'\u2018\u2019\u201c\u201d\u201e"): 'text needs straight double quotes (")',
+    ("```",): "remove the lines of backticks around it",
+    ("True", "False", "None"): "write true, false and null in lower case, not as in Python",
+}
 
 
 class RecipeError(ValueError):
@@ -122,9 +128,7 @@ def _parse_document(content: bytes) -> list[Any]:
     except UnicodeDecodeError:
         raise RecipeError("it is not text in UTF-8 or UTF-16; save it as UTF-8") from None
     except json.JSONDecodeError as error:
-        raise RecipeError(
-            f"it is not JSON: {error.msg} at line {error.lineno}, column {error.colno}"
-        ) from None
+        raise RecipeError(_not_json(error)) from None
     except (RecursionError, ValueError) as error:
         raise RecipeError(f"it is not a recipe: {error}") from None
     if not isinstance(document, dict) or "version" not in document:
@@ -139,6 +143,19 @@ def _parse_document(content: bytes) -> list[Any]:
     if not isinstance(document.get("steps"), list):
         raise RecipeError('"steps" must be there, and be a list')
     return document["steps"]
+
+
+def _not_json(error: json.JSONDecodeError) -> str:
+    """Python's own words do not name the slips that people make."""
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if not error.doc.strip():
+        return "it is empty"
+    cause = next((cause for starts, cause in _SLIPS.items() if rest.startswith(starts)), error.msg)
+    if not rest.strip():
+        cause = "it ends too early"
+    elif before.endswith(",") and rest.startswith(("]", "}")):
+        cause = "a comma may not follow the last entry"
+    return f"it is not JSON: {cause}, at line {error.lineno}, column {error.colno}"
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -18,13 +18,12 @@ from ..sources import Source
 
 _NARROWEST = 350  # Pixels. napari would otherwise shrink the dock until values are cut off.
 _OURS = "medfilters"
-NO_IMAGE = (
-    "No image is open. Drop a DICOM file or folder here, or try File > Open Sample > napari-medfilters."
-)
+NO_IMAGE = "No image is open. Drop a scan or its folder here, or try File > Open Sample > napari-medfilters."
 _NOT_OUR_READER = (
-    "This DICOM file was opened by napari's own reader, without its spacing. "
-    "Use File > IO Utilities > Open DICOM instead."
+    "This scan was opened by napari's own reader, without its spacing. "
+    "Use File > IO Utilities > Open DICOM, NIfTI or NRRD instead."
 )
+_SCAN_SUFFIXES = (".dcm", ".nii", ".nii.gz", ".nrrd", ".nhdr")
 
 
 def notifying(action: Callable[..., None]) -> Callable[..., None]:
@@ -191,7 +190,7 @@ class DockWidget(Container):
         """Bring the controls' states up to date."""
         images = self._layers()
         foreign = any(
-            layer.source.reader_plugin == "napari" and str(layer.source.path).lower().endswith(".dcm")
+            layer.source.reader_plugin == "napari" and str(layer.source.path).lower().endswith(_SCAN_SUFFIXES)
             for layer in images
         )
         hint = "" if not self._needs_image else _NOT_OUR_READER if foreign else "" if images else NO_IMAGE

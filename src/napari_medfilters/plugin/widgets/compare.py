@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qtpy.QtWidgets import QTabWidget
 
 from ...core.catalog import FILTERS
-from ...formats.tables import replacing
+from ...formats.disk import replacing
 from ...recipes.steps import Step
 from .. import figures
 from ..comparison import Entry, Request, compare

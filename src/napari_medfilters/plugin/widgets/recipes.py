@@ -4,16 +4,18 @@ from pathlib import Path
 from typing import Any
 
 import napari
-from magicgui.widgets import FileEdit, LineEdit
+from magicgui.widgets import ComboBox, FileEdit, LineEdit
 from napari.utils.notifications import show_warning
 from qtpy.QtWidgets import QApplication
 
-from ...recipes.batch import Outcome, run_batch, tally
+from ...formats.catalog import CONVERSIONS, TITLES
+from ...recipes.batch import run_batch
 from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
+from ...recipes.summary import Summary
 from ..console import repeatable_step
 from ..history import history_of
 from ..sources import Source
-from .base import DockWidget, button, group, notifying, paragraph
+from .base import DockWidget, button, group, narrow, notifying, paragraph
 
 _MOST_FAILURES_SHOWN = 5
 
@@ -95,18 +97,21 @@ class Recipes(DockWidget):
 
 class Batch(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        about = "Apply a recipe to every DICOM, TIFF, PNG and .npy image in a folder. Run it again to resume."
+        about = f"Apply a recipe to every {TITLES} image in a folder. Run it again to resume."
         super().__init__(napari_viewer, about)
         self.recipe = _path_chooser("Recipe", "Save one from the Recipe widget.", pattern="*.json")
         self.input = _path_chooser("Input folder", "Searched at any depth. Nothing in it is changed.", "d")
         self.output = _path_chooser("Output folder", "Gets the results and summary.csv.", "d")
+        formats = [("As each input", None), *((title, name) for name, (title, _) in CONVERSIONS.items())]
+        self.format = narrow(ComboBox(label="Format", choices=formats, tooltip="Of the results."))
         self.scheduler = LineEdit(
             label="Cluster", tooltip="The address of a dask.distributed scheduler, if any."
         )
         self.scheduler.native.setPlaceholderText("This computer")
         self.apply_button = button("Apply", "Process the folder.", self.apply)
         self.finish(
-            group(self.recipe, self.input, self.output, self.scheduler, labels=True), self.apply_button
+            group(self.recipe, self.input, self.output, self.format, self.scheduler, labels=True),
+            self.apply_button,
         )
 
     def _refresh(self) -> None:
@@ -116,16 +121,16 @@ class Batch(DockWidget):
     @notifying
     def apply(self) -> None:
         recipe, folder, out = Recipe.load(_chosen(self.recipe)), _chosen(self.input), _chosen(self.output)
-        scheduler = self.scheduler.value.strip() or None
+        scheduler, conversion = self.scheduler.value.strip() or None, self.format.value
 
-        def done(result: tuple[list[Outcome], Path], _: object) -> None:
-            outcomes, summary = result
-            failures = [f"{Path(o.input).name}: {o.message}" for o in outcomes if o.status == "failed"]
+        def done(summary: Summary, _: object) -> None:
+            failures = [f"{Path(failure.input).name}: {failure.message}" for failure in summary.failures]
+            see = f" See {summary.file.name}." if summary.file else ""
             self._say(
-                "\n".join([f"{tally(outcomes)}. See {summary.name}.", *failures[:_MOST_FAILURES_SHOWN]])
+                "\n".join([f"{summary.tally}.{see}", *summary.notes(), *failures[:_MOST_FAILURES_SHOWN]])
             )
             if failures:
-                show_warning(f"Batch: {tally(outcomes)}.")
+                show_warning(f"Batch: {summary.tally}.")
 
         self._say("")
-        self._job.start(lambda: run_batch(recipe, [folder], out, scheduler), done)
+        self._job.start(lambda: run_batch(recipe, [folder], out, scheduler, conversion=conversion), done)

@@ -43,7 +43,9 @@ class CtWindows(DockWidget):
         skipped = []
         for layer in selected:
             history = history_of(layer.metadata)
-            if layer.rgb or not keeps_units(history.steps) or (history.scan and history.scan.units != "HU"):
+            scan = history.scan  # A NIfTI or NRRD that says nothing of itself may well be a CT.
+            is_other = scan is not None and bool(scan.modality or scan.units) and scan.units != "HU"
+            if layer.rgb or not keeps_units(history.steps) or is_other:
                 skipped.append(layer.name)
             else:
                 widen_slider(layer, limits)

@@ -9,7 +9,8 @@ import numpy as np
 
 from ....core.engine.monitor import checkpoint
 from ....core.engine.threads import parallel_map
-from ..errors import DicomError, Unreadable
+from ...errors import Unreadable
+from ..errors import DicomError
 from .frame_headers import Frame
 from .real_values import real_types
 from .stacking import Stack, group_by

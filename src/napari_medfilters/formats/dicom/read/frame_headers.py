@@ -9,11 +9,12 @@ from pathlib import Path
 from pydicom import uid
 from pydicom.dataset import Dataset, FileDataset
 
-from ..errors import DicomError, Unreadable, blame
+from ...errors import Unreadable
+from ..errors import DicomError, blame
 from ..headers import Attributes, parse_header
 from .geometry import Plane, read_plane
 from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
-from .recognition import HEAD_BYTES, has_signature
+from .recognition import HEAD_BYTES, has_signature, open_dicom
 from .stored_values import PixelStore, locate_frames, read_layout, transfer_syntax
 
 # The functional groups whose attributes stand in for those of a classic header.
@@ -93,7 +94,7 @@ class Frame:
 
 def read_frames(path: Path) -> list[Frame]:
     """Read a file's header and check its length, without decoding any pixels."""
-    with blame(path, "its header is damaged or truncated"), path.open("rb") as file:
+    with blame(path, "its header is damaged or truncated"), open_dicom(path) as file:
         head = file.read(HEAD_BYTES)
         if not has_signature(head):
             raise NotDicom(f"{path}: it is {'not a DICOM file' if head else 'empty'}")

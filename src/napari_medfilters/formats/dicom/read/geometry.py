@@ -148,3 +148,15 @@ def _affine(planes: Sequence[Plane], spacing: Vector, gap: float) -> np.ndarray 
     affine[:3, 3] = first.position
     affine.flags.writeable = False
     return affine
+
+
+def misplacement(planes: Sequence[Plane], affine: np.ndarray | None) -> tuple[str, ...]:
+    """What to say when slices at these positions go into a format that has only the affine."""
+    if affine is None:
+        return ()
+    positions = np.array([plane.position or (math.nan,) * 3 for plane in planes])
+    on_grid = affine[:3, 3] + np.outer(np.arange(len(planes)), affine[:3, 0])
+    farthest = np.nanmax(np.linalg.norm(positions - on_grid, axis=1))
+    if farthest <= max(2 * POSITION_TOLERANCE_MM, 0.1 * np.linalg.norm(affine[:3, 0])):
+        return ()
+    return (f"only DICOM holds uneven slice positions; slices now lie up to {farthest:.3g} mm from theirs",)

@@ -1,8 +1,6 @@
 """`read_dicom`: from paths to scans."""
 
 import math
-import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,16 +9,18 @@ import numpy as np
 
 from ....core.engine.monitor import share
 from ....core.engine.threads import parallel_map, single_threaded
+from ...disk import PathLike, as_paths
+from ...errors import warn
+from ...pixels import Loader
 from ...scan import Scan
-from ..errors import DicomError, DicomWarning
+from ..errors import DicomError, DicomWarning, NoImages
 from .array_filling import load_frame, load_now, load_on_demand, safe_type
 from .frame_headers import Frame, NotAnImage, NotDicom, read_frames
-from .geometry import measure
-from .recognition import PathLike, find_files, named_like_slices
+from .geometry import measure, misplacement
+from .recognition import find_files, named_like_slices
 from .stacking import Stack, find_stacks
 
 MAX_EAGER_FRAMES = 1000  # In one scan.
-MAX_EAGER_BYTES = 2**30  # In all the scans of one call.
 HEADER_SHARE = 0.3  # Of the progress.
 
 
@@ -30,7 +30,7 @@ def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | Non
     Parameters
     ----------
     path_or_paths : str, path-like, or a list of them
-        Files, DICOMDIRs, or folders, which are searched at any depth. A single file gives only
+        Files, DICOMDIRs, zips, or folders, which are searched at any depth. A single file gives only
         its own pixels. Among several files, reports and other strays are skipped.
     lazy : bool, optional
         True gives dask arrays, which decode a slice when it is needed; False gives NumPy arrays.
@@ -52,43 +52,34 @@ def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | Non
     DicomWarning
         For gantry tilt, uneven or guessed spacing, missing slices, and damaged files.
     """
-    if lazy not in (None, True, False):
-        raise TypeError(f"lazy must be True, False or None, got {lazy!r}")
-    paths = _as_paths(path_or_paths)
-    problems: list[str] = []
-    frames = _read_headers(paths, find_files(paths, problems), problems)
+    load, paths, problems = Loader(lazy), as_paths(path_or_paths, DicomError), list[str]()
+    scans = read_series(paths[0], find_files(paths, problems), load, problems)
+    for message in dict.fromkeys(message for scan in scans for message in scan.warnings):
+        warn(message, DicomWarning)
+    return scans
 
+
+def read_series(origin: Path, files: list[Path], load: Loader, earlier: Iterable[str] = ()) -> list[Scan]:
+    """The scans in these files, which were found in `origin` with the `earlier` problems."""
+    problems = list(earlier)
+    frames = _read_headers(origin, files, problems)
     loaded: dict[tuple[Frame, ...], Any] = {}
     while True:
         if not frames:
             raise DicomError(_summary(problems))
         stacks, damaged = find_stacks(frames), dict[Path, str]()
-        loaded = _load(stacks, lazy, loaded, damaged)
+        loaded = _load(stacks, load, loaded, damaged)
         if not damaged:
             break
         # Without these files, the others may well stack differently.
         problems += [damaged[path] for path in sorted(damaged)]
         frames = [frame for frame in frames if frame.instance.pixels.path not in damaged]
-
+    load.room -= sum(data.nbytes for data in loaded.values() if isinstance(data, np.ndarray))
     skipped = [f"Skipped {_summary(problems)}"] if problems else []
-    scans = [_describe(stack, loaded[stack.frames], skipped) for stack in stacks]
-    for message in dict.fromkeys(message for scan in scans for message in scan.warnings):
-        warnings.warn(message, DicomWarning, stacklevel=2)
-    return scans
+    return [_describe(stack, loaded[stack.frames], skipped) for stack in stacks]
 
 
-def _as_paths(given: Any) -> list[Path]:
-    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    paths = list(given) if several else [given]
-    for path in paths:
-        if not isinstance(path, str | bytes | os.PathLike):
-            raise TypeError(f"path_or_paths must be a path or a list of paths, got {type(path).__name__}")
-    if not paths or "" in paths:  # Path("") would be the current folder.
-        raise DicomError("path_or_paths is empty; give a file, a folder or a list of them")
-    return [Path(os.fsdecode(path)).absolute() for path in paths]
-
-
-def _read_headers(paths: list[Path], files: list[Path], problems: list[str]) -> list[Frame]:
+def _read_headers(origin: Path, files: list[Path], problems: list[str]) -> list[Frame]:
     def attempt(file: Path) -> list[Frame] | DicomError:
         try:
             return read_frames(file)
@@ -103,9 +94,11 @@ def _read_headers(paths: list[Path], files: list[Path], problems: list[str]) -> 
     problems += [str(outcomes[file]) for file in named_like_slices(strays, images)]
     if not images and not problems:
         reasons = [
-            outcome for outcome in outcomes.values() if isinstance(outcome, NotAnImage) or files == paths
+            str(outcome)
+            for outcome in outcomes.values()
+            if isinstance(outcome, NotAnImage) or files == [origin]
         ]
-        problems += list(map(str, reasons)) or [f"{paths[0]}: no DICOM images were found"]
+        raise NoImages(_summary(reasons or [f"{origin}: no DICOM images were found"]))
     return [frame for frames in images.values() for frame in frames]
 
 
@@ -119,9 +112,9 @@ def _summary(problems: list[str]) -> str:
 
 
 def _load(
-    stacks: list[Stack], lazy: bool | None, earlier: dict[tuple[Frame, ...], Any], damaged: dict[Path, str]
+    stacks: list[Stack], load: Loader, earlier: dict[tuple[Frame, ...], Any], damaged: dict[Path, str]
 ) -> dict[tuple[Frame, ...], Any]:
-    loaded, room = {}, MAX_EAGER_BYTES
+    loaded, room, lazy = {}, load.room, load.lazy
     frames_left = sum(len(stack.frames) for stack in stacks)
     for stack in stacks:
         size = math.prod(stack.shape) * safe_type(stack).itemsize
@@ -174,5 +167,7 @@ def _describe(stack: Stack, data: Any, skipped: list[str]) -> Scan:
         affine=affine,
         files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
         warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes)), *skipped),
-        _stack=stack,
+        _origin=stack,
+        _spacing_known=middle.plane.pixel_spacing is not None,
+        _caveats=misplacement([frame.plane for frame in slices], affine),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.pixels import apply_color_lut, apply_modality_lut
 
-from ..errors import Unreadable
+from ...errors import Unreadable
 from ..headers import Attributes
 from .stored_values import Layout
 

@@ -1,55 +1,45 @@
 """Find the files that a path stands for, and tell DICOM from the rest by its first bytes."""
 
-import os
 import re
 import struct
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import pydicom
 from pydicom.filereader import read_file_meta_info
 from pydicom.uid import MediaStorageDirectoryStorage
 from pydicom.valuerep import STANDARD_VR
 
+from ...archives import exists, is_zip, members, on_disk
+from ...disk import walk
+from ...errors import Unreadable
+from ...limits import PACKED_EXPANSION
+from ...streams import open_stream
 from ..errors import DicomError, blame
-
-PathLike = str | os.PathLike[str]
 
 PREAMBLE_BYTES = 128
 # Enough to reach past the SOP Instance UID, so these bytes also tell one file from another.
 HEAD_BYTES = 1024
-DICOM_SUFFIXES = {".dcm", ".dicom", ".ima"}
+_SUFFIXES = (".dcm", ".dicom", ".ima")
 _VALUE_REPRESENTATIONS = {vr.value.encode() for vr in STANDARD_VR}
 
 
-def is_dicom(path: PathLike) -> bool:
-    """Tell quickly whether `read_dicom` is the reader for a path. Never raises.
+@contextmanager
+def open_dicom(path: Path) -> Iterator[BinaryIO]:
+    """Plain, gzipped or in a zip."""
+    with open_stream(path, PACKED_EXPANSION) as stream:
+        yield stream.file
 
-    Parameters
-    ----------
-    path : str or path-like
-        A file or a folder.
 
-    Returns
-    -------
-    bool
-        True for a DICOM file, with or without preamble and extension, for a DICOMDIR, and for a
-        folder that holds either at any depth.
-    """
+def is_dicom_file(path: Path) -> bool | None:
+    """With or without preamble and extension. None if it cannot be opened."""
     try:
-        path = Path(path)
-        return any(map(_starts_as_dicom, walk(path, []) if path.is_dir() else [path]))
-    except (OSError, TypeError, ValueError):
-        return False
-
-
-def _starts_as_dicom(path: Path) -> bool:
-    with suppress(OSError):
-        if path.is_file():  # Opening a named pipe would wait for ever.
-            with path.open("rb") as file:
-                return has_signature(file.read(HEAD_BYTES))
-    return False
+        with open_dicom(path) as file:
+            return has_signature(file.read(HEAD_BYTES))
+    except (OSError, Unreadable, struct.error):
+        return None
 
 
 def has_signature(head: bytes) -> bool:
@@ -77,50 +67,27 @@ def _starts_data_set(head: bytes, byte_order: str) -> bool:
     return previous[0] >= 0x0002 or head.startswith(b"\0\0\0\0\4\0\0\0")
 
 
-def walk(folder: Path, problems: list[str]) -> Iterator[Path]:
-    """Yield the files below `folder`. Hidden names are skipped: an unfinished write has one."""
-    visited = set()
-    pending = [folder]
-    while pending:
-        current = pending.pop()
-        if (real := os.path.realpath(current)) in visited:  # Links can form a loop.
-            continue
-        visited.add(real)
-        try:
-            with os.scandir(current) as listing:
-                entries = sorted(listing, key=lambda entry: entry.name)
-        except OSError as error:
-            problems.append(f"{current}: {error.strerror}")
-            continue
-        for entry in entries:
-            if entry.name.startswith("."):
-                continue
-            try:
-                if entry.is_dir():
-                    pending.append(current / entry.name)
-                elif entry.is_file():
-                    yield current / entry.name
-                elif entry.is_symlink():
-                    problems.append(f"{current / entry.name}: the link leads to no file")
-            except OSError as error:
-                problems.append(f"{current / entry.name}: {error.strerror}")
-
-
 def find_files(paths: Iterable[Path], problems: list[str]) -> list[Path]:
-    """Expand folders and DICOMDIRs. What should be there but is not is added to `problems`."""
+    """Expand folders, zips and DICOMDIRs. What should be there but is not is added to `problems`."""
     found: list[Path] = []
     for path in paths:
         with blame(path, "this is not a usable path"):
-            path.stat()
+            on_disk(path).stat()
+            is_file = exists(path)
         if path.is_dir():
             found += walk(path, problems)
-        elif not path.is_file():
+        elif is_zip(path):
+            found += members(path, kind=DicomError)
+        elif not is_file:
             raise DicomError(f"{path}: this is neither a file nor a folder")
-        elif _is_dicomdir(path):
-            found += _listed_in(path, problems)
         else:
-            found.append(path)
+            found += listed_files(path, problems)
     return list(dict.fromkeys(found))
+
+
+def listed_files(path: Path, problems: list[str]) -> list[Path]:
+    """Those of a DICOMDIR; or any other file itself."""
+    return _listed_in(path, problems) if _is_dicomdir(path) else [path]
 
 
 def _is_dicomdir(path: Path) -> bool:
@@ -163,4 +130,8 @@ def named_like_slices(strays: list[Path], images: Iterable[Path]) -> list[Path]:
         return path.parent, re.sub(r"\d+", "0", path.name)
 
     patterns = set(map(pattern, images)) if strays else set()
-    return [path for path in strays if path.suffix.lower() in DICOM_SUFFIXES or pattern(path) in patterns]
+    return [path for path in strays if is_named_dicom(path) or pattern(path) in patterns]
+
+
+def is_named_dicom(path: Path) -> bool:
+    return path.name.lower().removesuffix(".gz").endswith(_SUFFIXES)

@@ -14,12 +14,13 @@ from pydicom import encaps, uid
 from pydicom.dataset import FileDataset
 from pydicom.pixels import get_decoder
 
-from ..errors import Unreadable, blame
+from ...errors import Unreadable
+from ...limits import MAX_PLANE_PIXELS
+from ..errors import blame
 from ..headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
 from .codestreams import decode_codestream, require_decoder
-from .recognition import HEAD_BYTES
+from .recognition import HEAD_BYTES, open_dicom
 
-MAX_FRAME_PIXELS = 16384**2
 MAX_FRAMES = 100_000
 _ITEM_HEADER_BYTES = 8
 _FLOAT_BITS = {"FloatPixelData": 32, "DoubleFloatPixelData": 64}
@@ -67,10 +68,10 @@ def read_layout(attributes: Attributes, element: PixelElement) -> Layout:
     samples, allocated = whole("SamplesPerPixel", 1), _FLOAT_BITS.get(element.keyword, whole("BitsAllocated"))
     if min(rows, columns, frames) < 1:
         raise Unreadable("its header gives no valid Rows, Columns or Number of Frames")
-    if rows * columns > MAX_FRAME_PIXELS or frames > MAX_FRAMES:
+    if rows * columns > MAX_PLANE_PIXELS or frames > MAX_FRAMES:
         raise Unreadable(
             f"it declares {frames} frame(s) of {rows} x {columns} pixels; "
-            f"the limit is {MAX_FRAMES:,} frames of {MAX_FRAME_PIXELS:,} pixels"
+            f"the limit is {MAX_FRAMES:,} frames of {MAX_PLANE_PIXELS:,} pixels"
         )
     if samples not in (1, 3) or allocated not in (1, 8, 16, 32, 64):
         raise Unreadable(f"pixels of {samples} sample(s) with {allocated} bits allocated are not supported")
@@ -148,7 +149,7 @@ class PixelStore:
     def open(self) -> Iterator[BinaryIO]:
         """Open the stream that holds the pixels. Failures inside the block are blamed on the file."""
         cause = f"its pixel data cannot be decoded as {self.syntax.name}"
-        with blame(self.path, cause), self.path.open("rb") as file:
+        with blame(self.path, cause), open_dicom(self.path) as file:
             self.require_unchanged(file)
             yield parse_header(file)[1] if self.syntax == uid.DeflatedExplicitVRLittleEndian else file
 

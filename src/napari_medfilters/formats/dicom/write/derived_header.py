@@ -11,6 +11,7 @@ from pydicom.tag import Tag
 from ..errors import blame
 from ..headers import Attributes, parse_header
 from ..read.frame_headers import Frame
+from ..read.recognition import open_dicom
 from .new_series import NewSeries, item, remove
 
 # What describes the old pixels, the old file or the old series.
@@ -47,7 +48,7 @@ _PRIMARY_ONLY = {uid.NuclearMedicineImageStorage, uid.PositronEmissionTomography
 def read_source(frame: Frame) -> Dataset:
     """The header of a frame's file: decoded, and without what is private or cannot be rewritten."""
     pixels = frame.instance.pixels
-    with blame(pixels.path, "its header is damaged"), pixels.path.open("rb") as file:
+    with blame(pixels.path, "its header is damaged"), open_dicom(pixels.path) as file:
         pixels.require_unchanged(file)
         source = parse_header(file)[0]
         return _cleaned(source, big_endian=pixels.syntax == uid.ExplicitVRBigEndian)

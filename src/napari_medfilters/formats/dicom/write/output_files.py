@@ -11,8 +11,9 @@ from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian
 
 from ....core.engine.monitor import share
+from ...errors import quiet
 from ...scan import Scan
-from ..errors import blame, quiet
+from ..errors import blame
 from ..read.stacking import group_by
 from .derived_header import derive, has_functional_groups, read_source
 from .functional_groups import derive_functional_groups
@@ -40,20 +41,29 @@ def _encoded(dataset: Dataset, planes: list[int]) -> NewInstance:
 
 
 def _planes_by_file(like: Scan) -> dict[Path, list[int]]:
-    frames = like._stack.frames
+    frames = like._origin.frames
     return group_by(range(len(frames)), lambda number: frames[number].instance.pixels.path)
 
 
-def plain_instances(series: NewSeries, planes: Planes, spacing: tuple[float, ...]) -> Iterator[NewInstance]:
-    """A Secondary Capture for each plane. With only two spacings, no leading axis is depth."""
-    slices = planes.leading_shape[-1] if planes.leading_shape and len(spacing) != 2 else 1
+def plain_instances(
+    series: NewSeries, planes: Planes, spacing: tuple[float, ...], like: Scan | None
+) -> Iterator[NewInstance]:
+    """A Secondary Capture for each plane. With only two spacings, no leading axis is depth.
+
+    `like` is a scan of another format.
+    """
+    slices = (
+        planes.leading_shape[-1]
+        if planes.leading_shape and len(like.spacing if like else spacing) != 2
+        else 1
+    )
     for number in range(len(planes)):
-        yield _encoded(plain_capture(series, number, slices, spacing), [number])
+        yield _encoded(plain_capture(series, number, slices, spacing, like), [number])
 
 
 def captured_instances(series: NewSeries, like: Scan) -> Iterator[NewInstance]:
     """A Secondary Capture for each frame of the source."""
-    frames, slices = like._stack.frames, like._stack.axes.get("z", 1)
+    frames, slices = like._origin.frames, like._origin.axes.get("z", 1)
     for path, numbers in _planes_by_file(like).items():
         source = read_source(frames[numbers[0]])
         for number in numbers:
@@ -65,8 +75,8 @@ def captured_instances(series: NewSeries, like: Scan) -> Iterator[NewInstance]:
 def derived_instances(series: NewSeries, like: Scan) -> Iterator[NewInstance]:
     """A file of the same kind for each file of the source, with its frames in the same order."""
     for count, (path, numbers) in enumerate(_planes_by_file(like).items(), 1):
-        numbers.sort(key=lambda number: like._stack.frames[number].index)
-        frames = [like._stack.frames[number] for number in numbers]
+        numbers.sort(key=lambda number: like._origin.frames[number].index)
+        frames = [like._origin.frames[number] for number in numbers]
         with blame(path, _UNWRITABLE):
             dataset = derive(series, count, read_source(frames[0]), frames)
             if has_functional_groups(dataset):

@@ -1,10 +1,14 @@
 """Headers of Secondary Capture images, the kind that can hold any array."""
 
+import re
 from collections.abc import Sequence
 
+import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
 
+from ...scan import Scan
+from ...space import REVERSE_AXES, normal_of
 from ..read.frame_headers import Frame
 from .derived_header import inherit_padding, mark_lossy_history, source_reference
 from .new_series import NewSeries
@@ -24,28 +28,45 @@ _INHERITED = (
     *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
 )
 _PATIENT_GROUPS = (0x0010, 0x0012)
+_CODE = re.compile("[A-Z]{2,16}")
+_RIGHT_ANGLE_TOLERANCE = 1e-3  # A cosine.
 
 
-def plain_capture(series: NewSeries, number: int, slices: int, spacing: Sequence[float]) -> Dataset:
-    """The header of plane `number` of an array that has no source, and `slices` slices per volume.
+def plain_capture(
+    series: NewSeries, number: int, slices: int, spacing: Sequence[float], like: Scan | None
+) -> Dataset:
+    """The header of plane `number` of an array that has no DICOM source, and `slices` slices per volume.
 
-    How the array lies in a patient is unknown. But other software takes the slice spacing only from
-    positions, so a volume with a spacing is given nominal, axial ones.
+    It may be unknown how the array lies in a patient. But other software takes the slice spacing only from
+    positions, so a volume with a spacing is then given nominal, axial ones.
     """
     dataset = Dataset()
-    dataset.Modality = "OT"
+    dataset.Modality = like.modality if like and _CODE.fullmatch(like.modality) else "OT"
     if spacing:
         dataset.PixelSpacing = dataset.NominalScannedPixelSpacing = [decimal(step) for step in spacing[-2:]]
-    gap = spacing[0] if len(spacing) == 3 else 1
-    dataset.SliceLocation = depth = decimal(number % slices * gap)
-    if len(spacing) == 3:
-        dataset.SliceThickness = dataset.SpacingBetweenSlices = decimal(gap)
-        dataset.ImagePositionPatient, dataset.ImageOrientationPatient = [0, 0, depth], [1, 0, 0, 0, 1, 0]
+    affine = like.affine if like else None
+    if affine is None and len(spacing) == 3:
+        affine = np.diag([*spacing[::-1], 1])[:, REVERSE_AXES]
+    if affine is None:
+        dataset.SliceLocation = decimal(number % slices)
+    else:
+        _place(dataset, affine, number % slices)
         dataset.FrameOfReferenceUID, dataset.PositionReferenceIndicator = series.frame_of_reference_uid, ""
     _complete(dataset, series, number)
     if not series.rgb:
-        series.set_window(dataset)
+        series.set_window(dataset, like.window if like and series.same_units else None)
     return dataset
+
+
+def _place(dataset: Dataset, affine: np.ndarray, z: int) -> None:
+    across, down = (affine[:3, axis] / np.linalg.norm(affine[:3, axis]) for axis in (2, 1))
+    if abs(across @ down) > _RIGHT_ANGLE_TOLERANCE:
+        raise ValueError("DICOM needs rows and columns at right angles, and this scan's are skewed")
+    position, normal = (affine @ [z, 0, 0, 1])[:3], normal_of(affine)
+    dataset.ImagePositionPatient = list(map(decimal, position))
+    dataset.ImageOrientationPatient = list(map(decimal, [*across, *down]))
+    dataset.SliceLocation = decimal(normal @ position)
+    dataset.SliceThickness = dataset.SpacingBetweenSlices = decimal(abs(normal @ affine[:3, 0]))
 
 
 def derived_capture(series: NewSeries, number: int, slices: int, source: Dataset, frame: Frame) -> Dataset:

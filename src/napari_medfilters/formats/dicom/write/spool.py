@@ -15,8 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from ....core.engine.monitor import checkpoint, share
-
-BATCH_BYTES = 32 * 2**20
+from ...slabs import computed_chunks
 
 
 @dataclass(slots=True)
@@ -95,16 +94,7 @@ def open_planes(data: Any, leading_axes: int, folder: Path, progress: float) -> 
 
 
 def _compute_into(planes: Planes, data: Any) -> None:
-    import dask
     from dask.array.core import slices_from_chunks
 
-    chunks, regions = list(data.to_delayed().ravel()), slices_from_chunks(data.chunks)
-    chunk_bytes = math.prod(data.chunksize) * data.dtype.itemsize
-    batch = max(1, BATCH_BYTES // chunk_bytes)
-    # The local schedulers call this on our thread, so Cancel acts between any two tasks.
-    callbacks = [(None, None, lambda *_: checkpoint(), None, None)]
-    for start in range(0, len(chunks), batch):
-        with share(min(1.0, batch / (len(chunks) - start))):
-            blocks = dask.compute(*chunks[start : start + batch], callbacks=callbacks)
-            for block, region in zip(blocks, regions[start : start + batch], strict=True):
-                planes.store(np.asarray(block), region)
+    for block, region in zip(computed_chunks(data), slices_from_chunks(data.chunks), strict=True):
+        planes.store(block, region)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,12 @@ import numpy as np
 from pydicom.uid import EnhancedCTImageStorage
 
 from ....core.engine.monitor import checkpoint
-from ...disk import publish_file, publish_folder, require_free, staging_folder
-from ...scan import Scan
-from ..errors import DicomWarning, quiet
-from ..read.recognition import PathLike
-from ..read.stored_values import MAX_FRAME_PIXELS
+from ...disk import PathLike, publish_files, publish_folder, require_free, staging_folder
+from ...errors import quiet, warn
+from ...limits import MAX_PLANE_PIXELS
+from ...scan import Scan, checked_data
+from ..errors import DicomWarning
+from ..read.stacking import Stack
 from .new_series import NewSeries
 from .output_files import captured_instances, derived_instances, plain_instances, write_files
 from .spool import Planes, open_planes
@@ -51,7 +51,8 @@ def write_dicom(
         stored as the lowest finite value. A dask array is computed once, a few slices at a time.
     like : Scan, optional
         The scan that `data` was made from, whose shape it has. Its files give the patient, study
-        and geometry. Without it, the result is a Secondary Capture in a new study.
+        and geometry. Without it, or if it is of another format, the result is a Secondary Capture in
+        a new study.
     description : str, optional
         The processing steps, for the Series Description and Derivation Description.
     same_units : bool, optional
@@ -81,52 +82,47 @@ def write_dicom(
     DicomWarning
         If NaN or infinite values were replaced, or colour values clipped.
     """
-    if not isinstance(description, str):
-        raise TypeError(f"description must be text, got {type(description).__name__}")
-    data, rgb = _checked_data(data, like, rgb)
-    leading_axes = data.ndim - 2 - rgb
-    steps = _checked_spacing(spacing, leading_axes) if like is None else ()
+    data = checked_data(data, like, description)
+    source = like if like is not None and isinstance(like._origin, Stack) else None
+    if source is None:
+        data, rgb = _fit_for_capture(data, like.rgb if like else rgb)
+    leading_axes = data.ndim - (3 if (like.rgb if like else rgb) else 2)
+    if like is None:
+        steps = _checked_spacing(spacing, leading_axes)
+    else:
+        steps = like.spacing if like._spacing_known else ()
     given, target = Path(path), Path(os.path.realpath(path))
     require_free(target)
 
     with staging_folder(target) as staging, open_planes(data, leading_axes, staging, COMPUTE_SHARE) as planes:
         series, keeps_class = _plan(planes, like, description, same_units, inverted)
-        if like is None:
-            instances = plain_instances(series, planes, steps)
+        if source is None:
+            instances = plain_instances(series, planes, steps, like)
         else:
-            instances = derived_instances(series, like) if keeps_class else captured_instances(series, like)
+            instances = (
+                derived_instances(series, source) if keeps_class else captured_instances(series, source)
+            )
         _warn_of_losses(series)  # Before anything appears, in case warnings are errors.
         (folder := staging / "series").mkdir()
         names = write_files(folder, instances, series, planes)
         checkpoint()
         if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
-            publish_file(folder / names[0], target)
+            publish_files([(folder / names[0]).rename(staging / target.name)], target.parent)
             return [given]
         publish_folder(folder, target)
     return [given / name for name in names]
 
 
-def _checked_data(data: Any, like: Scan | None, rgb: bool | None) -> tuple[Any, bool]:
-    if like is not None and not isinstance(like, Scan):
-        raise TypeError(f"like must be one Scan from read_dicom, or None, got {type(like).__name__}")
-    data = data if hasattr(data, "to_delayed") else np.asarray(data)
-    if data.dtype.kind not in "biuf":
-        raise TypeError(f"data must hold real numbers, got {data.dtype}")
-    if like is not None:
-        if data.shape != like._stack.shape:
-            raise ValueError(f"data has shape {data.shape}, but must have that of like, {like._stack.shape}")
-        return data, like.rgb
+def _fit_for_capture(data: Any, rgb: bool | None) -> tuple[Any, bool]:
     has_channels = data.ndim > 2 and data.shape[-1] in (3, 4)
     if rgb and not has_channels:
         raise ValueError(f"with rgb=True, the last axis of data must hold 3 or 4 channels, got {data.shape}")
     rgb = has_channels if rgb is None else bool(rgb)
-    if data.ndim < 2 or not data.size > 0:
-        raise ValueError(f"data must have at least two axes, and none empty, got shape {data.shape}")
     rows, columns = data.shape[-3:-1] if rgb else data.shape[-2:]
-    if max(rows, columns) > MAX_SIDE or rows * columns > MAX_FRAME_PIXELS:
+    if max(rows, columns) > MAX_SIDE or rows * columns > MAX_PLANE_PIXELS:
         raise ValueError(
             f"data has planes of {rows} x {columns}; "
-            f"the limit is {MAX_SIDE} a side and {MAX_FRAME_PIXELS:,} pixels"
+            f"the limit is {MAX_SIDE} a side and {MAX_PLANE_PIXELS:,} pixels"
         )
     return data[..., :3] if rgb else data, rgb
 
@@ -153,11 +149,13 @@ def _plan(
     if extent.low > extent.high:
         raise ValueError("data holds no finite value")
     encoding = source = None
-    if like is not None:
-        source = like._stack.frames[0]
+    if like is not None and not isinstance(like._origin, Stack):
+        same_units = same_units is not False
+    elif like is not None:
+        source = like._origin.frames[0]
         if same_units is None:
             with quiet():
-                same_units = rgb or has_same_units(planes, like._stack.frames)
+                same_units = rgb or has_same_units(planes, like._origin.frames)
         if inverted in (None, like.inverted) and _class_may_stay(like, same_units):
             encoding = encoding_like(source, extent, exact=planes.dtype.kind != "f")
     keeps_class = encoding is not None
@@ -178,7 +176,7 @@ def _plan(
 
 
 def _class_may_stay(like: Scan, same_units: bool) -> bool:
-    frames = like._stack.frames
+    frames = like._origin.frames
     sop_classes = {frame.instance.sop_class for frame in frames}
     if EnhancedCTImageStorage in sop_classes and like.units and not same_units:
         return False  # Validators allow it no Rescale Type but HU.
@@ -192,7 +190,7 @@ def _warn_of_losses(series: NewSeries) -> None:
         message = (
             f"{extent.not_finite} NaN or infinite value(s) were stored as the lowest or highest finite value"
         )
-        warnings.warn(message, DicomWarning, stacklevel=3)
+        warn(message, DicomWarning, stacklevel=3)
     if series.rgb and not series.encoding.holds(extent):
         message = f"colour values from {extent.low:g} to {extent.high:g} were clipped to what RGB can store"
-        warnings.warn(message, DicomWarning, stacklevel=3)
+        warn(message, DicomWarning, stacklevel=3)

@@ -1,0 +1,61 @@
+"""The formats that hold a scan in one file. Each has a module with `read` and `write`."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path, PurePath
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Format:
+    title: str
+    module: str
+    suffixes: tuple[str, ...]  # That it is written under. The first is what a conversion gets.
+    read_only: tuple[str, ...] = ()
+    # Viewers show its type's whole range, it knows of no patient, and napari has a reader of its own.
+    is_picture: bool = False
+
+    @property
+    def code(self) -> Any:
+        """Loaded on first use, so that opening DICOM does not wait for the other libraries."""
+        return import_module(f".{self.module}", __package__)
+
+    def suffix_of(self, path: PurePath) -> str:
+        name = path.name.lower()
+        return max((end for end in self.suffixes + self.read_only if name.endswith(end)), key=len, default="")
+
+
+NIFTI = Format("NIfTI", "nifti", (".nii.gz", ".nii"))
+FORMATS = (
+    NIFTI,
+    Format("NRRD", "nrrd", (".nrrd", ".seg.nrrd", ".seq.nrrd"), read_only=(".nhdr",)),
+    Format("TIFF", "tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), is_picture=True),
+    Format("PNG", "png", (".png",), is_picture=True),
+    Format(".npy", "npy", (".npy",), is_picture=True),
+)
+TITLES = ", ".join(["DICOM", *(kind.title for kind in FORMATS[:-1])]) + f" or {FORMATS[-1].title}"
+# What holds any scan, so that a batch can convert to it: the title, and the suffix. DICOM is a folder.
+CONVERSIONS = {kind.module: (kind.title, kind.suffixes[0]) for kind in FORMATS[:3]} | {"dicom": ("DICOM", "")}
+
+
+def format_of(path: PurePath) -> Format | None:
+    """By its suffix. None for DICOM, which needs no suffix, and for anything else."""
+    return next((kind for kind in FORMATS if kind.suffix_of(path)), None)
+
+
+def stem_of(path: PurePath) -> str:
+    """Without all of a suffix such as .nii.gz."""
+    kind = format_of(path)
+    return path.name[: -len(kind.suffix_of(path))] if kind else path.stem
+
+
+def output_name(name: Path, conversion: str | None) -> Path:
+    """For a result of this file or series, in its own format or in one of `CONVERSIONS`."""
+    kind = format_of(name)
+    own = kind.module if kind else "dicom"
+    if conversion in (None, own) and not (kind and kind.suffix_of(name) in kind.read_only):
+        return name
+    stem = (
+        stem_of(name) if conversion != "dicom" else stem_of(name).replace(".", "_")
+    )  # A folder has no suffix.
+    return name.with_name(stem + CONVERSIONS[conversion or own][1])

@@ -1,0 +1,125 @@
+"""What a file, folder or zip holds: the files to read, those that cannot be, and those passed over."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..core.engine.monitor import checkpoint
+from .archives import exists, is_zip, members, on_disk
+from .catalog import TITLES, Format, format_of
+from .dicom import is_dicom_file, read_series
+from .dicom.read.recognition import is_named_dicom, listed_files
+from .disk import walk
+from .errors import FormatError
+from .pixels import Loader
+from .scan import Scan
+from .sidecars import sidecars_of
+
+NOT_AN_IMAGE = f"not a {TITLES} file"
+
+
+@dataclass(frozen=True)
+class Input:
+    """What is read together: one file, or all that may hold the DICOM series of a folder or zip."""
+
+    origin: Path  # That file, folder or zip.
+    files: tuple[Path, ...]
+    place: Path  # Below what was searched: of the file, or of the folder for the series.
+    format: Format | None = None  # None for DICOM.
+
+    @property
+    def is_picture(self) -> bool:
+        return self.format is not None and self.format.is_picture
+
+    def read(self, load: Loader) -> list[Scan]:
+        if self.format is None:
+            return read_series(self.origin, [file.absolute() for file in self.files], load)
+        return [self.format.code.read(self.origin.absolute(), load)]
+
+
+@dataclass
+class Found:
+    inputs: list[Input] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)  # Each is "path: cause".
+    passed_over: dict[Path, str] = field(default_factory=dict)
+
+
+def find(path: Path, without: Path | None = None) -> Found:
+    """Look only at names, and at the first bytes of possible DICOM. Nothing below `without` is found."""
+    found = Found()
+    try:
+        if path.is_dir():
+            files = walk(path, found.problems, found.passed_over.__setitem__, without)
+            _sort(path, list(files), Path(), found)
+        elif is_zip(path):
+            _sort(path, members(path, found.passed_over.__setitem__), Path(), found)
+        elif not exists(path):
+            raise FormatError(f"{path}: there is no such file or folder")
+        elif kind := format_of(path):
+            found.inputs.append(Input(path, (path,), Path(path.name), kind))
+        elif _may_be_dicom(path):
+            found.inputs.append(Input(path, tuple(listed_files(path, found.problems)), Path()))
+        else:
+            found.passed_over[path] = NOT_AN_IMAGE
+    except OSError as error:
+        raise FormatError(f"{path}: {error.strerror}") from None
+    return found
+
+
+def companions(path: Path) -> list[Path]:
+    """The files that are read with this one: sidecars, or the data of a detached header."""
+    kind = format_of(path)
+    if kind and path.suffix.lower() in kind.read_only:
+        with suppress(FormatError):  # Reading it will say what is wrong.
+            return list(filter(exists, [kind.code.data_file_of(path)]))
+    return sidecars_of(path)
+
+
+def _may_be_dicom(path: Path) -> bool:
+    """Also if it cannot be opened, so that reading it says why."""
+    return is_named_dicom(path) or is_dicom_file(path) is not False
+
+
+def _sort(folder: Path, files: list[Path], place: Path, found: Found) -> None:
+    singles = {file: kind for file in files if (kind := format_of(file))}
+    found.inputs += [
+        Input(file, (file,), place / file.relative_to(folder), kind) for file, kind in singles.items()
+    ]
+    used = {*singles, *(companion for file in singles for companion in companions(file))}
+    others = []
+    for file in files:
+        checkpoint()
+        if file.suffix.lower() == ".zip" and on_disk(file) != file:
+            found.passed_over[file] = "a zip inside a zip"
+        elif file.suffix.lower() == ".zip":
+            try:
+                inner = members(file, found.passed_over.__setitem__)
+                _sort(file, inner, place / file.relative_to(folder).with_suffix(""), found)
+            except FormatError as error:
+                found.problems.append(str(error))
+        elif file not in used:
+            others.append(file)
+    if any(map(_may_be_dicom, others)):  # The rest go along: among slices, a stray may be a wiped one.
+        found.inputs.append(Input(folder, tuple(others), place))
+    else:
+        found.passed_over |= dict.fromkeys(others, NOT_AN_IMAGE)
+
+
+def why_unused(path: Path) -> str:
+    """For a sound file that was read along with a series, and is in none."""
+    return "DICOM without an image, or a copy of another file" if is_dicom_file(path) else NOT_AN_IMAGE
+
+
+def holds_scans(path: Path) -> bool:
+    """Quickly, whether this is or holds DICOM, NIfTI or NRRD. Never raises."""
+    try:
+        if is_zip(path):
+            return any(map(holds_scans, members(path)))
+    except FormatError:
+        return True  # Reading it will say what is wrong.
+    with suppress(OSError, ValueError):
+        if path.is_dir():
+            return any(map(holds_scans, walk(path, [])))
+        kind = format_of(path)
+        return exists(path) and (not kind.is_picture if kind else bool(is_dicom_file(path)))
+    return False

@@ -1,0 +1,52 @@
+"""How much a file may declare. Each is checked before memory is taken; docs/files.md lists them."""
+
+import math
+
+from .errors import Unreadable
+
+MAX_PLANE_PIXELS = 16384**2
+MAX_PLANES = 1_000_000
+MAX_AXES = 8
+MAX_BYTES = 256 << 30
+MAX_HEADER_BYTES = 64 << 20  # Also for a sidecar, and for a zip's table of contents.
+MAX_ENTRIES = 200_000
+
+MAX_EAGER_BYTES = 1 << 30  # In all the scans of one call.
+
+# Compressed data may always expand to this size. Beyond it, only by these factors.
+FREE_EXPANSION_BYTES = 64 << 20
+IMAGE_EXPANSION = 1100  # A little more than deflate reaches on a blank image, such as most of a mask.
+PACKED_EXPANSION = 250  # For zips and gzipped DICOM, whose headers are parsed in memory.
+
+
+def check_size(planes: tuple[int, ...], plane: tuple[int, ...], pixel_bytes: int) -> int:
+    """Refuse a shape that is empty or absurd, and return its bytes. `plane` is rows and columns."""
+    shape = " x ".join(f"{length:,}" for length in (*planes, *plane)[: MAX_AXES + 1])
+    if len(plane) < 2 or len(planes) + len(plane) > MAX_AXES:
+        raise Unreadable(f"an image has 2 to {MAX_AXES} axes, and it has {len(planes) + len(plane)}")
+    if min((*planes, *plane)) < 1:
+        raise Unreadable(f"it holds no pixels: its shape is {shape}")
+    size = math.prod(planes) * math.prod(plane) * pixel_bytes
+    if math.prod(plane) > MAX_PLANE_PIXELS or math.prod(planes) > MAX_PLANES or size > MAX_BYTES:
+        raise Unreadable(
+            f"it declares {shape} pixels; the limit is {MAX_PLANES:,} planes of {MAX_PLANE_PIXELS:,} pixels, "
+            f"and {MAX_BYTES >> 30} GiB in all"
+        )
+    return size
+
+
+def most_expanded(compressed: int, factor: int) -> int:
+    return min(MAX_BYTES, max(FREE_EXPANSION_BYTES, factor * compressed))
+
+
+def check_expansion(declared: int, compressed: int, factor: int = IMAGE_EXPANSION) -> None:
+    if declared > most_expanded(compressed, factor):
+        raise Unreadable(
+            f"its {compressed:,} bytes would expand to {declared:,}; the limit is {factor:,} times "
+            f"or {FREE_EXPANSION_BYTES >> 20} MiB, and {MAX_BYTES >> 30} GiB in all"
+        )
+
+
+def check_held(declared: int, held: int) -> None:
+    if held < declared:
+        raise Unreadable(f"it is truncated: it holds {max(held, 0):,} bytes of the {declared:,} declared")

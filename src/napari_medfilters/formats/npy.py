@@ -1,0 +1,75 @@
+"""NumPy's .npy files."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .errors import Unreadable, blame
+from .exact import exactly, first_exact
+from .limits import check_size
+from .pixels import Arrangement, Loader, Pixels, RawValues
+from .scan import Derivation, Scan, plain_labels
+from .slabs import slabs
+from .streams import open_stream
+
+_MOST_CHANNELS = 4  # A last axis up to this long is no width.
+
+
+@dataclass(frozen=True)
+class _Source:
+    dtype: np.dtype
+    arrangement: Arrangement
+
+
+def read(path: Path, load: Loader) -> Scan:
+    with blame(path, "its header is damaged"), open_stream(path) as stream:
+        magic = stream.file.read(len(npy.MAGIC_PREFIX) + 2)
+        if not magic.startswith(npy.MAGIC_PREFIX):
+            raise Unreadable("it is not a .npy file")
+        start = stream.file.tell()
+        stream.require(int.from_bytes(stream.file.read(2 if magic[-2] == 1 else 4), "little"))
+        stream.file.seek(start)
+        read_header = npy.read_array_header_1_0 if magic[-2] == 1 else npy.read_array_header_2_0
+        shape, is_fortran, dtype = read_header(stream.file)
+        if dtype.kind not in "buif":
+            raise Unreadable(f"it holds {dtype.name}, and not real numbers")
+        channels = shape[-1:] if len(shape) > 2 and shape[-1] <= _MOST_CHANNELS else ()
+        ndim, offset = len(shape) - len(channels), stream.file.tell()
+        stream.require(offset + check_size(shape[: ndim - 2] + channels, shape[:ndim][-2:], dtype.itemsize))
+    # A Fortran array's last axis is its slowest, so no plane of it lies together.
+    leading, plane = ((), shape[::-1]) if is_fortran else (shape[: ndim - 2], shape[ndim - 2 :])
+    raw = RawValues(offset, dtype, math.prod(plane), math.prod(leading))
+    data = load(Pixels(path, leading, plane, dtype.newbyteorder("="), raw))
+    # Only in 8 bits is a fourth channel alpha. Channels that are no colours go first.
+    rgb = channels == (3,) or (channels == (4,) and dtype == np.uint8)
+    apart = bool(channels) and not rgb
+    arrangement = Arrangement((ndim, *range(ndim)) if apart else tuple(range(len(shape))))
+    return Scan(
+        data=arrangement.shown(data.T if is_fortran else data),
+        spacing=(1.0,) * min(ndim, 3),
+        name=path.stem,
+        rgb=rgb,
+        axis_labels=("channel", *plain_labels(ndim)) if apart else plain_labels(ndim),
+        files=(path,),
+        _origin=_Source(dtype, arrangement),
+        _spacing_known=False,
+    )
+
+
+def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
+    choices = [data.dtype]
+    if isinstance(source := like._origin, _Source):
+        data, choices = source.arrangement.stored(data), [source.dtype, data.dtype]
+
+    def write_as(dtype: np.dtype) -> None:
+        shape = tuple(map(int, data.shape))
+        with path.open("wb") as file:
+            npy.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+            for slab in slabs(data):
+                file.write(exactly(slab, dtype).data)
+
+    first_exact(write_as, choices)

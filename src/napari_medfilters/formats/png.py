@@ -1,0 +1,124 @@
+"""PNG, through Pillow."""
+
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+from PIL.PngImagePlugin import PngImageFile, PngInfo
+
+from .errors import Unreadable, blame
+from .exact import exactly, first_exact
+from .limits import check_expansion, check_size
+from .pixels import Loader, Pixels
+from .scan import Derivation, Scan
+from .slabs import slabs
+from .space import dots_as_spacing
+from .streams import Stream, open_stream
+
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_DEPTH_AND_COLOUR = slice(24, 26)
+_LOOK_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # Pillow keeps these only if it is handed them.
+_LOOK_OPTIONS = ("dpi", "icc_profile", "exif", "transparency")
+_MODES = {"1": bool, "I;16": np.uint16}
+_INCH_MM = 25.4
+
+
+@dataclass(frozen=True)
+class _Source:
+    options: dict[str, Any]
+    chunks: list[tuple[bytes, bytes]]
+    alpha: Any  # Of a grey image, whose scan holds the grey alone.
+
+
+def read(path: Path, load: Loader) -> Scan:
+    with blame(path, "its header is damaged"), open_stream(path) as stream:
+        head = stream.file.read(_DEPTH_AND_COLOUR.stop)
+        if not head.startswith(_SIGNATURE):
+            raise Unreadable("it is not a PNG file")
+        depth, colour = head[_DEPTH_AND_COLOUR]
+        if depth == 16 and colour:
+            raise Unreadable("16-bit PNG is supported only in grey; save it as TIFF")
+        chunks, image = _look_chunks(stream), _open(stream.file)
+        if image.is_animated:
+            raise Unreadable("animated PNG is not supported; save it as TIFF")
+        mode = _mode_of(image)
+        dtype, samples = np.dtype(_MODES.get(mode, np.uint8)), Image.getmodebands(mode)
+        check_expansion(check_size((), image.size[::-1], samples * dtype.itemsize), stream.size)
+        options = {key: image.info[key] for key in _LOOK_OPTIONS if key in image.info}
+        if image.mode == "P" or depth < 8:  # The transparent value would mean another.
+            options.pop("transparency", None)
+    plane = image.size[::-1] + ((samples,) if samples > 1 else ())
+    data, alpha = load(Pixels(path, (), plane, dtype, _decode)), None
+    if mode == "LA":
+        data, alpha = data[..., 0], data[..., 1]
+    spacing, known = dots_as_spacing(options.get("dpi", (1, 1)), _INCH_MM if "dpi" in options else None)
+    return Scan(
+        data=data,
+        spacing=spacing,
+        name=path.stem,
+        rgb=samples > 2,
+        axis_labels=("y", "x"),
+        files=(path,),
+        _origin=_Source(options, chunks, alpha),
+        _spacing_known=known,
+    )
+
+
+def _look_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
+    """Also checks each length before the pixels, which Pillow would take on trust."""
+    chunks, position = list[tuple[bytes, bytes]](), len(_SIGNATURE)
+    while True:
+        stream.file.seek(position)
+        size, kind = struct.unpack(">L4s", stream.file.read(8))
+        stream.require(position + size)
+        if kind == b"IDAT":
+            return chunks
+        if kind in _LOOK_CHUNKS:
+            chunks.append((kind, stream.file.read(size)))
+        position += size + 12
+
+
+def _open(file: BinaryIO) -> PngImageFile:
+    """Not by `Image.open`, whose limit on pixels is not the one that we state."""
+    file.seek(0)
+    return PngImageFile(file)
+
+
+def _mode_of(image: PngImageFile) -> str:
+    if image.mode != "P":
+        return image.mode
+    return "RGBA" if image.has_transparency_data else "RGB"
+
+
+def _decode(stream: Stream, start: int, stop: int) -> NDArray:
+    _open(stream.file).verify()  # Decoding alone ignores the checksums of the pixels.
+    image = _open(stream.file)
+    return np.array(image.convert(_mode_of(image)) if image.mode == "P" else image)
+
+
+def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
+    if len(like.axis_labels) > 2 or like.inverted:
+        raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
+    source = like._origin if isinstance(like._origin, _Source) else _Source({}, [], None)
+    options, chunks = dict(source.options), PngInfo()
+    if like._spacing_known:
+        options.setdefault("dpi", tuple(_INCH_MM / step for step in like.spacing[::-1]))
+    for chunk in source.chunks:
+        chunks.add(*chunk)
+    if derivation.line:
+        chunks.add_text("Comment", derivation.line)
+    (plane,) = slabs(data if source.alpha is None else np.stack([data, source.alpha], axis=-1), data.ndim + 1)
+    choices = [np.dtype("u1" if plane.ndim == 3 or plane.itemsize == 1 else "u2")]
+    if source is like._origin:
+        choices.insert(0, like.data.dtype)
+
+    def write_as(dtype: np.dtype) -> None:
+        Image.fromarray(exactly(plane, dtype)).save(path, "PNG", pnginfo=chunks, **options)
+
+    first_exact(
+        write_as, choices, "a PNG holds whole numbers from 0 to 65535, or 255 in colour; write TIFF instead"
+    )

@@ -1,0 +1,94 @@
+"""`read`: from paths of any format to scans."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from ..core.engine.monitor import share
+from .archives import on_disk
+from .catalog import TITLES
+from .dicom import DicomWarning, NoImages
+from .disk import PathLike, as_paths
+from .errors import FormatError, ScanWarning, warn
+from .finding import NOT_AN_IMAGE, Found, Input, find
+from .pixels import Loader
+from .scan import Scan
+
+
+def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
+    """Read DICOM, NIfTI, NRRD, TIFF, PNG or .npy files as scans.
+
+    Parameters
+    ----------
+    path_or_paths : str, path-like, or a list of them
+        Files, folders or zips. The last two are searched at any depth, and other files in them are skipped.
+    lazy : bool, optional
+        True gives dask arrays, which read a slice when it is needed; False gives NumPy arrays. By default
+        a scan is lazy if it would take the pixels in memory beyond 1 GiB, or is DICOM of over 1,000 slices.
+
+    Returns
+    -------
+    list of Scan
+        At least one. DICOM comes first, as `read_dicom` orders it; then NIfTI and NRRD; then pictures.
+
+    Raises
+    ------
+    ValueError
+        If a path does not exist, or no image can be read. It names the file and the cause.
+
+    Warns
+    -----
+    UserWarning
+        For geometry that is guessed or uneven, and for damaged files among sound ones.
+    """
+    load, paths = Loader(lazy), as_paths(path_or_paths)
+    return read_found(paths, find_all(paths), load)
+
+
+def find_all(paths: list[Path]) -> Found:
+    """Slices of one series may be named one by one, or lie in several folders. A zip stands alone."""
+    whole, loose = Found(), list[Path]()
+    for path in paths:
+        found = find(path)
+        whole.problems += found.problems
+        whole.passed_over |= found.passed_over
+        for source in found.inputs:
+            if source.format is None and (source.origin == path != on_disk(path) or not _is_zipped(source)):
+                loose += source.files
+            else:
+                whole.inputs.append(source)
+    if loose:
+        strays = [path for path in paths if path in whole.passed_over]
+        whole.inputs.insert(0, Input(paths[0], tuple(dict.fromkeys(loose + strays)), Path()))
+    unique = {source.files: source for source in whole.inputs}.values()
+    whole.inputs = sorted(unique, key=lambda source: (bool(source.format), source.is_picture))
+    return whole
+
+
+def _is_zipped(source: Input) -> bool:
+    return on_disk(source.files[0]) != source.files[0]
+
+
+def read_found(paths: list[Path], found: Found, load: Loader) -> list[Scan]:
+    scans, errors = list[Scan](), list[FormatError]()
+    categories: dict[str, type[Warning]] = {}
+    for done, source in enumerate(found.inputs):
+        try:
+            with share(1 / (len(found.inputs) - done)):
+                new = source.read(load)
+        except FormatError as error:
+            errors.append(error)
+            continue
+        scans += new
+        category = ScanWarning if source.format else DicomWarning
+        categories |= {message: category for scan in new for message in scan.warnings}
+    if not scans:
+        if len(errors) == 1 and not found.problems:
+            raise errors[0]
+        nothing = f"it is {NOT_AN_IMAGE}" if paths[0] in found.passed_over else f"it holds no {TITLES} image"
+        raise FormatError("\n".join([*found.problems, *map(str, errors)]) or f"{paths[0]}: {nothing}")
+    problems = [*found.problems, *(str(error) for error in errors if not isinstance(error, NoImages))]
+    skipped = tuple(f"Skipped {problem}" for problem in problems)
+    for message in *categories, *skipped:
+        warn(message, categories.get(message, ScanWarning), stacklevel=3)
+    return [replace(scan, warnings=scan.warnings + skipped) for scan in scans]

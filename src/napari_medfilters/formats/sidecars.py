@@ -1,0 +1,48 @@
+"""The small files that go with a NIfTI: its BIDS description, b-values and diffusion directions."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from .archives import exists
+from .catalog import NIFTI, stem_of
+from .errors import blame
+from .streams import read_small
+
+_LONGEST_FACT = 16
+
+
+def sidecar_names(path: Path) -> list[Path]:
+    """Those that this file may have."""
+    if not NIFTI.suffix_of(path):
+        return []
+    return [path.with_name(stem_of(path) + suffix) for suffix in (".json", ".bval", ".bvec")]
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    return list(filter(exists, sidecar_names(path)))
+
+
+def read_sidecars(path: Path) -> dict[str, bytes]:
+    """By suffix."""
+    contents = {}
+    for sidecar in sidecars_of(path):
+        with blame(sidecar, "it cannot be read"):
+            contents[sidecar.suffix] = read_small(sidecar)
+    return contents
+
+
+def write_sidecars(path: Path, contents: Mapping[str, bytes]) -> None:
+    for sidecar in sidecar_names(path):
+        if sidecar.suffix in contents:
+            sidecar.write_bytes(contents[sidecar.suffix])
+
+
+def described(contents: Mapping[str, bytes], key: str) -> str:
+    """A short word from the JSON, such as the modality. A file that is no JSON is still copied."""
+    with suppress(KeyError, TypeError, ValueError, RecursionError):
+        value = json.loads(contents[".json"])[key]
+        if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_FACT:
+            return value
+    return ""

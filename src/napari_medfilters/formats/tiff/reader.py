@@ -1,0 +1,191 @@
+"""From a TIFF to a scan, the way up that viewers show it."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
+
+from ..catalog import stem_of
+from ..errors import Unreadable, blame
+from ..pixels import Arrangement, Loader, Pixels, RawValues
+from ..scan import Scan
+from ..space import dots_as_spacing, length, millimetres
+from ..streams import Stream, open_stream
+from . import ome
+from .pages import ORIENTATION, Stack, find_stack, opened
+
+MAX_SAMPLE_VALUE = 281
+VALUE_RANGE_TAGS = (280, MAX_SAMPLE_VALUE, 340, 341)
+
+_DESCRIPTION = 270
+_LARGEST_SPARE_TILE = 4096**2  # Pixels of a tile that is larger than its page.
+# Position, grey response, transfer function, white point, primaries and XMP.
+_LOOK_TAGS = (ORIENTATION, *VALUE_RANGE_TAGS, 286, 287, 290, 291, 301, 318, 319, 342, 700)
+_FIRST_PRIVATE_TAG = 32768  # From here on are colour profiles, GeoTIFF and makers' calibrations.
+_DEPTH_TAGS, _IMAGEJ_TAGS = (32997, 32998), (50838, 50839)
+_RATIONAL_TYPES = (5, 10)
+_OFFSET_TYPES = (4, 13, 16, 18)  # Which may point into the old file.
+_UNIT_MM = {RESUNIT.INCH: 25.4, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
+# For each Orientation: whether rows and columns swap, and which of them are then flipped.
+_TURNS = {2: "x", 3: "yx", 4: "y", 5: "swap", 6: "swap x", 7: "swap yx", 8: "swap y"}
+_LABELS = {"Z": "z", "T": "time", "C": "channel", "S": "channel"}
+
+
+@dataclass(frozen=True)
+class Source:
+    dtype: np.dtype
+    page_axes: int
+    kind: str
+    description: bytes
+    imagej: dict[str, Any]
+    options: dict[str, Any]  # As tifffile takes them.
+    tags: list[tuple[Any, ...]]
+    arrangement: Arrangement
+    alpha: Any  # Of a grey image, whose scan holds the grey alone.
+
+
+def read(path: Path, load: Loader) -> Scan:
+    with blame(path, "its header is damaged"), open_stream(path) as stream, opened(stream) as tiff:
+        stack = find_stack(tiff, stream.size)
+        page, imagej = stack.page, dict(tiff.imagej_metadata or {}) if stack.kind == "imagej" else {}
+        tag = tiff.pages.first.tags.get(_DESCRIPTION)
+        description = tag.astuple()[3].rstrip(b"\0") if tag else b""
+        if tiff.is_shaped and stack.kind != "shaped":
+            description = b""  # It tells of one page alone.
+        has_alpha = tuple(page.extrasamples) in ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
+        is_colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
+        is_pixel = page.samplesperpixel == (3 if is_colour else 1) + has_alpha  # Else samples are channels.
+        arrangement, labels = _arrange(stack, is_pixel)
+        spacing, known = _spacing(stack, description, imagej, "z" in labels)
+        window, axes = _window(imagej), stack.letters + page.axes
+        # tifffile writes ImageJ's description only in ASCII, and for usual types and orders.
+        is_usual = description.isascii() and page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes)
+        imagej = imagej | {"axes": axes} if imagej and is_usual else {}
+        options, tags = _options(tiff, page), _kept_tags(page, _DEPTH_TAGS + (_IMAGEJ_TAGS if imagej else ()))
+    stored, planes = page.dtype.newbyteorder(options["byteorder"]), math.prod(stack.leading)
+    reading: Any = partial(_read_pages, stack.offsets, page.shape)
+    if stack.start is not None:
+        reading = RawValues(stack.start, stored, page.size, planes)
+    data, alpha = arrangement.shown(load(Pixels(path, stack.leading, page.shape, page.dtype, reading))), None
+    if is_pixel and has_alpha and not is_colour:
+        data, alpha = data[..., 0], data[..., 1]
+    return Scan(
+        data=data,
+        spacing=spacing,
+        name=stem_of(path),
+        window=None if is_colour else window,
+        inverted=page.photometric == PHOTOMETRIC.MINISWHITE,
+        rgb=is_colour and is_pixel,
+        axis_labels=labels,
+        files=(path,),
+        _origin=Source(
+            page.dtype, len(page.shape), stack.kind, description, imagej, options, tags, arrangement, alpha
+        ),
+        _spacing_known=known,
+    )
+
+
+def _read_pages(
+    offsets: tuple[int, ...], shape: tuple[int, ...], stream: Stream, start: int, stop: int
+) -> NDArray:
+    """By their offsets: to find a page by its number, tifffile goes through all before it."""
+    planes = []
+    with opened(stream) as tiff:
+        for offset in offsets[start:stop]:
+            tiff.filehandle.seek(offset)
+            page = TiffPage(tiff, index=0)
+            if page.shape != shape or page.tilelength * page.tilewidth > max(page.size, _LARGEST_SPARE_TILE):
+                raise Unreadable("its pages differ in size")
+            planes.append(page.asarray(maxworkers=1))
+    return np.stack(planes)
+
+
+def _turn(page: Any) -> list[str]:
+    return _TURNS.get(page.tags.valueof(ORIENTATION, 1), "").split()
+
+
+def _arrange(stack: Stack, samples_last: bool) -> tuple[Arrangement, tuple[str, ...]]:
+    """Depth goes beside the rows, where a 3-D step looks for it, and channels go before it."""
+    letters, count = stack.letters + stack.page.axes, len(stack.letters)
+    rows, columns, samples = (letters.find(letter, count) for letter in "YXS")
+    unnamed = [axis for axis in range(count) if letters[axis] not in _LABELS]
+    depth = ([stack.letters.index("Z")] if "Z" in stack.letters else unnamed)[-1:]
+    others, last = [axis for axis in range(count) if axis not in depth], list[int]()
+    if samples >= 0:
+        (last if samples_last else others).append(samples)
+    turn = _turn(stack.page)
+    plane = [columns, rows] if "swap" in turn else [rows, columns]
+    labels = (*(_LABELS.get(letters[axis], "component") for axis in others), *["z"] * len(depth), "y", "x")
+    flipped = tuple(labels.index(letter) for word in turn if word != "swap" for letter in word)
+    return Arrangement((*others, *depth, *plane, *last), flipped), labels
+
+
+def _spacing(
+    stack: Stack, description: bytes, imagej: dict[str, Any], has_depth: bool
+) -> tuple[tuple[float, ...], bool]:
+    page, depth = stack.page, None
+    unit = millimetres(imagej.get("unit")) or _UNIT_MM.get(page.resolutionunit)
+    plane, known = dots_as_spacing(page.resolution, unit)
+    if imagej and (across := length(page.resolution[0])) and (down := length(page.resolution[1])):
+        # ImageJ's own numbers are meant as they are, and each axis may have its unit.
+        units = [
+            millimetres(imagej.get(key, imagej.get("unit"))) or unit or 1
+            for key in ("zunit", "yunit", "unit")
+        ]
+        plane, known = (units[1] / down, units[2] / across), unit is not None
+        depth = units[0] * (length(imagej.get("spacing")) or 0)
+    if stack.kind == "ome":
+        size_z, size_y, size_x = ome.sizes(description)
+        if size_y and size_x:
+            depth, plane, known = size_z, (size_y, size_x), True
+    plane = plane[::-1] if "swap" in _turn(page) else plane
+    steps = (depth or min(plane), *plane) if has_depth else plane
+    return tuple(float(f"{step:.7g}") for step in steps), known
+
+
+def _window(imagej: dict[str, Any]) -> tuple[float, float] | None:
+    low, high = imagej.get("min"), imagej.get("max")
+    if isinstance(low, int | float) and isinstance(high, int | float) and 0 < high - low < math.inf:
+        return float(low), float(high)
+    return None
+
+
+def _options(tiff: TiffFile, page: Any) -> dict[str, Any]:
+    options = {
+        "byteorder": tiff.byteorder,  # The tags that are copied are in this order.
+        "photometric": PHOTOMETRIC.RGB if page.photometric == PHOTOMETRIC.YCBCR else page.photometric,
+        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
+        "extrasamples": tuple(page.extrasamples) or None,
+        "colormap": page.colormap,
+        "compression": None if page.compression == COMPRESSION.NONE else "zlib",
+        "bigtiff": tiff.is_bigtiff,
+    }
+    if "XResolution" in page.tags and "YResolution" in page.tags and all(map(length, page.resolution)):
+        options["resolution"] = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
+        options["resolutionunit"] = page.resolutionunit if page.resolutionunit in _UNIT_MM else RESUNIT.NONE
+    return options
+
+
+def _kept_tags(page: Any, rewritten: tuple[int, ...]) -> list[tuple[Any, ...]]:
+    """As tifffile takes them. The last says whether a tag goes on the first page alone."""
+    tags = []
+    for tag in page.tags:
+        is_private = tag.code >= _FIRST_PRIVATE_TAG and tag.code not in rewritten
+        if tag.code in _LOOK_TAGS or (
+            is_private and (tag.dtype not in _OFFSET_TYPES or tag.code in _IMAGEJ_TAGS)
+        ):
+            value = (
+                tag.value if tag.dtype in _RATIONAL_TYPES else tag.astuple()[3]
+            )  # Their bytes are miscounted.
+            tags.append(
+                (tag.code, tag.dtype, tag.count, value, tag.code not in (ORIENTATION, *VALUE_RANGE_TAGS))
+            )
+    if 8 < page.bitspersample < 16 and MAX_SAMPLE_VALUE not in page.tags:  # It is written in 16 bits.
+        tags.append((MAX_SAMPLE_VALUE, "H", 1, 2**page.bitspersample - 1, False))
+    return tags

@@ -1,0 +1,103 @@
+"""One input of a batch: read it, apply the recipe, and write the result."""
+
+import os
+import time
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.engine.dtypes import convert, is_lazy
+from ..core.engine.monitor import Cancelled, share
+from ..formats.catalog import format_of
+from ..formats.errors import FormatError, collected_warnings
+from ..formats.pixels import Loader
+from ..formats.reading import find_all, read_found
+from ..formats.scan import Scan
+from ..formats.slabs import compute
+from ..formats.writing import write
+from .inputs import Item, is_damage
+from .recipe import Recipe, describe, keeps_units, steps_of
+from .summary import Outcome
+
+LARGE_BYTES = 128 << 20  # Beyond this, an input passes through a few slices at a time.
+CHUNK_BYTES = 8 << 20  # Many slices, which spares tasks, and a 3-D step most of its overlap.
+
+
+@dataclass(frozen=True)
+class Job:
+    recipe: Recipe
+    item: Item
+    output: Path
+    only_depth: bool = False  # 3-D steps span z or nothing, instead of whatever axis comes before the rows.
+
+    @property
+    def is_large(self) -> bool:
+        try:
+            with collected_warnings(), share(0):
+                return self._scan().data.nbytes > LARGE_BYTES
+        except FormatError:
+            return False  # Running it will say what is wrong.
+
+    def run(self) -> Outcome:
+        start = time.perf_counter()
+        try:
+            with collected_warnings() as warnings:
+                with share(0):
+                    scan = self._scan()
+                result, steps = self._filtered(scan), steps_of(self.recipe)
+                write(self.output, result, scan, description=describe(steps), same_units=keeps_units(steps))
+        except Cancelled:
+            raise
+        except Exception as error:  # Decoders raise all sorts, and one bad input must not end the batch.
+            cause = str(error).removeprefix(f"{self.item.files[0]}: ")
+            return self.failed(cause or type(error).__name__)
+        notes = dict.fromkeys(note for note in (*scan.warnings, *warnings) if not is_damage(note))
+        return self.done(round(time.perf_counter() - start, 3), "; ".join(notes))
+
+    def done(self, seconds: float = 0.0, message: str = "") -> Outcome:
+        return Outcome(self.item.label, str(self.output), "done", seconds, message)
+
+    def failed(self, message: str) -> Outcome:
+        return Outcome(self.item.label, "", "failed", message=message)
+
+    @property
+    def has_output(self) -> bool:
+        """Its name was free when it was claimed, and outputs appear whole."""
+        return os.path.lexists(self.output)
+
+    def _scan(self) -> Scan:
+        if self.item.scan:
+            return self.item.scan
+        paths = list(self.item.files)
+        return read_found(paths, find_all(paths), Loader(True, CHUNK_BYTES))[0]
+
+    def _filtered(self, scan: Scan) -> Any:
+        data, beside = scan.data, len(scan.axis_labels) - 2
+        if data.nbytes <= LARGE_BYTES:
+            with share(0.05):
+                (data,) = compute([data])
+        label = scan.axis_labels[-3] if beside else ""
+        is_flat = label == "channel" or (self.only_depth and label != "z")
+        if is_flat:  # A depth of one slice, so that a 3-D step mixes nothing.
+            data = np.expand_dims(data, beside)
+        with share(0 if is_lazy(data) else 0.7):
+            result = self.recipe.apply(data, spacing=scan.spacing, rgb=scan.rgb)
+        result = result.squeeze(beside) if is_flat else result
+        if result.dtype != data.dtype and self._keeps_depth(scan):
+            spread = partial(_at_depth, data.dtype)
+            return result.map_blocks(spread, dtype=data.dtype) if is_lazy(result) else spread(result)
+        return result
+
+    def _keeps_depth(self, scan: Scan) -> bool:
+        kind = format_of(self.output)
+        return kind is not None and (scan.rgb or (kind.is_picture and kind is format_of(scan.files[0])))
+
+
+def _at_depth(dtype: np.dtype, values: NDArray) -> NDArray:
+    """A picture keeps its type: a stretch to 0..1 is spread over an integer type's positive range."""
+    top = np.iinfo(dtype).max if dtype.kind in "iu" else 1
+    return convert(values.astype(np.float64) * top, dtype)

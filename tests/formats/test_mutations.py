@@ -1,0 +1,87 @@
+"""A damaged file gives a scan that can be written, or an error that names the file. Never anything else."""
+
+import gzip
+import os
+import tracemalloc
+import zipfile
+
+import nibabel as nib
+import numpy as np
+import pytest
+import tifffile
+
+import napari_medfilters as mf
+from tests.dicom.builders import write_image
+from tests.formats.volumes import save_nifti, values
+
+VOLUME = values(3, 6, 8, dtype="u2")
+ROUNDS = int(os.environ.get("MEDFILTERS_MUTATIONS", 120))
+
+
+def like_a_nifti(path):
+    (scan,) = mf.read(save_nifti(path.with_name("like.nii"), VOLUME))
+    mf.write(path, scan.data, scan)
+
+
+def zipped(path):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.write(write_image(path.with_name("IM1"), VOLUME[0]), "IM1")
+
+
+MAKERS = {
+    "one.nii": like_a_nifti,
+    "two.nii": lambda path: save_nifti(path, VOLUME, kind=nib.Nifti2Image, scl_slope=0.3),
+    "a.nii.gz": like_a_nifti,
+    "a.nrrd": like_a_nifti,
+    "a.ome.tif": like_a_nifti,
+    "imagej.tif": lambda path: tifffile.imwrite(
+        path, VOLUME, imagej=True, metadata={"axes": "ZYX", "spacing": 2}
+    ),
+    "tiled.tif": lambda path: tifffile.imwrite(
+        path, VOLUME, photometric="minisblack", tile=(16, 16), compression="lzw"
+    ),
+    "a.png": lambda path: mf.write(path, VOLUME[0]),
+    "a.npy": like_a_nifti,
+    "a.zip": zipped,
+    "a.dcm.gz": lambda path: path.write_bytes(gzip.compress(write_image(path, VOLUME[0]).read_bytes())),
+}
+
+
+def mutated(content, rng):
+    content, at = bytearray(content), int(rng.integers(len(content)))
+    kind = rng.integers(5)
+    if kind == 0:
+        return content[:at]
+    if kind == 1:
+        content[at : at + 4] = rng.choice([0, 0x7F, 0xFF], 4).astype(np.uint8).tobytes()
+    elif kind == 2:
+        content[at:at] = rng.choice([b"9", b"-", b"999999", b"\n"]).item()
+    else:
+        for at in rng.integers(len(content), size=kind - 2):
+            content[at] = rng.integers(256)
+    return content
+
+
+@pytest.mark.filterwarnings("ignore::napari_medfilters.formats.errors.ScanWarning")
+@pytest.mark.parametrize("name", MAKERS)
+def test_mutations(tmp_path, name):
+    MAKERS[name](tmp_path / name)
+    content, refusals = (tmp_path / name).read_bytes(), []
+    mf.read(tmp_path / name)
+    tracemalloc.start()
+    for seed in range(ROUNDS):
+        (path := tmp_path / f"{seed}-{name}").write_bytes(mutated(content, np.random.default_rng(seed)))
+        try:
+            (scan,) = mf.read(path, lazy=bool(seed % 2))
+            data = np.asarray(scan.data)
+        except ValueError as error:
+            refusals.append((path.name, str(error)))
+            continue
+        assert (len(scan.axis_labels), min(scan.spacing) > 0) == (data.ndim - scan.rgb, True)
+        target = tmp_path / "out" / (str(seed) if name in ("a.zip", "a.dcm.gz") else path.name)
+        np.testing.assert_array_equal(mf.read(mf.write(target, data, scan))[0].data, data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert all(name in message for name, message in refusals)
+    assert len(refusals) > ROUNDS / 10
+    assert peak < 200 << 20
