@@ -153,23 +153,22 @@ def region() -> Rows:
 
 def batch() -> Rows:
     plane = noisy("Abdomen CT")
-    for gibibytes in 1, 2, 4:
+    for suffix, gibibytes in (".npy", 1), (".npy", 4), (".nii.gz", 2):
         with tempfile.TemporaryDirectory() as name:
-            folder, count = Path(name), (gibibytes << 30) // plane.nbytes
-            stack = np.lib.format.open_memmap(folder / "in.npy", "w+", plane.dtype, (count, *plane.shape))
-            stack[:] = plane
-            del stack
+            folder, count, file = Path(name), (gibibytes << 30) // plane.nbytes, f"stack{suffix}"
+            mf.write(folder / file, np.broadcast_to(plane, (count, *plane.shape)))
             mf.Recipe([{"filter": "adaptive_median"}]).save(folder / "recipe.json")
             start, most = time.perf_counter(), 0
-            command = [sys.executable, "-m", "napari_medfilters", "run", "recipe.json", "in.npy", "-o", "out"]
+            command = [sys.executable, "-m", "napari_medfilters", "run", "recipe.json", file, "-o", "out"]
             process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
             while process.poll() is None:
                 with suppress(psutil.Error):
                     most = max(most, process.memory_info().rss)
                 time.sleep(0.01)
             seconds = time.perf_counter() - start
-            assert np.array_equal(np.load(folder / "out/in.npy", "r")[-1], mf.adaptive_median(plane))
-            yield [f"{gibibytes} GiB", f"{seconds:.1f}", f"{most / 2**20:.0f}"]
+            (result,) = mf.read(folder / "out" / file, lazy=True)
+            assert np.array_equal(result.data[-1].compute(), mf.adaptive_median(plane))
+            yield [f"{gibibytes} GiB, {suffix}", f"{seconds:.1f}", f"{most / 2**20:.0f}"]
 
 
 def preview() -> Rows:
@@ -230,7 +229,7 @@ PARTS = {
         ["Filter", "Region", "Its pixels alone", "Copying the image"],
     ),
     batch: (
-        "`medfilters run` with the adaptive median on a .npy stack",
+        "`medfilters run` with the adaptive median on a stack",
         ["Size", "Seconds", "Peak resident MiB"],
     ),
     preview: ("Preview of a 512x512 CT, in ms", ["Filter", "As scanned", "Gaussian noise", "10 % impulses"]),
