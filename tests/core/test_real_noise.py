@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_medfilters as mf
 from tests.pairs import ANCHORS, brainweb, load_pair
@@ -24,6 +25,13 @@ def test_no_harm_and_close_to_bm3d_with_the_true_spectrum(name):
     assert gain(name) > max(-0.3, pair.bm3d_db - 0.5)
     assert pair.gain(mf.denoise(pair.noisy, quick=True)) > -0.3
     assert mf.estimate_noise(pair.noisy).sigma == pytest.approx(pair.sigma, rel=0.3)
+
+
+@every_pair
+def test_no_harm_without_any_air_to_measure(name):
+    pair = load_pair(name)
+    subject = ndimage.binary_dilation(pair.mask, np.ones((1, 5, 5)))
+    assert pair.gain(mf.denoise(pair.noisy * subject)) > -0.3
 
 
 @needs_pairs
