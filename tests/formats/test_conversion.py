@@ -82,6 +82,22 @@ def test_a_tilt_is_kept_and_uneven_slices_are_warned_of(tmp_path):
         mf.write(tmp_path / "b.nii", scan.data, scan)
 
 
+def test_a_lost_polarity_is_warned_of(tmp_path):
+    (scan,) = mf.read(
+        write_image(tmp_path / "a.dcm", VOLUME[0], "CR", PhotometricInterpretation="MONOCHROME1")
+    )
+    assert mf.read(mf.write(tmp_path / "a.tif", scan.data, scan))[0].inverted
+    with pytest.warns(UserWarning, match="meant to be white"):
+        mf.write(tmp_path / "a.nii", scan.data, scan)
+
+
+def test_a_mosaic_is_warned_of(tmp_path):
+    image_type = ["ORIGINAL", "PRIMARY", "M", "MOSAIC"]
+    (scan,) = mf.read(write_image(tmp_path / "a.dcm", VOLUME[0], "MR", ImageType=image_type))
+    with pytest.warns(UserWarning, match="it is a mosaic"):
+        mf.write(tmp_path / "a.nii", scan.data, scan)
+
+
 @pytest.mark.parametrize("left_handed", [False, True])
 @pytest.mark.parametrize("names", [("b.nrrd", "c.nii"), ("b.nrrd", "c"), ("b", "c.nii.gz")])
 def test_around_the_formats(tmp_path, left_handed, names):

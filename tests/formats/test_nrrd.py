@@ -1,4 +1,5 @@
 import gzip
+from contextlib import suppress
 
 import nrrd
 import numpy as np
@@ -148,3 +149,12 @@ def test_skips(tmp_path, lines, data):
 def test_refusals_name_the_cause(tmp_path, lines, message):
     with pytest.raises(ValueError, match=message):
         mf.read(by_hand(tmp_path / "a.nrrd", *lines))
+
+
+@pytest.mark.parametrize("encoding", ["gzip", "bzip2"])
+def test_no_flipped_bit_gives_wrong_values(tmp_path, encoding):
+    content = save(tmp_path / "a.nrrd", data := values(8, 36, 40), encoding=encoding).read_bytes()
+    for at in range(content.index(b"\n\n") + 2, len(content), 53):
+        (tmp_path / f"{at}.nrrd").write_bytes(content[:at] + bytes([content[at] ^ 4]) + content[at + 1 :])
+        with suppress(ValueError):
+            assert_array_equal(mf.read(tmp_path / f"{at}.nrrd")[0].data, data)

@@ -74,6 +74,7 @@ def test_oblique_labels_say_so(viewer, open_ct, tmp_path, messages):
     ("name", "data", "fields", "kind"),
     [
         ("a", MASK // 2, {}, Labels),
+        ("a", np.where(MASK, 1, np.nan), {}, Labels),
         ("a", VOLUME, {"intent_code": 1002}, Labels),
         ("a", MASK * 50, {}, Image),
         ("brainmask", VOLUME * (MASK > 0), {}, Image),
@@ -82,3 +83,14 @@ def test_oblique_labels_say_so(viewer, open_ct, tmp_path, messages):
 )
 def test_what_opens_as_labels(viewer, tmp_path, name, data, fields, kind):
     assert type(*viewer.open(save_nifti(tmp_path / f"{name}.nii", data, **fields), **OURS)) is kind
+
+
+def test_a_painted_mask_is_saved_at_its_images_place(viewer, tmp_path, messages):
+    viewer.open(source := save_nifti(tmp_path / "a.nii", VOLUME, scl_slope=0.3), **OURS)
+    viewer._new_labels()
+    viewer.layers[-1].data[...] = MASK
+    viewer.layers[-1].save(str(tmp_path / "painted.nii.gz"))
+    assert_same_in_space(in_nibabel(tmp_path / "painted.nii.gz"), (MASK, in_nibabel(source)[1]))
+    assert not messages()
+    viewer.add_labels(MASK[1:]).save(str(tmp_path / "other.nrrd"))
+    assert "no place in the patient" in messages()[-1]

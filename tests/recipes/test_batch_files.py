@@ -114,6 +114,22 @@ def test_linked_folders_are_followed_and_unreadable_ones_are_failures(folder, mo
     ]
 
 
+def test_a_second_link_and_a_mask_are_told_of(folder, capsys):
+    mf.write("in/a_mask.nii", STACK > 2000)
+    (folder / "in/b.nii").symlink_to("a_mask.nii")
+    assert run("in") == 0
+    assert "Passed over 1 file: a second link" in capsys.readouterr().out
+    assert "looks like a mask" in summary(folder)[0]["message"]
+
+
+def test_folders_of_one_name_keep_their_subjects(folder):
+    for subject in "12":
+        mf.write(f"in/{subject}/anat/a.npy", STACK)
+    mf.write("in/other/a.npy", STACK)
+    assert run("in/1/anat", "in/2/anat", "in/other") == 0
+    assert outputs(folder) == ["1/anat/a.npy", "2/anat/a.npy", "other/a.npy"]
+
+
 def test_a_3d_step_gets_an_ome_tiffs_spacing(folder):
     metadata = {"axes": "ZYX", "PhysicalSizeZ": 5, "PhysicalSizeY": 0.5, "PhysicalSizeX": 0.5}
     tifffile.imwrite("in/a.ome.tif", STACK, metadata=metadata)

@@ -14,6 +14,7 @@ class Format:
     read_only: tuple[str, ...] = ()
     # Viewers show its type's whole range, it knows of no patient, and napari has a reader of its own.
     is_picture: bool = False
+    has_polarity: bool = False
 
     @property
     def code(self) -> Any:
@@ -29,7 +30,7 @@ NIFTI = Format("NIfTI", "nifti", (".nii.gz", ".nii"))
 FORMATS = (
     NIFTI,
     Format("NRRD", "nrrd", (".nrrd", ".seg.nrrd", ".seq.nrrd"), read_only=(".nhdr",)),
-    Format("TIFF", "tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), is_picture=True),
+    Format("TIFF", "tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), is_picture=True, has_polarity=True),
     Format("PNG", "png", (".png",), is_picture=True),
     Format(".npy", "npy", (".npy",), is_picture=True),
 )

@@ -15,6 +15,7 @@ from .errors import FormatError
 
 PathLike = str | os.PathLike[str]
 HIDDEN = "a hidden name"
+LINKED_TWICE = "a second link to a file or folder, or one that leads upwards"
 
 _UNFINISHED = ".medfilters-*.partial"
 
@@ -48,6 +49,7 @@ def walk(
         current = pending.popleft()
         real = Path(os.path.realpath(current))
         if real in visited or real in root.parents:  # A link upwards would take in every neighbour.
+            pass_over(current, LINKED_TWICE)
             continue
         if excluded and real.is_relative_to(excluded) and not root.is_relative_to(excluded):
             continue

@@ -21,6 +21,7 @@ from .streams import Stream, open_stream
 CHUNK_BYTES = 512 << 10  # Small, because the viewer filters a whole chunk to show one slice of it.
 _MOST_CHUNKS = 16384
 _SLAB_BYTES = 16 << 20
+_MOST_SURPLUS, _SURPLUS_STEP = 64 << 20, 64 << 10  # Bytes. The first is more than a block of bzip2 holds.
 _DAMAGED = "its pixels cannot be decoded"
 
 
@@ -56,8 +57,10 @@ class RawValues:
         file.seek(self.offset + start * self.plane_values * self.dtype.itemsize)
         if file.readinto(values.view(np.uint8)) < values.nbytes:  # type: ignore[attr-defined]
             raise Unreadable("it is truncated: it holds fewer pixels than it declares")
-        if stop == self.planes:
-            file.read(1)  # Compressed data is checked against its checksum only at its end.
+        # A checksum comes at the end of compressed data, and damage can make that longer.
+        for _ in range(_MOST_SURPLUS // _SURPLUS_STEP if stop == self.planes else 0):
+            if not file.read(_SURPLUS_STEP):
+                break
         return values
 
 

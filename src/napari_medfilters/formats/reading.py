@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..core.engine.monitor import share
-from .archives import on_disk
+from .archives import is_zip
 from .catalog import TITLES
 from .dicom import DicomWarning, NoImages
 from .disk import PathLike, as_paths
@@ -53,7 +53,7 @@ def find_all(paths: list[Path]) -> Found:
         whole.problems += found.problems
         whole.passed_over |= found.passed_over
         for source in found.inputs:
-            if source.format is None and (source.origin == path != on_disk(path) or not _is_zipped(source)):
+            if source.format is None and not is_zip(source.origin):
                 loose += source.files
             else:
                 whole.inputs.append(source)
@@ -63,10 +63,6 @@ def find_all(paths: list[Path]) -> Found:
     unique = {source.files: source for source in whole.inputs}.values()
     whole.inputs = sorted(unique, key=lambda source: (bool(source.format), source.is_picture))
     return whole
-
-
-def _is_zipped(source: Input) -> bool:
-    return on_disk(source.files[0]) != source.files[0]
 
 
 def read_found(paths: list[Path], found: Found, load: Loader) -> list[Scan]:

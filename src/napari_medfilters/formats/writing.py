@@ -68,6 +68,8 @@ def write(
     if like is not None and like.files and kind is not format_of(like.files[0]):
         for caveat in like._caveats:
             warn(f"{like.name}: {caveat}")
+        if like.inverted and kind and not kind.has_polarity:
+            warn(f"{like.name}: low values are meant to be white, which {kind.title} cannot say")
     return files
 
 

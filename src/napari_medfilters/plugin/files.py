@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..formats.disk import as_paths
-from ..formats.errors import collected_warnings
+from ..formats.errors import collected_warnings, warn
 from ..formats.finding import holds_scans
+from ..formats.label_maps import as_labels, is_label_map
 from ..formats.pixels import Loader
 from ..formats.reading import find_all, read_found
 from ..formats.scan import Scan, plain_scan
 from ..formats.writing import write
 from .history import KEY, History, history_of
-from .labels import is_label_map, lay_on
+from .labels import lay_on, painted_on
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -85,7 +86,7 @@ def _image_data(scan: Scan, visible: bool) -> LayerData:
 def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
     scan, scale, translate = lay_on(scan, images)
     history = History(scan, opened_at=(scale, translate))
-    data = scan.data if scan.data.dtype.kind in "iu" else scan.data.astype(np.int32)
+    data = as_labels(scan.data)
     return (
         data,
         _settings(scan) | {"scale": scale, "translate": translate, "metadata": {KEY: history}},
@@ -116,9 +117,12 @@ def _write(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
         raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
     data = data[0] if settings.get("multiscale") else data
     like, same_units = history.scan, keeps_units(history.steps) if history.steps else None
-    if like is None:
-        like = plain_scan(data, settings.get("rgb", False), tuple(np.abs(settings["scale"]).tolist()))
     with _notifying():
+        if like is None and "rgb" not in settings:  # Only an image has that.
+            like = painted_on(data, settings["scale"], settings["translate"], _open_scans())
+            if like is None:
+                warn(f"{settings['name']} covers no open scan exactly, so it has no place in the patient.")
+        like = like or plain_scan(data, settings.get("rgb", False), tuple(np.abs(settings["scale"]).tolist()))
         files = write(path, data, like, description=describe(history.steps), same_units=same_units)
     return [str(file) for file in files]
 

@@ -1,43 +1,21 @@
-"""Masks and segmentations from files: telling them from images, and laying them on theirs."""
+"""Masks and segmentations in the viewer: laying them on their image, and saving painted ones at its place."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..formats.catalog import format_of
 from ..formats.errors import warn
 from ..formats.pixels import Arrangement
 from ..formats.scan import Scan
 
 Placed = tuple[Scan, tuple[float, ...], tuple[float, ...]]  # With a layer's scale and translation.
 
-_TELLING_NAME = re.compile(r"mask|label|seg|(?<![a-z])rois?(?![a-z])|parc", re.IGNORECASE)
-_PATCHY = 0.6  # The share of labelled voxels that equal their neighbour. FreeSurfer's brainmask is a scan.
 _ROUNDING = 1e-3  # Voxels.
 _ALIGNED = 0.25  # Voxels by which turning may misplace the far end of an axis.
-
-
-def is_label_map(scan: Scan) -> bool:
-    """If its file says so, if it holds only 0 and 1, or if both its name and its values look so."""
-    kind, data = format_of(scan.files[0]), scan.data
-    if kind is None or kind.is_picture or scan.rgb:
-        return False
-    if not isinstance(data, np.ndarray):
-        return scan._is_labels and data.dtype.kind in "iu"
-    is_named = bool(_TELLING_NAME.search(scan.name))
-    if not (scan._is_labels or (data.min() == 0 and (is_named or data.max() == 1))):
-        return False
-    if data.dtype.kind == "f" and not (data.max() < 2**31 and (data == np.rint(data)).all()):
-        return False
-    if scan._is_labels or data.max() <= 1:
-        return True
-    labelled = data[..., 1:] != 0
-    repeated = labelled & (data[..., 1:] == data[..., :-1])
-    return bool(np.count_nonzero(repeated) > _PATCHY * np.count_nonzero(labelled))
 
 
 def voxel_mapping(labels: Scan, image: Scan) -> NDArray | None:
@@ -109,3 +87,26 @@ def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:
 def _tidy(voxels: NDArray) -> NDArray:
     """Headers round to float32. A scale that is a little off would add steps to napari's sliders."""
     return np.where(abs(voxels - np.rint(voxels)) < _ROUNDING, np.rint(voxels), voxels)
+
+
+def painted_on(
+    data: Any, scale: Sequence[float], translate: Sequence[float], images: Sequence[Scan]
+) -> Scan | None:
+    """The pattern for labels that came from no file: the grid of the first image that they cover exactly."""
+    for image in images:
+        shape, count = image.data.shape[: len(image.axis_labels)], len(image.spacing)
+        if data.ndim < count or data.shape != shape[-data.ndim :] or np.any(translate):
+            continue
+        if np.allclose(scale[-count:], image.spacing):
+            labels = image.axis_labels[-data.ndim :]
+            known = image._spacing_known
+            return Scan(
+                data,
+                image.spacing,
+                "",
+                axis_labels=labels,
+                affine=image.affine,
+                _spacing_known=known,
+                _is_labels=True,
+            )
+    return None

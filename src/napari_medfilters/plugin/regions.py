@@ -50,9 +50,8 @@ class Region:
         if mask is None:
             mask = self._on_screen(source)
         if not mask.any():
-            raise ValueError(
-                f"The region {self.name} covers no pixel of {source.name}. Draw or paint an area first."
-            )
+            advice = "Draw or paint an area first." if self.scan is None else "Is it of another scan?"
+            raise ValueError(f"The region {self.name} covers no pixel of {source.name}. {advice}")
         return np.broadcast_to(mask, source.shape)
 
     def _in_patient(self, source: Source) -> NDArray | None:

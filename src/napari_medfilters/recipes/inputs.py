@@ -1,5 +1,6 @@
 """Turn the files and folders that a user names into items of work."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from ..core.engine.monitor import checkpoint, share
 from ..formats.archives import is_zip
 from ..formats.catalog import TITLES
 from ..formats.dicom import NoImages
+from ..formats.disk import LINKED_TWICE
 from ..formats.errors import FormatError
 from ..formats.finding import Found, Input, companions, find, why_unused
 from ..formats.pixels import Loader
@@ -35,6 +37,7 @@ class Work:
 
 def find_work(inputs: Sequence[Path], out: Path) -> Work:
     work, loose, strays = Work(), defaultdict[Path, list[Path]](list), dict[Path, str]()
+    subfolders = _subfolders(inputs) if len(inputs) > 1 else {}
     for path in dict.fromkeys(inputs):
         checkpoint()
         try:
@@ -43,8 +46,7 @@ def find_work(inputs: Sequence[Path], out: Path) -> Work:
             work.items.append(_failure(str(error)))
             continue
         if path.is_dir() or is_zip(path):
-            name = path.stem if is_zip(path) else path.resolve().name
-            _add_folder(work, path, found, Path(name if len(inputs) > 1 else ""))
+            _add_folder(work, path, found, subfolders.get(path, Path()))
             continue
         strays |= found.passed_over
         work.items += map(_failure, found.problems)
@@ -65,13 +67,37 @@ def find_work(inputs: Sequence[Path], out: Path) -> Work:
         for path, why in strays.items()
         if path.absolute() not in beside
     ]
-    work.items = list({_identity(item): item for item in work.items}.values())
+    _drop_repeats(work)
     work.passed_over = {path: why for path, why in work.passed_over.items() if path not in strays}
     return work
 
 
+def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
+    """For the results of each of several inputs. Such as sub-01/anat, if another is called anat too."""
+    by_name = defaultdict(list)
+    for path in inputs:
+        by_name[path.resolve().name].append(path)
+    subfolders = {}
+    for namesakes in by_name.values():
+        parts = [path.resolve().parts for path in namesakes]
+        shared = len(os.path.commonprefix([each[:-1] for each in parts]))
+        for path, each in zip(namesakes, parts, strict=True):
+            name = Path(*each[max(shared, 1) :])
+            subfolders[path] = name.with_suffix("") if is_zip(path) else name
+    return subfolders
+
+
+def _drop_repeats(work: Work) -> None:
+    unique: dict[object, Item] = {}
+    for item in work.items:
+        first = unique.setdefault(_identity(item), item)
+        if item.files != first.files:
+            work.passed_over |= dict.fromkeys(item.files, LINKED_TWICE)
+    work.items = list(unique.values())
+
+
 def _failure(problem: str) -> Item:
-    path, _, cause = problem.rpartition(": ")
+    path, _, cause = problem.partition(": ")
     return Item(path, problem=cause)
 
 

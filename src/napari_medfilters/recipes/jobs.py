@@ -2,7 +2,7 @@
 
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from ..core.engine.dtypes import convert, is_lazy
 from ..core.engine.monitor import Cancelled, share
 from ..formats.catalog import format_of
-from ..formats.errors import FormatError, collected_warnings
+from ..formats.errors import FormatError, collected_warnings, warn
+from ..formats.label_maps import is_label_map
 from ..formats.pixels import Loader
 from ..formats.reading import find_all, read_found
 from ..formats.scan import Scan
@@ -80,6 +81,8 @@ class Job:
         if data.nbytes <= LARGE_BYTES:
             with share(0.05):
                 (data,) = compute([data])
+        if is_label_map(replace(scan, data=data)):
+            warn(f"{scan.name} looks like a mask or segmentation, and was filtered as an image")
         label = scan.axis_labels[-3] if beside else ""
         is_flat = label == "channel" or (self.only_depth and label != "z")
         if is_flat:  # A depth of one slice, so that a 3-D step mixes nothing.

@@ -63,7 +63,7 @@ class Ledger:
             if earlier["work"] != work:
                 raise FileExistsError(
                     f"{output} was made with another recipe, or before the input changed; "
-                    "delete it or choose another output folder"
+                    "delete it and any sidecars, or choose another output folder"
                 )
             return output, True
         with replacing(self._folder / f"{source}.json") as temporary:

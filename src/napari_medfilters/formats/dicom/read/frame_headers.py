@@ -72,6 +72,7 @@ class Frame:
     window: tuple[float, float] | None
     padding: float | None
     is_localizer: bool
+    is_mosaic: bool  # Slices side by side in one plane, as Siemens and UIH store them.
     stack_id: str
     echo: tuple[float, float]
     component: int
@@ -219,6 +220,7 @@ def _describe_frame(
         window=read_window(view),
         padding=read_padding(view, values),
         is_localizer=not {"LOCALIZER", "SCOUT"}.isdisjoint(image_type),
+        is_mosaic=not {"MOSAIC", "VFRAME"}.isdisjoint(image_type),
         stack_id=view.text("StackID"),
         echo=(view.number("EffectiveEchoTime", "EchoTime") or 0.0, view.number("EchoNumbers") or 0.0),
         component=max(_COMPLEX_COMPONENTS.get(term, 0) for term in component_terms),

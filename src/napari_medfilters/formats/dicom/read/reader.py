@@ -22,6 +22,7 @@ from .stacking import Stack, find_stacks
 
 MAX_EAGER_FRAMES = 1000  # In one scan.
 HEADER_SHARE = 0.3  # Of the progress.
+_MOSAIC = "it is a mosaic, and stays one plane, so its slices are not at their places in the patient"
 
 
 def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
@@ -169,5 +170,5 @@ def _describe(stack: Stack, data: Any, skipped: list[str]) -> Scan:
         warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes)), *skipped),
         _origin=stack,
         _spacing_known=middle.plane.pixel_spacing is not None,
-        _caveats=misplacement([frame.plane for frame in slices], affine),
+        _caveats=(_MOSAIC,) if middle.is_mosaic else misplacement([frame.plane for frame in slices], affine),
     )
