@@ -1,10 +1,10 @@
 """Turn the files and folders that a user names into items of work."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 from ..core.engine.monitor import checkpoint, share
@@ -80,11 +80,15 @@ def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
     subfolders = {}
     for namesakes in by_name.values():
         parts = [path.resolve().parts for path in namesakes]
-        shared = len(os.path.commonprefix([each[:-1] for each in parts]))
+        shared = len(list(takewhile(_all_equal, zip(*(each[:-1] for each in parts), strict=False))))
         for path, each in zip(namesakes, parts, strict=True):
             name = Path(*each[max(shared, 1) :])
             subfolders[path] = name.with_suffix("") if is_zip(path) else name
     return subfolders
+
+
+def _all_equal(names: tuple[str, ...]) -> bool:
+    return len(set(names)) == 1
 
 
 def _drop_repeats(work: Work) -> None:
