@@ -106,6 +106,26 @@ def test_it_looks_the_same_in_pillow(data, options, lazy):
         assert_allclose(np.array(after.convert("RGBA")), np.array(before.convert("RGBA")), atol=2)
 
 
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (values(3, 16, 24, 3, dtype="u1"), {"imagej": True}),
+        (STACK, {"imagej": True, "byteorder": ">"}),
+        (
+            STACK,
+            {**GREY, "metadata": None, "description": "ImageJ=1.54\nimages=5\nunit=µm\n".encode("latin-1")},
+        ),
+        (values(2, 3, 16, 24, 3, dtype="u1"), {"ome": True, "metadata": {"axes": "TZYXS"}}),
+        (STACK[..., None], GREY),
+        (STACK, {**GREY, "bitspersample": 12}),
+    ],
+)
+def test_less_usual_stacks(data, options):
+    tifffile.imwrite("a.tif", data, **options)
+    copied("a.tif")
+    assert_array_equal(tifffile.imread("out/a.tif"), data.squeeze())
+
+
 def test_profiles_makers_tags_and_descriptions_stay():
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     tags = [(34675, 7, len(profile), profile), (65000, "s", 0, "PixelWidth=2e-9"), (286, "2I", 1, (7, 2))]

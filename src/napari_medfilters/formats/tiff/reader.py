@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 
 from ..catalog import stem_of
 from ..errors import Unreadable, blame
@@ -18,19 +18,11 @@ from ..scan import Scan
 from ..space import dots_as_spacing, length, millimetres
 from ..streams import Stream, open_stream
 from . import ome
+from .kept import kept_options, kept_tags
 from .pages import ORIENTATION, Stack, find_stack, opened
-
-MAX_SAMPLE_VALUE = 281
-VALUE_RANGE_TAGS = (280, MAX_SAMPLE_VALUE, 340, 341)
 
 _DESCRIPTION = 270
 _LARGEST_SPARE_TILE = 4096**2  # Pixels of a tile that is larger than its page.
-# Position, grey response, transfer function, white point, primaries and XMP.
-_LOOK_TAGS = (ORIENTATION, *VALUE_RANGE_TAGS, 286, 287, 290, 291, 301, 318, 319, 342, 700)
-_FIRST_PRIVATE_TAG = 32768  # From here on are colour profiles, GeoTIFF and makers' calibrations.
-_DEPTH_TAGS, _IMAGEJ_TAGS = (32997, 32998), (50838, 50839)
-_RATIONAL_TYPES = (5, 10)
-_OFFSET_TYPES = (4, 13, 16, 18)  # Which may point into the old file.
 _UNIT_MM = {RESUNIT.INCH: 25.4, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
 # For each Orientation: whether rows and columns swap, and which of them are then flipped.
 _TURNS = {2: "x", 3: "yx", 4: "y", 5: "swap", 6: "swap x", 7: "swap yx", 8: "swap y"}
@@ -67,7 +59,7 @@ def read(path: Path, load: Loader) -> Scan:
         # tifffile writes ImageJ's description only in ASCII, and for usual types and orders.
         is_usual = description.isascii() and page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes)
         imagej = imagej | {"axes": axes} if imagej and is_usual else {}
-        options, tags = _options(tiff, page), _kept_tags(page, _DEPTH_TAGS + (_IMAGEJ_TAGS if imagej else ()))
+        options, tags = kept_options(tiff, page), kept_tags(page, with_imagej=not imagej)
     stored, planes = page.dtype.newbyteorder(options["byteorder"]), math.prod(stack.leading)
     reading: Any = partial(_read_pages, stack.offsets, page.shape)
     if stack.start is not None:
@@ -154,38 +146,3 @@ def _window(imagej: dict[str, Any]) -> tuple[float, float] | None:
     if isinstance(low, int | float) and isinstance(high, int | float) and 0 < high - low < math.inf:
         return float(low), float(high)
     return None
-
-
-def _options(tiff: TiffFile, page: Any) -> dict[str, Any]:
-    options = {
-        "byteorder": tiff.byteorder,  # The tags that are copied are in this order.
-        "photometric": PHOTOMETRIC.RGB if page.photometric == PHOTOMETRIC.YCBCR else page.photometric,
-        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
-        "extrasamples": tuple(page.extrasamples) or None,
-        "colormap": page.colormap,
-        "compression": None if page.compression == COMPRESSION.NONE else "zlib",
-        "bigtiff": tiff.is_bigtiff,
-    }
-    if "XResolution" in page.tags and "YResolution" in page.tags and all(map(length, page.resolution)):
-        options["resolution"] = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
-        options["resolutionunit"] = page.resolutionunit if page.resolutionunit in _UNIT_MM else RESUNIT.NONE
-    return options
-
-
-def _kept_tags(page: Any, rewritten: tuple[int, ...]) -> list[tuple[Any, ...]]:
-    """As tifffile takes them. The last says whether a tag goes on the first page alone."""
-    tags = []
-    for tag in page.tags:
-        is_private = tag.code >= _FIRST_PRIVATE_TAG and tag.code not in rewritten
-        if tag.code in _LOOK_TAGS or (
-            is_private and (tag.dtype not in _OFFSET_TYPES or tag.code in _IMAGEJ_TAGS)
-        ):
-            value = (
-                tag.value if tag.dtype in _RATIONAL_TYPES else tag.astuple()[3]
-            )  # Their bytes are miscounted.
-            tags.append(
-                (tag.code, tag.dtype, tag.count, value, tag.code not in (ORIENTATION, *VALUE_RANGE_TAGS))
-            )
-    if 8 < page.bitspersample < 16 and MAX_SAMPLE_VALUE not in page.tags:  # It is written in 16 bits.
-        tags.append((MAX_SAMPLE_VALUE, "H", 1, 2**page.bitspersample - 1, False))
-    return tags

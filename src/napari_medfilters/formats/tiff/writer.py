@@ -12,7 +12,8 @@ from ..exact import exactly, first_exact, own_types
 from ..scan import Derivation, Scan
 from ..slabs import slabs
 from . import ome
-from .reader import VALUE_RANGE_TAGS, Source
+from .kept import VALUE_RANGE_TAGS
+from .reader import Source
 
 _HISTORY = 37395
 _LARGEST_CLASSIC = 0.9 * 2**32  # Bytes. Beyond this, offsets need 64 bits.
