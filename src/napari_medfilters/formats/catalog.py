@@ -56,7 +56,7 @@ def output_name(name: Path, conversion: str | None) -> Path:
     own = kind.module if kind else "dicom"
     if conversion in (None, own) and not (kind and kind.suffix_of(name) in kind.read_only):
         return name
-    stem = (
-        stem_of(name) if conversion != "dicom" else stem_of(name).replace(".", "_")
-    )  # A folder has no suffix.
+    stem = stem_of(name)
+    if conversion == "dicom":  # A folder has no suffix.
+        stem = stem.replace(".", "_")
     return name.with_name(stem + CONVERSIONS[conversion or own][1])

@@ -1,6 +1,5 @@
 """NIfTI-1 and NIfTI-2, in one file. nibabel interprets the header; the voxels pass through in slabs."""
 
-import gzip
 import math
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -20,11 +19,22 @@ from .exact import first_exact, own_types
 from .limits import MAX_HEADER_BYTES, check_held, check_size
 from .pixels import Loader, Pixels, RawValues
 from .scaled import Scaled
-from .scan import Derivation, Scan, plain_labels
+from .scan import Derivation, Scan, as_window, plain_labels
 from .sidecars import described, read_sidecars, write_sidecars
 from .slabs import slabs
-from .space import FLIP_RAS, REVERSE_AXES, as_volumes, length, millimetres, normal_of, steps_of, usable
-from .streams import Stream, open_stream
+from .space import (
+    FLIP_RAS,
+    NO_VOXEL_SIZE,
+    REVERSE_AXES,
+    as_volumes,
+    length,
+    millimetres,
+    normal_of,
+    rounded,
+    steps_of,
+    usable,
+)
+from .streams import Stream, gzipping, open_stream
 
 _NO_EXTENSIONS = bytes(4)
 _LABEL_INTENTS = (1002, 1003)
@@ -51,13 +61,13 @@ def read(path: Path, load: Loader) -> Scan:
         affine, spacing, notes = _geometry(header, min(len(shape), 3))
     plane, sidecars, name = shape[-2:] + colours, read_sidecars(path), stem_of(path)
     raw = RawValues(len(head), stored.dtype, math.prod(plane), math.prod(shape[:-2]))
-    low, high, modality = float(header["cal_min"]), float(header["cal_max"]), described(sidecars, "Modality")
+    modality = described(sidecars, "Modality")
     return Scan(
         data=load(Pixels(path, shape[:-2], plane, stored.real_dtype, partial(_read_real, raw, stored))),
         spacing=spacing or (1.0,) * min(len(shape), 3),
         name=name,
         modality=modality,
-        window=(low, high) if 0 < high - low < math.inf and not colours else None,
+        window=None if colours else as_window(float(header["cal_min"]), float(header["cal_max"])),
         rgb=bool(colours),
         units=described(sidecars, "Units") or ("HU" if modality == "CT" else ""),
         axis_labels=plain_labels(len(shape)),
@@ -143,8 +153,8 @@ def _geometry(header: Nifti1Header, axes: int) -> tuple[NDArray | None, tuple[fl
     if forms:
         return forms[0], steps_of(forms[0])[-axes:], notes
     if not all(sizes[:axes]):
-        return None, None, [*notes, "no voxel size is recorded; guessed 1 mm"]
-    return None, tuple(float(f"{unit * (size or 1):.7g}") for size in sizes[:axes])[::-1], notes
+        return None, None, [*notes, NO_VOXEL_SIZE]
+    return None, rounded(unit * (size or 1) for size in sizes[:axes])[::-1], notes
 
 
 def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
@@ -174,11 +184,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
             header["scl_slope"], header["scl_inter"] = 1, 0
             stored = Scaled(header.get_data_dtype())  # In the header's byte order.
         is_gzipped = path.suffix.lower() == ".gz"
-        # Level 1 is several times as fast as the default, and on noisy voxels nearly as small.
-        with (
-            path.open("wb") as plain,
-            gzip.GzipFile("", "wb", 1, plain, 0) if is_gzipped else nullcontext(plain) as file,
-        ):
+        with path.open("wb") as plain, gzipping(plain) if is_gzipped else nullcontext(plain) as file:
             file.write(header.binaryblock + extensions)
             for slab in slabs(data):
                 file.write(stored.stored(slab).data)

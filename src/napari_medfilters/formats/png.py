@@ -16,7 +16,7 @@ from .limits import check_expansion, check_size
 from .pixels import Loader, Pixels
 from .scan import Derivation, Scan
 from .slabs import slabs
-from .space import dots_as_spacing
+from .space import INCH_MM, dots_as_spacing
 from .streams import Stream, open_stream
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -24,7 +24,6 @@ _DEPTH_AND_COLOUR = slice(24, 26)
 _LOOK_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # Pillow keeps these only if it is handed them.
 _LOOK_OPTIONS = ("dpi", "icc_profile", "exif", "transparency")
 _MODES = {"1": bool, "I;16": np.uint16}
-_INCH_MM = 25.4
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def read(path: Path, load: Loader) -> Scan:
     data, alpha = load(Pixels(path, (), plane, dtype, _decode)), None
     if mode == "LA":
         data, alpha = data[..., 0], data[..., 1]
-    spacing, known = dots_as_spacing(options.get("dpi", (1, 1)), _INCH_MM if "dpi" in options else None)
+    spacing, known = dots_as_spacing(options.get("dpi", (1, 1)), INCH_MM if "dpi" in options else None)
     return Scan(
         data=data,
         spacing=spacing,
@@ -106,7 +105,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
     source = like._origin if isinstance(like._origin, _Source) else _Source({}, [], None)
     options, chunks = dict(source.options), PngInfo()
     if like._spacing_known:
-        options.setdefault("dpi", tuple(_INCH_MM / step for step in like.spacing[::-1]))
+        options.setdefault("dpi", tuple(INCH_MM / step for step in like.spacing[::-1]))
     for chunk in source.chunks:
         chunks.add(*chunk)
     if derivation.line:

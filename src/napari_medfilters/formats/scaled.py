@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from .exact import exactly, require_equal
 
+# float32 has 24 bits; values up to this many steps from zero keep each step to a sixteenth.
+MAX_FLOAT32_STEPS = 2**20
+
 
 @dataclass(frozen=True)
 class Scaled:
@@ -29,7 +32,8 @@ class Scaled:
         largest = max(abs(end * self.slope + self.intercept) for end in (stored.min, stored.max))
         if self.slope.is_integer() and self.intercept.is_integer() and largest < 2**31:
             return np.dtype(np.int16 if largest < 2**15 else np.int32)
-        return np.dtype(np.float32 if largest < min(2**20 * abs(self.slope), 1e38) else np.float64)
+        is_single = largest < min(MAX_FLOAT32_STEPS * abs(self.slope), 1e38)
+        return np.dtype(np.float32 if is_single else np.float64)
 
     def real(self, stored: NDArray) -> NDArray:
         if self.is_plain:

@@ -1,5 +1,6 @@
 """What reading gives, and what writing takes as its pattern."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -90,6 +91,13 @@ class Derivation(NamedTuple):
     def line(self) -> str:
         """The description, fit for a header in which a line break or a null would start something new."""
         return "".join(letter if letter.isprintable() else " " for letter in self.description).strip()
+
+
+def as_window(low: Any, high: Any) -> tuple[float, float] | None:
+    """A header's two values, if they make one."""
+    if isinstance(low, int | float) and isinstance(high, int | float) and 0 < high - low < math.inf:
+        return float(low), float(high)
+    return None
 
 
 def plain_labels(ndim: int) -> tuple[str, ...]:

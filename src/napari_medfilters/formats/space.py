@@ -1,5 +1,6 @@
 """Lengths and directions, as the formats that know of a patient share them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from .scan import Scan
 FLIP_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 REVERSE_AXES = [2, 1, 0, 3]  # Between a scan's (z, y, x, 1) and a file's, whose fastest axis comes first.
 
-_MAX_LENGTH_MM = 1e9
+MAX_LENGTH_MM = 1e9
+INCH_MM = 25.4
+NO_VOXEL_SIZE = "no voxel size is recorded; guessed 1 mm"
+
 _FLAT = 1e-6  # The volume between unit axes that lie in one plane.
 _SCREEN_DPI = (1, 72, 96)
 _MILLIMETRES = {
@@ -21,7 +25,7 @@ _MILLIMETRES = {
     **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1e-3),
     **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-6),
     **dict.fromkeys(["å", "angstrom"], 1e-7),
-    **dict.fromkeys(["in", "inch"], 25.4),
+    **dict.fromkeys(["in", "inch"], INCH_MM),
 }
 
 
@@ -37,12 +41,12 @@ def length(value: Any) -> float | None:
         size = abs(float(value))
     except (TypeError, ValueError):
         return None
-    return size if 1 / _MAX_LENGTH_MM < size < _MAX_LENGTH_MM else None
+    return size if 1 / MAX_LENGTH_MM < size < MAX_LENGTH_MM else None
 
 
 def usable(affine: NDArray) -> NDArray | None:
     """Read-only, or None if it does not span space."""
-    if not (abs(affine) < _MAX_LENGTH_MM).all() or not all(map(length, steps_of(affine))):
+    if not (abs(affine) < MAX_LENGTH_MM).all() or not all(map(length, steps_of(affine))):
         return None
     if abs(np.linalg.det(affine[:3, :3] / steps_of(affine))) < _FLAT:
         return None
@@ -50,9 +54,14 @@ def usable(affine: NDArray) -> NDArray | None:
     return affine
 
 
+def rounded(steps: Iterable[float]) -> tuple[float, ...]:
+    """To what float32 can mean, so that 0.7 is not 0.699999988."""
+    return tuple(float(f"{step:.7g}") for step in steps)
+
+
 def steps_of(affine: NDArray) -> tuple[float, ...]:
-    """Along z, y and x. Rounded to what float32 can mean, so that 0.7 is not 0.699999988."""
-    return tuple(float(f"{step:.7g}") for step in np.linalg.norm(affine[:3, :3], axis=0))
+    """Along z, y and x."""
+    return rounded(np.linalg.norm(affine[:3, :3], axis=0))
 
 
 def normal_of(affine: NDArray) -> NDArray:
@@ -75,6 +84,6 @@ def dots_as_spacing(dots: Any, unit: float | None) -> tuple[tuple[float, ...], b
     if not across or not down:
         return (1.0, 1.0), False
     # Programs write a screen's resolution when they know none.
-    if unit is None or (across == down and round(25.4 * across / unit, 1) in _SCREEN_DPI):
+    if unit is None or (across == down and round(INCH_MM * across / unit, 1) in _SCREEN_DPI):
         return (max(across, down) / down, max(across, down) / across), False
-    return (float(f"{unit / down:.7g}"), float(f"{unit / across:.7g}")), True
+    return rounded([unit / down, unit / across]), True

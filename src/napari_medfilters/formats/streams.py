@@ -1,5 +1,6 @@
-"""Open any path for reading: a plain file, a gzipped one, or a member of a zip."""
+"""Plain files, gzipped ones and members of a zip, as streams."""
 
+import gzip
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,6 +50,11 @@ def open_stream(path: Path, expansion: int = IMAGE_EXPANSION) -> Iterator[Stream
         # A DICOM file's preamble may start with anything.
         is_gzipped = head.startswith(GZIP_MAGIC) and head[_DICOM_PREFIX] != b"DICM"
         yield stream.gunzipped(0, expansion) if is_gzipped else stream
+
+
+def gzipping(file: BinaryIO) -> gzip.GzipFile:
+    """Level 1 is several times as fast as the default, and on noisy voxels nearly as small."""
+    return gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)
 
 
 def read_small(path: Path) -> bytes:

@@ -17,7 +17,7 @@ from ..formats.reading import find_all, read_found
 from ..formats.scan import Scan, plain_scan
 from ..formats.writing import write
 from .history import KEY, History, history_of
-from .labels import lay_on, painted_on
+from .labels import lay_on, layer_scale, painted_on
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -64,11 +64,10 @@ def _open_scans() -> list[Scan]:
 
 
 def _settings(scan: Scan) -> dict[str, Any]:
-    others = len(scan.axis_labels) - len(scan.spacing)
     return {
         "name": scan.name,
         # Only a scale: under the true, possibly sheared `scan.affine`, the slider would skip slices.
-        "scale": (1.0,) * others + scan.spacing,
+        "scale": layer_scale(scan),
         "units": ("mm",) * len(scan.axis_labels),  # napari warns if layers differ in an axis's units.
         "axis_labels": scan.axis_labels,
     }

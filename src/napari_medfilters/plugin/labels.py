@@ -29,32 +29,34 @@ def volume_shape(scan: Scan) -> tuple[int, ...]:
     return (1, *scan.data.shape[: len(scan.axis_labels)][-len(scan.spacing) :])[-3:]
 
 
+def layer_scale(scan: Scan, spacing: tuple[float, ...] | None = None) -> tuple[float, ...]:
+    """As a scan is opened: its spacing, or that of another, after 1 for each axis that is not space."""
+    return (1.0,) * (len(scan.axis_labels) - len(scan.spacing)) + (spacing or scan.spacing)
+
+
 def lay_on(labels: Scan, images: Sequence[Scan]) -> Placed:
     """Layers show voxels as stored, so labels that are stored otherwise than their image are turned."""
-    others = (1.0,) * (len(labels.axis_labels) - len(labels.spacing))
-    as_stored = labels, others + labels.spacing, (0.0,) * len(labels.axis_labels)
+    origin = (0.0,) * len(labels.axis_labels)
     for image in images:
         mapping = voxel_mapping(labels, image)
         if mapping is None:
             if volume_shape(labels) == volume_shape(image) and len(labels.spacing) == len(image.spacing):
-                return labels, others + image.spacing, as_stored[2]
+                return labels, layer_scale(labels, image.spacing), origin
         elif _overlaps(mapping, labels, image):
-            return _turned(labels, image, mapping) or _with_warning(as_stored, image)
-    return as_stored
+            if turned := _turned(labels, image, mapping):
+                return turned
+            warn(
+                f"{labels.name} is oblique to {image.name}, and is shown as it is stored. "
+                "As a region, it acts at its true place."
+            )
+            break
+    return labels, layer_scale(labels), origin
 
 
 def _overlaps(mapping: NDArray, labels: Scan, image: Scan) -> bool:
     corners = np.array([(*corner, 1) for corner in product(*((-0.5, n - 0.5) for n in volume_shape(labels)))])
     inside = (corners @ mapping.T)[:, :3] + 0.5
     return bool((inside.max(axis=0) > 0).all() and (inside.min(axis=0) < volume_shape(image)).all())
-
-
-def _with_warning(placed: Placed, image: Scan) -> Placed:
-    warn(
-        f"{placed[0].name} is oblique to {image.name}, and is shown as it is stored. "
-        "As a region, it acts at its true place."
-    )
-    return placed
 
 
 def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:

@@ -6,13 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..core.engine.monitor import share
 from ..core.engine.threads import thread_count
 from ..formats.disk import remove_unfinished
-from ..formats.slabs import compute_by_default, computing_with
+from ..formats.slabs import compute_by_default
 from . import cluster
 from .inputs import Item, find_work
-from .jobs import Job
+from .jobs import Job, run_in_turn
 from .ledger import Ledger
 from .recipe import Recipe
 from .summary import Outcome, Summary
@@ -61,19 +60,16 @@ def _outcomes(
         else:
             jobs.append(new_job(item, output))
     _tidy(jobs)  # After a run that was killed.
-    yield from _run_here(jobs) if client is None else cluster.run_jobs(client, jobs)
-    if client is not None and client.status == "running":
+    if client is None:
+        yield from run_in_turn(
+            jobs, partial(compute_by_default, scheduler="threads", num_workers=thread_count())
+        )
+        return
+    yield from cluster.run_jobs(client, jobs)
+    if client.status == "running":
         _tidy(jobs)  # After workers that were.
 
 
 def _tidy(jobs: list[Job]) -> None:
     for folder in {job.output.parent for job in jobs}:
         remove_unfinished(folder)
-
-
-def _run_here(jobs: list[Job]) -> Iterator[Outcome]:
-    on_threads = partial(compute_by_default, scheduler="threads", num_workers=thread_count())
-    for done, job in enumerate(jobs):
-        with share(1 / (len(jobs) - done)), computing_with(on_threads):
-            outcome = job.run()
-        yield outcome

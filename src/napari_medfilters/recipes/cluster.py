@@ -11,7 +11,7 @@ from typing import Any
 from ..core.engine.monitor import Cancelled, checkpoint, share
 from ..core.engine.threads import single_threaded
 from ..formats.slabs import compute_by_default, computing_with
-from .jobs import Job
+from .jobs import Job, run_in_turn
 from .summary import Outcome
 
 _CONNECT_SECONDS = 10
@@ -51,7 +51,7 @@ class Repeatable:
         # The worker's own threads fill its cores.
         with single_threaded(), computing_with(partial(compute_by_default, scheduler="synchronous")):
             outcome = self.job.run()
-        return self.job.done() if outcome.status == "failed" and self.job.has_output else outcome
+        return _failed_unless_written(self.job, outcome.message) if outcome.status == "failed" else outcome
 
 
 def run_jobs(client: Any, jobs: Sequence[Job]) -> Iterator[Outcome]:
@@ -60,10 +60,12 @@ def run_jobs(client: Any, jobs: Sequence[Job]) -> Iterator[Outcome]:
     for job in jobs:
         (large if job.is_large else small).append(job)
     yield from _on_workers(client, small, len(large))
-    for done, job in enumerate(large):
-        with share(1 / (len(large) - done)), computing_with(partial(_compute, client)):
-            outcome = job.run()
-        yield outcome
+    yield from run_in_turn(large, partial(_compute, client))
+
+
+def _failed_unless_written(job: Job, message: str) -> Outcome:
+    """Whatever went wrong here, a twin or an earlier run of the job may have finished it."""
+    return job.done() if job.has_output else job.failed(message)
 
 
 def _on_workers(client: Any, jobs: list[Job], later: int) -> Iterator[Outcome]:
@@ -80,7 +82,7 @@ def _on_workers(client: Any, jobs: list[Job], later: int) -> Iterator[Outcome]:
                 yield outcome
     except ConnectionError as error:
         for job in unreported.values():
-            yield job.done() if job.has_output else job.failed(str(error))
+            yield _failed_unless_written(job, str(error))
 
 
 def _outcome(client: Any, job: Job, future: Any) -> Outcome:
@@ -88,9 +90,8 @@ def _outcome(client: Any, job: Job, future: Any) -> Outcome:
         with _blaming_a_lost(client):
             outcome = future.result()
     except Exception as error:  # Each worker that tried it died, or they lack this package.
-        if job.has_output:
-            return job.done()
-        return job.failed(str(error) if isinstance(error, ConnectionError) else f"on the cluster: {error}")
+        message = str(error) if isinstance(error, ConnectionError) else f"on the cluster: {error}"
+        return _failed_unless_written(job, message)
     return replace(outcome, output=outcome.output and str(job.output))
 
 

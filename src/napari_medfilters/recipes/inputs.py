@@ -58,15 +58,14 @@ def find_work(inputs: Sequence[Path], out: Path) -> Work:
     for folder, files in loose.items():
         source = Input(files[0] if len(files) == 1 else folder, tuple(files), Path())
         _add_series(work, source, Path(), was_named=True)
-    # A shell's * also names the sidecars.
-    beside = {
-        file for item in work.items if item.files and not item.scan for file in companions(item.files[0])
-    }
-    work.items += [
-        Item(str(path), problem=f"it is {why}")
-        for path, why in strays.items()
-        if path.absolute() not in beside
-    ]
+    if strays:  # A shell's * also names the sidecars, which are no failures.
+        singles = [item.files[0] for item in work.items if item.files and not item.scan]
+        beside = {file for single in singles for file in companions(single)}
+        work.items += [
+            Item(str(path), problem=f"it is {why}")
+            for path, why in strays.items()
+            if path.absolute() not in beside
+        ]
     _drop_repeats(work)
     work.passed_over = {path: why for path, why in work.passed_over.items() if path not in strays}
     return work
@@ -74,12 +73,12 @@ def find_work(inputs: Sequence[Path], out: Path) -> Work:
 
 def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
     """For the results of each of several inputs. Such as sub-01/anat, if another is called anat too."""
-    by_name = defaultdict(list)
-    for path in inputs:
-        by_name[path.resolve().name].append(path)
+    resolved, by_name = {path: path.resolve() for path in inputs}, defaultdict(list)
+    for path, real in resolved.items():
+        by_name[real.name].append(path)
     subfolders = {}
     for namesakes in by_name.values():
-        parts = [path.resolve().parts for path in namesakes]
+        parts = [resolved[path].parts for path in namesakes]
         shared = len(list(takewhile(_all_equal, zip(*(each[:-1] for each in parts), strict=False))))
         for path, each in zip(namesakes, parts, strict=True):
             name = Path(*each[max(shared, 1) :])

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from ..formats.label_maps import is_label_map
 from ..formats.pixels import Loader
 from ..formats.reading import find_all, read_found
 from ..formats.scan import Scan
-from ..formats.slabs import compute
+from ..formats.slabs import Compute, compute, computing_with
 from ..formats.writing import write
 from .inputs import Item, is_damage
 from .recipe import Recipe, describe, keeps_units, steps_of
@@ -98,6 +99,14 @@ class Job:
     def _keeps_depth(self, scan: Scan) -> bool:
         kind = format_of(self.output)
         return kind is not None and (scan.rgb or (kind.is_picture and kind is format_of(scan.files[0])))
+
+
+def run_in_turn(jobs: Sequence[Job], compute_chunks: Compute) -> Iterator[Outcome]:
+    """On this thread. Only the chunks of lazy arrays are computed elsewhere."""
+    for done, job in enumerate(jobs):
+        with share(1 / (len(jobs) - done)), computing_with(compute_chunks):
+            outcome = job.run()
+        yield outcome
 
 
 def _at_depth(dtype: np.dtype, values: NDArray) -> NDArray:

@@ -114,7 +114,6 @@ class Step:
 
 def _suggest(given: Any, known: Iterable[str]) -> str:
     text = str(given).lower()
-    close = [name for name in known if name.startswith(f"{text}_")] or difflib.get_close_matches(
-        text, list(known), n=1
-    )
+    longer = [name for name in known if name.startswith(f"{text}_")]
+    close = longer or difflib.get_close_matches(text, list(known), n=1)
     return f". Did you mean {close[0]!r}?" if close else f". Choose from: {', '.join(known)}"

@@ -54,8 +54,8 @@ def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> Blocks |
     return Blocks(values, raw, low, high - low)
 
 
-def block_means(values: NDArray) -> tuple[NDArray, NDArray]:
-    """Each block's mean over its finite values (0 if it has none), and their count."""
+def block_means(values: NDArray) -> NDArray:
+    """Each block's mean over its finite values, or 0 if it has none."""
     finite = values == values
     counts = finite.sum(axis=(0, 1), dtype=np.int16)
-    return np.where(finite, values, 0).sum(axis=(0, 1)) / np.maximum(counts, 1), counts
+    return np.where(finite, values, 0).sum(axis=(0, 1)) / np.maximum(counts, 1)

@@ -62,7 +62,7 @@ def find_impulses(
     sizes = known.sum(axis=(0, 1), dtype=np.int16)
     ordinary = np.where(hits[0] | hits[1], np.nan, values)
     plain = _evenly_hit((hits[0] | hits[1]).sum(axis=(0, 1), dtype=np.int16), sizes)
-    level, _ = block_means(ordinary)
+    level = block_means(ordinary)
     densities, measured = [], []
     for kind, hit, nearest in zip(kinds, hits, (np.fmin, np.fmax), strict=True):
         # Beside values close to its own, an impulse cannot be told from clipped noise.

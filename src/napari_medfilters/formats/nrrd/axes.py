@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..errors import Unreadable
 from ..pixels import Arrangement
 from ..scan import Scan
-from ..space import length, millimetres, normal_of, steps_of, usable
+from ..space import NO_VOXEL_SIZE, length, millimetres, normal_of, steps_of, usable
 
 # Signs towards left, posterior and superior. Any other space is taken for that one, as ITK takes it.
 _SIGNS = {"right-anterior-superior": (-1, -1, 1), "ras": (-1, -1, 1)}
@@ -54,7 +54,7 @@ def read_axes(header: dict[str, Any]) -> Axes:
     spacing = steps_of(affine)[-len(spatial) :] if affine is not None else _plain_spacing(header, spatial)
     notes = ["its space directions are damaged, and are not used"] if directions and affine is None else []
     if spacing is None:
-        notes.append("no voxel size is recorded; guessed 1 mm")
+        notes.append(NO_VOXEL_SIZE)
     return Axes(
         shape=tuple(sizes[::-1]),
         arrangement=Arrangement(order),

@@ -1,7 +1,6 @@
 """From an array to a .nrrd, with its source's header if that is a NRRD too."""
 
 import bz2
-import gzip
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,6 +11,7 @@ from ..exact import exactly, first_exact, own_types
 from ..scan import Derivation, Scan
 from ..slabs import slabs
 from ..space import as_volumes
+from ..streams import gzipping
 from .axes import describe_axes
 from .header import Source, field_of
 
@@ -65,5 +65,5 @@ def _with_type(lines: list[bytes], dtype: np.dtype) -> list[bytes]:
 
 def _encoder(encoding: str, file: BinaryIO) -> AbstractContextManager[Any]:
     if encoding == "gzip":
-        return gzip.GzipFile("", "wb", 1, file, 0)
+        return gzipping(file)
     return bz2.BZ2File(file, "wb") if encoding == "bzip2" else nullcontext(file)

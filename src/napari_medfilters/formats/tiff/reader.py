@@ -14,8 +14,8 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 from ..catalog import stem_of
 from ..errors import Unreadable, blame
 from ..pixels import Arrangement, Loader, Pixels, RawValues
-from ..scan import Scan
-from ..space import dots_as_spacing, length, millimetres
+from ..scan import Scan, as_window
+from ..space import INCH_MM, dots_as_spacing, length, millimetres, rounded
 from ..streams import Stream, open_stream
 from . import ome
 from .kept import kept_options, kept_tags
@@ -23,7 +23,7 @@ from .pages import ORIENTATION, Stack, find_stack, opened
 
 _DESCRIPTION = 270
 _LARGEST_SPARE_TILE = 4096**2  # Pixels of a tile that is larger than its page.
-_UNIT_MM = {RESUNIT.INCH: 25.4, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
+_UNIT_MM = {RESUNIT.INCH: INCH_MM, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
 # For each Orientation: whether rows and columns swap, and which of them are then flipped.
 _TURNS = {2: "x", 3: "yx", 4: "y", 5: "swap", 6: "swap x", 7: "swap yx", 8: "swap y"}
 _LABELS = {"Z": "z", "T": "time", "C": "channel", "S": "channel"}
@@ -55,7 +55,7 @@ def read(path: Path, load: Loader) -> Scan:
         is_pixel = page.samplesperpixel == (3 if is_colour else 1) + has_alpha  # Else samples are channels.
         arrangement, labels = _arrange(stack, is_pixel)
         spacing, known = _spacing(stack, description, imagej, "z" in labels)
-        window, axes = _window(imagej), stack.letters + page.axes
+        window, axes = as_window(imagej.get("min"), imagej.get("max")), stack.letters + page.axes
         # tifffile writes ImageJ's description only in ASCII, and for usual types and orders.
         is_usual = description.isascii() and page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes)
         imagej = imagej | {"axes": axes} if imagej and is_usual else {}
@@ -138,11 +138,4 @@ def _spacing(
             depth, plane, known = size_z, (size_y, size_x), True
     plane = plane[::-1] if "swap" in _turn(page) else plane
     steps = (depth or min(plane), *plane) if has_depth else plane
-    return tuple(float(f"{step:.7g}") for step in steps), known
-
-
-def _window(imagej: dict[str, Any]) -> tuple[float, float] | None:
-    low, high = imagej.get("min"), imagej.get("max")
-    if isinstance(low, int | float) and isinstance(high, int | float) and 0 < high - low < math.inf:
-        return float(low), float(high)
-    return None
+    return rounded(steps), known

@@ -57,9 +57,8 @@ def _like_source(source: Source, dtype: np.dtype, planes: int, same_units: bool)
     options["extratags"] = [
         tag for tag in source.tags if (same_type and same_units) or tag[0] not in VALUE_RANGE_TAGS
     ]
-    if (
-        not same_type and options.pop("colormap") is not None
-    ):  # It has an entry for each value of the old type.
+    # A palette has an entry for each value of the old type.
+    if not same_type and options.pop("colormap") is not None:
         options["photometric"] = "minisblack"
     if source.imagej:
         metadata = {

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...space import MAX_LENGTH_MM
 from ..headers import Attributes
 
 # Positions are decimal strings, often rounded to a hundredth of a millimetre.
@@ -13,7 +14,6 @@ POSITION_TOLERANCE_MM = 0.02
 GAP_TOLERANCE = 0.02  # As a share of the gap between slices.
 TILT_TOLERANCE_DEGREES = 0.25
 UNIT_VECTOR_TOLERANCE = 0.05
-MAX_LENGTH_MM = 1e9
 _CENTIMETRES = 3  # A value of Physical Units X Direction.
 
 Vector = tuple[float, ...]

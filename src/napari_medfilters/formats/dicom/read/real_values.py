@@ -9,11 +9,10 @@ from pydicom.dataset import Dataset
 from pydicom.pixels import apply_color_lut, apply_modality_lut
 
 from ...errors import Unreadable
+from ...scaled import MAX_FLOAT32_STEPS
 from ..headers import Attributes
 from .stored_values import Layout
 
-# float32 has 24 bits; values up to this many steps from zero keep each step to a sixteenth.
-MAX_FLOAT32_STEPS = 2**20
 MAX_LOOKUP_BITS = 16
 
 

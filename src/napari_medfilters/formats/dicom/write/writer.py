@@ -84,9 +84,11 @@ def write_dicom(
     """
     data = checked_data(data, like, description)
     source = like if like is not None and isinstance(like._origin, Stack) else None
+    if like is not None:
+        rgb = like.rgb
     if source is None:
-        data, rgb = _fit_for_capture(data, like.rgb if like else rgb)
-    leading_axes = data.ndim - (3 if (like.rgb if like else rgb) else 2)
+        data, rgb = _fit_for_capture(data, rgb)
+    leading_axes = data.ndim - (3 if rgb else 2)
     if like is None:
         steps = _checked_spacing(spacing, leading_axes)
     else:
@@ -98,10 +100,10 @@ def write_dicom(
         series, keeps_class = _plan(planes, like, description, same_units, inverted)
         if source is None:
             instances = plain_instances(series, planes, steps, like)
+        elif keeps_class:
+            instances = derived_instances(series, source)
         else:
-            instances = (
-                derived_instances(series, source) if keeps_class else captured_instances(series, source)
-            )
+            instances = captured_instances(series, source)
         _warn_of_losses(series)  # Before anything appears, in case warnings are errors.
         (folder := staging / "series").mkdir()
         names = write_files(folder, instances, series, planes)
