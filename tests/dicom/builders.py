@@ -4,10 +4,13 @@ from io import BytesIO
 from pathlib import Path
 
 import numpy as np
+import pydicom
 from PIL import Image
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.encaps import encapsulate
+
+from napari_medfilters.formats.dicom import read_dicom, write_dicom
 
 AXIAL = [1, 0, 0, 0, 1, 0]
 SAGITTAL = [0, 1, 0, 0, 0, -1]
@@ -205,3 +208,9 @@ def write_enhanced(path, stored, depths, *, times=None, slopes=None, orientation
         "PerFrameFunctionalGroupsSequence": per_frame,
     }
     return write_image(path, stored, **(enhanced | attributes))
+
+
+def rewritten(folder, dataset, change=np.copy, **options):
+    """The header that results from writing a changed copy of one image."""
+    (scan,) = read_dicom(save(dataset, folder / "source"))
+    return pydicom.dcmread(write_dicom(folder / "out.dcm", change(scan.data), like=scan, **options)[0])

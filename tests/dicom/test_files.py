@@ -71,7 +71,8 @@ def test_copies_count_once_but_a_repeated_uid_hides_nothing(tmp_path):
     shutil.copytree(tmp_path / "first", tmp_path / "backup")
     assert read_dicom(tmp_path)[0].data.shape == (3, 4, 5)
     files = write_series(tmp_path / "other", ramp(2, 40, 50), SOPInstanceUID="2.25.9", gap=0)
-    assert read_dicom(files)[0].data.shape == (2, 40, 50)
+    with pytest.warns(DicomWarning, match="instance numbers"):
+        assert read_dicom(files)[0].data.shape == (2, 40, 50)
 
 
 def test_dicomdir_gives_what_it_lists_in_any_case(tmp_path):

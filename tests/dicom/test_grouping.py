@@ -58,8 +58,10 @@ def test_incomplete_volume_does_not_mix_times(tmp_path, numbered):
         AcquisitionNumber=lambda index: index // 3 * numbered,
     )
     files[2].unlink()
-    with pytest.warns(DicomWarning, match="opens as 2 scans"):
+    with pytest.warns(DicomWarning) as caught:
         complete, partial = read_dicom(tmp_path)
+    assert "opens as 2 scans" in str(caught[-1].message)
+    assert ("instance numbers" in str(caught[0].message)) != numbered
     assert_array_equal(complete.data, data[1:])
     assert_array_equal(partial.data, data[0, :2])
 

@@ -16,7 +16,7 @@ from tests.dicom.builders import (
     jpeg_image,
     make_image,
     ramp,
-    save,
+    rewritten,
     write_enhanced,
     write_image,
     write_series,
@@ -54,12 +54,6 @@ RESULTS = {
 def open_source(folder, kind="CT"):
     SOURCES[kind](folder / "source")
     return read_dicom(folder / "source")[0]
-
-
-def rewritten(folder, dataset, change=np.copy, **options):
-    """The header that results from writing a changed copy of one image."""
-    (scan,) = read_dicom(save(dataset, folder / "source"))
-    return pydicom.dcmread(write_dicom(folder / "out.dcm", change(scan.data), like=scan, **options)[0])
 
 
 @pytest.mark.parametrize("result", RESULTS)
@@ -142,9 +136,8 @@ def test_stale_attributes_go_and_padding_follows_the_encoding(tmp_path):
     source = make_image(VOLUME[0], RescaleSlope=2, RescaleIntercept=-1024, IconImageSequence=[item(Rows=1)])
     source.add_new("LargestImagePixelValue", "SS", 41)
     source.add_new("PixelPaddingValue", "SS", 0)
-    source.private_block(0x2005, "Vendor", create=True).add_new(0x0E, "FL", 0.5)
     derived = rewritten(tmp_path, source)
-    assert not {"IconImageSequence", "LargestImagePixelValue", ""} & {element.keyword for element in derived}
+    assert not {"IconImageSequence", "LargestImagePixelValue"} & {element.keyword for element in derived}
     assert derived.PixelPaddingValue * derived.RescaleSlope + derived.RescaleIntercept == -1024
 
 

@@ -1,9 +1,5 @@
 """Written like a scan of another format, a file lies at the same place in the patient."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -12,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
 from tests.dicom.builders import AXIAL, SAGITTAL, write_image, write_series
+from tests.dicom.converter import dcm2niix
 from tests.formats.volumes import (
     assert_same_in_space,
     in_itk,
@@ -26,11 +23,8 @@ VOLUME = values(5, 6, 7)
 TURNED = oblique(steps=(1, 1, 1))[:3, :2].T.ravel().round(8).tolist()
 
 
-def dcm2niix(source, folder):
-    folder.mkdir()
-    command = [Path(sys.executable).with_name("dcm2niix"), "-f", "%s", "-o", folder, source]
-    subprocess.run(command, check=True, capture_output=True)
-    return in_nibabel(min(folder.glob("*.nii"), key=lambda file: len(file.name)))  # Not a resampled copy.
+def converted(scan, folder):
+    return in_nibabel(dcm2niix(scan.files, folder)["s.nii"])  # Not a resampled copy.
 
 
 @pytest.mark.parametrize("orientation", [AXIAL, SAGITTAL, TURNED])
@@ -42,7 +36,8 @@ def test_dicom_to_nifti_and_nrrd_agrees_with_dcm2niix(tmp_path, orientation, sli
         "ImagePositionPatient": lambda z: (7 - 2.5 * z * normal).round(6).tolist(),
     }
     write_series(tmp_path / "in", VOLUME[:slices], RescaleIntercept=-1024, **place)
-    (scan,), theirs = mf.read(tmp_path / "in"), dcm2niix(tmp_path / "in", tmp_path / "theirs")
+    (scan,) = mf.read(tmp_path / "in")
+    theirs = converted(scan, tmp_path)
     (nifti,), (nrrd,) = (mf.write(tmp_path / name, scan.data, scan) for name in ("a.nii.gz", "a.nrrd"))
     for ours in in_nibabel(nifti), in_itk(nifti), in_itk(nrrd):
         assert_same_in_space(ours, theirs)
@@ -55,14 +50,9 @@ def test_dicom_to_nifti_and_nrrd_agrees_with_dcm2niix(tmp_path, orientation, sli
     ["series/ct_chest_1mm", "series/mr_brain_t2", "folders/pet_slope_per_slice", "images/mr_brain_pd.dcm"],
 )
 def test_real_series_agree_with_dcm2niix(corpus, tmp_path, name):
-    source = corpus / name
-    if source.is_file():
-        (tmp_path / "in").mkdir()
-        (tmp_path / "in/a.dcm").write_bytes(source.read_bytes())
-        source = tmp_path / "in"
-    (scan,) = mf.read(source)
+    (scan,) = mf.read(corpus / name)
     ours = in_nibabel(*mf.write(tmp_path / "a.nii", scan.data, scan))
-    assert_same_in_space(ours, dcm2niix(source, tmp_path / "theirs"), rtol=1e-5)
+    assert_same_in_space(ours, converted(scan, tmp_path), rtol=1e-5)
 
 
 def test_a_tilt_is_kept_and_uneven_slices_are_warned_of(tmp_path):
@@ -74,7 +64,7 @@ def test_a_tilt_is_kept_and_uneven_slices_are_warned_of(tmp_path):
     (file,) = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert (in_nibabel(file)[1] @ [4, 0, 0, 1]).tolist() == [0, 4, 8, 1]
     # Without resampling, dcm2niix stacks the slices straight, as our qform does.
-    assert_same_in_space(in_itk(file), dcm2niix(tmp_path / "in", tmp_path / "theirs"))
+    assert_same_in_space(in_itk(file), converted(scan, tmp_path))
     (tmp_path / "in/IM0002.dcm").unlink()
     with pytest.warns(mf.DicomWarning):
         (scan,) = mf.read(tmp_path / "in")
@@ -88,13 +78,6 @@ def test_a_lost_polarity_is_warned_of(tmp_path):
     )
     assert mf.read(mf.write(tmp_path / "a.tif", scan.data, scan))[0].inverted
     with pytest.warns(UserWarning, match="meant to be white"):
-        mf.write(tmp_path / "a.nii", scan.data, scan)
-
-
-def test_a_mosaic_is_warned_of(tmp_path):
-    image_type = ["ORIGINAL", "PRIMARY", "M", "MOSAIC"]
-    (scan,) = mf.read(write_image(tmp_path / "a.dcm", VOLUME[0], "MR", ImageType=image_type))
-    with pytest.warns(UserWarning, match="it is a mosaic"):
         mf.write(tmp_path / "a.nii", scan.data, scan)
 
 

@@ -1,7 +1,8 @@
 """What reading gives, and what writing takes as its pattern."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -36,8 +37,9 @@ class Scan:
     padding : float or None
         The real value that marks pixels outside the field of view.
     axis_labels : tuple of str
-        One for each axis but colour, from ``time``, ``component``, ``channel``, ``echo``, ``z``,
-        ``y``, ``x``.
+        One for each axis but colour, from ``component``, ``channel``, ``echo``, ``z``, ``y``, ``x``.
+        Other repeats come first, as ``time``, ``diffusion``, ``heart phase``, ``inversion``, ``label``,
+        or ``volume`` for a mixture.
     affine : numpy.ndarray or None
         The 4 x 4 matrix from ``(z, y, x, 1)`` indices to the patient's (left, posterior,
         superior, 1) in millimetres, shear included. A single plane has z = 0.
@@ -45,6 +47,14 @@ class Scan:
         The source files, in the order of their first frames in `data`.
     warnings : tuple of str
         What reading this scan warned of.
+    bvals : numpy.ndarray or None
+        For a diffusion scan, the b-value of each volume in s/mm², in the order of `data`.
+    bvecs : numpy.ndarray or None
+        Their gradient directions, of shape ``(volumes, 3)``: unit vectors towards the patient's left,
+        posterior and superior, or zeros where there is none.
+    coordinates : mapping of str to numpy.ndarray
+        What else DICOM states of each volume, in the shape of the axes before space: ``component``,
+        ``echo_time``, ``inversion_time``, ``heart_phase``, ``label``, ``time``, ``dimension_index``.
     """
 
     data: Any
@@ -60,9 +70,13 @@ class Scan:
     affine: np.ndarray | None = None
     files: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
+    bvals: np.ndarray | None = None
+    bvecs: np.ndarray | None = None
+    coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
     _origin: Any = None  # What its own format needs to write another like it.
     _shape: tuple[int, ...] = ()
     _spacing_known: bool = True  # Else only its ratios mean anything.
+    _time_step: float | None = None  # Seconds between volumes.
     _is_labels: bool = False  # As its file declares.
     _caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
 
@@ -73,7 +87,7 @@ class Scan:
     def __repr__(self) -> str:
         # No paths, and no warnings that quote them: folders are often named after patients.
         spacing = " x ".join(f"{step:.4g}" for step in self.spacing)
-        unit = " mm" if self._spacing_known or self.modality else ""
+        unit = " mm" if self._spacing_known else ""
         return f"<Scan {self.name!r}: {self.data.shape} {self.data.dtype}, {spacing}{unit}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -91,6 +105,13 @@ class Derivation(NamedTuple):
     def line(self) -> str:
         """The description, fit for a header in which a line break or a null would start something new."""
         return "".join(letter if letter.isprintable() else " " for letter in self.description).strip()
+
+
+def frozen(values: Any) -> np.ndarray:
+    """An array that cannot be changed, as a scan cannot."""
+    array = np.array(values)
+    array.flags.writeable = False
+    return array
 
 
 def as_window(low: Any, high: Any) -> tuple[float, float] | None:

@@ -1,8 +1,10 @@
 """DICOM, in and out."""
 
 from .errors import DicomError, DicomWarning, NoImages
+from .read.description import split_components
 from .read.reader import read_dicom, read_series
 from .read.recognition import is_dicom_file
+from .write.relatives import relative_of
 from .write.writer import write_dicom
 
 __all__ = [
@@ -12,5 +14,7 @@ __all__ = [
     "is_dicom_file",
     "read_dicom",
     "read_series",
+    "relative_of",
+    "split_components",
     "write_dicom",
 ]

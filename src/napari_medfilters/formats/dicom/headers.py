@@ -1,17 +1,24 @@
 """Parse a file up to its pixels, and read attributes from it tolerantly."""
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, BinaryIO, Self, cast
 
+import numpy as np
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset, FileDataset
 from pydicom.filereader import read_partial
 from pydicom.multival import MultiValue
+from pydicom.sequence import Sequence
 from pydicom.valuerep import EXPLICIT_VR_LENGTH_32
+
+from .vendors import Private, PrivateBlocks
+
+Key = str | Private  # The standard's keyword, or a maker's attribute.
 
 PIXEL_KEYWORDS = {0x7FE00008: "FloatPixelData", 0x7FE00009: "DoubleFloatPixelData", 0x7FE00010: "PixelData"}
 UNDEFINED_LENGTH = 0xFFFFFFFF
@@ -55,26 +62,74 @@ def _dictionary_entry(keyword: str) -> tuple[int, bool]:
     return tag, dictionary_VR(tag) in _ASCII_VRS
 
 
+def swapped(content: bytes, word_bytes: int) -> bytes:
+    """In the other byte order."""
+    return np.frombuffer(content, f"u{word_bytes}").byteswap().tobytes()
+
+
+def finite_numbers(values: Iterable[Any]) -> tuple[float, ...]:
+    """All of them, or none unless all are finite numbers."""
+    try:
+        # Some equipment writes the decimal comma of its locale.
+        numbers = tuple(float(str(value).replace(",", ".")) for value in values)
+    except ValueError:
+        return ()
+    return numbers if all(map(math.isfinite, numbers)) else ()
+
+
+def as_list(value: Any) -> list[Any]:
+    """An element's values, or a sequence's items."""
+    if isinstance(value, MultiValue | Sequence | list):
+        return list(value)
+    return [] if value is None else [value]
+
+
 class Attributes:
     """A view of data sets, later ones hiding earlier, in which a malformed value counts as absent."""
 
-    def __init__(self, *datasets: Dataset) -> None:
+    def __init__(self, *datasets: Dataset, manufacturer: str = "") -> None:
+        """`manufacturer` is for an item of a sequence, which does not name its own."""
+        self._manufacturer = manufacturer
         self._elements: dict[int, tuple[Dataset, Any]] = {
             int(tag): (dataset, element) for dataset in datasets for tag, element in dataset.items()
         }
+        self._private = [PrivateBlocks(dataset) for dataset in reversed(datasets)]
 
     def overlaid(self, *datasets: Dataset) -> Self:
         """Return a view in which `datasets` take precedence."""
         view = type(self)(*datasets)
         view._elements = self._elements | view._elements
+        view._private += self._private
         return view
 
-    def __contains__(self, keyword: str) -> bool:
-        return _dictionary_entry(keyword)[0] in self._elements
+    def with_private(self, *datasets: Dataset) -> Self:
+        """The same, for their private attributes alone."""
+        view = type(self)()
+        view._elements = self._elements
+        view._private = [*map(PrivateBlocks, reversed(datasets)), *self._private]
+        return view
 
-    def values(self, keyword: str) -> list[Any]:
+    @cached_property
+    def manufacturer(self) -> str:
+        return self._manufacturer or self.text("Manufacturer")
+
+    def _find(self, key: Private) -> tuple[PrivateBlocks, int] | None:
+        for blocks in self._private:
+            if (tag := blocks.tag_of(key, self.manufacturer)) is not None:
+                return blocks, tag
+        return None
+
+    def __contains__(self, key: Key) -> bool:
+        if isinstance(key, Private):
+            return self._find(key) is not None
+        return _dictionary_entry(key)[0] in self._elements
+
+    def values(self, key: Key) -> list[Any]:
         """All values of an attribute, or the items of a sequence."""
-        tag, is_ascii = _dictionary_entry(keyword)
+        if isinstance(key, Private):
+            found = self._find(key)
+            return as_list(found[0].value(found[1], key)) if found else []
+        tag, is_ascii = _dictionary_entry(key)
         if tag not in self._elements:
             return []
         dataset, element = self._elements[tag]
@@ -83,35 +138,28 @@ class Attributes:
             text = (element.value or b"").decode("latin-1").strip(" \0")
             return [part.strip() for part in text.split("\\")] if text else []
         with suppress(Exception):
-            element = dataset[tag]
-            if element.VR == "SQ" or isinstance(element.value, MultiValue | list):
-                return list(element.value)
-            return [] if element.value is None else [element.value]
+            return as_list(dataset[tag].value)
         return []
 
-    def text(self, *keywords: str) -> str:
+    def text(self, *keys: Key) -> str:
         """The first value of the first of these attributes that has one, or ``""``."""
-        for keyword in keywords:
-            if (values := self.values(keyword)) and (text := str(values[0]).strip()):
+        for key in keys:
+            if (values := self.values(key)) and (text := str(values[0]).strip()):
                 return text
         return ""
 
-    def numbers(self, keyword: str) -> tuple[float, ...]:
+    def numbers(self, key: Key) -> tuple[float, ...]:
         """All values of an attribute, or none unless all are finite numbers."""
-        try:
-            # Some equipment writes the decimal comma of its locale.
-            numbers = tuple(float(str(value).replace(",", ".")) for value in self.values(keyword))
-        except ValueError:
-            return ()
-        return numbers if all(map(math.isfinite, numbers)) else ()
+        values = self.values(key)
+        return finite_numbers(values) if values else ()
 
-    def number(self, *keywords: str) -> float | None:
+    def number(self, *keys: Key) -> float | None:
         """The first value of the first of these attributes that holds a number."""
-        for keyword in keywords:
-            if numbers := self.numbers(keyword):
+        for key in keys:
+            if numbers := self.numbers(key):
                 return numbers[0]
         return None
 
-    def items(self, keyword: str) -> list[Dataset]:
+    def items(self, key: Key) -> list[Dataset]:
         """The items of a sequence."""
-        return [item for item in self.values(keyword) if isinstance(item, Dataset)]
+        return [item for item in self.values(key) if isinstance(item, Dataset)]

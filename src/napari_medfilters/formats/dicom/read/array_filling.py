@@ -11,9 +11,10 @@ from ....core.engine.monitor import checkpoint
 from ....core.engine.threads import parallel_map
 from ...errors import Unreadable
 from ..errors import DicomError
+from ..grouping import group_by
 from .frame_headers import Frame
 from .real_values import real_types
-from .stacking import Stack, group_by
+from .stacking import Stack
 
 
 class _TypeTooSmall(DicomError):

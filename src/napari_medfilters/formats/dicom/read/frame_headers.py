@@ -12,7 +12,10 @@ from pydicom.dataset import Dataset, FileDataset
 from ...errors import Unreadable
 from ..errors import DicomError, blame
 from ..headers import Attributes, parse_header
+from ..vendors import PHILIPS_FRAME
+from .coordinates import Coordinates, read_coordinates
 from .geometry import Plane, read_plane
+from .mosaics import MOSAIC_TERMS, Mosaic, read_mosaic
 from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
 from .recognition import HEAD_BYTES, has_signature, open_dicom
 from .stored_values import PixelStore, locate_frames, read_layout, transfer_syntax
@@ -22,10 +25,14 @@ _FUNCTIONAL_GROUPS = (
     "CardiacSynchronizationSequence",
     "CTImageFrameTypeSequence",
     "FrameContentSequence",
+    "FrameDisplayShutterSequence",
     "FramePixelDataPropertiesSequence",
     "FrameVOILUTSequence",
+    "MRDiffusionSequence",
     "MREchoSequence",
     "MRImageFrameTypeSequence",
+    "MRModifierSequence",
+    "MRTimingAndRelatedParametersSequence",
     "PixelMeasuresSequence",
     "PixelValueTransformationSequence",
     "PlaneOrientationSequence",
@@ -33,7 +40,6 @@ _FUNCTIONAL_GROUPS = (
 )
 _TOMOGRAPHIC_MODALITIES = {"CT", "MR", "OPT", "PT", "RTDOSE", "SEG"}
 _PROJECTION_MODALITIES = {"CR", "DX", "ES", "IO", "MG", "OP", "PX", "RF", "RG", "RTIMAGE", "US", "XA", "XC"}
-_COMPLEX_COMPONENTS = {"P": 1, "PHASE": 1, "R": 2, "REAL": 2, "I": 3, "IMAGINARY": 3}
 
 
 class NotAnImage(DicomError):
@@ -57,6 +63,7 @@ class Instance:
     number: float
     is_temporal: bool  # Its frames, if they have no positions, follow each other in time.
     stands_alone: bool  # Without positions, it forms no stack with other files.
+    orders_frames: bool  # The order of its frames means something, as it does not in an enhanced image.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -72,13 +79,10 @@ class Frame:
     window: tuple[float, float] | None
     padding: float | None
     is_localizer: bool
-    is_mosaic: bool  # Slices side by side in one plane, as Siemens and UIH store them.
+    is_mosaic: bool
+    mosaic: Mosaic | None  # Its layout, if the header tells it.
     stack_id: str
-    echo: tuple[float, float]
-    component: int
-    temporal_position: float
-    acquisition: float
-    moment: tuple[str, float, tuple[float, ...]]
+    coordinates: Coordinates
 
     @property
     def rgb(self) -> bool:
@@ -125,20 +129,26 @@ def _without_pixels(path: Path, dataset: FileDataset, attributes: Attributes) ->
     return NotAnImage(f"{path}: it is not an image ({sop_class.name if known else 'no pixel data'})")
 
 
-def _macros(groups: list[Dataset]) -> list[Dataset]:
-    view = Attributes(*groups)
+def macros_of(groups: Dataset) -> list[Dataset]:
+    view = Attributes(groups)
     return [item for keyword in _FUNCTIONAL_GROUPS for item in view.items(keyword)[:1]]
+
+
+def _with_groups(attributes: Attributes, groups: Dataset) -> Attributes:
+    view = attributes.overlaid(groups)
+    # Philips repeats a whole classic header there, of which the standard's part has less authority.
+    return view.overlaid(*macros_of(groups)).with_private(*view.items(PHILIPS_FRAME)[:1])
 
 
 def _frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attributes, float | None]]:
     """Each frame's attributes, and its distance from the position that they state, if known."""
     if shared := attributes.items("SharedFunctionalGroupsSequence"):
-        attributes = attributes.overlaid(*_macros(shared[:1]))
+        attributes = _with_groups(attributes, shared[0])
     per_frame = attributes.items("PerFrameFunctionalGroupsSequence")
     if len(per_frame) >= count:
         for groups in per_frame[:count]:
             placed = count == 1 or "PlanePositionSequence" in groups or "ImagePositionPatient" in attributes
-            yield attributes.overlaid(*_macros([groups])), 0.0 if placed else None
+            yield _with_groups(attributes, groups), 0.0 if placed else None
         return
     if per_frame:
         raise Unreadable(f"it describes only {len(per_frame)} of its {count} frames")
@@ -169,6 +179,7 @@ def _describe_instance(pixels: PixelStore, attributes: Attributes) -> Instance:
     multi_frame = pixels.layout.frames > 1
     has_slices = modality in _TOMOGRAPHIC_MODALITIES or "SliceVector" in attributes
     is_projection = modality in _PROJECTION_MODALITIES and sop_class != uid.SecondaryCaptureImageStorage
+    is_temporal = multi_frame and (_is_cine(attributes) or not has_slices)
     series = attributes.text("SeriesInstanceUID")
     return Instance(
         pixels=pixels,
@@ -178,8 +189,9 @@ def _describe_instance(pixels: PixelStore, attributes: Attributes) -> Instance:
         modality=modality,
         name=f"{label} {_description_without_patient(attributes)}".strip(),
         number=attributes.number("InstanceNumber") or 0.0,
-        is_temporal=multi_frame and (_is_cine(attributes) or not has_slices),
+        is_temporal=is_temporal,
         stands_alone=multi_frame or is_projection,
+        orders_frames=is_temporal or "PerFrameFunctionalGroupsSequence" not in attributes,
     )
 
 
@@ -208,28 +220,22 @@ def _describe_frame(
     offset: float | None,
     values: ValueMap,
 ) -> Frame:
-    image_type = [str(term).upper() for term in view.values("FrameType") or view.values("ImageType")]
-    component_terms = [view.text("ComplexImageComponent"), *image_type[2:]]
+    image_type = tuple(str(term).upper() for term in view.values("FrameType") or view.values("ImageType"))
+    plane, layout = read_plane(view, offset), values.layout
+    is_mosaic = not MOSAIC_TERMS.isdisjoint(image_type)
+    is_grey = layout.photometric.startswith("MONOCHROME")
     return Frame(
         instance=instance,
         index=index,
         fragment=fragment,
-        plane=read_plane(view, offset),
+        plane=plane,
         values=values,
         units=read_units(view),
         window=read_window(view),
         padding=read_padding(view, values),
         is_localizer=not {"LOCALIZER", "SCOUT"}.isdisjoint(image_type),
-        is_mosaic=not {"MOSAIC", "VFRAME"}.isdisjoint(image_type),
+        is_mosaic=is_mosaic,
+        mosaic=read_mosaic(view, plane, (layout.rows, layout.columns)) if is_mosaic and is_grey else None,
         stack_id=view.text("StackID"),
-        echo=(view.number("EffectiveEchoTime", "EchoTime") or 0.0, view.number("EchoNumbers") or 0.0),
-        component=max(_COMPLEX_COMPONENTS.get(term, 0) for term in component_terms),
-        temporal_position=view.number("TemporalPositionIndex", "TemporalPositionIdentifier") or 0.0,
-        acquisition=view.number("FrameAcquisitionNumber", "AcquisitionNumber") or 0.0,
-        moment=(
-            view.text("FrameAcquisitionDateTime", "AcquisitionDateTime")
-            or view.text("AcquisitionDate") + view.text("AcquisitionTime"),
-            view.number("NominalCardiacTriggerDelayTime", "TriggerTime", "FrameReferenceTime") or 0.0,
-            view.numbers("DimensionIndexValues"),
-        ),
+        coordinates=read_coordinates(view, image_type, plane.orientation),
     )

@@ -43,9 +43,13 @@ def _lengths(attributes: Attributes, keyword: str, count: int) -> Vector | None:
     return values if len(values) == count and max(map(abs, values)) < MAX_LENGTH_MM else None
 
 
+def read_position(attributes: Attributes) -> Vector | None:
+    return _lengths(attributes, "ImagePositionPatient", 3)
+
+
 def read_plane(attributes: Attributes, offset: float | None) -> Plane:
     """Read a frame's geometry. It lies `offset` mm along the normal from the stated position."""
-    position = _lengths(attributes, "ImagePositionPatient", 3)
+    position = read_position(attributes)
     orientation = _lengths(attributes, "ImageOrientationPatient", 6)
     normal = normal_of(orientation) if orientation else (0.0, 0.0, 0.0)
     if abs((length := math.hypot(*normal)) - 1) > UNIT_VECTOR_TOLERANCE:

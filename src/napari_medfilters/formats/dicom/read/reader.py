@@ -15,18 +15,17 @@ from ...pixels import Loader
 from ...scan import Scan
 from ..errors import DicomError, DicomWarning, NoImages
 from .array_filling import load_frame, load_now, load_on_demand, safe_type
+from .description import describe, unpacked
 from .frame_headers import Frame, NotAnImage, NotDicom, read_frames
-from .geometry import measure, misplacement
 from .recognition import find_files, named_like_slices
 from .stacking import Stack, find_stacks
 
 MAX_EAGER_FRAMES = 1000  # In one scan.
 HEADER_SHARE = 0.3  # Of the progress.
-_MOSAIC = "it is a mosaic, and stays one plane, so its slices are not at their places in the patient"
 
 
 def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
-    """Read DICOM images, and sort them into scans.
+    """Read DICOM images, and sort them into scans. Unlike `read`, this leaves mosaics as they are stored.
 
     Parameters
     ----------
@@ -54,13 +53,15 @@ def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | Non
         For gantry tilt, uneven or guessed spacing, missing slices, and damaged files.
     """
     load, paths, problems = Loader(lazy), as_paths(path_or_paths, DicomError), list[str]()
-    scans = read_series(paths[0], find_files(paths, problems), load, problems)
+    scans = read_series(paths[0], find_files(paths, problems), load, problems, unpack=False)
     for message in dict.fromkeys(message for scan in scans for message in scan.warnings):
         warn(message, DicomWarning)
     return scans
 
 
-def read_series(origin: Path, files: list[Path], load: Loader, earlier: Iterable[str] = ()) -> list[Scan]:
+def read_series(
+    origin: Path, files: list[Path], load: Loader, earlier: Iterable[str] = (), *, unpack: bool = True
+) -> list[Scan]:
     """The scans in these files, which were found in `origin` with the `earlier` problems."""
     problems = list(earlier)
     frames = _read_headers(origin, files, problems)
@@ -77,7 +78,8 @@ def read_series(origin: Path, files: list[Path], load: Loader, earlier: Iterable
         frames = [frame for frame in frames if frame.instance.pixels.path not in damaged]
     load.room -= sum(data.nbytes for data in loaded.values() if isinstance(data, np.ndarray))
     skipped = [f"Skipped {_summary(problems)}"] if problems else []
-    return [_describe(stack, loaded[stack.frames], skipped) for stack in stacks]
+    filled = ((stack, loaded.pop(stack.frames)) for stack in stacks)
+    return [describe(*(unpacked(*pair) if unpack else pair), skipped) for pair in filled]
 
 
 def _read_headers(origin: Path, files: list[Path], problems: list[str]) -> list[Frame]:
@@ -145,30 +147,3 @@ def _starts_soundly(stack: Stack, damaged: dict[Path, str]) -> bool:
                 damaged[path] = str(error)
         sound = False
     return False
-
-
-def _describe(stack: Stack, data: Any, skipped: list[str]) -> Scan:
-    slices = stack.frames[: stack.axes.get("z", 1)]
-    spacing, affine, notes = measure([frame.plane for frame in slices])
-    middle = slices[len(slices) // 2]  # The outer slices of an MR are windowed for little but noise.
-    name, padding = middle.instance.name, middle.padding
-    if padding is not None and data.dtype.kind == "f" and abs(padding) <= float(np.finfo(data.dtype).max):
-        padding = float(data.dtype.type(padding))  # Rounded like the pixels, so that it equals them.
-    return Scan(
-        data=data,
-        spacing=spacing,
-        name=name,
-        modality=middle.instance.modality,
-        window=None if middle.rgb else middle.window,
-        inverted=middle.inverted,
-        rgb=middle.rgb,
-        units="" if middle.rgb else middle.units,
-        padding=padding,
-        axis_labels=(*stack.axes, "y", "x"),
-        affine=affine,
-        files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
-        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes)), *skipped),
-        _origin=stack,
-        _spacing_known=middle.plane.pixel_spacing is not None,
-        _caveats=(_MOSAIC,) if middle.is_mosaic else misplacement([frame.plane for frame in slices], affine),
-    )

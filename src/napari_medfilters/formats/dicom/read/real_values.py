@@ -10,7 +10,7 @@ from pydicom.pixels import apply_color_lut, apply_modality_lut
 
 from ...errors import Unreadable
 from ...scaled import MAX_FLOAT32_STEPS
-from ..headers import Attributes
+from ..headers import Attributes, swapped
 from .stored_values import Layout
 
 MAX_LOOKUP_BITS = 16
@@ -94,12 +94,23 @@ def read_table(dataset: Dataset, attributes: Attributes, layout: Layout) -> np.n
     low, high = layout.stored_range
     stored = np.arange(low, high + 1)
     if palette:
-        table = apply_color_lut(stored, dataset)[:, :3]
+        table = apply_color_lut(stored, _little_endian_palette(dataset))[:, :3]
         # Entries are nominally 16 bits wide, but some equipment fills only the lower 8.
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
     else:
         table = apply_modality_lut(stored, dataset)
     return _shared_table(table.tobytes(), table.dtype, table.shape)
+
+
+def _little_endian_palette(dataset: Dataset) -> Dataset:
+    """pydicom takes the words of a table in the machine's order, whatever the file's is."""
+    palette = dataset.group_dataset(0x0028)
+    if not dataset.original_encoding[1]:
+        for element in list(palette):
+            if element.VR == "OW" and element.value:
+                palette.add_new(element.tag, "OW", swapped(element.value, 2))
+    palette.set_original_encoding(False, True)
+    return palette
 
 
 @lru_cache(maxsize=4)
@@ -134,10 +145,15 @@ def read_padding(attributes: Attributes, values: ValueMap) -> float | None:
     stored = attributes.number("PixelPaddingValue", "FloatPixelPaddingValue", "DoubleFloatPixelPaddingValue")
     if stored is None or not layout.photometric.startswith("MONOCHROME"):
         return None
-    if not layout.floating:  # Files often give it the wrong one of US and SS.
-        low = layout.stored_range[0] if layout.bits_allocated > 16 else -(2**15) * layout.signed
-        stored = (stored - low) % 2 ** max(layout.bits_allocated, 16) + low
-    return values.real(stored)
+    return values.real(as_stored(stored, layout))
+
+
+def as_stored(number: float, layout: Layout) -> float:
+    """An attribute that names a stored value. Files often give it the wrong one of US and SS."""
+    if layout.floating:
+        return number
+    low = layout.stored_range[0] if layout.bits_allocated > 16 else -(2**15) * layout.signed
+    return (number - low) % 2 ** max(layout.bits_allocated, 16) + low
 
 
 def read_window(attributes: Attributes) -> tuple[float, float] | None:

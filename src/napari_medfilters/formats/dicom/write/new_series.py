@@ -1,15 +1,21 @@
 """What all files of a new series share, and the attributes that say so."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cache
+from importlib import metadata
 from typing import Any
 
 from pydicom import uid
 from pydicom.dataset import Dataset
 
+from ..headers import Attributes
+from ..read.frame_headers import Frame
 from .spool import Extent
 from .value_encoding import Encoding, decimal
 
+SOFTWARE = "napari-medfilters"
 LONG_STRING_BYTES = 64
 SHORT_TEXT_BYTES = 1024
 UTF_8 = "ISO_IR 192"
@@ -27,6 +33,16 @@ def item(**attributes: Any) -> Dataset:
     dataset = Dataset()
     dataset.update(attributes)  # type: ignore[arg-type]
     return dataset
+
+
+def code(scheme: str, value: str, meaning: str) -> list[Dataset]:
+    """A code sequence of one item."""
+    return [item(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning)]
+
+
+@cache
+def _version() -> str:
+    return metadata.version(SOFTWARE)
 
 
 def remove(dataset: Dataset, *keywords: str) -> None:
@@ -47,13 +63,17 @@ def _fit_text(text: str, limit: int) -> str:
 class NewSeries:
     """The decisions that hold for every file written by one call."""
 
-    encoding: Encoding
+    encoding: Encoding | None  # None if each frame is stored as its source is.
     extent: Extent
     plane_shape: tuple[int, ...]
     inverted: bool
     description: str
     same_units: bool
     units: str
+    keep_private: bool
+    keeps_class: bool = False
+    components: Mapping[int, "NewSeries"] = field(default_factory=dict)  # Each with a range of its own.
+    losses: set[str] = field(default_factory=set)  # Gathered while the headers are made.
     series_uid: uid.UID = field(default_factory=new_uid)
     # For when there is no source, or it has none.
     study_uid: uid.UID = field(default_factory=new_uid)
@@ -63,6 +83,19 @@ class NewSeries:
     @property
     def rgb(self) -> bool:
         return len(self.plane_shape) == 3
+
+    @property
+    def is_as_source(self) -> bool:
+        return self.encoding is None
+
+    def part(self, frame: Frame | None) -> "NewSeries":
+        return self.components.get(frame.coordinates.component, self) if frame else self
+
+    def encoding_of(self, frame: Frame | None) -> Encoding:
+        if encoding := self.part(frame).encoding:
+            return encoding
+        assert frame is not None
+        return Encoding.of(frame.values)
 
     def identify(self, dataset: Dataset, number: int) -> None:
         """Make a header that of a new instance in this series. Its text must be decoded already."""
@@ -78,7 +111,7 @@ class NewSeries:
 
         if not self.description.isascii():
             dataset.SpecificCharacterSet = UTF_8
-        steps = _fit_text(self.description, SHORT_TEXT_BYTES) or "Processed with napari-medfilters"
+        steps = _fit_text(self.description, SHORT_TEXT_BYTES) or f"Processed with {SOFTWARE}"
         earlier = str(dataset.get("DerivationDescription") or "")
         history = f"{earlier}; {steps}" if earlier else steps
         dataset.DerivationDescription = _fit_text(
@@ -88,25 +121,40 @@ class NewSeries:
         title = f"{steps} - {source}" if (source := dataset.get("SeriesDescription")) else steps
         dataset.SeriesDescription = _fit_text(title.replace("\\", "/"), LONG_STRING_BYTES)
 
-    def describe_pixels(self, dataset: Dataset) -> None:
-        """Set the Image Pixel module."""
-        dataset.Rows, dataset.Columns = self.plane_shape[:2]
-        dataset.SamplesPerPixel = 3 if self.rgb else 1
-        dataset.PhotometricInterpretation = (
-            "RGB" if self.rgb else "MONOCHROME1" if self.inverted else "MONOCHROME2"
+        # No model name or software versions: dcm2niix would take them for the scanner's, and time by them.
+        software = item(
+            Manufacturer=SOFTWARE,
+            ContributionDateTime=date + time,
+            ContributionDescription=_fit_text(f"{SOFTWARE} {_version()}: {steps}", SHORT_TEXT_BYTES),
+            PurposeOfReferenceCodeSequence=code("DCM", "109102", "Processing Equipment"),
         )
-        remove(dataset, "PlanarConfiguration")
-        if self.rgb:
-            dataset.PlanarConfiguration = 0
-        dataset.BitsAllocated, dataset.BitsStored = self.encoding.bits_allocated, self.encoding.bits_stored
-        dataset.HighBit = self.encoding.bits_stored - 1
-        dataset.PixelRepresentation = int(self.encoding.signed)
+        contributors = Attributes(dataset).items("ContributingEquipmentSequence")
+        dataset.ContributingEquipmentSequence = [*contributors, software]
 
-    def set_rescale(self, dataset: Dataset) -> None:
+    def describe_pixels(self, dataset: Dataset, frame: Frame | None) -> None:
+        """Set the Image Pixel module."""
+        encoding = self.encoding_of(frame)
+        is_palette = self.is_as_source and frame is not None and frame.values.layout.samples == 1 and self.rgb
+        dataset.Rows, dataset.Columns = self.plane_shape[:2]
+        remove(dataset, "PlanarConfiguration")
+        if self.rgb and not is_palette:
+            dataset.SamplesPerPixel, dataset.PlanarConfiguration = 3, 0
+            dataset.PhotometricInterpretation = "RGB"
+        else:
+            grey = "MONOCHROME1" if self.inverted else "MONOCHROME2"
+            dataset.SamplesPerPixel = 1
+            dataset.PhotometricInterpretation = "PALETTE COLOR" if is_palette else grey
+        dataset.BitsAllocated = encoding.bits_allocated
+        if not encoding.floating:
+            dataset.BitsStored, dataset.HighBit = encoding.bits_stored, encoding.bits_stored - 1
+            dataset.PixelRepresentation = int(encoding.signed)
+
+    def set_rescale(self, dataset: Dataset, frame: Frame | None) -> None:
         """State the rescale and its units. US is the standard's term for unspecified."""
-        dataset.RescaleSlope = decimal(self.encoding.slope)
-        dataset.RescaleIntercept = decimal(self.encoding.intercept)
-        dataset.RescaleType = (self.same_units and self.units) or "US"
+        encoding = self.encoding_of(frame)
+        dataset.RescaleSlope, dataset.RescaleIntercept = decimal(encoding.slope), decimal(encoding.intercept)
+        if not (self.same_units and dataset.get("RescaleType")):
+            dataset.RescaleType = (self.same_units and self.units) or "US"
 
     def set_window(self, dataset: Dataset, window: tuple[float, float] | None = None) -> None:
         """Replace the windows by this one, or by one that spans the values."""

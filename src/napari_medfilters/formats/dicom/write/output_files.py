@@ -1,48 +1,62 @@
 """Share the planes out among files, and write each: its header, then its planes one at a time."""
 
-import math
 import struct
 from collections.abc import Iterator
 from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import write_dataset
 
 from ....core.engine.monitor import share
 from ...errors import quiet
 from ...scan import Scan
 from ..errors import blame
-from ..read.stacking import group_by
-from .derived_header import derive, has_functional_groups, read_source
+from ..grouping import group_by
+from ..read.frame_headers import Frame
+from ..read.stacking import Stack
+from .derived_header import derive, has_functional_groups, mark_lossy_history
 from .functional_groups import derive_functional_groups
 from .new_series import NewSeries
+from .relatives import Relative
 from .secondary_capture import derived_capture, plain_capture
+from .source_grid import stored_values
+from .source_header import PIXEL_GROUP, read_source
 from .spool import Planes
+from .value_encoding import Encoding
 
 _UNWRITABLE = "its header cannot be carried over"
+_FLOAT_PIXELS = {32: (0x0008, b"OF"), 64: (0x0009, b"OD")}
 
 
 class NewInstance(NamedTuple):
     """One file to write."""
 
-    number: int
-    header: bytes
+    number: int  # For its name.
     planes: list[int]
+    header: bytes
+    trailer: bytes
+    is_implicit: bool
 
 
-def _encoded(dataset: Dataset, planes: list[int]) -> NewInstance:
+def _encoded(number: int, planes: list[int], dataset: Dataset, is_implicit: bool = False) -> NewInstance:
+    header, trailer, after_pixels = BytesIO(), DicomBytesIO(), slice((PIXEL_GROUP + 1) << 16, None)
+    trailer.is_implicit_VR, trailer.is_little_endian = is_implicit, True
+    write_dataset(trailer, dataset[after_pixels], dataset.get("SpecificCharacterSet", "iso8859"))
+    del dataset[after_pixels]
     dataset.file_meta = FileMetaDataset()
-    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-    header = BytesIO()
+    syntax = uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
+    dataset.file_meta.TransferSyntaxUID = syntax
     dataset.save_as(header, enforce_file_format=True)
-    return NewInstance(int(dataset.InstanceNumber), header.getvalue(), planes)
+    return NewInstance(number, planes, header.getvalue(), trailer.getvalue(), is_implicit)
 
 
-def _planes_by_file(like: Scan) -> dict[Path, list[int]]:
-    frames = like._origin.frames
-    return group_by(range(len(frames)), lambda number: frames[number].instance.pixels.path)
+def _planes_by_file(stack: Stack) -> dict[Path, list[int]]:
+    return group_by(range(len(stack.frames)), lambda number: stack.frames[number].instance.pixels.path)
 
 
 def plain_instances(
@@ -50,58 +64,76 @@ def plain_instances(
 ) -> Iterator[NewInstance]:
     """A Secondary Capture for each plane. With only two spacings, no leading axis is depth.
 
-    `like` is a scan of another format.
+    `like` is a scan of another format, or a picture made from a scan.
     """
-    slices = (
-        planes.leading_shape[-1]
-        if planes.leading_shape and len(like.spacing if like else spacing) != 2
-        else 1
-    )
+    has_depth = planes.leading_shape and len(like.spacing if like else spacing) != 2
+    slices, study = planes.leading_shape[-1] if has_depth else 1, Dataset()
+    if like is not None and isinstance(like._origin, Relative):
+        study = read_source(like._origin.frame, keep_private=False).dataset
+        mark_lossy_history(study, like._origin.frame)
     for number in range(len(planes)):
-        yield _encoded(plain_capture(series, number, slices, spacing, like), [number])
+        dataset = plain_capture(series, number, len(planes), slices, spacing, like, study)
+        yield _encoded(number + 1, [number], dataset)
 
 
-def captured_instances(series: NewSeries, like: Scan) -> Iterator[NewInstance]:
+def captured_instances(series: NewSeries, stack: Stack) -> Iterator[NewInstance]:
     """A Secondary Capture for each frame of the source."""
-    frames, slices = like._origin.frames, like._origin.axes.get("z", 1)
-    for path, numbers in _planes_by_file(like).items():
-        source = read_source(frames[numbers[0]])
+    for path, numbers in _planes_by_file(stack).items():
+        source = read_source(stack.frames[numbers[0]], series.keep_private)
         for number in numbers:
             with blame(path, _UNWRITABLE):
-                instance = _encoded(derived_capture(series, number, slices, source, frames[number]), [number])
+                dataset = derived_capture(series, number, stack, source.dataset)
+                instance = _encoded(number + 1, [number], dataset, source.is_implicit)
             yield instance
 
 
-def derived_instances(series: NewSeries, like: Scan) -> Iterator[NewInstance]:
+def derived_instances(series: NewSeries, stack: Stack) -> Iterator[NewInstance]:
     """A file of the same kind for each file of the source, with its frames in the same order."""
-    for count, (path, numbers) in enumerate(_planes_by_file(like).items(), 1):
-        numbers.sort(key=lambda number: like._origin.frames[number].index)
-        frames = [like._origin.frames[number] for number in numbers]
+    for count, (path, numbers) in enumerate(_planes_by_file(stack).items(), 1):
+        numbers.sort(key=lambda number: stack.frames[number].index)
+        frames = [stack.frames[number] for number in numbers]
         with blame(path, _UNWRITABLE):
-            dataset = derive(series, count, read_source(frames[0]), frames)
+            source = read_source(frames[0], series.keep_private)
+            dataset = derive(series, count, source.dataset, frames)
             if has_functional_groups(dataset):
                 derive_functional_groups(dataset, series, frames)
-            instance = _encoded(dataset, numbers)
+            instance = _encoded(count, numbers, dataset, source.is_implicit)
         yield instance
 
 
 def write_files(
-    folder: Path, instances: Iterator[NewInstance], series: NewSeries, planes: Planes
+    folder: Path, instances: Iterator[NewInstance], series: NewSeries, planes: Planes, stack: Stack | None
 ) -> list[str]:
     """Write the files, and return their names. pydicom would want all of a file's pixels at once."""
-    names, planes_left = [], len(planes)
-    digits, sample_bytes = max(5, len(str(len(planes)))), series.encoding.bits_allocated // 8
-    vr = b"OB" if sample_bytes == 1 else b"OW"
+    names, planes_left, digits = [], len(planes), max(5, len(str(len(planes))))
     with quiet():
         for instance in instances:
             names.append(f"IM{instance.number:0{digits}d}.dcm")
-            length = len(instance.planes) * math.prod(planes.shape) * sample_bytes
             with (folder / names[-1]).open("xb") as file:
                 file.write(instance.header)
-                file.write(struct.pack("<HH2s2xL", 0x7FE0, 0x0010, vr, length + length % 2))  # Pixel Data.
                 for number in instance.planes:
+                    frame = stack.frames[number] if stack else None
                     with share(1 / planes_left):
-                        file.write(series.encoding.encode(planes[number], series.extent))
+                        content = _stored_bytes(series, planes[number], frame)
+                    if number == instance.planes[0]:
+                        length = len(content) * len(instance.planes)
+                        file.write(_pixel_element(series.encoding_of(frame), length, instance.is_implicit))
+                    file.write(content)
                     planes_left -= 1
-                file.write(b"\0" * (length % 2))
+                file.write(b"\0" * (length % 2) + instance.trailer)
     return sorted(names)
+
+
+def _stored_bytes(series: NewSeries, plane: np.ndarray, frame: Frame | None) -> bytes:
+    if frame is not None and series.is_as_source and frame.values.table is not None:
+        return stored_values(frame).astype(frame.values.layout.dtype.newbyteorder("<")).tobytes()
+    return series.encoding_of(frame).encode(plane, series.part(frame).extent)
+
+
+def _pixel_element(encoding: Encoding, length: int, is_implicit: bool) -> bytes:
+    """Up to its value."""
+    element, vr = 0x0010, b"OB" if encoding.bits_allocated == 8 else b"OW"
+    if encoding.floating:
+        element, vr = _FLOAT_PIXELS[encoding.bits_allocated]
+    tag, size = struct.pack("<HH", PIXEL_GROUP, element), struct.pack("<L", length + length % 2)
+    return tag + size if is_implicit else tag + vr + bytes(2) + size

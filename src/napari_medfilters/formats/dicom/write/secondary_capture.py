@@ -2,24 +2,33 @@
 
 import re
 from collections.abc import Sequence
+from copy import deepcopy
+from fractions import Fraction
 
 import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
+from pydicom.tag import Tag
 
 from ...scan import Scan
 from ...space import REVERSE_AXES, normal_of
-from ..read.frame_headers import Frame
-from .derived_header import inherit_padding, mark_lossy_history, source_reference
-from .new_series import NewSeries
+from ..headers import Attributes
+from ..read.frame_headers import Frame, macros_of
+from ..read.geometry import Plane
+from ..read.stacking import Stack
+from .derived_header import OVERLAY_GROUPS, mark_derived, renew, source_number, source_reference
+from .functional_groups import groups_of
+from .new_series import SOFTWARE, NewSeries, remove
+from .stored_meaning import restate_voi_tables
 from .value_encoding import decimal
 
 # Attributes that must be present, even if empty.
 _TYPE_2 = (
-    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientOrientation"),
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
     *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),
 )
-_INHERITED = (
+# What holds for any picture that is made from a scan.
+_STUDY = (
     *_TYPE_2,
     *("SpecificCharacterSet", "StudyInstanceUID", "StudyDescription", "Modality", "SeriesNumber"),
     *("SeriesDescription", "BodyPartExamined", "Laterality", "ImageLaterality", "PatientPosition"),
@@ -27,32 +36,61 @@ _INHERITED = (
     *("BurnedInAnnotation", "RecognizableVisualFeatures", "DerivationDescription"),
     *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
 )
+_OF_ALL_FRAMES = (
+    *("NumberOfFrames", "FrameIncrementPointer", "FrameDimensionPointer", "FrameTimeVector"),
+    *("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence", "SourceImageEvidenceSequence"),
+    *("DimensionOrganizationSequence", "DimensionOrganizationType", "DimensionIndexSequence"),
+    *("GridFrameOffsetVector", "SliceLocationVector", "SliceVector", "MaskSubtractionSequence"),
+    *("StartTrim", "StopTrim", "RepresentativeFrameNumber", "FrameNumbersOfInterest", "RWavePointer"),
+    *("FrameOfInterestDescription", "FrameOfInterestType", "RecommendedViewingMode"),
+    *("PositionerPrimaryAngleIncrement", "PositionerSecondaryAngleIncrement"),
+)
+_WHOLE_GROUPS = ("RealWorldValueMappingSequence", "MRArterialSpinLabelingSequence")
+_OVERLAY_FRAMES = 0x0015
 _PATIENT_GROUPS = (0x0010, 0x0012)
 _CODE = re.compile("[A-Z]{2,16}")
 _RIGHT_ANGLE_TOLERANCE = 1e-3  # A cosine.
 
 
 def plain_capture(
-    series: NewSeries, number: int, slices: int, spacing: Sequence[float], like: Scan | None
+    series: NewSeries,
+    number: int,
+    count: int,
+    slices: int,
+    spacing: Sequence[float],
+    like: Scan | None,
+    study: Dataset,
 ) -> Dataset:
-    """The header of plane `number` of an array that has no DICOM source, and `slices` slices per volume.
+    """The header of plane `number` of `count`, with `slices` to a volume, that no DICOM frame matches.
 
     It may be unknown how the array lies in a patient. But other software takes the slice spacing only from
-    positions, so a volume with a spacing is then given nominal, axial ones.
+    positions, so a volume with a spacing is then given nominal, axial ones. `study` is the header of a
+    scan that the array was made from, or empty.
     """
     dataset = Dataset()
     dataset.Modality = like.modality if like and _CODE.fullmatch(like.modality) else "OT"
+    _inherit_study(dataset, study)
+    if like is not None and not spacing and like.spacing[-2] != like.spacing[-1]:
+        ratio = Fraction(like.spacing[-2] / like.spacing[-1]).limit_denominator(9999)
+        dataset.PixelAspectRatio = [ratio.numerator, ratio.denominator]
     if spacing:
         dataset.PixelSpacing = dataset.NominalScannedPixelSpacing = [decimal(step) for step in spacing[-2:]]
     affine = like.affine if like else None
+    if affine is None:
+        remove(dataset, "FrameOfReferenceUID", "PositionReferenceIndicator")
     if affine is None and len(spacing) == 3:
         affine = np.diag([*spacing[::-1], 1])[:, REVERSE_AXES]
     if affine is None:
         dataset.SliceLocation = decimal(number % slices)
     else:
         _place(dataset, affine, number % slices)
-        dataset.FrameOfReferenceUID, dataset.PositionReferenceIndicator = series.frame_of_reference_uid, ""
-    _complete(dataset, series, number)
+        dataset.setdefault("FrameOfReferenceUID", series.frame_of_reference_uid)
+        dataset.setdefault("PositionReferenceIndicator")
+    if count > slices:
+        dataset.TemporalPositionIdentifier = number // slices + 1
+    series.identify(dataset, number + 1)
+    series.describe_pixels(dataset, None)
+    _complete(dataset, series, None)
     if not series.rgb:
         series.set_window(dataset, like.window if like and series.same_units else None)
     return dataset
@@ -69,47 +107,85 @@ def _place(dataset: Dataset, affine: np.ndarray, z: int) -> None:
     dataset.SliceThickness = dataset.SpacingBetweenSlices = decimal(abs(normal @ affine[:3, 0]))
 
 
-def derived_capture(series: NewSeries, number: int, slices: int, source: Dataset, frame: Frame) -> Dataset:
-    """The header of a result that its source's kind of image cannot hold."""
-    dataset = Dataset()
+def _inherit_study(dataset: Dataset, source: Dataset) -> None:
     for element in source:
-        if element.keyword in _INHERITED or element.tag.group in _PATIENT_GROUPS:
+        if element.keyword in _STUDY or element.tag.group in _PATIENT_GROUPS:
             dataset.add_new(element.tag, element.VR, element.value)
+
+
+def derived_capture(series: NewSeries, number: int, stack: Stack, source: Dataset) -> Dataset:
+    """The header of plane `number`, for a result that its source's kind of image cannot hold."""
+    frame, slices = stack.frames[number], stack.axes.get("z", 1)
+    dataset = _single_frame(source, frame)
+    is_alone = frame.values.layout.frames == 1
+    renew(series, (is_alone and source_number(source)) or number + 1, dataset, frame)
+    remove(dataset, "DoseGridScaling", "PresentationIntentType", "PixelPresentation", "SegmentSequence")
     dataset.Modality = dataset.get("Modality") or "OT"
-    plane = frame.plane
-    if plane.pixel_spacing:
-        dataset.PixelSpacing = dataset.NominalScannedPixelSpacing = list(map(decimal, plane.pixel_spacing))
-    if plane.position and plane.orientation:
-        dataset.ImagePositionPatient = list(map(decimal, plane.position))
-        dataset.ImageOrientationPatient = list(map(decimal, plane.orientation))
-        dataset.SliceThickness = plane.thickness and decimal(plane.thickness)
-    elif plane.depth is not None or slices == 1:
-        dataset.SliceLocation = decimal(plane.depth or 0)
-    if plane.spacing_between_slices:
-        dataset.SpacingBetweenSlices = decimal(plane.spacing_between_slices)
-    if any(frame.echo):
-        dataset.EchoTime, dataset.EchoNumbers = decimal(frame.echo[0]), int(frame.echo[1]) or None
-    dataset.TemporalPositionIdentifier = number // slices + 1
+    if "PresentationLUTShape" in dataset:
+        dataset.PresentationLUTShape = "INVERSE" if series.inverted else "IDENTITY"
+    # Other software takes a capture's scale from this, which does not claim to hold in the patient.
+    if spacing := dataset.get("ImagerPixelSpacing") or dataset.get("PixelSpacing"):
+        dataset.setdefault("NominalScannedPixelSpacing", spacing)
+    if not is_alone:
+        _locate(dataset, frame.plane, slices)
+        dataset.TemporalPositionIdentifier = number // slices + 1
     if reference := source_reference(frame):
         dataset.SourceImageSequence = reference
-    mark_lossy_history(dataset, frame)
-    _complete(dataset, series, number)
-    if not series.rgb:
-        series.set_window(dataset, frame.window if series.same_units else None)
-        inherit_padding(dataset, series, frame)
+    _complete(dataset, series, frame)
+    if series.rgb:
+        return dataset
+    if series.same_units and (frame.window or "VOILUTSequence" in dataset):
+        restate_voi_tables(dataset, series, frame)
+    else:
+        series.part(frame).set_window(dataset)
     return dataset
 
 
-def _complete(dataset: Dataset, series: NewSeries, number: int) -> None:
+def _single_frame(source: Dataset, frame: Frame) -> Dataset:
+    """A copy of the header that speaks of this frame alone, as a classic image's does."""
+    view, (shared, (own,)) = Attributes(source), groups_of(source, [frame])
+    left_out = {*map(Tag, _OF_ALL_FRAMES), *view.values("FrameIncrementPointer")} - {Tag("FrameTime")}
+    overlays = {group for group in OVERLAY_GROUPS if (group, _OVERLAY_FRAMES) in source}
+    kept = [each for each in source if each.tag not in left_out and each.tag.group not in overlays]
+    for groups in shared, own:
+        kept += [each for macro in macros_of(groups) for each in macro if not each.tag.is_private]
+        kept += [each for each in groups if each.keyword in _WHOLE_GROUPS or each.tag.is_private]
+        kept += [each for anatomy in Attributes(groups).items("FrameAnatomySequence")[:1] for each in anatomy]
+    dataset = Dataset()
+    for element in kept:
+        dataset.add(deepcopy(element))
+    if laterality := dataset.pop("FrameLaterality", None):
+        dataset.ImageLaterality = laterality.value
+        remove(dataset, "Laterality")
+    if frame_type := dataset.pop("FrameType", None):
+        dataset.ImageType = frame_type.value
+    if len(steps := view.numbers("FrameTimeVector")) > max(frame.index, 1):
+        dataset.FrameTime = decimal(sum(steps[1:]) / len(steps[1:]))
+        dataset.FrameReferenceTime = decimal(sum(steps[: frame.index + 1]))
+    return dataset
+
+
+def _locate(dataset: Dataset, plane: Plane, slices: int) -> None:
+    """For a frame whose file gave one position for all."""
+    remove(dataset, "ImagePositionPatient", "SliceLocation")
+    if plane.position and plane.orientation:
+        dataset.ImagePositionPatient = list(map(decimal, plane.position))
+        dataset.ImageOrientationPatient = list(map(decimal, plane.orientation))
+        dataset.setdefault("SliceThickness")
+    elif plane.depth is not None or slices == 1:
+        dataset.SliceLocation = decimal(plane.depth or 0)
+
+
+def _complete(dataset: Dataset, series: NewSeries, frame: Frame | None) -> None:
     dataset.SOPClassUID = uid.SecondaryCaptureImageStorage
-    dataset.ImageType = ["DERIVED", "SECONDARY"]
+    mark_derived(dataset, is_primary=False)
     dataset.ConversionType = "WSD"  # Workstation.
-    dataset.SecondaryCaptureDeviceManufacturerModelName = "napari-medfilters"
-    for keyword in _TYPE_2:
+    dataset.SecondaryCaptureDeviceManufacturerModelName = SOFTWARE
+    for keyword in *_TYPE_2, "PatientOrientation":
         dataset.setdefault(keyword)
     if "ImageLaterality" not in dataset and "BodyPartExamined" not in dataset:
         dataset.setdefault("Laterality")
-    series.identify(dataset, number + 1)
-    series.describe_pixels(dataset)
-    if not series.rgb and (series.units or not series.encoding.is_identity):
-        series.set_rescale(dataset)
+    if series.rgb or not (series.units or not series.encoding_of(frame).is_identity):
+        remove(dataset, "RescaleType")
+    else:
+        series.set_rescale(dataset, frame)

@@ -6,11 +6,11 @@ must be seen before the first file is written.
 
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -26,6 +26,11 @@ class Extent:
     high: float = -math.inf
     whole: bool = True
     not_finite: int = 0
+
+    @classmethod
+    def of_all(cls, parts: Sequence["Extent"]) -> Self:
+        low, high = min(part.low for part in parts), max(part.high for part in parts)
+        return cls(low, high, all(part.whole for part in parts), sum(part.not_finite for part in parts))
 
     def include(self, values: np.ndarray) -> None:
         if values.dtype.kind == "f":
@@ -46,7 +51,7 @@ class Planes:
         self.leading_shape: tuple[int, ...] = data.shape[:leading_axes]
         self.shape: tuple[int, ...] = data.shape[leading_axes:]
         self.dtype: np.dtype = data.dtype
-        self.extent = Extent()
+        self.extents = [Extent() for _ in range(len(self))]
         self._data, self._spool = data, spool
         self._plane_bytes = math.prod(self.shape) * self.dtype.itemsize
 
@@ -68,7 +73,7 @@ class Planes:
             place = [at + span.start for at, span in zip(index, region, strict=False)]
             number = int(np.ravel_multi_index(place, self.leading_shape)) if depth else 0
             plane = part = block[index].astype(self.dtype, copy=False)
-            self.extent.include(part)
+            self.extents[number].include(part)
             if part.shape != self.shape:
                 plane = self[number].copy()
                 plane[region[depth:]] = part
@@ -83,7 +88,7 @@ def open_planes(data: Any, leading_axes: int, folder: Path, progress: float) -> 
         planes = Planes(data, leading_axes)
         for number in range(len(planes)):
             checkpoint()
-            planes.extent.include(planes[number])
+            planes.extents[number].include(planes[number])
         yield planes
         return
     with tempfile.TemporaryFile(dir=folder) as spool:  # Not the system's folder, which may be in memory.

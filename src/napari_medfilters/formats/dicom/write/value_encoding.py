@@ -1,11 +1,14 @@
 """Choose how real values are stored, and whether the source's kind of image can hold them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from pydicom import uid
 
 from ..read.frame_headers import Frame
+from ..read.real_values import ValueMap
 from ..read.stored_values import integer_range
 from .spool import Extent
 
@@ -23,7 +26,7 @@ _ANY_RESCALE = {
     uid.MRImageStorage,
     uid.SecondaryCaptureImageStorage,
 }
-_ZERO_INTERCEPT = {
+ZERO_INTERCEPT = {
     uid.EnhancedPETImageStorage,
     uid.LegacyConvertedEnhancedPETImageStorage,
     uid.PositronEmissionTomographyImageStorage,
@@ -63,6 +66,22 @@ class Encoding:
     signed: bool
     slope: float = 1.0
     intercept: float = 0.0
+    floating: bool = False  # Only as a source has it.
+
+    @classmethod
+    def of(cls, values: ValueMap) -> Self:
+        layout = values.layout
+        bits = layout.bits_allocated, layout.bits_stored
+        return cls(*bits, layout.signed, values.slope, values.intercept, layout.floating)
+
+    @property
+    def stored_range(self) -> tuple[int, int]:
+        return integer_range(self.bits_stored, self.signed)
+
+    @property
+    def vr(self) -> str:
+        """Of attributes that name a stored value."""
+        return "SS" if self.signed else "US"
 
     @property
     def is_identity(self) -> bool:
@@ -70,7 +89,7 @@ class Encoding:
 
     def stored(self, real: float) -> int | None:
         """The stored value nearest to a real one, or None if that is out of range."""
-        low, high = integer_range(self.bits_stored, self.signed)
+        low, high = self.stored_range
         steps = (real - self.intercept) / self.slope
         return round(steps) if low - 0.5 < steps < high + 0.5 else None
 
@@ -79,6 +98,9 @@ class Encoding:
 
     def encode(self, plane: np.ndarray, extent: Extent) -> bytes:
         """The stored values of a plane. NaN becomes the lowest finite value of the series."""
+        if self.floating:
+            stored = plane if self.is_identity else (plane.astype(np.float64) - self.intercept) / self.slope
+            return stored.astype(f"<f{self.bits_allocated // 8}").tobytes()
         dtype = np.dtype(f"<{'i' if self.signed else 'u'}{self.bits_allocated // 8}")
         if plane.dtype.kind != "f" and self.slope == 1 and self.holds(extent):
             # Integers wrap consistently, so only the final values have to fit.
@@ -87,8 +109,10 @@ class Encoding:
         if extent.not_finite:
             real = np.nan_to_num(real, nan=extent.low, neginf=extent.low, posinf=extent.high)
         steps = np.rint((real - self.intercept) / self.slope)
-        return steps.clip(*integer_range(self.bits_stored, self.signed)).astype(dtype).tobytes()
+        return steps.clip(*self.stored_range).astype(dtype).tobytes()
 
+
+Spread = Callable[[Extent], Encoding]
 
 _BYTES = Encoding(8, 8, signed=False)
 _WORDS = Encoding(16, 16, signed=False)
@@ -107,8 +131,12 @@ def _shifted(extent: Extent, bits: int) -> list[Encoding]:
     return [Encoding(bits, bits, False, 1.0, extent.low)] if abs(extent.low) < _MAX_WHOLE_DECIMAL else []
 
 
-def _quantised(extent: Extent) -> Encoding:
+def quantised(extent: Extent, signed: bool = False) -> Encoding:
     """Spread the range over 16 bits, by a slope and an intercept that survive being written as text."""
+    if signed:
+        intercept = float(decimal(extent.low / 2 + extent.high / 2))
+        slope = float(decimal(max(extent.high - intercept, intercept - extent.low) / 32767))
+        return Encoding(16, 16, True, slope or 1.0, intercept)
     intercept = float(decimal(extent.low))
     if intercept > extent.low:
         intercept = float(decimal(extent.low - abs(extent.low) * 10.0 ** (2 - _DECIMAL_DIGITS)))
@@ -116,17 +144,27 @@ def _quantised(extent: Extent) -> Encoding:
     return Encoding(16, 16, False, slope if slope > 0 else 1.0, intercept)
 
 
-def encoding_like(source: Frame, extent: Extent, exact: bool) -> Encoding | None:
+def proportional(extent: Extent, signed: bool) -> Encoding:
+    """The same without an intercept, so that any factor of the stored values stays a factor."""
+    slope = max(-extent.low, extent.high) / integer_range(16, signed)[1]
+    return Encoding(16, 16, signed, float(decimal(slope)) or 1.0)
+
+
+def encoding_like(source: Frame, extent: Extent, spread: Spread | None) -> Encoding | None:
     """An encoding that the source's SOP class allows and that holds the values, if there is one.
 
-    With `exact`, the values are integers that must not be quantised.
+    `spread` is for floats, and None for integers, which must be stored exactly.
     """
+    exact = spread is None
     sop_class, values, layout = source.instance.sop_class, source.values, source.values.layout
     if source.rgb:
         fits = not _has_deep_colour(source) and not (exact and extent.high > 255)
         return _BYTES if fits and sop_class in _RGB_BYTES else None
+    if sop_class == uid.RTDoseStorage:  # It has a scale, but no sign and no intercept.
+        scale = float(decimal(extent.high / 65535)) or 1.0
+        return Encoding(16, 16, False, scale) if extent.low >= 0 and not exact else None
     candidates = []
-    rescales = sop_class in _ANY_RESCALE or sop_class in _ZERO_INTERCEPT
+    rescales = sop_class in _ANY_RESCALE or sop_class in ZERO_INTERCEPT
     if extent.whole:
         if rescales or sop_class in _UNSIGNED_WORDS or sop_class in _GREY_BYTES:
             # Staying with the source's bits keeps the look in viewers that scale by Bits Stored.
@@ -141,12 +179,8 @@ def encoding_like(source: Frame, extent: Extent, exact: bool) -> Encoding | None
             candidates.append(_SIGNED_WORDS)
         if sop_class in _ANY_RESCALE:
             candidates += _shifted(extent, 16)
-    if not exact and sop_class in _ANY_RESCALE:
-        candidates.append(_quantised(extent))
-    if not exact and sop_class in _ZERO_INTERCEPT:
-        signed = extent.low < 0
-        slope = max(-extent.low, extent.high) / integer_range(16, signed)[1]
-        candidates.append(Encoding(16, 16, signed, float(decimal(slope)) or 1.0))
+    if spread and rescales:
+        candidates.append(spread(extent))
     return next((encoding for encoding in candidates if encoding.holds(extent)), None)
 
 
@@ -161,7 +195,7 @@ def capture_encoding(extent: Extent, dtype: np.dtype) -> Encoding:
         if extent.whole and encoding.holds(extent):
             return encoding
     if dtype.kind == "f":
-        return _quantised(extent)
+        return quantised(extent)
     raise ValueError(
         f"data holds integers from {extent.low} to {extent.high}, which 32 bits cannot store exactly; "
         "convert it to floats to have it quantised"

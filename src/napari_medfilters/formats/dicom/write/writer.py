@@ -1,29 +1,27 @@
 """`write_dicom`: from an array to a new series."""
 
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydicom.uid import EnhancedCTImageStorage
 
 from ....core.engine.monitor import checkpoint
 from ...disk import PathLike, publish_files, publish_folder, require_free, staging_folder
-from ...errors import quiet, warn
+from ...errors import warn
 from ...limits import MAX_PLANE_PIXELS
 from ...scan import Scan, checked_data
 from ..errors import DicomWarning
 from ..read.stacking import Stack
 from .new_series import NewSeries
 from .output_files import captured_instances, derived_instances, plain_instances, write_files
-from .spool import Planes, open_planes
-from .unit_check import has_same_units
-from .value_encoding import capture_encoding, colour_encoding, encoding_like
+from .plan import plan
+from .source_header import read_source
+from .spool import open_planes
+from .stored_meaning import private_scales
 
 MAX_SIDE = 65535
-MAX_PIXEL_BYTES = 2**32 - 2  # The length of an element has 32 bits.
 COMPUTE_SHARE = 0.7  # Of the progress, for a lazy array.
 
 
@@ -37,6 +35,7 @@ def write_dicom(
     spacing: Sequence[float] | None = None,
     rgb: bool | None = None,
     inverted: bool | None = None,
+    keep_private: bool = True,
 ) -> list[Path]:
     """Write an array as a new DICOM series, which appears whole or not at all.
 
@@ -64,6 +63,9 @@ def write_dicom(
         Without `like`: whether the last axis is colour. By default it is, if its length is 3 or 4.
     inverted : bool, optional
         Whether low values are shown white (MONOCHROME1). By default as in `like`.
+    keep_private : bool, optional
+        False drops the maker's private attributes, and with them what only they tell, such as a
+        mosaic's layout or b-values.
 
     Returns
     -------
@@ -80,14 +82,17 @@ def write_dicom(
     Warns
     -----
     DicomWarning
-        If NaN or infinite values were replaced, or colour values clipped.
+        If NaN or infinite values were replaced, colour values clipped, or something that the source
+        tells could not be kept.
     """
     data = checked_data(data, like, description)
-    source = like if like is not None and isinstance(like._origin, Stack) else None
+    stack = like._origin if like is not None and isinstance(like._origin, Stack) else None
     if like is not None:
         rgb = like.rgb
-    if source is None:
+    if stack is None:
         data, rgb = _fit_for_capture(data, rgb)
+    elif stack.unpacked:
+        data = stack.unpacked.pack(data, None if same_units is False else stack.frames[0].values.real(0))
     leading_axes = data.ndim - (3 if rgb else 2)
     if like is None:
         steps = _checked_spacing(spacing, leading_axes)
@@ -97,16 +102,16 @@ def write_dicom(
     require_free(target)
 
     with staging_folder(target) as staging, open_planes(data, leading_axes, staging, COMPUTE_SHARE) as planes:
-        series, keeps_class = _plan(planes, like, description, same_units, inverted)
-        if source is None:
+        series = plan(planes, like, description, same_units, inverted, keep_private)
+        if stack is None:
             instances = plain_instances(series, planes, steps, like)
-        elif keeps_class:
-            instances = derived_instances(series, source)
+        elif series.keeps_class:
+            instances = derived_instances(series, stack)
         else:
-            instances = captured_instances(series, source)
-        _warn_of_losses(series)  # Before anything appears, in case warnings are errors.
+            instances = captured_instances(series, stack)
         (folder := staging / "series").mkdir()
-        names = write_files(folder, instances, series, planes)
+        names = write_files(folder, instances, series, planes, stack)
+        _warn_of_losses(series, stack)  # Before anything appears, in case warnings are errors.
         checkpoint()
         if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
             publish_files([(folder / names[0]).rename(staging / target.name)], target.parent)
@@ -143,56 +148,27 @@ def _checked_spacing(spacing: Sequence[float] | None, leading_axes: int) -> tupl
     return tuple(map(float, steps))
 
 
-def _plan(
-    planes: Planes, like: Scan | None, description: str, same_units: bool | None, inverted: bool | None
-) -> tuple[NewSeries, bool]:
-    """Decide on the series, and on whether it can be of its source's SOP class."""
-    extent, rgb = planes.extent, len(planes.shape) == 3
-    if extent.low > extent.high:
-        raise ValueError("data holds no finite value")
-    encoding = source = None
-    if like is not None and not isinstance(like._origin, Stack):
-        same_units = same_units is not False
-    elif like is not None:
-        source = like._origin.frames[0]
-        if same_units is None:
-            with quiet():
-                same_units = rgb or has_same_units(planes, like._origin.frames)
-        if inverted in (None, like.inverted) and _class_may_stay(like, same_units):
-            encoding = encoding_like(source, extent, exact=planes.dtype.kind != "f")
-    keeps_class = encoding is not None
-    if encoding is None:
-        encoding = (
-            colour_encoding(extent, planes.dtype, source) if rgb else capture_encoding(extent, planes.dtype)
-        )
-    series = NewSeries(
-        encoding=encoding,
-        extent=extent,
-        plane_shape=planes.shape,
-        inverted=bool(like and like.inverted) if inverted is None else inverted,
-        description=description,
-        same_units=bool(same_units),
-        units=like.units if like else "",
-    )
-    return series, keeps_class
-
-
-def _class_may_stay(like: Scan, same_units: bool) -> bool:
-    frames = like._origin.frames
-    sop_classes = {frame.instance.sop_class for frame in frames}
-    if EnhancedCTImageStorage in sop_classes and like.units and not same_units:
-        return False  # Validators allow it no Rescale Type but HU.
-    most_frames = max(frame.values.layout.frames for frame in frames)
-    return len(sop_classes) == 1 and 2 * most_frames * math.prod(frames[0].shape) <= MAX_PIXEL_BYTES
-
-
-def _warn_of_losses(series: NewSeries) -> None:
-    extent = series.extent
-    if extent.not_finite:
-        message = (
+def _warn_of_losses(series: NewSeries, stack: Stack | None) -> None:
+    extent, messages = series.extent, sorted(series.losses)
+    encoding = series.encoding_of(stack.frames[0] if stack else None)
+    if extent.not_finite and not encoding.floating:
+        messages.append(
             f"{extent.not_finite} NaN or infinite value(s) were stored as the lowest or highest finite value"
         )
+    if series.rgb and not series.is_as_source and not encoding.holds(extent):
+        messages.append(
+            f"colour values from {extent.low:g} to {extent.high:g} were clipped to what RGB can store"
+        )
+    if stack and not series.keep_private and (lost := _only_private(stack, series.same_units)):
+        messages.append(f"without its private attributes, the series no longer tells {'; '.join(lost)}")
+    for message in messages:
         warn(message, DicomWarning, stacklevel=3)
-    if series.rgb and not series.encoding.holds(extent):
-        message = f"colour values from {extent.low:g} to {extent.high:g} were clipped to what RGB can store"
-        warn(message, DicomWarning, stacklevel=3)
+
+
+def _only_private(stack: Stack, same_units: bool) -> list[str]:
+    first = stack.frames[0]
+    facts = ["where the slices of its mosaics lie, and when they were taken"] if first.mosaic else []
+    facts += dict.fromkeys(fact for frame in stack.frames for fact in frame.coordinates.private)
+    if same_units:
+        facts += private_scales(read_source(first, keep_private=True).dataset)
+    return facts

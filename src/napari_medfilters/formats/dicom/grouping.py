@@ -1,0 +1,27 @@
+"""Put like things together."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
+
+
+def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """Like `itertools.groupby`, for unsorted items."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return groups
+
+
+def cluster(items: Iterable[Item], is_near: Callable[[Item, Item], bool]) -> list[list[Item]]:
+    """Each item joins the first cluster whose first item it is near."""
+    clusters: list[list[Item]] = []
+    for item in items:
+        if home := next((each for each in clusters if is_near(each[0], item)), None):
+            home.append(item)
+        else:
+            clusters.append([item])
+    return clusters

@@ -1,0 +1,179 @@
+"""Sort parallel frames into volumes, in none of which a place repeats or two coordinates mix."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+from ..grouping import cluster, group_by
+from .diffusion import Diffusion
+from .frame_headers import Frame
+
+# Scanners work these out afresh for each slice.
+ECHO_TOLERANCE = 0.03  # As a share.
+B_VALUE_TOLERANCE = 0.03
+B_VALUE_FLOOR = 5.0
+DIRECTION_TOLERANCE = 0.03  # Between unit vectors: under 2 degrees.
+
+BY_NUMBER = "some images at one position differ in nothing but their instance numbers, which set their order"
+
+Places = Mapping[Frame, int]
+Key = Callable[[Frame], Hashable]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Volume:
+    """With the ranks of its component and echo among those of the series."""
+
+    frames: tuple[Frame, ...]  # By place.
+    component: int
+    echo: int
+
+
+def _coordinate(name: str) -> Key:
+    return attrgetter(f"coordinates.{name}")
+
+
+def file_order(frame: Frame) -> tuple[Any, ...]:
+    name = frame.instance.pixels.path.name
+    return frame.instance.number, len(name), name, frame.index  # Shorter first: IM2 comes before IM10.
+
+
+def _stated_order(frame: Frame) -> tuple[Any, ...]:
+    """By authority: the standard's own indices, then clocks, then counters."""
+    at = frame.coordinates
+    return at.dimensions, at.temporal_position, at.heart_phase, at.time, at.trigger, at.acquisition
+
+
+def acquisition_order(frame: Frame) -> tuple[Any, ...]:
+    return _stated_order(frame), file_order(frame)
+
+
+def contrast_of(frame: Frame) -> tuple[Any, ...]:
+    """What no volume may mix."""
+    at = frame.coordinates
+    return at.component, at.echo, at.diffusion, at.label
+
+
+def find_volumes(frames: list[Frame], place_of: Places) -> tuple[list[Volume], list[str]]:
+    """The volumes, in no particular order, and what the user should know of them."""
+    rank = partial(_ranks, frames, place_of)
+    component, echo = rank("component"), rank("echo", _is_same_echo)
+    diffusion, label = rank("diffusion", _is_same_diffusion), rank("label")
+    groups = list(group_by(frames, lambda at: (component[at], echo[at], diffusion[at], label[at])).values())
+    for key in _evidence(frames):
+        groups = [part for group in groups for part in _split_if_sound(group, key, place_of)]
+    parts = [part for group in groups for part in _split_by_order(group, place_of)]
+    volumes = [
+        Volume(tuple(sorted(part, key=place_of.__getitem__)), component[part[0]], echo[part[0]])
+        for part in parts
+    ]
+    return volumes, [BY_NUMBER] if _has_twins(frames, place_of) else []
+
+
+def in_order(volumes: list[Volume]) -> list[Volume]:
+    """For volumes of one extent. Instance numbers count only if every place tells the same of them."""
+
+    def by_number(place: int) -> list[Volume]:
+        return sorted(volumes, key=lambda volume: acquisition_order(volume.frames[place]))
+
+    def by_contrast(volume: Volume) -> tuple[Any, ...]:
+        first = volume.frames[0]
+        return _stated_order(first), contrast_of(first), first.coordinates.inversion_time, file_order(first)
+
+    ordered = by_number(0)
+    if all(by_number(place) == ordered for place in range(1, len(volumes[0].frames))):
+        return ordered
+    return sorted(volumes, key=by_contrast)
+
+
+def _repeats(frames: Iterable[Frame], place_of: Places) -> int:
+    """The fewest volumes that can hold these frames."""
+    return max(Counter(map(place_of.__getitem__, frames)).values())
+
+
+def _split_if_sound(frames: list[Frame], key: Key, place_of: Places) -> list[list[Frame]]:
+    """A coordinate that differs from slice to slice would need more volumes than there are."""
+    if (repeats := _repeats(frames, place_of)) > 1:
+        parts = list(group_by(frames, key).values())
+        if sum(_repeats(part, place_of) for part in parts) == repeats:
+            return parts
+    return [frames]
+
+
+def _ranks(
+    frames: list[Frame], place_of: Places, name: str, is_same: Callable[[Any, Any], bool] | None = None
+) -> dict[Frame, int]:
+    """Number a coordinate's values. Near ones count as one, unless they already sort the frames soundly."""
+    key = _coordinate(name)
+    values: list[Any] = sorted(set(map(key, frames)))
+    alike = [[value] for value in values]
+    if is_same and len(values) > 1 and len(_split_if_sound(frames, key, place_of)) == 1:
+        alike = cluster(values, is_same)
+        places = len(set(place_of.values()))
+        if places == len(frames) and len(alike) > max(2, places / 2):
+            alike = [values]  # One stack, of which it is a property of each slice.
+    rank_of = {value: rank for rank, some in enumerate(alike) for value in some}
+    return {frame: rank_of[key(frame)] for frame in frames}
+
+
+def _is_same_echo(first: tuple[float, float], second: tuple[float, float]) -> bool:
+    return math.isclose(first[0], second[0], rel_tol=ECHO_TOLERANCE) and (first[0] > 0 or first == second)
+
+
+def _is_same_diffusion(first: Diffusion, second: Diffusion) -> bool:
+    return (
+        math.isclose(first.b_value, second.b_value, rel_tol=B_VALUE_TOLERANCE, abs_tol=B_VALUE_FLOOR)
+        and math.dist(first.direction, second.direction) < DIRECTION_TOLERANCE
+    )
+
+
+def _evidence(frames: list[Frame]) -> list[Key]:
+    """What may tell volumes apart, by authority."""
+
+    def index(number: int, frame: Frame) -> Hashable:
+        return frame.coordinates.dimensions[number : number + 1]
+
+    dimensions = range(max(len(frame.coordinates.dimensions) for frame in frames))
+    names = (
+        "temporal_position",
+        "heart_phase",
+        "inversion_time",
+        "image_type",
+        "time",
+        "trigger",
+        "acquisition",
+    )
+    return [*(partial(index, number) for number in dimensions), contrast_of, *map(_coordinate, names)]
+
+
+def _split_by_order(frames: list[Frame], place_of: Places) -> list[list[Frame]]:
+    """The first frame at each place makes the first volume, and so on."""
+    places = group_by(sorted(frames, key=acquisition_order), place_of.__getitem__).values()
+    if len(set(map(len, places))) > 1:  # Frames are missing, so counting would mix the later volumes.
+        runs = _runs(frames, place_of)
+        if len(runs) == max(map(len, places)):
+            return runs
+    rank_of = {frame: rank for place in places for rank, frame in enumerate(place)}
+    return list(group_by(frames, rank_of.__getitem__).values())
+
+
+def _runs(frames: list[Frame], place_of: Places) -> list[list[Frame]]:
+    """In the order of their files, a place that comes again starts a new volume."""
+    runs: list[dict[int, Frame]] = [{}]
+    for frame in sorted(frames, key=file_order):
+        if place_of[frame] in runs[-1]:
+            runs.append({})
+        runs[-1][place_of[frame]] = frame
+    return [list(run.values()) for run in runs]
+
+
+def _has_twins(frames: list[Frame], place_of: Places) -> bool:
+    def identity(frame: Frame) -> Hashable:
+        in_file = frame.index if frame.instance.orders_frames else 0
+        return place_of[frame], frame.coordinates, in_file
+
+    return len(set(map(identity, frames))) < len(frames)

@@ -1,0 +1,108 @@
+"""The private attributes whose meaning we know, and how to find one in a data set."""
+
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from pydicom.dataelem import DataElement, RawDataElement
+from pydicom.dataset import Dataset
+from pydicom.tag import Tag
+from pydicom.values import convert_value
+
+
+class Private(NamedTuple):
+    """Files may put a creator's block anywhere in its group, and anonymisers often delete the creator."""
+
+    maker: str  # A word of the Manufacturer, who then owns the usual block.
+    creator: str
+    group: int
+    usual_block: int
+    element: int
+    vr: str
+
+
+_siemens_mr = partial(Private, "SIEMENS", "SIEMENS MR HEADER", 0x0019, 0x10)
+SIEMENS_MOSAIC_COUNT = _siemens_mr(0x0A, "US")
+SIEMENS_B_VALUE = _siemens_mr(0x0C, "IS")
+SIEMENS_DIRECTION = _siemens_mr(0x0E, "FD")
+SIEMENS_CSA = Private("SIEMENS", "SIEMENS CSA HEADER", 0x0029, 0x10, 0x10, "OB")
+
+_ge_parameters = partial(Private, "GE", "GEMS_PARM_01", 0x0043, 0x10)
+GE_HISTOGRAM = _ge_parameters(0x29, "OB")
+GE_COMPONENT = _ge_parameters(0x2F, "SS")
+GE_B_VALUE = _ge_parameters(0x39, "IS")
+GE_DIRECTION = [Private("GE", "GEMS_ACQU_01", 0x0019, 0x10, element, "DS") for element in (0xBB, 0xBC, 0xBD)]
+
+_philips = partial(Private, "PHILIPS", "Philips Imaging DD 001", 0x2001, 0x10)
+_philips_mr = partial(Private, "PHILIPS", "Philips MR Imaging DD 001", 0x2005, 0x10)
+_philips_mr_5 = partial(Private, "PHILIPS", "Philips MR Imaging DD 005", 0x2005, 0x14)
+_philips_pet = partial(Private, "PHILIPS", "Philips PET Private Group", 0x7053, 0x10)
+PHILIPS_B_VALUE = _philips(0x03, "FL")
+PHILIPS_SCALE_INTERCEPT = _philips_mr(0x0D, "FL")
+PHILIPS_SCALE_SLOPE = _philips_mr(0x0E, "FL")
+PHILIPS_COMPONENT = _philips_mr(0x11, "CS")
+PHILIPS_DIRECTION = [_philips_mr(element, "FL") for element in (0xB0, 0xB1, 0xB2)]
+PHILIPS_RESCALE_INTERCEPT = _philips_mr_5(0x09, "DS")
+PHILIPS_RESCALE_SLOPE = _philips_mr_5(0x0A, "DS")
+PHILIPS_RESCALE_TYPE = _philips_mr_5(0x0B, "LO")
+PHILIPS_FRAME = _philips_mr_5(0x0F, "SQ")
+PHILIPS_LABEL = _philips_mr_5(0x29, "CS")
+PHILIPS_SUV_FACTOR = _philips_pet(0x00, "DS")
+PHILIPS_ACTIVITY_FACTOR = _philips_pet(0x09, "DS")
+
+_uih = partial(Private, "UIH", "Image Private Header", 0x0065, 0x10)
+UIH_B_VALUE = _uih(0x09, "FD")
+UIH_DIRECTION = _uih(0x37, "FD")
+UIH_SLICES = _uih(0x51, "SQ")
+
+
+class PrivateBlocks:
+    """The private attributes of one data set."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset = dataset
+
+    @cached_property
+    def _elements(self) -> dict[int, Any]:
+        return {int(tag): element for tag, element in self.dataset.items() if tag >> 16 & 1}
+
+    @cached_property
+    def _blocks(self) -> dict[tuple[int, str], int]:
+        return {
+            (tag >> 16, _creator(element)): tag & 0xFF
+            for tag, element in self._elements.items()
+            if 0x10 <= tag & 0xFFFF <= 0xFF
+        }
+
+    def tag_of(self, key: Private, manufacturer: str) -> int | None:
+        """None if the attribute is absent."""
+        block = self._blocks.get((key.group, key.creator.casefold()))
+        if block is None:
+            owner = self._elements.get(key.group << 16 | key.usual_block)
+            if (owner is not None and _creator(owner)) or not manufacturer.upper().startswith(key.maker):
+                return None
+            block = key.usual_block
+        tag = key.group << 16 | block << 8 | key.element
+        return tag if tag in self._elements else None
+
+    def value(self, tag: int, key: Private) -> Any:
+        """None if it is malformed."""
+        element = self._elements[tag]
+        with suppress(Exception):
+            if element.VR in (None, "UN"):
+                return untyped_value(element, key.vr)
+            return self.dataset[tag].value
+        return None
+
+
+def untyped_value(element: DataElement | RawDataElement, vr: str, encodings: Any = None) -> Any:
+    """Bytes of unknown VR are implicit and little endian, whatever the file is."""
+    content = element.value or b""
+    return convert_value(
+        vr, RawDataElement(Tag(element.tag), vr, len(content), content, 0, True, True), encodings
+    )
+
+
+def _creator(element: DataElement | RawDataElement) -> str:
+    value = element.value or ""
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip(" \0").casefold()
