@@ -146,7 +146,7 @@ def test_sidecars_go_along(tmp_path):
     with pytest.raises(FileExistsError, match=r"d\.json"):
         mf.write(tmp_path / "out/d.nii", scan.data, scan)
     assert [(file.name, file.read_text()) for file in tmp_path.glob("out/d*")] == [("d.json", "theirs")]
-    with pytest.warns(UserWarning, match=r"only a NIfTI gets its \.json, \.bval, \.bvec"):
+    with pytest.warns(UserWarning, match=r"only a NIfTI gets its \.json$"):
         mf.write(tmp_path / "e.nrrd", scan.data, scan)
 
 

@@ -78,3 +78,11 @@ def assert_same_in_space(first, second, **tolerance):
     assert_allclose(there, np.rint(there), atol=0.03)
     assert there.min() > -0.5
     assert_allclose(other[..., *np.rint(there).astype(int)], data[..., *indices], **tolerance)
+
+
+def in_patient(nifti):
+    """Its .bvec towards left, posterior and superior, by the rule in FSL's manual."""
+    axes, vectors = nib.load(nifti).affine[:3, :3], np.loadtxt(nifti.with_suffix(".bvec"))
+    if np.linalg.det(axes) > 0:
+        vectors[0] *= -1
+    return (RAS[:3, :3] @ (axes / np.linalg.norm(axes, axis=0)) @ vectors).T

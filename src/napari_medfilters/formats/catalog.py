@@ -15,6 +15,7 @@ class Format:
     # Viewers show its type's whole range, it knows of no patient, and napari has a reader of its own.
     is_picture: bool = False
     has_polarity: bool = False
+    has_gradients: bool = False
 
     @property
     def code(self) -> Any:
@@ -26,10 +27,10 @@ class Format:
         return max((end for end in self.suffixes + self.read_only if name.endswith(end)), key=len, default="")
 
 
-NIFTI = Format("NIfTI", "nifti", (".nii.gz", ".nii"))
+NIFTI = Format("NIfTI", "nifti", (".nii.gz", ".nii"), has_gradients=True)
 FORMATS = (
     NIFTI,
-    Format("NRRD", "nrrd", (".nrrd", ".seg.nrrd", ".seq.nrrd"), read_only=(".nhdr",)),
+    Format("NRRD", "nrrd", (".nrrd", ".seg.nrrd", ".seq.nrrd"), read_only=(".nhdr",), has_gradients=True),
     Format("TIFF", "tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), is_picture=True, has_polarity=True),
     Format("PNG", "png", (".png",), is_picture=True),
     Format(".npy", "npy", (".npy",), is_picture=True),

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from .catalog import stem_of
 from .errors import Unreadable, blame
 from .exact import first_exact, own_types
+from .gradients import as_fsl, from_fsl
 from .limits import MAX_HEADER_BYTES, check_held, check_size
 from .pixels import Loader, Pixels, RawValues
 from .scaled import Scaled
@@ -62,6 +63,9 @@ def read(path: Path, load: Loader) -> Scan:
     plane, sidecars, name = shape[-2:] + colours, read_sidecars(path), stem_of(path)
     raw = RawValues(len(head), stored.dtype, math.prod(plane), math.prod(shape[:-2]))
     modality = described(sidecars, "Modality")
+    bvals, bvecs = from_fsl(sidecars, math.prod(shape[:-3]), affine)
+    understood = {".bval": bvals, ".bvec": bvecs}
+    only_copied = [suffix for suffix in sidecars if understood.get(suffix) is None]
     return Scan(
         data=load(Pixels(path, shape[:-2], plane, stored.real_dtype, partial(_read_real, raw, stored))),
         spacing=spacing or (1.0,) * min(len(shape), 3),
@@ -74,10 +78,12 @@ def read(path: Path, load: Loader) -> Scan:
         affine=affine,
         files=(path,),
         warnings=tuple(f"{name}: {note}" for note in notes),
+        bvals=bvals,
+        bvecs=bvecs,
         _origin=_Source(head, stored, sidecars),
         _spacing_known=spacing is not None,
         _is_labels=int(header["intent_code"]) in _LABEL_INTENTS,
-        _caveats=(f"only a NIfTI gets its {', '.join(sidecars)}",) if sidecars else (),
+        _caveats=(f"only a NIfTI gets its {', '.join(only_copied)}",) if only_copied else (),
     )
 
 
@@ -170,6 +176,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
             _new_header(data.shape[:-1] if like.rgb else data.shape, spacing, like),
             _NO_EXTENSIONS,
         )
+        write_sidecars(path, as_fsl(like))
     if not derivation.same_units:
         header["cal_min"] = header["cal_max"] = 0
     if derivation.line:  # After what is there, in which converters note the echo time and the like.
@@ -204,8 +211,9 @@ def _new_header(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) 
     header = Nifti1Header() if max(shape) <= _LONGEST_SIDE else Nifti2Header()
     header.set_data_shape(shape[::-1])
     header["pixdim"][1 : 1 + len(spacing)] = spacing[::-1]
-    if like._spacing_known:
-        header.set_xyzt_units("mm")
+    if like._time_step:
+        header["pixdim"][4] = like._time_step
+    header.set_xyzt_units("mm" if like._spacing_known else None, "sec" if like._time_step else None)
     if like.affine is not None:
         header.set_sform(FLIP_RAS @ like.affine[:, REVERSE_AXES], "scanner")
         # A qform cannot hold a gantry's tilt, so it stacks the slices straight.

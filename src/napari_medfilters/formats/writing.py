@@ -70,6 +70,8 @@ def write(
             warn(f"{like.name}: {caveat}")
         if like.inverted and kind and not kind.has_polarity:
             warn(f"{like.name}: low values are meant to be white, which {kind.title} cannot say")
+        if like.bvals is not None and not (kind and kind.has_gradients):
+            warn(f"{like.name}: its b-values and diffusion directions are lost; NIfTI would keep them")
     return files
 
 

@@ -76,11 +76,20 @@ def _in_space(vector: Any) -> NDArray:
     return np.r_[np.nan_to_num(np.array([] if vector is None else vector, float)), 0, 0, 0][:3]
 
 
-def _affine(header: dict[str, Any], directions: list[NDArray]) -> NDArray | None:
+def _signs(header: dict[str, Any]) -> tuple[int, ...]:
     space = header.get("space", "").lower().removesuffix("-time")
-    signs = _SIGNS.get(space) or _SIGNS.get(space.removesuffix("t"), (1, 1, 1))
+    return _SIGNS.get(space) or _SIGNS.get(space.removesuffix("t"), (1, 1, 1))
+
+
+def measurement_frame(header: dict[str, Any]) -> NDArray | None:
+    """From the components of the header's vectors to the patient's. None if it is damaged."""
+    columns = [_in_space(column) for column in header.get("measurement frame", np.eye(3))][:3]
+    return np.diag(_signs(header)) @ np.transpose(columns) if len(columns) == 3 else None
+
+
+def _affine(header: dict[str, Any], directions: list[NDArray]) -> NDArray | None:
     units = [millimetres(unit) or 1.0 for unit in [*header.get("space units", []), "", "", ""][:3]]
-    factors, affine = np.multiply(signs, units), np.eye(4)
+    factors, affine = np.multiply(_signs(header), units), np.eye(4)
     affine[:3, 3] = factors * _in_space(header.get("space origin"))
     for column, direction in zip((2, 1, 0), directions, strict=False):
         affine[:3, column] = factors * direction

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from ..catalog import stem_of
 from ..errors import Unreadable, blame
+from ..gradients import from_nrrd
 from ..limits import MAX_HEADER_BYTES, check_expansion, check_held, check_size
 from ..pixels import Loader, Pixels, RawValues
 from ..scan import Scan
 from ..streams import Stream, open_stream
-from .axes import read_axes
+from .axes import measurement_frame, read_axes
 from .header import ENCODINGS, Source, data_path_of, dtype_of, parse, read_lines
 
 
@@ -39,7 +40,9 @@ def read(path: Path, load: Loader) -> Scan:
         data_path, leading, plane, dtype.newbyteorder("="), partial(_decode, encoding, start, raw)
     )
     is_labels = any(line.startswith(b"Segment0_") for line in lines)
-    has_gradients = any(line.startswith(b"DWMRI_") for line in lines)
+    volumes = math.prod(shape[: ndim - len(axes.spacing)])
+    bvals, bvecs = from_nrrd(lines, volumes, None if axes.affine is None else measurement_frame(header))
+    only_copied = bvecs is None and any(line.startswith(b"DWMRI_") for line in lines)
     return Scan(
         data=axes.arrangement.shown(load(pixels)),
         spacing=axes.spacing,
@@ -50,10 +53,12 @@ def read(path: Path, load: Loader) -> Scan:
         affine=axes.affine,
         files=tuple(dict.fromkeys([path, data_path])),
         warnings=tuple(f"{stem_of(path)}: {note}" for note in axes.notes),
+        bvals=bvals,
+        bvecs=bvecs,
         _origin=Source(lines, dtype, encoding, axes.arrangement),
         _spacing_known=axes.spacing_known,
         _is_labels=is_labels or path.name.lower().endswith(".seg.nrrd"),
-        _caveats=("only a NRRD gets its b-values and diffusion directions",) if has_gradients else (),
+        _caveats=("only a NRRD gets its b-values and diffusion directions",) if only_copied else (),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..exact import exactly, first_exact, own_types
+from ..gradients import as_nrrd
 from ..scan import Derivation, Scan
 from ..slabs import slabs
 from ..space import as_volumes
@@ -33,6 +34,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
         if like.units:
             fields["sample units"] = like.units
         lines = [b"NRRD0005", *(f"{name}: {value}".encode() for name, value in fields.items())]
+        lines += as_nrrd(like)
     if derivation.line:
         earlier = [line.removeprefix(_STEPS) for line in lines if line.startswith(_STEPS)]
         steps = b"; ".join([*earlier, derivation.line.replace("\\", "\\\\").encode()])
