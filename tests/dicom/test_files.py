@@ -10,6 +10,7 @@ from pydicom.fileset import FileSet
 
 from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom
 from napari_medfilters.formats.finding import holds_scans
+from napari_medfilters.formats.reading import read
 from tests.dicom.builders import make_image, ramp, save, write_image, write_series
 
 
@@ -103,3 +104,11 @@ def test_report_is_refused_as_what_it_is(tmp_path):
 def test_bad_paths(given, error):
     with pytest.raises(error, match="path_or_paths"):
         read_dicom(given)
+
+
+def test_equal_scans_keep_the_order_that_scripts_rely_on(tmp_path):
+    for number, place in enumerate([".", "b", "b/c", "a"], 1):
+        write_series(tmp_path / "study" / place, ramp(2, 4, 5), SeriesNumber=number)
+    for source in tmp_path / "study", shutil.make_archive(tmp_path / "study", "zip", tmp_path / "study"):
+        for reader in read_dicom, read:
+            assert [scan.name for scan in reader(source)] == ["CT 1", "CT 2", "CT 3", "CT 4"]

@@ -8,7 +8,7 @@ from ..core.engine.monitor import checkpoint
 from .archives import exists, is_zip, members, on_disk
 from .catalog import TITLES, Format, format_of
 from .dicom import is_dicom_file, read_series
-from .dicom.read.recognition import is_named_dicom, listed_files
+from .dicom.read.recognition import in_scan_order, is_named_dicom, listed_files
 from .disk import walk
 from .errors import FormatError
 from .pixels import Loader
@@ -100,7 +100,7 @@ def _sort(folder: Path, files: list[Path], place: Path, found: Found) -> None:
         elif file not in used:
             others.append(file)
     if any(map(_may_be_dicom, others)):  # The rest go along: among slices, a stray may be a wiped one.
-        found.inputs.append(Input(folder, tuple(others), place))
+        found.inputs.append(Input(folder, tuple(in_scan_order(others)), place))
     else:
         found.passed_over |= dict.fromkeys(others, NOT_AN_IMAGE)
 

@@ -2,6 +2,7 @@
 
 import re
 import struct
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -75,14 +76,19 @@ def find_files(paths: Iterable[Path], problems: list[str]) -> list[Path]:
             on_disk(path).stat()
             is_file = exists(path)
         if path.is_dir():
-            found += walk(path, problems)
+            found += in_scan_order(walk(path, problems))
         elif is_zip(path):
-            found += members(path, kind=DicomError)
+            found += in_scan_order(members(path, kind=DicomError))
         elif not is_file:
             raise DicomError(f"{path}: this is neither a file nor a folder")
         else:
             found += listed_files(path, problems)
     return list(dict.fromkeys(found))
+
+
+def in_scan_order(files: Iterable[Path]) -> list[Path]:
+    """A folder's own files, then its subfolders from the last. Scripts pick among equal scans by this."""
+    return sorted(files, key=lambda file: (*file.parts[:-1], chr(sys.maxunicode)), reverse=True)
 
 
 def listed_files(path: Path, problems: list[str]) -> list[Path]:
@@ -106,7 +112,7 @@ def _listed_in(dicomdir: Path, problems: list[str]) -> list[Path]:
         # Mounting a CD can change the case of its names, and show their ISO 9660 version.
         return "/".join(part.upper().removesuffix(";1").rstrip(". ") for part in parts)
 
-    files = list(walk(dicomdir.parent, problems))
+    files = in_scan_order(walk(dicomdir.parent, problems))
     present = {as_recorded(file.relative_to(dicomdir.parent).parts): file for file in files}
     listed = []
     with suppress(DicomError), blame(dicomdir, "its records are damaged"):
