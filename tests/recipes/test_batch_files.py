@@ -21,6 +21,7 @@ from napari_medfilters.cli import main
 from napari_medfilters.formats import slabs
 from napari_medfilters.recipes import jobs
 from tests.dicom.builders import write_image, write_series
+from tests.dicom.makers import diffusion_slices, save_all, siemens_mosaic
 from tests.formats.volumes import assert_same_in_space, in_itk, in_nibabel, save_nifti, values
 from tests.noises import blobs, white
 from tests.recipes.batches import MEDIAN, STACK, run, summary
@@ -202,6 +203,10 @@ def test_a_batch_begun_by_the_first_release_resumes(folder):
     np.save("in/a.npy", STACK), np.save("in/b.npy", STACK)
     claims = {
         "CT_2": (write_series(folder / "in/ct", STACK), ["CT 2", STACK.shape]),
+        "MR_2": (
+            save_all([siemens_mosaic(values(3, 4, 5), n) for n in (0, 1)], folder / "in/mr"),
+            ["MR 2", (2, 8, 10)],
+        ),
         "a.npy": ([folder / "in/a.npy"], None),
         "b-2.npy": ([folder / "in/b.npy"], None),
     }
@@ -210,7 +215,18 @@ def test_a_batch_begun_by_the_first_release_resumes(folder):
         source = digest([[str(file.resolve()) for file in files], scan])
         (folder / f"out/.medfilters/{source}.json").write_text(json.dumps({"output": name, "work": work}))
     (folder / "out/CT_2").mkdir()
+    (folder / "out/MR_2").mkdir()
     (folder / "out/a.npy").touch()
     assert run("in") == 0
     statuses = {Path(row["output"]).name: row["status"] for row in summary(folder)}
-    assert statuses == {"CT_2": "skipped", "a.npy": "skipped", "b-2.npy": "done"}
+    assert statuses == {"CT_2": "skipped", "MR_2": "skipped", "a.npy": "skipped", "b-2.npy": "done"}
+
+
+def test_mosaics_are_filtered_as_slices_and_b_values_go_along(folder):
+    series = values(2, 5, 6, 8)
+    save_all([siemens_mosaic(volume, number) for number, volume in enumerate(series)], folder / "in")
+    assert run("in") == 0
+    assert_array_equal(mf.read("out")[0].data, mf.median_filter(series))
+    save_all(diffusion_slices(series, "SIEMENS", [0, 900], [[0, 0, 0], [0, 0, 1]]), folder / "dwi")
+    assert run("dwi", "--format", "nifti") == 0
+    assert (folder / "out/MR_2.bval").read_text() == "0 900\n"

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ..formats.archives import stamp
 from ..formats.catalog import output_name, stem_of
+from ..formats.dicom import stored_shape
 from ..formats.disk import replacing
 from ..formats.finding import companions
 from ..formats.sidecars import sidecar_names
@@ -48,7 +49,10 @@ class Ledger:
         """The item's output, and whether that is finished."""
         files = [file.resolve() for file in item.files]
         wish = output_name(item.name, self._conversion)
-        identity: list[object] = [list(map(str, files)), item.scan and [item.scan.name, item.scan.data.shape]]
+        identity: list[object] = [
+            list(map(str, files)),
+            item.scan and [item.scan.name, stored_shape(item.scan)],
+        ]
         if self._conversion and wish != output_name(item.name, None):
             identity.append(self._conversion)
         source = _digest(identity)

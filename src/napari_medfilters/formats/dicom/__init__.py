@@ -1,7 +1,7 @@
 """DICOM, in and out."""
 
 from .errors import DicomError, DicomWarning, NoImages
-from .read.description import split_components
+from .read.description import split_components, stored_shape
 from .read.reader import read_dicom, read_series
 from .read.recognition import is_dicom_file
 from .write.relatives import relative_of
@@ -16,5 +16,6 @@ __all__ = [
     "read_series",
     "relative_of",
     "split_components",
+    "stored_shape",
     "write_dicom",
 ]

@@ -85,6 +85,11 @@ def split_components(scan: Scan) -> list[Scan]:
     return [replace(part, name=f"{_component_name(part)} of {part.name}") for part in parts]
 
 
+def stored_shape(scan: Scan) -> tuple[int, ...]:
+    """As `read_dicom` gives it, with a mosaic as one plane."""
+    return scan._origin.shape
+
+
 def _component_name(scan: Scan) -> str:
     return list(COMPONENTS)[scan._origin.frames[0].coordinates.component].capitalize()
 
