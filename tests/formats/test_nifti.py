@@ -125,7 +125,7 @@ def test_the_sform_comes_first_then_the_qform_then_the_voxel_size(tmp_path):
         assert read("flat", srow_x=0, qoffset_x=99).affine[0, 3] == -99
     with pytest.warns(UserWarning, match="disagree on left and right"):
         assert_allclose(read("mirror", srow_x=-oblique()[0]).affine[0], oblique()[0, [2, 1, 0, 3]], rtol=1e-6)
-    with pytest.warns(UserWarning, match="guessed 1 mm"):
+    with pytest.warns(UserWarning, match="no voxel size"):
         assert read("nothing", sform_code=0, qform_code=0, pixdim=0).spacing == (1, 1, 1)
 
 

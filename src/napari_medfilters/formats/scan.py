@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+SPACE = "z", "y", "x"  # The labels of the spatial axes.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan:
@@ -20,7 +22,7 @@ class Scan:
         formats keep their file's order, with its fastest axis last.
     spacing : tuple of float
         Millimetres along each spatial axis: two for a plane or cine, three for a volume. The
-        spatial axes are the last ones, before a colour axis.
+        spatial axes are the last ones, before a colour axis. Without a recorded size, only proportions.
     name : str
         Modality, series number and description, without the patient's name or ID. For other formats
         than DICOM, the file's name.
@@ -123,7 +125,7 @@ def as_window(low: Any, high: Any) -> tuple[float, float] | None:
 
 def plain_labels(ndim: int) -> tuple[str, ...]:
     """For axes that nothing names."""
-    return (*["component"] * ndim, "time", "z", "y", "x")[-ndim:]
+    return (*["component"] * ndim, "time", *SPACE)[-ndim:]
 
 
 def plain_scan(data: Any, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:

@@ -14,7 +14,7 @@ REVERSE_AXES = [2, 1, 0, 3]  # Between a scan's (z, y, x, 1) and a file's, whose
 
 MAX_LENGTH_MM = 1e9
 INCH_MM = 25.4
-NO_VOXEL_SIZE = "no voxel size is recorded; guessed 1 mm"
+NO_VOXEL_SIZE = "no voxel size is recorded; guessed equal sides"
 
 _FLAT = 1e-6  # The volume between unit axes that lie in one plane.
 _SCREEN_DPI = (1, 72, 96)

@@ -51,7 +51,7 @@ def filter_layer(
     else:
         given = [(getattr(function, "__name__", str(function)), options)]
     source = Source.of(layer)
-    mask = Region.of(region).mask(source)
+    mask = Region.of(region, viewer).mask(source)
     return source.result([repeatable_step(*step, mask is not None) for step in given], mask).add_to(viewer)
 
 

@@ -15,6 +15,7 @@ from scipy import ndimage
 from .comparison import Entry, grey
 from .findings import number
 from .sources import Source
+from .units import is_length
 
 _TILE_INCHES = 2.4
 _MOST_COLUMNS = 4
@@ -35,14 +36,18 @@ def plot_profile(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...], l
     height, width = _plane(source, index).shape
     line = np.array([[height // 2, 0], [height // 2, width - 1]]) if line is None else line
     spacing = [step for step, at in zip(source.spacing, index, strict=True) if isinstance(at, slice)]
+    is_in_mm = all(
+        is_length(unit) for unit, at in zip(source.axis_units, index, strict=True) if isinstance(at, slice)
+    )
+    if not is_in_mm:
+        spacing = [step / min(spacing) for step in spacing]
     corners = np.r_[0, np.linalg.norm(np.diff(line, axis=0) * spacing, axis=1).cumsum()]
     distance = np.linspace(0, corners[-1], min(round(corners[-1] / min(spacing)), 10_000) + 1)
     points = [np.interp(distance, corners, coordinates) for coordinates in line.T]
     for entry in entries:
         values = ndimage.map_coordinates(_plane(entry.image, index), points, order=1, mode="nearest")
         axes.plot(distance, values, linewidth=0.9, label=_literal(entry.title[:28]))
-    is_in_mm = source.history.scan is not None and source.history.scan._spacing_known
-    axes.set(xlabel="Distance (mm)" if is_in_mm else "Distance", ylabel=source.units or "Value")
+    axes.set(xlabel="Distance (mm)" if is_in_mm else "Distance (pixels)", ylabel=source.units or "Value")
 
 
 def plot_histograms(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...]) -> None:

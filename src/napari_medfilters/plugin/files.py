@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.dicom import split_components
 from ..formats.disk import as_paths
-from ..formats.errors import collected_warnings, warn
+from ..formats.errors import collected_warnings
 from ..formats.finding import holds_scans
 from ..formats.label_maps import as_labels, is_label_map
 from ..formats.pixels import Loader
 from ..formats.reading import find_all, read_found
-from ..formats.scan import Scan, plain_scan
+from ..formats.scan import Scan
 from ..formats.writing import write
 from .history import KEY, History, history_of
-from .labels import lay_on, layer_scale, painted_on
+from .labels import lay_on, layer_scale
+from .patterns import pattern_for, projection_of
+from .units import units_of
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -50,7 +53,9 @@ def read_layers(path: str | list[str]) -> list[LayerData]:
         images = [scan for scan in scans if scan not in maps]
         labels = [_labels_data(scan, images or _open_scans()) for scan in maps]
     # The main scan goes on top and is selected. Showing the others too would overlay unrelated series.
-    return [_image_data(scan, visible=scan is images[0]) for scan in reversed(images)] + labels
+    # Its components differ in their units, so each gets a layer, with a window of its own.
+    parts = [(part, scan is images[0]) for scan in images for part in split_components(scan)]
+    return [_image_data(part, visible) for part, visible in reversed(parts)] + labels
 
 
 def _open_scans() -> list[Scan]:
@@ -68,7 +73,7 @@ def _settings(scan: Scan) -> dict[str, Any]:
         "name": scan.name,
         # Only a scale: under the true, possibly sheared `scan.affine`, the slider would skip slices.
         "scale": layer_scale(scan),
-        "units": ("mm",) * len(scan.axis_labels),  # napari warns if layers differ in an axis's units.
+        "units": units_of(scan, len(scan.axis_labels)),
         "axis_labels": scan.axis_labels,
     }
 
@@ -83,14 +88,10 @@ def _image_data(scan: Scan, visible: bool) -> LayerData:
 
 
 def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
-    scan, scale, translate = lay_on(scan, images)
+    scan, scale, translate, on = lay_on(scan, images)
+    placement = {"scale": scale, "translate": translate, "units": units_of(on, len(scale))}
     history = History(scan, opened_at=(scale, translate))
-    data = as_labels(scan.data)
-    return (
-        data,
-        _settings(scan) | {"scale": scale, "translate": translate, "metadata": {KEY: history}},
-        "labels",
-    )
+    return as_labels(scan.data), _settings(scan) | placement | {"metadata": {KEY: history}}, "labels"
 
 
 def fitting_limits(data: Any, rgb: bool) -> tuple[float, float]:
@@ -115,14 +116,12 @@ def _write(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
     if history.is_aid:
         raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
     data = data[0] if settings.get("multiscale") else data
-    like, same_units = history.scan, keeps_units(history.steps) if history.steps else None
+    same_units = keeps_units(history.steps) if history.steps else None
+    projection = projection_of(settings)
+    done = [describe(history.steps), f"{projection} projection" if projection else ""]
     with _notifying():
-        if like is None and "rgb" not in settings:  # Only an image has that.
-            like = painted_on(data, settings["scale"], settings["translate"], _open_scans())
-            if like is None:
-                warn(f"{settings['name']} covers no open scan exactly, so it has no place in the patient.")
-        like = like or plain_scan(data, settings.get("rgb", False), tuple(np.abs(settings["scale"]).tolist()))
-        files = write(path, data, like, description=describe(history.steps), same_units=same_units)
+        like = pattern_for(data, settings, history.scan, _open_scans())
+        files = write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
     return [str(file) for file in files]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,15 @@ from ..formats.errors import warn
 from ..formats.pixels import Arrangement
 from ..formats.scan import Scan
 
-Placed = tuple[Scan, tuple[float, ...], tuple[float, ...]]  # With a layer's scale and translation.
-
 _ROUNDING = 1e-3  # Voxels.
 _ALIGNED = 0.25  # Voxels by which turning may misplace the far end of an axis.
+
+
+class Placed(NamedTuple):
+    labels: Scan
+    scale: tuple[float, ...]
+    translate: tuple[float, ...]
+    on: Scan  # Whose spacing those two follow.
 
 
 def voxel_mapping(labels: Scan, image: Scan) -> NDArray | None:
@@ -41,7 +46,7 @@ def lay_on(labels: Scan, images: Sequence[Scan]) -> Placed:
         mapping = voxel_mapping(labels, image)
         if mapping is None:
             if volume_shape(labels) == volume_shape(image) and len(labels.spacing) == len(image.spacing):
-                return labels, layer_scale(labels, image.spacing), origin
+                return Placed(labels, layer_scale(labels, image.spacing), origin, image)
         elif _overlaps(mapping, labels, image):
             if turned := _turned(labels, image, mapping):
                 return turned
@@ -50,7 +55,7 @@ def lay_on(labels: Scan, images: Sequence[Scan]) -> Placed:
                 "As a region, it acts at its true place."
             )
             break
-    return labels, layer_scale(labels), origin
+    return Placed(labels, layer_scale(labels), origin, labels)
 
 
 def _overlaps(mapping: NDArray, labels: Scan, image: Scan) -> bool:
@@ -83,7 +88,12 @@ def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:
         )
     spacing = np.array((1.0, *image.spacing)[-3:])
     scale, translate = (_tidy(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
-    return labels, (*[1.0] * extra, *scale[-count:].tolist()), (*[0.0] * extra, *translate[-count:].tolist())
+    return Placed(
+        labels,
+        (*[1.0] * extra, *scale[-count:].tolist()),
+        (*[0.0] * extra, *translate[-count:].tolist()),
+        image,
+    )
 
 
 def _tidy(voxels: NDArray) -> NDArray:

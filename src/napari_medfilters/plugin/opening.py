@@ -8,6 +8,7 @@ from napari.utils.notifications import show_error
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from ..formats.errors import FormatError
+from ..formats.scan import SPACE
 from .files import LayerData, fitting_limits, read_layers
 
 
@@ -19,7 +20,9 @@ def add_scans(viewer: napari.Viewer, layers: Sequence[LayerData]) -> None:
         layer = viewer.add_image(data, **settings)
         if not layer.rgb:
             widen_slider(layer, fitting_limits(data, rgb=False))
-    viewer.dims.current_step = tuple((steps - 1) // 2 for steps in viewer.dims.nsteps)
+    # The middle slice of the first volume, which is what the window was chosen for.
+    axes = zip(viewer.dims.axis_labels, viewer.dims.nsteps, strict=True)
+    viewer.dims.current_step = tuple((steps - 1) // 2 if label in SPACE else 0 for label, steps in axes)
 
 
 def widen_slider(layer: Image, limits: tuple[float, float]) -> None:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
+import napari
 import numpy as np
-from napari.layers import Labels, Shapes
+from napari.layers import Labels, Layer, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -13,6 +14,7 @@ from ..formats.scan import Scan
 from .history import history_of
 from .labels import volume_shape, voxel_mapping
 from .sources import Source, finest_data, to_world
+from .units import Units, conversion, in_millimetres
 
 _ANGLES = np.linspace(0, 2 * np.pi, 256, endpoint=False)
 _FLAT = 1e-3  # Pixels. A shape that extends less along an axis does not span it.
@@ -24,23 +26,25 @@ class Region:
 
     name: str
     to_world: NDArray
+    units: Units | None
     outlines: list[NDArray]
     labels: Any = None
     scan: Scan | None = None  # Of labels that lie where their file says.
 
     @classmethod
-    def of(cls, layer: Shapes | Labels | None) -> "Region":
+    def of(cls, layer: Shapes | Labels | None, viewer: napari.Viewer | None = None) -> "Region":
         """No layer stands for the whole image."""
         if layer is None:
-            return cls("", np.eye(1), [])
+            return cls("", np.eye(1), None, [])
+        placed = layer.name, to_world(layer), shown_units(layer, viewer)
         if isinstance(layer, Labels):
-            return cls(layer.name, to_world(layer), [], finest_data(layer) != 0, _unmoved_scan(layer))
+            return cls(*placed, [], finest_data(layer) != 0, _unmoved_scan(layer))
         outlines = [
             _ellipse(points) if kind == "ellipse" else np.array(points, float)
             for kind, points in zip(layer.shape_type, layer.data, strict=True)
             if kind not in ("line", "path")
         ]
-        return cls(layer.name, to_world(layer), outlines)
+        return cls(*placed, outlines)
 
     def mask(self, source: Source) -> NDArray | None:
         """In the image's shape. A region of fewer axes repeats along the image's first ones, as on screen."""
@@ -74,7 +78,7 @@ class Region:
         return mask[0] if len(image.spacing) == 2 else mask
 
     def _on_screen(self, source: Source) -> NDArray:
-        to_image = into_image(self.to_world, source)
+        to_image = into_image(self.to_world, self.units, source)
         mask = np.zeros(source.shape[1 - len(to_image) :], bool)
         if self.labels is not None:
             _paint_labels(mask, np.asarray(self.labels), to_image)
@@ -91,13 +95,21 @@ def _unmoved_scan(layer: Labels) -> Scan | None:
     scale, translate = history.opened_at or (((1.0,) * layer.ndim + history.scan.spacing)[-layer.ndim :], 0)
     opened = np.diag([*scale, 1.0])
     opened[:-1, -1] = translate
-    return history.scan if np.allclose(to_world(layer), opened) else None
+    in_mm = np.diag([*in_millimetres([1.0] * layer.ndim, layer.units), 1.0]) @ to_world(layer)
+    return history.scan if np.allclose(in_mm, opened) else None
 
 
-def into_image(to_world: NDArray, source: Source) -> NDArray:
+def shown_units(layer: Layer, viewer: napari.Viewer | None) -> Units | None:
+    """None while some layers' units do not fit the others': napari then shows all as bare numbers."""
+    is_ignored = viewer is not None and layer in viewer.layers and viewer.layers.units is None
+    return None if is_ignored else layer.units
+
+
+def into_image(to_world: NDArray, units: Units | None, source: Source) -> NDArray:
     """From another layer's coordinates to the image's, over the axes that both have."""
     size = min(len(to_world), len(source.to_world))
-    return np.linalg.solve(source.to_world[-size:, -size:], to_world[-size:])
+    in_image_units = conversion(units, source.axis_units, size - 1) @ to_world[-size:]
+    return np.linalg.solve(source.to_world[-size:, -size:], in_image_units)
 
 
 def _ellipse(corners: NDArray) -> NDArray:

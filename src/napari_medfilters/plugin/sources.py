@@ -16,6 +16,7 @@ from ..recipes.recipe import keeps_units
 from ..recipes.steps import Step
 from .files import fitting_limits
 from .history import KEY, History, history_of
+from .units import conversion, in_millimetres
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _NOT_DEPTH = ("t", "time", "c", "channel", "echo")
@@ -39,7 +40,7 @@ def finest_data(layer: Layer) -> Any:
 
 
 def to_world(layer: Layer) -> NDArray:
-    """The layer's whole transform, as a homogeneous matrix."""
+    """The layer's whole transform into its own units, as a homogeneous matrix."""
     matrix, origin = np.eye(layer.ndim + 1), np.array(layer.data_to_world(np.zeros(layer.ndim)))
     matrix[:-1, :-1] = np.transpose([layer.data_to_world(unit) - origin for unit in np.eye(layer.ndim)])
     matrix[:-1, -1] = origin
@@ -83,7 +84,13 @@ class Source:
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        return tuple(np.linalg.norm(self.to_world[:-1, :-1], axis=0).round(9).tolist())
+        """In millimetres, along the axes whose units are lengths."""
+        in_mm = np.diag(in_millimetres([1.0] * len(self.shape), self.axis_units)) @ self.to_world[:-1, :-1]
+        return tuple(float(f"{step:.10g}") for step in np.linalg.norm(in_mm, axis=0))
+
+    @property
+    def axis_units(self) -> tuple[str, ...]:
+        return self.placement["units"]
 
     @property
     def units(self) -> str:
@@ -111,7 +118,8 @@ class Source:
         """What selects the slice on screen: a number or a full slice for each axis."""
         if viewer.dims.ndim < len(self.shape):
             raise ValueError(f"{self.name} is no longer open.")
-        point = np.linalg.solve(self.to_world, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
+        as_shown = conversion(self.axis_units, viewer.layers.units, len(self.shape)) @ self.to_world
+        point = np.linalg.solve(as_shown, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
         plane = self.shown_axes(viewer)
         return tuple(
             slice(None) if axis in plane else int(np.clip(np.rint(point[axis]), 0, self.shape[axis] - 1))

@@ -14,6 +14,7 @@ from qtpy.QtWidgets import QComboBox, QDockWidget, QFileDialog, QLabel, QMainWin
 
 from ..history import history_of
 from ..jobs import JobBar, plain_words
+from ..regions import Region
 from ..sources import Source
 
 _NARROWEST = 350  # Pixels. napari would otherwise shrink the dock until values are cut off.
@@ -169,6 +170,9 @@ class DockWidget(Container):
         if chooser.value is None:
             raise ValueError(NO_IMAGE)
         return Source.of(chooser.value)
+
+    def _region(self, chooser: ComboBox) -> Region:
+        return Region.of(chooser.value, self._viewer)
 
     def _say(self, text: str) -> None:
         self._status.value = text

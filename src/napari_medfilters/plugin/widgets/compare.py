@@ -16,7 +16,7 @@ from ...formats.disk import replacing
 from ...recipes.steps import Step
 from .. import figures
 from ..comparison import Entry, Request, compare
-from ..regions import Region, into_image
+from ..regions import Region, into_image, shown_units
 from ..sources import Source, to_world
 from .base import DockWidget, button, group, notifying
 from .plots import Plot
@@ -121,8 +121,8 @@ class Compare(DockWidget):
             [Step.checked(name, {"axes": axes}) for name in self.filters.value],
             [Source.of(layer) for layer in self.layers.value],
             None if self.reference.value is None else self._source(self.reference),
-            Region.of(self.region.value),
-            Region.of(self.background.value if self.background.enabled else None),
+            self._region(self.region),
+            self._region(self.background) if self.background.enabled else Region.of(None),
             axes,
             self.removed.value,
         )
@@ -166,7 +166,7 @@ class Compare(DockWidget):
 
     def _show(self, image: Source) -> Image:
         """Comparing the same input again reuses the layers, unless the user has renamed one to keep it."""
-        key = repr((self._entries[0].image.name, image.name, image.data.shape, image.to_world.tolist()))
+        key = repr((self._entries[0].image.name, image.name, image.data.shape, image.placement))
         layer = self._made.get(key)
         if layer is not None and layer in self._viewer.layers and layer.name == self._names[key]:
             image.show_in(layer)
@@ -231,7 +231,7 @@ class Compare(DockWidget):
         ]
         if not lines:
             return None
-        to_image = into_image(to_world(layer), self._entries[0].image)
+        to_image = into_image(to_world(layer), shown_units(layer, self._viewer), self._entries[0].image)
         points = lines[-1] @ to_image[:-1, :-1].T + to_image[:-1, -1]
         points = np.pad(points, ((0, 0), (len(index) - points.shape[1], 0)))
         return points[:, [isinstance(at, slice) for at in index]]

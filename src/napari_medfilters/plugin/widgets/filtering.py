@@ -17,7 +17,6 @@ from ...recipes.steps import Step
 from ..findings import in_words, number, typical
 from ..jobs import JobBar
 from ..preview import preview
-from ..regions import Region
 from ..sources import Source
 from .base import DockWidget, button, narrow, notifying, paragraph
 from .controls import OptionsForm, documentation
@@ -90,7 +89,7 @@ class FilterWidget(DockWidget):
 
     @notifying
     def apply(self) -> None:
-        source, region = self._source(self.image), Region.of(self.region.value)
+        source, region = self._source(self.image), self._region(self.region)
         step, marks_noise = self._step(source), self.mark_noise.value
 
         def work() -> tuple[Source, Any]:
@@ -174,7 +173,7 @@ class FilterWidget(DockWidget):
             self._preview_failed("it shows one slice, so switch to the 2-D view.")
             return
         self._watch_edits(self.image.value, self.region.value)
-        source, region = self._source(self.image), Region.of(self.region.value)
+        source, region = self._source(self.image), self._region(self.region)
         index = source.shown_index(self._viewer)
         try:
             step = self._step(source)
@@ -203,7 +202,7 @@ class FilterWidget(DockWidget):
             self._preview_layer.visible = False
 
     def _show_preview(self, result: Source) -> None:
-        placed = (result.data.shape, result.rgb, result.to_world.tolist(), result.display["colormap"].name)
+        placed = (result.data.shape, result.rgb, repr(result.placement), result.display["colormap"].name)
         if self._preview_layer is not None and placed == self._previewed:
             result.show_in(self._preview_layer)
             return
@@ -221,7 +220,7 @@ class FilterWidget(DockWidget):
         """Follow redrawn regions and a changed window, too."""
         for emitter in self._watched:
             emitter.disconnect(self._on_edit)
-        names = ("data", "paint", "contrast_limits", "scale", "translate", "affine")
+        names = ("data", "paint", "contrast_limits", "scale", "translate", "affine", "units")
         self._watched = [
             getattr(layer.events, n)
             for layer in layers

@@ -12,7 +12,6 @@ from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ..console import repeatable_step
 from ..findings import NOISE_KINDS, UNSURE, number
 from ..history import History
-from ..regions import Region
 from ..sources import Source
 from .base import DockWidget, button, group, narrow, notifying
 from .controls import OptionsForm, documentation
@@ -44,7 +43,7 @@ class AddNoise(DockWidget):
     def apply(self) -> None:
         source, region, form = (
             self._source(self.image),
-            Region.of(self.region.value),
+            self._region(self.region),
             self._forms[self.noise.value],
         )
         step = repeatable_step(self.noise.value, form.values(), self.region.value is not None)
@@ -79,7 +78,7 @@ class EstimateNoise(DockWidget):
 
     @notifying
     def apply(self) -> None:
-        source, region = self._source(self.image), Region.of(self.region.value)
+        source, region = self._source(self.image), self._region(self.region)
         axes, adds_map = source.shown_axes(self._viewer), self.add_map.value
 
         def work() -> tuple[NoiseEstimate, Source | None]:

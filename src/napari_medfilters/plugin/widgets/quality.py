@@ -5,7 +5,6 @@ import napari
 from ...core.engine.monitor import share
 from ...core.engine.options import Number
 from ..history import history_of
-from ..regions import Region
 from ..scores import Row, against_reference
 from ..sources import Source
 from .base import DockWidget, button, group, notifying
@@ -45,7 +44,7 @@ class QualityMetrics(DockWidget):
     def apply(self) -> None:
         reference, region, data_range = (
             self._source(self.reference),
-            Region.of(self.region.value),
+            self._region(self.region),
             self.data_range.value,
         )
         images, axes = [Source.of(layer) for layer in self.layers.value], reference.shown_axes(self._viewer)

@@ -92,7 +92,7 @@ def measure(planes: Sequence[Plane]) -> tuple[Vector, np.ndarray | None, list[st
     first, notes = planes[0], []
     spacing = first.pixel_spacing or (first.aspect_ratio, 1.0)
     if first.pixel_spacing is None:
-        notes.append(f"no pixel spacing is recorded; guessed {spacing[0]:g} x {spacing[1]:g} mm")
+        notes.append(f"no pixel spacing is recorded; guessed proportions of {spacing[0]:g} x {spacing[1]:g}")
     if len(planes) == 1:
         return spacing, _affine(planes, spacing, first.thickness or 1.0), notes
     depths = [plane.depth for plane in planes if plane.depth is not None]

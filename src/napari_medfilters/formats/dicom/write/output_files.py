@@ -19,7 +19,7 @@ from ..errors import blame
 from ..grouping import group_by
 from ..read.frame_headers import Frame
 from ..read.stacking import Stack
-from .derived_header import derive, has_functional_groups, mark_lossy_history
+from .derived_header import derive, has_functional_groups
 from .functional_groups import derive_functional_groups
 from .new_series import NewSeries
 from .relatives import Relative
@@ -69,8 +69,7 @@ def plain_instances(
     has_depth = planes.leading_shape and len(like.spacing if like else spacing) != 2
     slices, study = planes.leading_shape[-1] if has_depth else 1, Dataset()
     if like is not None and isinstance(like._origin, Relative):
-        study = read_source(like._origin.frame, keep_private=False).dataset
-        mark_lossy_history(study, like._origin.frame)
+        study = like._origin.header()
     for number in range(len(planes)):
         dataset = plain_capture(series, number, len(planes), slices, spacing, like, study)
         yield _encoded(number + 1, [number], dataset)

@@ -33,7 +33,7 @@ _STUDY = (
     *("SpecificCharacterSet", "StudyInstanceUID", "StudyDescription", "Modality", "SeriesNumber"),
     *("SeriesDescription", "BodyPartExamined", "Laterality", "ImageLaterality", "PatientPosition"),
     *("FrameOfReferenceUID", "PositionReferenceIndicator", "AcquisitionDate", "AcquisitionTime"),
-    *("BurnedInAnnotation", "RecognizableVisualFeatures", "DerivationDescription"),
+    *("PatientOrientation", "BurnedInAnnotation", "RecognizableVisualFeatures", "DerivationDescription"),
     *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
 )
 _OF_ALL_FRAMES = (
@@ -65,7 +65,7 @@ def plain_capture(
 
     It may be unknown how the array lies in a patient. But other software takes the slice spacing only from
     positions, so a volume with a spacing is then given nominal, axial ones. `study` is the header of a
-    scan that the array was made from, or empty.
+    scan that the array was made from, or empty. Beside that scan, nominal positions would mislead.
     """
     dataset = Dataset()
     dataset.Modality = like.modality if like and _CODE.fullmatch(like.modality) else "OT"
@@ -78,11 +78,12 @@ def plain_capture(
     affine = like.affine if like else None
     if affine is None:
         remove(dataset, "FrameOfReferenceUID", "PositionReferenceIndicator")
-    if affine is None and len(spacing) == 3:
+    if affine is None and len(spacing) == 3 and not study:
         affine = np.diag([*spacing[::-1], 1])[:, REVERSE_AXES]
     if affine is None:
-        dataset.SliceLocation = decimal(number % slices)
+        dataset.SliceLocation = decimal(number % slices * (spacing[0] if len(spacing) == 3 else 1))
     else:
+        remove(dataset, "PatientOrientation")
         _place(dataset, affine, number % slices)
         dataset.setdefault("FrameOfReferenceUID", series.frame_of_reference_uid)
         dataset.setdefault("PositionReferenceIndicator")
