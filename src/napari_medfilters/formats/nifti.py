@@ -91,7 +91,7 @@ def _read_real(raw: RawValues, stored: Scaled, stream: Stream, start: int, stop:
     return stored.real(raw(stream, start, stop))
 
 
-def _parse(head: bytes) -> Nifti1Header:
+def parse_header(head: bytes) -> Nifti1Header:
     for kind in Nifti1Header, Nifti2Header:
         for order, name in ("<", "little"), (">", "big"):
             if head[:4] == kind.sizeof_hdr.to_bytes(4, name):  # type: ignore[arg-type]
@@ -101,7 +101,7 @@ def _parse(head: bytes) -> Nifti1Header:
 
 
 def _read_head(stream: Stream) -> tuple[Nifti1Header, bytes]:
-    header = _parse(stream.file.read(Nifti2Header.sizeof_hdr))
+    header = parse_header(stream.file.read(Nifti2Header.sizeof_hdr))
     if header["magic"] != header.single_magic:
         raise Unreadable("it is the header of an Analyze or NIfTI pair; convert that to one .nii file")
     if int(header["intent_code"]) in _CIFTI_INTENTS:
@@ -166,7 +166,7 @@ def _geometry(header: Nifti1Header, axes: int) -> tuple[NDArray | None, tuple[fl
 def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
     choices = [Scaled(dtype) for dtype in own_types(data.dtype)]
     if isinstance(source := like._origin, _Source):
-        header = _parse(source.head)
+        header = parse_header(source.head)
         extensions = source.head[header.sizeof_hdr :]
         choices.insert(0, source.stored)
         write_sidecars(path, source.sidecars)

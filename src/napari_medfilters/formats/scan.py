@@ -78,6 +78,8 @@ class Scan:
     _origin: Any = None  # What its own format needs to write another like it.
     _shape: tuple[int, ...] = ()
     _spacing_known: bool = True  # Else only its ratios mean anything.
+    # Of its last axes in the patient, where `affine` does not tell them truly. Empty if they are unknown.
+    _directions: tuple[tuple[float, ...], ...] | None = None
     _time_step: float | None = None  # Seconds between volumes.
     _is_labels: bool = False  # As its file declares.
     _caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
@@ -85,6 +87,13 @@ class Scan:
     def __post_init__(self) -> None:
         # `_origin` describes this shape, also in a copy that is given other data.
         object.__setattr__(self, "_shape", self._shape or self.data.shape)
+
+    @property
+    def _steps_in_patient(self) -> list[np.ndarray]:
+        """One voxel along each of the last axes, as far as their directions are known."""
+        if self._directions is not None:
+            return [np.multiply(*pair) for pair in zip(self._directions, self.spacing[-2:], strict=False)]
+        return [] if self.affine is None else list(self.affine[:3, :3].T[-len(self.spacing) :])
 
     def __repr__(self) -> str:
         # No paths, and no warnings that quote them: folders are often named after patients.

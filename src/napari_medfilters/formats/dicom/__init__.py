@@ -2,7 +2,7 @@
 
 from .errors import DicomError, DicomWarning, NoImages
 from .read.description import split_components, stored_shape
-from .read.reader import read_dicom, read_series
+from .read.reader import read_again, read_dicom, read_series
 from .read.recognition import is_dicom_file
 from .write.relatives import relative_of
 from .write.writer import write_dicom
@@ -12,6 +12,7 @@ __all__ = [
     "DicomWarning",
     "NoImages",
     "is_dicom_file",
+    "read_again",
     "read_dicom",
     "read_series",
     "relative_of",

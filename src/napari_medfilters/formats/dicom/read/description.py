@@ -70,6 +70,7 @@ def describe(stack: Stack, data: Any, skipped: Sequence[str] = ()) -> Scan:
         coordinates=_coordinates(stack),
         _origin=stack,
         _spacing_known=middle.plane.pixel_spacing is not None,
+        _directions=middle.directions if affine is None or not middle.directions else None,
         _time_step=_time_step(stack),
         _caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
     )

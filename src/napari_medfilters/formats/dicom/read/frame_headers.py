@@ -12,9 +12,10 @@ from pydicom.dataset import Dataset, FileDataset
 from ...errors import Unreadable
 from ..errors import DicomError, blame
 from ..headers import Attributes, parse_header
+from ..patient_orientation import read_directions
 from ..vendors import PHILIPS_FRAME
 from .coordinates import Coordinates, read_coordinates
-from .geometry import Plane, read_plane
+from .geometry import Plane, Vector, read_plane
 from .mosaics import MOSAIC_TERMS, Mosaic, read_mosaic
 from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
 from .recognition import HEAD_BYTES, has_signature, open_dicom
@@ -74,6 +75,7 @@ class Frame:
     index: int
     fragment: int | None
     plane: Plane
+    directions: tuple[Vector, ...]
     values: ValueMap
     units: str
     window: tuple[float, float] | None
@@ -229,6 +231,7 @@ def _describe_frame(
         index=index,
         fragment=fragment,
         plane=plane,
+        directions=read_directions(view, plane.orientation),
         values=values,
         units=read_units(view),
         window=read_window(view),

@@ -64,7 +64,15 @@ def read_series(
 ) -> list[Scan]:
     """The scans in these files, which were found in `origin` with the `earlier` problems."""
     problems = list(earlier)
-    frames = _read_headers(origin, files, problems)
+    return _read_frames(_read_headers(origin, files, problems), load, problems, unpack)
+
+
+def read_again(scan: Scan, load: Loader) -> list[Scan]:
+    """One scan of a study that was read lazily, without parsing its headers twice. Damage may split it."""
+    return _read_frames(list(scan._origin.frames), load, [], unpack=True)
+
+
+def _read_frames(frames: list[Frame], load: Loader, problems: list[str], unpack: bool) -> list[Scan]:
     loaded: dict[tuple[Frame, ...], Any] = {}
     while True:
         if not frames:

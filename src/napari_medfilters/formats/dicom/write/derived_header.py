@@ -8,7 +8,8 @@ from pydicom.tag import Tag
 
 from ..headers import Attributes
 from ..read.frame_headers import Frame
-from .new_series import SOFTWARE, NewSeries, code, item, remove
+from ..vendors import SOFTWARE
+from .new_series import NewSeries, code, item, remove
 from .stored_meaning import restate, restate_intensity, restate_padding, restate_palette, restate_voi_tables
 from .value_encoding import decimal
 

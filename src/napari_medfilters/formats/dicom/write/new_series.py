@@ -12,10 +12,10 @@ from pydicom.dataset import Dataset
 
 from ..headers import Attributes
 from ..read.frame_headers import Frame
+from ..vendors import SOFTWARE
 from .spool import Extent
 from .value_encoding import Encoding, decimal
 
-SOFTWARE = "napari-medfilters"
 LONG_STRING_BYTES = 64
 SHORT_TEXT_BYTES = 1024
 UTF_8 = "ISO_IR 192"

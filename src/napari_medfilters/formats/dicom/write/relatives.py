@@ -3,18 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from pydicom.dataset import Dataset
 
+from ..patient_orientation import in_letters
 from ..read.frame_headers import Frame
-from ..read.geometry import Vector
 from ..read.stacking import Stack
 from .derived_header import mark_lossy_history
 from .new_series import remove
 from .source_header import read_source
-
-_LETTERS = "RL", "AP", "FH"  # Against and along each of the patient's axes.
-_FAINTEST_COSINE = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,13 +27,8 @@ class Relative:
         if not self.is_parallel:
             remove(dataset, "PatientOrientation")
         elif orientation := self.frame.plane.orientation:
-            dataset.PatientOrientation = [_in_letters(orientation[:3]), _in_letters(orientation[3:])]
+            dataset.PatientOrientation = [in_letters(orientation[:3]), in_letters(orientation[3:])]
         return dataset
-
-
-def _in_letters(direction: Vector) -> str:
-    axes = [axis for axis in np.argsort(np.abs(direction))[::-1] if abs(direction[axis]) > _FAINTEST_COSINE]
-    return "".join(_LETTERS[axis][direction[axis] > 0] for axis in axes)
 
 
 def relative_of(origin: Any, is_parallel: bool) -> Relative | None:

@@ -16,9 +16,10 @@ from ..headers import Attributes
 from ..read.frame_headers import Frame, macros_of
 from ..read.geometry import Plane
 from ..read.stacking import Stack
+from ..vendors import SOFTWARE
 from .derived_header import OVERLAY_GROUPS, mark_derived, renew, source_number, source_reference
 from .functional_groups import groups_of
-from .new_series import SOFTWARE, NewSeries, remove
+from .new_series import NewSeries, remove
 from .stored_meaning import restate_voi_tables
 from .value_encoding import decimal
 

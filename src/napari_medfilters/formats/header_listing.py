@@ -1,0 +1,115 @@
+"""A scan's header as rows for a person to read. They hold patient details, so they are only ever shown."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydicom.dataset import Dataset
+
+from .catalog import NIFTI, format_of
+from .dicom.headers import Attributes, as_list, parse_header
+from .dicom.read.frame_headers import Frame
+from .dicom.read.recognition import open_dicom
+from .dicom.read.stacking import Stack
+from .errors import blame
+from .scan import Scan
+
+_LONGEST_VALUE = 300
+_UNREADABLE = "its header cannot be read"
+
+
+class Row(NamedTuple):
+    name: str
+    value: str
+    tag: str = ""
+    depth: int = 0  # Within sequences.
+
+
+class Identity(NamedTuple):
+    """Empty for other formats than DICOM."""
+
+    patient: str = ""
+    date: str = ""
+
+
+def header_rows(scan: Scan, index: Sequence[int]) -> list[Row]:
+    """For the plane that holds the voxel at `index`."""
+    if isinstance(stack := scan._origin, Stack):
+        leading = stack.leading_shape
+        frame = stack.frames[
+            int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
+        ]
+        with blame(path := frame.instance.pixels.path, _UNREADABLE):
+            dataset = _dataset(frame)
+            if len(groups := Attributes(dataset).items("PerFrameFunctionalGroupsSequence")) > frame.index:
+                dataset.PerFrameFunctionalGroupsSequence = [groups[frame.index]]
+            return [Row("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
+    with blame(path := scan.files[0], _UNREADABLE):
+        return [Row("File", str(path)), *_file_rows(path, scan)]
+
+
+def identity_of(scan: Scan) -> Identity:
+    if not isinstance(stack := scan._origin, Stack):
+        return Identity()
+    with blame(scan.files[0], _UNREADABLE):
+        view = Attributes(_dataset(stack.frames[0]))
+        name, number = " ".join(view.text("PatientName").replace("^", " ").split()), view.text("PatientID")
+        date = view.text("SeriesDate", "StudyDate", "AcquisitionDate", "ContentDate")
+    if len(date) == 8:
+        date = f"{date[:4]}-{date[4:6]}-{date[6:]}"
+    return Identity(_short(f"{name} ({number})" if name and number else name or number), _short(date))
+
+
+def _dataset(frame: Frame) -> Any:
+    with open_dicom(frame.instance.pixels.path) as file:
+        return parse_header(file)[0]
+
+
+def _short(value: object) -> str:
+    text = str(value)
+    text = text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…"
+    return "".join(letter if letter.isprintable() else " " for letter in text).strip()
+
+
+def _dicom_rows(dataset: Dataset, depth: int = 0) -> Iterator[Row]:
+    for tag in sorted(dataset.keys()):
+        try:
+            element = dataset[tag]
+            values = as_list(element.value)
+        except Exception:  # pydicom raises all sorts, and one bad value must not hide the rest.
+            yield Row("Malformed", "", str(tag), depth)
+            continue
+        if element.VR == "SQ":
+            yield Row(element.name, f"{len(values)} item(s)", str(tag), depth)
+            for child in values:
+                yield from _dicom_rows(child, depth + 1)
+        else:
+            yield Row(
+                element.name, _short(", ".join(map(_in_words, values[:_LONGEST_VALUE]))), str(tag), depth
+            )
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, bytes):
+        text = value[:_LONGEST_VALUE].rstrip(b"\0 ").decode("latin-1")
+        return text if text.isascii() and text.isprintable() else f"{len(value):,} bytes"
+    return str(getattr(value, "name", value))  # A known UID has one.
+
+
+def _file_rows(path: Path, scan: Scan) -> Iterator[Row]:
+    yield Row("Shape", " x ".join(map(str, scan._shape)))
+    kind, source = format_of(path), scan._origin
+    if kind is NIFTI:
+        for name, value in NIFTI.code.parse_header(source.head).items():
+            yield Row(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
+        with suppress(KeyError, AttributeError, ValueError, RecursionError):
+            yield from [
+                Row(_short(key), _short(value)) for key, value in json.loads(source.sidecars[".json"]).items()
+            ]
+    elif kind and kind.module == "nrrd":
+        for line in source.lines[1:]:
+            name, _, value = line.decode(errors="replace").partition(":")
+            yield Row(_short(name), _short(value.removeprefix("=")))
