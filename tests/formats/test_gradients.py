@@ -1,5 +1,6 @@
 """b-values and directions point the same way in the patient, in every format that holds them."""
 
+import nibabel
 import nrrd
 import numpy as np
 import pytest
@@ -79,3 +80,18 @@ def test_a_loss_is_warned_of(tmp_path):
     for name, like in ("b.nrrd", scan), ("c.tif", scan), ("d", nifti):
         with pytest.warns(UserWarning, match="its b-values .*are lost"):
             mf.write(tmp_path / name, like.data, like)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_diffusion_is_the_fourth_axis_of_a_nifti_with_echoes(tmp_path, lazy):
+    datasets = [
+        dataset
+        for echo in (0, 1)
+        for dataset in diffusion_slices(SERIES + echo, "", BVALS, BVECS, EchoTime=50 + 30 * echo)
+    ]
+    (scan,) = mf.read(save_all(datasets, tmp_path / "in"), lazy=lazy)
+    assert scan.axis_labels[:2] == ("diffusion", "echo")
+    image, bval, _ = mf.write(tmp_path / "a.nii", scan.data, scan)
+    assert_allclose(nibabel.load(image).get_fdata().T, [SERIES, SERIES + 1])
+    assert nibabel.load(image).header["pixdim"][4] == 0.5
+    assert np.loadtxt(bval).tolist() == BVALS * 2

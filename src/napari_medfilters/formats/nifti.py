@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from .gradients import as_fsl, from_fsl
 from .limits import MAX_HEADER_BYTES, check_held, check_size
 from .pixels import Loader, Pixels, RawValues
 from .scaled import Scaled
-from .scan import Derivation, Scan, as_window, plain_labels
+from .scan import CONTRASTS, Derivation, Scan, as_window, plain_labels
 from .sidecars import described, read_sidecars, write_sidecars
 from .slabs import slabs
 from .space import (
@@ -171,6 +171,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
         choices.insert(0, source.stored)
         write_sidecars(path, source.sidecars)
     else:
+        data, like = _with_repeats_last(data, like)
         data, spacing = as_volumes(data, like)
         header, extensions = (
             _new_header(data.shape[:-1] if like.rgb else data.shape, spacing, like),
@@ -203,6 +204,18 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
         )
     else:
         first_exact(write_as, choices)
+
+
+def _with_repeats_last(data: Any, like: Scan) -> tuple[Any, Scan]:
+    """Other software takes the axis next to space for time, so echoes and components go beyond it."""
+    leading = len(like.axis_labels) - len(like.spacing)
+    if leading < 2 or like.axis_labels[0] in CONTRASTS:
+        return data, like
+    order = np.moveaxis(
+        np.arange(math.prod(data.shape[:leading])).reshape(data.shape[:leading]), 0, -1
+    ).ravel()
+    bvals, bvecs = (None if values is None else values[order] for values in (like.bvals, like.bvecs))
+    return np.moveaxis(data, 0, leading - 1), replace(like, bvals=bvals, bvecs=bvecs)
 
 
 def _new_header(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) -> Nifti1Header:

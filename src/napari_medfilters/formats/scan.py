@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 SPACE = "z", "y", "x"  # The labels of the spatial axes.
+CONTRASTS = "component", "channel", "echo"  # Those of the axes that are neither space nor a repeat.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
