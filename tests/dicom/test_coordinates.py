@@ -155,3 +155,40 @@ def test_stations_side_by_side_are_separate_scans(tmp_path, apart, stagger):
     scans = mf.read(tmp_path)
     assert [scan.spacing for scan in scans] == [(4, 50, 50)] * 2
     assert_array_equal([scan.data for scan in scans], SERIES[:2])
+
+
+@pytest.mark.parametrize(
+    ("terms", "name"),
+    [
+        (["FF", "FF"], "fat fraction"),
+        (["M", "T2_STAR"], "T2* map"),
+        (["T1 MAP"], "T1 map"),
+        (["ADC"], "ADC map"),
+    ],
+)
+def test_a_map_is_no_repeat_of_its_magnitude(tmp_path, terms, name):
+    kinds = ["T2_STAR", "M"], terms
+    files = shuffled(tmp_path, SERIES[:2], lambda at: {"ImageType": ["DERIVED", "PRIMARY", *kinds[at]]})
+    assert mf.read(files)[0].coordinates["component"].tolist() == ["magnitude", name]
+
+
+@pytest.mark.parametrize("thickness", [0.005, None])
+def test_slices_microns_apart_are_slices(tmp_path, thickness):
+    write_series(tmp_path, SERIES[0], gap=0.005, SliceThickness=thickness, PixelSpacing=[0.005, 0.005])
+    (scan,) = mf.read(tmp_path)
+    assert scan.axis_labels == ("z", "y", "x")
+    assert_allclose(scan.spacing, 0.005)
+
+
+@pytest.mark.parametrize(
+    ("timing", "times"),
+    [({"FrameTime": 40}, [0, 0.04, 0.08]), ({"FrameTimeVector": [0, 20, 70]}, [0, 0.02, 0.09])],
+)
+def test_a_cine_has_the_times_of_its_frames(tmp_path, timing, times):
+    (scan,) = mf.read(save(make_image(SERIES[0], "US", AcquisitionTime="1000", **timing), tmp_path / "a"))
+    assert_allclose(scan.coordinates["time"], times)
+
+
+def test_the_frame_reference_time_stands_in_for_a_clock(tmp_path):
+    (scan,) = mf.read(shuffled(tmp_path, SERIES[:3], lambda at: {"FrameReferenceTime": 5000 * at}))
+    assert scan.coordinates["time"].tolist() == [0, 5, 10]

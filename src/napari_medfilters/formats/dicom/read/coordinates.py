@@ -21,6 +21,12 @@ COMPONENTS = {
     "in phase": ("IP", "IN_PHASE"),
     "opposed phase": ("OP", "OUT_OF_PHASE", "OUT_PHASE", "OPP_PHASE"),
     "field map": ("B0", "B0 MAP", "B0_MAP", "FIELD MAP", "FIELD_MAP", "FIELDMAP"),
+    "fat fraction": ("FF", "FAT_FRACTION", "FAT_FRAC", "FAT FRACTION"),
+    "T1 map": ("T1 MAP", "T1_MAP", "T1MAP"),
+    "T2 map": ("T2 MAP", "T2_MAP", "T2MAP"),
+    "T2* map": ("T2_STAR MAP", "T2_STAR_MAP", "T2STAR_MAP", "T2_STAR_UNSPECIF"),
+    "R2* map": ("R2_STAR MAP", "R2_STAR_MAP", "R2STAR_MAP", "R2_STAR"),
+    "ADC map": ("ADC", "ADC MAP", "ADC_MAP"),
 }
 _COMPONENT_OF = {term: number for number, terms in enumerate(COMPONENTS.values()) for term in terms}
 _COMPLEX_COMPONENTS = 4
@@ -53,6 +59,8 @@ def read_coordinates(
     view: Attributes, image_type: tuple[str, ...], orientation: Vector | None
 ) -> Coordinates:
     component = _component([view.text("ComplexImageComponent"), *image_type[2:]])
+    if "T2_STAR" in image_type[3:]:  # As the third term, it only names a weighting.
+        component = _COMPONENT_OF["T2_STAR_MAP"]
     diffusion, label, private = Diffusion(), "", []
     if view.text("Modality") == "MR":
         labelling = Attributes(*view.items("MRArterialSpinLabelingSequence")[:1])

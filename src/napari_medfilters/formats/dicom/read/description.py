@@ -13,7 +13,7 @@ from ..grouping import group_by
 from .coordinates import COMPONENTS
 from .frame_headers import Frame
 from .geometry import Plane, measure, misplacement
-from .stacking import Stack
+from .stacking import Stack, find_stacks
 
 STEP_TOLERANCE = 0.05  # As a share of the time between volumes.
 STILL_MM = 0.1
@@ -79,11 +79,29 @@ def describe(stack: Stack, data: Any, skipped: Sequence[str] = ()) -> Scan:
 def split_components(scan: Scan) -> list[Scan]:
     """One scan for each component, with a window of its own."""
     stack = scan._origin
-    if not isinstance(stack, Stack) or "component" not in stack.axes:
+    if not isinstance(stack, Stack):
         return [scan]
-    before = (slice(None),) * scan.axis_labels.index("component")
-    parts = [describe(stack.component(at), scan.data[*before, at]) for at in range(stack.axes["component"])]
+    by_component = group_by(stack.frames, lambda frame: frame.coordinates.component)
+    if len(by_component) == 1:
+        return [scan]
+    if "component" in stack.axes:
+        before = (slice(None),) * scan.axis_labels.index("component")
+        parts = [describe(stack.component(at), scan.data[*before, at]) for at in range(len(by_component))]
+    else:
+        parts = [
+            _part(scan, part) for _, frames in sorted(by_component.items()) for part in find_stacks(frames)
+        ]
     return [replace(part, name=f"{_component_name(part)} of {part.name}") for part in parts]
+
+
+def _part(scan: Scan, part: Stack) -> Scan:
+    """Some of its frames, arranged anew."""
+    whole = scan._origin
+    number_of = {frame: number for number, frame in enumerate(whole.frames)}
+    frame_shape = scan.data.shape[len(whole.axes) :]
+    frames = scan.data.reshape(-1, *frame_shape)[[number_of[frame] for frame in part.frames]]
+    stack = replace(part, notes=whole.notes, unpacked=whole.unpacked)
+    return describe(stack, frames.reshape(part.leading_shape + frame_shape))
 
 
 def stored_shape(scan: Scan) -> tuple[int, ...]:
@@ -92,7 +110,8 @@ def stored_shape(scan: Scan) -> tuple[int, ...]:
 
 
 def _component_name(scan: Scan) -> str:
-    return list(COMPONENTS)[scan._origin.frames[0].coordinates.component].capitalize()
+    name = list(COMPONENTS)[scan._origin.frames[0].coordinates.component]
+    return name[0].upper() + name[1:]
 
 
 def _planes(stack: Stack) -> list[Plane]:
@@ -117,8 +136,11 @@ def _window(stack: Stack) -> tuple[float, float] | None:
 
 def _times(stack: Stack) -> NDArray | None:
     """When each volume began, in seconds after the first did."""
-    starts = np.array([min(frame.coordinates.time for frame in volume) for volume in stack.volumes])
-    return (starts - starts.min()).round(4) if starts.all() and np.ptp(starts) else None
+    volumes = [[frame.coordinates for frame in volume] for volume in stack.volumes]
+    starts = np.array([min(at.time for at in volume) for volume in volumes])
+    if not (starts.all() and np.ptp(starts)):  # A cine or a dynamic PET may have one clock time for all.
+        starts = np.array([min(at.trigger[1] for at in volume) / 1000 for volume in volumes])
+    return (starts - starts.min()).round(4) if np.ptp(starts) else None
 
 
 def _coordinates(stack: Stack) -> dict[str, NDArray]:
@@ -151,12 +173,12 @@ def _dimension_indices(stack: Stack) -> NDArray | None:
 
 def _time_step(stack: Stack) -> float | None:
     """Clocks are rounded and start late, so the planned step is taken where they bear it out."""
-    if [label for label in stack.axes if label != "z"] not in (["time"], ["diffusion"], ["label"]):
+    if next(iter(stack.axes), "") not in ("time", "diffusion", "label"):
         return None
     planned, times = stack.frames[0].coordinates.repetition or None, _times(stack)
     if times is None:
         return planned
-    steps = np.diff(times)
+    steps = np.diff(times.reshape(stack.leading_shape[0], -1).min(axis=1))
     if planned and abs(np.median(steps) - planned) <= STEP_TOLERANCE * planned:
         return planned
     is_even = np.allclose(steps, steps.mean(), rtol=STEP_TOLERANCE)

@@ -4,6 +4,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 
 from pydicom import uid
@@ -165,8 +166,21 @@ def _frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attribute
         origin.SliceLocation = 0  # The offsets give depths even where the file gives no position.
         attributes = attributes.overlaid(origin)
         yield from ((attributes, offset - offsets[0]) for offset in offsets)
+    elif count > 1 and _is_cine(attributes):
+        yield from ((view, 0.0) for view in _timed(attributes, count))
     else:
-        yield from [(attributes, 0.0 if count == 1 or _is_cine(attributes) else None)] * count
+        yield from [(attributes, 0.0 if count == 1 else None)] * count
+
+
+def _timed(cine: Attributes, count: int) -> Iterator[Attributes]:
+    """With each frame's time as a classic image states it."""
+    steps = cine.numbers("FrameTimeVector")
+    if len(steps) != count or min(steps) < 0:
+        steps = (0.0, *[abs(cine.number("FrameTime") or 0)] * (count - 1))
+    for elapsed in accumulate(steps):
+        moment = Dataset()
+        moment.add_new("FrameReferenceTime", "FD", elapsed)
+        yield cine.overlaid(moment)
 
 
 def _is_cine(attributes: Attributes) -> bool:

@@ -31,6 +31,12 @@ class Plane:
     spacing_between_slices: float | None
     thickness: float | None
 
+    @property
+    def tolerance(self) -> float:
+        """Between two depths that mean the same. It is finer for micro-CT and OCT."""
+        step = self.spacing_between_slices or self.thickness or min(self.pixel_spacing or [math.inf])
+        return min(POSITION_TOLERANCE_MM, step / 4)
+
 
 def normal_of(orientation: Vector) -> Vector:
     """The cross product of the row and column directions. NumPy's is slow for one pair."""
@@ -97,7 +103,7 @@ def measure(planes: Sequence[Plane]) -> tuple[Vector, np.ndarray | None, list[st
         return spacing, _affine(planes, spacing, first.thickness or 1.0), notes
     depths = [plane.depth for plane in planes if plane.depth is not None]
     if depths:
-        gap = _slice_gap(np.diff(depths), notes)
+        gap = _slice_gap(np.diff(depths), first.tolerance, notes)
     else:
         gap = first.spacing_between_slices or first.thickness or 1.0
         notes.append(
@@ -113,11 +119,9 @@ def measure(planes: Sequence[Plane]) -> tuple[Vector, np.ndarray | None, list[st
     return (gap, *spacing), affine, notes
 
 
-def _slice_gap(gaps: np.ndarray, notes: list[str]) -> float:
+def _slice_gap(gaps: np.ndarray, tolerance: float, notes: list[str]) -> float:
     def all_near(expected: np.ndarray | float) -> bool:
-        return bool(
-            np.all(abs(gaps - expected) <= np.maximum(POSITION_TOLERANCE_MM, GAP_TOLERANCE * expected))
-        )
+        return bool(np.all(abs(gaps - expected) <= np.maximum(tolerance, GAP_TOLERANCE * expected)))
 
     if all_near(gaps.mean()):
         return float(gaps.mean())
@@ -161,6 +165,6 @@ def misplacement(planes: Sequence[Plane], affine: np.ndarray | None) -> tuple[st
     positions = np.array([plane.position or (math.nan,) * 3 for plane in planes])
     on_grid = affine[:3, 3] + np.outer(np.arange(len(planes)), affine[:3, 0])
     farthest = np.nanmax(np.linalg.norm(positions - on_grid, axis=1))
-    if farthest <= max(2 * POSITION_TOLERANCE_MM, 0.1 * np.linalg.norm(affine[:3, 0])):
+    if farthest <= max(2 * planes[0].tolerance, 0.1 * np.linalg.norm(affine[:3, 0])):
         return ()
     return (f"only DICOM holds uneven slice positions; slices now lie up to {farthest:.3g} mm from theirs",)

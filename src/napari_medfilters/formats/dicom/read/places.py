@@ -4,7 +4,7 @@ import math
 
 from ..grouping import cluster, group_by
 from .frame_headers import Frame
-from .geometry import POSITION_TOLERANCE_MM, Vector
+from .geometry import Vector
 from .volumes import contrast_of, file_order
 
 # For direction cosines and for pixel spacing in mm, which scanners round afresh for each slice.
@@ -83,7 +83,7 @@ def find_places(frames: list[Frame]) -> dict[Frame, int]:
         return _guessed_places(frames)
     place_of, place, start = {}, -1, -math.inf
     for frame in sorted(frames, key=_depth):
-        if _depth(frame) - start > POSITION_TOLERANCE_MM:
+        if _depth(frame) - start > frame.plane.tolerance:
             place, start = place + 1, _depth(frame)
         place_of[frame] = place
     return place_of
