@@ -192,3 +192,13 @@ def test_floats_on_uneven_slices_can_still_be_resampled(tmp_path):
     assert_allclose(mf.read(written)[0].data, scan.data * 1.01, atol=0.002)
     assert_converts_alike(ours := dcm2niix(written, tmp_path), dcm2niix(files, tmp_path), same_voxels=False)
     assert "s_Eq_1.nii" in ours
+
+
+def test_mappings_of_neighbouring_ranges_leave_no_gap(tmp_path):
+    lines = [mapping(RealWorldValueSlope=slope, RealWorldValueIntercept=0.0) for slope in (1.0, 2.0)]
+    lines[0].RealWorldValueLastValueMapped, lines[1].RealWorldValueFirstValueMapped = 399, 400
+    source = make_image(PLANE, RealWorldValueMappingSequence=lines)
+    lower, upper = rewritten(
+        tmp_path, source, CHANGES["float"], same_units=True
+    ).RealWorldValueMappingSequence
+    assert upper.RealWorldValueFirstValueMapped == lower.RealWorldValueLastValueMapped + 1

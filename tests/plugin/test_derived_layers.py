@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
 from tests.dicom.builders import SAGITTAL, make_image, write_series
-from tests.dicom.makers import save_all, siemens_mosaic
+from tests.dicom.makers import PHILIPS_PET, add_private, save_all, siemens_mosaic
 from tests.formats.volumes import assert_same_in_space, in_ours, save_nifti, values
 
 OURS = {"plugin": "napari-medfilters"}
@@ -80,3 +80,33 @@ def test_magnitude_and_phase_each_get_a_layer_and_a_window(viewer, tmp_path):
     (saved,) = mf.read(mf.filter_layer(phase, "median_filter").save(str(tmp_path / "a.dcm")))
     assert saved.coordinates["component"] == "phase"
     assert_allclose(saved.data, mf.median_filter(phase.data), atol=1e-4)
+
+
+def test_three_magnitudes_and_one_phase_are_two_layers(viewer, tmp_path):
+    datasets = [
+        make_image(VOLUME[z] + echo, "MR", ImageType=["ORIGINAL", "PRIMARY", kind], EchoTime=echo, **place)
+        for kind, echo in [("M", 5), ("M", 10), ("M", 20), ("P", 20)]
+        for z, place in enumerate({"ImagePositionPatient": [0, 0, z]} for z in range(5))
+    ]
+    phase, magnitude = viewer.open(save_all(datasets, tmp_path / "in")[0].parent, **OURS)
+    assert (phase.name, magnitude.axis_labels[0]) == ("Phase of MR 2", "echo")
+    assert_array_equal(magnitude.data, [VOLUME + echo for echo in (5, 10, 20)])
+    assert_array_equal(mf.read(phase.save(str(tmp_path / "a.dcm")))[0].data, VOLUME + 20)
+
+
+@pytest.mark.parametrize("mode", ["max", "mean", "sum"])
+def test_a_projection_of_a_pet_gives_suv_unless_it_is_a_sum(viewer, tmp_path, mode):
+    datasets = [
+        make_image(
+            VOLUME[z], "PT", ImagePositionPatient=[0, 0, z], RescaleSlope=1.37, DecayCorrection="START"
+        )
+        for z in range(5)
+    ]
+    save_all([add_private(each, PHILIPS_PET, 0x00, "DS", "0.003") for each in datasets], tmp_path / "in")
+    saved = pydicom.dcmread(projected(viewer, tmp_path / "in", mode).save(str(tmp_path / "a.dcm"))[0])
+    if mode == "sum":
+        assert not {"Units", 0x70531000} & {key for each in saved for key in (each.keyword, each.tag)}
+    else:
+        suv = saved.pixel_array * float(saved[0x70531000].value)
+        assert_allclose(suv, getattr(np, mode)(VOLUME, axis=0) * 0.003, atol=1e-5)
+        assert (saved.Units, saved.DecayCorrection) == ("BQML", "START")

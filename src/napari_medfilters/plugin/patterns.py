@@ -99,7 +99,9 @@ def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
         units=scan.units if same_units else "",
         window=scan.window if same_units else None,
         affine=scan.affine if is_in_place else None,
-        _origin=relative_of(scan._origin, is_parallel=spatial_labels[-2:] == ("y", "x")),
+        _origin=relative_of(
+            scan._origin, is_parallel=spatial_labels[-2:] == ("y", "x"), same_units=same_units
+        ),
         _spacing_known=plain._spacing_known or has_scale,
         _is_labels="rgb" not in settings,
     )

@@ -23,7 +23,7 @@ from .derived_header import derive, has_functional_groups
 from .functional_groups import derive_functional_groups
 from .new_series import NewSeries
 from .relatives import Relative
-from .secondary_capture import derived_capture, plain_capture
+from .secondary_capture import derived_capture, plain_capture, quantitation
 from .source_grid import stored_values
 from .source_header import PIXEL_GROUP, read_source
 from .spool import Planes
@@ -68,10 +68,14 @@ def plain_instances(
     """
     has_depth = planes.leading_shape and len(like.spacing if like else spacing) != 2
     slices, study = planes.leading_shape[-1] if has_depth else 1, Dataset()
+    meaning = Dataset()
     if like is not None and isinstance(like._origin, Relative):
         study = like._origin.header()
+        if series.same_units and not series.rgb:
+            meaning = quantitation(series, like._origin.frame)
     for number in range(len(planes)):
         dataset = plain_capture(series, number, len(planes), slices, spacing, like, study)
+        dataset.update(meaning)
         yield _encoded(number + 1, [number], dataset)
 
 

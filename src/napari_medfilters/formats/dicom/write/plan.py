@@ -9,9 +9,11 @@ from pydicom import uid
 from ...errors import quiet
 from ...scan import Scan
 from ..grouping import group_by
+from ..read.frame_headers import Frame
 from ..read.geometry import measure
 from ..read.stacking import Stack
 from .new_series import NewSeries
+from .relatives import Relative
 from .source_grid import fits_source
 from .source_header import read_source
 from .spool import Extent, Planes
@@ -45,6 +47,9 @@ def plan(
     if extent.low > extent.high:
         raise ValueError("data holds no finite value")
     stack = like._origin if like is not None and isinstance(like._origin, Stack) else None
+    relative = like._origin if like is not None and isinstance(like._origin, Relative) else None
+    if relative and not relative.same_units:
+        same_units = False
     if same_units is None and stack:
         with quiet():
             same_units = rgb or has_same_units(planes, stack.frames)
@@ -63,7 +68,10 @@ def plan(
     if rgb:
         source = stack.frames[0] if stack else None
         return replace(series, encoding=colour_encoding(extent, planes.dtype, source))
-    series = replace(series, encoding=capture_encoding(extent, planes.dtype))
+    encoding = capture_encoding(extent, planes.dtype)
+    if relative and encoding.intercept and _has_factor(series, relative.frame):
+        encoding = proportional(extent, signed=extent.low < 0)
+    series = replace(series, encoding=encoding)
     return _by_component(series, planes, stack, quantised) if stack else series
 
 
@@ -101,10 +109,13 @@ def _spread_for(series: NewSeries, stack: Stack) -> Spread:
     # dcm2niix resamples tilted or uneven slices, but gives up on unsigned values.
     _, affine, flaws = measure([frame.plane for frame in stack.volumes[0]])
     signed = affine is not None and bool(flaws)
-    has_factor = series.same_units and private_scales(read_source(first, series.keep_private).dataset)
-    if has_factor or first.instance.sop_class in ZERO_INTERCEPT:
+    if _has_factor(series, first) or first.instance.sop_class in ZERO_INTERCEPT:
         return partial(proportional, signed=signed or series.extent.low < 0)
     return partial(quantised, signed=signed)
+
+
+def _has_factor(series: NewSeries, frame: Frame) -> bool:
+    return series.same_units and bool(private_scales(read_source(frame, series.keep_private).dataset))
 
 
 def _on_steps_of_table(stack: Stack, extent: Extent, encoding: Encoding) -> Encoding:

@@ -19,6 +19,7 @@ class Relative:
 
     frame: Frame
     is_parallel: bool  # Its rows and columns run as the frame's do.
+    same_units: bool
 
     def header(self) -> Dataset:
         """The frame's, with the Patient Orientation of the picture."""
@@ -31,6 +32,6 @@ class Relative:
         return dataset
 
 
-def relative_of(origin: Any, is_parallel: bool) -> Relative | None:
+def relative_of(origin: Any, is_parallel: bool, same_units: bool) -> Relative | None:
     """None for the origin of a scan in another format."""
-    return Relative(origin.frames[0], is_parallel) if isinstance(origin, Stack) else None
+    return Relative(origin.frames[0], is_parallel, same_units) if isinstance(origin, Stack) else None

@@ -16,11 +16,12 @@ from ..headers import Attributes
 from ..read.frame_headers import Frame, macros_of
 from ..read.geometry import Plane
 from ..read.stacking import Stack
-from ..vendors import SOFTWARE
+from ..vendors import SOFTWARE, PrivateBlocks
 from .derived_header import OVERLAY_GROUPS, mark_derived, renew, source_number, source_reference
 from .functional_groups import groups_of
 from .new_series import NewSeries, remove
-from .stored_meaning import restate_voi_tables
+from .source_header import read_source
+from .stored_meaning import PRIVATE_SCALES, restate, restate_voi_tables
 from .value_encoding import decimal
 
 # Attributes that must be present, even if empty.
@@ -36,6 +37,11 @@ _STUDY = (
     *("FrameOfReferenceUID", "PositionReferenceIndicator", "AcquisitionDate", "AcquisitionTime"),
     *("PatientOrientation", "BurnedInAnnotation", "RecognizableVisualFeatures", "DerivationDescription"),
     *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
+)
+# What turns values into a quantity, such as SUV.
+_QUANTITATION = (
+    *("Units", "SUVType", "DecayCorrection", "CorrectedImage", "RadiopharmaceuticalInformationSequence"),
+    *("SeriesDate", "SeriesTime", "RealWorldValueMappingSequence", "Manufacturer"),
 )
 _OF_ALL_FRAMES = (
     *("NumberOfFrames", "FrameIncrementPointer", "FrameDimensionPointer", "FrameTimeVector"),
@@ -113,6 +119,18 @@ def _inherit_study(dataset: Dataset, source: Dataset) -> None:
     for element in source:
         if element.keyword in _STUDY or element.tag.group in _PATIENT_GROUPS:
             dataset.add_new(element.tag, element.VR, element.value)
+
+
+def quantitation(series: NewSeries, frame: Frame) -> Dataset:
+    """What a picture in this frame's units inherits of their meaning."""
+    source = _single_frame(read_source(frame, series.keep_private).dataset, frame)
+    manufacturer, blocks = Attributes(source).manufacturer, PrivateBlocks(source)
+    restate(source, series, frame, manufacturer)
+    tags = {int(Tag(keyword)) for keyword in _QUANTITATION}
+    for key in PRIVATE_SCALES:
+        if (tag := blocks.tag_of(key, manufacturer)) is not None:
+            tags |= {int(tag), int(Tag(tag).private_creator)}
+    return Dataset({element.tag: element for element in source if element.tag in tags})
 
 
 def derived_capture(series: NewSeries, number: int, stack: Stack, source: Dataset) -> Dataset:

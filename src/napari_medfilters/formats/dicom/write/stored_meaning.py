@@ -22,6 +22,7 @@ _LAST = "RealWorldValueLastValueMapped", "DoubleFloatRealWorldValueLastValueMapp
 _FACTORS = vendors.PHILIPS_SUV_FACTOR, vendors.PHILIPS_ACTIVITY_FACTOR
 _PHILIPS_SCALE = vendors.PHILIPS_SCALE_SLOPE, vendors.PHILIPS_SCALE_INTERCEPT
 _PHILIPS_RESCALE = vendors.PHILIPS_RESCALE_SLOPE, vendors.PHILIPS_RESCALE_INTERCEPT
+PRIVATE_SCALES = *_FACTORS, *_PHILIPS_SCALE
 _COLOURS = "Red", "Green", "Blue", "Alpha"
 _MAY_BE_FOR_DISPLAY = {uid.XRayAngiographicImageStorage, uid.XRayRadiofluoroscopicImageStorage}
 _COMPONENT_CALIBRATION = slice(0x00186044, 0x00186061)
@@ -95,13 +96,12 @@ def _restate_mapping(mapping: Dataset, recoding: Recoding) -> bool:
         line = view.number("RealWorldValueSlope") or 0.0, view.number("RealWorldValueIntercept") or 0.0
         mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = recoding.line(*line)
         # What held to the end of the stored range also holds for a filter's overshoot.
-        is_integer = not recoding.old.floating
-        ends = (
-            -math.inf if is_integer and first <= lowest else first,
-            math.inf if is_integer and last >= highest else last,
-        )
-        bottom, top = sorted(map(recoding.moved, ends))
-        first, last = round(min(max(bottom, low), high)), round(max(min(top, high), low))
+        if not recoding.old.floating:  # Each step reaches halfway to the next, so that ranges still meet.
+            first = -math.inf if first <= lowest else first - 0.5
+            last = math.inf if last >= highest else last + 0.5
+        bottom, top = sorted(min(max(recoding.moved(end), low), high + 1) for end in (first, last))
+        first = min(math.ceil(bottom), high)
+        last = min(max(math.floor(top) if recoding.old.floating else math.ceil(top) - 1, first), high)
     if first > last:
         return False
     remove(mapping, *_FIRST, *_LAST)
