@@ -62,6 +62,12 @@ contributions:
     - id: napari-medfilters.compare
       title: Compare
       python_name: napari_medfilters.plugin.widgets.compare:Compare
+    - id: napari-medfilters.scan_view
+      title: Scan view
+      python_name: napari_medfilters.plugin.widgets.scan_view:ScanView
+    - id: napari-medfilters.measure
+      title: Measure
+      python_name: napari_medfilters.plugin.widgets.measure:Measure
     - id: napari-medfilters.ct_windows
       title: CT windows
       python_name: napari_medfilters.plugin.widgets.windows:CtWindows
@@ -83,6 +89,9 @@ contributions:
     - id: napari-medfilters.open_folder
       title: Open DICOM folder…
       python_name: napari_medfilters.plugin.opening:open_folder
+    - id: napari-medfilters.save_as
+      title: Save scan as…
+      python_name: napari_medfilters.plugin.io.saving:save_selected
     - id: napari-medfilters.sample_ct
       title: Abdomen CT
       python_name: napari_medfilters.plugin.files:sample_ct
@@ -113,6 +122,8 @@ contributions:
     - {command: napari-medfilters.estimate_noise, display_name: Estimate noise}
     - {command: napari-medfilters.quality_metrics, display_name: Quality metrics}
     - {command: napari-medfilters.compare, display_name: Compare}
+    - {command: napari-medfilters.scan_view, display_name: Scan view}
+    - {command: napari-medfilters.measure, display_name: Measure}
     - {command: napari-medfilters.ct_windows, display_name: CT windows}
     - {command: napari-medfilters.recipe, display_name: Recipe}
     - {command: napari-medfilters.batch, display_name: Batch}
@@ -138,27 +149,32 @@ contributions:
       - {command: napari-medfilters.quality_metrics, group: 5_trying@2}
       - {command: napari-medfilters.compare, group: 5_trying@3}
     napari/layers/measure:
+      - command: napari-medfilters.measure
       - command: napari-medfilters.estimate_noise
       - command: napari-medfilters.quality_metrics
       - command: napari-medfilters.compare
     napari/layers/visualize:
+      - command: napari-medfilters.scan_view
       - command: napari-medfilters.ct_windows
     napari/layers/data:
       - command: napari-medfilters.recipe
     napari/file/io_utilities:
       - command: napari-medfilters.open_files
       - command: napari-medfilters.open_folder
+      - command: napari-medfilters.save_as
       - command: napari-medfilters.batch
 
   readers:
     - command: napari-medfilters.read
       accepts_directories: true
-      # The last four match names without an extension. napari lower-cases patterns, so "[@-[]" stands
-      # for a capital letter, as at the end of DICOMDIR.
+      # The last three lines match names without an extension. napari lower-cases patterns, so "[@-[]" stands
+      # for a capital letter, as at the end of DICOMDIR. On Windows it lower-cases the whole path too.
       filename_patterns: [
         "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.zip",
         "*.dcm", "*.dicom", "*.dic", "*.ima", "*.dcm.gz", "*.dicom.gz", "*.ima.gz", "*[0-9].gz",
         "*[0-9][0-9]", "*.[0-9]", "*[@-[][0-9]", "*[@-[]",
+        "*dicomdir", "*[!.][!.][!.][a-z][0-9]", "[a-z][0-9]", "[a-z][a-z][0-9]", "[a-z][a-z][a-z][0-9]",
+        '*\[a-z][0-9]', '*\[a-z][a-z][0-9]',
       ]
 
   writers:

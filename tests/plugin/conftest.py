@@ -11,7 +11,7 @@ PATIENCE_MS = 180_000  # A first use compiles.
 def viewer(qtbot):
     viewer = napari.Viewer()
     canvas = viewer.window._qt_viewer.canvas.native
-    # Under Xvfb, napari crashes on removing two layers in a row unless its GL context is current.
+    # Under Xvfb, napari crashes on removing layers, and some tests open no widget that would guard it.
     viewer.layers.events.removing.connect(lambda _: canvas.makeCurrent())
     yield viewer
     viewer.close()

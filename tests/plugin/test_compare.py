@@ -7,6 +7,7 @@ from PIL import Image
 from qtpy.QtCore import Qt
 
 import napari_medfilters as mf
+from tests.plugin.screen import picture
 from tests.scans import phantom
 
 CLEAN = np.stack([phantom(64, 0) * 1000] * 3).astype(np.int16)
@@ -25,7 +26,7 @@ def test_grid_table_and_exports(viewer, dock, apply, tmp_path):
     median, removed = viewer.layers["Median (size 3)"], viewer.layers["Removed by Median (size 3)"]
     assert_array_equal(removed.data, NOISY - mf.median_filter(NOISY))
     assert removed.contrast_limits[0] == -removed.contrast_limits[1]
-    assert (viewer.canvas.grid.enabled, median.name_overlay.visible, clean.visible) == (True, True, False)
+    assert (viewer.canvas.grid.enabled, median.name_overlay.visible, clean.visible) == (True, True, True)
     noisy.contrast_limits = (300, 500)
     assert median.contrast_limits == own.contrast_limits == [300, 500]
 
@@ -92,3 +93,56 @@ def test_a_renamed_result_is_kept_and_closing_leaves_the_grid(viewer, dock, appl
     assert apply(widget) is not kept
     viewer.window.remove_dock_widget(widget.native)
     assert (kept.name, viewer.canvas.grid.enabled) == ("keep me", False)
+
+
+def test_removed_parts_go_under_their_results_and_regions_stay(viewer, dock, apply, settle):
+    clean, noisy = viewer.add_image(CLEAN), viewer.add_image(NOISY)
+    region, widget = viewer.add_shapes([[[20, 20], [40, 40]]], face_color="transparent"), dock("Compare")
+    apply(widget, image=noisy, filters=["mean_filter", "median_filter"], reference=clean, region=region)
+    widget.removed.native.click()
+    settle(widget)
+
+    def cell(layer):
+        return viewer.canvas.grid.position(viewer.layers.index(layer), viewer.layers)
+
+    for name in "Mean (size 3)", "Median (size 3)":
+        row, column = cell(viewer.layers[name])
+        assert cell(viewer.layers[f"Removed by {name}"]) == (row + 1, column)
+    assert (region.visible, cell(region), cell(clean)) == (True, (0, 0), (1, 0))
+    canvas, (rows, columns) = picture(viewer), viewer.canvas.grid.shape
+    is_yellow = (canvas == (255, 255, 0)).all(axis=-1)
+    tiles = [tile for band in np.array_split(is_yellow, rows) for tile in np.array_split(band, columns, 1)]
+    assert sum(tile.any() for tile in tiles) == 6
+    widget.removed.native.click()
+    settle(widget)
+    assert not viewer.layers["Removed by Mean (size 3)"].visible
+
+
+@pytest.mark.parametrize("has_reference", [False, True])
+def test_nothing_is_out_of_sight(viewer, dock, apply, qtbot, has_reference):
+    clean, noisy = viewer.add_image(CLEAN), viewer.add_image(NOISY)
+    region, background = (viewer.add_shapes([[[at, at], [at + 9, at + 9]]]) for at in (2, 25))
+    mf.filter_layer(noisy, "mean_filter")
+    widget = dock("Compare")
+    assert widget.image.value is noisy
+    reference = clean if has_reference else None
+    apply(widget, filters=["mean_filter"], reference=reference, region=region, background=background)
+    qtbot.wait(100)
+    table, filters = widget.table.view, widget.filters._view
+    assert table.horizontalHeader().length() <= table.viewport().width()
+    assert table.columnWidth(0) >= 60
+    assert widget._docking.area.horizontalScrollBar().maximum() == 0
+    for row in range(filters.count()):
+        assert filters.viewport().rect().contains(filters.visualItemRect(filters.item(row)).center())
+
+
+def test_comparing_disturbs_neither_the_zoom_nor_other_widgets(viewer, dock, apply):
+    noisy, median, widget = viewer.add_image(NOISY), dock("Median"), dock("Compare")
+    picture(viewer)
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 20, 40), 50
+    apply(widget, filters=["mean_filter"])
+    assert median.image.value is noisy
+    widget.leave_grid()
+    assert (*viewer.scene.camera.center[1:], viewer.scene.camera.zoom) == pytest.approx(
+        (20, 40, 50), rel=0.02
+    )

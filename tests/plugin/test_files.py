@@ -5,12 +5,11 @@ import pytest
 from npe2 import PluginManager
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
-from qtpy.QtWidgets import QFileDialog
 
 import napari_medfilters as mf
 from napari_medfilters.plugin.files import get_reader
 from napari_medfilters.plugin.launch import make_viewer
-from tests.dicom.builders import ramp, write_image, write_series
+from tests.dicom.builders import ramp, write_series
 from tests.formats.volumes import assert_same_in_space, in_itk, in_nibabel, oblique, save_nifti
 
 OURS = {"plugin": "napari-medfilters"}
@@ -82,19 +81,6 @@ def test_usual_names_reach_the_reader(name):
     PluginManager.instance().discover()
     readers = [reader.plugin_name for reader in PluginManager.instance().iter_compatible_readers([name])]
     assert ("napari-medfilters" in readers) == (name[-3:] not in ("png", "tif"))
-
-
-@pytest.mark.filterwarnings("ignore:The legacy `DICOM` plugin")
-def test_users_are_steered_to_our_reader(viewer, dock, tmp_path, monkeypatch):
-    from napari._app_model import get_app_model
-
-    write_image(tmp_path / "a.dcm", VOLUME[0])
-    viewer.open(tmp_path / "a.dcm", plugin="napari")
-    assert "Open DICOM" in dock("Mean")._hint.value
-    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(tmp_path))
-    viewer.layers.clear()
-    get_app_model().commands.execute_command("napari-medfilters.open_folder").result()
-    assert viewer.layers[0].scale.tolist() == [0.5, 0.75]
 
 
 def test_the_command_docks_auto_denoise(qtbot, tmp_path):

@@ -123,8 +123,8 @@ def test_automatic_values_are_shown_and_can_be_taken_over(viewer, dock, apply):
 def test_findings_are_told(viewer, dock, apply):
     viewer.add_image(mf.add_salt_and_pepper(phantom(256) * 1000, 0.2, rng=0))
     apply(estimate := dock("Estimate noise"))
-    apply(auto := dock("Auto denoise"))
     assert "Kind: Gaussian\nImpulses: " in estimate._status.value
+    apply(auto := dock("Auto denoise"))
     assert auto._status.value.startswith("Found Gaussian noise of sigma ")
     assert "impulse repair, patch groups" in auto._status.value
 

@@ -32,6 +32,16 @@ class Entry:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    entries: list[Entry]  # The input first, then the filters, then the existing layers.
+    masks: tuple[NDArray | None, NDArray | None]  # Of the region and the background.
+
+    def with_removed(self, shown: bool) -> "Comparison":
+        plain = [replace(entry, removed=None) for entry in self.entries]
+        return replace(self, entries=_with_removed(plain) if shown else plain)
+
+
+@dataclass(frozen=True)
 class Request:
     source: Source
     steps: Sequence[Step]
@@ -43,8 +53,7 @@ class Request:
     with_removed: bool
 
 
-def compare(request: Request) -> list[Entry]:
-    """The input first, then the filters, then the existing layers."""
+def compare(request: Request) -> Comparison:
     source, reference = request.source.loaded(), request.reference and request.reference.loaded()
     region, background = (drawn.mask(source) for drawn in (request.region, request.background))
     candidates: list[Any] = [source, *request.steps, *request.others]
@@ -66,7 +75,7 @@ def compare(request: Request) -> list[Entry]:
         row = {"Result": title, first[0]: first[1], "Time (ms)": seconds and 1000 * seconds, **dict(rest)}
         same_units = keeps_units(image.history.steps) == keeps_units(source.history.steps)
         entries.append(Entry(title, image, row, same_units))
-    return _with_removed(entries) if request.with_removed else entries
+    return Comparison(entries, (region, background)).with_removed(request.with_removed)
 
 
 def _timed(source: Source, step: Step) -> tuple[Source, float]:
@@ -108,7 +117,8 @@ def _with_removed(entries: list[Entry]) -> list[Entry]:
             "history": History(is_aid=True),
         }
         entries[number] = replace(
-            entries[number], removed=replace(source, data=part, name=name, rgb=False, **shown)
+            entries[number],
+            removed=replace(source.in_other_units(), data=part, name=name, rgb=False, **shown),
         )
     return entries
 

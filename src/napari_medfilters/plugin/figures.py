@@ -16,6 +16,7 @@ from .comparison import Entry, grey
 from .findings import number
 from .sources import Source
 from .units import is_length
+from .view.orientation import View
 
 _TILE_INCHES = 2.4
 _MOST_COLUMNS = 4
@@ -66,14 +67,16 @@ def plot_histograms(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...]
     axes.set(xlabel=source.units or "Value", ylabel="Pixels", yscale="log", ylim=(0.8, None))
 
 
-def panel(entries: Sequence[Entry], index: tuple[Any, ...]) -> Figure:
-    """Lettered images with their scores, and under each its removed part if there is one."""
+def panel(entries: Sequence[Entry], index: tuple[Any, ...], view: View) -> Figure:
+    """Lettered images, turned as on screen, with their scores; and under each its removed part if any."""
     columns = math.ceil(len(entries) / math.ceil(len(entries) / _MOST_COLUMNS))
     bands = 1 + any(entry.removed for entry in entries)
     rows, source = bands * math.ceil(len(entries) / columns), entries[0].image
     (height, dy), (width, dx) = (
         pair for *pair, at in zip(source.shape, source.spacing, index, strict=True) if isinstance(at, slice)
     )
+    if view.vertical > view.horizontal:
+        (height, dy), (width, dx) = (width, dx), (height, dy)
     tile_height = _TILE_INCHES * np.clip(height * dy / (width * dx), 0.3, 2)
     figure = Figure(
         (_TILE_INCHES * columns, tile_height * rows + 0.5 * rows / bands), dpi=300, layout="compressed"
@@ -84,11 +87,11 @@ def panel(entries: Sequence[Entry], index: tuple[Any, ...]) -> Figure:
     picture = None
     for place, entry in enumerate(entries):
         row, column = divmod(place, columns)
-        _draw(grid[bands * row, column], entry.image, index, dy / dx)
+        _draw(grid[bands * row, column], entry.image, index, view, dy / dx)
         title = textwrap.fill(f"({chr(ord('a') + place % 26)}) {entry.title}", 40)
         grid[bands * row, column].set_title(_literal(f"{title}\n{_caption(entry)}"), fontsize=7.5)
         if entry.removed:
-            picture = _draw(grid[bands * row + 1, column], entry.removed, index, dy / dx)
+            picture = _draw(grid[bands * row + 1, column], entry.removed, index, view, dy / dx)
     if picture is not None:  # The input removed nothing, so its place is free for the scale.
         bar = figure.colorbar(picture, cax=grid[1, 0].inset_axes((0.6, 0.1, 0.05, 0.8)), location="left")
         bar.set_label(f"Input minus result {f'({source.units})' if source.units else ''}", fontsize=7.5)
@@ -104,12 +107,14 @@ def _caption(entry: Entry) -> str:
     )
 
 
-def _draw(axes: Axes, image: Source, index: tuple[Any, ...], aspect: float) -> Any:
+def _draw(axes: Axes, image: Source, index: tuple[Any, ...], view: View, aspect: float) -> Any:
     from napari.utils.colormaps import ensure_colormap
 
     gamma = image.display["gamma"]
     norm = Normalize(*image.limits) if gamma == 1 else PowerNorm(gamma, *image.limits, clip=True)
     if image.rgb:
-        return axes.imshow(np.interp(image.data[index][..., :3], image.limits, (0, 1)), aspect=aspect)
+        return axes.imshow(
+            np.interp(view.applied_to(image.data[index])[..., :3], image.limits, (0, 1)), aspect=aspect
+        )
     colours = ListedColormap(ensure_colormap(image.display["colormap"]).map(np.linspace(0, 1, 256)))
-    return axes.imshow(_plane(image, index), colours, norm, aspect=aspect)
+    return axes.imshow(view.applied_to(_plane(image, index)), colours, norm, aspect=aspect)

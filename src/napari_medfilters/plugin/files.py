@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..formats.dicom import split_components
 from ..formats.disk import as_paths
 from ..formats.errors import collected_warnings
-from ..formats.finding import holds_scans
+from ..formats.finding import Found, holds_scans
 from ..formats.label_maps import as_labels, is_label_map
 from ..formats.pixels import Loader
 from ..formats.reading import find_all, read_found
@@ -42,27 +43,35 @@ def _notifying() -> Iterator[None]:
         show_warning(message)
 
 
-def read_layers(path: str | list[str]) -> list[LayerData]:
-    paths = as_paths(path)
+def find_scans(paths: list[Path]) -> Found:
     found = find_all(paths)
     if not all(source.is_picture for source in found.inputs):  # Beside scans, pictures are a CD's thumbnails.
         found.inputs = [source for source in found.inputs if not source.is_picture or source.origin in paths]
+    return found
+
+
+def read_layers(path: str | list[str]) -> list[LayerData]:
+    paths = as_paths(path)
     with _notifying():
-        scans = read_found(paths, found, Loader(None))
-        maps = list(filter(is_label_map, scans))
-        images = [scan for scan in scans if scan not in maps]
-        labels = [_labels_data(scan, images or _open_scans()) for scan in maps]
+        return as_layers(read_found(paths, find_scans(paths), Loader(None)), open_scans())
+
+
+def as_layers(scans: Sequence[Scan], others: Sequence[Scan]) -> list[LayerData]:
+    """Masks are laid on one of these scans, or else on one of the `others` that are open."""
+    maps = list(filter(is_label_map, scans))
+    images = [scan for scan in scans if scan not in maps]
+    labels = [_labels_data(scan, images or others) for scan in maps]
     # The main scan goes on top and is selected. Showing the others too would overlay unrelated series.
     # Its components differ in their units, so each gets a layer, with a window of its own.
     parts = [(part, scan is images[0]) for scan in images for part in split_components(scan)]
     return [_image_data(part, visible) for part, visible in reversed(parts)] + labels
 
 
-def _open_scans() -> list[Scan]:
-    """Those of the current viewer's images, the visible and upper ones first."""
+def open_scans(viewer: Any = None) -> list[Scan]:
+    """Those of the viewer's images, the visible and upper ones first. By default, of the current viewer."""
     import napari
 
-    viewer = napari.current_viewer()
+    viewer = viewer or napari.current_viewer()
     layers = [layer for layer in (viewer.layers if viewer else []) if isinstance(layer, napari.layers.Image)]
     scans = (history_of(layer.metadata).scan for layer in sorted(layers, key=lambda layer: layer.visible))
     return [scan for scan in scans if scan is not None][::-1]
@@ -94,9 +103,15 @@ def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
     return as_labels(scan.data), _settings(scan) | placement | {"metadata": {KEY: history}}, "labels"
 
 
+def middle_plane(data: Any, rgb: bool, first_of: int = 0) -> NDArray:
+    """Along this many leading axes, the first is taken instead."""
+    leading = data.shape[: -2 - rgb]
+    return np.asarray(data[tuple(0 if axis < first_of else size // 2 for axis, size in enumerate(leading))])
+
+
 def fitting_limits(data: Any, rgb: bool) -> tuple[float, float]:
     """Contrast limits from the middle slice, so that a lazy stack is not read whole."""
-    values = np.asarray(data[tuple(length // 2 for length in data.shape[: -2 - rgb])], np.float64)
+    values = middle_plane(data, rgb).astype(np.float64)
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
     return low, high if high > low else low + max(1.0, abs(low))
@@ -104,12 +119,13 @@ def fitting_limits(data: Any, rgb: bool) -> tuple[float, float]:
 
 def write_layer(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
     try:
-        return _write(path, data, settings)
+        with _notifying():
+            return list(map(str, write_like(path, data, settings, open_scans())))
     except ValueError as error:  # napari would swallow it, and say that it found no writer.
         raise OSError(f"Not saved: {error}") from None
 
 
-def _write(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
+def write_like(path: str, data: Any, settings: dict[str, Any], others: Sequence[Scan]) -> list[Path]:
     from ..recipes.recipe import describe, keeps_units
 
     history = history_of(settings.get("metadata", {}))
@@ -119,10 +135,8 @@ def _write(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
     same_units = keeps_units(history.steps) if history.steps else None
     projection = projection_of(settings)
     done = [describe(history.steps), f"{projection} projection" if projection else ""]
-    with _notifying():
-        like = pattern_for(data, settings, history.scan, _open_scans())
-        files = write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
-    return [str(file) for file in files]
+    like = pattern_for(data, settings, history.scan, others)
+    return write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
 
 
 def _sample(file: str, **overrides: Any) -> list[LayerData]:

@@ -3,14 +3,16 @@
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import napari
-from napari.utils.notifications import notification_manager, show_warning
 
 import napari_medfilters as mf
 
-from .files import read_layers, sample_ct
+from ..formats.archives import on_disk
+from ..formats.errors import FormatError
+from .files import sample_ct
 
 
 def launch(paths: Sequence[Path]) -> None:
@@ -23,23 +25,38 @@ def launch(paths: Sequence[Path]) -> None:
 
 
 def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
-    earlier = len(notification_manager.records)
-    layers = read_layers([str(path) for path in paths]) if paths else sample_ct()  # Fails before any window.
-    notes = [record.message for record in notification_manager.records[earlier:]]
+    """Returns once the scan is shown, or the choice among several is."""
+    for path in paths:
+        if not on_disk(Path(path)).exists():  # Before any window.
+            raise FormatError(f"{path}: there is no such file or folder")
     try:
         from napari.qt import get_qapp
 
-        from .opening import add_scans
+        from .io.tasks import is_busy
+        from .opening import add_scans, open_if_scans, open_paths
+        from .view import internals
+        from .view.companion import companion_of
     except ImportError as error:
         raise OSError(
             f'Qt could not be loaded ({error}). Install it with: pip install "napari[pyside6]"'
         ) from None
-    viewer = napari.Viewer()
-    add_scans(viewer, layers)
-    viewer.window.add_plugin_dock_widget("napari-medfilters", "Auto denoise")
-    get_qapp().processEvents()  # Lay the dock out, then fit the scan into what is left.
-    viewer.reset_view()
+    from qtpy.QtCore import QEventLoop
+
+    viewer, failures = napari.Viewer(), list[str]()
+    internals.intercept_opening(viewer, partial(open_if_scans, viewer))
+    for title in "Scan view", "Auto denoise":
+        viewer.window.add_plugin_dock_widget(internals.PLUGIN, title)
+        get_qapp().processEvents()  # Lay the dock out, so that the scan is fitted into what is left.
+    companion_of(viewer).turns_new_scans = True
     viewer.update_console({"mf": mf})
-    for note in notes:  # Again, now that there is a window to show them in.
-        show_warning(note)
+    if paths:
+        open_paths(viewer, list(map(Path, paths)), failed=failures.append)
+    else:
+        add_scans(viewer, sample_ct())
+    window = internals.main_window(viewer)
+    while window.isVisible() and is_busy(window):
+        get_qapp().processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
+    if failures:
+        viewer.close()
+        raise FormatError(failures[0])
     return viewer

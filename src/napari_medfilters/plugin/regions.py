@@ -16,6 +16,7 @@ from .labels import volume_shape, voxel_mapping
 from .sources import Source, finest_data, to_world
 from .units import Units, conversion, in_millimetres
 
+LINES = "line", "path"  # The shapes that have no inside.
 _ANGLES = np.linspace(0, 2 * np.pi, 256, endpoint=False)
 _FLAT = 1e-3  # Pixels. A shape that extends less along an axis does not span it.
 
@@ -42,7 +43,7 @@ class Region:
         outlines = [
             _ellipse(points) if kind == "ellipse" else np.array(points, float)
             for kind, points in zip(layer.shape_type, layer.data, strict=True)
-            if kind not in ("line", "path")
+            if kind not in LINES
         ]
         return cls(*placed, outlines)
 
@@ -83,7 +84,8 @@ class Region:
         if self.labels is not None:
             _paint_labels(mask, np.asarray(self.labels), to_image)
         for outline in self.outlines:
-            _paint_outline(mask, outline @ to_image[:-1, :-1].T + to_image[:-1, -1])
+            if covered := outline_pixels(outline @ to_image[:-1, :-1].T + to_image[:-1, -1], mask.shape):
+                mask[covered[0]] |= covered[1]
         return mask
 
 
@@ -144,18 +146,21 @@ def _paint_labels(mask: NDArray, labels: NDArray, to_image: NDArray) -> None:
         )
 
 
-def _paint_outline(mask: NDArray, points: NDArray) -> None:
-    """Fill the pixels whose centres are inside, by counting the edges crossed along each row."""
+def outline_pixels(points: NDArray, shape: tuple[int, ...]) -> tuple[tuple[Any, ...], NDArray] | None:
+    """The index of a box in one plane, and which of its pixels have their centres inside.
+
+    They are found by counting the edges crossed along each row. None if the outline is on no slice.
+    """
     extents = np.ptp(points, axis=0)
     if np.count_nonzero(extents > _FLAT) > 2:
         raise ValueError("A shape is oblique to the image's slices. Use a Labels layer for such a region.")
     plane = np.sort(np.argsort(extents, kind="stable")[-2:])
     index: list[Any] = np.rint(points[0]).astype(int).tolist()
-    if not all(axis in plane or 0 <= at < mask.shape[axis] for axis, at in enumerate(index)):
-        return
+    if not all(axis in plane or 0 <= at < shape[axis] for axis, at in enumerate(index)):
+        return None
     points = points[:, plane]
     points += 1e-6 * np.sign(points - points.mean(axis=0))  # Centres on the outline count as inside.
-    start, stop = _box(points, tuple(np.take(mask.shape, plane)))
+    start, stop = _box(points, tuple(np.take(shape, plane)))
     rows, width = np.arange(start[0], stop[0]), stop[1] - start[1]
     crossings = np.zeros((len(rows), width + 1), bool)
     for (y0, x0), (y1, x1) in zip(points, np.roll(points, 1, axis=0), strict=True):
@@ -163,4 +168,4 @@ def _paint_outline(mask: NDArray, points: NDArray) -> None:
         x = x0 + (rows[crossed] - y0) * (x1 - x0) / (y1 - y0 or 1)
         crossings[crossed, np.clip(np.ceil(x) - start[1], 0, width).astype(int)] ^= True
     index[plane[0]], index[plane[1]] = map(slice, start, stop)
-    mask[tuple(index)] |= np.logical_xor.accumulate(crossings, axis=1)[:, :width]
+    return tuple(index), np.logical_xor.accumulate(crossings, axis=1)[:, :width]

@@ -16,6 +16,7 @@ from ..recipes.recipe import keeps_units
 from ..recipes.steps import Step
 from .files import fitting_limits
 from .history import KEY, History, history_of
+from .lineage import Lineage, lineage_from, record
 from .units import conversion, in_millimetres
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -60,6 +61,7 @@ class Source:
     display: dict[str, Any]
     limits: tuple[float, float]
     slider: tuple[float, float]
+    lineage: Lineage  # That of a layer made from this.
 
     @classmethod
     def of(cls, layer: Image) -> "Source":
@@ -75,6 +77,7 @@ class Source:
             {name: getattr(layer, name) for name in _DISPLAY},
             tuple(layer.contrast_limits),
             tuple(layer.contrast_limits_range),
+            lineage_from(layer),
         )
 
     @property
@@ -97,6 +100,11 @@ class Source:
         return self.history.scan.units if self.history.scan and keeps_units(self.history.steps) else ""
 
     @property
+    def window(self) -> tuple[float, float] | None:
+        """Its file's, while that applies."""
+        return self.history.scan.window if self.history.scan and keeps_units(self.history.steps) else None
+
+    @property
     def slice_distance(self) -> float | None:
         """From one slice to the next, in pixels. None if the axis before the slices' own is no depth."""
         if len(self.shape) < 3 or self.shape[-3] < _FEWEST_SLICES:
@@ -114,17 +122,18 @@ class Source:
             return (-3, -2, -1)
         return tuple(sorted(order[-count:]))
 
-    def shown_index(self, viewer: napari.Viewer) -> tuple[Any, ...]:
-        """What selects the slice on screen: a number or a full slice for each axis."""
+    def shown_point(self, viewer: napari.Viewer) -> tuple[int, ...]:
+        """The voxel that the sliders point at, or the nearest."""
         if viewer.dims.ndim < len(self.shape):
             raise ValueError(f"{self.name} is no longer open.")
         as_shown = conversion(self.axis_units, viewer.layers.units, len(self.shape)) @ self.to_world
         point = np.linalg.solve(as_shown, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
-        plane = self.shown_axes(viewer)
-        return tuple(
-            slice(None) if axis in plane else int(np.clip(np.rint(point[axis]), 0, self.shape[axis] - 1))
-            for axis in range(-len(self.shape), 0)
-        )
+        return tuple(np.clip(np.rint(point), 0, np.subtract(self.shape, 1)).astype(int).tolist())
+
+    def shown_index(self, viewer: napari.Viewer) -> tuple[Any, ...]:
+        """What selects the slice on screen: a number or a full slice for each axis."""
+        point, plane = self.shown_point(viewer), self.shown_axes(viewer)
+        return tuple(slice(None) if axis in plane else point[axis] for axis in range(-len(self.shape), 0))
 
     def where(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
         """`axes` and `mask` as the array functions take them, which count a colour axis."""
@@ -171,10 +180,15 @@ class Source:
             if min(limits[1], fitting[1]) - max(limits[0], fitting[0]) < 0.05 * (limits[1] - limits[0]):
                 limits = slider = fitting
         history = History(self.history.scan, (*self.history.steps, *steps))
-        return replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
+        made = replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
+        return made if keeps_units(steps) else made.in_other_units()
+
+    def in_other_units(self) -> "Source":
+        """So that it does not share its source's window."""
+        return replace(self, lineage=Lineage(self.lineage.parent))
 
     def add_to(self, viewer: napari.Viewer) -> Image:
-        layer = viewer.add_image(
+        layer = Image(
             self.data,
             name=self.name,
             contrast_limits=self.limits,
@@ -183,11 +197,14 @@ class Source:
             **self.display,
         )
         self._set_limits(layer)
+        record(layer, self.lineage)
+        viewer.add_layer(layer)
         return layer
 
     def show_in(self, layer: Image) -> None:
         """Reuse a layer of the same placement, which is quicker than adding one, and does not flicker."""
         layer.data, layer.name, layer.metadata[KEY] = self.data, self.name, self.history
+        record(layer, self.lineage)
         self._set_limits(layer)
         layer.visible = True
 

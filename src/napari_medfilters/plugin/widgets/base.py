@@ -1,120 +1,98 @@
-"""What all our dock widgets share: layer choosers, a job bar, a status line, and a clean end."""
+"""What all our dock widgets share: layer choosers, help, a job bar, a status line, and a clean end."""
 
-from collections.abc import Callable, Sequence
-from functools import wraps
+import weakref
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import napari
-from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, Widget
 from napari.layers import Image, Labels, Layer, Shapes
-from napari.utils.notifications import show_error
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QComboBox, QDockWidget, QFileDialog, QLabel, QMainWindow, QSizePolicy
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog
 
+from ..drawing import add_region_layer
+from ..elements import as_tooltip, button, group, listen, narrow, notifying, paragraph
 from ..history import history_of
-from ..jobs import JobBar, plain_words
+from ..io.saving import save_as
+from ..jobs import JobBar
+from ..manual import address_of, show_manual
+from ..opening import foreign_layers, reopen
 from ..regions import Region
 from ..sources import Source
+from ..view.companion import companion_of
+from ..view.internals import main_window, unwrapped
+from ..view.judging import PEEK_KEY
+from .docking import Docking
 
-_NARROWEST = 350  # Pixels. napari would otherwise shrink the dock until values are cut off.
-_OURS = "medfilters"
 NO_IMAGE = "No image is open. Drop a scan or its folder here, or try File > Open Sample > napari-medfilters."
 _NOT_OUR_READER = (
-    "This scan was opened by napari's own reader, without its spacing. "
-    "Use File > IO Utilities > Open DICOM, NIfTI or NRRD instead."
+    "napari's own reader opened {}. It may show another file's pixels under that name, "
+    "and it drops the spacing."
 )
-_SCAN_SUFFIXES = (".dcm", ".nii", ".nii.gz", ".nrrd", ".nhdr")
-
-
-def notifying(action: Callable[..., None]) -> Callable[..., None]:
-    """For what a button does on the main thread: bad input becomes a notification, not a traceback."""
-
-    @wraps(action)
-    def guarded(*args: Any, **kwargs: Any) -> None:
-        try:
-            action(*args, **kwargs)
-        except (ValueError, TypeError, OSError) as error:
-            show_error(plain_words(error))
-
-    return guarded
-
-
-def paragraph(text: str = "") -> Label:
-    """Wraps instead of widening the dock, and never takes a layer's name for markup."""
-    label = Label(value=text, gui_only=True)
-    label.native.setTextFormat(Qt.TextFormat.PlainText)
-    label.native.setWordWrap(True)
-    label.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
-    label.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-    return label
-
-
-def button(text: str, tooltip: str, action: Callable[[], None]) -> PushButton:
-    control = PushButton(text=text, tooltip=tooltip)
-    control.clicked.connect(lambda: action())
-    return control
-
-
-def group(*widgets: Widget, layout: str = "vertical", labels: bool = False) -> Container:
-    container: Container = Container(layout=layout, labels=labels)
-    container.extend(widgets)
-    container.margins = (0, 0, 0, 0)
-    return container
-
-
-def narrow(combo: ComboBox) -> ComboBox:
-    """A long entry must not widen the dock."""
-    combo.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-    combo.native.setMinimumContentsLength(10)
-    return combo
-
-
-class _Watcher(QObject):
-    def __init__(self, parent: QObject, on_event: Callable[[QObject, QEvent.Type], None]) -> None:
-        super().__init__(parent)
-        self._on_event = on_event
-
-    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if event.type() in (QEvent.Type.Close, QEvent.Type.ParentChange, QEvent.Type.Show):
-            self._on_event(watched, event.type())
-        return False
 
 
 class DockWidget(Container):
     """Subclasses fill it, then call `finish`."""
 
-    def __init__(self, napari_viewer: napari.Viewer, about: str) -> None:
+    def __init__(self, napari_viewer: napari.Viewer, about: str, page: str) -> None:
+        """`page` is in the manual, such as "viewer.md#measure"."""
         super().__init__(labels=False)
-        # Scripts hand widgets a proxy, whose layers would be proxies too.
-        self._viewer: napari.Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self._viewer = unwrapped(napari_viewer)
+        self._companion, self._docking = companion_of(self._viewer), Docking(self.native, self._stop)
         self._choosers: list[Any] = []
+        self._checks: list[Callable[[], None]] = []
         self._needs_image: list[Widget] = []
         self._hint, self._status, self._job = paragraph(), paragraph(), JobBar()
         self._job.on_busy = lambda busy: self._refresh()
-        self.extend([paragraph(about), self._hint])
+        self.reopen_button = button(
+            "Reopen with napari-medfilters",
+            "Replace that layer by the file's own.",
+            lambda: reopen(self._viewer),
+        )
+        self._help = self._help_link(page)
+        self.extend(
+            [group(paragraph(about), self._help, layout="horizontal"), self._hint, self.reopen_button]
+        )
         self._adding = False
-        self._placing = QTimer(self.native, singleShot=True, interval=0)  # Once napari has docked it.
-        self._placing.timeout.connect(self._join_tabs)
-        self.native.setProperty(_OURS, True)
-        self.min_width = _NARROWEST
-        self._watcher = _Watcher(self.native, self._on_window_event)
-        self.native.installEventFilter(self._watcher)
+        self._last_result: Callable[[], Image | None] = lambda: None
+        self._save_as: PushButton | None = None
 
-    def finish(self, *widgets: Widget, needs_image: Sequence[Widget] = ()) -> None:
-        self.extend([*widgets, self._job, self._status])
+    def finish(
+        self,
+        *widgets: Widget,
+        needs_image: Sequence[Widget] = (),
+        last: Sequence[Widget] = (),
+        fills: Widget | None = None,
+    ) -> None:
+        """`last` come after the status line, and `fills` takes the height that is left."""
+        self.extend([*widgets, self._job, self._status, *last])
+        layout: Any = self._docking.body.layout()
+        if fills is None:
+            layout.addStretch(1)
+        else:
+            layout.setStretchFactor(fills.native, 1)
+        self._docking.let_wheel_scroll()
         self._needs_image = list(needs_image)
         events = self._viewer.layers.events
         for emitter in events.inserted, events.removed, events.reordered, events.renamed:
             self._listen(emitter, self._on_layers)
+        self._listen(self._viewer.layers.selection.events.active, self._refresh_saving)
         self._on_layers()
 
-    def _listen(self, emitter: Any, callback: Callable[..., None]) -> None:
-        def relay(_: Any) -> None:
-            callback()
+    def _listen(self, emitter: Any, callback: Callable[[], object], only: Collection[str] = ()) -> None:
+        listen(self.native, emitter, callback, only)
 
-        emitter.connect(relay)
-        self.native.destroyed.connect(lambda: emitter.disconnect(relay))
+    def _help_link(self, page: str) -> Label:
+        address = address_of(page)
+        link = Label(
+            value=f'<a href="{address.toEncoded().toStdString()}" style="color: #3d9bff">Help</a>',
+            gui_only=True,
+        )
+        link.native.setAlignment(Qt.AlignmentFlag.AlignTop | Qt.AlignmentFlag.AlignRight)
+        link.native.setMaximumWidth(50)
+        link.native.linkActivated.connect(lambda _: show_manual(main_window(self._viewer), address))
+        return link
 
     def _layers(self, kinds: Any = Image) -> list[Layer]:
         layers = reversed(self._viewer.layers)
@@ -138,32 +116,96 @@ class DockWidget(Container):
 
         def follow() -> None:
             active = self._viewer.layers.selection.active
-            if not self._adding and self._follows_selection() and active in self._layers():
+            is_by_us = self._adding or self._companion.is_adding_quietly
+            if not is_by_us and self._follows_selection() and active in self._layers():
                 chooser.reset_choices()
                 chooser.value = active
 
         self._listen(self._viewer.layers.selection.events.active, follow)
+        self._forget_with(chooser)
         return chooser
 
     def _follows_selection(self) -> bool:
         return True
 
+    def _forget_with(self, chooser: ComboBox) -> None:
+        """Findings are of one image: they go when another is chosen, or it is given other data."""
+
+        def identity() -> tuple[int, ...]:
+            return () if chooser.value is None else (id(chooser.value), id(chooser.value.data))
+
+        known = identity()
+
+        def check() -> None:
+            nonlocal known
+            if known != identity():
+                known = identity()
+                self._forget_findings()
+
+        chooser.changed.connect(check)
+        self._listen(self._viewer.layers.events, check, only=("data",))
+        self._checks.append(check)  # A chooser that loses its last entry tells no one.
+
+    def _forget_findings(self) -> None:
+        self._say("")
+
     def _add(self, result: Source, select: bool = True) -> Image:
         selection, self._adding = self._viewer.layers.selection, True
-        selected = set(selection)
+        selected, self._companion.is_adding_quietly = set(selection), not select
         try:
             layer = result.add_to(self._viewer)
-            if not select:
+            if select:
+                self._last_result = weakref.ref(layer)
+            else:
                 selection.clear()
                 selection.update(selected)
         finally:
-            self._adding = False
+            self._adding = self._companion.is_adding_quietly = False
+        self._refresh_saving()
         return layer
 
     def _region_chooser(self, name: str, tooltip: str, nothing: str = "Whole image") -> ComboBox:
-        return self._layer_chooser(
-            name, f"{tooltip} Draw it in a Shapes or Labels layer.", (Shapes, Labels), nothing
-        )
+        return self._layer_chooser(name, f"{tooltip} A Shapes or Labels layer.", (Shapes, Labels), nothing)
+
+    def _with_drawing(self, chooser: ComboBox, image: Callable[[], Image | None]) -> Container:
+        """A form's row: the chooser, and a button that makes a layer for it."""
+
+        @notifying
+        def draw() -> None:
+            if (layer := image()) is None:
+                raise ValueError(NO_IMAGE)
+            chooser.value = add_region_layer(self._viewer, layer, chooser.label)
+
+        tooltip = "Add a layer for this, then drag on the image to draw an ellipse."
+        row = group(chooser, button(f"Draw {chooser.label.lower()}", tooltip, draw), layout="horizontal")
+        row.native.layout().setStretch(0, 1)
+        chooser.native.setMinimumContentsLength(4)
+        row.label = chooser.label
+        return row
+
+    def _swipe_box(self) -> CheckBox:
+        swipe = self._companion.swipe
+        tooltip = f"Show the source left of a line that you can drag. Or hold {PEEK_KEY} to see all of it."
+        box = CheckBox(text="Swipe", value=swipe.is_on, tooltip=tooltip)
+        box.changed.connect(swipe.switch)
+        swipe.toggled.connect(box.native.setChecked)
+        return box
+
+    def _save_button(self) -> PushButton:
+        self._save_as = button("Save as…", "", lambda: save_as(self._viewer, self._result(), self._say))
+        return self._save_as
+
+    def _result(self) -> Image | None:
+        """The selected layer if it is a result, or else the last that was made here."""
+        results = [layer for layer in self._layers() if history_of(layer.metadata).steps]
+        candidates = self._viewer.layers.selection.active, self._last_result()
+        return next((layer for layer in candidates if layer in results), None)
+
+    def _refresh_saving(self) -> None:
+        if self._save_as is not None:
+            result = self._result()
+            self._save_as.enabled = result is not None
+            self._save_as.tooltip = as_tooltip(f"Save {'the result' if result is None else result.name}.")
 
     @staticmethod
     def _source(chooser: ComboBox) -> Source:
@@ -188,58 +230,21 @@ class DockWidget(Container):
     def _on_layers(self) -> None:
         for chooser in self._choosers:
             chooser.reset_choices()
+        for check in self._checks:
+            check()
         self._refresh()
 
     def _refresh(self) -> None:
         """Bring the controls' states up to date."""
-        images = self._layers()
-        foreign = any(
-            layer.source.reader_plugin == "napari" and str(layer.source.path).lower().endswith(_SCAN_SUFFIXES)
-            for layer in images
-        )
-        hint = "" if not self._needs_image else _NOT_OUR_READER if foreign else "" if images else NO_IMAGE
-        self._hint.value, self._hint.visible = hint, bool(hint)
+        images, foreign = self._layers(), foreign_layers(self._viewer)
+        hint = NO_IMAGE if self._needs_image and not images else ""
+        if foreign:
+            hint = _NOT_OUR_READER.format(foreign[0].name if len(foreign) == 1 else f"{len(foreign)} scans")
+        self._hint.value, self._hint.visible, self.reopen_button.visible = hint, bool(hint), bool(foreign)
         self._status.visible = bool(self._status.value)
         for control in self._needs_image:
             control.enabled = bool(images) and not self._job.busy
-
-    def _on_window_event(self, watched: QObject, kind: QEvent.Type) -> None:
-        if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and self.native.parent() is None):
-            self._stop()
-        elif watched is self.native:
-            self._align_labels()
-            self._placing.start()
-            ancestor: Any = self.native
-            while (ancestor := ancestor.parent()) is not None:
-                ancestor.installEventFilter(self._watcher)
-
-    def _join_tabs(self) -> None:
-        """Stacked, three of our docks would make the window taller than a screen."""
-        self._placing.blockSignals(True)  # From now on, the user decides where it goes.
-        dock = self.native.parent()
-        window = dock and dock.parent()
-        if not isinstance(dock, QDockWidget) or not isinstance(window, QMainWindow):
-            return
-        for other in window.findChildren(QDockWidget):
-            beside = (
-                other.isVisible()
-                and not other.isFloating()
-                and window.dockWidgetArea(other) == window.dockWidgetArea(dock)
-            )
-            if other is not dock and beside and (content := other.widget()) and content.property(_OURS):
-                window.tabifyDockWidget(other, dock)
-                dock.show()
-                dock.raise_()
-                return
-
-    def _align_labels(self) -> None:
-        """magicgui sizes row labels before napari's larger font applies, which cuts them off."""
-        labels = [label for label in self.native.findChildren(QLabel) if label.minimumWidth()]
-        for label in labels:
-            label.ensurePolished()
-        widest = max((label.fontMetrics().horizontalAdvance(label.text()) for label in labels), default=0)
-        for label in labels:
-            label.setFixedWidth(widest + 6)
+        self._refresh_saving()
 
     def _stop(self) -> None:
         """The dock or the viewer is closing."""

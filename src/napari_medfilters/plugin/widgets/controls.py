@@ -12,8 +12,8 @@ from ...core.catalog import STEPS
 from ...core.engine.declare import Declaration
 from ...core.engine.options import IMAGE_UNITS, Choice, Flag, Interval, Number, Option
 from ...core.noise.generators import Seed
+from ..elements import group, narrow
 from ..sources import Source
-from .base import group, narrow
 
 _LARGEST = 1e9
 _NOISE_SHARE = 0.03  # Of an image's range: where a value in image units starts.
@@ -127,6 +127,10 @@ class OptionsForm(Container):
                 elif untouched:
                     _put(control, start)
                     self._suggested[name] = control.value
+        self.forget_choices()
+
+    def forget_choices(self) -> None:
+        for control in self.controls.values():
             if isinstance(control, Settable):
                 control.forget_choice()
 

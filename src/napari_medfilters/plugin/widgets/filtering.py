@@ -14,17 +14,21 @@ from ...core.engine.declare import Declaration
 from ...core.engine.dtypes import is_lazy
 from ...core.engine.monitor import Monitor, share
 from ...recipes.steps import Step
+from ..elements import button, group, narrow, notifying, paragraph
 from ..findings import in_words, number, typical
 from ..jobs import JobBar
+from ..manual import section_on
 from ..preview import preview
 from ..sources import Source
-from .base import DockWidget, button, narrow, notifying, paragraph
+from ..view.judging import PEEK_KEY
+from .base import DockWidget
 from .controls import OptionsForm, documentation
 from .curve import Curve
 
 SLICES, VOLUME = "Slice by slice", "3-D"
 _DETECTORS = {"fuzzy_median": "fuzzy_noise_mask"}
 _LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
+_JUDGING = f"Hold {PEEK_KEY} to see the source."
 _DRAFT = "Quick preview; the full result follows."
 _APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
 
@@ -33,7 +37,11 @@ class FilterWidget(DockWidget):
     declaration: ClassVar[Declaration]
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(napari_viewer, documentation(self.declaration.name)[0])
+        super().__init__(
+            napari_viewer,
+            documentation(self.declaration.name)[0],
+            section_on(self.declaration.name, self.declaration.title),
+        )
         self.image = self._image_chooser("The layer to filter. It is never changed.")
         self.region = self._region_chooser("region", "Filter only here.")
         how = (
@@ -45,6 +53,7 @@ class FilterWidget(DockWidget):
             ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
         )
         self._why_mode, self._mode_is_ours = paragraph(), bool(self.declaration.thin_slices)
+        self._why_mode.visible = False
         self.preview = CheckBox(
             text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
         )
@@ -52,25 +61,29 @@ class FilterWidget(DockWidget):
             text="Add detected pixels as Labels", tooltip="Those that the first pass takes for noise."
         )
         self.apply_button = button("Apply", "Filter the whole layer into a new one.", self.apply)
-        self._form = OptionsForm(self.declaration, [self.image], [self.mode, self.region])
+        self.swipe, self.save_as_button = self._swipe_box(), self._save_button()
+        self._form = OptionsForm(
+            self.declaration,
+            [self.image],
+            [self.mode, self._with_drawing(self.region, lambda: self.image.value)],
+        )
         self._curve, self._preview_job = Curve("RSNR", "dB"), JobBar()
         self._preview_layer: Image | None = None
         self._previewed: tuple[Any, ...] = ()
-        self._preview_timer = QTimer(
-            self.native, singleShot=True, interval=0
-        )  # One preview for a burst of changes.
+        # One preview for a burst of changes.
+        self._preview_timer = QTimer(self.native, singleShot=True, interval=0)
         self._preview_timer.timeout.connect(self._start_preview)
         extras = [self.mark_noise] * (self.declaration.name in _DETECTORS)
         self.finish(
             self._form,
             self._why_mode,
             *extras,
-            self.preview,
-            self.apply_button,
+            group(self.preview, self.swipe, layout="horizontal"),
+            group(self.apply_button, self.save_as_button, layout="horizontal"),
             self._preview_job,
+            last=[self._curve],
             needs_image=[self.apply_button, self.preview],
         )
-        self.append(self._curve)
         self.image.changed.connect(self._on_image)
         self.mode.changed.connect(self._on_mode)
         for control in self.mode, self.region, self.preview, *self._form.controls.values():
@@ -103,7 +116,8 @@ class FilterWidget(DockWidget):
             self._add(result)
             if detected is not None:
                 self._viewer.add_labels(detected, name=f"Detected noise of {source.name}", **source.placement)
-            self._show_findings(source, monitor, _LAZY if is_lazy(result.data) else "")
+            if source.lineage.source is self.image.value:
+                self._show_findings(source, monitor, _LAZY if is_lazy(result.data) else _JUDGING)
 
         self.preview.value = False
         self._say("")
@@ -121,6 +135,11 @@ class FilterWidget(DockWidget):
         chosen = {key: typical(reports, key) for key in reports[0]} if reports else {}
         self._form.show_choices(chosen)
         self._curve.show_values(reports[len(reports) // 2].get("rsnr", ()) if reports else ())
+
+    def _forget_findings(self) -> None:
+        super()._forget_findings()
+        self._curve.show_values(())
+        self._form.forget_choices()
 
     def _on_image(self) -> None:
         layer = self.image.value

@@ -10,24 +10,33 @@ from ...core.catalog import NOISES
 from ...core.engine.monitor import Monitor, share
 from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ..console import repeatable_step
+from ..elements import button, group, narrow, notifying
 from ..findings import NOISE_KINDS, UNSURE, number
 from ..history import History
 from ..sources import Source
-from .base import DockWidget, button, group, narrow, notifying
+from .base import DockWidget
 from .controls import OptionsForm, documentation
 
 
 class AddNoise(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(napari_viewer, "Add known noise, to try filters against the original.")
+        super().__init__(
+            napari_viewer,
+            "Add known noise, to try filters against the original.",
+            "methods.md#noise-generators",
+        )
         self.image = self._image_chooser("The layer to add noise to. It is never changed.")
         kinds = [(declaration.title, name) for name, declaration in NOISES.items()]
         self.noise = narrow(ComboBox(label="Noise", choices=kinds))
         self.region = self._region_chooser("region", "Add noise only here.")
         self.apply_button = button("Apply", "Add the noise in a new layer.", self.apply)
         self._forms = {name: OptionsForm(declaration, [], []) for name, declaration in NOISES.items()}
-        choosers = group(self.image, self.region, self.noise, labels=True)
-        self.finish(choosers, *self._forms.values(), self.apply_button, needs_image=[self.apply_button])
+        choosers = group(
+            self.image, self._with_drawing(self.region, lambda: self.image.value), self.noise, labels=True
+        )
+        self.save_as_button = self._save_button()
+        buttons = group(self.apply_button, self.save_as_button, layout="horizontal")
+        self.finish(choosers, *self._forms.values(), buttons, needs_image=[self.apply_button])
         self.noise.changed.connect(self._on_kind)
         self.image.changed.connect(self._on_image)
         self._on_kind()
@@ -67,13 +76,15 @@ class AddNoise(DockWidget):
 class EstimateNoise(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(
-            napari_viewer, "Estimate the strength and kind of noise. No clean reference is needed."
+            napari_viewer,
+            "Estimate the strength and kind of noise. No clean reference is needed.",
+            "methods.md#the-noise-model",
         )
         self.image = self._image_chooser("The layer to measure.")
         self.region = self._region_chooser("region", "Measure only here.")
         self.add_map = CheckBox(text="Add the noise map as a layer", tooltip="Sigma at every pixel.")
         self.apply_button = button("Apply", "Estimate the noise.", self.apply)
-        choosers = group(self.image, self.region, labels=True)
+        choosers = group(self.image, self._with_drawing(self.region, lambda: self.image.value), labels=True)
         self.finish(choosers, self.add_map, self.apply_button, needs_image=[self.apply_button])
 
     @notifying
@@ -89,7 +100,8 @@ class EstimateNoise(DockWidget):
 
         def done(outcome: tuple[NoiseEstimate, Source | None], _: Monitor) -> None:
             found, sigmas = outcome
-            self._say(_in_lines(source, found))
+            if source.lineage.source is self.image.value:
+                self._say(_in_lines(source, found))
             if sigmas is not None:
                 self._add(sigmas)
 
@@ -100,7 +112,7 @@ def _map_of(source: Source, sigmas: Any, typical: float) -> Source:
     """It is no scan, so it has no history that would let it be saved as one."""
     limits = (0.0, 2 * typical or 1.0)
     return replace(
-        source,
+        source.in_other_units(),
         data=sigmas.mean(axis=-1) if source.rgb else sigmas,
         name=f"Noise map of {source.name}",
         rgb=False,

@@ -1,4 +1,4 @@
-"""A Matplotlib plot that follows napari's theme."""
+"""A Matplotlib plot that follows napari's theme, and tabs to put plots in."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from napari.utils.theme import get_theme
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QTabWidget
 
 
 class Plot(FigureCanvasQTAgg):
@@ -27,3 +29,21 @@ class Plot(FigureCanvasQTAgg):
         axes.spines[:].set_color(text)
         self.figure.legend(loc="outside lower center", ncols=2, fontsize=7, labelcolor=text, frameon=False)
         self.draw_idle()
+
+
+class FittingTabs(QTabWidget):
+    """As high as the page that is shown, and not as the highest."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.currentChanged.connect(lambda _: self.updateGeometry())
+
+    def minimumSizeHint(self) -> QSize:
+        page, tabs = self.currentWidget(), self.tabBar()
+        assert page is not None
+        assert tabs is not None
+        height = max(page.minimumSizeHint().height(), page.minimumHeight())
+        return QSize(0, height + tabs.sizeHint().height() + 4)
+
+    def sizeHint(self) -> QSize:
+        return self.minimumSizeHint()

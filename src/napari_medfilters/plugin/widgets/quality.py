@@ -4,23 +4,27 @@ import napari
 
 from ...core.engine.monitor import share
 from ...core.engine.options import Number
+from ..elements import button, group, notifying
 from ..history import history_of
 from ..scores import Row, against_reference
 from ..sources import Source
-from .base import DockWidget, button, group, notifying
+from .base import DockWidget
+from .checklist import Checklist
 from .controls import optional_number
-from .table import Checklist, ScoreTable
+from .table import ScoreTable
 
 
 class QualityMetrics(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(napari_viewer, "Score layers against a clean reference of the same shape.")
+        super().__init__(
+            napari_viewer, "Score layers against a clean reference of the same shape.", "methods.md#scores"
+        )
         self.reference = self._layer_chooser("reference", "The clean image.")
         originals = [layer for layer in self._layers() if not history_of(layer.metadata).steps]
         if originals and self.reference.value not in originals:
             self.reference.value = originals[0]
         self.layers = Checklist(
-            self._comparable, ticked_when_new=True, label="Layers", tooltip="The layers to score."
+            self._comparable, ticked_when_new=lambda _: True, label="Layers", tooltip="The layers to score."
         )
         self._choosers.append(self.layers)
         self.region = self._region_chooser("region", "Score only here.")
@@ -30,10 +34,17 @@ class QualityMetrics(DockWidget):
             tooltip="The peak in PSNR and SSIM. By default 255 for 8 bits, else the reference's range.",
         )
         self.apply_button = button("Apply", "Score the ticked layers.", self.apply)
-        self.table = ScoreTable(self._ask_save_path)
-        form = group(self.reference, self.layers, self.region, self.data_range, labels=True)
+        self.table = ScoreTable(self._ask_save_path, unshown=("Data range",))
+        region = self._with_drawing(self.region, lambda: self.reference.value)
+        form = group(self.reference, self.layers, region, self.data_range, labels=True)
         self.finish(form, self.apply_button, self.table, needs_image=[self.apply_button])
         self.reference.changed.connect(self.layers.reset_choices)
+        self._forget_with(self.reference)
+
+    def _forget_findings(self) -> None:
+        self._job.cancel()
+        self.table.fill([])
+        self.data_range.forget_choice()
 
     def _comparable(self) -> list[tuple[str, object]]:
         reference = self.reference.value

@@ -13,9 +13,10 @@ from ...recipes.batch import run_batch
 from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
 from ...recipes.summary import Summary
 from ..console import repeatable_step
+from ..elements import button, group, narrow, notifying, paragraph
 from ..history import history_of
 from ..sources import Source
-from .base import DockWidget, button, group, narrow, notifying, paragraph
+from .base import DockWidget
 
 _MOST_FAILURES_SHOWN = 5
 
@@ -36,7 +37,9 @@ def _chosen(chooser: FileEdit) -> Path:
 class Recipes(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(
-            napari_viewer, "Every result remembers its steps. Reuse them in Python, or on other images."
+            napari_viewer,
+            "Every result remembers its steps. Reuse them in Python, or on other images.",
+            "recipes.md",
         )
         self.image = self._image_chooser("The layer whose steps to copy or save, or to apply a recipe to.")
         self._steps = paragraph()
@@ -52,12 +55,13 @@ class Recipes(DockWidget):
             "Recipe", "A saved recipe, to apply to the image above.", pattern="*.json"
         )
         self.apply_button = button("Apply", "Apply the recipe to the image, in a new layer.", self.apply)
+        self.save_as_button = self._save_button()
         self.finish(
             group(self.image, labels=True),
             self._steps,
             group(self.copy_button, self.save_button, layout="horizontal"),
             group(self.recipe, labels=True),
-            self.apply_button,
+            group(self.apply_button, self.save_as_button, layout="horizontal"),
             needs_image=[self.apply_button],
         )
         self.image.changed.connect(self._refresh)
@@ -98,7 +102,7 @@ class Recipes(DockWidget):
 class Batch(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         about = f"Apply a recipe to every {TITLES} image in a folder. Run it again to resume."
-        super().__init__(napari_viewer, about)
+        super().__init__(napari_viewer, about, "recipes.md#batches")
         self.recipe = _path_chooser("Recipe", "Save one from the Recipe widget.", pattern="*.json")
         self.input = _path_chooser("Input folder", "Searched at any depth. Nothing in it is changed.", "d")
         self.output = _path_chooser("Output folder", "Gets the results and summary.csv.", "d")

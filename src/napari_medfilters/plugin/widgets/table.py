@@ -1,6 +1,5 @@
-"""A sortable table of scores that can be copied or saved, and a list of things to tick."""
+"""A sortable table of scores that can be copied or saved. It needs no scrolling sideways."""
 
-import html
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,16 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
     QApplication,
     QHeaderView,
-    QListWidget,
-    QListWidgetItem,
     QTableWidget,
     QTableWidgetItem,
 )
 
 from ...formats.tables import save_csv, table_text
+from ..elements import as_tooltip, button, group, notifying
 from ..findings import number
 from ..scores import Row
-from .base import button, group, notifying
+
+_ROW_HEIGHT, _PADDING, _MOST_ROWS = 22, 10, 14  # The first two in pixels.
 
 
 class _Cell(QTableWidgetItem):
@@ -31,7 +30,7 @@ class _Cell(QTableWidgetItem):
             (value or "") if is_text else number(value) if decimals is None else f"{value:.{decimals}f}"
         )
         self.value = value
-        self.setToolTip(f"<qt>{html.escape(self.text())}</qt>")
+        self.setToolTip(as_tooltip(self.text()))
         if not is_text:
             self.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
 
@@ -42,14 +41,22 @@ class _Cell(QTableWidgetItem):
 class ScoreTable(Container):
     _DECIMALS = (("(dB)", 2), ("SSIM", 4))
 
-    def __init__(self, ask_path: Callable[[str, str], Path | None]) -> None:
+    def __init__(
+        self, ask_path: Callable[[str, str], Path | None], name_column: int = 0, unshown: Sequence[str] = ()
+    ) -> None:
+        """The names get the width that is left. `unshown` columns are only copied and saved."""
         super().__init__(labels=False, visible=False)
+        self._name_column, self._unshown, self._columns = name_column, unshown, list[str]()
         self.margins = (0, 0, 0, 0)
         self.view: Any = QTableWidget()
         self.view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.view.setWordWrap(False)
         self.view.verticalHeader().hide()
-        self.view.setMinimumHeight(110)
+        self.view.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
+        self.view.setTextElideMode(Qt.TextElideMode.ElideRight)
+        self.view.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
+        self.view.horizontalHeader().setMinimumSectionSize(_ROW_HEIGHT)
+        self.view.setStyleSheet("QHeaderView::section { padding: 1px; }")
         self.native.layout().addWidget(self.view)
         self.buttons = group(
             button("Copy", "Copy the table, to paste into a spreadsheet.", self.copy),
@@ -65,17 +72,32 @@ class ScoreTable(Container):
         self.view.setSortingEnabled(False)
         self.view.setColumnCount(len(columns))
         self.view.setRowCount(len(rows))
-        self.view.setHorizontalHeaderLabels([column.replace(" (", "\n(") for column in columns])
+        self.view.setHorizontalHeaderLabels([column.replace(" ", "\n") for column in columns])
         for x, column in enumerate(columns):
             decimals = next((count for ending, count in self._DECIMALS if column.endswith(ending)), None)
             for y, row in enumerate(rows):
                 self.view.setItem(y, x, _Cell(row.get(column), decimals))
-        header = self.view.horizontalHeader()
-        header.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
-        header.resizeSections(QHeaderView.ResizeMode.ResizeToContents)
-        header.resizeSection(0, min(header.sectionSize(0), 150))
+            self.view.setColumnHidden(
+                x, column in self._unshown or all(row.get(column) is None for row in rows)
+            )
+        self._columns, self.visible = columns, bool(rows)
+        self.view.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.view.setSortingEnabled(True)
-        self._columns, self.visible = columns, True
+        self.view.horizontalHeader().setSortIndicatorShown(False)  # It would widen every column.
+        self._fit()
+
+    def _fit(self) -> None:
+        self.view.ensurePolished()
+        header, metrics = self.view.horizontalHeader(), self.view.fontMetrics()
+        for x, column in enumerate(self._columns):
+            texts = [*column.split(), *(self.view.item(y, x).text() for y in range(self.view.rowCount()))]
+            is_name = x == self._name_column
+            header.setSectionResizeMode(
+                x, QHeaderView.ResizeMode.Stretch if is_name else QHeaderView.ResizeMode.Fixed
+            )
+            header.resizeSection(x, max(map(metrics.horizontalAdvance, texts)) + _PADDING)
+        rows = min(self.view.rowCount(), _MOST_ROWS) * self.view.verticalHeader().defaultSectionSize()
+        self.view.setFixedHeight(header.sizeHint().height() + rows + _PADDING)
 
     def rows(self) -> list[list[Any]]:
         """The header, then the rows in the order shown."""
@@ -92,51 +114,3 @@ class ScoreTable(Container):
     def save(self, path: Path | None) -> None:
         if path is not None:
             save_csv(Path(path), self.rows())
-
-
-class Checklist(Container):
-    """`choices()` gives (text, value) pairs; ticks survive when those change."""
-
-    def __init__(
-        self,
-        choices: Callable[[], list[tuple[str, Any]]],
-        ticked_when_new: bool,
-        height: int = 96,
-        **options: Any,
-    ) -> None:
-        super().__init__(labels=False, **options)
-        self.margins = (0, 0, 0, 0)
-        self._choices, self._ticked_when_new = choices, ticked_when_new
-        self._values: list[Any] = []
-        self._view = QListWidget()
-        # napari's themes draw no box for an unticked item.
-        self._view.setStyleSheet("QListWidget::indicator:unchecked { border: 1px solid gray; }")
-        self._view.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self._view.setFixedHeight(height)
-        self.native.layout().addWidget(self._view)
-        self.reset_choices()
-
-    @property
-    def value(self) -> list[Any]:
-        return [
-            v
-            for row, v in enumerate(self._values)
-            if self._view.item(row).checkState() == Qt.CheckState.Checked
-        ]
-
-    @value.setter
-    def value(self, ticked: Sequence[Any]) -> None:
-        for row, value in enumerate(self._values):
-            self._view.item(row).setCheckState(
-                Qt.CheckState.Checked if value in ticked else Qt.CheckState.Unchecked
-            )
-
-    def reset_choices(self, *_: Any) -> None:
-        ticked, known, choices = self.value, self._values, self._choices()
-        self._values = [value for _, value in choices]
-        self._view.clear()
-        for text, _ in choices:
-            self._view.addItem(QListWidgetItem(text))
-        self.value = ticked + [
-            value for value in self._values if self._ticked_when_new and value not in known
-        ]

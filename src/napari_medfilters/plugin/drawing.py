@@ -1,0 +1,38 @@
+"""A layer to draw regions in, ready for the mouse."""
+
+from itertools import count
+
+import napari
+import numpy as np
+from napari.layers import Image, Shapes
+
+from .regions import LINES
+from .sources import Source
+
+_EDGES_ACROSS = 600  # An outline is this many times narrower than the image.
+_OURS = "medfilters_region"
+
+
+def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
+    """On the image's own grid. Its shapes are unfilled, so that they hide nothing."""
+    source = Source.of(image)
+    layer = viewer.add_shapes(
+        ndim=image.ndim,
+        name=name,
+        face_color="transparent",
+        edge_color="yellow",
+        edge_width=max(source.shape[-3:]) / _EDGES_ACROSS,
+        opacity=1,
+        metadata={_OURS: True},
+        **source.placement,
+    )
+    layer.mode = "add_ellipse"
+    return layer
+
+
+def number_shapes(layer: Shapes) -> None:
+    """As a table counts them. A layer that the user made keeps its own text."""
+    counter = count(1)
+    numbers = ["" if kind in LINES else str(next(counter)) for kind in layer.shape_type]
+    if layer.metadata.get(_OURS) and numbers and list(np.atleast_1d(layer.text.values)) != numbers:
+        layer.text = {"string": numbers, "color": "yellow", "anchor": "upper_left", "size": 11}

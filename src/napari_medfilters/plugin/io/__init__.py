@@ -1,0 +1,1 @@
+"""Opening and saving with a person at the screen: dialogs, progress and Cancel."""

@@ -1,0 +1,32 @@
+"""Which layer a result was made from. It is kept beside the layers, because a source is never changed."""
+
+import weakref
+from dataclasses import dataclass, field
+
+from napari.layers import Image
+
+
+@dataclass(frozen=True)
+class Lineage:
+    parent: "weakref.ref[Image] | None" = None
+    family: object = field(default_factory=object)  # The same for a scan and its results in the same units.
+
+    @property
+    def source(self) -> Image | None:
+        return self.parent() if self.parent else None
+
+
+_LINEAGES: "weakref.WeakKeyDictionary[Image, Lineage]" = weakref.WeakKeyDictionary()
+
+
+def lineage_of(layer: Image) -> Lineage:
+    return _LINEAGES.setdefault(layer, Lineage())
+
+
+def lineage_from(layer: Image) -> Lineage:
+    """For a result of this layer, in its units."""
+    return Lineage(weakref.ref(layer), lineage_of(layer).family)
+
+
+def record(layer: Image, lineage: Lineage) -> None:
+    _LINEAGES[layer] = lineage
