@@ -8,7 +8,9 @@ import numpy as np
 from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
+from napari_medfilters.plugin.drawing import add_region_layer
 from napari_medfilters.plugin.launch import make_viewer
+from napari_medfilters.plugin.view.internals import PLUGIN, main_window
 
 from .common import SOFT_TISSUE, sample, save_panel
 
@@ -35,7 +37,8 @@ def before_and_after() -> None:
             "Repair impulses": mf.repair_impulses(dense),
         },
     ]
-    rows = [{title: image[150:350, 130:330] for title, image in row.items()} for row in rows]
+    # The sample is stored with its spine at the top.
+    rows = [{title: image[350:150:-1, 130:330] for title, image in row.items()} for row in rows]
     results = {
         "MR, Rician noise": rician,
         "Auto denoise": mf.denoise(rician),
@@ -56,48 +59,36 @@ def before_and_after() -> None:
 
 def screenshots() -> None:
     viewer = make_viewer([])
-    viewer.window.resize(1280, 800)
+    viewer.window.resize(1366, 740)
 
     def settle(*jobs: Any) -> None:
-        end = time.perf_counter() + 0.7
+        end = time.perf_counter() + 1.5
         while time.perf_counter() < end or any(job.busy for job in jobs):
             QApplication.processEvents()
             time.sleep(0.01)
 
-    def dock(name: str) -> Any:
-        for other in list(viewer.window.dock_widgets.values()):
-            viewer.window.remove_dock_widget(other.native)
-        return viewer.window.add_plugin_dock_widget("napari-medfilters", name)[1]
-
-    def shoot(name: str, zoom: float = 1.7) -> None:
+    def shoot(name: str, centre: tuple[int, int], zoom: float) -> None:
         settle()
         viewer.reset_view()
+        viewer.scene.camera.center = ct.data_to_world(centre)
         viewer.scene.camera.zoom *= zoom
         settle()
-        viewer.window._qt_window.grab().save(str(IMAGES / name), quality=88)
+        main_window(viewer).grab().save(str(IMAGES / name), quality=90)
 
     (ct,) = viewer.layers
-    mf.filter_layer(
-        mf.filter_layer(ct, "add_gaussian_noise", sigma=40, rng=0), "add_salt_and_pepper", density=0.1, rng=0
-    )
-    viewer.layers[1].visible, viewer.layers[2].name = False, "Noisy CT"
-    (widget := dock("Compare")).reference.value = ct
-    widget.filters.value = ["denoise", "median_filter", "adaptive_median"]
+    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Auto denoise")
+    widget.preview.value = widget.swipe.value = True
+    settle(widget._preview_job)
+    shoot("preview.jpg", (250, 183), 3.4)
+    widget.preview.value = widget.swipe.value = False
+
+    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Compare")
+    widget.region.value = add_region_layer(viewer, ct, "Region")
+    widget.region.value.add_ellipses([[[235, 165], [12, 10]]])
+    widget.removed.value = True
     widget.apply()
     settle(widget._job)
-    shoot("compare.jpg")
-    widget.leave_grid()
-
-    viewer.layers.selection.active = viewer.layers["Noisy CT"]
-    widget = dock("Auto denoise")
-    corners = np.array([[150, 130], [150, 260], [350, 260], [350, 130]])
-    style = {"face_color": "transparent", "edge_color": "yellow", "scale": ct.scale, "units": ct.units}
-    widget.region.value, widget.preview.value = (
-        viewer.add_shapes([corners], shape_type="ellipse", **style),
-        True,
-    )
-    settle(widget._preview_job)
-    shoot("preview.jpg")
+    shoot("compare.jpg", (250, 225), 3.6)
     viewer.close()
 
 
