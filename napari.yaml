@@ -8,6 +8,12 @@ contributions:
     - id: napari-medfilters.denoise
       title: Auto denoise
       python_name: napari_medfilters.plugin.widgets:denoise
+    - id: napari-medfilters.denoise_series
+      title: Denoise series
+      python_name: napari_medfilters.plugin.widgets:denoise_series
+    - id: napari-medfilters.gaussian_filter
+      title: Gaussian
+      python_name: napari_medfilters.plugin.widgets:gaussian_filter
     - id: napari-medfilters.mean_filter
       title: Mean
       python_name: napari_medfilters.plugin.widgets:mean_filter
@@ -41,6 +47,9 @@ contributions:
     - id: napari-medfilters.multiscale_morphology
       title: Multi-scale morphology
       python_name: napari_medfilters.plugin.widgets:multiscale_morphology
+    - id: napari-medfilters.clahe
+      title: CLAHE
+      python_name: napari_medfilters.plugin.widgets:clahe
     - id: napari-medfilters.equalize_histogram
       title: Equalise histogram
       python_name: napari_medfilters.plugin.widgets:equalize_histogram
@@ -104,6 +113,8 @@ contributions:
 
   widgets:
     - {command: napari-medfilters.denoise, display_name: Auto denoise}
+    - {command: napari-medfilters.denoise_series, display_name: Denoise series}
+    - {command: napari-medfilters.gaussian_filter, display_name: Gaussian}
     - {command: napari-medfilters.mean_filter, display_name: Mean}
     - {command: napari-medfilters.median_filter, display_name: Median}
     - {command: napari-medfilters.adaptive_median, display_name: Adaptive median}
@@ -115,6 +126,7 @@ contributions:
     - {command: napari-medfilters.catte_diffusion, display_name: Catté diffusion}
     - {command: napari-medfilters.morphological_diffusion, display_name: Morphological diffusion}
     - {command: napari-medfilters.multiscale_morphology, display_name: Multi-scale morphology}
+    - {command: napari-medfilters.clahe, display_name: CLAHE}
     - {command: napari-medfilters.equalize_histogram, display_name: Equalise histogram}
     - {command: napari-medfilters.stretch_contrast, display_name: Stretch contrast}
     - {command: napari-medfilters.wavelet_enhance, display_name: Wavelet enhancement}
@@ -131,6 +143,8 @@ contributions:
   menus:
     napari/layers/filter:
       - {command: napari-medfilters.denoise, group: 1_auto@1}
+      - {command: napari-medfilters.denoise_series, group: 1_auto@2}
+      - {command: napari-medfilters.gaussian_filter, group: 2_windows@1}
       - {command: napari-medfilters.mean_filter, group: 2_windows@2}
       - {command: napari-medfilters.median_filter, group: 2_windows@3}
       - {command: napari-medfilters.adaptive_median, group: 2_windows@4}
@@ -142,6 +156,7 @@ contributions:
       - {command: napari-medfilters.catte_diffusion, group: 3_smoothing@10}
       - {command: napari-medfilters.morphological_diffusion, group: 3_smoothing@11}
       - {command: napari-medfilters.multiscale_morphology, group: 3_smoothing@12}
+      - {command: napari-medfilters.clahe, group: 4_enhancing@12}
       - {command: napari-medfilters.equalize_histogram, group: 4_enhancing@13}
       - {command: napari-medfilters.stretch_contrast, group: 4_enhancing@14}
       - {command: napari-medfilters.wavelet_enhance, group: 4_enhancing@15}

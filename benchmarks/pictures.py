@@ -11,6 +11,7 @@ import napari_medfilters as mf
 from napari_medfilters.plugin.drawing import add_region_layer
 from napari_medfilters.plugin.launch import make_viewer
 from napari_medfilters.plugin.view.internals import PLUGIN, main_window
+from tests.pairs import FOLDER
 
 from .common import SOFT_TISSUE, sample, save_panel
 
@@ -25,7 +26,7 @@ def before_and_after() -> None:
         -xray[300:1100, 200:1000].astype(np.float32),
     )
     rows = [
-        {"CT as scanned": ct, "Auto denoise": mf.denoise(ct), "Perona-Malik": mf.perona_malik(ct)},
+        {"CT as scanned": ct, "Auto denoise": mf.denoise(ct), "Gaussian": mf.gaussian_filter(ct)},
         {
             "10 % impulses": light,
             "Adaptive median": mf.adaptive_median(light),
@@ -49,12 +50,30 @@ def before_and_after() -> None:
         {
             "X-ray": chest,
             "Wavelet, gain 2, 5 levels": mf.wavelet_enhance(chest, 2, levels=5),
-            "Equalised": mf.equalize_histogram(chest),
+            "CLAHE": mf.clahe(chest),
         }
     )
     save_panel(
         IMAGES / "choosing.jpg", rows, [SOFT_TISSUE] * 3 + [(0, 0.7 * mr.max()), (chest.min(), chest.max())]
     )
+
+
+def diffusion_series() -> None:
+    series = np.load(FOLDER / "series_brain_diffusion.npz")["series"].astype(np.float32)
+    volume, box = 5, np.s_[8, 8:104, 8:104]
+    plane, results = (
+        series[volume][box],
+        {
+            "Auto denoise": mf.denoise(series[volume], axes=(0, 1, 2))[box],
+            "Denoise series": mf.denoise_series(series)[volume][box],
+        },
+    )
+    rows = [{"Diffusion, b = 1000": plane, **results}]
+    rows.append(
+        {"": np.full(plane.shape, np.nan)}
+        | {f"Removed by {title}": plane - result for title, result in results.items()}
+    )
+    save_panel(IMAGES / "series.jpg", rows, [(0, np.percentile(plane, 99.5)), (-40, 40)])
 
 
 def screenshots() -> None:
@@ -95,3 +114,5 @@ def screenshots() -> None:
 if __name__ == "__main__":
     before_and_after()
     screenshots()
+    if FOLDER.exists():
+        diffusion_series()

@@ -9,12 +9,14 @@ from pathlib import Path
 import cv2
 import diplib
 import numpy as np
+from dipy.denoise.localpca import mppca
 from medpy.filter.smoothing import anisotropic_diffusion
 from numpy.typing import NDArray
 from scipy import ndimage
 from skimage import exposure, metrics, restoration
 
 import napari_medfilters as mf
+from tests import series
 from tests.core import references
 
 from .common import figure, hardware, race, read, sample, table, to_bytes
@@ -42,6 +44,22 @@ def median(size: int, image: NDArray) -> Contest:
 def mean(image: NDArray) -> Contest:
     blur = partial(cv2.blur, image, (3, 3), borderType=cv2.BORDER_REFLECT)
     return partial(mf.mean_filter, image), {"OpenCV": blur}
+
+
+def gaussian(image: NDArray) -> Contest:
+    blur = partial(cv2.GaussianBlur, image, (9, 9), 1, borderType=cv2.BORDER_REFLECT)
+    return partial(mf.gaussian_filter, image), {"OpenCV": blur}
+
+
+def clahe(image: NDArray) -> Contest:
+    """OpenCV takes only unsigned types."""
+    unsigned = image if image.dtype.kind == "u" else (image - image.min()).astype(np.uint16)
+    return partial(mf.clahe, image), {"OpenCV": partial(cv2.createCLAHE(2, (8, 8)).apply, unsigned)}
+
+
+def along_series(_: NDArray) -> Contest:
+    noisy = series.noisy(series.diffusion(series.head())[0], 40, rician=True)
+    return partial(mf.denoise_series, noisy), {"DIPY's mppca": partial(mppca, np.moveaxis(noisy, 0, -1))}
 
 
 def adaptive(image: NDArray) -> Contest:
@@ -122,6 +140,7 @@ def repair(image: NDArray) -> Contest:
 
 CASES = [
     Case("Mean 3x3", 1, mean),
+    Case("Gaussian, sigma 1", 1.5, gaussian),
     Case("Median 3x3", 1, partial(median, 3)),
     Case("Median 5x5", 1.5, partial(median, 5)),
     Case("Median 7x7", 50, partial(median, 7)),
@@ -135,6 +154,7 @@ CASES = [
     Case("Catté, 10 steps", None, partial(diffusion, mf.catte_diffusion)),
     Case("Morphological diffusion, 10 steps", 1, partial(diffusion, mf.morphological_diffusion)),
     Case("Multi-scale morphology", None, morphology),
+    Case("CLAHE", 1.5, clahe),
     Case("Equalisation", 20, equalisation),
     Case("Stretch", None, stretch),
     Case("Wavelet enhancement", None, wavelet),
@@ -171,12 +191,13 @@ def main() -> None:
     options = parser.parse_args()
     xray, ct = sample("Chest X-ray").astype(np.uint16), sample("Abdomen CT")
     volume = read(options.series).data if options.series else np.stack([np.roll(ct, z, 0) for z in range(64)])
-    cases = [*CASES[:4], Case("Median 3x3x3, CT series", 50, lambda _: median(3, volume)), *CASES[4:]]
+    cases = [*CASES[:5], Case("Median 3x3x3, CT series", 50, lambda _: median(3, volume)), *CASES[5:]]
     middle = volume[len(volume) // 2]
     cases[-1:-1] = [
         Case("Auto denoise, a slice of the CT series", 1, lambda _: own_noise(False, middle)),
         Case("Auto denoise, that slice, `quick`", 5, lambda _: own_noise(True, middle)),
         Case("Auto denoise in 3-D, CT series", 0.4, lambda _: in_3d(volume)),
+        Case("Denoise series, 25x16x64x64", 4, along_series),
     ]
     cases = [case for case in cases if options.only.lower() in case.title.lower()]
     print(hardware())

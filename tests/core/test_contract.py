@@ -6,9 +6,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import FILTERS, NOISES
+from napari_medfilters.core.catalog import FILTERS as ALL_FILTERS
+from napari_medfilters.core.catalog import NOISES
 from tests.scans import phantom
 
+# test_series.py holds the filter of series to the same.
+FILTERS = {name: declaration for name, declaration in ALL_FILTERS.items() if not declaration.along_series}
 SPATIAL = [name for name, declaration in FILTERS.items() if not declaration.planar]
 every_filter = pytest.mark.parametrize("function", [d.function for d in FILTERS.values()], ids=list(FILTERS))
 

@@ -8,15 +8,18 @@ from .denoising.nonlocal_means import nl_means
 from .denoising.repair import repair_impulses
 from .diffusion.filters import catte_diffusion, morphological_diffusion, perona_malik
 from .engine.declare import DECLARED, Declaration
+from .enhancement.clahe import clahe
+from .enhancement.contrast import equalize_histogram, stretch_contrast
+from .enhancement.wavelet import wavelet_enhance
 from .filters.adaptive import adaptive_median
-from .filters.contrast import equalize_histogram, stretch_contrast
 from .filters.fuzzy import fuzzy_median
+from .filters.gaussian import gaussian_filter
 from .filters.isodata import isodata_median
 from .filters.mean import mean_filter
 from .filters.median import median_filter
 from .filters.morphology import multiscale_morphology
-from .filters.wavelet import wavelet_enhance
 from .noise import generators
+from .series.automatic import denoise_series
 
 
 def _declarations(*functions: Callable[..., Any]) -> dict[str, Declaration]:
@@ -25,6 +28,8 @@ def _declarations(*functions: Callable[..., Any]) -> dict[str, Declaration]:
 
 FILTERS = _declarations(
     denoise,
+    denoise_series,
+    gaussian_filter,
     mean_filter,
     median_filter,
     adaptive_median,
@@ -36,6 +41,7 @@ FILTERS = _declarations(
     catte_diffusion,
     morphological_diffusion,
     multiscale_morphology,
+    clahe,
     equalize_histogram,
     stretch_contrast,
     wavelet_enhance,
@@ -49,3 +55,4 @@ NOISES = _declarations(
     generators.add_mixed_noise,
 )
 STEPS = DECLARED
+FOR_SERIES = {"denoise": FILTERS["denoise_series"]}  # What does better on an image that repeats.

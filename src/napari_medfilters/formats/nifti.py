@@ -20,8 +20,8 @@ from .gradients import as_fsl, from_fsl
 from .limits import MAX_HEADER_BYTES, check_held, check_size
 from .pixels import Loader, Pixels, RawValues
 from .scaled import Scaled
-from .scan import CONTRASTS, Derivation, Scan, as_window, plain_labels
-from .sidecars import described, read_sidecars, write_sidecars
+from .scan import CONTRASTS, Derivation, Scan, as_window, frozen, plain_labels
+from .sidecars import component_of, described, read_sidecars, stated, write_sidecars
 from .slabs import slabs
 from .space import (
     FLIP_RAS,
@@ -62,7 +62,7 @@ def read(path: Path, load: Loader) -> Scan:
         affine, spacing, notes = _geometry(header, min(len(shape), 3))
     plane, sidecars, name = shape[-2:] + colours, read_sidecars(path), stem_of(path)
     raw = RawValues(len(head), stored.dtype, math.prod(plane), math.prod(shape[:-2]))
-    modality = described(sidecars, "Modality")
+    modality, component = described(sidecars, "Modality"), component_of(sidecars, path)
     bvals, bvecs = from_fsl(sidecars, math.prod(shape[:-3]), affine)
     understood = {".bval": bvals, ".bvec": bvecs}
     only_copied = [suffix for suffix in sidecars if understood.get(suffix) is None]
@@ -80,6 +80,8 @@ def read(path: Path, load: Loader) -> Scan:
         warnings=tuple(f"{name}: {note}" for note in notes),
         bvals=bvals,
         bvecs=bvecs,
+        coordinates={"component": frozen(np.full(shape[:-3], component))} if component else {},
+        _acquisition=tuple(str(stated(sidecars, key)) for key in ("AcquisitionTime", "EchoTime")),
         _origin=_Source(head, stored, sidecars),
         _spacing_known=spacing is not None,
         _is_labels=int(header["intent_code"]) in _LABEL_INTENTS,

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..core.engine.arrays import as_array, unmasked
+
 SPACE = "z", "y", "x"  # The labels of the spatial axes.
 CONTRASTS = "component", "channel", "echo"  # Those of the axes that are neither space nor a repeat.
 
@@ -82,6 +84,7 @@ class Scan:
     # Of its last axes in the patient, where `affine` does not tell them truly. Empty if they are unknown.
     _directions: tuple[tuple[float, ...], ...] | None = None
     _time_step: float | None = None  # Seconds between volumes.
+    _acquisition: tuple[Any, ...] = ()  # Its clock and echo times, which a phase shares with its magnitude.
     _is_labels: bool = False  # As its file declares.
     _caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
 
@@ -151,7 +154,7 @@ def checked_data(data: Any, like: Scan | None, description: str) -> Any:
         raise TypeError(f"description must be text, got {type(description).__name__}")
     if like is not None and not isinstance(like, Scan):
         raise TypeError(f"like must be one Scan from read or read_dicom, or None, got {type(like).__name__}")
-    data = data if hasattr(data, "to_delayed") else np.asarray(data)
+    data = unmasked(as_array(data))
     if data.dtype.kind not in "biuf":
         raise TypeError(f"data must hold real numbers, got {data.dtype}")
     if like is not None and data.shape != like._shape:

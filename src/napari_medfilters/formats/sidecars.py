@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from .archives import exists
 from .catalog import NIFTI, stem_of
@@ -39,10 +40,26 @@ def write_sidecars(path: Path, contents: Mapping[str, bytes]) -> None:
             sidecar.write_bytes(contents[sidecar.suffix])
 
 
-def described(contents: Mapping[str, bytes], key: str) -> str:
-    """A short word from the JSON, such as the modality. A file that is no JSON is still copied."""
+def stated(contents: Mapping[str, bytes], key: str) -> Any:
+    """From the JSON, or None. A file that is no JSON is still copied."""
     with suppress(KeyError, TypeError, ValueError, RecursionError):
-        value = json.loads(contents[".json"])[key]
-        if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_FACT:
-            return value
-    return ""
+        return json.loads(contents[".json"])[key]
+    return None
+
+
+def described(contents: Mapping[str, bytes], key: str) -> str:
+    """A short word from the JSON, such as the modality."""
+    value = stated(contents, key)
+    return value if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_FACT else ""
+
+
+def component_of(contents: Mapping[str, bytes], path: Path) -> str:
+    """Phase or magnitude, as dcm2niix or BIDS tell. Else empty."""
+    image_type = stated(contents, "ImageType")
+    terms = [
+        *(image_type[2:] if isinstance(image_type, list) else []),
+        described(contents, "ComplexImageComponent"),
+    ]
+    if "P" in terms or "PHASE" in terms or "_part-phase" in path.name:
+        return "phase"
+    return "magnitude" if "M" in terms or "MAGNITUDE" in terms or "_part-mag" in path.name else ""

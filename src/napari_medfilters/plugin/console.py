@@ -7,6 +7,7 @@ import napari
 import numpy as np
 from napari.layers import Image, Labels, Shapes
 
+from ..core.catalog import FILTERS
 from ..recipes.recipe import Recipe, recipe_from, steps_of
 from ..recipes.steps import Step
 from .history import history_of
@@ -27,7 +28,7 @@ def filter_layer(
     Parameters
     ----------
     layer : napari.layers.Image
-        Its scale gives the spacing, and colour is filtered by channel.
+        It gives the spacing, the series axis, and whether the image is colour or phase.
     function : function, str or Recipe
         A filter or noise generator of this package, its name, or a recipe.
     region : Shapes or Labels layer, optional
@@ -44,13 +45,16 @@ def filter_layer(
     viewer = viewer or napari.current_viewer()
     if viewer is None:
         raise ValueError("there is no viewer to add the result to; pass viewer=")
+    source = Source.of(layer).among(viewer)
     if isinstance(function, Recipe):
         if options:
             raise TypeError(f"a recipe takes no options, got {', '.join(options)}")
         given = [(step.name, step.options) for step in steps_of(function)]
     else:
-        given = [(getattr(function, "__name__", str(function)), options)]
-    source = Source.of(layer)
+        name = getattr(function, "__name__", str(function))
+        if name in FILTERS and FILTERS[name].along_series:
+            options.setdefault("series_axis", source.series_axis or 0)
+        given = [(name, options)]
     mask = Region.of(region, viewer).mask(source)
     return source.result([repeatable_step(*step, mask is not None) for step in given], mask).add_to(viewer)
 

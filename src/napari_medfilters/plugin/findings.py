@@ -16,6 +16,7 @@ _IN_IMAGE_UNITS = {
     "merge": "merge",
     "threshold": "threshold",
 }
+_MOST_NAMED = 4
 UNSURE = "too little plain tissue shows the noise alone"
 NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
 
@@ -70,6 +71,11 @@ def _denoising_in_words(reports: Sequence[Report], sigma: str, impulses: str) ->
         found.append(impulses)
     sentences = [f"Found {' and '.join(found) or 'no noise'}."]
     sentences.append(f"Used: {', '.join(steps)}." if steps else "Nothing was changed.")
+    if alone := sorted({volume for report in reports for volume in report.get("alone", ())}):
+        which = (
+            f"Volume {', '.join(map(str, alone))}" if len(alone) <= _MOST_NAMED else f"{len(alone)} volumes"
+        )
+        sentences.append(f"{which} had little in common with the rest, and got mostly Auto denoise.")
     if unsure := sum(report["unsure"] for report in reports):
         where = f" in {unsure} of {len(reports)} slices" if unsure < len(reports) else ""
         sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. Set Sigma if you know it.")

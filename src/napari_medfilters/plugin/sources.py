@@ -10,11 +10,14 @@ import numpy as np
 from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
-from ..core.engine.dtypes import is_lazy
+from ..core.engine.arrays import as_array, is_lazy, unmasked
 from ..core.engine.monitor import share
+from ..formats.errors import warn
+from ..formats.phase import is_phase, magnitude_among
 from ..recipes.recipe import keeps_units
+from ..recipes.scans import ACROSS_WRAPS, apply_to_phase, series_axis_of, smooths_across_wraps
 from ..recipes.steps import Step
-from .files import fitting_limits
+from .files import fitting_limits, open_scans
 from .history import KEY, History, history_of
 from .lineage import Lineage, lineage_from, record
 from .units import conversion, in_millimetres
@@ -37,7 +40,9 @@ _DISPLAY = (
 def finest_data(layer: Layer) -> Any:
     """As a NumPy or dask array. `np.asarray` of a multiscale layer would be its coarsest level."""
     data = layer.data[0] if layer.multiscale else layer.data
-    return data if isinstance(data, np.ndarray) or is_lazy(data) else da.from_array(data, name=False)
+    if isinstance(data, np.ndarray) or is_lazy(data) or hasattr(data, "dims"):  # The last is an xarray.
+        return unmasked(as_array(data))
+    return da.from_array(data, name=False)
 
 
 def to_world(layer: Layer) -> NDArray:
@@ -62,6 +67,7 @@ class Source:
     limits: tuple[float, float]
     slider: tuple[float, float]
     lineage: Lineage  # That of a layer made from this.
+    magnitude: Any = None  # For a phase image, the data of its magnitude.
 
     @classmethod
     def of(cls, layer: Image) -> "Source":
@@ -114,6 +120,35 @@ class Source:
             return None
         return max(self.spacing[-3:]) / min(self.spacing[-3:])
 
+    @property
+    def series_axis(self) -> int | None:
+        """Without labels, the first of three axes is more likely depth."""
+        labels = self.placement["axis_labels"]
+        is_unnamed = len(labels) == 3 and self.history.scan is None and labels[0].lower() not in _NOT_DEPTH
+        return None if is_unnamed else series_axis_of(labels)
+
+    @property
+    def is_phase(self) -> bool:
+        return (
+            self.history.scan is not None and is_phase(self.history.scan) and keeps_units(self.history.steps)
+        )
+
+    def among(self, viewer: napari.Viewer) -> "Source":
+        """With its magnitude, if it is a phase image and that is open."""
+        scan = self.history.scan
+        if scan is None or not self.is_phase or self.data.shape != scan._shape:
+            return self
+        magnitude = magnitude_among(scan, open_scans(viewer))
+        return self if magnitude is None else replace(self, magnitude=magnitude.data)
+
+    def filtered(self, step: Step, data: Any, mask: NDArray | None, box: Any = ...) -> Any:
+        """`data` and `mask` are this `box` of the image."""
+        if not self.is_phase:
+            return step.apply(data, self.spacing, self.rgb, mask)
+        return apply_to_phase(
+            step, data, None if self.magnitude is None else self.magnitude[box], self.spacing, mask
+        )
+
     def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
         """The displayed plane, or that and the next axis, counted from the end."""
         order = [axis - viewer.dims.ndim for axis in viewer.dims.order]
@@ -147,6 +182,8 @@ class Source:
         """Whether a lazy result would join chunks, and so redo far more than a slice at every move."""
         if not is_lazy(self.data):
             return False
+        if step.declaration.along_series:
+            return True
         axes = step.arguments(self.data.ndim, None, self.rgb).get("axes", ())
         joined = [axis for axis in axes if self.data.numblocks[axis] > 1]
         by_plane = sorted(axes) == [-2 - self.rgb, -1 - self.rgb]
@@ -158,18 +195,20 @@ class Source:
         if not is_lazy(data) and data.dtype.kind == "f" and not np.isfinite(data).any():
             raise ValueError(f"{self.name} has no finite pixel to filter")
         for done, step in enumerate(steps):
+            so_far = replace(self, history=History(self.history.scan, (*self.history.steps, *steps[:done])))
+            if so_far.is_phase and smooths_across_wraps(step):
+                warn(ACROSS_WRAPS.format(step.declaration.title))
             with share(1 / (len(steps) - done)):
-                data = step.apply(data, self.spacing, self.rgb, mask)
+                data = so_far.filtered(step, data, mask)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
-        return self.holding(
-            data, steps, f"{title} of {self.name}"
-        )  # Lists cut names short, so the news goes first.
+        # Lists cut names short, so the news goes first.
+        return self.holding(data, steps, f"{title} of {self.name}")
 
     def holding(self, data: Any, steps: Sequence[Step], name: str) -> "Source":
         """Another image in this one's place, shown like it unless that would show nothing useful."""
         limits, slider = self.limits, self.slider
         last = steps[-1]
-        if last.name == "stretch_contrast":
+        if last.declaration.unit_range:
             limits = slider = (0.0, 1.0)
         elif not keeps_units(steps) and not last.used_region:
             slider = fitting_limits(data, self.rgb)
@@ -215,10 +254,7 @@ class Source:
 
 def works_in_chunks(step: Step) -> bool:
     """Whether the step gives exact results on parts of a volume. Its lazy form tells, without any work."""
-    probe = da.zeros((512,) * 3, np.uint8, chunks=256)
-    return (
-        replace(step, options={**step.options, "axes": (0, 1, 2)[step.declaration.planar :]})
-        .apply(probe)
-        .numblocks[-1]
-        > 1
-    )
+    if step.declaration.along_series:
+        return False
+    probe, count = da.zeros((512,) * 3, np.uint8, chunks=256), len(step.options.get("axes", (-2, -1)))
+    return replace(step, options={**step.options, "axes": (0, 1, 2)[-count:]}).apply(probe).numblocks[-1] > 1

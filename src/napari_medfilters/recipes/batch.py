@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..core.engine.threads import thread_count
 from ..formats.disk import remove_unfinished
+from ..formats.phase import is_phase, magnitude_among
+from ..formats.scan import Scan
 from ..formats.slabs import compute_by_default
 from . import cluster
 from .inputs import Item, find_work
@@ -58,7 +61,7 @@ def _outcomes(
         if finished:
             yield Outcome(item.label, str(output), "skipped")
         else:
-            jobs.append(new_job(item, output))
+            jobs.append(replace(new_job(item, output), magnitude=_magnitude_of(item, items)))
     _tidy(jobs)  # After a run that was killed.
     if client is None:
         yield from run_in_turn(
@@ -68,6 +71,12 @@ def _outcomes(
     yield from cluster.run_jobs(client, jobs)
     if client.status == "running":
         _tidy(jobs)  # After workers that were.
+
+
+def _magnitude_of(item: Item, items: list[Item]) -> Scan | None:
+    if item.scan is None or not is_phase(item.scan):
+        return None
+    return magnitude_among(item.scan, (other.scan for other in items if other.scan))
 
 
 def _tidy(jobs: list[Job]) -> None:

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,11 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.engine.dtypes import convert, is_lazy
+from ..core.engine.arrays import is_lazy
+from ..core.engine.dtypes import convert
 from ..core.engine.monitor import Cancelled, share
+from ..formats.archives import exists
 from ..formats.catalog import format_of
 from ..formats.errors import FormatError, collected_warnings, warn
 from ..formats.label_maps import is_label_map
+from ..formats.phase import is_phase, magnitude_among, magnitude_names
 from ..formats.pixels import Loader
 from ..formats.reading import find_all, read_found
 from ..formats.scan import Scan
@@ -23,6 +27,7 @@ from ..formats.slabs import Compute, compute, computing_with
 from ..formats.writing import write
 from .inputs import Item, is_damage
 from .recipe import Recipe, describe, keeps_units, steps_of
+from .scans import apply_to_scan
 from .summary import Outcome
 
 LARGE_BYTES = 128 << 20  # Beyond this, an input passes through a few slices at a time.
@@ -35,6 +40,7 @@ class Job:
     item: Item
     output: Path
     only_depth: bool = False  # 3-D steps span z or nothing, instead of whatever axis comes before the rows.
+    magnitude: Scan | None = None  # Another input, if this one is its phase.
 
     @property
     def is_large(self) -> bool:
@@ -74,8 +80,16 @@ class Job:
     def _scan(self) -> Scan:
         if self.item.scan:
             return self.item.scan
-        paths = list(self.item.files)
-        return read_found(paths, find_all(paths), Loader(True, CHUNK_BYTES))[0]
+        return _read_lazily(list(self.item.files))
+
+    def _magnitude_of(self, scan: Scan) -> Scan | None:
+        if self.item.scan or not is_phase(scan):
+            return self.magnitude
+        with suppress(FormatError):  # It then fails as an input of its own.
+            return magnitude_among(
+                scan, [_read_lazily([path]) for path in magnitude_names(scan.files[0]) if exists(path)]
+            )
+        return None
 
     def _filtered(self, scan: Scan) -> Any:
         data, beside = scan.data, len(scan.axis_labels) - 2
@@ -88,8 +102,10 @@ class Job:
         is_flat = label == "channel" or (self.only_depth and label != "z")
         if is_flat:  # A depth of one slice, so that a 3-D step mixes nothing.
             data = np.expand_dims(data, beside)
+        partner = self._magnitude_of(scan)
+        magnitude = None if partner is None else partner.data.reshape(data.shape)
         with share(0 if is_lazy(data) else 0.7):
-            result = self.recipe.apply(data, spacing=scan.spacing, rgb=scan.rgb)
+            result = apply_to_scan(self.recipe, data, scan, magnitude)
         result = result.squeeze(beside) if is_flat else result
         if result.dtype != data.dtype and self._keeps_depth(scan):
             spread = partial(_at_depth, data.dtype)
@@ -99,6 +115,10 @@ class Job:
     def _keeps_depth(self, scan: Scan) -> bool:
         kind = format_of(self.output)
         return kind is not None and (scan.rgb or (kind.is_picture and kind is format_of(scan.files[0])))
+
+
+def _read_lazily(paths: list[Path]) -> Scan:
+    return read_found(paths, find_all(paths), Loader(True, CHUNK_BYTES))[0]
 
 
 def run_in_turn(jobs: Sequence[Job], compute_chunks: Compute) -> Iterator[Outcome]:

@@ -2,11 +2,12 @@
 
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..core.engine.dtypes import as_image
+from ..core.engine.arrays import as_array
 from ..core.engine.monitor import share
 from ..core.engine.runner import Image
 from ..formats.disk import replacing
@@ -71,15 +72,10 @@ class Recipe:
 
     def apply(self, image: Image, *, spacing: Sequence[float] | None = None, rgb: bool = False) -> Image:
         """Run the steps. `spacing` is that of the last axes; with `rgb`, a colour axis follows them."""
-        image = as_image(image)
+        image = as_array(image)
         for done, step in enumerate(self._steps):
-            try:
-                with share(1 / (len(self._steps) - done)):
-                    image = step.apply(image, spacing, rgb)
-            except ValueError as error:
-                if type(error) is not ValueError:
-                    raise
-                raise RecipeError(f"step {done + 1} ({step.name}): {error}") from None
+            with share(1 / (len(self._steps) - done)), naming_step(done + 1, step):
+                image = step.apply(image, spacing, rgb)
         return image
 
     def __eq__(self, other: object) -> bool:
@@ -87,6 +83,16 @@ class Recipe:
 
     def __repr__(self) -> str:
         return f"Recipe({self.steps!r})"
+
+
+@contextmanager
+def naming_step(number: int, step: Step) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError:
+            raise
+        raise RecipeError(f"step {number} ({step.name}): {error}") from None
 
 
 def steps_of(recipe: Recipe) -> tuple[Step, ...]:

@@ -3,17 +3,19 @@
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..core.catalog import STEPS
+from ..core.engine.colour import without_alpha
 from ..core.engine.declare import Declaration
 from ..core.engine.geometry import check_axes
 from ..core.engine.options import NumberOrMap, is_map, is_sequence
 from ..core.engine.runner import Image
 
-_NOT_OPTIONS = ("image", "mask")
+_NOT_OPTIONS = ("image", "mask", "rgb")
 _MOST_AXES = 16
 
 
@@ -65,8 +67,15 @@ class Step:
         arguments, ndim = dict(self.options), ndim - rgb
         if "axes" not in self.declaration.parameters:
             return arguments
-        axes = [axis - ndim for axis in check_axes(arguments.get("axes", (-2, -1)), ndim)]
+        axes = [
+            axis - ndim
+            for axis in check_axes(arguments.get("axes", self.declaration.parameters["axes"].default), ndim)
+        ]
         arguments["axes"] = tuple(axis - rgb for axis in axes)
+        if rgb and "rgb" in self.declaration.parameters:
+            arguments["rgb"] = True
+        if rgb and arguments.get("series_axis", 0) < 0:
+            arguments["series_axis"] -= 1
         own = arguments.get("spacing")
         spacing = own or spacing
         if "spacing" in self.declaration.parameters and spacing is not None and len(own or ()) != len(axes):
@@ -84,17 +93,8 @@ class Step:
         """`mask` has no colour axis. An alpha channel is not filtered."""
         if rgb and mask is not None:
             mask = mask[..., None]
-        has_alpha = rgb and image.shape[-1] in (2, 4)
-        colour = image[..., :-1] if has_alpha else image
-        result = self.declaration.function(colour, mask=mask, **self.arguments(image.ndim, spacing, rgb))
-        if not has_alpha or result.dtype == bool:
-            return result
-        alpha = image[..., -1:]
-        if result.dtype != image.dtype:
-            alpha = (alpha / (np.iinfo(image.dtype).max if image.dtype.kind in "ui" else 1)).astype(
-                result.dtype
-            )
-        return np.concatenate([result, alpha], axis=-1)
+        function = partial(self.declaration.function, mask=mask, **self.arguments(image.ndim, spacing, rgb))
+        return without_alpha(function, image) if rgb else function(image)
 
     def summary(self) -> str:
         """Such as "Median (size 5, 3-D)": a window's size, and whatever is not at its default."""
@@ -108,7 +108,10 @@ class Step:
             elif name != "rng" and value is not None and (value != default or name.endswith("size")):
                 label = option.label if option.label.isupper() else name.replace("_", " ")
                 details.append(f"{label} {'/'.join(f'{number:.4g}' for number in np.atleast_1d(value))}")
-        details += ["3-D"] * (len(self.options.get("axes", ())) == 3) + ["in a region"] * self.used_region
+        if len(self.options.get("axes", ())) == 3 and not self.declaration.along_series:
+            details.append("3-D")
+        if self.used_region:
+            details.append("in a region")
         return self.declaration.title + (f" ({', '.join(details)})" if details else "")
 
 

@@ -6,14 +6,15 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.arrays import as_image
 from ..engine.declare import declare
-from ..engine.dtypes import as_image
 from ..engine.geometry import Axes, Spacing, check_axes, relative_spacing
 from ..engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
 from ..engine.runner import Frame, Image, Plan, Report, run
 from ..engine.scaling import UnitScale
 from ..noise.given import Sigma, given_sigma, split_sigma
 from ..noise.survey import SURROUNDINGS, survey_frame
+from .phase import in_complex_form
 from .slabs import Denoising
 
 _THICKER = 1.05  # An axis this much coarser than both others runs across the slices.
@@ -21,7 +22,7 @@ _NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the sp
 _PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
 
 
-@declare("Auto denoise", thin_slices=3, draft={"quick": True})
+@declare("Auto denoise", thin_slices=3, draft={"quick": True}, takes_complex=True)
 def denoise(
     image: Image,
     strength: Annotated[float, Number(0, 4)] = 1.0,
@@ -40,7 +41,8 @@ def denoise(
 
     Parameters
     ----------
-    {image}
+    image : array
+        Real or complex, also masked, xarray or zarr. A dask array gives a lazy result.
     strength : float
         Scales the noise that is assumed. Less keeps more texture, more smooths more, 0 does nothing.
     sigma : float or array, optional
@@ -66,18 +68,19 @@ def denoise(
     >>> mf.psnr(image, mf.denoise(noisy)) > mf.psnr(image, mf.median_filter(noisy))
     True
     """
-    number, sigmas = split_sigma(sigma, image)
-    plan = Plan(partial(_denoise, strength, number, quick), SURROUNDINGS)
-    return run(plan, image, _slices_first(image, axes, spacing), mask, sigmas)
+    real = image.real if np.iscomplexobj(image) else image
+    (number, sigmas), order = split_sigma(sigma, real), slices_first(real, axes, spacing)
+    plan = Plan(partial(denoise_frame, strength, number, quick), SURROUNDINGS)
+    return in_complex_form(lambda values: run(plan, values, order, mask, sigmas), image, order[-2:])
 
 
 def quick_estimate(frame: Frame) -> NDArray:
     """The cheapest clean image: enough for a diffusion to tell when it has done its best."""
-    _denoise(_PILOT_STRENGTH, None, True, frame)
+    denoise_frame(_PILOT_STRENGTH, None, True, frame)
     return frame.out
 
 
-def _slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
+def slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
     """Noise is modelled within slices, so the axis across them goes first."""
     steps, shape = relative_spacing(spacing, axes, image), as_image(image).shape
     order, coarsest = list(check_axes(axes, len(shape))), steps.index(max(steps))
@@ -86,7 +89,7 @@ def _slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
     return order
 
 
-def _denoise(strength: float, sigma: float | None, quick: bool, frame: Frame) -> Report:
+def denoise_frame(strength: float, sigma: float | None, quick: bool, frame: Frame) -> Report:
     given = given_sigma(sigma, frame)
     survey = survey_frame(frame, every_slice=True)
     work = Denoising(frame, UnitScale(frame.image), survey, given, strength, quick)

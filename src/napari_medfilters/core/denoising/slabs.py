@@ -23,7 +23,7 @@ from .stages import remove_noise
 
 FEWEST_IMPULSES = 0.0002
 
-_MARGIN = 3  # Slices that a slab reads beyond its own.
+MARGIN = 3  # Slices that a slab reads beyond its own.
 _THINNEST, _THICKEST = 16, 64
 _SLABS = 4  # Between those depths, a volume is cut into this many.
 _SMALL_VOLUME = 1 << 21  # Voxels. Up to here, one slab takes too little memory to matter.
@@ -66,7 +66,7 @@ class Denoising:
         return tuple(dict.fromkeys(steps))
 
     def _filter_slab(self, own: slice) -> list[str]:
-        planes = slice(max(0, own.start - _MARGIN), own.stop + _MARGIN)
+        planes = slice(max(0, own.start - MARGIN), own.stop + MARGIN)
         raw = self.frame.image[planes]
         values, steps, lowest = self.scale.of(raw), [], self.scale.low
         if self.has_impulses:

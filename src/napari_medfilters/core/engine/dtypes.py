@@ -1,28 +1,12 @@
 """Types at the door: few go in to the kernels, and the caller's own comes back."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .compile import kernel
 from .tiles import map_bands, read_only
-
-
-def is_lazy(array: object) -> bool:
-    """Whether this is a dask array, without the cost of importing dask."""
-    return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
-
-
-def as_image(image: Any, name: str = "image") -> Any:
-    """A NumPy or dask array of real numbers."""
-    array = image if type(image) is np.ndarray or is_lazy(image) else np.asarray(image)
-    if array.dtype.kind not in "buif":
-        given = type(image).__name__ if array.dtype == object else f"dtype {array.dtype}"
-        hint = " (for a napari layer, use its .data, or filter_layer)" if hasattr(image, "metadata") else ""
-        raise TypeError(f"{name} must be an array of real numbers, got {given}{hint}")
-    return array
 
 
 @cache

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .dtypes import as_image, is_lazy
+from .arrays import as_image, is_lazy, is_masked
 from .options import Number, is_sequence
 
 Axes = Sequence[int]
@@ -34,7 +34,10 @@ def check_axes(axes: Any, ndim: int, planar: bool = False) -> tuple[int, ...]:
 
 def check_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
     """A boolean view of the mask in the image's shape."""
+    is_partial = is_masked(mask)
     mask = as_image(mask, name)
+    if is_partial:
+        mask = np.nan_to_num(mask)
     return check_shape(mask.astype(bool) if is_lazy(mask) else mask.astype(bool, copy=False), shape, name)
 
 

@@ -22,6 +22,7 @@ class Option:
     # Added after the filter's release. A step leaves it out at its default, so that what users stored, and
     # the digests of it in a batch's ledger, stay the same.
     added_later: bool = False
+    recommended: Any = None  # What a widget starts with, where a released default cannot change.
 
     def check(self, name: str, value: Any) -> Any:
         """Return the value as plain Python, or raise an error that names it."""
@@ -76,6 +77,14 @@ class NumberOrMap(Number):
         if is_map(value):
             return value
         return super().check(name, value[()] if isinstance(value, np.ndarray) else value)
+
+
+@dataclass(frozen=True)
+class Axis(Option):
+    """The number of one of the image's axes, which the filter checks against its image."""
+
+    def check(self, name: str, value: Any) -> int:
+        return Number(-64, 63, whole=True).check(name, value)
 
 
 @dataclass(frozen=True)

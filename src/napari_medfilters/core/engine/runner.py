@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .dtypes import all_finite, as_image, convert, is_lazy, kernel_dtype
+from .arrays import as_image, is_lazy
+from .dtypes import all_finite, convert, kernel_dtype
 from .geometry import bounding_box, check_axes, check_mask
-from .monitor import current_budget, share
+from .monitor import checkpoint, current_budget, share
 from .threads import parallel_map
 from .tiles import Radii
 
@@ -25,7 +26,7 @@ _FRAMES_TO_SPREAD = 8  # With fewer, threads share each frame instead of taking 
 
 @dataclass(slots=True)
 class Frame:
-    """One slice or volume: 3-D, contiguous, finite, of a type that Numba accepts."""
+    """One slice or volume: 3-D, contiguous, finite, of a type that Numba accepts. Or a 4-D series of such."""
 
     image: NDArray
     out: NDArray
@@ -44,6 +45,17 @@ class Frame:
         )
         return Frame(image, np.empty_like(image), 2, valid, self.index, self.whole, known, companion)
 
+    def volume(self, number: int) -> "Frame":
+        """One of a series, which writes into that series' output."""
+        valid, known, companion = (
+            None if array is None else array[number] for array in (self.valid, self.known, self.companion)
+        )
+        valid = known if self.valid is self.known else valid
+        whole = self.whole[len(self.whole) // 2]
+        return Frame(
+            self.image[number], self.out[number], self.ndim - 1, valid, self.index, whole, known, companion
+        )
+
     def radii(self, radius: int) -> Radii:
         return (radius if self.ndim == 3 else 0, radius, radius)
 
@@ -59,12 +71,15 @@ class Plan:
     align: int = 1  # A region's cut-out starts on a multiple of this.
     dtype: DTypeLike | None = None  # Of the result, if not the input's.
     measures: bool = False  # The result is no image but a finding, which is 0 where nothing was seen.
+    series_axis: int | None = None  # A frame then holds all volumes along it.
 
 
 def run(plan: Plan, image: Image, axes: Any, mask: Image | None, companion: Image | None = None) -> Image:
     """`companion` has the image's shape, and is cut up in the same way."""
     image = as_image(image)
     axes = check_axes(axes, image.ndim, plan.planar)
+    if plan.series_axis is not None:
+        axes = (plan.series_axis, *axes)
     if mask is not None:
         mask = check_mask(mask, image.shape)
     if is_lazy(image):
@@ -145,7 +160,8 @@ def _filter(
     index: tuple[int, ...],
 ) -> Report | None:
     source = whole[box]
-    shape = (1, *source.shape)[-3:]
+    series = source.shape[: int(plan.series_axis is not None)]
+    shape = (*series, *(1, *source.shape[len(series) :])[-3:])
     image = np.ascontiguousarray(source, kernel_dtype(source.dtype)).reshape(shape)
     direct = target.flags.c_contiguous and target.dtype == kernel_dtype(target.dtype)
     out = target.reshape(shape) if direct else np.empty(shape, kernel_dtype(target.dtype))
@@ -171,12 +187,18 @@ def _missing(image: NDArray) -> NDArray | None:
     if image.dtype.kind != "f":
         return None
     with share(0):
-        return None if all_finite(image) else ~np.isfinite(image)
+        return None if all_finite(image.reshape(-1, *image.shape[-2:])) else ~np.isfinite(image)
 
 
 def _fill_from_nearest(image: NDArray, missing: NDArray) -> NDArray:
     """Stand-ins for NaN and infinity, so that no kernel has to think of them."""
     from scipy import ndimage
 
+    if image.ndim > 3:
+        filled = np.zeros_like(image)
+        for number in np.flatnonzero(~missing.all(axis=(1, 2, 3))):
+            checkpoint()
+            filled[number] = _fill_from_nearest(image[number], missing[number])
+        return filled
     nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     return image[tuple(nearest)]

@@ -106,7 +106,7 @@ def read_only(array: NDArray) -> NDArray:
 
 
 @inlined
-def _reflect(index: int, length: int) -> int:
+def reflect(index: int, length: int) -> int:
     if 0 <= index < length:
         return index
     folded = index % (2 * length)
@@ -119,14 +119,14 @@ def fill_tile(source: NDArray, plane: int, start: int, rows: int, radii: Radii, 
     margin = radii[2]
     for z in range(tile.shape[0]):
         for y in range(rows + 2 * radii[1]):
-            row = source[_reflect(plane - radii[0] + z, depth), _reflect(start - radii[1] + y, height)]
+            row = source[reflect(plane - radii[0] + z, depth), reflect(start - radii[1] + y, height)]
             # Indexing a slice from 0 lets LLVM drop the test for negative indices, and vectorise.
             inside = tile[z, y, margin:]
             for x in range(width):
                 inside[x] = row[x]
             for x in range(margin):
-                tile[z, y, x] = row[_reflect(x - margin, width)]
-                inside[width + x] = row[_reflect(width + x, width)]
+                tile[z, y, x] = row[reflect(x - margin, width)]
+                inside[width + x] = row[reflect(width + x, width)]
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.dtypes import as_image
+from ..engine.arrays import as_image
 from ..engine.geometry import check_mask
 from ..engine.options import Number
 from ..engine.runner import Image

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.dtypes import is_lazy
+from ..engine.arrays import is_lazy
 from ..engine.monitor import share
 from ..engine.runner import Image
 from ..engine.tiles import map_bands

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.dtypes import as_image
+from ..engine.arrays import as_image
 from ..engine.geometry import check_mask
 from ..engine.runner import Image
 

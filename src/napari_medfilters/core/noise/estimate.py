@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.dtypes import as_image, kernel_dtype
+from ..engine.arrays import as_image
+from ..engine.dtypes import kernel_dtype
 from ..engine.geometry import Axes, bounding_box, check_axes, check_mask
 from ..engine.runner import Frame, Image, Plan, run
 from ..engine.scaling import UnitScale

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from ..engine.arrays import as_image
 from ..engine.declare import declare
-from ..engine.dtypes import as_image, store
+from ..engine.dtypes import store
 from ..engine.options import IMAGE_UNITS, Interval, Number, Option
 from ..engine.runner import Frame, Image, Plan, run
 from ..engine.threads import parallel_map

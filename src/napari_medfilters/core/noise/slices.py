@@ -45,8 +45,10 @@ def slice_kinship(values: NDArray, variance: NDArray, spectrum: NDArray) -> Kins
     shared = bool(across[1:].mean() < _INDEPENDENT or across[-1] < 0.9 * _INDEPENDENT)
     if not shared:
         across = np.ones(DEPTH)
-    error_apart = _error(apart**2, noise * spectrum.ravel(), slice(None))
-    error_together = _error(together, across[:, None, None] * noise.mean(axis=0) * spectrum.ravel(), slice(1))
+    error_apart = garrote_error(apart**2, noise * spectrum.ravel(), slice(None))
+    error_together = garrote_error(
+        together, across[:, None, None] * noise.mean(axis=0) * spectrum.ravel(), slice(1)
+    )
     return Kinship(across.astype(np.float32), shared, error_together / error_apart)
 
 
@@ -76,7 +78,7 @@ def _quiet_across(power: NDArray, spectrum: NDArray) -> NDArray:
     return across / across.mean() if across.mean() > _INDEPENDENT * 0.9 else across
 
 
-def _error(power: NDArray, noise: NDArray, means: slice) -> float:
+def garrote_error(power: NDArray, noise: NDArray, means: slice) -> float:
     """Stein's unbiased estimate of a garrote's squared error. The patch means at `means` are kept whole."""
     ratio, limit = power / noise, _GARROTE**2
     errors = np.where(ratio < limit, ratio - 1, 1 + (limit**2 + 2 * limit) / np.maximum(ratio, limit))

@@ -68,13 +68,15 @@ def _beyond_chance(impulses: tuple[Impulse, ...], frame: Frame, most_blocks: int
     return tuple(replace(impulse, density=0.0) for impulse in impulses)
 
 
-def survey_frame(frame: Frame, every_slice: bool = False, rough: bool = False) -> Survey:
+def survey_frame(
+    frame: Frame, every_slice: bool = False, rough: bool = False, most_slices: int = MOST_SLICES
+) -> Survey:
     """A few slices stand for a volume, unless a filter needs the model of `every_slice`."""
     fewer = _ROUGH if rough else 1
     impulses = _beyond_chance(frame_impulses(frame, MOST_BLOCKS // fewer), frame, MOST_BLOCKS // fewer)
     in_region: Any = np.ones(len(frame.image), bool) if frame.valid is None else frame.valid.any(axis=(1, 2))
     planes = (
-        np.arange(len(in_region)) if every_slice else evenly_spaced(np.flatnonzero(in_region), MOST_SLICES)
+        np.arange(len(in_region)) if every_slice else evenly_spaced(np.flatnonzero(in_region), most_slices)
     )
 
     def model_plane(z: int) -> NoiseModel:

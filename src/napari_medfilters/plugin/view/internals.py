@@ -72,13 +72,19 @@ def make_menus_raise_widgets() -> None:
 
 
 def _raiser(title: str) -> Callable[[], None]:
-    def bring_to_front() -> None:
+    def in_current_viewer() -> None:
         if viewer := napari.current_viewer():
-            dock = viewer.window.add_plugin_dock_widget(PLUGIN, title)[0]
-            dock.show()
-            dock.raise_()
+            bring_to_front(viewer, title)
 
-    return bring_to_front
+    return in_current_viewer
+
+
+def bring_to_front(viewer: napari.Viewer, title: str) -> Any:
+    """Returns the widget."""
+    dock, widget = viewer.window.add_plugin_dock_widget(PLUGIN, title)
+    dock.show()
+    dock.raise_()
+    return widget
 
 
 class _Vacancy(tuple[int, ...]):

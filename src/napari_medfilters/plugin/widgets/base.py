@@ -207,11 +207,10 @@ class DockWidget(Container):
             self._save_as.enabled = result is not None
             self._save_as.tooltip = as_tooltip(f"Save {'the result' if result is None else result.name}.")
 
-    @staticmethod
-    def _source(chooser: ComboBox) -> Source:
+    def _source(self, chooser: ComboBox) -> Source:
         if chooser.value is None:
             raise ValueError(NO_IMAGE)
-        return Source.of(chooser.value)
+        return Source.of(chooser.value).among(self._viewer)
 
     def _region(self, chooser: ComboBox) -> Region:
         return Region.of(chooser.value, self._viewer)

@@ -76,7 +76,9 @@ class Compare(DockWidget):
         self.image = self._layer_chooser("image", "The input to all ticked filters.")
         if (original := _unfiltered(self.image.value)) in self.image.choices:
             self.image.value = original
-        titles = [(declaration.title, name) for name, declaration in FILTERS.items()]
+        titles = [
+            (declaration.title, name) for name, declaration in FILTERS.items() if not declaration.along_series
+        ]
         self.filters = Checklist(lambda: titles, columns=2, tooltip="Filters to run, slice by slice.")
         self.filters.value = ["denoise", "median_filter", "perona_malik"]
         self.layers = Checklist(self._comparable, label="Layers", tooltip="Results that you already have.")
@@ -133,7 +135,7 @@ class Compare(DockWidget):
         axes = source.shown_axes(self._viewer)
         request = Request(
             source,
-            [Step.checked(name, {"axes": axes}) for name in self.filters.value],
+            [Step.checked(name, FILTERS[name].recommended | {"axes": axes}) for name in self.filters.value],
             [Source.of(layer) for layer in self.layers.value],
             None if self.reference.value is None else self._source(self.reference),
             self._region(self.region),

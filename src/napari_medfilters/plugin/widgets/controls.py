@@ -10,7 +10,7 @@ from magicgui.widgets.bases import ValuedContainerWidget
 
 from ...core.catalog import STEPS
 from ...core.engine.declare import Declaration
-from ...core.engine.options import IMAGE_UNITS, Choice, Flag, Interval, Number, Option
+from ...core.engine.options import IMAGE_UNITS, Axis, Choice, Flag, Interval, Number, Option
 from ...core.noise.generators import Seed
 from ..elements import group, narrow
 from ..sources import Source
@@ -115,7 +115,9 @@ class OptionsForm(Container):
         span = source.slider[1] - source.slider[0]
         for name, option in self._options.items():
             control, number = self.controls[name], option.end if isinstance(option, Interval) else option
-            if isinstance(number, Number) and number.unit == IMAGE_UNITS:
+            if isinstance(option, Axis):
+                _offer_axes(control, source)
+            elif isinstance(number, Number) and number.unit == IMAGE_UNITS:
                 untouched = control.value == self._suggested[name]
                 decimals = int(min(12, max(1, 3 - math.floor(math.log10(span)))))
                 start: Any = source.limits if option is not number else float(f"{_NOISE_SHARE * span:.1g}")
@@ -160,7 +162,11 @@ def _control(declaration: Declaration, name: str, option: Option) -> Any:
     if isinstance(option, Flag):
         return CheckBox(value=default, **common)
     if isinstance(option, Choice):
-        return narrow(ComboBox(choices=list(option.choices), value=default, **common))
+        return narrow(ComboBox(choices=list(option.choices), value=option.recommended or default, **common))
+    if isinstance(option, Axis):
+        return narrow(
+            ComboBox(choices=lambda box: getattr(box, "offered", [("First axis", default)]), **common)
+        )
     number = (
         option.end
         if isinstance(option, Interval)
@@ -176,6 +182,16 @@ def _control(declaration: Declaration, name: str, option: Option) -> Any:
         )
         return box
     return optional_number(number, option.unset, pair=isinstance(option, Interval), **common)
+
+
+def _offer_axes(control: Any, source: Source) -> None:
+    """Those before the rows and columns, with the one that repeats chosen."""
+    named = zip(source.placement["axis_labels"][:-2], source.shape, strict=False)
+    control.offered = [(f"{label} ({size})", axis) for axis, (label, size) in enumerate(named)] or [
+        ("None", 0)
+    ]
+    control.reset_choices()
+    control.value = source.series_axis or 0
 
 
 def optional_number(number: Number, unset: str = "Auto", pair: bool = False, **options: Any) -> Settable:

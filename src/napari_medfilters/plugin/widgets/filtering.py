@@ -9,10 +9,11 @@ from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 
-from ...core.catalog import STEPS
+from ...core.catalog import FOR_SERIES, STEPS
+from ...core.engine.arrays import is_lazy
 from ...core.engine.declare import Declaration
-from ...core.engine.dtypes import is_lazy
 from ...core.engine.monitor import Monitor, share
+from ...recipes.scans import ACROSS_WRAPS
 from ...recipes.steps import Step
 from ..elements import button, group, narrow, notifying, paragraph
 from ..findings import in_words, number, typical
@@ -20,6 +21,7 @@ from ..jobs import JobBar
 from ..manual import section_on
 from ..preview import preview
 from ..sources import Source
+from ..view.internals import bring_to_front
 from ..view.judging import PEEK_KEY
 from .base import DockWidget
 from .controls import OptionsForm, documentation
@@ -28,6 +30,9 @@ from .curve import Curve
 SLICES, VOLUME = "Slice by slice", "3-D"
 _DETECTORS = {"fuzzy_median": "fuzzy_noise_mask"}
 _LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
+_NO_SERIES = "No axis of this layer is named as a series. For one image or volume, use Auto denoise."
+_PHASE_WITH_MAGNITUDE = "This phase is denoised with its magnitude, so that wraps stay sharp."
+_PHASE_ALONE = "This phase is denoised so that wraps stay sharp. Open its magnitude too, for a better result."
 _JUDGING = f"Hold {PEEK_KEY} to see the source."
 _DRAFT = "Quick preview; the full result follows."
 _APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
@@ -52,8 +57,13 @@ class FilterWidget(DockWidget):
         self.mode = narrow(
             ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
         )
-        self._why_mode, self._mode_is_ours = paragraph(), bool(self.declaration.thin_slices)
+        self._why_mode, self._mode_is_ours = (
+            paragraph(),
+            bool(self.declaration.thin_slices or self.declaration.along_series),
+        )
         self._why_mode.visible = False
+        self._advice, self._better = paragraph(), FOR_SERIES.get(self.declaration.name, self.declaration)
+        self.series_button = button(f"Open {self._better.title}", "", self._open_for_series)
         self.preview = CheckBox(
             text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
         )
@@ -77,6 +87,8 @@ class FilterWidget(DockWidget):
         self.finish(
             self._form,
             self._why_mode,
+            self._advice,
+            self.series_button,
             *extras,
             group(self.preview, self.swipe, layout="horizontal"),
             group(self.apply_button, self.save_as_button, layout="horizontal"),
@@ -143,20 +155,46 @@ class FilterWidget(DockWidget):
 
     def _on_image(self) -> None:
         layer = self.image.value
-        self.mode.enabled = layer is not None and layer.ndim > 2 and not self.declaration.planar
+        fewest_axes = 4 if self.declaration.along_series else 3
+        self.mode.enabled = layer is not None and layer.ndim >= fewest_axes and not self.declaration.planar
         source = None if layer is None else Source.of(layer)
         if source is not None:
             self._form.fit(source)
         if self._mode_is_ours or not self.mode.enabled:
             self._suggest_mode(source)
+        self._advise()
         self._request_preview()
+
+    def _advise(self) -> None:
+        source = None if self.image.value is None else self._source(self.image)
+        advice, repeats = [], None if source is None else source.series_axis
+        is_outdone = repeats is not None and self._better is not self.declaration
+        if source is not None and source.is_phase:
+            advice.append(self._about_phase(source))
+        if source is not None and is_outdone:
+            label = source.placement["axis_labels"][repeats]
+            advice.append(f"It repeats along {label}. {self._better.title} uses that, and removes more.")
+        elif source is not None and repeats is None and self.declaration.along_series:
+            advice.append(_NO_SERIES)
+        self._advice.value = " ".join(advice).strip()
+        self._advice.visible, self.series_button.visible = bool(self._advice.value), is_outdone
+
+    def _about_phase(self, source: Source) -> str:
+        if self.declaration.takes_complex:
+            return _PHASE_ALONE if source.magnitude is None else _PHASE_WITH_MAGNITUDE
+        return ACROSS_WRAPS.format(self.declaration.title) if self.declaration.keeps_units else ""
+
+    def _open_for_series(self) -> None:
+        bring_to_front(self._viewer, self._better.title).image.value = self.image.value
 
     def _suggest_mode(self, source: Source | None) -> None:
         """A lazy layer stays slice by slice, because 3-D would load all of it."""
         distance = None if source is None or is_lazy(source.data) else source.slice_distance
         thin = distance is not None and distance <= self.declaration.thin_slices
         with self.mode.changed.blocked():
-            self.mode.value = VOLUME if thin else SLICES
+            self.mode.value = (
+                VOLUME if thin or (self.mode.enabled and self.declaration.along_series) else SLICES
+            )
         self._why_mode.visible = thin
         if distance is not None:
             self._why_mode.value = (
@@ -168,6 +206,7 @@ class FilterWidget(DockWidget):
 
     def _on_layers(self) -> None:
         super()._on_layers()
+        self._advise()
         if self._preview_layer is not None and self._preview_layer not in self._viewer.layers:
             self._preview_layer = None
             self.preview.value = False  # The user deleted it.

@@ -71,6 +71,10 @@ def describe(stack: Stack, data: Any, skipped: Sequence[str] = ()) -> Scan:
         _origin=stack,
         _spacing_known=middle.plane.pixel_spacing is not None,
         _directions=middle.directions if affine is None or not middle.directions else None,
+        _acquisition=(
+            round(slices[0].coordinates.time),
+            *(volume[0].coordinates.echo[0] for volume in stack.volumes),
+        ),
         _time_step=_time_step(stack),
         _caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
     )

@@ -1,0 +1,47 @@
+"""The kinds of array that users have, as the two that we work on: NumPy's and dask's."""
+
+from typing import Any
+
+import numpy as np
+
+_LAYER_HINT = " (for a napari layer, use its .data, or filter_layer)"
+
+
+def is_lazy(array: object) -> bool:
+    """Whether this is a dask array, without the cost of importing dask."""
+    return hasattr(type(array), "to_delayed") and hasattr(array, "numblocks")
+
+
+def is_masked(array: object) -> bool:
+    return isinstance(array._meta if is_lazy(array) else array, np.ma.MaskedArray)  # type: ignore[attr-defined]
+
+
+def as_array(image: Any) -> Any:
+    """A NumPy, masked or dask array. An xarray that wraps a dask array stays lazy."""
+    if hasattr(image, "contrast_limits"):
+        raise TypeError(f"image must be an array of real numbers, got {type(image).__name__}{_LAYER_HINT}")
+    if type(image) is np.ndarray or is_lazy(image) or is_masked(image):
+        return image
+    return (
+        image.data if hasattr(image, "dims") and is_lazy(getattr(image, "data", None)) else np.asarray(image)
+    )
+
+
+def as_image(image: Any, name: str = "image") -> Any:
+    """A NumPy or dask array of real numbers, with NaN for masked ones."""
+    array = as_array(image)
+    if array.dtype.kind not in "buif":
+        given = type(image).__name__ if array.dtype == object else f"dtype {array.dtype}"
+        hint = _LAYER_HINT if hasattr(image, "metadata") else ""
+        raise TypeError(f"{name} must be an array of real numbers, got {given}{hint}")
+    return unmasked(array)
+
+
+def unmasked(array: Any) -> Any:
+    """With NaN for what is masked, if this is a masked array."""
+    if type(array) is np.ndarray or not is_masked(array):
+        return array
+    dtype = np.promote_types(array.dtype, np.float32)
+    if is_lazy(array):
+        return array.map_blocks(unmasked, meta=np.empty((0,) * array.ndim, dtype))
+    return array.astype(dtype).filled(np.nan)

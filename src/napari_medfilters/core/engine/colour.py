@@ -1,0 +1,66 @@
+"""Colour images, whose last axis holds red, green, blue and perhaps alpha."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import as_image, is_lazy
+from .dtypes import convert
+from .geometry import check_axes, check_mask
+from .runner import Image
+
+RGB_DOCS = """
+    rgb : bool, optional
+        Whether the last axis is colour, of which only the brightness changes. By default it is, if it
+        holds 3 or 4 values of type uint8 and is not among `axes`."""
+
+
+def without_alpha(function: Callable[[Image], Image], image: Image) -> Image:
+    """An alpha channel is not filtered. Beside a result from 0 to 1, it is scaled to match."""
+    if image.shape[-1] not in (2, 4):
+        return function(image)
+    result, alpha = function(image[..., :-1]), image[..., -1:]
+    if result.dtype == bool:
+        return result
+    if result.dtype != image.dtype:
+        alpha = (alpha / (np.iinfo(image.dtype).max if image.dtype.kind in "ui" else 1)).astype(result.dtype)
+    return np.concatenate([result, alpha], axis=-1)
+
+
+def by_brightness(
+    function: Callable[[Image, Any, Image | None], Image],
+    image: Image,
+    axes: Any,
+    mask: Any,
+    rgb: bool | None,
+) -> Image:
+    """Apply `function(image, axes, mask)`: to a colour image's brightest channel, which the others follow."""
+    image = as_image(image)
+    axes = check_axes(axes, image.ndim)
+    has_channels = image.ndim - 1 not in axes and image.shape[-1] in (3, 4)
+    if rgb and (image.ndim - 1 in axes or image.shape[-1] > 4):
+        raise ValueError(
+            f"with rgb=True, the last axis must be colour, and not among axes; got {image.shape}"
+        )
+    if not (has_channels and image.dtype == np.uint8 if rgb is None else rgb):
+        return function(image, axes, mask)
+    region = None if mask is None else check_mask(mask, image.shape).any(axis=-1)
+
+    def recolour(colour: Image) -> Image:
+        new = function(colour.max(axis=-1), axes, region)[..., None]
+        if not is_lazy(colour):
+            return _at_brightness(colour, new)
+        colour = colour.rechunk((*new.chunks[:-1], -1))
+        return colour.map_blocks(_at_brightness, new, meta=np.empty((0,) * new.ndim, new.dtype))
+
+    return without_alpha(recolour, image)
+
+
+def _at_brightness(colour: NDArray, new: NDArray) -> NDArray:
+    """Scaling keeps hue and saturation. Black has neither, and becomes grey."""
+    old = colour.max(axis=-1, keepdims=True).astype(np.float64)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scaled = np.where(old > 0, colour / old * new, colour - old + new)
+    return convert(np.where(np.isfinite(old), scaled, colour), new.dtype)

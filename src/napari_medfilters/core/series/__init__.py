@@ -1,0 +1,1 @@
+"""Denoising of volumes that repeat one anatomy."""
