@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import napari_medfilters as mf
+from napari_medfilters.core.noise.spectrum import WHITE
 from napari_medfilters.core.series.pruning import prune
+from napari_medfilters.core.series.repeats import SeriesNoise, measure_noise
 from tests.pairs import FOLDER
 from tests.series import (
     decay_rates,
@@ -157,3 +159,12 @@ def test_bad_arguments_and_cancelling():
     (monitor := mf.Monitor()).cancel()
     with monitor, pytest.raises(mf.Cancelled):
         mf.denoise_series(SMALL)
+
+
+def test_a_slice_whose_own_model_fails_does_not_mislead_the_repeats():
+    quiet, everywhere = list(noisy(np.zeros((4, 8, 40, 40)), 2)), np.ones((8, 40, 40), bool)
+    variance = np.full(everywhere.shape, 4, np.float32)
+    variance[:2] = 1e-4
+    found = measure_noise(quiet, everywhere, everywhere, SeriesNoise(variance, WHITE), most=3)
+    assert_allclose(found.variance.mean(axis=(1, 2)), 4, rtol=0.1)
+    assert found.spectrum is WHITE

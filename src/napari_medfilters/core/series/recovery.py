@@ -12,7 +12,7 @@ from ..filters.gaussian import smooth
 _SIGMAS = 0.7, 1.0, 1.0  # Voxels.
 _RARE = 9.0  # Noise exceeds the threshold about e to the minus this often.
 _SPREAD = 10.0  # The smoothed flags times this reach 1 at a voxel or two from the nearest.
-_ROUNDS = 5  # Each gives back about half of what is still missing.
+_ROUNDS = 6  # Each gives back about half of what is still missing.
 
 
 def recover(result: NDArray, source: NDArray, variance: NDArray, tissue: NDArray) -> None:

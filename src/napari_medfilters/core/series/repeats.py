@@ -97,17 +97,22 @@ def measure_noise(
     for component in quiet:
         squares += (component - component[live].mean()) ** 2
     measured = around(squares * weights) / (len(quiet) * around(weights) + np.float32(1e-6))
-    variance = np.maximum(np.minimum(measured, most * bound.variance), np.float32(LEAST_VARIANCE))
-    powers = _powers(quiet, variance, tissue)
-    if len(powers) < SIDE:
-        return SeriesNoise(variance, bound.spectrum)
-    ceiling = most * bound.spectrum * np.median((bound.variance / variance)[tissue])
+    measured = np.maximum(measured, np.float32(LEAST_VARIANCE))
+    # One slice's model can be far too low. Repeats that look like pure noise need not answer to that.
+    ceiling = most * (np.maximum(bound.variance, np.median(bound.variance, axis=0)) if most > 1 else bound.variance)
+    spectrum, powers = bound.spectrum, _powers(quiet, measured, tissue)
+    if len(powers) >= SIDE:
+        spectrum = _spectrum(powers, bound.spectrum * np.median((ceiling / measured)[tissue]))
+        measured *= np.float32(min(spectrum.mean(), 1))
+        is_white = np.log(spectrum).var() < _NEARLY_WHITE + _CHANCE / len(powers)
+        spectrum = WHITE if is_white else (spectrum / spectrum.mean()).astype(np.float32)
+    return SeriesNoise(np.minimum(measured, ceiling), spectrum)
+
+
+def _spectrum(powers: NDArray, ceiling: NDArray) -> NDArray:
     spectrum = np.median(powers, axis=0).reshape(SIDE, SIDE) / _MEDIAN_SQUARE
     spectrum[0, 0] = (spectrum[0, 1] + spectrum[1, 0]) / 2
-    spectrum = np.maximum(np.minimum(spectrum, np.maximum(ceiling, 0.1 * spectrum.mean())), 1e-6)
-    variance *= np.float32(spectrum.mean())
-    is_white = np.log(spectrum).var() < _NEARLY_WHITE + _CHANCE / len(powers)
-    return SeriesNoise(variance, WHITE if is_white else (spectrum / spectrum.mean()).astype(np.float32))
+    return np.maximum(np.minimum(spectrum, np.maximum(ceiling, 0.1 * spectrum.mean())), 1e-6)
 
 
 def _powers(quiet: list[NDArray], variance: NDArray, tissue: NDArray) -> NDArray:
