@@ -154,7 +154,7 @@ def checked_data(data: Any, like: Scan | None, description: str) -> Any:
         raise TypeError(f"description must be text, got {type(description).__name__}")
     if like is not None and not isinstance(like, Scan):
         raise TypeError(f"like must be one Scan from read or read_dicom, or None, got {type(like).__name__}")
-    data = unmasked(as_array(data))
+    data = unmasked(as_array(data, "data"))
     if data.dtype.kind not in "biuf":
         raise TypeError(f"data must hold real numbers, got {data.dtype}")
     if like is not None and data.shape != like._shape:

@@ -72,10 +72,8 @@ def _denoising_in_words(reports: Sequence[Report], sigma: str, impulses: str) ->
     sentences = [f"Found {' and '.join(found) or 'no noise'}."]
     sentences.append(f"Used: {', '.join(steps)}." if steps else "Nothing was changed.")
     if alone := sorted({volume for report in reports for volume in report.get("alone", ())}):
-        which = (
-            f"Volume {', '.join(map(str, alone))}" if len(alone) <= _MOST_NAMED else f"{len(alone)} volumes"
-        )
-        sentences.append(f"{which} had little in common with the rest, and got mostly Auto denoise.")
+        which = ", ".join(map(str, alone)) if len(alone) <= _MOST_NAMED else f"{len(alone)} of them"
+        sentences.append(f"Volumes that the others would hardly help got Auto denoise: {which}.")
     if unsure := sum(report["unsure"] for report in reports):
         where = f" in {unsure} of {len(reports)} slices" if unsure < len(reports) else ""
         sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. Set Sigma if you know it.")

@@ -16,24 +16,26 @@ def is_masked(array: object) -> bool:
     return isinstance(array._meta if is_lazy(array) else array, np.ma.MaskedArray)  # type: ignore[attr-defined]
 
 
-def as_array(image: Any) -> Any:
-    """A NumPy, masked or dask array. An xarray that wraps a dask array stays lazy."""
-    if hasattr(image, "contrast_limits"):
-        raise TypeError(f"image must be an array of real numbers, got {type(image).__name__}{_LAYER_HINT}")
+def as_array(image: Any, name: str = "image") -> Any:
+    """A NumPy, masked or dask array of numbers. An xarray that wraps a dask array stays lazy."""
     if type(image) is np.ndarray or is_lazy(image) or is_masked(image):
-        return image
-    return (
-        image.data if hasattr(image, "dims") and is_lazy(getattr(image, "data", None)) else np.asarray(image)
-    )
+        array = image
+    elif hasattr(image, "dims") and is_lazy(getattr(image, "data", None)):
+        array = image.data
+    else:
+        array = np.asarray(image)
+    if array.dtype.kind not in "buifc":
+        given = type(image).__name__ if array.dtype == object else f"dtype {array.dtype}"
+        hint = _LAYER_HINT if hasattr(image, "metadata") else ""
+        raise TypeError(f"{name} must be an array of real numbers, got {given}{hint}")
+    return array
 
 
 def as_image(image: Any, name: str = "image") -> Any:
     """A NumPy or dask array of real numbers, with NaN for masked ones."""
-    array = as_array(image)
-    if array.dtype.kind not in "buif":
-        given = type(image).__name__ if array.dtype == object else f"dtype {array.dtype}"
-        hint = _LAYER_HINT if hasattr(image, "metadata") else ""
-        raise TypeError(f"{name} must be an array of real numbers, got {given}{hint}")
+    array = as_array(image, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be an array of real numbers, got dtype {array.dtype}")
     return unmasked(array)
 
 

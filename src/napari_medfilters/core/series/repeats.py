@@ -99,7 +99,9 @@ def measure_noise(
     measured = around(squares * weights) / (len(quiet) * around(weights) + np.float32(1e-6))
     measured = np.maximum(measured, np.float32(LEAST_VARIANCE))
     # One slice's model can be far too low. Repeats that look like pure noise need not answer to that.
-    ceiling = most * (np.maximum(bound.variance, np.median(bound.variance, axis=0)) if most > 1 else bound.variance)
+    ceiling = most * (
+        np.maximum(bound.variance, np.median(bound.variance, axis=0)) if most > 1 else bound.variance
+    )
     spectrum, powers = bound.spectrum, _powers(quiet, measured, tissue)
     if len(powers) >= SIDE:
         spectrum = _spectrum(powers, bound.spectrum * np.median((ceiling / measured)[tissue]))
