@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 from qtpy.QtWidgets import QApplication
 
@@ -11,7 +12,6 @@ import napari_medfilters as mf
 from napari_medfilters.plugin.drawing import add_region_layer
 from napari_medfilters.plugin.launch import make_viewer
 from napari_medfilters.plugin.view.internals import PLUGIN, main_window
-from tests.pairs import FOLDER
 
 from .common import SOFT_TISSUE, sample, save_panel
 
@@ -58,22 +58,18 @@ def before_and_after() -> None:
     )
 
 
-def diffusion_series() -> None:
-    series = np.load(FOLDER / "series_brain_diffusion.npz")["series"].astype(np.float32)
-    volume, box = 5, np.s_[8, 8:104, 8:104]
-    plane, results = (
-        series[volume][box],
-        {
-            "Auto denoise": mf.denoise(series[volume], axes=(0, 1, 2))[box],
-            "Denoise series": mf.denoise_series(series)[volume][box],
-        },
-    )
-    rows = [{"Diffusion, b = 1000": plane, **results}]
-    rows.append(
-        {"": np.full(plane.shape, np.nan)}
-        | {f"Removed by {title}": plane - result for title, result in results.items()}
-    )
-    save_panel(IMAGES / "series.jpg", rows, [(0, np.percentile(plane, 99.5)), (-40, 40)])
+def repeats() -> None:
+    """An EPI of two volumes, from nibabel's test data."""
+    series = mf.read(Path(nibabel.__file__).parent / "tests/data/example4d.nii.gz")[0].data.astype(np.float32)
+    box = np.s_[0, 12, ::-1, 16:112]
+    plane = series[box]
+    results = {
+        "Auto denoise": mf.denoise(series, axes=(1, 2, 3)),
+        "Denoise series": mf.denoise_series(series),
+    }
+    shown = {"EPI as scanned": plane} | {title: result[box] for title, result in results.items()}
+    removed = {"": plane * np.nan} | {f"Removed by {title}": plane - shown[title] for title in results}
+    save_panel(IMAGES / "series.jpg", [shown, removed], [(200, 750), (-25, 25)])
 
 
 def screenshots() -> None:
@@ -114,5 +110,4 @@ def screenshots() -> None:
 if __name__ == "__main__":
     before_and_after()
     screenshots()
-    if FOLDER.exists():
-        diffusion_series()
+    repeats()

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from skimage import restoration
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import FILTERS
+from napari_medfilters.core.catalog import IMAGE_FILTERS
 
 from . import real_noise
 from .common import SAMPLES, SOFT_TISSUE, read, sample, table, to_bytes
@@ -87,7 +87,11 @@ def stopping(clean: NDArray) -> list[str]:
 
 def lesion(name: str, clean: NDArray) -> list[str]:
     """Spots in the brighter half of the scan."""
-    function, noisy, sigma = FILTERS[name].function, with_noise(clean, 0.03), 0.03 * float(np.ptp(clean))
+    function, noisy, sigma = (
+        IMAGE_FILTERS[name].function,
+        with_noise(clean, 0.03),
+        0.03 * float(np.ptp(clean)),
+    )
     kept = (
         real_noise.kept_of_spots(function, noisy, clean > clean.mean(), sigmas * sigma)
         for sigmas in (_SPOT_SIGMAS, 2 * _SPOT_SIGMAS)
@@ -124,7 +128,7 @@ def main() -> None:
         "Loss of the default stop against the best step count, Perona-Malik / Catté / morphological, in dB"
     )
     table(title, ["Scan", "3 %", "10 %", "5 % impulses"], rows)
-    denoisers = list(FILTERS)[: list(FILTERS).index("equalize_histogram")]
+    denoisers = list(IMAGE_FILTERS)[: list(IMAGE_FILTERS).index("clahe")]
     header = [
         "Filter",
         f"Kept at {_SPOT_SIGMAS} sigma, %",
@@ -134,7 +138,7 @@ def main() -> None:
     table(
         "A 3-pixel spot",
         header,
-        ([FILTERS[name].title, *lesion(name, scans["Abdomen CT"])] for name in denoisers),
+        ([IMAGE_FILTERS[name].title, *lesion(name, scans["Abdomen CT"])] for name in denoisers),
     )
 
 

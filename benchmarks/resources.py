@@ -19,7 +19,7 @@ import psutil
 from numpy.typing import NDArray
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import FILTERS
+from napari_medfilters.core.catalog import IMAGE_FILTERS
 
 from .common import figure, hardware, race, sample, table
 
@@ -67,10 +67,10 @@ def memory() -> Rows:
         return most
 
     for name in "mean_filter", "median_filter", "adaptive_median", "fuzzy_median", "isodata_median":
-        yield [FILTERS[name].title, f"{peak(FILTERS[name].function) / stack.nbytes:.2f} outputs"]
+        yield [IMAGE_FILTERS[name].title, f"{peak(IMAGE_FILTERS[name].function) / stack.nbytes:.2f} outputs"]
     for name in "perona_malik", "catte_diffusion", "morphological_diffusion":
-        work = partial(FILTERS[name].function, max_iterations=3, axes=(0, 1, 2))
-        yield [f"{FILTERS[name].title}, 3-D", f"{peak(work) / (4 * stack.size):.1f} float32 copies"]
+        work = partial(IMAGE_FILTERS[name].function, max_iterations=3, axes=(0, 1, 2))
+        yield [f"{IMAGE_FILTERS[name].title}, 3-D", f"{peak(work) / (4 * stack.size):.1f} float32 copies"]
 
 
 def large_volume() -> Rows:
@@ -104,7 +104,7 @@ def scaling() -> Rows:
 def first_use() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "ct.npy"), noisy("Abdomen CT"))
-        for name, declaration in FILTERS.items():
+        for name, declaration in IMAGE_FILTERS.items():
             code = f"import numpy, napari_medfilters as mf; mf.{name}(numpy.load({str(path)!r}))"
             environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, name))}
             yield [declaration.title, *(f"{python_seconds(code, environment):.1f}" for _ in range(2))]
@@ -119,7 +119,7 @@ def python_seconds(code: str, environment: dict[str, str]) -> float:
 def cancelling() -> Rows:
     image = enlarged(noisy("Chest X-ray"), 4096)
     slow = {"median_filter": {"size": 101}, "mean_filter": {"size": 255}, "adaptive_median": {"max_size": 99}}
-    for name, declaration in FILTERS.items():
+    for name, declaration in IMAGE_FILTERS.items():
         work = partial(declaration.function, image, **slow.get(name, {}))
         declaration.function(image[:256, :256])
         start = time.perf_counter()
@@ -144,11 +144,11 @@ def region() -> Rows:
     image, mask = enlarged(noisy("Chest X-ray"), 4096), np.zeros((4096, 4096), bool)
     mask[1000:1256, 1000:1256] = True
     for name in "fuzzy_median", "catte_diffusion", "denoise":
-        function = FILTERS[name].function
+        function = IMAGE_FILTERS[name].function
         times = race(
             partial(function, image, mask=mask), partial(function, image[1000:1256, 1000:1256]), image.copy
         )
-        yield [FILTERS[name].title, *(figure(1000 * seconds) for seconds in times)]
+        yield [IMAGE_FILTERS[name].title, *(figure(1000 * seconds) for seconds in times)]
 
 
 def batch() -> Rows:
@@ -187,7 +187,7 @@ def preview() -> Rows:
             time.sleep(0.001)
             QApplication.sendPostedEvents()  # Not drawing, whose time belongs to the graphics card.
 
-    for name, declaration in FILTERS.items():
+    for name, declaration in IMAGE_FILTERS.items():
         if "median" in name or name in (
             "perona_malik",
             "catte_diffusion",

@@ -1,4 +1,4 @@
-"""What every filter promises, whatever it computes."""
+"""What every filter promises, whatever it computes. test_series.py has the same for a series."""
 
 import dask.array as da
 import numpy as np
@@ -6,14 +6,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import FILTERS as ALL_FILTERS
-from napari_medfilters.core.catalog import NOISES
+from napari_medfilters.core.catalog import IMAGE_FILTERS, NOISES
 from tests.scans import phantom
 
-# test_series.py holds the filter of series to the same.
-FILTERS = {name: declaration for name, declaration in ALL_FILTERS.items() if not declaration.along_series}
-SPATIAL = [name for name, declaration in FILTERS.items() if not declaration.planar]
-every_filter = pytest.mark.parametrize("function", [d.function for d in FILTERS.values()], ids=list(FILTERS))
+SPATIAL = [name for name, declaration in IMAGE_FILTERS.items() if not declaration.planar]
+every_filter = pytest.mark.parametrize(
+    "function", [d.function for d in IMAGE_FILTERS.values()], ids=list(IMAGE_FILTERS)
+)
 
 
 @pytest.fixture(scope="module")
@@ -140,14 +139,14 @@ def test_thread_count_does_not_matter(function, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "axes"),
     [
-        *((name, (1, 2)) for name in FILTERS),
+        *((name, (1, 2)) for name in IMAGE_FILTERS),
         *((name, (0, 1, 2)) for name in SPATIAL),
         ("median_filter", (2, 0)),
     ],
 )
 @pytest.mark.parametrize(("dtype", "chunks"), [("i2", (1, 64, 64)), ("f4", (4, 23, 40))])
 def test_lazy_results_are_identical(name, axes, dtype, chunks, stack):
-    function, image = FILTERS[name].function, stack.astype(dtype)
+    function, image = IMAGE_FILTERS[name].function, stack.astype(dtype)
     mask = None
     if dtype == "f4":
         image[3:6, 20:27, 35:44] = np.nan

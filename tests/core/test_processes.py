@@ -22,14 +22,14 @@ def run_python(code, **environment):
 
 def test_tiny_images_stay_within_bounds(tmp_path):
     code = """
-        from napari_medfilters.core.catalog import FILTERS
+        from napari_medfilters.core.catalog import IMAGE_FILTERS
         from tests.core import references
         for shape in (1, 1), (1, 7), (2, 2), (2, 1, 3), (19, 21):
             image, axes = np.random.default_rng(0).random(shape, np.float32), range(len(shape))
             for size in 5, 13:
                 assert (mf.median_filter(image, size, axes=axes) == references.median(image, size)).all()
             assert np.allclose(mf.mean_filter(image, 5, axes=axes), references.mean(image, 5))
-            for declaration in FILTERS.values():
+            for declaration in IMAGE_FILTERS.values():
                 declaration.function(image, axes=axes[-2:] if declaration.planar else axes)
         print("done")
     """

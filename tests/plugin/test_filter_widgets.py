@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import FILTERS, NOISES
+from napari_medfilters.core.catalog import IMAGE_FILTERS, NOISES
 from napari_medfilters.plugin.sources import to_world
 from tests.core import references
 from tests.scans import phantom, random_image, sample_path
@@ -37,7 +37,7 @@ def test_from_a_real_ct_to_its_score(viewer, dock, apply):
 
 def test_every_widget_gives_its_functions_default_result(viewer, dock, apply, messages):
     (ct,) = viewer.open_sample("napari-medfilters", "ct")
-    for declaration in FILTERS.values():
+    for declaration in IMAGE_FILTERS.values():
         result = apply(widget := dock(declaration.title), image=ct)
         assert_array_equal(result.data, declaration.function(ct.data), strict=True)
         assert all(control.tooltip for control in widget._form.controls.values())

@@ -46,6 +46,9 @@ FILTERS = _declarations(
     stretch_contrast,
     wavelet_enhance,
 )
+IMAGE_FILTERS = {
+    name: each for name, each in FILTERS.items() if not each.along_series
+}  # One image is enough.
 NOISES = _declarations(
     generators.add_salt_and_pepper,
     generators.add_gaussian_noise,

@@ -13,7 +13,7 @@ from napari.layers import Image, Layer, Shapes
 from numpy.typing import NDArray
 from qtpy.QtCore import QTimer
 
-from ...core.catalog import FILTERS
+from ...core.catalog import FILTERS, IMAGE_FILTERS
 from ...formats.disk import replacing
 from ...recipes.steps import Step
 from .. import figures
@@ -76,9 +76,7 @@ class Compare(DockWidget):
         self.image = self._layer_chooser("image", "The input to all ticked filters.")
         if (original := _unfiltered(self.image.value)) in self.image.choices:
             self.image.value = original
-        titles = [
-            (declaration.title, name) for name, declaration in FILTERS.items() if not declaration.along_series
-        ]
+        titles = [(declaration.title, name) for name, declaration in IMAGE_FILTERS.items()]
         self.filters = Checklist(lambda: titles, columns=2, tooltip="Filters to run, slice by slice.")
         self.filters.value = ["denoise", "median_filter", "perona_malik"]
         self.layers = Checklist(self._comparable, label="Layers", tooltip="Results that you already have.")
