@@ -33,8 +33,9 @@ def test_loads_as_windows_saves(encoding, tmp_path):
 def test_every_step_survives_saving_and_becomes_python(name, rgb, tmp_path):
     step = {"filter": name} | ({next(iter(NOISES[name].options)): 0.5, "rng": 1} if name in NOISES else {})
     mf.Recipe([step]).save(tmp_path / "r.json")
-    recipe, image, namespace = mf.Recipe.load(tmp_path / "r.json"), np.dstack(STACK[:3]) if rgb else STACK, {}
-    exec(as_python(steps_of(recipe), 3, (2, 1), rgb), namespace)
+    recipe, namespace = mf.Recipe.load(tmp_path / "r.json"), {}
+    image = np.stack([np.dstack(STACK[:3]), np.dstack(STACK[1:])]) if rgb else STACK
+    exec(as_python(steps_of(recipe), image.ndim, (2, 1), rgb), namespace)
     assert recipe == mf.Recipe([step])
     assert_array_equal(namespace["process"](image), recipe.apply(image, spacing=(2, 1), rgb=rgb))
 
