@@ -46,9 +46,8 @@ FILTERS = _declarations(
     stretch_contrast,
     wavelet_enhance,
 )
-IMAGE_FILTERS = {
-    name: each for name, each in FILTERS.items() if not each.along_series
-}  # One image is enough.
+# Those for which one image is enough.
+IMAGE_FILTERS = {name: each for name, each in FILTERS.items() if not each.along_series}
 NOISES = _declarations(
     generators.add_salt_and_pepper,
     generators.add_gaussian_noise,

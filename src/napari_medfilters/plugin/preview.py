@@ -20,9 +20,11 @@ Box = tuple[slice, ...]
 
 def preview(source: Source, step: Step, index: tuple[Any, ...], mask: NDArray | None) -> tuple[Source, bool]:
     """The slice at `index`, repeated into the source's shape; and whether Apply would give just that."""
-    box, shown, is_exact = _what_it_sees(source, step, index)
+    is_of_stack = step.options.get("scope") == "stack"
+    by_chunks = is_of_stack or (len(step.options["axes"]) == 3 and works_in_chunks(step))
+    box, shown, is_exact = _what_it_sees(source, step, index, is_of_stack, by_chunks)
     data, whole = source.data[box], [axis for axis, part in enumerate(shown) if part != slice(None)]
-    if whole and (step.options.get("scope") == "stack" or works_in_chunks(step)):
+    if whole and by_chunks:
         # Dask then computes the slice from just the neighbours that it needs.
         chunks = tuple(1 if axis in whole else -1 for axis in range(data.ndim))
         data = data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks, name=False)
@@ -36,7 +38,9 @@ def preview(source: Source, step: Step, index: tuple[Any, ...], mask: NDArray | 
     return replace(result, data=everywhere, history=History(is_aid=True)), is_exact
 
 
-def _what_it_sees(source: Source, step: Step, index: tuple[Any, ...]) -> tuple[Box, Box, bool]:
+def _what_it_sees(
+    source: Source, step: Step, index: tuple[Any, ...], is_of_stack: bool, by_chunks: bool
+) -> tuple[Box, Box, bool]:
     """The part of the source to filter, the slice on screen within that, and whether the part is enough."""
     ndim, box, shown, is_exact = len(source.shape), [], [], True
     spanned = [axis % ndim for axis in step.options["axes"]]
@@ -47,11 +51,7 @@ def _what_it_sees(source: Source, step: Step, index: tuple[Any, ...]) -> tuple[B
             shown.append(at)
             continue
         reach = 0
-        if (
-            axis == series
-            or step.options.get("scope") == "stack"
-            or (axis in spanned and works_in_chunks(step))
-        ):
+        if axis == series or is_of_stack or (axis in spanned and by_chunks):
             reach = length
         elif axis in spanned:
             reach = _SLAB_REACH if series is None else _SERIES_REACH

@@ -23,7 +23,7 @@ from .stages import remove_noise
 
 FEWEST_IMPULSES = 0.0002
 
-MARGIN = 3  # Slices that a slab reads beyond its own.
+_MARGIN = 3  # Slices that a slab reads beyond its own.
 _THINNEST, _THICKEST = 16, 64
 _SLABS = 4  # Between those depths, a volume is cut into this many.
 _SMALL_VOLUME = 1 << 21  # Voxels. Up to here, one slab takes too little memory to matter.
@@ -35,6 +35,10 @@ def cut_slabs(shape: tuple[int, ...]) -> list[slice]:
     thickness = depth if math.prod(shape) <= _SMALL_VOLUME else min(max(depth / _SLABS, _THINNEST), _THICKEST)
     count = max(1, round(depth / thickness))
     return [slice(depth * number // count, depth * (number + 1) // count) for number in range(count)]
+
+
+def with_margin(slab: slice) -> slice:
+    return slice(max(0, slab.start - _MARGIN), slab.stop + _MARGIN)
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Denoising:
         return tuple(dict.fromkeys(steps))
 
     def _filter_slab(self, own: slice) -> list[str]:
-        planes = slice(max(0, own.start - MARGIN), own.stop + MARGIN)
+        planes = with_margin(own)
         raw = self.frame.image[planes]
         values, steps, lowest = self.scale.of(raw), [], self.scale.low
         if self.has_impulses:

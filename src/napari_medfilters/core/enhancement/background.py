@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.runner import Frame
 from ..measure.padding import padding_limit
 from ..noise.blank import blank_areas
 
@@ -32,11 +31,11 @@ class Background(NamedTuple):
         return found
 
 
-def background_of(frame: Frame) -> Background:
+def background_of(whole: NDArray) -> Background:
     """Of the whole slice or volume, because a region may not reach its corners."""
-    if (limit := padding_limit(frame.whole)) is not None:
+    if (limit := padding_limit(whole)) is not None:
         return Background(padding=limit)
-    return Background(value=_noiseless_value(frame.whole))
+    return Background(value=_noiseless_value(whole))
 
 
 def _noiseless_value(image: NDArray) -> float | None:

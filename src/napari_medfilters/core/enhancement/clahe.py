@@ -103,7 +103,7 @@ class _Bins(NamedTuple):
 
 
 def _clahe(clip_limit: float, tiles: tuple[int, ...], window: Limits | None, frame: Frame) -> Report | None:
-    image, background, valid = read_only(frame.image), background_of(frame), frame.valid
+    image, background, valid = read_only(frame.image), background_of(frame.whole), frame.valid
     if background != Background():
         subject = background.counts(image) if valid is None else background.counts(image) & valid
         valid, background = (subject, background) if subject.any() else (valid, Background())

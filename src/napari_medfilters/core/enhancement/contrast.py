@@ -146,7 +146,7 @@ def _stretch(percentiles: Limits | None, window: Limits | None, levels_of: Level
 
 
 def _ends(percentiles: Limits | None, levels_of: LevelsOf, frame: Frame) -> tuple[Limits, Background]:
-    if levels_of is frame_levels and not percentiles and background_of(frame) == Background():
+    if levels_of is frame_levels and not percentiles and background_of(frame.whole) == Background():
         return value_range(frame.image, frame.valid), Background()  # Without counting or sorting.
     with share(0.5):
         levels = levels_of(frame)

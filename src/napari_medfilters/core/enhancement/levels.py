@@ -54,7 +54,7 @@ def has_few_levels(dtype: np.dtype) -> bool:
 
 def frame_levels(frame: Frame) -> Levels:
     values = frame.image.reshape(-1) if frame.valid is None else frame.image[frame.valid]
-    return _levels_of(values).without(background_of(frame))
+    return _levels_of(values).without(background_of(frame.whole))
 
 
 class StackLevels:
@@ -93,7 +93,7 @@ def _gather(image: Image, axes: tuple[int, ...], mask: Image | None) -> Levels:
         counted = np.isfinite(whole) if region is None else np.isfinite(whole) & region
         if not counted.any():
             continue
-        found = background_of(Frame(whole, whole, whole.ndim, None, (), whole))
+        found = background_of(whole)
         paddings.append(found.padding)
         values += [] if found.value is None else [found.value]
         with share(0):

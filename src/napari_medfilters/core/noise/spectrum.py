@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .patches import SIDE, Patches, cosine_basis
 
 WHITE = np.ones((SIDE, SIDE), np.float32)
+MEDIAN_SQUARE = 0.455  # Of a normal variable.
 
 _DOWN, _ACROSS = np.mgrid[:SIDE, :SIDE].reshape(2, -1)
 _RADIUS = np.hypot(_DOWN, _ACROSS)
@@ -131,7 +132,7 @@ def _credible(measured: NDArray, count: float, doubt: float = 1) -> NDArray:
 
 
 def _robust_mean(power: NDArray) -> NDArray:
-    mean = np.sort(power, axis=0)[len(power) // 2] / 0.455  # The median of a squared normal.
+    mean = np.sort(power, axis=0)[len(power) // 2] / MEDIAN_SQUARE
     for _ in range(2):
         mean = np.minimum(power, _CLIP * mean).mean(axis=0) / _CLIPPED_MEAN
     return mean

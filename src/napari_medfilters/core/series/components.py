@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..denoising.slabs import MARGIN, cut_slabs
+from ..denoising.slabs import cut_slabs, with_margin
 from ..denoising.stages import remove_noise
 from ..engine.monitor import share
 from ..engine.threads import parallel_map
@@ -29,7 +29,7 @@ def filter_components(
 
     def filter_one(number: int) -> None:
         for done, own in enumerate(slabs):
-            planes = slice(max(0, own.start - MARGIN), own.stop + MARGIN)
+            planes = with_margin(own)
             values, quick = source[number, planes], bool(variances[number] < _FAINT)
             with share(1 / (len(slabs) - done)):
                 result, _ = remove_noise(

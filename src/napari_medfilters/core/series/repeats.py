@@ -10,7 +10,7 @@ from ..engine.monitor import share
 from ..filters.gaussian import smooth
 from ..noise.limits import Limit
 from ..noise.patches import SIDE, coefficients, corners, cut
-from ..noise.spectrum import WHITE
+from ..noise.spectrum import MEDIAN_SQUARE, WHITE
 from ..noise.survey import evenly_spaced
 from ..noise.variance import LEAST_VARIANCE
 
@@ -21,13 +21,11 @@ _COMPUTED = 0.3  # A component with under this share of the others' variance com
 _ALIKE = 1.2  # Volumes whose noise is within this factor of the usual count as equally noisy.
 # How far the weak components' variances differ, and by how much they may then exceed one volume's model.
 _SLOPES, _CEILINGS = (1.1, 1.35), (3.0, 1.0)
-_DOMINANT = (
-    4  # Unless the first component is this much stronger, the others may be as many different subjects.
-)
+# Unless the first component is this much stronger, the others may be as many different subjects.
+_DOMINANT = 4
 _WIDEST, _NARROWEST = 4.0, 1.5  # The smoothing of the map, in pixels.
 _CHANCE = 6  # Over the number of patches: the variance of a spectrum's logarithm that chance explains.
 _NEARLY_WHITE = 0.01
-_MEDIAN_SQUARE = 0.455  # Of a normal variable.
 
 
 @dataclass(frozen=True)
@@ -112,7 +110,7 @@ def measure_noise(
 
 
 def _spectrum(powers: NDArray, ceiling: NDArray) -> NDArray:
-    spectrum = np.median(powers, axis=0).reshape(SIDE, SIDE) / _MEDIAN_SQUARE
+    spectrum = np.median(powers, axis=0).reshape(SIDE, SIDE) / MEDIAN_SQUARE
     spectrum[0, 0] = (spectrum[0, 1] + spectrum[1, 0]) / 2
     return np.maximum(np.minimum(spectrum, np.maximum(ceiling, 0.1 * spectrum.mean())), 1e-6)
 
