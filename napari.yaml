@@ -88,28 +88,28 @@ contributions:
       python_name: napari_medfilters.plugin.widgets.recipes:Batch
     - id: napari-medfilters.read
       title: Read DICOM, NIfTI or NRRD
-      python_name: napari_medfilters.plugin.files:get_reader
+      python_name: napari_medfilters.plugin.io.files:get_reader
     - id: napari-medfilters.write
       title: Write DICOM, NIfTI or NRRD
-      python_name: napari_medfilters.plugin.files:write_layer
+      python_name: napari_medfilters.plugin.io.files:write_layer
     - id: napari-medfilters.open_files
       title: Open DICOM, NIfTI or NRRD…
-      python_name: napari_medfilters.plugin.opening:open_files
+      python_name: napari_medfilters.plugin.io.opening:open_files
     - id: napari-medfilters.open_folder
       title: Open DICOM folder…
-      python_name: napari_medfilters.plugin.opening:open_folder
+      python_name: napari_medfilters.plugin.io.opening:open_folder
     - id: napari-medfilters.save_as
       title: Save scan as…
       python_name: napari_medfilters.plugin.io.saving:save_selected
     - id: napari-medfilters.sample_ct
       title: Abdomen CT
-      python_name: napari_medfilters.plugin.files:sample_ct
+      python_name: napari_medfilters.plugin.io.files:sample_ct
     - id: napari-medfilters.sample_mr
       title: Shoulder MR
-      python_name: napari_medfilters.plugin.files:sample_mr
+      python_name: napari_medfilters.plugin.io.files:sample_mr
     - id: napari-medfilters.sample_xray
       title: Chest X-ray
-      python_name: napari_medfilters.plugin.files:sample_xray
+      python_name: napari_medfilters.plugin.io.files:sample_xray
 
   widgets:
     - {command: napari-medfilters.denoise, display_name: Auto denoise}

@@ -9,8 +9,8 @@ import numpy as np
 from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
-from napari_medfilters.plugin.drawing import add_region_layer
 from napari_medfilters.plugin.launch import make_viewer
+from napari_medfilters.plugin.layers.drawing import add_region_layer
 from napari_medfilters.plugin.view.internals import PLUGIN, main_window
 
 from .common import SOFT_TISSUE, sample, save_panel

@@ -64,7 +64,7 @@ def test_imports_point_toward_the_core(layer):
     ("code", "unwanted"),
     [
         ("from napari_medfilters import median_filter, denoise, Recipe, read_dicom", TOOLKITS),
-        ("import napari_medfilters.plugin.files", {"numba"}),
+        ("import napari_medfilters.plugin.io.files", {"numba"}),
     ],
 )
 def test_imports_stay_light(code, unwanted):

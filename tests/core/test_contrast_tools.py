@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import napari_medfilters as mf
-from napari_medfilters.core.enhancement import levels
+from napari_medfilters.core.filters.enhancement import levels
 from tests.scans import phantom, random_image, real
 
 TOOLS = mf.equalize_histogram, mf.stretch_contrast, mf.clahe

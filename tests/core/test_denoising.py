@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skimage import restoration
 
 import napari_medfilters as mf
-from napari_medfilters.core.denoising import repair
+from napari_medfilters.core.filters.denoising import repair
 from tests.core import references
 from tests.scans import padded_ct, phantom, real
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 
-from napari_medfilters.core.denoising import cosine, groups, matching, methods, streaks
 from napari_medfilters.core.engine import matrices
 from napari_medfilters.core.engine.lookup import through_curve
+from napari_medfilters.core.filters.denoising import cosine, groups, matching, methods, streaks
 from napari_medfilters.core.noise import spectrum
 from tests.core import references
 from tests.noises import back_projected, white

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 import napari_medfilters as mf
-from napari_medfilters.core.denoising import slabs
+from napari_medfilters.core.filters.denoising import slabs
 from tests.noises import back_projected, blobs, error, gain, magnitude, white
 
 VOLUME = (0, 1, 2)

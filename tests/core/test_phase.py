@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.core.denoising.phase import denoise_phase
+from napari_medfilters.core.filters.denoising.phase import denoise_phase
 from tests.phases import CLEAN, NOISY, phase_error
 from tests.series import gain
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import napari_medfilters as mf
+from napari_medfilters.core.filters.series.pruning import prune
+from napari_medfilters.core.filters.series.repeats import SeriesNoise, measure_noise
 from napari_medfilters.core.noise.spectrum import WHITE
-from napari_medfilters.core.series.pruning import prune
-from napari_medfilters.core.series.repeats import SeriesNoise, measure_noise
 from tests.pairs import FOLDER
 from tests.series import (
     decay_rates,

@@ -14,7 +14,7 @@ from npe2 import plugin_manager
 from qtpy.QtCore import QUrl
 
 import napari_medfilters as mf
-from napari_medfilters.plugin import manual
+from napari_medfilters.plugin.ui import manual
 from napari_medfilters.plugin.view.internals import main_window
 from tests.formats.volumes import values
 
@@ -97,7 +97,7 @@ def test_an_installed_wheel_finds_its_manual(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as content:
         content.extractall(tmp_path / "site")
-    code = "from napari_medfilters.plugin.manual import folder; print(folder())"
+    code = "from napari_medfilters.plugin.ui.manual import folder; print(folder())"
     result = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path / "site", capture_output=True, text=True
     )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import napari_medfilters as mf
-from napari_medfilters.plugin.files import get_reader
+from napari_medfilters.plugin.io.files import get_reader
 from napari_medfilters.plugin.launch import make_viewer
 from tests.dicom.builders import ramp, write_series
 from tests.formats.volumes import assert_same_in_space, in_itk, in_nibabel, oblique, save_nifti

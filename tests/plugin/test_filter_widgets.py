@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
 from napari_medfilters.core.catalog import IMAGE_FILTERS, NOISES
-from napari_medfilters.plugin.sources import to_world
+from napari_medfilters.plugin.layers.sources import to_world
 from tests.core import references
 from tests.scans import phantom, random_image, sample_path
 

@@ -5,8 +5,8 @@ from napari.layers import Image, Labels, Shapes
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.plugin.regions import Region
-from napari_medfilters.plugin.sources import Source
+from napari_medfilters.plugin.layers.regions import Region
+from napari_medfilters.plugin.layers.sources import Source
 from tests.scans import random_image
 
 IMAGE = random_image((60, 70), "i2")

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.plugin.comparison import Entry
-from napari_medfilters.plugin.figures import plot_profile
-from napari_medfilters.plugin.sources import Source
+from napari_medfilters.plugin.compare.comparison import Entry
+from napari_medfilters.plugin.compare.figures import plot_profile
+from napari_medfilters.plugin.layers.sources import Source
 from tests.dicom.builders import write_image, write_series
 from tests.formats.volumes import assert_same_in_space, in_nibabel, in_ours, values
 

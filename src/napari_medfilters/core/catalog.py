@@ -3,23 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-from .denoising.automatic import denoise
-from .denoising.nonlocal_means import nl_means
-from .denoising.repair import repair_impulses
-from .diffusion.filters import catte_diffusion, morphological_diffusion, perona_malik
 from .engine.declare import DECLARED, Declaration
-from .enhancement.clahe import clahe
-from .enhancement.contrast import equalize_histogram, stretch_contrast
-from .enhancement.wavelet import wavelet_enhance
-from .filters.adaptive import adaptive_median
-from .filters.fuzzy import fuzzy_median
-from .filters.gaussian import gaussian_filter
-from .filters.isodata import isodata_median
-from .filters.mean import mean_filter
-from .filters.median import median_filter
-from .filters.morphology import multiscale_morphology
+from .filters.denoising.automatic import denoise
+from .filters.denoising.nonlocal_means import nl_means
+from .filters.denoising.repair import repair_impulses
+from .filters.diffusion.filters import catte_diffusion, morphological_diffusion, perona_malik
+from .filters.enhancement.clahe import clahe
+from .filters.enhancement.contrast import equalize_histogram, stretch_contrast
+from .filters.enhancement.wavelet import wavelet_enhance
+from .filters.series.automatic import denoise_series
+from .filters.windows.adaptive import adaptive_median
+from .filters.windows.fuzzy import fuzzy_median
+from .filters.windows.gaussian import gaussian_filter
+from .filters.windows.isodata import isodata_median
+from .filters.windows.mean import mean_filter
+from .filters.windows.median import median_filter
+from .filters.windows.morphology import multiscale_morphology
 from .noise import generators
-from .series.automatic import denoise_series
 
 
 def _declarations(*functions: Callable[..., Any]) -> dict[str, Declaration]:

@@ -10,9 +10,9 @@ from napari.layers import Image, Labels, Shapes
 from ..core.catalog import FILTERS
 from ..recipes.recipe import Recipe, recipe_from, steps_of
 from ..recipes.steps import Step
-from .history import history_of
-from .regions import Region
-from .sources import Source
+from .layers.history import history_of
+from .layers.regions import Region
+from .layers.sources import Source
 
 
 def filter_layer(

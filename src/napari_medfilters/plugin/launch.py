@@ -12,7 +12,7 @@ import napari_medfilters as mf
 
 from ..formats.archives import on_disk
 from ..formats.errors import FormatError
-from .files import sample_ct
+from .io.files import sample_ct
 
 
 def launch(paths: Sequence[Path]) -> None:
@@ -32,8 +32,8 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     try:
         from napari.qt import get_qapp
 
+        from .io.opening import add_scans, open_if_scans, open_paths
         from .io.tasks import is_busy
-        from .opening import add_scans, open_if_scans, open_paths
         from .view import internals
         from .view.companion import companion_of
     except ImportError as error:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.catalog import FILTERS
-from ..core.denoising.phase import denoise_phase
 from ..core.engine.arrays import is_lazy
 from ..core.engine.monitor import share
+from ..core.filters.denoising.phase import denoise_phase
 from ..formats.errors import warn
 from ..formats.phase import components_of
 from ..formats.scan import SPACE, Scan

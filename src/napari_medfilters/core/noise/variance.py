@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..engine.lookup import through_curve
 from ..engine.monitor import checkpoint, share
 from ..engine.scaling import UnitScale
-from ..filters.gaussian import smooth
+from ..filters.windows.gaussian import smooth
 from .limits import squeeze
 from .model import NoiseModel
 from .spectrum import WHITE

@@ -1,1 +1,1 @@
-"""Opening and saving with a person at the screen: dialogs, progress and Cancel."""
+"""Opening and saving: napari's reader and writer, and our own dialogs."""

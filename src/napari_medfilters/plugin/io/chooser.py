@@ -16,7 +16,7 @@ from qtpy.QtWidgets import (
 )
 
 from ...formats.scan import Scan
-from ..elements import TICK_STYLE, as_tooltip, paragraph
+from ..ui.elements import TICK_STYLE, as_tooltip, paragraph
 from .listing import THUMBNAIL_SIDE, Entry
 
 _COLUMNS = "", "Patient", "Date", "Description", "Size"

@@ -16,8 +16,8 @@ from ...formats.header_listing import Identity, identity_of
 from ...formats.pixels import Loader
 from ...formats.reading import read_found
 from ...formats.scan import Scan
-from ..files import find_scans, fitting_limits, middle_plane
 from ..view.orientation import plane_of, view_of
+from .files import find_scans, fitting_limits, middle_plane
 
 THUMBNAIL_SIDE = 56  # Pixels.
 

@@ -8,8 +8,8 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
 from ...formats.errors import collected_warnings
-from ..elements import paragraph
-from ..jobs import JobBar, Work
+from ..ui.elements import paragraph
+from ..ui.jobs import JobBar, Work
 
 _QUIET_MS = 300  # Work that ends sooner shows no window.
 

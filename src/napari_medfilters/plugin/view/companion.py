@@ -7,9 +7,9 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...formats.scan import Scan
-from ..elements import listen
-from ..files import open_scans
-from ..history import history_of
+from ..io.files import open_scans
+from ..layers.history import history_of
+from ..ui.elements import listen
 from . import internals
 from .judging import PEEK_KEY, Swipe, peek
 from .turning import Letters, show_upright, top_image

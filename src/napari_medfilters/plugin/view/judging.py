@@ -10,7 +10,7 @@ from qtpy.QtGui import QColor, QPainter, QRegion
 from qtpy.QtWidgets import QWidget
 from vispy.visuals.filters import Filter
 
-from ..lineage import lineage_of
+from ..layers.lineage import lineage_of
 from .internals import canvas_widget, image_visuals
 from .turning import top_image
 

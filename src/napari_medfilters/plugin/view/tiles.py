@@ -11,8 +11,8 @@ from napari.layers import Layer
 from numpy.typing import NDArray
 from vispy.scene.visuals import Line
 
-from ..sources import Source
-from ..units import conversion
+from ..layers.sources import Source
+from ..layers.units import conversion
 from .internals import arrange_grid, canvas_widget, grid_scenes
 
 _ON_TOP = 10**5  # vispy's order of drawing.

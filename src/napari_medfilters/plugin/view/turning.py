@@ -6,9 +6,9 @@ from napari.components.overlays import TextOverlay
 from napari.layers import Image
 
 from ...formats.scan import SPACE
-from ..history import history_of
-from ..lineage import lineage_of
-from ..sources import to_world
+from ..layers.history import history_of
+from ..layers.lineage import lineage_of
+from ..layers.sources import to_world
 from .orientation import Directions, View, letters, obliquity, plane_of, view_of
 
 _EDGES = "top_center", "bottom_center", "middle_left", "middle_right"

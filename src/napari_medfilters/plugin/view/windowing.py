@@ -8,8 +8,8 @@ from napari.layers import Image, Labels
 from qtpy.QtCore import QEvent, QObject, QPointF, Qt
 
 from ...recipes.recipe import keeps_units
-from ..history import history_of
-from ..lineage import lineage_of
+from ..layers.history import history_of
+from ..layers.lineage import lineage_of
 from .internals import canvas_widget
 
 Limits = tuple[float, float]

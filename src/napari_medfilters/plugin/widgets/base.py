@@ -11,15 +11,15 @@ from napari.layers import Image, Labels, Layer, Shapes
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
-from ..drawing import add_region_layer
-from ..elements import as_tooltip, button, group, listen, narrow, notifying, paragraph
-from ..history import history_of
+from ..io.opening import foreign_layers, reopen
 from ..io.saving import save_as
-from ..jobs import JobBar
-from ..manual import address_of, show_manual
-from ..opening import foreign_layers, reopen
-from ..regions import Region
-from ..sources import Source
+from ..layers.drawing import add_region_layer
+from ..layers.history import history_of
+from ..layers.regions import Region
+from ..layers.sources import Source
+from ..ui.elements import as_tooltip, button, group, listen, narrow, notifying, paragraph
+from ..ui.jobs import JobBar
+from ..ui.manual import address_of, show_manual
 from ..view.companion import companion_of
 from ..view.internals import main_window, unwrapped
 from ..view.judging import PEEK_KEY

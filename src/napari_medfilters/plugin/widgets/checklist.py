@@ -8,7 +8,7 @@ from magicgui.widgets import Container
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
-from ..elements import TICK_STYLE, as_tooltip
+from ..ui.elements import TICK_STYLE, as_tooltip
 
 _ROW_HEIGHT, _FRAME = 19, 6  # Pixels.
 

@@ -16,13 +16,13 @@ from qtpy.QtCore import QTimer
 from ...core.catalog import FILTERS, IMAGE_FILTERS
 from ...formats.disk import replacing
 from ...recipes.steps import Step
-from .. import figures
-from ..comparison import Comparison, Entry, Request, compare
-from ..elements import button, group, notifying
-from ..history import history_of
-from ..lineage import lineage_of
-from ..regions import LINES, Region, into_image, shown_units
-from ..sources import Source, to_world
+from ..compare import figures
+from ..compare.comparison import Comparison, Entry, Request, compare
+from ..layers.history import history_of
+from ..layers.lineage import lineage_of
+from ..layers.regions import LINES, Region, into_image, shown_units
+from ..layers.sources import Source, to_world
+from ..ui.elements import button, group, notifying
 from ..view.turning import current_view
 from .base import DockWidget
 from .checklist import Checklist

@@ -6,8 +6,8 @@ from dataclasses import replace
 import napari
 from napari.layers import Image, Layer
 
-from ..comparison import Comparison
-from ..sources import Source
+from ..compare.comparison import Comparison
+from ..layers.sources import Source
 from ..view.internals import arrange_grid
 from ..view.tiles import Outlines, lay_out, same_field_of_view
 

@@ -12,8 +12,8 @@ from ...core.catalog import STEPS
 from ...core.engine.declare import Declaration
 from ...core.engine.options import IMAGE_UNITS, Axis, Choice, Flag, Interval, Number, Option
 from ...core.noise.generators import Seed
-from ..elements import group, narrow
-from ..sources import Source
+from ..layers.sources import Source
+from ..ui.elements import group, narrow
 
 _LARGEST = 1e9
 _NOISE_SHARE = 0.03  # Of an image's range: where a value in image units starts.

@@ -15,12 +15,12 @@ from ...core.engine.declare import Declaration
 from ...core.engine.monitor import Monitor, share
 from ...recipes.scans import ACROSS_WRAPS
 from ...recipes.steps import Step
-from ..elements import button, group, narrow, notifying, paragraph
-from ..findings import in_words, number, typical
-from ..jobs import JobBar
-from ..manual import section_on
-from ..preview import preview
-from ..sources import Source
+from ..layers.preview import preview
+from ..layers.sources import Source
+from ..ui.elements import button, group, narrow, notifying, paragraph
+from ..ui.findings import in_words, number, typical
+from ..ui.jobs import JobBar
+from ..ui.manual import section_on
 from ..view.internals import bring_to_front
 from ..view.judging import PEEK_KEY
 from .base import DockWidget

@@ -7,7 +7,7 @@ from magicgui.widgets import Container, LineEdit
 from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
 
 from ...formats.header_listing import Row
-from ..elements import as_tooltip
+from ..ui.elements import as_tooltip
 
 _SEPARATORS = str.maketrans("", "", " ,()")
 

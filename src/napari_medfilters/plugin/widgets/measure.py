@@ -4,13 +4,13 @@ import napari
 from napari.layers import Shapes
 from qtpy.QtCore import QTimer
 
-from ..drawing import number_shapes
-from ..elements import group
-from ..jobs import JobBar
-from ..lineage import lineage_of
-from ..measuring import measure
-from ..scores import Row
-from ..sources import Source
+from ..compare.measuring import measure
+from ..compare.scores import Row
+from ..layers.drawing import number_shapes
+from ..layers.lineage import lineage_of
+from ..layers.sources import Source
+from ..ui.elements import group
+from ..ui.jobs import JobBar
 from ..view.turning import top_image
 from .base import DockWidget
 from .checklist import Checklist

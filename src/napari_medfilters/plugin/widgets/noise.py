@@ -10,10 +10,10 @@ from ...core.catalog import NOISES
 from ...core.engine.monitor import Monitor, share
 from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ..console import repeatable_step
-from ..elements import button, group, narrow, notifying
-from ..findings import NOISE_KINDS, UNSURE, number
-from ..history import History
-from ..sources import Source
+from ..layers.history import History
+from ..layers.sources import Source
+from ..ui.elements import button, group, narrow, notifying
+from ..ui.findings import NOISE_KINDS, UNSURE, number
 from .base import DockWidget
 from .controls import OptionsForm, documentation
 

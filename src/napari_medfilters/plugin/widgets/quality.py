@@ -4,10 +4,10 @@ import napari
 
 from ...core.engine.monitor import share
 from ...core.engine.options import Number
-from ..elements import button, group, notifying
-from ..history import history_of
-from ..scores import Row, against_reference
-from ..sources import Source
+from ..compare.scores import Row, against_reference
+from ..layers.history import history_of
+from ..layers.sources import Source
+from ..ui.elements import button, group, notifying
 from .base import DockWidget
 from .checklist import Checklist
 from .controls import optional_number

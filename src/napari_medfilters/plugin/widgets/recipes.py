@@ -13,9 +13,9 @@ from ...recipes.batch import run_batch
 from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
 from ...recipes.summary import Summary
 from ..console import repeatable_step
-from ..elements import button, group, narrow, notifying, paragraph
-from ..history import history_of
-from ..sources import Source
+from ..layers.history import history_of
+from ..layers.sources import Source
+from ..ui.elements import button, group, narrow, notifying, paragraph
 from .base import DockWidget
 
 _MOST_FAILURES_SHOWN = 5

@@ -9,12 +9,12 @@ from napari.layers import Image
 from qtpy.QtCore import QTimer
 
 from ...formats.header_listing import Row, header_rows
-from ..elements import button, group, narrow, notifying, paragraph
-from ..files import fitting_limits
-from ..history import history_of
-from ..jobs import JobBar
-from ..lineage import lineage_of
-from ..sources import Source
+from ..io.files import fitting_limits
+from ..layers.history import history_of
+from ..layers.lineage import lineage_of
+from ..layers.sources import Source
+from ..ui.elements import button, group, narrow, notifying, paragraph
+from ..ui.jobs import JobBar
 from ..view.orientation import PLANES, view_of
 from ..view.turning import directions_of, shown_plane, turn
 from ..view.windowing import PRESETS, Limits, WindowDrag, level_and_width, limits_of, may_be_ct, share_window

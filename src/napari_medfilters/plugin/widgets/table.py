@@ -14,9 +14,9 @@ from qtpy.QtWidgets import (
 )
 
 from ...formats.tables import save_csv, table_text
-from ..elements import as_tooltip, button, group, notifying
-from ..findings import number
-from ..scores import Row
+from ..compare.scores import Row
+from ..ui.elements import as_tooltip, button, group, notifying
+from ..ui.findings import number
 
 _ROW_HEIGHT, _PADDING, _MOST_ROWS = 22, 10, 14  # The first two in pixels.
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import napari
 
-from ..elements import button, notifying
+from ..ui.elements import button, notifying
 from ..view.windowing import PRESETS, limits_of, may_be_ct, widen_slider
 from .base import DockWidget
 

@@ -1,0 +1,105 @@
+"""Tell impulses from pixels that are truly black or saturated."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.monitor import checkpoint, share
+from ...noise.impulses import Impulse
+from ..windows.gaussian import gaussian_weights, smooth
+
+_ROUNDS = 6
+_HEIGHT_BINS = 10  # Octaves below the full range.
+_SHARE_BINS = 8
+_LINE_BINS = 4
+_LINE_REACH = 4
+
+
+def local_mean(values: NDArray, count: float, ndim: int) -> NDArray:
+    """Over a Gaussian window that holds about `count` pixels."""
+    with share(0.01):
+        return smooth(
+            values.astype(np.float32, copy=False),
+            np.empty(values.shape, np.float32),
+            [_sigma(count, ndim)] * ndim,
+        )
+
+
+def _sigma(count: float, ndim: int) -> float:
+    return max(0.6, count ** (1 / ndim) / (2 * math.sqrt(math.pi)))
+
+
+def trust_map(
+    raw: NDArray, image: NDArray, impulses: tuple[Impulse, ...], ends: NDArray, spared: float, ndim: int
+) -> NDArray:
+    """For each pixel, the probability that its value is its own.
+
+    Impulses fall everywhere alike. So pixels are sorted by their surroundings, and where more are black
+    than pepper explains, the excess is truly black. `image` and the impulses' values `ends` are on the
+    unit scale. `spared` is the share of pixels that no impulse hit.
+    """
+    hits = [impulse.matches(raw) for impulse in impulses]
+    others = ~(hits[0] | hits[1])
+    sure = others | _saturated(hits, others, impulses, spared, ndim)
+    count = 4 / spared
+    own_weight = np.float32(gaussian_weights(_sigma(count, ndim)).max() ** ndim)
+
+    def surroundings(weights: NDArray) -> NDArray:
+        """The mean of the neighbours that `weights` selects, without the pixel itself."""
+        total, weight = (
+            local_mean(part, count, ndim) - own_weight * part for part in (image * weights, weights)
+        )
+        return np.where(weight > 1e-5, total / np.maximum(weight, np.float32(1e-5)), np.float32(0.5))
+
+    ordinary, trust = surroundings(others), sure.astype(np.float32)
+    lines = [_line_strength(hit) for hit in hits]
+    for _ in range(_ROUNDS):
+        expected = surroundings(trust > 0.3)
+        for hit, line, end, impulse in zip(hits, lines, ends, impulses, strict=True):
+            checkpoint()
+            # How far the trusted neighbours are from black, and how much of that the black ones took away.
+            height = abs(expected - end)
+            octave = np.clip(np.frexp(height + np.float32(1e-9))[1] + _HEIGHT_BINS - 1, 0, _HEIGHT_BINS - 1)
+            part = np.minimum(
+                height * _SHARE_BINS / (abs(ordinary - end) + np.float32(1e-6)), _SHARE_BINS - 1
+            )
+            bins = ((octave * _SHARE_BINS + part.astype(np.int32)) * _LINE_BINS + line).ravel()
+            hit_bins = bins[hit.ravel()]
+            sizes, found = (
+                np.bincount(b, minlength=_HEIGHT_BINS * _SHARE_BINS * _LINE_BINS) for b in (bins, hit_bins)
+            )
+            by_chance = impulse.density * sizes
+            excess = np.maximum(found - by_chance - np.sqrt(by_chance) - (impulse.density > 0), 0)
+            # Pepper that falls on a black pixel does no harm, so that pixel counts as true, too.
+            trust[hit] = np.minimum(excess * (1 + impulse.density / spared) / np.maximum(found, 1), 1)[
+                hit_bins
+            ]
+    return trust
+
+
+def _line_strength(hit: NDArray) -> NDArray:
+    """How nearly the neighbours on some line through each pixel are all hits, as on a thin saturated edge."""
+    _, height, width = hit.shape
+    padded = np.pad(hit.view(np.uint8), ((0, 0), (_LINE_REACH,) * 2, (_LINE_REACH,) * 2))
+    most = np.full(hit.shape, 2 * _LINE_REACH - _LINE_BINS + 1, np.uint8)
+    for dy, dx in (0, 1), (1, 0), (1, 1), (1, -1):
+        starts = [
+            (_LINE_REACH + n * dy, _LINE_REACH + n * dx) for n in range(-_LINE_REACH, _LINE_REACH + 1) if n
+        ]
+        np.maximum(most, sum(padded[:, y : y + height, x : x + width] for y, x in starts), out=most)
+    return 2 * _LINE_REACH - most
+
+
+def _saturated(
+    hits: list[NDArray], others: NDArray, impulses: tuple[Impulse, ...], spared: float, ndim: int
+) -> NDArray:
+    """Surely black and surely saturated pixels, from which trust can spread."""
+    # Such a region shows as a lack of other values that chance does not explain...
+    lacking = local_mean(others, 8 / spared, ndim) < 0.1 * spared
+    # ...but dense noise leaves black only a small majority over white, so that takes a wider look.
+    count = 24 / spared**2
+    lead = hits[0].astype(np.float32) - hits[1] - np.float32(impulses[0].density - impulses[1].density)
+    lead = local_mean(lead * lacking, count, ndim)
+    doubt = 3.5 * np.sqrt(local_mean(lacking, count, ndim) * np.float32((1 - spared) / count))
+    return lacking & ((hits[0] & (lead > doubt)) | (hits[1] & (-lead > doubt)))

@@ -1,0 +1,183 @@
+"""Non-local means."""
+
+from functools import partial
+from itertools import product
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.compile import summing_kernel
+from ...engine.declare import declare
+from ...engine.geometry import Axes
+from ...engine.monitor import checkpoint, share
+from ...engine.options import IMAGE_UNITS, Choice, Number, NumberOrMap
+from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.scaling import UnitScale
+from ...engine.simd import decay
+from ...engine.tiles import load_tile, map_bands, scratch_rows
+from ...noise.given import Sigma, given_sigma, split_sigma
+from ...noise.impulses import impulse_pixels
+from ...noise.patches import SIDE
+from ...noise.spectrum import WHITE
+from ...noise.survey import SURROUNDINGS, survey_frame
+from ...noise.variance import local_levels, mean_spectrum, survey_variance
+from .cosine import shrink
+
+DEFAULT_SIZES = {2: (5, 6), 3: (3, 3)}  # Patch size and distance. A volume has far more neighbours.
+_H_SIGMAS = 0.7
+_CENTRE_SHARE = 0.7  # Of the distance between two patches; the rest is their mean squared difference.
+
+
+@declare("Non-local means")
+def nl_means(
+    image: Image,
+    sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
+    *,
+    patch_size: Annotated[int | None, Number(3, 15, "px", odd=True, advanced=True, suggested=5)] = None,
+    patch_distance: Annotated[int | None, Number(1, 30, "px", whole=True, advanced=True, suggested=6)] = None,
+    noise: Annotated[str, Choice(("gaussian", "rician"))] = "gaussian",
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Average each pixel with those whose surroundings look alike. Keeps fine, repeated structure.
+
+    A pixel weighs exp(-d / (0.7 sigma)^2), where d mixes the squared differences of the two pixels and
+    of their patches. These are taken on a pre-filtered copy, so that noise does not decide what is alike.
+
+    Parameters
+    ----------
+    {image}
+    sigma : float or array, optional
+        Standard deviation of the noise; by default estimated for each place. More smooths more.
+    patch_size : int, optional
+        Width of the patches; odd. By default 5, or 3 in 3-D.
+    patch_distance : int, optional
+        How far to look for similar patches. By default 6, or 3 in 3-D.
+    noise : str
+        Rician, for MR magnitude images, also removes the lift that noise gives to dark regions.
+    {axes}
+    {mask}
+
+    {returns}
+
+    References
+    ----------
+    Buades, Coll and Morel 2011, doi:10.5201/ipol.2011.bcm_nlm
+
+    Examples
+    --------
+    >>> noisy = mf.add_gaussian_noise(np.zeros((64, 64)), 10, rng=0)
+    >>> bool(mf.nl_means(noisy).std() < 2)
+    True
+    """
+    number, sigmas = split_sigma(sigma, image)
+    process = partial(_nl_means, number, patch_size, patch_distance, noise == "rician")
+    size, distance = DEFAULT_SIZES[2]
+    reach = (patch_size or size) // 2 + (patch_distance or distance) + SIDE
+    return run(Plan(process, max(reach, SURROUNDINGS) if sigma is None else reach), image, axes, mask, sigmas)
+
+
+def _nl_means(
+    sigma: float | None, size: int | None, distance: int | None, rician: bool, frame: Frame
+) -> Report:
+    size, distance = size or DEFAULT_SIZES[frame.ndim][0], distance or DEFAULT_SIZES[frame.ndim][1]
+    scale = UnitScale(frame.image)
+    image, given = scale.of(frame.image), given_sigma(sigma, frame)
+    if given is None:
+        survey = survey_frame(frame, every_slice=True)
+        sigma, spectrum = survey.sigma, mean_spectrum(survey.models)
+        levels = local_levels(image, impulse_pixels(frame.image, survey.impulses))
+        variance = survey_variance(survey.models, levels, scale)
+    else:
+        sigma, spectrum, variance = given.typical, WHITE, given.variance(scale)
+    if sigma == 0 or scale.span == 0:
+        frame.out[...] = frame.image
+    else:
+        zero = scale.of(min(scale.low, 0))
+        with share(0.3):
+            guide = shrink(image, variance, spectrum)
+        values = (image - zero) ** 2 if rician else image
+        means = weighted_means(values, guide, variance, frame.ndim, size, distance)
+        # The mean of a squared magnitude is the signal's square plus 2 sigma^2.
+        scale.store(zero + np.sqrt(np.maximum(means - 2 * variance, 0)) if rician else means, frame.out)
+    return {"sigma": sigma, "patch_size": size, "patch_distance": distance}
+
+
+def weighted_means(
+    values: NDArray, guide: NDArray, variance: NDArray, ndim: int, size: int, distance: int
+) -> NDArray:
+    """Average `values` by how alike the patches of `guide` are. All are float32."""
+    margin, is_3d = distance + size // 2, ndim == 3
+    radii = (is_3d * margin, margin, margin)
+    patch_factor = np.float32((1 - _CENTRE_SHARE) / _CENTRE_SHARE / size**ndim)
+    steps = range(-distance, distance + 1)
+    out = np.empty_like(values)
+
+    def average_band(z: int, start: int, stop: int) -> None:
+        tile, sources = (load_tile(array, (z, start, stop), radii, np.float32) for array in (guide, values))
+        falloff = np.float32(_CENTRE_SHARE / _H_SIGMAS**2 / np.log(2)) / variance[z, start:stop]
+        sums = np.zeros((2, *falloff.shape), np.float32)
+        scratch = scratch_rows(2, falloff.shape[1] + size - 1)
+        for dz, dy in product(steps if is_3d else [0], steps):
+            checkpoint()
+            _accumulate((0,) * size, tile, sources, falloff, patch_factor, dz, dy, distance, scratch, sums)
+        out[z, start:stop] = sums[0] / sums[1]
+
+    map_bands(average_band, values.shape, cost=50, fewest_rows=32)
+    return out
+
+
+@summing_kernel
+def _accumulate(
+    patch: tuple[int, ...],
+    tile: NDArray,
+    sources: NDArray,
+    falloff: NDArray,
+    patch_factor: float,
+    dz: int,
+    dy: int,
+    distance: int,
+    scratch: NDArray,
+    sums: NDArray,
+) -> None:
+    """Add one row of offsets to the weighted sums and to the weights.
+
+    Offset by offset, patch distances are box sums of one squared difference, and vectorise along rows.
+    A row takes all its offsets in turn, so that what they read stays in the L1 cache.
+    """
+    size, middle = len(patch), len(tile) // 2  # A tuple's length is a constant, so loops over it unroll.
+    radius, (_, height, width) = size // 2, sums.shape
+    depth, margin = min(radius, middle), distance + radius
+    columns, weights = scratch[0, : width + size - 1], scratch[1]
+    for y in range(height):
+        centre, scale, value_sums, weight_sums = (
+            tile[middle, y + margin, margin:],
+            falloff[y],
+            sums[0, y],
+            sums[1, y],
+        )
+        for dx in range(-distance, distance + 1):
+            for z in range(middle - depth, middle + depth + 1):
+                here, there = tile[z, y + distance :], tile[z + dz, y + distance + dy :]
+                left, shifted = (
+                    np.uint64(distance),
+                    np.uint64(distance + dx),
+                )  # Unsigned: no test for wrapping.
+                for x in range(np.uint64(len(columns))):
+                    total = columns[x] if z > middle - depth else np.float32(0)
+                    for k in range(size):
+                        difference = here[k, left + x] - there[k, shifted + x]
+                        total += difference * difference
+                    columns[x] = total
+            other = tile[middle + dz, y + margin + dy, margin + dx :]
+            for x in range(width):
+                total = np.float32(0)
+                for k in range(size):
+                    total += columns[x + k]
+                difference = centre[x] - other[x]
+                weights[x] = decay((patch_factor * total + difference * difference) * scale[x])
+            source = sources[middle + dz, y + margin + dy, margin + dx :]
+            for x in range(width):
+                value_sums[x] += weights[x] * source[x]
+                weight_sums[x] += weights[x]

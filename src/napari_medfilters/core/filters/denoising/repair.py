@@ -1,0 +1,139 @@
+"""Find salt and pepper, and inpaint only those pixels."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.compile import summing_kernel
+from ...engine.declare import declare
+from ...engine.geometry import Axes
+from ...engine.monitor import share
+from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.scaling import UnitScale
+from ...engine.tiles import load_tile, map_bands
+from ...noise.impulses import Impulse, total_density
+from ...noise.survey import frame_impulses
+from .cosine import shrink
+from .holes import local_mean, trust_map
+
+_REACH = 24
+_DENSEST = 0.97  # Beyond this, windows stop growing.
+_TRUSTED = 0.8
+_DOUBTED = 0.3
+_SMOOTH_SHARE = 0.25  # Where the image is grainy rather than edgy, the smooth fill is the better one.
+_REFINING_SIGMAS = np.geomspace(0.05, 0.004, 10)  # Of the image's range.
+
+
+@declare("Repair impulses")
+def repair_impulses(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None) -> Image:
+    """Remove salt and pepper, up to 90 % dense, and leave every other pixel exactly as it is.
+
+    Truly black or saturated regions are told apart from impulses. The holes are filled with the smoothest
+    (biharmonic) surface, which is then sharpened along edges.
+
+    Parameters
+    ----------
+    {image}
+    {axes}
+    {mask}
+
+    {returns}
+
+    Examples
+    --------
+    >>> noisy = mf.add_salt_and_pepper(image, 0.5, rng=0)
+    >>> mf.psnr(image, mf.repair_impulses(noisy)) > mf.psnr(image, mf.adaptive_median(noisy))
+    True
+    """
+    return run(Plan(_repair_impulses, _REACH), image, axes, mask)
+
+
+def _repair_impulses(frame: Frame) -> Report:
+    impulses = frame_impulses(frame)
+    frame.out[...] = frame.image
+    if density := total_density(impulses):
+        scale = UnitScale(frame.image)
+        values, holes = repair(frame.image, frame.ndim, scale, impulses, refine=True)
+        scale.store(values, frame.out)
+        np.copyto(frame.out, frame.image, where=~holes)
+    return {"impulse_density": density}
+
+
+def repair(
+    raw: NDArray, ndim: int, scale: UnitScale, impulses: tuple[Impulse, ...], refine: bool
+) -> tuple[NDArray, NDArray]:
+    """The repaired image on the unit scale, and where it was repaired."""
+    image, spared = scale.of(raw), 1 - min(_DENSEST, total_density(impulses))
+    pepper, salt = impulses
+    ends = scale.of(np.array([pepper.high, salt.low]))
+    trust = trust_map(raw, image, impulses, ends, spared, ndim)
+    holes, known = trust < _TRUSTED, trust >= _TRUSTED
+    guess = image[known].mean() if known.any() else np.float32(0.5)
+    for count in 40 / spared, 3 / spared:  # A narrow mean where it has pixels to go on, else a wide one.
+        weight = np.float32(1e-3 * spared)
+        guess = (local_mean(image * known, count, ndim) + weight * guess) / (
+            local_mean(known, count, ndim) + weight
+        )
+    with share(0.4 if refine else 1):
+        values = _inpaint(np.where(holes, guess, image), holes, ndim, round(12 / spared))
+    smoothest = values.copy()
+    for done, sigma in enumerate(_REFINING_SIGMAS if refine else ()):
+        # Strong coefficients carry edges across a hole; weaker ones are let in by degrees.
+        with share(1 / (len(_REFINING_SIGMAS) - done)):
+            sparse = shrink(values, np.full_like(values, sigma**2))
+        np.copyto(values, np.clip(sparse, 0, 1), where=holes)
+    values += _SMOOTH_SHARE * (smoothest - values)
+    doubt = np.where(trust > _DOUBTED, trust**2, 0)  # There, a value between the two is the least wrong.
+    return values + doubt * (image - values), holes
+
+
+def _inpaint(values: NDArray, holes: NDArray, ndim: int, steps: int) -> NDArray:
+    """Minimise the squared Laplacian over the holes, by Nesterov's descent, which needs no global sums."""
+    ahead, following = values.copy(), np.empty_like(values)
+    radii = (2 * (ndim == 3), 2, 2)
+
+    def descend_band(momentum: float, z: int, start: int, stop: int) -> None:
+        tile, rows = load_tile(ahead, (z, start, stop), radii, np.float32), (z, slice(start, stop))
+        gradient = _laplacian(_laplacian(tile))[0]
+        _descend(tile, gradient, holes[rows], np.float32(momentum), values[rows], following[rows])
+
+    for step in range(steps):
+        with share(1 / (steps - step)):
+            map_bands(partial(descend_band, step / (step + 3)), values.shape, cost=1)
+        ahead, following = following, ahead
+    return values
+
+
+def _laplacian(tile: NDArray) -> NDArray:
+    """Of all but the outermost pixels. A single plane has no neighbours in depth."""
+    edge = int(len(tile) > 1)
+    out = np.empty((len(tile) - 2 * edge, tile.shape[1] - 2, tile.shape[2] - 2), np.float32)
+    _second_differences(tile, edge, out)
+    return out
+
+
+@summing_kernel
+def _second_differences(tile: NDArray, edge: int, out: NDArray) -> None:
+    for z in range(len(out)):
+        for y in range(out.shape[1]):
+            row, up, down = tile[z + edge, y + 1], tile[z + edge, y, 1:], tile[z + edge, y + 2, 1:]
+            front, back = tile[z, y + 1, 1:], tile[z + 2 * edge, y + 1, 1:]
+            for x in range(out.shape[2]):
+                out[z, y, x] = (
+                    row[x] + row[x + 2] + up[x] + down[x] + front[x] + back[x] - np.float32(6) * row[x + 1]
+                )
+
+
+@summing_kernel
+def _descend(
+    tile: NDArray, gradient: NDArray, holes: NDArray, momentum: float, values: NDArray, following: NDArray
+) -> None:
+    middle = tile[len(tile) // 2]
+    rate = np.float32(1 / 144 if len(tile) > 1 else 1 / 64)  # One over the largest eigenvalue.
+    for y in range(len(values)):
+        for x in range(values.shape[1]):
+            moved = min(max(middle[y + 2, x + 2] - rate * gradient[y, x], np.float32(0)), np.float32(1))
+            moved = moved if holes[y, x] else values[y, x]
+            following[y, x] = moved + momentum * (moved - values[y, x])
+            values[y, x] = moved

@@ -1,0 +1,125 @@
+"""Choose K, take steps, and decide when to stop."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.dtypes import float_dtype, store_volume
+from ...engine.monitor import share
+from ...engine.runner import Frame, Report
+from ...engine.threads import parallel_map
+from ...engine.tiles import read_only
+from ...measure.padding import measurable
+from ...measure.ranges import value_range
+from ..denoising.automatic import quick_estimate
+from .contrast import gradient_percentile
+from .step import Stepper
+
+# Given the image, the buffer to fill and one to spare, returns the guide.
+Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
+# Given the input, the spacing and the valid pixels.
+GuideMaker = Callable[[NDArray, Sequence[float], NDArray | None], Guide]
+
+_STEPS_AT_ONCE = 10
+_PILOT_PLANES = 8
+_RSNR_TOLERANCE = 0.01
+_STALLED = 0.002  # A step that brings the squared distance to the pilot down by less is the last.
+
+
+@dataclass(frozen=True)
+class Settings:
+    iterations: int | None
+    kappa: float | None
+    conductance: str
+    stop: str
+    percentile: float
+    time_step: float
+    max_iterations: int
+    spacing: tuple[float, ...]
+
+
+def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> Report:
+    valid = measurable(frame)
+    low, high = value_range(frame.image, valid)
+    automatic = settings.iterations is None and settings.stop == "auto" and low < high
+    with share(0.4 * automatic):
+        pilot = _pilot(frame) if automatic else {}
+    noiseless = automatic and all(np.array_equal(plane, frame.image[z]) for z, plane in pilot.items())
+    kappa, curve = settings.kappa or 0.0, list[float]()
+    if low == high or noiseless or settings.iterations == 0:
+        frame.out[...] = frame.image
+    else:
+        kappa, curve = _iterate(settings, make_guide, frame, valid, (low, high), pilot)
+    return {"kappa": kappa, "iterations": len(curve), "rsnr": tuple(curve), "time_step": settings.time_step}
+
+
+def _iterate(
+    settings: Settings,
+    make_guide: GuideMaker | None,
+    frame: Frame,
+    valid: NDArray | None,
+    limits: tuple[float, float],
+    pilot: dict[int, NDArray],
+) -> tuple[float, list[float]]:
+    """Fill `frame.out`. Returns K and the RSNR of every step."""
+    old = frame.image.astype(float_dtype(frame.image.dtype), copy=False)
+    with share(0.03):
+        guide_of = make_guide(old, settings.spacing, valid) if make_guide else None
+    # Plain diffusion of a slice for a known number of steps can take several per trip through memory.
+    at_once = _STEPS_AT_ONCE if settings.iterations and not guide_of and len(old) == 1 else 1
+    most = settings.iterations or settings.max_iterations
+    rounds = range(0, most, at_once)
+    # The input is never written, and the output serves as one of two buffers: the last, if that is known.
+    buffers = [frame.out, np.empty_like(old)] if old is frame.image else [np.empty_like(old), old]
+    if old is frame.image and len(rounds) % 2 == 0:
+        buffers.reverse()
+    guide = np.empty_like(old) if guide_of else old
+    kappa, closest, curve = settings.kappa or 0.0, math.inf, list[float]()
+    for turn, step in enumerate(rounds):
+        new = buffers[turn % 2]
+        with share(1 / (len(rounds) - turn) if settings.iterations else 0.1):
+            with share(0.7 if guide_of else 0):
+                guide = guide_of(old, guide, new) if guide_of else old
+            if not kappa:
+                kappa = gradient_percentile(guide, frame, valid, settings.spacing, settings.percentile)
+                kappa = kappa or 1e-6 * (limits[1] - limits[0])
+            rational = settings.conductance == "rational"
+            stepper = Stepper(kappa, settings.time_step, settings.spacing, rational, *limits)
+            ratios, distance = stepper.advance(old, guide, new, min(at_once, most - step), valid, pilot)
+        if pilot and distance > closest:
+            break  # The step before was better.
+        old = new
+        curve += ratios
+        finished = distance >= (1 - _STALLED) * closest if pilot else _settled(curve)
+        if finished and not settings.iterations:
+            break
+        closest = distance
+    if old is not frame.out:
+        store_volume(old, frame.out)
+    return kappa, curve
+
+
+def _settled(curve: list[float]) -> bool:
+    """The paper's rule: the RSNR changed by at most 1 % of itself."""
+    if math.isinf(curve[-1]):
+        return True
+    return len(curve) > 1 and abs(curve[-1] - curve[-2]) <= _RSNR_TOLERANCE * abs(curve[-2])
+
+
+def _pilot(frame: Frame) -> dict[int, NDArray]:
+    """A quick estimate of the clean image. The step that comes closest to it is about the best one.
+
+    A few planes stand for a volume, which saves time and a copy of it.
+    """
+    planes = (
+        np.arange(len(frame.image)) if frame.valid is None else np.flatnonzero(frame.valid.any(axis=(1, 2)))
+    )
+    chosen = [int(part[len(part) // 2]) for part in np.array_split(planes, min(len(planes), _PILOT_PLANES))]
+
+    def estimate_plane(z: int) -> NDArray:
+        return read_only(quick_estimate(frame.plane(z))[0])
+
+    return dict(zip(chosen, parallel_map(estimate_plane, chosen), strict=True))

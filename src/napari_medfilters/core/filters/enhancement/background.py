@@ -1,0 +1,67 @@
+"""What contrast tools leave alone: a CT's padding, and the noiseless background of a masked scan."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...measure.padding import padding_limit
+from ...noise.blank import blank_areas
+
+_CORNER = 3  # Pixels.
+_MOST_ROWS = 128  # That are looked at.
+_MOST_TIES = 0.8  # With more pixels in line with their neighbours, the subject is a drawing.
+
+
+class Background(NamedTuple):
+    padding: float = -np.inf  # Values up to here.
+    value: float | None = None
+
+    def counts(self, values: NDArray) -> NDArray:
+        counted = values > np.float64(self.padding)
+        return counted if self.value is None else counted & (values != np.float64(self.value))
+
+    def pixels(self, image: NDArray, low: float, high: float) -> NDArray | None:
+        """Those of a volume whose subject spans these values. None if it has none."""
+        if self == Background():
+            return None
+        found = ~self.counts(image)
+        if self.value is not None and low < self.value < high:  # The subject may have that value too.
+            found &= np.array([blank_areas(plane, self.padding) for plane in image])
+        return found
+
+
+def background_of(whole: NDArray) -> Background:
+    """Of the whole slice or volume, because a region may not reach its corners."""
+    if (limit := padding_limit(whole)) is not None:
+        return Background(padding=limit)
+    return Background(value=_noiseless_value(whole))
+
+
+def _noiseless_value(image: NDArray) -> float | None:
+    """One value that fills at least half of the corners, around a subject that has noise."""
+    if min(image.shape[-2:]) < 4 * _CORNER:
+        return None
+    ends = slice(_CORNER), slice(-_CORNER, None)
+    corners = np.array([image[..., rows, columns] for rows in ends for columns in ends]).reshape(
+        -1, _CORNER**2
+    )
+    flat = corners[(corners == corners[:, :1]).all(axis=1), 0]
+    if 2 * len(flat) < len(corners):
+        return None
+    values, counts = np.unique(flat, return_counts=True)
+    value = values[counts.argmax()]
+    if 2 * counts.max() < len(corners) or not np.isfinite(value):
+        return None
+    rows = image.reshape(-1, image.shape[-1])
+    rows = rows[:: len(rows) // _MOST_ROWS + 1]
+    return float(value) if _is_around_noise(rows, value) else None
+
+
+def _is_around_noise(rows: NDArray, value: float) -> bool:
+    is_subject = (rows != value) & np.isfinite(rows)
+    inside = is_subject[:, :-2] & is_subject[:, 1:-1] & is_subject[:, 2:]
+    left, middle, right = (
+        part[inside].astype(np.float64) for part in (rows[:, :-2], rows[:, 1:-1], rows[:, 2:])
+    )
+    return bool(np.count_nonzero(middle - left == right - middle) < _MOST_TIES * len(middle))

@@ -1,0 +1,1 @@
+"""Filters that make each pixel from a window around it."""

@@ -1,0 +1,148 @@
+"""Multi-scale morphology: a weighted sum of close-then-open at several disk sizes."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.compile import kernel
+from ...engine.declare import declare
+from ...engine.dtypes import float_dtype, store_volume
+from ...engine.geometry import Axes, Spacing, relative_spacing
+from ...engine.monitor import share
+from ...engine.networks import Statistic
+from ...engine.options import Number
+from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.simd import map_network, network_band
+from ...engine.tiles import map_bands
+from ...measure.padding import measurable
+from .footprints import footprint_offsets
+
+Scales = Annotated[int, Number(1, 5, whole=True)]
+SCALES_DOCS = """
+    scales : int
+        How many disks to use. They are 3, 5, 7, ... pixels wide."""
+
+_OPEN: tuple[Statistic, ...] = ("min", "max")
+_CLOSE_THEN_OPEN: tuple[Statistic, ...] = ("max", "min", "min", "max")
+
+
+@declare("Multi-scale morphology", scales=SCALES_DOCS)
+def multiscale_morphology(
+    image: Image,
+    scales: Scales = 3,
+    *,
+    spacing: Spacing = None,
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Remove bright and dark specks, by closing and then opening with disks of several sizes.
+
+    The results are summed. A disk's weight is its share of the places where it fits: the pixels that
+    opening with it leaves unchanged.
+
+    Parameters
+    ----------
+    {image}
+    {scales}
+    {spacing}
+    {axes}
+    {mask}
+
+    {returns}
+
+    References
+    ----------
+    Wu and Chen 2008, doi:10.3778/j.issn.1002-8331.2008.23.066
+
+    Examples
+    --------
+    >>> int(mf.multiscale_morphology(np.pad([[99]], 5, constant_values=5)).max())
+    5
+    """
+    process = partial(_multiscale_morphology, scales, relative_spacing(spacing, axes, image))
+    return run(Plan(process, len(_CLOSE_THEN_OPEN) * scales), image, axes, mask)
+
+
+def _multiscale_morphology(scales: int, spacing: Sequence[float], frame: Frame) -> Report:
+    image = frame.image.astype(float_dtype(frame.image.dtype), copy=False)
+    with share(0.3):
+        morphology = Morphology(scales, image, spacing, measurable(frame))
+    store_volume(morphology(image, np.empty_like(image), np.empty_like(image)), frame.out)
+    return {"weights": morphology.weights}
+
+
+class Morphology:
+    """The filter with its weights fixed on one image, to be applied to that and later ones."""
+
+    def __init__(self, scales: int, image: NDArray, spacing: Sequence[float], valid: NDArray | None) -> None:
+        steps = (np.inf, *spacing)[-3:]
+        self._disks = []
+        for radius in range(1, scales + 1):
+            radii = tuple(int(np.sqrt(radius**2 + 0.5) / step) for step in steps)
+            self._disks.append((radii, footprint_offsets("disk", radii, (1, *spacing)[-3:])))
+        fits = []
+        opened, self._scratch = np.empty_like(image), np.empty_like(image) if len(image) > 1 else None
+        for scale in range(scales):
+            with share(1 / (scales - scale)):
+                self._chain(_OPEN, scale, image, opened, opened)
+            fits.append(np.count_nonzero(opened == image if valid is None else (opened == image) & valid))
+        self.weights = tuple(count / sum(fits) for count in fits) if any(fits) else (1 / scales,) * scales
+
+    def __call__(self, image: NDArray, out: NDArray, spare: NDArray) -> NDArray:
+        """`spare` is overwritten; a diffusion lends its idle buffer, which saves a copy of the volume."""
+        total = 0.0
+        for scale, weight in enumerate(self.weights):
+            total += weight
+            with share(1 / (len(self.weights) - scale)):
+                self._chain(
+                    _CLOSE_THEN_OPEN, scale, image, out, spare, weight / total if scale and total else 1
+                )
+        return out
+
+    def _chain(
+        self,
+        steps: Sequence[Statistic],
+        scale: int,
+        image: NDArray,
+        out: NDArray,
+        spare: NDArray,
+        blend: float = 1,
+    ) -> None:
+        """Apply the steps in turn, and move `out` this fraction of the way to the result."""
+        radii, offsets = self._disks[scale]
+        cost = 0.3 + len(offsets) / 100
+        if self._scratch is not None:  # In a volume, a band's margin would be larger than the band.
+            for number, statistic in enumerate(steps[:-1]):
+                with share(1 / (len(steps) - number)):
+                    map_network(
+                        statistic, offsets, image, spare if number % 2 else self._scratch, radii, cost
+                    )
+                image = spare if number % 2 else self._scratch
+            steps = steps[-1:]
+
+        def chain_band(z: int, start: int, stop: int) -> None:
+            """All steps on one band, which then never leaves the cache."""
+            source, top = image, 0
+            for left, statistic in zip(reversed(range(len(steps))), steps, strict=True):
+                first, last = max(0, start - left * radii[1]), min(image.shape[1], stop + left * radii[1])
+                direct = left == 0 and blend == 1
+                result = (
+                    out[z, start:stop] if direct else np.empty((last - first, image.shape[2]), image.dtype)
+                )
+                network_band(statistic, offsets, source, (z, first - top), radii, result)
+                source, top = result[None], first
+            if blend != 1:
+                _blend(result, out.dtype.type(blend), out[z, start:stop])
+
+        map_bands(chain_band, image.shape, cost * len(steps), fewest_rows=40)
+
+
+@kernel
+def _blend(values: NDArray, fraction: float, out: NDArray) -> None:
+    """A running mean rather than a sum, so that a constant stays exactly constant."""
+    for y in range(len(out)):
+        for x in range(out.shape[1]):
+            out[y, x] += fraction * (values[y, x] - out[y, x])

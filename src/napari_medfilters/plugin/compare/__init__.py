@@ -1,0 +1,1 @@
+"""Results beside each other: scores, measurements and figures."""

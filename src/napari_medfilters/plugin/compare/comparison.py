@@ -1,0 +1,127 @@
+"""Run several filters on one image, and gather what Compare shows of them."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...core.engine.compile import compiler
+from ...core.engine.monitor import share
+from ...recipes.recipe import keeps_units
+from ...recipes.steps import Step
+from ..layers.history import History
+from ..layers.regions import Region
+from ..layers.sources import Source
+from .scores import Row, against_reference, without_reference
+
+_WARM_UP_SIDE = 96
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The input, a filter's result, or an existing layer."""
+
+    title: str
+    image: Source
+    row: Row
+    same_units: bool
+    removed: Source | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    entries: list[Entry]  # The input first, then the filters, then the existing layers.
+    masks: tuple[NDArray | None, NDArray | None]  # Of the region and the background.
+
+    def with_removed(self, shown: bool) -> "Comparison":
+        plain = [replace(entry, removed=None) for entry in self.entries]
+        return replace(self, entries=_with_removed(plain) if shown else plain)
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    steps: Sequence[Step]
+    others: Sequence[Source]
+    reference: Source | None
+    region: Region
+    background: Region
+    axes: tuple[int, ...]
+    with_removed: bool
+
+
+def compare(request: Request) -> Comparison:
+    source, reference = request.source.loaded(), request.reference and request.reference.loaded()
+    region, background = (drawn.mask(source) for drawn in (request.region, request.background))
+    candidates: list[Any] = [source, *request.steps, *request.others]
+    entries = []
+    for done, candidate in enumerate(candidates):
+        with share(1 / (len(candidates) - done)):
+            if isinstance(candidate, Step):
+                with share(0.8):
+                    image, seconds = _timed(source, candidate)
+                title = candidate.summary()
+            else:
+                image, seconds = candidate.loaded(), None
+                title = image.name.removesuffix(f" of {source.name}") if done else "Input"
+            if reference:
+                scores = against_reference(reference, image, request.axes, region)
+            else:
+                scores = without_reference(image, request.axes, region, background)
+        first, *rest = scores.items()
+        row = {"Result": title, first[0]: first[1], "Time (ms)": seconds and 1000 * seconds, **dict(rest)}
+        same_units = keeps_units(image.history.steps) == keeps_units(source.history.steps)
+        entries.append(Entry(title, image, row, same_units))
+    return Comparison(entries, (region, background)).with_removed(request.with_removed)
+
+
+def _timed(source: Source, step: Step) -> tuple[Source, float]:
+    """Loading and compiling kernels is left out of the time."""
+    axes, ndim = step.options["axes"], len(source.shape)
+    corner = tuple(
+        slice(n // 2, n // 2 + (_WARM_UP_SIDE if axis - ndim in axes else 1))
+        for axis, n in enumerate(source.shape)
+    )
+    with share(0):
+        step.apply(source.data[corner], source.spacing, source.rgb)
+    for _ in range(2):
+        compiled, start = compiler.started, time.perf_counter()
+        result = source.result([step])
+        if compiler.started == compiled:
+            break
+    return result, time.perf_counter() - start
+
+
+def _with_removed(entries: list[Entry]) -> list[Entry]:
+    """Input minus result, all on one scale around zero."""
+    source = entries[0].image
+    parts = {
+        number: grey(np.subtract(source.data, entry.image.data, dtype=np.float32), source.rgb)
+        for number, entry in enumerate(entries)
+        if number and entry.same_units
+    }
+    samples = [part.reshape(-1)[:: 1 + part.size // 100_000] for part in parts.values()]
+    sizes = abs(np.concatenate([[0], *samples]))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    limits = (-(top := float(np.percentile(sizes, 98)) if sizes.size else 1.0), top)
+    display = source.display | {"rgb": False, "colormap": "coolwarm", "gamma": 1}
+    for number, part in parts.items():
+        name = f"Removed by {entries[number].title}"
+        shown: dict[str, Any] = {
+            "display": display,
+            "limits": limits,
+            "slider": limits,
+            "history": History(is_aid=True),
+        }
+        entries[number] = replace(
+            entries[number],
+            removed=replace(source.in_other_units(), data=part, name=name, rgb=False, **shown),
+        )
+    return entries
+
+
+def grey(data: NDArray, rgb: bool) -> NDArray:
+    return data[..., :3].mean(axis=-1) if rgb else data

@@ -1,0 +1,42 @@
+"""The values inside each drawn shape."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...core.engine.monitor import checkpoint
+from ..layers.regions import Region, into_image, outline_pixels
+from ..layers.sources import Source
+from ..layers.units import is_length
+from .comparison import grey
+from .scores import Row
+
+
+def measure(region: Region, images: Sequence[tuple[Source, Sequence[int]]]) -> list[Row]:
+    """A row for each shape and image. Its point on screen stands in for axes that a shape lacks."""
+    rows = []
+    for number, outline in enumerate(region.outlines, 1):
+        for image, point in images:
+            checkpoint()
+            rows.append({"Shape": number, "Layer": image.name} | _measure(outline, region, image, point))
+    return rows
+
+
+def _measure(outline: Any, region: Region, image: Source, point: Sequence[int]) -> Row:
+    to_image = into_image(region.to_world, region.units, image)
+    points = outline @ to_image[:-1, :-1].T + to_image[:-1, -1]
+    before = len(image.shape) - points.shape[1]
+    row: Row = dict.fromkeys(["Mean", "SD", "Min", "Max"])
+    if (covered := outline_pixels(points, image.shape[before:])) is None:
+        return row
+    index, inside = (*point[:before], *covered[0]), covered[1]
+    values = grey(np.asarray(image.data[index]), image.rgb)[inside].astype(np.float64)
+    if (values := values[np.isfinite(values)]).size:
+        statistics = values.mean(), values.std(), values.min(), values.max()
+        row = dict(zip(row, map(float, statistics), strict=True))
+    plane = [axis for axis, at in enumerate(index) if isinstance(at, slice)]
+    count = int(inside.sum())
+    if all(is_length(image.axis_units[axis]) for axis in plane):
+        return row | {"Area (mm²)": count * image.spacing[plane[0]] * image.spacing[plane[1]]}
+    return row | {"Area (px)": count}

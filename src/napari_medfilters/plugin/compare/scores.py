@@ -1,0 +1,56 @@
+"""The rows of the quality tables."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ...core.engine.monitor import share
+from ...core.measure.metrics import check_data_range, mse, psnr, snr
+from ...core.measure.regions import cnr, region_statistics
+from ...core.measure.similarity import ssim
+from ...core.noise.estimate import estimate_noise
+from ..layers.sources import Source
+
+Row = dict[str, Any]
+
+_SSIM_SIDE = 11
+
+
+def against_reference(
+    reference: Source,
+    image: Source,
+    axes: tuple[int, ...],
+    mask: NDArray | None,
+    data_range: float | None = None,
+) -> Row:
+    if image.data.shape != reference.data.shape:
+        raise ValueError(
+            f"{image.name} has shape {image.data.shape}, "
+            f"but the reference {reference.name} has {reference.data.shape}"
+        )
+    pair, where = (reference.data, image.loaded().data), reference.where(axes, mask)
+    data_range = check_data_range(data_range, reference.data, identical=False)
+    with share(0.5):
+        row: Row = {
+            "PSNR (dB)": psnr(*pair, data_range=data_range, mask=where["mask"]),
+            "SSIM": None,
+            "SNR (dB)": snr(*pair, mask=where["mask"]),
+            "MSE": mse(*pair, mask=where["mask"]),
+            "Data range": data_range,
+        }
+    if min(reference.shape[axis] for axis in axes) >= _SSIM_SIDE:
+        row["SSIM"] = ssim(*pair, data_range=data_range, **where)
+    return row
+
+
+def without_reference(
+    image: Source, axes: tuple[int, ...], region: NDArray | None, background: NDArray | None
+) -> Row:
+    row: Row = {"Noise sigma": estimate_noise(image.data, **image.where(axes, None)).sigma}
+    if region is not None:
+        inside = image.where(axes, region)["mask"]
+        statistics = region_statistics(image.data, inside)
+        row |= {"Region SNR": statistics.snr, "Region mean": statistics.mean, "Region SD": statistics.std}
+        if background is not None:
+            row["CNR"] = cnr(image.data, inside, image.where(axes, background)["mask"])
+    return row

@@ -1,0 +1,1 @@
+"""Layers as the work needs them: snapshots, regions, units, and what each was made from."""

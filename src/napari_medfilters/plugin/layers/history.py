@@ -1,0 +1,25 @@
+"""What a layer remembers of where it came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # The reader imports this module, and must not wait for Numba.
+    from ...formats.scan import Scan
+    from ...recipes.steps import Step
+
+KEY = "medfilters"
+
+
+@dataclass(frozen=True)
+class History:
+    scan: "Scan | None" = None
+    steps: "tuple[Step, ...]" = ()
+    is_aid: bool = False  # A preview or a removed part: shown, but never offered as an input.
+    # The scale and translation of labels as opened. While those stay, their file's geometry holds.
+    opened_at: tuple[tuple[float, ...], ...] = ()
+
+
+def history_of(metadata: Mapping[str, Any]) -> History:
+    history = metadata.get(KEY)
+    return history if isinstance(history, History) else History()

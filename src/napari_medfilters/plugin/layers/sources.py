@@ -1,0 +1,260 @@
+"""A snapshot of an image layer, from which results are made and placed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import napari
+import numpy as np
+from napari.layers import Image, Layer
+from numpy.typing import NDArray
+
+from ...core.engine.arrays import as_array, is_lazy, unmasked
+from ...core.engine.monitor import share
+from ...formats.errors import warn
+from ...formats.phase import is_phase, magnitude_among
+from ...recipes.recipe import keeps_units
+from ...recipes.scans import ACROSS_WRAPS, apply_to_phase, series_axis_of, smooths_across_wraps
+from ...recipes.steps import Step
+from ..io.files import fitting_limits, open_scans
+from .history import KEY, History, history_of
+from .lineage import Lineage, lineage_from, record
+from .units import conversion, in_millimetres
+
+_PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+_NOT_DEPTH = ("t", "time", "c", "channel", "echo")
+_FEWEST_SLICES = 4
+_DISPLAY = (
+    "rgb",
+    "colormap",
+    "gamma",
+    "opacity",
+    "blending",
+    "interpolation2d",
+    "interpolation3d",
+    "rendering",
+)
+
+
+def finest_data(layer: Layer) -> Any:
+    """As a NumPy or dask array. `np.asarray` of a multiscale layer would be its coarsest level."""
+    data = layer.data[0] if layer.multiscale else layer.data
+    if isinstance(data, np.ndarray) or is_lazy(data) or hasattr(data, "dims"):  # The last is an xarray.
+        return unmasked(as_array(data))
+    return da.from_array(data, name=False)
+
+
+def to_world(layer: Layer) -> NDArray:
+    """The layer's whole transform into its own units, as a homogeneous matrix."""
+    matrix, origin = np.eye(layer.ndim + 1), np.array(layer.data_to_world(np.zeros(layer.ndim)))
+    matrix[:-1, :-1] = np.transpose([layer.data_to_world(unit) - origin for unit in np.eye(layer.ndim)])
+    matrix[:-1, -1] = origin
+    return matrix
+
+
+@dataclass(frozen=True)
+class Source:
+    """Taken on the main thread. A job needs nothing else, so the layer may be renamed or deleted."""
+
+    data: Any
+    name: str
+    rgb: bool
+    history: History
+    to_world: NDArray
+    placement: dict[str, Any]
+    display: dict[str, Any]
+    limits: tuple[float, float]
+    slider: tuple[float, float]
+    lineage: Lineage  # That of a layer made from this.
+    magnitude: Any = None  # For a phase image, the data of its magnitude.
+
+    @classmethod
+    def of(cls, layer: Image) -> "Source":
+        placement = {name: np.array(getattr(layer, name)).tolist() for name in _PLACEMENT[:4]}
+        placement |= {name: tuple(map(str, getattr(layer, name))) for name in _PLACEMENT[4:]}
+        return cls(
+            finest_data(layer),
+            layer.name,
+            layer.rgb,
+            history_of(layer.metadata),
+            to_world(layer),
+            placement | {"affine": layer.affine.affine_matrix.copy()},
+            {name: getattr(layer, name) for name in _DISPLAY},
+            tuple(layer.contrast_limits),
+            tuple(layer.contrast_limits_range),
+            lineage_from(layer),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Without the colour axis."""
+        return self.data.shape[: self.data.ndim - self.rgb]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """In millimetres, along the axes whose units are lengths."""
+        in_mm = np.diag(in_millimetres([1.0] * len(self.shape), self.axis_units)) @ self.to_world[:-1, :-1]
+        return tuple(float(f"{step:.10g}") for step in np.linalg.norm(in_mm, axis=0))
+
+    @property
+    def axis_units(self) -> tuple[str, ...]:
+        return self.placement["units"]
+
+    @property
+    def units(self) -> str:
+        return self.history.scan.units if self.history.scan and keeps_units(self.history.steps) else ""
+
+    @property
+    def window(self) -> tuple[float, float] | None:
+        """Its file's, while that applies."""
+        return self.history.scan.window if self.history.scan and keeps_units(self.history.steps) else None
+
+    @property
+    def slice_distance(self) -> float | None:
+        """From one slice to the next, in pixels. None if the axis before the slices' own is no depth."""
+        if len(self.shape) < 3 or self.shape[-3] < _FEWEST_SLICES:
+            return None
+        label = self.placement["axis_labels"][-3].lower()
+        if label in _NOT_DEPTH or (self.history.scan and label != "z"):
+            return None
+        return max(self.spacing[-3:]) / min(self.spacing[-3:])
+
+    @property
+    def series_axis(self) -> int | None:
+        """Without labels, the first of three axes is more likely depth."""
+        labels = self.placement["axis_labels"]
+        is_unnamed = len(labels) == 3 and self.history.scan is None and labels[0].lower() not in _NOT_DEPTH
+        return None if is_unnamed else series_axis_of(labels)
+
+    @property
+    def is_phase(self) -> bool:
+        return (
+            self.history.scan is not None and is_phase(self.history.scan) and keeps_units(self.history.steps)
+        )
+
+    def among(self, viewer: napari.Viewer) -> "Source":
+        """With its magnitude, if it is a phase image and that is open."""
+        scan = self.history.scan
+        if scan is None or not self.is_phase or self.data.shape != scan._shape:
+            return self
+        magnitude = magnitude_among(scan, open_scans(viewer))
+        return self if magnitude is None else replace(self, magnitude=magnitude.data)
+
+    def filtered(self, step: Step, data: Any, mask: NDArray | None, box: Any = ...) -> Any:
+        """`data` and `mask` are this `box` of the image."""
+        if not self.is_phase:
+            return step.apply(data, self.spacing, self.rgb, mask)
+        return apply_to_phase(
+            step, data, None if self.magnitude is None else self.magnitude[box], self.spacing, mask
+        )
+
+    def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
+        """The displayed plane, or that and the next axis, counted from the end."""
+        order = [axis - viewer.dims.ndim for axis in viewer.dims.order]
+        order = [axis for axis in order if -axis <= len(self.shape)]
+        if count == 3 and min(order[-2:]) >= -3:  # Whichever way a volume is turned, never across time.
+            return (-3, -2, -1)
+        return tuple(sorted(order[-count:]))
+
+    def shown_point(self, viewer: napari.Viewer) -> tuple[int, ...]:
+        """The voxel that the sliders point at, or the nearest."""
+        if viewer.dims.ndim < len(self.shape):
+            raise ValueError(f"{self.name} is no longer open.")
+        as_shown = conversion(self.axis_units, viewer.layers.units, len(self.shape)) @ self.to_world
+        point = np.linalg.solve(as_shown, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
+        return tuple(np.clip(np.rint(point), 0, np.subtract(self.shape, 1)).astype(int).tolist())
+
+    def shown_index(self, viewer: napari.Viewer) -> tuple[Any, ...]:
+        """What selects the slice on screen: a number or a full slice for each axis."""
+        point, plane = self.shown_point(viewer), self.shown_axes(viewer)
+        return tuple(slice(None) if axis in plane else point[axis] for axis in range(-len(self.shape), 0))
+
+    def where(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
+        """`axes` and `mask` as the array functions take them, which count a colour axis."""
+        with_colour = mask[..., None] if self.rgb and mask is not None else mask
+        return {"axes": tuple(axis - self.rgb for axis in axes), "mask": with_colour}
+
+    def loaded(self) -> "Source":
+        return replace(self, data=np.asarray(self.data))
+
+    def needs_loading(self, step: Step) -> bool:
+        """Whether a lazy result would join chunks, and so redo far more than a slice at every move."""
+        if not is_lazy(self.data):
+            return False
+        if step.declaration.along_series:
+            return True
+        axes = step.arguments(self.data.ndim, None, self.rgb).get("axes", ())
+        joined = [axis for axis in axes if self.data.numblocks[axis] > 1]
+        by_plane = sorted(axes) == [-2 - self.rgb, -1 - self.rgb]
+        return bool(joined) and not by_plane and not works_in_chunks(step)
+
+    def result(self, steps: Sequence[Step], mask: NDArray | None = None) -> "Source":
+        """Run the steps. This is the slow part, and is safe on any thread."""
+        data = self.loaded().data if any(map(self.needs_loading, steps)) else self.data
+        if not is_lazy(data) and data.dtype.kind == "f" and not np.isfinite(data).any():
+            raise ValueError(f"{self.name} has no finite pixel to filter")
+        for done, step in enumerate(steps):
+            so_far = replace(self, history=History(self.history.scan, (*self.history.steps, *steps[:done])))
+            if so_far.is_phase and smooths_across_wraps(step):
+                warn(ACROSS_WRAPS.format(step.declaration.title))
+            with share(1 / (len(steps) - done)):
+                data = so_far.filtered(step, data, mask)
+        title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
+        # Lists cut names short, so the news goes first.
+        return self.holding(data, steps, f"{title} of {self.name}")
+
+    def holding(self, data: Any, steps: Sequence[Step], name: str) -> "Source":
+        """Another image in this one's place, shown like it unless that would show nothing useful."""
+        limits, slider = self.limits, self.slider
+        last = steps[-1]
+        if last.declaration.unit_range:
+            limits = slider = (0.0, 1.0)
+        elif not keeps_units(steps) and not last.used_region:
+            slider = fitting_limits(data, self.rgb)
+            limits = last.options.get("window") or slider
+        elif is_lazy(data) and self.history.scan is None:
+            # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
+            fitting = fitting_limits(data, self.rgb)
+            if min(limits[1], fitting[1]) - max(limits[0], fitting[0]) < 0.05 * (limits[1] - limits[0]):
+                limits = slider = fitting
+        history = History(self.history.scan, (*self.history.steps, *steps))
+        made = replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
+        return made if keeps_units(steps) else made.in_other_units()
+
+    def in_other_units(self) -> "Source":
+        """So that it does not share its source's window."""
+        return replace(self, lineage=Lineage(self.lineage.parent))
+
+    def add_to(self, viewer: napari.Viewer) -> Image:
+        layer = Image(
+            self.data,
+            name=self.name,
+            contrast_limits=self.limits,
+            metadata={KEY: self.history},
+            **self.placement,
+            **self.display,
+        )
+        self._set_limits(layer)
+        record(layer, self.lineage)
+        viewer.add_layer(layer)
+        return layer
+
+    def show_in(self, layer: Image) -> None:
+        """Reuse a layer of the same placement, which is quicker than adding one, and does not flicker."""
+        layer.data, layer.name, layer.metadata[KEY] = self.data, self.name, self.history
+        record(layer, self.lineage)
+        self._set_limits(layer)
+        layer.visible = True
+
+    def _set_limits(self, layer: Image) -> None:
+        layer.contrast_limits_range = min(self.slider[0], self.limits[0]), max(self.slider[1], self.limits[1])
+        layer.contrast_limits = self.limits
+
+
+def works_in_chunks(step: Step) -> bool:
+    """Whether the step gives exact results on parts of a volume. Its lazy form tells, without any work."""
+    if step.declaration.along_series:
+        return False
+    probe, count = da.zeros((512,) * 3, np.uint8, chunks=256), len(step.options.get("axes", (-2, -1)))
+    return replace(step, options={**step.options, "axes": (0, 1, 2)[-count:]}).apply(probe).numblocks[-1] > 1

@@ -1,0 +1,1 @@
+"""What docks and dialogs share: small parts, jobs, wording and the manual."""
