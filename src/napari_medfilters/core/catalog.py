@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .engine.declare import DECLARED, Declaration
+from .engine.declare import DECLARED, Declaration, declaration_of
 from .filters.denoising.automatic import denoise
 from .filters.denoising.nonlocal_means import nl_means
 from .filters.denoising.repair import repair_impulses
@@ -23,7 +23,7 @@ from .noise import generators
 
 
 def _declarations(*functions: Callable[..., Any]) -> dict[str, Declaration]:
-    return {function.__name__: DECLARED[function.__name__] for function in functions}
+    return {function.__name__: declaration_of(function) for function in functions}
 
 
 FILTERS = _declarations(
@@ -57,4 +57,5 @@ NOISES = _declarations(
     generators.add_mixed_noise,
 )
 STEPS = DECLARED
+COMPARED_FIRST = _declarations(denoise, median_filter, perona_malik)  # One of each family.
 FOR_SERIES = {"denoise": FILTERS["denoise_series"]}  # What does better on an image that repeats.

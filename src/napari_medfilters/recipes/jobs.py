@@ -25,8 +25,9 @@ from ..formats.reading import find_all, read_found
 from ..formats.scan import Scan
 from ..formats.slabs import Compute, compute, computing_with
 from ..formats.writing import write
+from .chain import keeps_units
 from .inputs import Item, is_damage
-from .recipe import Recipe, describe, keeps_units, steps_of
+from .recipe import Recipe, describe, steps_of
 from .scans import apply_to_scan
 from .summary import Outcome
 

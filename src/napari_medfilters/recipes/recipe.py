@@ -2,15 +2,14 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..core.engine.arrays import as_array
-from ..core.engine.monitor import share
-from ..core.engine.runner import Image
+from ..core.engine.frames import Image
 from ..formats.disk import replacing
+from .chain import RecipeError, apply_steps
 from .steps import Step
 
 VERSION = 1
@@ -22,10 +21,6 @@ _SLIPS = {
     ("```",): "remove the lines of backticks around it",
     ("True", "False", "None"): "write true, false and null in lower case, not as in Python",
 }
-
-
-class RecipeError(ValueError):
-    """A recipe that cannot be used. The message names the step and the cause."""
 
 
 class Recipe:
@@ -72,27 +67,13 @@ class Recipe:
 
     def apply(self, image: Image, *, spacing: Sequence[float] | None = None, rgb: bool = False) -> Image:
         """Run the steps. `spacing` is that of the last axes; with `rgb`, a colour axis follows them."""
-        image = as_array(image)
-        for done, step in enumerate(self._steps):
-            with share(1 / (len(self._steps) - done)), naming_step(done + 1, step):
-                image = step.apply(image, spacing, rgb)
-        return image
+        return apply_steps(self._steps, as_array(image), spacing, rgb=rgb)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recipe) and self._steps == other._steps
 
     def __repr__(self) -> str:
         return f"Recipe({self.steps!r})"
-
-
-@contextmanager
-def naming_step(number: int, step: Step) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        if type(error) is not ValueError:
-            raise
-        raise RecipeError(f"step {number} ({step.name}): {error}") from None
 
 
 def steps_of(recipe: Recipe) -> tuple[Step, ...]:
@@ -107,10 +88,6 @@ def recipe_from(steps: Sequence[Step]) -> Recipe:
 
 def describe(steps: Sequence[Step]) -> str:
     return ", then ".join(step.summary() for step in steps)
-
-
-def keeps_units(steps: Sequence[Step]) -> bool:
-    return all(step.declaration.keeps_units for step in steps)
 
 
 def as_python(steps: Sequence[Step], ndim: int, spacing: Sequence[float] | None, rgb: bool) -> str:

@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.catalog import FILTERS
-from ..core.engine.arrays import is_lazy
 from ..core.engine.monitor import share
-from ..core.filters.denoising.phase import denoise_phase
 from ..formats.errors import warn
 from ..formats.phase import components_of
 from ..formats.scan import SPACE, Scan
-from ..formats.slabs import compute
-from .recipe import Recipe, keeps_units, naming_step, recipe_from, steps_of
+from .chain import Phase, apply_steps, wrap_warnings
+from .recipe import Recipe, recipe_from, steps_of
 from .steps import Step
-
-ACROSS_WRAPS = "This is a phase image, and {} smooths across its wraps. Auto denoise keeps them sharp."
 
 _NO_REPEATS = (*SPACE, "component", "channel", "c")
 
@@ -28,35 +23,23 @@ def series_axis_of(labels: Sequence[str]) -> int | None:
     return next((axis for axis, label in enumerate(labels[:-2]) if label.lower() not in _NO_REPEATS), None)
 
 
-def smooths_across_wraps(step: Step) -> bool:
-    return step.name in FILTERS and step.declaration.keeps_units and not step.declaration.takes_complex
-
-
-def apply_to_phase(
-    step: Step, phase: Any, magnitude: Any, spacing: Sequence[float] | None, mask: NDArray | None = None
-) -> Any:
-    """Through its complex form, if the step takes one. `magnitude` may be None."""
-    if not step.declaration.takes_complex:
-        return step.apply(phase, spacing, mask=mask)
-    if magnitude is None and step.options.get("sigma"):
-        raise ValueError(
-            "for a phase image, sigma is that of its magnitude, which is not there; leave it automatic"
-        )
-    with share(0.05):
-        phase, magnitude = (compute([array])[0] if is_lazy(array) else array for array in (phase, magnitude))
-    return denoise_phase(lambda signal: step.apply(signal, spacing, mask=mask), phase, magnitude)
-
-
 def apply_to_scan(recipe: Recipe, data: Any, scan: Scan, magnitude: Any) -> Any:
     """`magnitude` is for a scan that is all phase, and may be None."""
     recipe, components = _along_its_series(recipe, scan), components_of(scan)
     steps, are_phase = steps_of(recipe), components == "phase"
-    for step in filter(smooths_across_wraps, steps) if are_phase.any() else ():
-        warn(ACROSS_WRAPS.format(step.declaration.title))
+    if are_phase.any():
+        for message in wrap_warnings(step.declaration for step in steps):
+            warn(message)
     if not (are_phase.any() and any(step.declaration.takes_complex for step in steps)):
-        return recipe.apply(data, spacing=scan.spacing, rgb=scan.rgb)
+        return apply_steps(steps, data, scan.spacing, rgb=scan.rgb)
     if are_phase.all():
-        return _all_to_phase(steps, data, magnitude, scan.spacing)
+        return apply_steps(steps, data, scan.spacing, phase=Phase(magnitude))
+    return _apply_to_mixed(steps, data, scan, components)
+
+
+def _apply_to_mixed(steps: Sequence[Step], data: Any, scan: Scan, components: NDArray) -> Any:
+    """Each phase volume goes with the magnitude of its echo."""
+    are_phase = components == "phase"
     axis = next(axis for axis in range(are_phase.ndim) if (are_phase != are_phase.take([0], axis)).any())
     line = tuple(slice(None) if other == axis else 0 for other in range(are_phase.ndim))
     phases, others = np.flatnonzero(are_phase[line]), np.flatnonzero(~are_phase[line])
@@ -64,21 +47,9 @@ def apply_to_scan(recipe: Recipe, data: Any, scan: Scan, magnitude: Any) -> Any:
     partners = [np.flatnonzero((components[line] == "magnitude") & (echoes == echoes[at])) for at in phases]
     magnitude = np.take(data, [found[0] for found in partners], axis) if all(map(len, partners)) else None
     with share(0.3):
-        plain = recipe.apply(np.take(data, others, axis), spacing=scan.spacing)
-    turned = _all_to_phase(steps, np.take(data, phases, axis), magnitude, scan.spacing)
+        plain = apply_steps(steps, np.take(data, others, axis), scan.spacing)
+    turned = apply_steps(steps, np.take(data, phases, axis), scan.spacing, phase=Phase(magnitude))
     return np.take(np.concatenate([plain, turned], axis), np.argsort(np.r_[others, phases]), axis)
-
-
-def _all_to_phase(steps: Sequence[Step], data: Any, magnitude: Any, spacing: Sequence[float]) -> Any:
-    for done, step in enumerate(steps):
-        with share(1 / (len(steps) - done)), naming_step(done + 1, step):
-            is_still_phase = keeps_units(steps[:done])
-            data = (
-                apply_to_phase(step, data, magnitude, spacing)
-                if is_still_phase
-                else step.apply(data, spacing)
-            )
-    return data
 
 
 def _along_its_series(recipe: Recipe, scan: Scan) -> Recipe:

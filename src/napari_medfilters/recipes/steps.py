@@ -11,9 +11,9 @@ import numpy as np
 from ..core.catalog import STEPS
 from ..core.engine.colour import without_alpha
 from ..core.engine.declare import Declaration
+from ..core.engine.frames import Image
 from ..core.engine.geometry import check_axes
-from ..core.engine.options import NumberOrMap, is_map, is_sequence
-from ..core.engine.runner import Image
+from ..core.engine.options import Choice, Interval, NumberOrMap, is_map, is_sequence
 
 _NOT_OPTIONS = ("image", "mask", "rgb")
 _MOST_AXES = 16
@@ -62,16 +62,35 @@ class Step:
     def declaration(self) -> Declaration:
         return STEPS[self.name]
 
+    @property
+    def reads_stack(self) -> bool:
+        """Whether each slice's result depends on all others."""
+        return any(
+            isinstance(option, Choice)
+            and option.reads_stack_at
+            and self.options.get(name) == option.reads_stack_at
+            for name, option in self.declaration.options.items()
+        )
+
+    @property
+    def result_range(self) -> tuple[float, float] | None:
+        """Where the values that it changes end up, if an option says so."""
+        for name, option in self.declaration.options.items():
+            if isinstance(option, Interval) and option.bounds_result:
+                return self.options.get(name)
+        return None
+
     def arguments(self, ndim: int, spacing: Sequence[float] | None, rgb: bool) -> dict[str, Any]:
         """The keywords for an image of `ndim` axes, colour included, whose last axes have `spacing`."""
-        arguments, ndim = dict(self.options), ndim - rgb
+        colour_axes = 1 if rgb else 0
+        arguments, ndim = dict(self.options), ndim - colour_axes
         if "axes" not in self.declaration.parameters:
             return arguments
         axes = [
             axis - ndim
             for axis in check_axes(arguments.get("axes", self.declaration.parameters["axes"].default), ndim)
         ]
-        arguments["axes"] = tuple(axis - rgb for axis in axes)
+        arguments["axes"] = tuple(axis - colour_axes for axis in axes)
         if rgb and "rgb" in self.declaration.parameters:
             arguments["rgb"] = True
         if rgb and arguments.get("series_axis", 0) < 0:

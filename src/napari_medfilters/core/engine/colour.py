@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .arrays import as_image, is_lazy
 from .dtypes import convert
+from .frames import Image
 from .geometry import check_axes, check_mask
-from .runner import Image
 
 RGB_DOCS = """
     rgb : bool, optional

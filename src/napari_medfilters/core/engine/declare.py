@@ -3,13 +3,13 @@
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from .arrays import as_array, is_masked, unmasked
 from .masked import masked_like
-from .options import Option
+from .options import Option, is_sequence
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -37,16 +37,21 @@ _SHARED_DOCS = {
 
 @dataclass(frozen=True)
 class Declaration:
+    """A function's traits. Callers ask these, and never its name."""
+
     function: Callable[..., Any]
     title: str
     parameters: Mapping[str, inspect.Parameter]
     options: Mapping[str, Option]
-    planar: bool  # Defined in 2-D only.
-    keeps_units: bool
-    thin_slices: float  # A widget starts in 3-D if slices are at most this many pixels apart; 0 for never.
-    draft: Mapping[str, Any]  # Options for a quicker result, which a preview shows first.
-    unit_range: bool  # Its result is float32, from 0 to 1.
-    takes_complex: bool
+    denoises: bool = False  # So what it removes should look like noise.
+    local: bool = False  # It takes no automatic values, so any block with a margin gives the same result.
+    planar: bool = False  # Defined in 2-D only.
+    takes_complex: bool = False
+    keeps_units: bool = True
+    unit_range: bool = False  # Its result is float32, from 0 to 1.
+    thin_slices: float = 0  # A widget starts in 3-D if slices are at most this many pixels apart.
+    draft: Mapping[str, Any] = field(default_factory=dict)  # Options for a quicker first preview.
+    detector: Callable[..., Any] | None = None  # A declared function that marks the pixels that this changes.
 
     @property
     def name(self) -> str:
@@ -62,6 +67,8 @@ class Declaration:
         return {name: option.recommended for name, option in self.options.items() if option.recommended}
 
     def check(self, name: str, value: Any) -> Any:
+        if self.planar and name == "axes" and is_sequence(value) and len(value) == 3:
+            raise ValueError(f"this method is defined only in 2-D, so axes must name two axes, got {value!r}")
         if name not in self.options or (value is None and self.parameters[name].default is None):
             return value
         return self.options[name].check(name, value)
@@ -70,18 +77,14 @@ class Declaration:
 DECLARED: dict[str, Declaration] = {}
 
 
+def declaration_of(function: Callable[..., Any]) -> Declaration:
+    return DECLARED[function.__name__]
+
+
 def declare(
-    title: str,
-    *,
-    planar: bool = False,
-    keeps_units: bool = True,
-    thin_slices: float = 0,
-    draft: Mapping[str, Any] | None = None,
-    unit_range: bool = False,
-    takes_complex: bool = False,
-    **docs: str,
+    title: str, *, docs: Mapping[str, str] | None = None, **traits: Any
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Register a function, and check its `Annotated` options on every call.
+    """Register a function with the `traits` of a `Declaration`. Every call checks its `Annotated` options.
 
     A docstring line such as ``{mask}`` is replaced by shared text, from here or from `docs`.
     """
@@ -107,23 +110,12 @@ def declare(
                 return function(*args, **kwargs)
             image = as_array(image)  # Once, for it may have to be read.
             result = function(unmasked(image), *values[1:], **keywords)
-            return masked_like(result, image, not unit_range) if is_masked(image) else result
+            return masked_like(result, image, not declaration.unit_range) if is_masked(image) else result
 
         checked.__doc__ = inspect.cleandoc(function.__doc__ or "")
-        for key, text in (_SHARED_DOCS | docs).items():
+        for key, text in {**_SHARED_DOCS, **(docs or {})}.items():
             checked.__doc__ = checked.__doc__.replace(f"{{{key}}}", textwrap.dedent(text).strip())
-        declaration = Declaration(
-            checked,
-            title,
-            parameters,
-            options,
-            planar,
-            keeps_units,
-            thin_slices,
-            draft or {},
-            unit_range,
-            takes_complex,
-        )
+        declaration = Declaration(checked, title, parameters, options, **traits)
         DECLARED[function.__name__] = declaration
         return checked
 

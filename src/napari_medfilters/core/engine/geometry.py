@@ -16,7 +16,7 @@ Spacing = Sequence[float] | None
 _DISTANCE = Number(above_low=True)
 
 
-def check_axes(axes: Any, ndim: int, planar: bool = False) -> tuple[int, ...]:
+def check_axes(axes: Any, ndim: int) -> tuple[int, ...]:
     """The axes, counted from 0."""
     if ndim < 2:
         raise ValueError(f"image must have at least 2 dimensions, got {ndim}")
@@ -24,8 +24,6 @@ def check_axes(axes: Any, ndim: int, planar: bool = False) -> tuple[int, ...]:
         numbers = [operator.index(axis) for axis in axes]
     except TypeError:
         raise TypeError(f"axes must be two or three whole numbers, got {axes!r}") from None
-    if planar and len(numbers) == 3:
-        raise ValueError(f"this method is defined only in 2-D, so axes must name two axes, got {axes!r}")
     checked = tuple(axis % ndim for axis in numbers if -ndim <= axis < ndim)
     if len(numbers) not in (2, 3) or len(set(checked)) != len(numbers):
         raise ValueError(f"axes must be two or three different axes of a {ndim}-D image, got {axes!r}")

@@ -7,18 +7,21 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from .runner import Plan, run_block
+from .blocks import run_block
+from .frames import Plan
 from .threads import single_threaded
 
 # A missing pixel in a window's corner takes its stand-in from up to sqrt(3) reaches further out.
 _FLOAT_OVERLAP = 3
 
 
-def run_lazily(plan: Plan, image: da.Array, axes: tuple[int, ...], mask: Any, companion: Any) -> da.Array:
+def run_lazily(
+    plan: Plan, image: da.Array, axes: tuple[int, ...], mask: Any, companion: Any, is_local: bool
+) -> da.Array:
     if any(np.isnan(image.shape)):
         raise ValueError("image must have known chunk sizes; call its compute_chunk_sizes() first")
     overlap = plan.reach * (_FLOAT_OVERLAP if image.dtype.kind == "f" else 1)
-    whole = [axis for axis in axes if not plan.local or overlap >= image.shape[axis]]
+    whole = [axis for axis in axes if not is_local or overlap >= image.shape[axis]]
     if any(image.numblocks[axis] > 1 for axis in whole):
         # Joining blocks one way must not make them huge the other way.
         image = image.rechunk({axis: -1 if axis in whole else "auto" for axis in range(image.ndim)})

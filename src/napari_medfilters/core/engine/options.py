@@ -100,6 +100,7 @@ class Interval(Option):
     """A pair (low, high)."""
 
     end: Number = Number(-math.inf, unit=IMAGE_UNITS)
+    bounds_result: bool = False  # The values that were changed lie within it, so it is where to look.
 
     def check(self, name: str, value: Any) -> tuple[float, float]:
         if not is_sequence(value) or len(value) != 2:
@@ -113,6 +114,7 @@ class Interval(Option):
 @dataclass(frozen=True)
 class Choice(Option):
     choices: Sequence[str]
+    reads_stack_at: str | None = None  # With this choice, each slice's result depends on all others.
 
     def check(self, name: str, value: Any) -> str:
         if not isinstance(value, str) or value not in self.choices:

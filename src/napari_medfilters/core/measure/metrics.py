@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import as_image
+from ..engine.frames import Image
 from ..engine.geometry import check_mask
 from ..engine.options import Number
-from ..engine.runner import Image
 from ..engine.threads import parallel_map
 from .ranges import default_range
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.runner import Frame
+from ..engine.frames import Frame
 
 _GRID = 48  # Padding is a fifth of a slice, so a coarse grid finds it.
 _AIR_HU = -1100  # No real Hounsfield value is lower, noise included.

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import is_lazy
+from ..engine.frames import Image
 from ..engine.monitor import share
-from ..engine.runner import Image
 from ..engine.tiles import map_bands
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.arrays import as_image
+from ..engine.frames import Image
 from ..engine.geometry import check_mask
-from ..engine.runner import Image
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from ..engine.compile import summing_kernel
 from ..engine.dtypes import kernel_dtype
+from ..engine.frames import Image
 from ..engine.geometry import Axes, check_axes, check_mask
-from ..engine.runner import Image
 from ..engine.threads import parallel_map
 from ..engine.tiles import read_only
 from .metrics import check_data_range, check_pair

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..engine.arrays import as_image
 from ..engine.dtypes import kernel_dtype
+from ..engine.frames import Frame, Image, Plan
 from ..engine.geometry import Axes, bounding_box, check_axes, check_mask
-from ..engine.runner import Frame, Image, Plan, run
+from ..engine.runner import run
 from ..engine.scaling import UnitScale
 from ..measure.padding import padding_limit
 from .blank import blank_areas

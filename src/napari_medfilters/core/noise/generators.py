@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from ..engine.arrays import as_image
 from ..engine.declare import declare
 from ..engine.dtypes import store
+from ..engine.frames import Frame, Image, Plan
 from ..engine.options import IMAGE_UNITS, Interval, Number, Option
-from ..engine.runner import Frame, Image, Plan, run
+from ..engine.runner import run
 from ..engine.threads import parallel_map
 from ..measure.ranges import default_range
 
@@ -30,16 +31,16 @@ Rng = Annotated[int | Generator | None, Seed(label="Seed", unset="Random")]
 ValueRange = Annotated[tuple[float, float] | None, Interval(advanced=True)]
 Sigma = Annotated[float, Number(unit=IMAGE_UNITS, suggested=20)]
 
-_declare = partial(
-    declare,
-    shared="""
+_DOCS = {
+    "shared": """
     rng : int or Generator, optional
         The same seed gives the same noise.
     value_range : (float, float), optional
         Black and white. By default 0..255 for uint8, else the image's own range.
     mask : array of bool, optional
         Where to add noise.""",
-)
+}
+_declare = partial(declare, docs=_DOCS)
 
 
 @_declare("Salt and pepper")

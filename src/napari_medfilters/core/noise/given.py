@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import as_image
+from ..engine.frames import Frame, Image
 from ..engine.geometry import check_shape
 from ..engine.options import is_map
-from ..engine.runner import Frame, Image
 from ..engine.scaling import UnitScale
 from .variance import LEAST_VARIANCE
 

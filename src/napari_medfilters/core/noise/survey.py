@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.frames import Frame
 from ..engine.monitor import share
-from ..engine.runner import Frame
 from ..engine.threads import parallel_map
 from .blocks import BLOCK_PIXELS
 from .impulses import MOST_BLOCKS, Impulse, find_impulses, total_density

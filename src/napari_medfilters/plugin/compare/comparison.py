@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...core.engine.compile import compiler
 from ...core.engine.monitor import share
-from ...recipes.recipe import keeps_units
+from ...recipes.chain import keeps_units
 from ...recipes.steps import Step
 from ..layers.history import History
 from ..layers.regions import Region

@@ -6,9 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ...formats.dicom import split_components
 from ...formats.disk import as_paths
 from ...formats.errors import collected_warnings
@@ -18,8 +15,9 @@ from ...formats.pixels import Loader
 from ...formats.reading import find_all, read_found
 from ...formats.scan import Scan
 from ...formats.writing import write
-from ..layers.history import KEY, History, history_of
+from ..layers.history import KEY, History, history_of, open_scans
 from ..layers.labels import lay_on, layer_scale
+from ..layers.limits import fitting_limits
 from ..layers.units import units_of
 from .patterns import pattern_for, projection_of
 
@@ -67,16 +65,6 @@ def as_layers(scans: Sequence[Scan], others: Sequence[Scan]) -> list[LayerData]:
     return [_image_data(part, visible) for part, visible in reversed(parts)] + labels
 
 
-def open_scans(viewer: Any = None) -> list[Scan]:
-    """Those of the viewer's images, the visible and upper ones first. By default, of the current viewer."""
-    import napari
-
-    viewer = viewer or napari.current_viewer()
-    layers = [layer for layer in (viewer.layers if viewer else []) if isinstance(layer, napari.layers.Image)]
-    scans = (history_of(layer.metadata).scan for layer in sorted(layers, key=lambda layer: layer.visible))
-    return [scan for scan in scans if scan is not None][::-1]
-
-
 def _settings(scan: Scan) -> dict[str, Any]:
     return {
         "name": scan.name,
@@ -103,20 +91,6 @@ def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
     return as_labels(scan.data), _settings(scan) | placement | {"metadata": {KEY: history}}, "labels"
 
 
-def middle_plane(data: Any, rgb: bool, first_of: int = 0) -> NDArray:
-    """Along this many leading axes, the first is taken instead."""
-    leading = data.shape[: -2 - rgb]
-    return np.asarray(data[tuple(0 if axis < first_of else size // 2 for axis, size in enumerate(leading))])
-
-
-def fitting_limits(data: Any, rgb: bool) -> tuple[float, float]:
-    """Contrast limits from the middle slice, so that a lazy stack is not read whole."""
-    values = middle_plane(data, rgb).astype(np.float64)
-    values = values[np.isfinite(values)]
-    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
-    return low, high if high > low else low + max(1.0, abs(low))
-
-
 def write_layer(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
     try:
         with _notifying():
@@ -126,7 +100,8 @@ def write_layer(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
 
 
 def write_like(path: str, data: Any, settings: dict[str, Any], others: Sequence[Scan]) -> list[Path]:
-    from ...recipes.recipe import describe, keeps_units
+    from ...recipes.chain import keeps_units
+    from ...recipes.recipe import describe
 
     history = history_of(settings.get("metadata", {}))
     if history.is_aid:

@@ -16,8 +16,9 @@ from ...formats.header_listing import Identity, identity_of
 from ...formats.pixels import Loader
 from ...formats.reading import read_found
 from ...formats.scan import Scan
+from ..layers.limits import fitting_limits, middle_plane
 from ..view.orientation import plane_of, view_of
-from .files import find_scans, fitting_limits, middle_plane
+from .files import find_scans
 
 THUMBNAIL_SIDE = 56  # Pixels.
 

@@ -13,13 +13,15 @@ from qtpy.QtWidgets import QFileDialog
 from ...core.engine.monitor import share
 from ...formats.finding import holds_scans
 from ...formats.scan import SPACE, Scan
+from ..layers.history import open_scans
+from ..layers.limits import fitting_limits
 from ..layers.units import conversion
 from ..view.companion import companion_of
 from ..view.internals import main_window, unwrapped
 from ..view.windowing import widen_slider
 from . import listing
 from .chooser import SeriesChooser
-from .files import LayerData, as_layers, fitting_limits, open_scans
+from .files import LayerData, as_layers
 from .tasks import Task
 
 _LISTING_SHARE = 0.3  # Of the progress.

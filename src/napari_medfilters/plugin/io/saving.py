@@ -15,9 +15,9 @@ from qtpy.QtWidgets import QFileDialog
 from ...formats.archives import on_disk
 from ...formats.catalog import FORMATS, format_of, output_name, stem_of
 from ...formats.scan import Scan
-from ..layers.history import History, history_of
+from ..layers.history import History, history_of, open_scans
 from ..view.internals import main_window, unwrapped
-from .files import open_scans, write_like
+from .files import write_like
 from .tasks import Task
 
 _LONGEST_STEM = 100

@@ -23,3 +23,13 @@ class History:
 def history_of(metadata: Mapping[str, Any]) -> History:
     history = metadata.get(KEY)
     return history if isinstance(history, History) else History()
+
+
+def open_scans(viewer: Any = None) -> "list[Scan]":
+    """Those of the viewer's images, the visible and upper ones first. By default, of the current viewer."""
+    import napari
+
+    viewer = viewer or napari.current_viewer()
+    layers = [layer for layer in (viewer.layers if viewer else []) if isinstance(layer, napari.layers.Image)]
+    scans = (history_of(layer.metadata).scan for layer in sorted(layers, key=lambda layer: layer.visible))
+    return [scan for scan in scans if scan is not None][::-1]

@@ -1,5 +1,6 @@
 """Filter only the slice on screen."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import is_lazy
 from ...recipes.steps import Step
 from .history import History
-from .sources import Source, works_in_chunks
+from .sources import Source
 
 _SLAB_REACH = 4  # Slices on each side, for filters that would need the whole volume.
 _SERIES_REACH = 2  # Fewer, as each is filtered in every volume.
@@ -20,17 +21,20 @@ Box = tuple[slice, ...]
 
 def preview(source: Source, step: Step, index: tuple[Any, ...], mask: NDArray | None) -> tuple[Source, bool]:
     """The slice at `index`, repeated into the source's shape; and whether Apply would give just that."""
-    is_of_stack = step.options.get("scope") == "stack"
-    by_chunks = is_of_stack or (len(step.options["axes"]) == 3 and works_in_chunks(step))
-    box, shown, is_exact = _what_it_sees(source, step, index, is_of_stack, by_chunks)
-    data, whole = source.data[box], [axis for axis, part in enumerate(shown) if part != slice(None)]
+    in_exact_slab = len(step.options["axes"]) == 3 and step.declaration.local
+    by_chunks = step.reads_stack or in_exact_slab
+    box, shown, is_exact = slab_for([step], source.shape, index, by_chunks)
+    part, whole = source.part(box), [axis for axis, at in enumerate(shown) if at != slice(None)]
     if whole and by_chunks:
         # Dask then computes the slice from just the neighbours that it needs.
-        chunks = tuple(1 if axis in whole else -1 for axis in range(data.ndim))
-        data = data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks, name=False)
+        chunks = tuple(1 if axis in whole else -1 for axis in range(part.data.ndim))
+        data = (
+            part.data.rechunk(chunks) if is_lazy(part.data) else da.from_array(part.data, chunks, name=False)
+        )
+        part = replace(part, data=data)
     else:
-        data = np.asarray(data)
-    plane = source.filtered(step, data, None if mask is None else mask[box], box)[shown]
+        part = part.loaded()
+    plane = part.filtered([step], None if mask is None else mask[box])[shown]
     plane = plane.compute(scheduler="synchronous") if is_lazy(plane) else plane
     result = source.holding(plane, [step], f"Preview of {step.declaration.title}")
     # A broadcast view costs no memory, and lets the layer share its source's transform.
@@ -38,23 +42,28 @@ def preview(source: Source, step: Step, index: tuple[Any, ...], mask: NDArray | 
     return replace(result, data=everywhere, history=History(is_aid=True)), is_exact
 
 
-def _what_it_sees(
-    source: Source, step: Step, index: tuple[Any, ...], is_of_stack: bool, by_chunks: bool
+def slab_for(
+    steps: Sequence[Step], shape: tuple[int, ...], index: tuple[Any, ...], by_chunks: bool = False
 ) -> tuple[Box, Box, bool]:
-    """The part of the source to filter, the slice on screen within that, and whether the part is enough."""
-    ndim, box, shown, is_exact = len(source.shape), [], [], True
-    spanned = [axis % ndim for axis in step.options["axes"]]
-    series = step.options["series_axis"] % ndim if step.declaration.along_series else None
-    for axis, (at, length) in enumerate(zip(index, source.shape, strict=True)):
+    """The part of an image to filter, the slice on screen within that, and whether the part is enough.
+
+    If dask is to pick what it needs `by_chunks`, the part is all that could matter.
+    """
+    ndim, box, shown, is_exact = len(shape), [], [], True
+    spanned = {axis % ndim for step in steps for axis in step.options.get("axes", ())}
+    if any(step.reads_stack for step in steps):
+        spanned = set(range(ndim))
+    series = {step.options["series_axis"] % ndim for step in steps if step.declaration.along_series}
+    for axis, (at, length) in enumerate(zip(index, shape, strict=True)):
         if isinstance(at, slice):
             box.append(at)
             shown.append(at)
             continue
         reach = 0
-        if axis == series or is_of_stack or (axis in spanned and by_chunks):
+        if axis in series or (axis in spanned and by_chunks):
             reach = length
         elif axis in spanned:
-            reach = _SLAB_REACH if series is None else _SERIES_REACH
+            reach = _SERIES_REACH if series else _SLAB_REACH
             is_exact &= at - reach <= 0 and at + reach + 1 >= length
         start = max(0, at - reach)
         box.append(slice(start, at + reach + 1))

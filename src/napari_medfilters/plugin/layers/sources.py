@@ -11,14 +11,13 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, is_lazy, unmasked
-from ...core.engine.monitor import share
 from ...formats.errors import warn
 from ...formats.phase import is_phase, magnitude_among
-from ...recipes.recipe import keeps_units
-from ...recipes.scans import ACROSS_WRAPS, apply_to_phase, series_axis_of, smooths_across_wraps
+from ...recipes.chain import Phase, apply_steps, keeps_units, wrap_warnings
+from ...recipes.scans import series_axis_of
 from ...recipes.steps import Step
-from ..io.files import fitting_limits, open_scans
-from .history import KEY, History, history_of
+from .history import KEY, History, history_of, open_scans
+from .limits import fitting_limits
 from .lineage import Lineage, lineage_from, record
 from .units import conversion, in_millimetres
 
@@ -89,7 +88,7 @@ class Source:
     @property
     def shape(self) -> tuple[int, ...]:
         """Without the colour axis."""
-        return self.data.shape[: self.data.ndim - self.rgb]
+        return self.data.shape[:-1] if self.rgb else self.data.shape
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -141,12 +140,16 @@ class Source:
         magnitude = magnitude_among(scan, open_scans(viewer))
         return self if magnitude is None else replace(self, magnitude=magnitude.data)
 
-    def filtered(self, step: Step, data: Any, mask: NDArray | None, box: Any = ...) -> Any:
-        """`data` and `mask` are this `box` of the image."""
-        if not self.is_phase:
-            return step.apply(data, self.spacing, self.rgb, mask)
-        return apply_to_phase(
-            step, data, None if self.magnitude is None else self.magnitude[box], self.spacing, mask
+    def part(self, box: tuple[slice, ...]) -> "Source":
+        """Only to be filtered: it is not placed where it was cut from."""
+        return replace(
+            self, data=self.data[box], magnitude=None if self.magnitude is None else self.magnitude[box]
+        )
+
+    def filtered(self, steps: Sequence[Step], mask: NDArray | None = None) -> Any:
+        phase = Phase(self.magnitude) if self.is_phase else None
+        return apply_steps(
+            steps, self.data, self.spacing, rgb=self.rgb, mask=mask, phase=phase, numbered=len(steps) > 1
         )
 
     def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
@@ -173,7 +176,11 @@ class Source:
     def where(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
         """`axes` and `mask` as the array functions take them, which count a colour axis."""
         with_colour = mask[..., None] if self.rgb and mask is not None else mask
-        return {"axes": tuple(axis - self.rgb for axis in axes), "mask": with_colour}
+        return {"axes": self._before_colour(axes), "mask": with_colour}
+
+    def _before_colour(self, axes: tuple[int, ...]) -> tuple[int, ...]:
+        """Axes that are counted from the end, as the data counts them."""
+        return tuple(axis - 1 for axis in axes) if self.rgb else axes
 
     def loaded(self) -> "Source":
         return replace(self, data=np.asarray(self.data))
@@ -186,20 +193,18 @@ class Source:
             return True
         axes = step.arguments(self.data.ndim, None, self.rgb).get("axes", ())
         joined = [axis for axis in axes if self.data.numblocks[axis] > 1]
-        by_plane = sorted(axes) == [-2 - self.rgb, -1 - self.rgb]
-        return bool(joined) and not by_plane and not works_in_chunks(step)
+        by_plane = tuple(sorted(axes)) == self._before_colour((-2, -1))
+        return bool(joined) and not by_plane and not step.declaration.local
 
     def result(self, steps: Sequence[Step], mask: NDArray | None = None) -> "Source":
         """Run the steps. This is the slow part, and is safe on any thread."""
-        data = self.loaded().data if any(map(self.needs_loading, steps)) else self.data
-        if not is_lazy(data) and data.dtype.kind == "f" and not np.isfinite(data).any():
+        source = self.loaded() if any(map(self.needs_loading, steps)) else self
+        if not is_lazy(source.data) and source.data.dtype.kind == "f" and not np.isfinite(source.data).any():
             raise ValueError(f"{self.name} has no finite pixel to filter")
-        for done, step in enumerate(steps):
-            so_far = replace(self, history=History(self.history.scan, (*self.history.steps, *steps[:done])))
-            if so_far.is_phase and smooths_across_wraps(step):
-                warn(ACROSS_WRAPS.format(step.declaration.title))
-            with share(1 / (len(steps) - done)):
-                data = so_far.filtered(step, data, mask)
+        if self.is_phase:
+            for message in wrap_warnings(step.declaration for step in steps):
+                warn(message)
+        data = source.filtered(steps, mask)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
         # Lists cut names short, so the news goes first.
         return self.holding(data, steps, f"{title} of {self.name}")
@@ -212,7 +217,7 @@ class Source:
             limits = slider = (0.0, 1.0)
         elif not keeps_units(steps) and not last.used_region:
             slider = fitting_limits(data, self.rgb)
-            limits = last.options.get("window") or slider
+            limits = last.result_range or slider
         elif is_lazy(data) and self.history.scan is None:
             # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
             fitting = fitting_limits(data, self.rgb)
@@ -250,11 +255,3 @@ class Source:
     def _set_limits(self, layer: Image) -> None:
         layer.contrast_limits_range = min(self.slider[0], self.limits[0]), max(self.slider[1], self.limits[1])
         layer.contrast_limits = self.limits
-
-
-def works_in_chunks(step: Step) -> bool:
-    """Whether the step gives exact results on parts of a volume. Its lazy form tells, without any work."""
-    if step.declaration.along_series:
-        return False
-    probe, count = da.zeros((512,) * 3, np.uint8, chunks=256), len(step.options.get("axes", (-2, -1)))
-    return replace(step, options={**step.options, "axes": (0, 1, 2)[-count:]}).apply(probe).numblocks[-1] > 1

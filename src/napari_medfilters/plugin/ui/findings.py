@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.engine.runner import Report
+from ...core.engine.frames import Report
 from ...core.filters.denoising.slabs import FEWEST_IMPULSES
 
 _IN_IMAGE_UNITS = {

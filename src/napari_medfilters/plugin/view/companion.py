@@ -7,8 +7,7 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...formats.scan import Scan
-from ..io.files import open_scans
-from ..layers.history import history_of
+from ..layers.history import history_of, open_scans
 from ..ui.elements import listen
 from . import internals
 from .judging import PEEK_KEY, Swipe, peek

@@ -7,7 +7,7 @@ import napari
 from napari.layers import Image, Labels
 from qtpy.QtCore import QEvent, QObject, QPointF, Qt
 
-from ...recipes.recipe import keeps_units
+from ...recipes.chain import keeps_units
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from .internals import canvas_widget

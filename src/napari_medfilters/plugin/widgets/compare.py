@@ -13,7 +13,7 @@ from napari.layers import Image, Layer, Shapes
 from numpy.typing import NDArray
 from qtpy.QtCore import QTimer
 
-from ...core.catalog import FILTERS, IMAGE_FILTERS
+from ...core.catalog import COMPARED_FIRST, FILTERS, IMAGE_FILTERS
 from ...formats.disk import replacing
 from ...recipes.steps import Step
 from ..compare import figures
@@ -78,7 +78,7 @@ class Compare(DockWidget):
             self.image.value = original
         titles = [(declaration.title, name) for name, declaration in IMAGE_FILTERS.items()]
         self.filters = Checklist(lambda: titles, columns=2, tooltip="Filters to run, slice by slice.")
-        self.filters.value = ["denoise", "median_filter", "perona_malik"]
+        self.filters.value = list(COMPARED_FIRST)
         self.layers = Checklist(self._comparable, label="Layers", tooltip="Results that you already have.")
         self._choosers.append(self.layers)
         self.reference = self._layer_chooser("reference", "A clean image, for PSNR and SSIM.", nothing="None")

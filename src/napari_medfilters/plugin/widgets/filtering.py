@@ -9,11 +9,11 @@ from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 
-from ...core.catalog import FOR_SERIES, STEPS
+from ...core.catalog import FOR_SERIES
 from ...core.engine.arrays import is_lazy
-from ...core.engine.declare import Declaration
+from ...core.engine.declare import Declaration, declaration_of
 from ...core.engine.monitor import Monitor, share
-from ...recipes.scans import ACROSS_WRAPS
+from ...recipes.chain import wrap_warnings
 from ...recipes.steps import Step
 from ..layers.preview import preview
 from ..layers.sources import Source
@@ -28,7 +28,6 @@ from .controls import OptionsForm, documentation
 from .curve import Curve
 
 SLICES, VOLUME = "Slice by slice", "3-D"
-_DETECTORS = {"fuzzy_median": "fuzzy_noise_mask"}
 _LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
 _NO_SERIES = "No axis of this layer is named as a series. For one image or volume, use Auto denoise."
 _PHASE_WITH_MAGNITUDE = "This phase is denoised with its magnitude, so that wraps stay sharp."
@@ -83,7 +82,7 @@ class FilterWidget(DockWidget):
         # One preview for a burst of changes.
         self._preview_timer = QTimer(self.native, singleShot=True, interval=0)
         self._preview_timer.timeout.connect(self._start_preview)
-        extras = [self.mark_noise] * (self.declaration.name in _DETECTORS)
+        extras = [self.mark_noise] if self.declaration.detector else []
         self.finish(
             self._form,
             self._why_mode,
@@ -182,7 +181,7 @@ class FilterWidget(DockWidget):
     def _about_phase(self, source: Source) -> str:
         if self.declaration.takes_complex:
             return _PHASE_ALONE if source.magnitude is None else _PHASE_WITH_MAGNITUDE
-        return ACROSS_WRAPS.format(self.declaration.title) if self.declaration.keeps_units else ""
+        return " ".join(wrap_warnings([self.declaration]))
 
     def _open_for_series(self) -> None:
         bring_to_front(self._viewer, self._better.title).image.value = self.image.value
@@ -309,7 +308,8 @@ class FilterWidget(DockWidget):
 
 
 def _detect(source: Source, step: Step, mask: Any) -> Any:
-    detector = STEPS[_DETECTORS[step.name]]
+    assert step.declaration.detector is not None
+    detector = declaration_of(step.declaration.detector)
     options = {name: value for name, value in step.options.items() if name in detector.parameters}
     detected = replace(step, name=detector.name, options=options).apply(source.data, None, source.rgb, mask)
     return (detected.any(axis=-1) if source.rgb else detected).astype(np.uint8)

@@ -9,8 +9,8 @@ from napari.layers import Image
 from qtpy.QtCore import QTimer
 
 from ...formats.header_listing import Row, header_rows
-from ..io.files import fitting_limits
 from ..layers.history import history_of
+from ..layers.limits import fitting_limits
 from ..layers.lineage import lineage_of
 from ..layers.sources import Source
 from ..ui.elements import button, group, narrow, notifying, paragraph

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import as_image
 from ...engine.declare import declare
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes, Spacing, check_axes, relative_spacing
 from ...engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.scaling import UnitScale
 from ...noise.given import Sigma, given_sigma, split_sigma
 from ...noise.survey import SURROUNDINGS, survey_frame
@@ -22,7 +23,7 @@ _NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the sp
 _PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
 
 
-@declare("Auto denoise", thin_slices=3, draft={"quick": True}, takes_complex=True)
+@declare("Auto denoise", denoises=True, thin_slices=3, draft={"quick": True}, takes_complex=True)
 def denoise(
     image: Image,
     strength: Annotated[float, Number(0, 4)] = 1.0,

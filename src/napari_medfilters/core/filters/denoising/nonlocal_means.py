@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from ...engine.compile import summing_kernel
 from ...engine.declare import declare
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes
 from ...engine.monitor import checkpoint, share
 from ...engine.options import IMAGE_UNITS, Choice, Number, NumberOrMap
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.scaling import UnitScale
 from ...engine.simd import decay
 from ...engine.tiles import load_tile, map_bands, scratch_rows
@@ -29,7 +30,7 @@ _H_SIGMAS = 0.7
 _CENTRE_SHARE = 0.7  # Of the distance between two patches; the rest is their mean squared difference.
 
 
-@declare("Non-local means")
+@declare("Non-local means", denoises=True)
 def nl_means(
     image: Image,
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,

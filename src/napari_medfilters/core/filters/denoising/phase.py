@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.dtypes import convert
+from ...engine.frames import Image
 from ...engine.monitor import share
-from ...engine.runner import Image
 from ...measure.ranges import finite_range
 from ..windows.gaussian import gaussian_filter
 

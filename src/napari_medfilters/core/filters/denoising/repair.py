@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from ...engine.compile import summing_kernel
 from ...engine.declare import declare
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes
 from ...engine.monitor import share
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.scaling import UnitScale
 from ...engine.tiles import load_tile, map_bands
 from ...noise.impulses import Impulse, total_density
@@ -25,7 +26,7 @@ _SMOOTH_SHARE = 0.25  # Where the image is grainy rather than edgy, the smooth f
 _REFINING_SIGMAS = np.geomspace(0.05, 0.004, 10)  # Of the image's range.
 
 
-@declare("Repair impulses")
+@declare("Repair impulses", denoises=True)
 def repair_impulses(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None) -> Image:
     """Remove salt and pepper, up to 90 % dense, and leave every other pixel exactly as it is.
 

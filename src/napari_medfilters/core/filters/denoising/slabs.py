@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
-from ...engine.runner import Frame
 from ...engine.scaling import UnitScale
 from ...engine.threads import parallel_map
 from ...measure.padding import padding_limit

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.runner import Frame
+from ...engine.frames import Frame
 from ...measure.padding import padding_limit
 
 _MOST_PIXELS = 1 << 17  # Larger images give evenly spaced rows.

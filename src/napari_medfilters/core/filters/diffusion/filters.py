@@ -8,9 +8,10 @@ from typing import Annotated, Any
 from numpy.typing import NDArray
 
 from ...engine.declare import declare
+from ...engine.frames import Image, Plan
 from ...engine.geometry import Axes, Spacing, relative_spacing
 from ...engine.options import IMAGE_UNITS, Choice, Number
-from ...engine.runner import Image, Plan, run
+from ...engine.runner import run
 from ..windows.gaussian import gaussian_radius, smooth
 from ..windows.morphology import SCALES_DOCS, Morphology, Scales
 from .solver import Guide, GuideMaker, Settings, diffuse
@@ -36,12 +37,11 @@ MaxIterations = Annotated[
     int, Number(1, _MOST_STEPS, "steps", whole=True, advanced=True, applies=_stops_itself)
 ]
 
-_declare = partial(
-    declare,
-    iterations="""
+_DOCS = {
+    "iterations": """
     iterations : int, optional
         Take exactly this many steps. By default `stop` decides.""",
-    solver="""
+    "solver": """
     kappa : float, optional
         K, the contrast between neighbours above which an edge is kept. By default a percentile of the
         guide's gradient magnitude.
@@ -56,7 +56,7 @@ _declare = partial(
         By default 0.8 of the stable limit, which is 0.25 for square pixels and 1/6 for cubic voxels.
     max_iterations : int
         The most steps that a stopping rule may take.""",
-    notes="""
+    "notes": """
     Notes
     -----
     A `Monitor` receives ``kappa``, ``iterations`` and the ``rsnr`` of every step, for each slice.
@@ -64,8 +64,9 @@ _declare = partial(
     References
     ----------
     Wu and Chen 2008, doi:10.3778/j.issn.1002-8331.2008.23.066""",
-    scales=SCALES_DOCS,
-)
+    "scales": SCALES_DOCS,
+}
+_declare = partial(declare, denoises=True, docs=_DOCS)
 
 
 @_declare("Perona-Malik diffusion")

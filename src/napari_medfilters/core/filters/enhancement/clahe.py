@@ -11,10 +11,11 @@ from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import finite_kernel, kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes
 from ...engine.monitor import share
 from ...engine.options import Interval, Number
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.threads import parallel_map
 from ...engine.tiles import map_bands, read_only
 from ...measure.ranges import value_range
@@ -28,13 +29,13 @@ _ZERO, _LAST_EDGE = np.float32(0), np.float32(_BINS)
 _ALL = read_only(np.empty((0, 0, 0), bool))  # For kernels, in place of None.
 
 
-@declare("CLAHE", keeps_units=False, rgb=RGB_DOCS)
+@declare("CLAHE", keeps_units=False, docs={"rgb": RGB_DOCS})
 def clahe(
     image: Image,
     clip_limit: Annotated[float, Number(0, _BINS)] = 2.0,
     *,
     tiles: Annotated[int | tuple[int, ...], Number(1, 64, whole=True, several=True)] = 8,
-    window: Annotated[Limits | None, Interval(unset="All values")] = None,
+    window: Annotated[Limits | None, Interval(unset="All values", bounds_result=True)] = None,
     axes: Axes = (-2, -1),
     mask: Image | None = None,
     rgb: bool | None = None,

@@ -12,10 +12,11 @@ from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import kernel
 from ...engine.declare import declare
 from ...engine.dtypes import convert, store
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes, check_mask
 from ...engine.monitor import share
 from ...engine.options import Choice, Interval, Number
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.tiles import map_bands, read_only
 from ...measure.ranges import value_range
 from .background import Background, background_of
@@ -25,16 +26,17 @@ Limits = tuple[float, float]
 LevelsOf = Callable[[Frame], Levels]
 
 _SEARCH_BUCKETS = 1 << 16
-_SCOPE = Choice(("slice", "stack"), added_later=True, recommended="stack")
+_SCOPE = Choice(("slice", "stack"), added_later=True, recommended="stack", reads_stack_at="stack")
 _SCOPE_DOCS = """
     scope : {"slice", "stack"}
         Whether each slice or volume gets its own mapping, or all get one, which keeps equal values equal."""
+_DOCS = {"rgb": RGB_DOCS, "scope": _SCOPE_DOCS}
 
 
-@declare("Equalise histogram", keeps_units=False, rgb=RGB_DOCS, scope=_SCOPE_DOCS)
+@declare("Equalise histogram", keeps_units=False, docs=_DOCS)
 def equalize_histogram(
     image: Image,
-    window: Annotated[Limits | None, Interval(unset="All values")] = None,
+    window: Annotated[Limits | None, Interval(unset="All values", bounds_result=True)] = None,
     *,
     scope: Annotated[str, _SCOPE] = "slice",
     axes: Axes = (-2, -1),
@@ -70,7 +72,7 @@ def equalize_histogram(
     return by_brightness(partial(_remap, partial(_equalize, window), scope, None), image, axes, mask, rgb)
 
 
-@declare("Stretch contrast", keeps_units=False, unit_range=True, rgb=RGB_DOCS, scope=_SCOPE_DOCS)
+@declare("Stretch contrast", keeps_units=False, unit_range=True, docs=_DOCS)
 def stretch_contrast(
     image: Image,
     percentiles: Annotated[

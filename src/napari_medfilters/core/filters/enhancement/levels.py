@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from ...engine.arrays import is_lazy
 from ...engine.compile import kernel
 from ...engine.dtypes import kernel_dtype
+from ...engine.frames import Frame, Image
 from ...engine.monitor import checkpoint, share
-from ...engine.runner import Frame, Image
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
 from .background import Background, background_of

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype, store_volume
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes
 from ...engine.monitor import share
 from ...engine.options import IMAGE_UNITS, Choice, Number
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.threads import parallel_map
 from ...measure.padding import padding_limit
 from ...noise.survey import SURROUNDINGS, survey_frame

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...engine.arrays import as_image
 from ...engine.declare import declare
+from ...engine.frames import Image, Plan
 from ...engine.geometry import Axes, Spacing, check_axes
 from ...engine.options import IMAGE_UNITS, Axis, Number, NumberOrMap
-from ...engine.runner import Image, Plan, run
+from ...engine.runner import run
 from ...noise.given import Sigma, split_sigma
 from ...noise.survey import SURROUNDINGS
 from ..denoising.automatic import slices_first
@@ -17,7 +18,7 @@ from ..denoising.phase import in_complex_form
 from .together import denoise_series_frame
 
 
-@declare("Denoise series", takes_complex=True)
+@declare("Denoise series", denoises=True, takes_complex=True)
 def denoise_series(
     image: Image,
     strength: Annotated[float, Number(0, 4)] = 1.0,

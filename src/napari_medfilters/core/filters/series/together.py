@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.frames import Frame, Report
 from ...engine.monitor import checkpoint, share
-from ...engine.runner import Frame, Report
 from ...engine.scaling import UnitScale
 from ...engine.threads import parallel_map
 from ...measure.padding import padding_limit

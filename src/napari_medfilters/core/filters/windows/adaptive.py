@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from ...engine.compile import finite_kernel, inlined
 from ...engine.declare import declare
+from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes
 from ...engine.monitor import share
 from ...engine.options import Number
-from ...engine.runner import Frame, Image, Plan, run
+from ...engine.runner import run
 from ...engine.tiles import map_tiles
 from .footprints import check_window
 from .median import median_volume
@@ -22,7 +23,7 @@ _CHUNK = 128  # Pixels that grow their windows together: enough to vectorise, fe
 Tallies = tuple[NDArray, NDArray]  # A chunk's least and greatest values, and how often each occurs.
 
 
-@declare("Adaptive median")
+@declare("Adaptive median", denoises=True, local=True)
 def adaptive_median(
     image: Image,
     max_size: Annotated[int, Number(3, _LARGEST_SIZE, "px", odd=True, label="Largest window")] = 7,
@@ -55,7 +56,7 @@ def adaptive_median(
     array([4, 6, 6])
     """
     radius = check_window("max_size", max_size, axes)
-    return run(Plan(partial(_adaptive_median, radius), radius, local=True), image, axes, mask)
+    return run(Plan(partial(_adaptive_median, radius), radius), image, axes, mask, of=adaptive_median)
 
 
 def _adaptive_median(radius: int, frame: Frame) -> None:

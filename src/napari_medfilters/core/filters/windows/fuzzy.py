@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from ...engine.compile import finite_kernel, inlined
 from ...engine.declare import declare
 from ...engine.dtypes import store
+from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes
 from ...engine.monitor import share
 from ...engine.options import Number
-from ...engine.runner import Frame, Image, Plan, run
+from ...engine.runner import run
 from ...engine.tiles import map_tiles
 from .median import median_volume
 
@@ -22,7 +23,8 @@ _JUST_OVER_ONE = float(np.nextafter(1, 2))
 Thresholds = tuple[float, float, float, float]
 Multiple = Annotated[float, Number(0, 100, "x p", advanced=True)]
 
-_THRESHOLD_DOCS = """
+_DOCS = {
+    "thresholds": """
     g1 : float
         Deviation from the local activity below which a pixel is surely clean. Like the other three
         thresholds it is a multiple of p, the lowest activity nearby, so it suits any bit depth.
@@ -32,9 +34,45 @@ _THRESHOLD_DOCS = """
         A difference between neighbours up to this is small.
     q2 : float
         A difference between neighbours from this up is large."""
+}
 
 
-@declare("Fuzzy median", planar=True, thresholds=_THRESHOLD_DOCS)
+@declare("Fuzzy noise mask", local=True, planar=True, keeps_units=False, docs=_DOCS)
+def fuzzy_noise_mask(
+    image: Image,
+    *,
+    g1: Multiple = 0.25,
+    g2: Multiple = 0.75,
+    q1: Multiple = 2.0,
+    q2: Multiple = 2.4,
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Mark the pixels that the first pass of `fuzzy_median` takes for noise.
+
+    Parameters
+    ----------
+    {image}
+    {thresholds}
+    {axes}
+    {mask}
+
+    Returns
+    -------
+    array of bool
+        False outside `mask` and where the image is not finite.
+
+    Examples
+    --------
+    >>> noisy = mf.fuzzy_noise_mask(np.pad([[99]], 3, constant_values=5))
+    >>> bool(noisy[3, 3]), bool(noisy[0, 0])
+    (True, False)
+    """
+    process = partial(_noise_mask, _check_thresholds(g1, g2, q1, q2))
+    return run(Plan(process, _REACH, dtype=bool, measures=True), image, axes, mask, of=fuzzy_noise_mask)
+
+
+@declare("Fuzzy median", denoises=True, local=True, planar=True, detector=fuzzy_noise_mask, docs=_DOCS)
 def fuzzy_median(
     image: Image,
     passes: Annotated[int, Number(1, 50, whole=True)] = 2,
@@ -72,42 +110,7 @@ def fuzzy_median(
     5
     """
     process = partial(_fuzzy_median, passes, _check_thresholds(g1, g2, q1, q2))
-    return run(Plan(process, _REACH * passes, local=True, planar=True), image, axes, mask)
-
-
-@declare("Fuzzy noise mask", planar=True, keeps_units=False, thresholds=_THRESHOLD_DOCS)
-def fuzzy_noise_mask(
-    image: Image,
-    *,
-    g1: Multiple = 0.25,
-    g2: Multiple = 0.75,
-    q1: Multiple = 2.0,
-    q2: Multiple = 2.4,
-    axes: Axes = (-2, -1),
-    mask: Image | None = None,
-) -> Image:
-    """Mark the pixels that the first pass of `fuzzy_median` takes for noise.
-
-    Parameters
-    ----------
-    {image}
-    {thresholds}
-    {axes}
-    {mask}
-
-    Returns
-    -------
-    array of bool
-        False outside `mask` and where the image is not finite.
-
-    Examples
-    --------
-    >>> noisy = mf.fuzzy_noise_mask(np.pad([[99]], 3, constant_values=5))
-    >>> bool(noisy[3, 3]), bool(noisy[0, 0])
-    (True, False)
-    """
-    process = partial(_noise_mask, _check_thresholds(g1, g2, q1, q2))
-    return run(Plan(process, _REACH, local=True, planar=True, dtype=bool, measures=True), image, axes, mask)
+    return run(Plan(process, _REACH * passes), image, axes, mask, of=fuzzy_median)
 
 
 def _check_thresholds(g1: float, g2: float, q1: float, q2: float) -> Thresholds:

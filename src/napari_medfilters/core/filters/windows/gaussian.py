@@ -10,15 +10,16 @@ from numpy.typing import NDArray
 from ...engine.compile import inlined, kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
+from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes, Spacing, relative_spacing
 from ...engine.options import Number
-from ...engine.runner import Frame, Image, Plan, run
+from ...engine.runner import run
 from ...engine.tiles import map_bands, read_only, reflect
 
 _PAIRS = 4  # Of taps in one pass, which saves loads and stores of the sum.
 
 
-@declare("Gaussian")
+@declare("Gaussian", denoises=True, local=True)
 def gaussian_filter(
     image: Image,
     sigma: Annotated[float, Number(0, 100, "px")] = 1.0,
@@ -46,7 +47,7 @@ def gaussian_filter(
     array([[ 0,  5, 24, 40, 24,  5,  0]])
     """
     sigmas = tuple(sigma / step for step in relative_spacing(spacing, axes, image))
-    return run(Plan(partial(_blur, sigmas), gaussian_radius(sigma), local=True), image, axes, mask)
+    return run(Plan(partial(_blur, sigmas), gaussian_radius(sigma)), image, axes, mask, of=gaussian_filter)
 
 
 def _blur(sigmas: tuple[float, ...], frame: Frame) -> None:

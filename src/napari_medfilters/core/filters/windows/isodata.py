@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from ...engine.compile import finite_kernel, inlined
 from ...engine.declare import declare
 from ...engine.dtypes import store
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes
 from ...engine.options import IMAGE_UNITS, Number
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.tiles import map_tiles
 from ...noise.survey import SURROUNDINGS, survey_frame
 
@@ -23,7 +24,7 @@ _UNUSED = 1e305  # Not infinity, whose differences would be NaN.
 Threshold = Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)]
 
 
-@declare("ISODATA median", planar=True)
+@declare("ISODATA median", denoises=True, planar=True)
 def isodata_median(
     image: Image,
     split: Threshold = None,
@@ -61,7 +62,7 @@ def isodata_median(
     True
     """
     reach = SURROUNDINGS if split is None or merge is None else 1
-    return run(Plan(partial(_isodata_median, split, merge), reach, planar=True), image, axes, mask)
+    return run(Plan(partial(_isodata_median, split, merge), reach), image, axes, mask)
 
 
 def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> Report:

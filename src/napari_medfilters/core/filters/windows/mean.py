@@ -8,16 +8,17 @@ from numpy.typing import NDArray
 
 from ...engine.compile import kernel
 from ...engine.declare import declare
+from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes
 from ...engine.options import Number
-from ...engine.runner import Frame, Image, Plan, run
+from ...engine.runner import run
 from ...engine.tiles import Radii, fill_tile, map_bands, map_tiles, new_tile, read_only
 from .footprints import LARGEST_WINDOW, check_window
 
 _STRIP_ROWS = 32
 
 
-@declare("Mean")
+@declare("Mean", denoises=True, local=True)
 def mean_filter(
     image: Image,
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,
@@ -47,7 +48,7 @@ def mean_filter(
     array([[0, 3, 3, 3, 0]])
     """
     radius = check_window("size", size, axes)
-    return run(Plan(partial(_mean, radius), radius, local=True), image, axes, mask)
+    return run(Plan(partial(_mean, radius), radius), image, axes, mask, of=mean_filter)
 
 
 def _mean(radius: int, frame: Frame) -> None:

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from ...engine.compile import inlined, kernel
 from ...engine.declare import declare
+from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes
 from ...engine.networks import Offset
 from ...engine.options import Choice, Number
-from ...engine.runner import Frame, Image, Plan, run
+from ...engine.runner import run
 from ...engine.simd import map_network
 from ...engine.tiles import Radii, map_tiles
 from .footprints import FOOTPRINTS, LARGEST_WINDOW, check_window, footprint_offsets
@@ -21,7 +22,7 @@ _LARGEST_NETWORK = 125  # Pixels. Beyond this, a network takes too long to compi
 _BLOCK_BITS = 5  # The histogram's coarse level counts 32 bins at a time.
 
 
-@declare("Median")
+@declare("Median", denoises=True, local=True)
 def median_filter(
     image: Image,
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,
@@ -55,7 +56,7 @@ def median_filter(
     array([[ 90,  90, 110, 120, 120]])
     """
     radius = check_window("size", size, axes)
-    return run(Plan(partial(_median, radius, footprint), radius, local=True), image, axes, mask)
+    return run(Plan(partial(_median, radius, footprint), radius), image, axes, mask, of=median_filter)
 
 
 def _median(radius: int, footprint: str, frame: Frame) -> None:

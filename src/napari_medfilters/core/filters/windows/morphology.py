@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from ...engine.compile import kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype, store_volume
+from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes, Spacing, relative_spacing
 from ...engine.monitor import share
 from ...engine.networks import Statistic
 from ...engine.options import Number
-from ...engine.runner import Frame, Image, Plan, Report, run
+from ...engine.runner import run
 from ...engine.simd import map_network, network_band
 from ...engine.tiles import map_bands
 from ...measure.padding import measurable
@@ -29,7 +30,7 @@ _OPEN: tuple[Statistic, ...] = ("min", "max")
 _CLOSE_THEN_OPEN: tuple[Statistic, ...] = ("max", "min", "min", "max")
 
 
-@declare("Multi-scale morphology", scales=SCALES_DOCS)
+@declare("Multi-scale morphology", denoises=True, docs={"scales": SCALES_DOCS})
 def multiscale_morphology(
     image: Image,
     scales: Scales = 3,

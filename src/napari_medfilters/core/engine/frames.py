@@ -1,0 +1,61 @@
+"""What a filter and the runner hand each other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .tiles import Radii
+
+Image = Any  # Whatever NumPy takes for an array, or a dask array.
+Report = dict[str, Any]
+
+
+@dataclass(slots=True)
+class Frame:
+    """One slice or volume: 3-D, contiguous, finite, of a type that Numba accepts. Or a 4-D series of such."""
+
+    image: NDArray
+    out: NDArray
+    ndim: int  # 2 for a slice, which has one plane.
+    valid: NDArray | None  # The pixels that automatic values may come from; None for all.
+    index: tuple[int, ...]  # Along the looped axes.
+    whole: NDArray  # The caller's slice or volume, of which `image` may be a region's cut-out.
+    known: NDArray | None = None  # The pixels that are not stand-ins for NaN, also outside a region.
+    companion: NDArray | None = None  # The matching part of a second array that was given to `run`.
+
+    def plane(self, z: int) -> "Frame":
+        """One slice of a volume, with an output of its own."""
+        image = self.image[z : z + 1]
+        valid, known, companion = (
+            None if array is None else array[z : z + 1] for array in (self.valid, self.known, self.companion)
+        )
+        return Frame(image, np.empty_like(image), 2, valid, self.index, self.whole, known, companion)
+
+    def volume(self, number: int) -> "Frame":
+        """One of a series, which writes into that series' output."""
+        valid, known, companion = (
+            None if array is None else array[number] for array in (self.valid, self.known, self.companion)
+        )
+        valid = known if self.valid is self.known else valid
+        whole = self.whole[len(self.whole) // 2]
+        return Frame(
+            self.image[number], self.out[number], self.ndim - 1, valid, self.index, whole, known, companion
+        )
+
+    def radii(self, radius: int) -> Radii:
+        return (radius if self.ndim == 3 else 0, radius, radius)
+
+
+@dataclass(slots=True)
+class Plan:
+    """A filter with its settings. It is sent to dask workers, so `process` must pickle by name."""
+
+    process: Callable[[Frame], Report | None]
+    reach: int  # How far an input pixel acts; a region is cut out with this margin.
+    align: int = 1  # A region's cut-out starts on a multiple of this.
+    dtype: DTypeLike | None = None  # Of the result, if not the input's.
+    measures: bool = False  # The result is no image but a finding, which is 0 where nothing was seen.
+    series_axis: int | None = None  # A frame then holds all volumes along it.
