@@ -19,10 +19,16 @@ from .core.filters.windows.isodata import isodata_median as isodata_median
 from .core.filters.windows.mean import mean_filter as mean_filter
 from .core.filters.windows.median import median_filter as median_filter
 from .core.filters.windows.morphology import multiscale_morphology as multiscale_morphology
+from .core.measure.edges import EdgeResponse as EdgeResponse
+from .core.measure.edges import edge_response as edge_response
+from .core.measure.lesions import lesion_test as lesion_test
 from .core.measure.metrics import mse as mse
 from .core.measure.metrics import psnr as psnr
 from .core.measure.metrics import rsnr as rsnr
 from .core.measure.metrics import snr as snr
+from .core.measure.noise_power import NoiseSpectrum as NoiseSpectrum
+from .core.measure.noise_power import noise_spectrum as noise_spectrum
+from .core.measure.observer import LesionResult as LesionResult
 from .core.measure.regions import RegionStatistics as RegionStatistics
 from .core.measure.regions import cnr as cnr
 from .core.measure.regions import region_statistics as region_statistics
@@ -45,5 +51,5 @@ from .formats.scan import Scan as Scan
 from .formats.writing import write as write
 from .plugin.console import filter_layer as filter_layer
 from .plugin.console import layer_recipe as layer_recipe
+from .recipes.chain import RecipeError as RecipeError
 from .recipes.recipe import Recipe as Recipe
-from .recipes.recipe import RecipeError as RecipeError
