@@ -77,6 +77,9 @@ contributions:
     - id: napari-medfilters.measure
       title: Measure
       python_name: napari_medfilters.plugin.widgets.measure:Measure
+    - id: napari-medfilters.check_filter
+      title: Check a filter
+      python_name: napari_medfilters.plugin.widgets.check:CheckFilter
     - id: napari-medfilters.ct_windows
       title: CT windows
       python_name: napari_medfilters.plugin.widgets.windows:CtWindows
@@ -134,6 +137,7 @@ contributions:
     - {command: napari-medfilters.estimate_noise, display_name: Estimate noise}
     - {command: napari-medfilters.quality_metrics, display_name: Quality metrics}
     - {command: napari-medfilters.compare, display_name: Compare}
+    - {command: napari-medfilters.check_filter, display_name: Check a filter}
     - {command: napari-medfilters.scan_view, display_name: Scan view}
     - {command: napari-medfilters.measure, display_name: Measure}
     - {command: napari-medfilters.ct_windows, display_name: CT windows}
@@ -163,11 +167,13 @@ contributions:
       - {command: napari-medfilters.add_noise, group: 5_trying@1}
       - {command: napari-medfilters.quality_metrics, group: 5_trying@2}
       - {command: napari-medfilters.compare, group: 5_trying@3}
+      - {command: napari-medfilters.check_filter, group: 5_trying@4}
     napari/layers/measure:
       - command: napari-medfilters.measure
       - command: napari-medfilters.estimate_noise
       - command: napari-medfilters.quality_metrics
       - command: napari-medfilters.compare
+      - command: napari-medfilters.check_filter
     napari/layers/visualize:
       - command: napari-medfilters.scan_view
       - command: napari-medfilters.ct_windows

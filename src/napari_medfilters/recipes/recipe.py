@@ -56,9 +56,8 @@ class Recipe:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the recipe with all its options, one step to a line."""
-        lines = ",\n".join(f"    {json.dumps(step)}" for step in self.steps)
         with replacing(Path(path)) as temporary:
-            temporary.write_text(f'{{\n  "version": {VERSION},\n  "steps": [\n{lines}\n  ]\n}}\n', "utf-8")
+            temporary.write_text(as_json(self), "utf-8")
 
     @property
     def steps(self) -> list[dict[str, Any]]:
@@ -74,6 +73,11 @@ class Recipe:
 
     def __repr__(self) -> str:
         return f"Recipe({self.steps!r})"
+
+
+def as_json(recipe: Recipe) -> str:
+    lines = ",\n".join(f"    {json.dumps(step)}" for step in recipe.steps)
+    return f'{{\n  "version": {VERSION},\n  "steps": [\n{lines}\n  ]\n}}\n'
 
 
 def steps_of(recipe: Recipe) -> tuple[Step, ...]:

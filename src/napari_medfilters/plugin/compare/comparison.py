@@ -14,7 +14,7 @@ from ...recipes.chain import keeps_units
 from ...recipes.steps import Step
 from ..layers.history import History
 from ..layers.regions import Region
-from ..layers.sources import Source
+from ..layers.sources import Source, grey
 from .scores import Row, against_reference, without_reference
 
 _WARM_UP_SIDE = 96
@@ -121,7 +121,3 @@ def _with_removed(entries: list[Entry]) -> list[Entry]:
             removed=replace(source.in_other_units(), data=part, name=name, rgb=False, **shown),
         )
     return entries
-
-
-def grey(data: NDArray, rgb: bool) -> NDArray:
-    return data[..., :3].mean(axis=-1) if rgb else data

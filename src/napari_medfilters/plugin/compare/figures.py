@@ -14,21 +14,16 @@ from scipy import ndimage
 
 from ..layers.sources import Source
 from ..layers.units import is_length
-from ..ui.findings import number
+from ..ui.findings import literal, number
 from ..view.orientation import View
-from .comparison import Entry, grey
+from .comparison import Entry
 
 _TILE_INCHES = 2.4
 _MOST_COLUMNS = 4
 
 
 def _plane(image: Source, index: tuple[Any, ...]) -> NDArray:
-    return grey(image.data[index], image.rgb).astype(float)
-
-
-def _literal(text: str) -> str:
-    """Matplotlib would read a name with dollars as a formula, and hide one that starts with _."""
-    return " " + text.replace("$", r"\$")
+    return image.plane_of(index).astype(float)
 
 
 def plot_profile(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...], line: NDArray | None) -> None:
@@ -47,7 +42,7 @@ def plot_profile(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...], l
     points = [np.interp(distance, corners, coordinates) for coordinates in line.T]
     for entry in entries:
         values = ndimage.map_coordinates(_plane(entry.image, index), points, order=1, mode="nearest")
-        axes.plot(distance, values, linewidth=0.9, label=_literal(entry.title[:28]))
+        axes.plot(distance, values, linewidth=0.9, label=literal(entry.title[:28]))
     axes.set(xlabel="Distance (mm)" if is_in_mm else "Distance (pixels)", ylabel=source.units or "Value")
 
 
@@ -62,7 +57,7 @@ def plot_histograms(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...]
     for entry in entries:
         values = _plane(entry.image, index)
         axes.stairs(
-            np.histogram(values[np.isfinite(values)], edges)[0] + 0.1, edges, label=_literal(entry.title[:28])
+            np.histogram(values[np.isfinite(values)], edges)[0] + 0.1, edges, label=literal(entry.title[:28])
         )
     axes.set(xlabel=source.units or "Value", ylabel="Pixels", yscale="log", ylim=(0.8, None))
 
@@ -89,7 +84,7 @@ def panel(entries: Sequence[Entry], index: tuple[Any, ...], view: View) -> Figur
         row, column = divmod(place, columns)
         _draw(grid[bands * row, column], entry.image, index, view, dy / dx)
         title = textwrap.fill(f"({chr(ord('a') + place % 26)}) {entry.title}", 40)
-        grid[bands * row, column].set_title(_literal(f"{title}\n{_caption(entry)}"), fontsize=7.5)
+        grid[bands * row, column].set_title(literal(f"{title}\n{_caption(entry)}"), fontsize=7.5)
         if entry.removed:
             picture = _draw(grid[bands * row + 1, column], entry.removed, index, view, dy / dx)
     if picture is not None:  # The input removed nothing, so its place is free for the scale.

@@ -9,7 +9,6 @@ from ...core.engine.monitor import checkpoint
 from ..layers.regions import Region, into_image, outline_pixels
 from ..layers.sources import Source
 from ..layers.units import is_length
-from .comparison import grey
 from .scores import Row
 
 
@@ -31,7 +30,7 @@ def _measure(outline: Any, region: Region, image: Source, point: Sequence[int]) 
     if (covered := outline_pixels(points, image.shape[before:])) is None:
         return row
     index, inside = (*point[:before], *covered[0]), covered[1]
-    values = grey(np.asarray(image.data[index]), image.rgb)[inside].astype(np.float64)
+    values = image.plane_of(index)[inside].astype(np.float64)
     if (values := values[np.isfinite(values)]).size:
         statistics = values.mean(), values.std(), values.min(), values.max()
         row = dict(zip(row, map(float, statistics), strict=True))

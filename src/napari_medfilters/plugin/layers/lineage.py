@@ -10,6 +10,7 @@ from napari.layers import Image
 class Lineage:
     parent: "weakref.ref[Image] | None" = None
     family: object = field(default_factory=object)  # The same for a scan and its results in the same units.
+    earlier: "Lineage | None" = None  # The parent's, which outlives that layer.
 
     @property
     def source(self) -> Image | None:
@@ -25,7 +26,17 @@ def lineage_of(layer: Image) -> Lineage:
 
 def lineage_from(layer: Image) -> Lineage:
     """For a result of this layer, in its units."""
-    return Lineage(weakref.ref(layer), lineage_of(layer).family)
+    return Lineage(weakref.ref(layer), lineage_of(layer).family, lineage_of(layer))
+
+
+def ancestors_of(layer: Image) -> list[Image]:
+    """Those that still exist, the earliest first."""
+    found, lineage = [], _LINEAGES.get(layer)
+    while lineage is not None:
+        if (parent := lineage.source) is not None:
+            found.append(parent)
+        lineage = lineage.earlier
+    return found[::-1]
 
 
 def record(layer: Image, lineage: Lineage) -> None:

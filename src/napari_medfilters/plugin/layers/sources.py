@@ -44,6 +44,10 @@ def finest_data(layer: Layer) -> Any:
     return da.from_array(data, name=False)
 
 
+def grey(data: NDArray, rgb: bool) -> NDArray:
+    return data[..., :3].mean(axis=-1) if rgb else data
+
+
 def to_world(layer: Layer) -> NDArray:
     """The layer's whole transform into its own units, as a homogeneous matrix."""
     matrix, origin = np.eye(layer.ndim + 1), np.array(layer.data_to_world(np.zeros(layer.ndim)))
@@ -131,6 +135,10 @@ class Source:
         return (
             self.history.scan is not None and is_phase(self.history.scan) and keeps_units(self.history.steps)
         )
+
+    def plane_of(self, index: tuple[Any, ...]) -> NDArray:
+        """A slice in grey: colour counts as the mean of its channels."""
+        return grey(np.asarray(self.data[index]), self.rgb)
 
     def among(self, viewer: napari.Viewer) -> "Source":
         """With its magnitude, if it is a phase image and that is open."""
@@ -229,7 +237,7 @@ class Source:
 
     def in_other_units(self) -> "Source":
         """So that it does not share its source's window."""
-        return replace(self, lineage=Lineage(self.lineage.parent))
+        return replace(self, lineage=replace(self.lineage, family=object()))
 
     def add_to(self, viewer: napari.Viewer) -> Image:
         layer = Image(

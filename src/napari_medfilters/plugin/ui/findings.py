@@ -83,3 +83,8 @@ def _denoising_in_words(reports: Sequence[Report], sigma: str, impulses: str) ->
 def number(value: float) -> str:
     """Three significant digits, without an exponent for everyday sizes."""
     return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read a name with dollars as a formula, and hide one that starts with _."""
+    return " " + text.replace("$", r"\$")

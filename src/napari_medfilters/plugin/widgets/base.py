@@ -25,11 +25,17 @@ from ..view.internals import main_window, unwrapped
 from ..view.judging import PEEK_KEY
 from .docking import Docking
 
+Accepts = Callable[[Any], object]
+
 NO_IMAGE = "No image is open. Drop a scan or its folder here, or try File > Open Sample > napari-medfilters."
 _NOT_OUR_READER = (
     "napari's own reader opened {}. It may show another file's pixels under that name, "
     "and it drops the spacing."
 )
+
+
+def _any_layer(_: Layer) -> bool:
+    return True
 
 
 class DockWidget(Container):
@@ -100,9 +106,12 @@ class DockWidget(Container):
             layer for layer in layers if isinstance(layer, kinds) and not history_of(layer.metadata).is_aid
         ]
 
-    def _layer_chooser(self, name: str, tooltip: str, kinds: Any = Image, nothing: str = "") -> ComboBox:
+    def _layer_chooser(
+        self, name: str, tooltip: str, kinds: Any = Image, nothing: str = "", accepts: Accepts = _any_layer
+    ) -> ComboBox:
         def choices(_: Any) -> list[tuple[str, Any]]:
-            return [(nothing, None)] * bool(nothing) + [(layer.name, layer) for layer in self._layers(kinds)]
+            layers = [(layer.name, layer) for layer in self._layers(kinds) if accepts(layer)]
+            return [(nothing, None), *layers] if nothing else layers
 
         chooser = narrow(ComboBox(name=name, label=name.capitalize(), tooltip=tooltip, choices=choices))
         if not nothing and self._viewer.layers.selection.active in chooser.choices:
@@ -110,14 +119,14 @@ class DockWidget(Container):
         self._choosers.append(chooser)
         return chooser
 
-    def _image_chooser(self, tooltip: str) -> ComboBox:
+    def _image_chooser(self, tooltip: str, accepts: Accepts = _any_layer) -> ComboBox:
         """Follows the selection, but not onto this widget's own result: the next try is on the same input."""
-        chooser = self._layer_chooser("image", tooltip)
+        chooser = self._layer_chooser("image", tooltip, accepts=accepts)
 
         def follow() -> None:
             active = self._viewer.layers.selection.active
             is_by_us = self._adding or self._companion.is_adding_quietly
-            if not is_by_us and self._follows_selection() and active in self._layers():
+            if not is_by_us and self._follows_selection() and active in self._layers() and accepts(active):
                 chooser.reset_choices()
                 chooser.value = active
 

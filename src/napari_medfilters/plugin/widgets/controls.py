@@ -119,11 +119,10 @@ class OptionsForm(Container):
                 _offer_axes(control, source)
             elif isinstance(number, Number) and number.unit == IMAGE_UNITS:
                 untouched = control.value == self._suggested[name]
-                decimals = int(min(12, max(1, 3 - math.floor(math.log10(span)))))
                 start: Any = source.limits if option is not number else float(f"{_NOISE_SHARE * span:.1g}")
                 for box in getattr(control, "boxes", [control]):
                     with box.changed.blocked():
-                        _shape(box, number, decimals, source.units)
+                        shape_box(box, number, decimals_for(span), source.units)
                 if isinstance(control, Settable):
                     control.start = start
                 elif untouched:
@@ -201,17 +200,21 @@ def optional_number(number: Number, unset: str = "Auto", pair: bool = False, **o
     return control
 
 
+def decimals_for(span: float) -> int:
+    return int(min(12, max(1, 3 - math.floor(math.log10(span)))))
+
+
 def _spin_box(number: Number, **options: Any) -> FloatSpinBox:
     """Also for whole numbers, because magicgui's integer box cannot show a unit."""
     box = FloatSpinBox(step=1 + number.odd, **options)
     box.native.setKeyboardTracking(False)  # Or a preview would run for each digit typed.
     box.native.setMinimumWidth(100)  # Or the widest possible number would set the dock's width.
     decimals = 0 if number.whole or number.odd else 4 if number.high <= 1 else 2
-    _shape(box, number, decimals, "" if number.unit == IMAGE_UNITS else number.unit)
+    shape_box(box, number, decimals, "" if number.unit == IMAGE_UNITS else number.unit)
     return box
 
 
-def _shape(box: FloatSpinBox, number: Number, decimals: int, unit: str) -> None:
+def shape_box(box: FloatSpinBox, number: Number, decimals: int, unit: str) -> None:
     box.native.setSuffix(f" {unit}" if unit else "")
     box.native.setDecimals(decimals)
     box.native.setRange(

@@ -15,6 +15,7 @@ from ...core.engine.declare import Declaration, declaration_of
 from ...core.engine.monitor import Monitor, share
 from ...recipes.chain import wrap_warnings
 from ...recipes.steps import Step
+from ..check.removed import REMOVED_EDGES, removed_edges
 from ..layers.preview import preview
 from ..layers.sources import Source
 from ..ui.elements import button, group, narrow, notifying, paragraph
@@ -115,20 +116,23 @@ class FilterWidget(DockWidget):
     def apply(self) -> None:
         source, region = self._source(self.image), self._region(self.region)
         step, marks_noise = self._step(source), self.mark_noise.value
+        index = source.shown_index(self._viewer)
 
-        def work() -> tuple[Source, Any]:
+        def work() -> tuple[Source, Any, bool]:
             mask = region.mask(source)
-            with share(0.7 if marks_noise else 1):
+            with share(0.7 if marks_noise else 0.98):
                 result = source.result([step], mask)
-            return result, _detect(source, step, mask) if marks_noise else None
+            detected = _detect(source, step, mask) if marks_noise else None
+            return result, detected, self.declaration.denoises and removed_edges(source, result, index, mask)
 
-        def done(outcome: tuple[Source, Any], monitor: Monitor) -> None:
-            result, detected = outcome
+        def done(outcome: tuple[Source, Any, bool], monitor: Monitor) -> None:
+            result, detected, took_edges = outcome
             self._add(result)
             if detected is not None:
                 self._viewer.add_labels(detected, name=f"Detected noise of {source.name}", **source.placement)
             if source.lineage.source is self.image.value:
-                self._show_findings(source, monitor, _LAZY if is_lazy(result.data) else _JUDGING)
+                note = _LAZY if is_lazy(result.data) else _JUDGING
+                self._show_findings(source, monitor, f"{REMOVED_EDGES}\n{note}" if took_edges else note)
 
         self.preview.value = False
         self._say("")

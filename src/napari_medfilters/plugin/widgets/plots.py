@@ -27,7 +27,11 @@ class Plot(FigureCanvasQTAgg):
         for label in axes.xaxis.label, axes.yaxis.label:
             label.set(color=text, fontsize=8)
         axes.spines[:].set_color(text)
-        self.figure.legend(loc="outside lower center", ncols=2, fontsize=7, labelcolor=text, frameon=False)
+        if count := len(axes.get_legend_handles_labels()[1]):
+            columns = 3 if count == 3 else 2
+            self.figure.legend(
+                loc="outside lower center", ncols=columns, fontsize=7, labelcolor=text, frameon=False
+            )
         self.draw_idle()
 
 
@@ -40,8 +44,8 @@ class FittingTabs(QTabWidget):
 
     def minimumSizeHint(self) -> QSize:
         page, tabs = self.currentWidget(), self.tabBar()
-        assert page is not None
-        assert tabs is not None
+        if page is None or tabs is None:
+            return QSize(0, 0)
         height = max(page.minimumSizeHint().height(), page.minimumHeight())
         return QSize(0, height + tabs.sizeHint().height() + 4)
 

@@ -1,0 +1,54 @@
+"""The look at the removed part that follows every denoiser's Apply."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...core.engine.arrays import is_lazy
+from ...core.engine.tiles import grid_positions
+from ...core.measure.removed import FOLLOWS_EDGES, edge_ratio
+from ...core.noise.survey import evenly_spaced
+from ..layers.sources import Source
+
+REMOVED_EDGES = "Caution: the removed part follows the edges."
+
+_OTHER_SLICES = 3
+_TILE, _MOST_TILES = 128, 24  # So that the look costs as little on an X-ray as on a CT slice.
+
+
+def removed_edges(source: Source, result: Source, index: tuple[Any, ...], mask: NDArray | None) -> bool:
+    """On the slice at `index`, and on a few others unless they would have to be computed."""
+    if source.is_phase:  # Its wraps are edges that no filter should be judged by.
+        return False
+    places = [index] if is_lazy(result.data) else [index, *_other_slices(source.shape, index)]
+    region = np.broadcast_to(True if mask is None else mask, source.shape)
+    planes = np.array([(source.plane_of(at), result.plane_of(at), region[at]) for at in places], np.float32)
+    before, after, inside = np.moveaxis(evenly_spaced(_tiles(planes), _MOST_TILES), 1, 0)
+    return edge_ratio(before, after, inside > 0) >= FOLLOWS_EDGES
+
+
+def _other_slices(shape: tuple[int, ...], index: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    shares = (np.arange(_OTHER_SLICES) + 1) / (_OTHER_SLICES + 1)
+    places = [
+        tuple(
+            at if isinstance(at, slice) else int(share * side) for at, side in zip(index, shape, strict=True)
+        )
+        for share in shares
+    ]
+    return [place for place in places if place != index]
+
+
+def _tiles(planes: NDArray) -> NDArray:
+    """(tile, before or after or region, row, column), of those that the region touches, or else of all."""
+    height, width = (min(side, _TILE) for side in planes.shape[-2:])
+    tiles = np.array(
+        [
+            plane[:, y : y + height, x : x + width]
+            for plane in planes
+            for y in grid_positions(plane.shape[1], height, height)
+            for x in grid_positions(plane.shape[2], width, width)
+        ]
+    )
+    touched = tiles[:, 2].any(axis=(1, 2))
+    return tiles[touched] if touched.any() else tiles

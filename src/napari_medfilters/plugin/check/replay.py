@@ -1,0 +1,112 @@
+"""A result layer's filters, as a function of the slice on screen."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import napari
+from napari.layers import Image
+from numpy.typing import NDArray
+
+from ...core.catalog import FILTERS
+from ...core.engine.dtypes import convert
+from ...recipes.steps import Step
+from ..layers.history import History, history_of
+from ..layers.lineage import ancestors_of
+from ..layers.preview import Box, slab_for
+from ..layers.sources import Source, grey
+from ..layers.units import is_length
+
+
+def last_filters(layer: Image) -> tuple[Step, ...]:
+    """Its steps since noise was last added, for that noise is what they were to remove."""
+    steps = history_of(layer.metadata).steps
+    first = max((number for number, step in enumerate(steps, 1) if step.name not in FILTERS), default=0)
+    return steps[first:]
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Made on the main thread, and run on any."""
+
+    origin: Source
+    preparation: tuple[Step, ...]  # What made the filters' input of the origin, if no layer holds that.
+    steps: tuple[Step, ...]
+    index: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, layer: Image, viewer: napari.Viewer) -> "Replay":
+        result, steps = Source.of(layer), last_filters(layer)
+        before = len(result.history.steps) - len(steps)
+        origin = _origin(layer, result, before).among(viewer)
+        ndim = len(result.shape)
+        shown = {axis % ndim for axis in result.shown_axes(viewer)}
+        if not any(shown <= {axis % ndim for axis in step.options["axes"]} for step in steps):
+            raise ValueError(
+                f"{layer.name} was filtered in another plane. Turn the view to that, and check again."
+            )
+        preparation = result.history.steps[len(origin.history.steps) : before]
+        return cls(origin, preparation, steps, result.shown_index(viewer))
+
+    @property
+    def _in_plane(self) -> list[int]:
+        return [axis for axis, at in enumerate(self.index) if isinstance(at, slice)]
+
+    @property
+    def in_mm(self) -> bool:
+        return all(is_length(self.origin.axis_units[axis]) for axis in self._in_plane)
+
+    @property
+    def pixel_size(self) -> tuple[float, float]:
+        """In mm, or else in pixels of the finer axis."""
+        down, across = (self.origin.spacing[axis] for axis in self._in_plane)
+        unit = 1 if self.in_mm else min(down, across)
+        return down / unit, across / unit
+
+    @cached_property
+    def _boxes(self) -> tuple[Box, Box, bool]:
+        return slab_for(self.steps, self.origin.shape, self.index)
+
+    @property
+    def sees_all(self) -> bool:
+        """Whether the steps are given all that they were given by Apply."""
+        return self._boxes[2]
+
+    @cached_property
+    def input(self) -> Source:
+        """The slices that the steps need."""
+        slab = self.origin.part(self._boxes[0]).loaded()
+        return slab.result(self.preparation) if self.preparation else slab
+
+    @cached_property
+    def _shown(self) -> tuple[Any, ...]:
+        pairs = zip(self.index, self._boxes[1], strict=True)
+        return tuple(at if isinstance(at, slice) else within.start or 0 for at, within in pairs)
+
+    @cached_property
+    def plane(self) -> NDArray:
+        return self.input.plane_of(self._shown)
+
+    def __call__(self, plane: NDArray) -> NDArray:
+        """What the steps make of the slice on screen, if it is replaced by this."""
+        data = self.input.data.copy()
+        if self.input.rgb:
+            colours = data[self._shown][..., :3]
+            colours[...] = convert(colours + (plane - self.plane)[..., None], data.dtype)
+        else:
+            data[self._shown] = plane
+        return grey(replace(self.input, data=data).filtered(self.steps)[self._shown], self.input.rgb)
+
+
+def _origin(layer: Image, result: Source, before: int) -> Source:
+    """The latest image that had at most this many of the result's steps."""
+    for ancestor in reversed(ancestors_of(layer)):
+        if len(history_of(ancestor.metadata).steps) <= before:
+            source = Source.of(ancestor)
+            if source.data.shape == result.data.shape:
+                # The result's placement, for the user draws on that.
+                return replace(source, to_world=result.to_world, placement=result.placement)
+    scan = result.history.scan
+    if scan is None or scan.data.shape != result.data.shape:
+        raise ValueError(f"The image that {result.name} was made from is no longer open.")
+    return replace(result, data=scan.data, history=History(scan))
