@@ -104,6 +104,16 @@ def screenshots() -> None:
     widget.apply()
     settle(widget._job)
     shoot("compare.jpg", (250, 225), 3.6)
+    widget.leave_grid()
+
+    viewer.layers.select_all()
+    viewer.layers.selection.remove(ct)
+    viewer.layers.remove_selected()
+    mf.filter_layer(ct, mf.denoise)
+    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Check a filter")
+    widget.apply()
+    settle(widget._job)
+    shoot("check.jpg", (250, 255), 1.3)
     viewer.close()
 
 

@@ -8,13 +8,11 @@ from numpy.typing import NDArray
 from skimage import restoration
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import IMAGE_FILTERS
 
 from . import real_noise
 from .common import SAMPLES, SOFT_TISSUE, read, sample, table, to_bytes
 
 MORE_SAMPLES = {"Abdomen MR": "MR-SIEMENS-DICOM-WithOverlays.dcm", "Bone scan": "JPEG-LL.dcm"}
-_SPOT_SIGMAS = 2
 
 
 def with_noise(clean: NDArray, share: float, clipped: bool = False, density: float = 0) -> NDArray:
@@ -85,20 +83,6 @@ def stopping(clean: NDArray) -> list[str]:
     return cells
 
 
-def lesion(name: str, clean: NDArray) -> list[str]:
-    """Spots in the brighter half of the scan."""
-    function, noisy, sigma = (
-        IMAGE_FILTERS[name].function,
-        with_noise(clean, 0.03),
-        0.03 * float(np.ptp(clean)),
-    )
-    kept = (
-        real_noise.kept_of_spots(function, noisy, clean > clean.mean(), sigmas * sigma)
-        for sigmas in (_SPOT_SIGMAS, 2 * _SPOT_SIGMAS)
-    )
-    return [*kept, f"{mf.psnr(clean, function(noisy)) - mf.psnr(clean, noisy):+.1f}"]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -128,18 +112,6 @@ def main() -> None:
         "Loss of the default stop against the best step count, Perona-Malik / Catté / morphological, in dB"
     )
     table(title, ["Scan", "3 %", "10 %", "5 % impulses"], rows)
-    denoisers = list(IMAGE_FILTERS)[: list(IMAGE_FILTERS).index("clahe")]
-    header = [
-        "Filter",
-        f"Kept at {_SPOT_SIGMAS} sigma, %",
-        f"Kept at {2 * _SPOT_SIGMAS} sigma, %",
-        "PSNR gain, dB",
-    ]
-    table(
-        "A 3-pixel spot",
-        header,
-        ([IMAGE_FILTERS[name].title, *lesion(name, scans["Abdomen CT"])] for name in denoisers),
-    )
 
 
 if __name__ == "__main__":
