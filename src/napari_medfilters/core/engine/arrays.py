@@ -9,7 +9,9 @@ _LAYER_HINT = " (for a napari layer, use its .data, or filter_layer)"
 
 def is_lazy(array: object) -> bool:
     """Whether this is a dask array, without the cost of importing dask."""
-    return hasattr(type(array), "to_delayed") and hasattr(array, "numblocks")
+    return (
+        type(array) is not np.ndarray and hasattr(type(array), "to_delayed") and hasattr(array, "numblocks")
+    )
 
 
 def is_masked(array: object) -> bool:
@@ -33,6 +35,8 @@ def as_array(image: Any, name: str = "image") -> Any:
 
 def as_image(image: Any, name: str = "image") -> Any:
     """A NumPy or dask array of real numbers, with NaN for masked ones."""
+    if type(image) is np.ndarray and image.dtype.kind in "buif":
+        return image
     array = as_array(image, name)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be an array of real numbers, got dtype {array.dtype}")

@@ -1,5 +1,6 @@
 """Filter an array in memory, frame by frame: types, regions and missing pixels."""
 
+from collections.abc import Iterable
 from itertools import product
 
 import numpy as np
@@ -26,19 +27,25 @@ def run_block(
     result = np.empty(image.shape, plan.dtype or image.dtype)
     if image.size == 0:
         return result
+    if mask is None and axes == tuple(
+        range(image.ndim)
+    ):  # A small filter takes less time than the loop's setup.
+        if report := _filter(plan, image, (), result, None, companion, ()):
+            _tell([report], [()])
+        return result
     order = (*(axis for axis in range(image.ndim) if axis not in axes), *axes)
     source, target = image.transpose(order), result.transpose(order)
     region = None if mask is None else mask.transpose(order)
     companion = None if companion is None else companion.transpose(order)
 
+    def index_of(at: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(map(sum, zip(at, origin, strict=True))) if origin else at
+
     def run_frame(at: tuple[int, ...]) -> Report | None:
-        index = tuple(map(sum, zip(at, origin, strict=True))) if origin else at
         beside = None if companion is None else companion[at]
         if region is None:
-            report = _filter(plan, source[at], (), target[at], None, beside, index)
-        else:
-            report = _filter_region(plan, source[at], target[at], region[at], beside, index)
-        return report and {"index": index} | report
+            return _filter(plan, source[at], (), target[at], None, beside, index_of(at))
+        return _filter_region(plan, source[at], target[at], region[at], beside, index_of(at))
 
     frames = list(product(*map(range, source.shape[: -len(axes)])))
     if len(frames) == 1:
@@ -50,9 +57,14 @@ def run_block(
         for done, at in enumerate(frames):
             with share(1 / (len(frames) - done)):
                 reports.append(run_frame(at))
-    if budget := current_budget():
-        budget.monitor.reports.extend(filter(None, reports))
+    _tell(reports, map(index_of, frames))
     return result
+
+
+def _tell(reports: list[Report | None], indices: Iterable[tuple[int, ...]]) -> None:
+    if budget := current_budget():
+        pairs = zip(indices, reports, strict=True)
+        budget.monitor.reports.extend({"index": index} | report for index, report in pairs if report)
 
 
 def _filter_region(
@@ -83,14 +95,17 @@ def _filter(
     companion: NDArray | None,
     index: tuple[int, ...],
 ) -> Report | None:
-    source = whole[box]
-    series = source.shape[: int(plan.series_axis is not None)]
-    shape = (*series, *(1, *source.shape[len(series) :])[-3:])
+    source = whole[box] if box else whole
+    shape = source.shape
+    if plan.series_axis is None and len(shape) == 2:
+        shape = 1, *shape
+    elif plan.series_axis is not None and len(shape) == 3:
+        shape = shape[0], 1, *shape[1:]
     image = np.ascontiguousarray(source, kernel_dtype(source.dtype)).reshape(shape)
     direct = target.flags.c_contiguous and target.dtype == kernel_dtype(target.dtype)
     out = target.reshape(shape) if direct else np.empty(shape, kernel_dtype(target.dtype))
     valid = None if valid is None else valid.reshape(shape)
-    missing = _missing(image)
+    missing = _missing(image) if image.dtype.kind == "f" else None
     companion = None if companion is None else companion[box].reshape(shape)
     report, known = None, None if missing is None else ~missing
     if known is not None:
@@ -108,8 +123,6 @@ def _filter(
 
 
 def _missing(image: NDArray) -> NDArray | None:
-    if image.dtype.kind != "f":
-        return None
     with share(0):
         return None if all_finite(image.reshape(-1, *image.shape[-2:])) else ~np.isfinite(image)
 

@@ -10,7 +10,7 @@ from numba.core import event
 
 # Numba notices edits only in a kernel's own file. Kernels also inline code from these, so their
 # checksum joins each kernel's name, which is what the cache is filed under.
-_INLINED_FILES = ("compile.py", "lanes.py", "networks.py", "simd.py", "tiles.py")
+_INLINED_FILES = ("compile.py", "lanes.py", "matrices.py", "networks.py", "nine.py", "simd.py", "tiles.py")
 _CHECKSUM = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _INLINED_FILES))
 
 _OPTIONS: dict[str, Any] = {
@@ -37,6 +37,11 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
 def finite_kernel(function: Kernel) -> Kernel:
     """A `kernel` that never sees NaN, so that `min` and `max` of floats are one instruction each."""
     return kernel(function, fastmath={"nnan", "nsz"})
+
+
+def fusing_kernel(function: Kernel) -> Kernel:
+    """A `finite_kernel` that may also fuse multiply-adds."""
+    return kernel(function, fastmath={"nnan", "nsz", "contract"})
 
 
 def summing_kernel(function: Kernel) -> Kernel:

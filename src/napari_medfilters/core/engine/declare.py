@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
 from .arrays import as_array, is_masked, unmasked
 from .masked import masked_like
 from .options import Option, is_sequence
@@ -101,15 +103,15 @@ def declare(
         @wraps(function)
         def checked(*args: Any, **kwargs: Any) -> R:
             check = declaration.check
-            values = [*map(check, names, args), *args[len(names) :]]
-            keywords = {name: check(name, value) for name, value in kwargs.items()}
-            image = (
-                keywords.pop(names[0]) if not values and names[0] in keywords else next(iter(values), None)
-            )
+            values = [*map(check, names[1:], args[1:]), *args[len(names) :]] if len(args) > 1 else []
+            keywords = {name: check(name, value) for name, value in kwargs.items()} if kwargs else kwargs
+            image = args[0] if args else keywords.pop(names[0], None)
+            if type(image) is np.ndarray and image.dtype.kind in "buif":
+                return function(image, *values, **keywords)
             if image is None:  # The function says what is wrong.
                 return function(*args, **kwargs)
             image = as_array(image)  # Once, for it may have to be read.
-            result = function(unmasked(image), *values[1:], **keywords)
+            result = function(unmasked(image), *values, **keywords)
             return masked_like(result, image, not declaration.unit_range) if is_masked(image) else result
 
         checked.__doc__ = inspect.cleandoc(function.__doc__ or "")

@@ -19,6 +19,10 @@ def kernel_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(f"{dtype.kind}{dtype.itemsize}")
 
 
+def has_few_levels(dtype: np.dtype) -> bool:
+    return dtype.kind != "f" and dtype.itemsize <= 2
+
+
 def float_dtype(dtype: np.dtype) -> np.dtype:
     """The smallest float that holds every value of `dtype`."""
     return np.promote_types(kernel_dtype(dtype), np.float32)

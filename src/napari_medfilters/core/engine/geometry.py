@@ -21,9 +21,11 @@ def check_axes(axes: Any, ndim: int) -> tuple[int, ...]:
     if ndim < 2:
         raise ValueError(f"image must have at least 2 dimensions, got {ndim}")
     try:
-        numbers = [operator.index(axis) for axis in axes]
+        numbers = tuple(map(operator.index, axes))
     except TypeError:
         raise TypeError(f"axes must be two or three whole numbers, got {axes!r}") from None
+    if numbers in ((-2, -1), (ndim - 2, ndim - 1)):
+        return ndim - 2, ndim - 1
     checked = tuple(axis % ndim for axis in numbers if -ndim <= axis < ndim)
     if len(numbers) not in (2, 3) or len(set(checked)) != len(numbers):
         raise ValueError(f"axes must be two or three different axes of a {ndim}-D image, got {axes!r}")

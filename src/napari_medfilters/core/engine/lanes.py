@@ -118,6 +118,20 @@ def _total(_: Any, value: Any) -> Any:
     return types.float32(_LANES), emit
 
 
+def vector_bytes(context: Any) -> int:
+    """Of the registers of the CPU that is being compiled for."""
+    features = context.codegen().magic_tuple()[2].split(",")
+    return 64 if "+avx512bw" in features else 32 if "+avx2" in features else 16
+
+
+@intrinsic
+def _fit_a_register(_: Any) -> Any:
+    def emit(context: Any, *_: Any) -> Any:
+        return context.get_constant(types.boolean, vector_bytes(context) == 4 * LANES)
+
+    return types.boolean(), emit
+
+
 def _less(builder: Any, a: Any, b: Any, flags: Any) -> Any:
     """1 in the lanes where a < b, and 0 elsewhere."""
     return builder.select(builder.fcmp_ordered("<", a, b), _VECTOR([1.0] * LANES), _VECTOR(None))
@@ -150,5 +164,6 @@ load_one: Any = _load_one  # (array, at): one value, in every lane.
 store: Any = _store  # (array, at, lanes)
 fill: Any = _fill  # (number): that, in every lane.
 total: Any = _total  # (lanes): their sum.
+fit_a_register: Any = _fit_a_register  # (): whether all lanes do. A constant when compiling.
 copy_run: Any = _copy_run  # (target, to, source, at, run): as many values as the tuple `run` is long.
 add_run: Any = _add_run  # The same, but added to the target.

@@ -9,9 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compile import inlined, summing_kernel
-from .lanes import LANES, fill, load, load_one, store
+from .lanes import LANES, fill, fit_a_register, load, load_one, store
 
-BLOCK = 8  # Rows of a product that are computed together.
+BLOCK = 8  # The most rows of a product that are computed together.
+
+
+@inlined
+def _block_rows() -> int:
+    """With narrower registers, eight sums would not stay in them."""
+    return BLOCK if fit_a_register() else BLOCK // 2
 
 
 @inlined
@@ -19,7 +25,7 @@ def _multiply_block(
     left: NDArray, at: int, down: int, along: int, right: NDArray, column: int, terms: int, pitch: int,
     out: NDArray, to: int,
 ) -> None:  # fmt: skip
-    """Eight rows of one vector each. `down` and `along` step through the left matrix's rows and terms."""
+    """Rows of one vector each. `down` and `along` step through the left matrix's rows and terms."""
     a = b = c = d = e = f = g = h = fill(0)
     for term in range(terms):
         row, first = load(right, column + term * pitch), at + term * along
@@ -27,18 +33,22 @@ def _multiply_block(
         b += load_one(left, first + down) * row
         c += load_one(left, first + 2 * down) * row
         d += load_one(left, first + 3 * down) * row
-        e += load_one(left, first + 4 * down) * row
-        f += load_one(left, first + 5 * down) * row
-        g += load_one(left, first + 6 * down) * row
-        h += load_one(left, first + 7 * down) * row
-    for number, sums in enumerate((a, b, c, d, e, f, g, h)):
+        if fit_a_register():
+            e += load_one(left, first + 4 * down) * row
+            f += load_one(left, first + 5 * down) * row
+            g += load_one(left, first + 6 * down) * row
+            h += load_one(left, first + 7 * down) * row
+    for number, sums in enumerate((a, b, c, d)):
         store(out, to + number * pitch, sums)
+    if fit_a_register():
+        for number, sums in enumerate((e, f, g, h)):
+            store(out, to + (4 + number) * pitch, sums)
 
 
 @summing_kernel
 def multiply(left: NDArray, right: NDArray, rows: int, size: int, pitch: int, out: NDArray) -> None:
     """`rows` by `size`, times `size` by `size`. Rows are rounded up to a whole block."""
-    for row in range(0, rows, BLOCK):
+    for row in range(0, rows, _block_rows()):
         for column in range(0, size, LANES):
             _multiply_block(
                 left, row * pitch, pitch, 1, right, column, size, pitch, out, row * pitch + column
@@ -48,7 +58,7 @@ def multiply(left: NDArray, right: NDArray, rows: int, size: int, pitch: int, ou
 @summing_kernel
 def scatter_matrix(samples: NDArray, rows: int, size: int, pitch: int, out: NDArray) -> None:
     """The upper triangle of samples' transpose times samples."""
-    for row in range(0, size, BLOCK):
+    for row in range(0, size, _block_rows()):
         for column in range(row - row % LANES, size, LANES):
             _multiply_block(samples, row, 1, pitch, samples, column, rows, pitch, out, row * pitch + column)
 

@@ -1,4 +1,4 @@
-"""Branch-free min/max networks for the median, minimum or maximum of any footprint.
+"""Branch-free networks for the median, minimum, maximum or mean of any footprint.
 
 A network computes several vertically adjacent outputs at once. Their windows overlap, so most of the
 sorting is done once and shared (after Adams 2021, "Fast median filters using separable sorting networks").
@@ -8,12 +8,15 @@ from itertools import groupby
 from typing import Literal
 
 Offset = tuple[int, int, int]
-Statistic = Literal["median", "min", "max"]
+Statistic = Literal["median", "min", "max", "mean"]
 Node = tuple[str, int, int] | tuple[str, int, int, int]
 
 
 class Network:
-    """`nodes` lists ("load", z, y, x), ("min", a, b) and ("max", a, b), with a and b earlier nodes."""
+    """`nodes` lists ("load", z, y, x), and ("min", a, b), "max" or "add" of earlier nodes.
+
+    A mean's outputs are its sums.
+    """
 
     def __init__(self, statistic: Statistic, offsets: tuple[Offset, ...], rows: int) -> None:
         self._numbers: dict[Node, int] = {}
@@ -21,7 +24,8 @@ class Network:
         if statistic == "median":
             self.outputs = self._medians(windows, frozenset(), [], len(offsets) // 2)
         else:
-            self.outputs = [self._extreme(statistic, window) for window in windows]
+            operation = "add" if statistic == "mean" else statistic
+            self.outputs = [self._folded(operation, window) for window in windows]
         self.nodes = list(self._numbers)
 
     def needed(self) -> list[int]:
@@ -44,7 +48,7 @@ class Network:
         rows = groupby(ordered, key=lambda at: at[1])
         return [[self._node(("load", *at)) for at in row] for _, row in rows]
 
-    def _extreme(self, operation: str, window: frozenset[Offset]) -> int:
+    def _folded(self, operation: str, window: frozenset[Offset]) -> int:
         def fold(nodes: list[int]) -> int:
             return nodes[0] if len(nodes) == 1 else self._node((operation, fold(nodes[:-1]), nodes[-1]))
 

@@ -38,5 +38,6 @@ def run(
         from .lazy import run_lazily  # Dask is slow to import.
 
         return run_lazily(plan, image, axes, mask, companion, of is not None and declaration_of(of).local)
-    mask, companion = (np.asarray(array) if is_lazy(array) else array for array in (mask, companion))
+    if mask is not None or companion is not None:
+        mask, companion = (np.asarray(array) if is_lazy(array) else array for array in (mask, companion))
     return run_block(plan, image, axes, mask, companion)

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -14,16 +15,23 @@ from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 from .compile import Kernel, kernel
+from .lanes import vector_bytes
 from .networks import Network, Offset, Statistic
 from .tiles import Radii, fill_sides, fill_tile, map_bands, new_tile, read_only
 
-NETWORK_ROWS = 4  # Outputs per network: more would share more sorting, but spill more registers.
+_MOST_ROWS = 8
 _STRIP_ROWS = 32
 _WIDEST_VECTOR_BYTES = 64
 
+_ROUNDER = 1.5 * 2**23  # Adding it rounds a float32 to a whole number, and leaves that in the low bits.
 _EXP2 = (0.69312419, 0.24024099, 0.055906445, 0.0095828549)  # Of r to r^4 in 2^r on +-0.5, good to 3e-6.
 
 _networks: dict[str, tuple[Statistic, tuple[Offset, ...]]] = {}
+
+
+def _network_rows(statistic: Statistic, offsets: tuple[Offset, ...]) -> int:
+    """The outputs of one network: more share more work, but sorting then spills more registers."""
+    return _MOST_ROWS if statistic == "mean" or len(offsets) <= 9 else _MOST_ROWS // 2
 
 
 def map_network(
@@ -35,12 +43,12 @@ def map_network(
     cost: float,
 ) -> None:
     """Fill a volume with the statistic over `offsets`, which count from the corner of a box of `radii`."""
-    map_bands(
-        lambda *band: network_band(statistic, offsets, source, band, radii, out[band[0], band[1] : band[2]]),
-        source.shape,
-        cost,
-        any_size=True,
-    )
+    sweep, source = _sweep_kernel(statistic, offsets), read_only(source)
+
+    def sweep_band(z: int, start: int, stop: int) -> None:
+        _sweep_band(sweep, source, z, start, radii, out[z, start:stop])
+
+    map_bands(sweep_band, source.shape, cost, any_size=True)
 
 
 def network_band(
@@ -52,30 +60,43 @@ def network_band(
     out: NDArray,
 ) -> None:
     """The same for one band of rows."""
-    rows, columns = out.shape
-    # The kernel only writes whole blocks, so a smaller band goes through a larger array.
-    shape = max(rows, NETWORK_ROWS), max(columns, _WIDEST_VECTOR_BYTES // out.itemsize)
-    block = out if shape == out.shape else np.empty(shape, out.dtype)
-    tile = new_tile(min(shape[0], _STRIP_ROWS), shape[1], radii, out.dtype)
-    sides = np.empty((_STRIP_ROWS, max(4 * radii[2], _WIDEST_VECTOR_BYTES // out.itemsize)), out.dtype)
-    _sweep_kernel(statistic, offsets)(read_only(source), band[0], band[1], radii, tile, sides, block)
-    if block is not out:
+    _sweep_band(_sweep_kernel(statistic, offsets), read_only(source), band[0], band[1], radii, out)
+
+
+def _sweep_band(sweep: Kernel, source: NDArray, z: int, start: int, radii: Radii, out: NDArray) -> None:
+    (rows, columns), lanes = out.shape, _WIDEST_VECTOR_BYTES // out.itemsize
+    if rows < _MOST_ROWS or columns < lanes:  # The kernel only writes whole blocks.
+        block = np.empty((max(rows, _MOST_ROWS), max(columns, lanes)), out.dtype)
+        _sweep_band(sweep, source, z, start, radii, block)
         out[...] = block[:rows, :columns]
+        return
+    tile = new_tile(min(rows, _STRIP_ROWS), columns, radii, out.dtype)
+    sides = np.empty((_STRIP_ROWS, max(4 * radii[2], lanes)), out.dtype)
+    sweep(source, z, start, *radii, tile, sides, out)
 
 
 @cache
 def _sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
     name = f"{statistic}_{hashlib.sha256(repr(offsets).encode()).hexdigest()[:16]}"
     _networks[name] = statistic, offsets
+    block = _network_rows(statistic, offsets)
 
     def sweep(
-        source: NDArray, z: int, start: int, radii: Radii, tile: NDArray, sides: NDArray, out: NDArray
+        source: NDArray,
+        z: int,
+        start: int,
+        rz: int,
+        ry: int,
+        rx: int,
+        tile: NDArray,
+        sides: NDArray,
+        out: NDArray,
     ) -> None:
         # Strip after strip in one call: these kernels are so quick that taking the GIL would show.
-        (depth, height, width), (rz, ry, rx) = source.shape, radii
+        (depth, height, width), radii = source.shape, (rz, ry, rx)
         rows = tile.shape[1] - 2 * ry
         for strip in range(0, len(out), rows):
-            top = max(0, min(strip, len(out) - NETWORK_ROWS))
+            top = max(0, min(strip, len(out) - block))
             first, count = start + top, min(rows, len(out) - top)
             # Away from the borders, only the side columns need a copy; the rest is read in place.
             in_place = (
@@ -85,12 +106,12 @@ def _sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
                 fill_sides(source, z, first, count, radii, tile)
             else:
                 fill_tile(source, z, first, count, radii, tile)
-            for piece in range(1 + in_place):
+            for piece in range(2 if in_place else 1):
                 inputs = source[z - rz :, first - ry :] if piece else tile
                 outputs = out[top:, rx : width - rx] if piece else sides if in_place else out[top:]
-                for y in range(0, count, NETWORK_ROWS):
-                    # Closing over nothing but a string keeps this cacheable.
-                    _sweep_rows(name, inputs, outputs, min(y, count - NETWORK_ROWS))  # type: ignore[call-arg]
+                for y in range(0, count, block):
+                    # Closing over nothing but a string and a number keeps this cacheable.
+                    _sweep_rows(name, inputs, outputs, min(y, count - block))  # type: ignore[call-arg]
             for y in range(count if in_place else 0):
                 for x in range(rx):
                     out[top + y, x], out[top + y, width - rx + x] = sides[y, x], sides[y, 3 * rx + x]
@@ -99,9 +120,51 @@ def _sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
     return kernel(sweep)
 
 
-def _vector_bytes(context: Any) -> int:
-    features = context.codegen().magic_tuple()[2].split(",")
-    return _WIDEST_VECTOR_BYTES if "+avx512bw" in features else 32 if "+avx2" in features else 16
+@dataclass
+class _Sorting:
+    """The instructions for a network's nodes."""
+
+    builder: Any
+    dtype: Any
+    vector: Any
+    count: int  # Of the pixels in a window.
+
+    def loaded(self, pixels: Any) -> Any:
+        return pixels
+
+    def combined(self, operation: str, a: Any, b: Any) -> Any:
+        if isinstance(self.dtype, types.Float):
+            compare = self.builder.fcmp_ordered
+        else:
+            compare = self.builder.icmp_signed if self.dtype.signed else self.builder.icmp_unsigned
+        return self.builder.select(compare("<" if operation == "min" else ">", a, b), a, b)
+
+    def stored(self, result: Any) -> Any:
+        return result
+
+
+class _Summing(_Sorting):
+    """In a type of twice the width, for up to 49 integers of 16 bits, or float32s."""
+
+    def _of(self, element: Any) -> Any:
+        return ir.VectorType(element, self.vector.count)
+
+    def loaded(self, pixels: Any) -> Any:
+        if isinstance(self.dtype, types.Float):
+            return self.builder.fpext(pixels, self._of(ir.DoubleType()))
+        widen = self.builder.sext if self.dtype.signed else self.builder.zext
+        return widen(pixels, self._of(ir.IntType(2 * self.dtype.bitwidth)))
+
+    def combined(self, operation: str, a: Any, b: Any) -> Any:
+        return self.builder.fadd(a, b) if isinstance(self.dtype, types.Float) else self.builder.add(a, b)
+
+    def stored(self, result: Any) -> Any:
+        builder, floats = self.builder, self._of(ir.FloatType())
+        if isinstance(self.dtype, types.Float):
+            return builder.fptrunc(builder.fmul(result, result.type(1 / self.count)), self.vector)
+        mean = builder.fmul(builder.sitofp(result, floats), floats(1 / self.count))
+        rounded = builder.fadd(mean, floats(_ROUNDER))
+        return builder.trunc(builder.bitcast(rounded, self._of(ir.IntType(32))), self.vector)
 
 
 @intrinsic(prefer_literal=True)
@@ -112,16 +175,14 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        network = Network(*_networks[name.literal_value], NETWORK_ROWS)
+        statistic, offsets = _networks[name.literal_value]
+        network = Network(statistic, offsets, _network_rows(statistic, offsets))
         source = context.make_array(tile)(context, builder, arguments[1])
         target = context.make_array(out)(context, builder, arguments[2])
-        lanes = _vector_bytes(context) * 8 // tile.dtype.bitwidth
+        lanes = vector_bytes(context) * 8 // tile.dtype.bitwidth
         vector = ir.VectorType(context.get_data_type(tile.dtype), lanes)
-        number = cgutils.intp_t
-        if isinstance(tile.dtype, types.Float):
-            compare = builder.fcmp_ordered
-        else:
-            compare = builder.icmp_signed if tile.dtype.signed else builder.icmp_unsigned
+        arithmetic = _Summing if statistic == "mean" else _Sorting
+        vectors, number = arithmetic(builder, tile.dtype, vector, len(offsets)), cgutils.intp_t
 
         def address(kind: Any, array: Any, *index: Any) -> Any:
             pointer = cgutils.get_item_pointer(context, builder, kind, array, (*index[:-1], number(0)))
@@ -130,22 +191,26 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
 
         width = builder.extract_value(target.shape, 1)
         last = builder.sub(width, number(lanes))
-        with cgutils.for_range_slice(builder, number(0), width, number(lanes)) as (start, _):
-            # The last vector steps back over its neighbour, so no scalar tail is needed.
+        # All but the first and last vector are stored aligned, if rows are a whole number of vectors apart.
+        first = builder.ptrtoint(address(out, target, arguments[3], number(0)), number)
+        skew = builder.urem(builder.udiv(first, number(tile.dtype.bitwidth // 8)), number(lanes))
+        with cgutils.for_range_slice(builder, builder.neg(skew), width, number(lanes)) as (start, _):
+            # Those two overlap their neighbours, so no scalar ends are needed.
             x = builder.select(builder.icmp_signed("<", start, last), start, last)
+            x = builder.select(builder.icmp_signed("<", x, number(0)), number(0), x)
             values: dict[int, Any] = {}
             for node in network.needed():
                 operation, *operands = network.nodes[node]
                 if operation == "load":
                     dz, dy, dx = map(number, operands)
                     at = address(tile, source, dz, builder.add(arguments[3], dy), builder.add(x, dx))
-                    values[node] = builder.load(at, align=1)
+                    values[node] = vectors.loaded(builder.load(at, align=1))
                 else:
-                    a, b = (values[operand] for operand in operands)
-                    values[node] = builder.select(compare("<" if operation == "min" else ">", a, b), a, b)
-            for row, node in enumerate(network.outputs):
-                at = address(out, target, builder.add(arguments[3], number(row)), x)
-                builder.store(values[node], at, align=1)
+                    values[node] = vectors.combined(operation, *(values[operand] for operand in operands))
+                if node in network.outputs:  # At once, which frees its register.
+                    for row in np.flatnonzero(np.equal(network.outputs, node)).tolist():
+                        at = address(out, target, builder.add(arguments[3], number(row)), x)
+                        builder.store(vectors.stored(values[node]), at, align=1)
 
     return types.void(name, tile, out, types.intp), emit
 
@@ -162,11 +227,11 @@ def _decay(t: Any) -> Any:
     f = np.float32
 
     def polynomial(t: Any) -> Any:
-        # Adding 1.5 * 2^23 rounds to a whole number and leaves it in the low bits, from where it is shifted
-        # into the exponent. The floor keeps products out of the subnormal range, where CPUs crawl.
+        # The whole part is shifted into the exponent. The floor keeps products out of the subnormal
+        # range, where CPUs crawl.
         t = t if t < f(60) else f(60)
-        rounded = f(f(3 << 22) - t)
-        r = (f(3 << 22) - rounded) - t
+        rounded = f(f(_ROUNDER) - t)
+        r = (f(_ROUNDER) - rounded) - t
         series = f(f(1) + r * (f(_EXP2[0]) + r * (f(_EXP2[1]) + r * (f(_EXP2[2]) + r * f(_EXP2[3])))))
         return np.int32(series.view(np.int32) + (rounded.view(np.int32) << np.int32(23))).view(f)
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .compile import inlined, kernel
+from .monitor import current_budget
 from .threads import parallel_map
 
 Band = tuple[int, int, int]  # Plane, first row, and the row after the last.
@@ -31,6 +32,8 @@ def _cut(shape: tuple[int, ...], cost: float, most_rows: int, fewest_rows: int) 
     rows = min(most_rows, max(depth * height / _BANDS_TO_BALANCE, _SHORTEST_NS / row_ns))
     rows = max(1, min(max(rows, fewest_rows), _LONGEST_NS / row_ns))
     count = max(1, round(height / rows))
+    if depth == 1 and count in (3, 5, 7):  # An odd one out would leave a core idle for much of the time.
+        count -= 1
     return tuple(
         (z, height * band // count, height * (band + 1) // count)
         for z in range(depth)
@@ -50,7 +53,10 @@ def map_bands(
     Bands fit the cache, unless the task sees to that itself and takes `any_size`.
     """
     most_rows = shape[1] if any_size else _CACHE_BYTES // (4 * shape[2])
-    return parallel_map(lambda band: task(*band), _cut(shape, cost, most_rows, fewest_rows))
+    bands = _cut(shape, cost, most_rows, fewest_rows)
+    if len(bands) == 1 and current_budget() is None:
+        return [task(*bands[0])]
+    return parallel_map(lambda band: task(*band), bands)
 
 
 def map_tiles(

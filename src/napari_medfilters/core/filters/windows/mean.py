@@ -12,10 +12,11 @@ from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes
 from ...engine.options import Number
 from ...engine.runner import run
-from ...engine.tiles import Radii, fill_tile, map_bands, map_tiles, new_tile, read_only
-from .footprints import LARGEST_WINDOW, check_window
+from ...engine.simd import map_network
+from ...engine.tiles import map_tiles
+from .footprints import LARGEST_WINDOW, check_window, footprint_offsets
 
-_STRIP_ROWS = 32
+_LARGEST_NETWORK = 49  # Pixels. The sum of so many values of 16 bits is exact in float32.
 
 
 @declare("Mean", denoises=True, local=True)
@@ -52,60 +53,17 @@ def mean_filter(
 
 
 def _mean(radius: int, frame: Frame) -> None:
-    dtype, size = frame.image.dtype, 2 * radius + 1
-    # The sum type must be exact: 49 values of 16 bits fit float32's mantissa, and float32s fit float64's.
-    is_small = size**frame.ndim <= 49 and (dtype.itemsize <= 2 or dtype == np.float32)
-    total, factor = (np.float64, np.float64) if dtype.kind == "f" else (np.int32, np.float32)
-    # Tuples carry their length in their type, so the loops over a small window are unrolled.
-    window, radii = (0,) * size, frame.radii(radius)
-
-    def small_band(z: int, start: int, stop: int) -> None:
-        tile = new_tile(_STRIP_ROWS, frame.image.shape[2], radii, dtype)
-        columns, scale = np.empty(tile.shape[2], total), factor(size**-frame.ndim)
-        _small_mean(
-            window, scale, read_only(frame.image), z, start, radii, tile, columns, frame.out[z, start:stop]
+    dtype, size, radii = frame.image.dtype, 2 * radius + 1, frame.radii(radius)
+    if size**frame.ndim <= _LARGEST_NETWORK and (dtype.itemsize <= 2 or dtype == np.float32):
+        map_network(
+            "mean", footprint_offsets("square", radii), frame.image, frame.out, radii, 0.1 * dtype.itemsize
         )
+        return
 
     def any_tile(tile: NDArray, out: NDArray) -> None:
         _any_mean(dtype.kind != "f", tile, np.empty((2, tile.shape[2])), out)
 
-    if is_small:
-        map_bands(small_band, frame.image.shape, 0.1 * dtype.itemsize, any_size=True)
-    else:
-        map_tiles(any_tile, frame.image, frame.out, radii, 0.3 * size ** (frame.ndim - 1))
-
-
-@kernel
-def _small_mean(
-    window: tuple[int, ...],
-    scale: float,
-    source: NDArray,
-    plane: int,
-    start: int,
-    radii: Radii,
-    tile: NDArray,
-    columns: NDArray,
-    out: NDArray,
-) -> None:
-    """Sums are cast back at every step, or Numba would widen them to 64 bits and halve the vectors."""
-    size, narrow = len(window), columns.dtype.type
-    whole = narrow(0.5) == 0  # Integer sums? Known when compiling, so the loop has no branch.
-    for y in range(len(out)):
-        if y % _STRIP_ROWS == 0:
-            fill_tile(source, plane, start + y, min(_STRIP_ROWS, len(out) - y), radii, tile)
-        for z in range(len(tile)):
-            rows = tile[z, y % _STRIP_ROWS :]
-            for x in range(len(columns)):
-                total = columns[x] if z else narrow(0)
-                for dy in range(size):
-                    total = narrow(total + rows[dy, x])
-                columns[x] = total
-        for x in range(out.shape[1]):
-            total = columns[x]
-            for dx in range(1, size):
-                total = narrow(total + columns[x + dx])
-            mean = type(scale)(total) * scale
-            out[y, x] = narrow(np.rint(mean) if whole else mean)
+    map_tiles(any_tile, frame.image, frame.out, radii, 0.3 * size ** (frame.ndim - 1))
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The median filter: sorting networks for small windows, a sliding histogram for large ones."""
+"""The median filter: sorting networks for small windows, sliding histograms for large ones."""
 
 from functools import cache, partial
 from itertools import groupby
@@ -19,6 +19,8 @@ from ...engine.tiles import Radii, map_tiles
 from .footprints import FOOTPRINTS, LARGEST_WINDOW, check_window, footprint_offsets
 
 _LARGEST_NETWORK = 125  # Pixels. Beyond this, a network takes too long to compile.
+_BYTE_LEVELS = 256
+_STRIP_COLUMNS = 1024  # Whose counts fit the L2 cache.
 _BLOCK_BITS = 5  # The histogram's coarse level counts 32 bins at a time.
 
 
@@ -69,6 +71,8 @@ def median_volume(source: NDArray, out: NDArray, radii: Radii, footprint: str = 
     if len(offsets) <= _LARGEST_NETWORK:
         cost = (0.04 + len(offsets) ** 1.4 / 400) * source.itemsize
         map_network("median", offsets, source, out, radii, cost)
+    elif source.itemsize == 1 and footprint == "square" and radii[0] == 0:
+        map_tiles(_byte_median, source, out, radii, cost=12)
     else:
         runs = _runs(offsets)
         map_tiles(partial(_histogram_median, runs), source, out, radii, cost=40 + 3 * len(runs))
@@ -80,6 +84,50 @@ def _runs(offsets: tuple[Offset, ...]) -> NDArray:
     """Each row of a footprint as (z, y, first x, x after the last)."""
     rows = (list(row) for _, row in groupby(offsets, key=lambda at: at[:2]))
     return np.array([(*row[0], row[-1][2] + 1) for row in rows])
+
+
+def _byte_median(tile: NDArray, out: NDArray) -> None:
+    size, lowest = tile.shape[1] - len(out) + 1, np.iinfo(tile.dtype).min
+    levels = np.arange(lowest, lowest + _BYTE_LEVELS).astype(tile.dtype)
+    window = np.empty(_BYTE_LEVELS, np.uint8 if size * size < 256 else np.uint16)
+    for left in range(0, out.shape[1], _STRIP_COLUMNS):
+        part = np.ascontiguousarray(tile[0, :, left : left + _STRIP_COLUMNS + size - 1])
+        columns = np.zeros((part.shape[1] + 1, _BYTE_LEVELS), np.uint8)
+        _slide_columns(part, size, levels, columns, window, left, out)
+
+
+@kernel
+def _slide_columns(
+    tile: NDArray, size: int, levels: NDArray, columns: NDArray, window: NDArray, left: int, out: NDArray
+) -> None:
+    """Each column counts its values up to every level, and the window is the sum of its columns.
+
+    So a step costs a few vectors whatever the size, and the median is how many counts are under half.
+    """
+    count, byte = window.dtype.type, np.uint8
+    half = count(size * size // 2)
+    for y in range(len(tile)):
+        for x in range(tile.shape[1]):
+            column, new = columns[x + 1], tile[y, x]
+            if y < size:
+                for level in range(_BYTE_LEVELS):
+                    column[level] = byte(column[level] + byte(levels[level] >= new))
+            else:
+                old = tile[y - size, x]
+                for level in range(_BYTE_LEVELS):
+                    column[level] = byte(
+                        column[level] + byte(levels[level] >= new) - byte(levels[level] >= old)
+                    )
+        if y < size - 1:
+            continue
+        window[:] = 0
+        for x in range(tile.shape[1]):
+            coming, going, below = columns[x + 1], columns[max(0, x + 1 - size)], byte(0)
+            for level in range(_BYTE_LEVELS):
+                window[level] = total = count(window[level] + coming[level] - going[level])
+                below = byte(below + byte(total <= half))
+            if x >= size - 1:
+                out[y - size + 1, left + x - size + 1] = levels[below]
 
 
 def _histogram_median(runs: NDArray, tile: NDArray, out: NDArray) -> None:
@@ -107,7 +155,7 @@ def _count(fine: NDArray, coarse: NDArray, level: int, change: int, block: int) 
     """Returns the change in the number of values before `block`."""
     fine[level] += change
     coarse[np.uint32(level >> _BLOCK_BITS)] += change
-    return change * (level < block << _BLOCK_BITS)
+    return change if level < block << _BLOCK_BITS else 0
 
 
 @kernel
@@ -136,7 +184,7 @@ def _slide_histogram(
             counts, seen, passed = fine[block << _BLOCK_BITS :], below, 0
             for level in range(1 << _BLOCK_BITS):  # Without a branch, which noise would make unpredictable.
                 seen += counts[level]
-                passed += seen <= rank
+                passed += 1 if seen <= rank else 0
             out[y, x] = (block << _BLOCK_BITS) + passed
         for n in range(len(firsts)):
             for at in range(firsts[n], afters[n]):
