@@ -132,3 +132,30 @@ def test_median_where_strips_are_read_in_place(dtype, size, footprint, shape):
     image, size = random_image(shape, dtype), size if len(shape) == 2 else min(size, 5)
     expected = ndimage.median_filter(image, footprint=references.footprint(footprint, size, image.ndim))
     assert_array_equal(mf.median_filter(image, size, footprint, axes=range(image.ndim)), expected)
+
+
+@pytest.mark.parametrize("size", [13, 15, 17])
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_large_medians_of_bytes(size, dtype):
+    for image in random_image((9, 1100), dtype), np.full((20, 20), np.iinfo(dtype).max, dtype):
+        assert_array_equal(mf.median_filter(image, size), references.median(image, size))
+
+
+@pytest.mark.parametrize("levels", [4, 60, 3000, None])
+def test_short_integers_give_what_float64_gives(levels):
+    """They take narrower types and shortcuts, which must not change how any tie falls."""
+    image = random_image((150, 600), "u2", levels=levels)
+    assert_array_equal(mf.fuzzy_median(image, 1), np.rint(mf.fuzzy_median(image.astype(float), 1)))
+    spread = float(image.std())
+    for split, merge in (spread, 2 * spread), (spread / 2, spread), (2, 4):
+        exact = mf.isodata_median(image.astype(float), split, merge)
+        assert_array_equal(mf.isodata_median(image, split, merge), np.rint(exact))
+
+
+def test_isodata_on_noise_with_impulses_and_an_edge():
+    """Most of these windows settle at once."""
+    image = np.random.default_rng(0).normal(0, 10, (40, 60)) + 200 * (np.arange(60) > 30)
+    image += random_image(image.shape, "f8") * 5 * (random_image(image.shape, "u1", 1) < 25)
+    assert_allclose(
+        mf.isodata_median(image, 20, 40)[1:-1, 1:-1], references.isodata_median(image, 20, 40)[1:-1, 1:-1]
+    )

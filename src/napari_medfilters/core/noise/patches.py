@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -152,8 +153,15 @@ def _fill(values: NDArray, holes: NDArray) -> NDArray:
     return np.where(holes, transformed(values * others, _FILL) / transformed(others, _FILL), values)
 
 
+@cache
+def _white_patches() -> tuple[NDArray, NDArray]:
+    """And their mean power at each frequency."""
+    white = np.random.default_rng(0).standard_normal((2048, SIDE**2), np.float32)
+    return white, np.mean(coefficients(white) ** 2, 0)
+
+
 def _fill_response(holes: NDArray) -> NDArray:
     """What filling such holes does to the power of white noise at each frequency."""
-    white = np.random.default_rng(0).standard_normal((2048, SIDE**2), np.float32)
+    white, power = _white_patches()
     holes = holes[np.linspace(0, len(holes) - 1, len(white)).astype(int)]
-    return np.mean(coefficients(_fill(white, holes)) ** 2, 0) / np.mean(coefficients(white) ** 2, 0)
+    return np.mean(coefficients(_fill(white, holes)) ** 2, 0) / power

@@ -4,23 +4,21 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from ...engine.compile import finite_kernel, inlined
 from ...engine.declare import declare
-from ...engine.dtypes import store
+from ...engine.dtypes import has_few_levels
 from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes
 from ...engine.monitor import share
 from ...engine.options import Number
 from ...engine.runner import run
 from ...engine.tiles import map_tiles
+from .fuzzy_rules import Thresholds, detect, replace_noisy
 from .median import median_volume
 
 _REACH = 2  # A 3x3 window of values that each come from a 3x3 window.
-_JUST_OVER_ONE = float(np.nextafter(1, 2))
 
-Thresholds = tuple[float, float, float, float]
 Multiple = Annotated[float, Number(0, 100, "x p", advanced=True)]
 
 _DOCS = {
@@ -121,98 +119,26 @@ def _check_thresholds(g1: float, g2: float, q1: float, q2: float) -> Thresholds:
 
 
 def _noise_mask(thresholds: Thresholds, frame: Frame) -> None:
-    map_tiles(partial(_detect, thresholds), frame.image, frame.out, frame.radii(_REACH), 3, np.float64)
+    def mark_tile(tile: NDArray, out: NDArray) -> None:
+        out[...] = detect(thresholds, tile[0])
+
+    map_tiles(mark_tile, frame.image, frame.out, frame.radii(_REACH), 3, _tile_type(frame))
 
 
 def _fuzzy_median(passes: int, thresholds: Thresholds, frame: Frame) -> None:
     def filter_tile(tile: NDArray, out: NDArray) -> None:
-        noisy, values = np.empty(out.shape, np.uint8), out.astype(np.float64)
-        _detect(thresholds, tile, noisy)
-        _replace(tile[0], noisy, values)
-        store(values, out)
+        replace_noisy(tile[0], detect(thresholds, tile[0]), out)
 
     source, spare = frame.image, np.empty_like(frame.out)
     for left in range(passes, 0, -1):
         target = frame.out if left % 2 else spare
         with share(1 / left):
-            with share(0.05):
-                median_volume(source, target, frame.radii(1))
-            map_tiles(filter_tile, source, target, frame.radii(_REACH), 5, np.float64)
+            if not has_few_levels(source.dtype):
+                with share(0.05):
+                    median_volume(source, target, frame.radii(1))
+            map_tiles(filter_tile, source, target, frame.radii(_REACH), 5, _tile_type(frame))
         source = target
 
 
-@inlined
-def _votes(c: float, a: float, b: float, small: float, large: float) -> tuple[float, float]:
-    """One direction's votes for noise and for clean, without a branch."""
-    c, lesser, greater = abs(c), min(abs(a), abs(b)), max(abs(a), abs(b))
-    sides_small, sides_large = greater <= small, lesser >= large
-    sides_differ = (lesser <= small) & (greater >= large)
-    noise = ((c <= small) & sides_large) | ((c >= large) & (sides_small | sides_differ))
-    clean = ((c <= small) & sides_small) | ((c >= large) & sides_large)
-    return 1.0 if noise else 0.0, 1.0 if clean else 0.0
-
-
-def _detect(thresholds: Thresholds, tile: NDArray, noisy: NDArray) -> None:
-    _vote(thresholds, tile[0], np.empty((tile.shape[1] - 2, tile.shape[2] - 2)), noisy)
-
-
-@finite_kernel
-def _vote(thresholds: Thresholds, f: NDArray, activity: NDArray, noisy: NDArray) -> None:
-    g1, g2, q1, q2 = thresholds
-    for y in range(len(activity)):
-        for x in range(activity.shape[1]):
-            total = 0.0
-            for dy in range(3):
-                for dx in range(3):
-                    total += abs(f[y + dy, x + dx] - f[y + 1, x + 1])
-            activity[y, x] = total / 8
-    for y in range(len(noisy)):
-        up, row, down = f[y + 1, 1:], f[y + 2, 1:], f[y + 3, 1:]
-        for x in range(noisy.shape[1]):
-            total, p = 0.0, np.inf
-            for dy in range(3):
-                for dx in range(3):
-                    total += activity[y + dy, x + dx]
-                    p = min(p, activity[y + dy, x + dx])
-            d, clean_below, suspect_above = abs(activity[y + 1, x + 1] - total / 9), g1 * p, g2 * p
-            xi = (d - clean_below) / (suspect_above - clean_below)
-            xi = 0.0 if d <= clean_below else 1.0 if d >= suspect_above else xi
-            n, w, c, e, s = up[x + 1], row[x], row[x + 1], row[x + 2], down[x + 1]
-            small = q1 * p
-            large = max(q2 * p, small * _JUST_OVER_ONE + 1e-300)  # What is small is never large.
-            east = _votes(e - c, up[x + 2] - n, down[x + 2] - s, small, large)
-            west = _votes(w - c, up[x] - n, down[x] - s, small, large)
-            south = _votes(s - c, down[x] - w, down[x + 2] - e, small, large)
-            north = _votes(n - c, up[x] - w, up[x + 2] - e, small, large)
-            for_noise = xi * (east[0] + west[0] + south[0] + north[0])
-            for_clean = (1 - xi) * (east[1] + west[1] + south[1] + north[1])
-            noisy[y, x] = (for_noise > for_clean) | ((for_noise == for_clean) & (xi > 0))
-
-
-@inlined
-def _weight(distance: float, r: float, slope: float) -> float:
-    return 1.0 if distance <= r else max(0.0, (1.1 * r - distance) * slope)
-
-
-@finite_kernel
-def _replace(f: NDArray, noisy: NDArray, values: NDArray) -> None:
-    """`values` holds the medians on entry. Every pixel is computed: vectors beat skipping clean ones."""
-    for y in range(len(values)):
-        for x in range(values.shape[1]):
-            median = low = high = values[y, x]
-            for dy in range(1, 4):
-                for dx in range(1, 4):
-                    low, high = min(low, f[y + dy, x + dx]), max(high, f[y + dy, x + dx])
-            r = min(high - median, median - low) / 2
-            slope = 1 / (0.1 * r) if r > 0 else 0.0
-            weights = total = 0.0
-            for dy in range(1, 4):
-                for dx in range(1, 4):
-                    offset = f[y + dy, x + dx] - median
-                    weight = _weight(abs(offset), r, slope)
-                    weights += weight
-                    total += weight * offset
-            centre = f[y + 2, x + 2]
-            own = _weight(abs(centre - median), r, slope)
-            replaced = own * centre + (1 - own) * (median + total / weights)
-            values[y, x] = replaced if noisy[y, x] else centre
+def _tile_type(frame: Frame) -> DTypeLike:
+    return frame.image.dtype if has_few_levels(frame.image.dtype) else np.float64
