@@ -95,3 +95,11 @@ def test_wavelet_clips_instead_of_wrapping():
 def test_wavelet_leaves_padding_alone():
     image, inside = padded_ct()
     assert_array_equal(mf.wavelet_enhance(image)[~inside], image[~inside])
+
+
+@pytest.mark.parametrize("levels", [900, None])
+def test_a_large_float_image_is_equalised_exactly(levels, monkeypatch):
+    """Spaced levels are counted, and others are sorted in parts."""
+    monkeypatch.setattr("napari_medfilters.core.filters.enhancement.levels._SORTED_BLOCK", 30_000)
+    image = random_image((300, 400), "f4", levels=levels) * np.float32(0.37)
+    assert np.array_equal(mf.equalize_histogram(image), references.equalize(image).astype("f4"))

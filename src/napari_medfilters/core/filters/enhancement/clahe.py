@@ -133,7 +133,7 @@ def _limits(window: Limits | None, dtype: np.dtype) -> Limits | None:
 
 def _tile_sides(shape: tuple[int, ...], tiles: tuple[int, ...]) -> tuple[int, ...]:
     """If rows or columns do not divide evenly, OpenCV adds a pixel to both sides of a tile."""
-    extra = int(bool(shape[1] % tiles[1] or shape[2] % tiles[2]))
+    extra = 1 if shape[1] % tiles[1] or shape[2] % tiles[2] else 0
     return math.ceil(shape[0] / tiles[0]), shape[1] // tiles[1] + extra, shape[2] // tiles[2] + extra
 
 

@@ -9,9 +9,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from ...engine.arrays import is_lazy
 from ...engine.colour import RGB_DOCS, by_brightness
-from ...engine.compile import kernel
+from ...engine.compile import inlined, kernel
 from ...engine.declare import declare
-from ...engine.dtypes import convert, store
+from ...engine.dtypes import convert, has_few_levels, store
 from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes, check_mask
 from ...engine.monitor import share
@@ -20,12 +20,13 @@ from ...engine.runner import run
 from ...engine.tiles import map_bands, read_only
 from ...measure.ranges import value_range
 from .background import Background, background_of
-from .levels import Levels, StackLevels, frame_levels, has_few_levels
+from .levels import Levels, StackLevels, frame_levels
 
 Limits = tuple[float, float]
 LevelsOf = Callable[[Frame], Levels]
 
-_SEARCH_BUCKETS = 1 << 16
+_FEWEST_BUCKETS = 1 << 16
+_BATCH = 256
 _SCOPE = Choice(("slice", "stack"), added_later=True, recommended="stack", reads_stack_at="stack")
 _SCOPE_DOCS = """
     scope : {"slice", "stack"}
@@ -164,20 +165,36 @@ def _equalize(window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Repor
         levels = levels.where(
             (levels.values >= np.float64(window[0])) & (levels.values <= np.float64(window[1]))
         )
-    values, below, source = levels.values, np.cumsum(levels.counts), read_only(frame.image)
+    values, source = levels.values, read_only(frame.image)
     if len(values) < 2:
         frame.out[...] = source
         return None
     least, most = float(values[0]), float(values[-1])
     low, high = window or (least, most)
-    _look_up_all(source, values, convert(low + (high - low) * (below / below[-1]), source.dtype), frame.out)
+    mapped = np.empty(len(values))
+    _spread(levels.counts, float(low), float(high), mapped)
+    mapped = (
+        mapped.astype(source.dtype)
+        if source.dtype.kind == "f" and not window
+        else convert(mapped, source.dtype)
+    )
+    _look_up_all(source, values, mapped, frame.out)
     if levels.background.value is not None and least < levels.background.value < most:
         np.copyto(frame.out, source, where=levels.background.pixels(source, least, most))
     return {"low": low, "high": high}
 
 
+@kernel
+def _spread(counts: NDArray, low: float, high: float, out: NDArray) -> None:
+    total, below = counts.sum(), 0
+    for index in range(len(counts)):
+        below += counts[index]
+        out[index] = low + (high - low) * (below / total)
+
+
 def _look_up_all(source: NDArray, levels: NDArray, mapped: NDArray, out: NDArray) -> None:
     """Values beyond the levels stay. One between two levels goes with the upper."""
+    remap: Callable[[NDArray, NDArray], None]
     if has_few_levels(source.dtype):
         bits = np.dtype(f"u{source.itemsize}")
         table, spanned = (
@@ -187,7 +204,13 @@ def _look_up_all(source: NDArray, levels: NDArray, mapped: NDArray, out: NDArray
         table[spanned] = np.repeat(mapped.view(bits), np.diff(levels.astype(int), prepend=spanned[0] - 1))
         source, out, remap, cost = source.view(bits), out.view(bits), partial(_look_up, table), 0.3
     else:
-        remap, cost = partial(_search, levels, _bucket_starts(levels), mapped), 10
+        starts = np.zeros(max(_FEWEST_BUCKETS, len(levels) // 2) + 1, np.uint32)
+        _find_bucket_starts(levels, starts)
+
+        def remap(values: NDArray, out: NDArray) -> None:
+            _search(levels, starts, mapped, values, np.empty((2, _BATCH), np.uint32), out)
+
+        cost = 5
     map_bands(lambda z, a, b: remap(source[z, a:b].reshape(-1), out[z, a:b].reshape(-1)), out.shape, cost)
 
 
@@ -197,26 +220,51 @@ def _look_up(table: NDArray, values: NDArray, out: NDArray) -> None:
         out[index] = table[values[index]]
 
 
-def _bucket_starts(levels: NDArray) -> NDArray:
-    """Where each of many equal slices of the range begins in `levels`, to shorten the searches."""
-    edges = np.linspace(float(levels[0]), float(levels[-1]), _SEARCH_BUCKETS + 1)
-    return np.searchsorted(levels.astype(np.float64), edges).astype(np.int32)
+@inlined
+def _buckets(levels: NDArray, starts: NDArray) -> tuple[float, float, float]:
+    """Equal slices of the range, in halved values, whose differences cannot overflow."""
+    lowest, last = 0.5 * np.float64(levels[0]), len(starts) - 2.0
+    return lowest, last / max(0.5 * np.float64(levels[-1]) - lowest, 1e-290), last
+
+
+@inlined
+def _bucket(value: float, buckets: tuple[float, float, float]) -> np.uint32:
+    lowest, scale, last = buckets
+    return np.uint32(min((0.5 * np.float64(value) - lowest) * scale, last))
 
 
 @kernel
-def _search(levels: NDArray, starts: NDArray, mapped: NDArray, values: NDArray, out: NDArray) -> None:
-    lowest, highest = levels[0], levels[-1]
-    scale = _SEARCH_BUCKETS / max(np.float64(highest) - np.float64(lowest), 1e-300)
-    for index in range(len(values)):
-        value = values[index]
-        if not lowest <= value <= highest:
-            out[index] = value
-            continue
-        bucket = max(0, min(int((np.float64(value) - np.float64(lowest)) * scale), _SEARCH_BUCKETS - 1))
-        low, high = starts[bucket], starts[bucket + 1]
-        if levels[low] > value or levels[high] < value:  # Rounding put it in the wrong bucket.
-            low, high = 0, len(levels) - 1
-        while low < high:
-            middle = (low + high) >> 1
-            low, high = (middle + 1, high) if levels[middle] < value else (low, middle)
-        out[index] = mapped[low]
+def _find_bucket_starts(levels: NDArray, starts: NDArray) -> None:
+    """How many levels lie before each bucket, which shortens the searches."""
+    buckets = _buckets(levels, starts)
+    for index in range(len(levels)):
+        starts[_bucket(levels[index], buckets) + np.uint32(1)] = index + 1
+    for bucket in range(1, len(starts)):
+        starts[bucket] = max(starts[bucket], starts[bucket - 1])
+
+
+@kernel
+def _search(
+    levels: NDArray, starts: NDArray, mapped: NDArray, values: NDArray, ends: NDArray, out: NDArray
+) -> None:
+    """Many bisections side by side and without branches, so that their cache misses overlap."""
+    lowest, highest, buckets, one = levels[0], levels[-1], _buckets(levels, starts), np.uint32(1)
+    lows, highs, last = ends[0], ends[1], np.uint32(len(levels) - 1)
+    for first in range(0, len(values), _BATCH):
+        batch, results, widest = values[first : first + _BATCH], out[first:], np.uint32(0)
+        for n in range(len(batch)):
+            lows[n] = _bucket(min(max(batch[n], lowest), highest), buckets)
+        for n in range(len(batch)):
+            low, high = starts[lows[n]], min(starts[lows[n] + one], last)
+            is_found = levels[low] >= batch[n]
+            lows[n], highs[n] = low, high
+            widest = max(widest, np.uint32(0 if is_found else high - low))
+        while widest:
+            widest = np.uint32(widest >> one)
+            for n in range(len(batch)):
+                low, high = np.int64(lows[n]), np.int64(highs[n])
+                middle = (low + high) >> 1
+                above = -np.int64((levels[np.uint64(middle)] < batch[n]) & (low < high))
+                lows[n], highs[n] = low + (above & (middle + 1 - low)), middle + (above & (high - middle))
+        for n in range(len(batch)):
+            results[n] = mapped[lows[n]] if lowest <= batch[n] <= highest else batch[n]

@@ -12,15 +12,17 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import is_lazy
 from ...engine.compile import kernel
-from ...engine.dtypes import kernel_dtype
+from ...engine.dtypes import has_few_levels, kernel_dtype
 from ...engine.frames import Frame, Image
 from ...engine.monitor import checkpoint, share
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
+from ...measure.ranges import value_range
 from .background import Background, background_of
 
 _HISTOGRAM_BLOCK = 1 << 20  # Pixels per partial histogram: large, as each has up to 65536 bins to merge.
-_SORTED_BLOCK = 1 << 17
+_SORTED_BLOCK = 1 << 21
+_SLOTS = 1 << 16
 _MOST_LEVELS = 1 << 21  # Of a stack. Beyond, neighbours are merged, so that memory stays bounded.
 
 
@@ -34,6 +36,8 @@ class Levels(NamedTuple):
 
     def without(self, background: Background) -> "Levels":
         """Unless nothing else is left."""
+        if background == Background():
+            return self
         kept = background.counts(self.values)
         return Levels(self.values[kept], self.counts[kept], background) if kept.any() else self
 
@@ -46,10 +50,6 @@ class Levels(NamedTuple):
             for at in (np.floor(ranks), np.ceil(ranks))
         )
         return below + (above - below) * (ranks % 1)
-
-
-def has_few_levels(dtype: np.dtype) -> bool:
-    return dtype.kind != "f" and dtype.itemsize <= 2
 
 
 def frame_levels(frame: Frame) -> Levels:
@@ -146,8 +146,42 @@ def _levels_of(values: NDArray) -> Levels:
     """`np.unique` with counts, in blocks that threads share."""
     if has_few_levels(values.dtype):
         return _counted_levels(values)
-    blocks = np.array_split(values, -(-len(values) // _SORTED_BLOCK))
-    return _merged([Levels(*part) for part in parallel_map(partial(np.unique, return_counts=True), blocks)])
+    return _spaced_levels(values) or _sorted_levels(values)
+
+
+def _spaced_levels(values: NDArray) -> Levels | None:
+    """Counted without sorting, if no two lie close together, as when they were scaled from integers."""
+    if len(values) < _SLOTS:
+        return None
+    low, high = value_range(values.reshape(1, 1, -1))
+    scale = (_SLOTS - 1) / (high - low) if high > low else 0.0
+    if not np.isfinite([scale, high - low]).all():
+        return None
+
+    def count_block(block: NDArray) -> Levels | None:
+        seen, counts = np.empty(_SLOTS, block.dtype), np.zeros(_SLOTS, np.int32)
+        if not _count_slots(read_only(block), low, scale, seen, counts):
+            return None
+        used = np.flatnonzero(counts > 0)
+        return Levels(seen[used], counts[used].astype(np.int64))
+
+    with share(0.3):
+        parts = parallel_map(count_block, np.array_split(values, -(-len(values) // _HISTOGRAM_BLOCK)))
+    return _merged([part for part in parts if part]) if all(parts) else None
+
+
+def _sorted_levels(values: NDArray) -> Levels:
+    """Halved at the median until the parts are small, so that threads sort them and nothing is merged."""
+    ordered = values.copy()
+    parts = [ordered]
+    while len(parts[0]) > _SORTED_BLOCK:
+        with share(0.1):
+            parallel_map(lambda part: part.partition(len(part) // 2), parts)
+        parts = [half for part in parts for half in np.split(part, [len(part) // 2])]
+    parallel_map(np.ndarray.sort, parts)
+    counts = np.empty(len(ordered), np.int64)
+    found = _count_runs(ordered, counts)
+    return Levels(ordered[:found], counts[:found])
 
 
 def _counted_levels(values: NDArray) -> Levels:
@@ -166,3 +200,29 @@ def _counted_levels(values: NDArray) -> Levels:
 def _histogram(values: NDArray, counts: NDArray) -> None:
     for index in range(len(values)):
         counts[values[index]] += 1
+
+
+@kernel
+def _count_slots(values: NDArray, low: float, scale: float, seen: NDArray, counts: NDArray) -> bool:
+    """Gives up as soon as two different values fall into one slot."""
+    for index in range(len(values)):
+        value = values[index]
+        slot = min(np.uint64(np.int64((value - low) * scale + 0.5)), np.uint64(_SLOTS - 1))
+        if counts[slot] == 0:
+            seen[slot] = value
+        elif seen[slot] != value:
+            return False
+        counts[slot] += 1
+    return True
+
+
+@kernel
+def _count_runs(ordered: NDArray, counts: NDArray) -> int:
+    """Moves the distinct values to the front, and returns how many there are."""
+    found, run, previous = 0, 0, ordered[0]
+    for index in range(len(ordered)):
+        value = ordered[index]
+        is_new = value != previous
+        found, run = (found + 1, 1) if is_new else (found, run + 1)
+        ordered[found], counts[found], previous = value, run, value
+    return found + 1
