@@ -107,3 +107,16 @@ def test_a_checkerboard_with_thick_slices_stays_in_range_and_keeps_its_mean(func
     result = function(image, 30, kappa=100, spacing=(5, 0.3, 0.3), axes=(0, 1, 2))
     assert 0.4 < result.min() <= result.max() < 0.6
     assert result.mean() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 1), (100, 101), (512, 512)])
+@pytest.mark.parametrize(("dtype", "steps"), [("i2", 1), ("f4", 12), ("u1", 32)])
+def test_being_watched_does_not_change_the_result(shape, dtype, steps):
+    image, options = real("ct")[: shape[0], : shape[1]].astype(dtype), {"kappa": 40, "spacing": (1, 1.5)}
+    with mf.Monitor() as monitor:
+        watched = mf.perona_malik(image, steps, **options)
+    assert monitor.reports
+    rounding = 1e-2 if dtype == "f4" else 1
+    differences = mf.perona_malik(image, steps, **options) - watched.astype(float)
+    assert abs(differences).max() <= rounding
+    assert abs(differences).mean() < 1e-3

@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 
 from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame, Report
-from ...engine.monitor import share
+from ...engine.monitor import current_budget, share
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
 from ...measure.padding import measurable
 from ...measure.ranges import value_range
 from ..denoising.automatic import quick_estimate
 from .contrast import gradient_percentile
-from .step import Stepper
+from .step import Stepper, coefficients
+from .streaming import MOST_STEPS, stream
 
 # Given the image, the buffer to fill and one to spare, returns the guide.
 Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
@@ -41,11 +42,17 @@ class Settings:
     spacing: tuple[float, ...]
 
 
-def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> Report:
+def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> Report | None:
+    if make_guide is None and _can_stream(settings, frame):
+        assert settings.kappa
+        assert settings.iterations
+        factors = coefficients(settings.kappa, settings.time_step, settings.spacing, False, np.float32)
+        stream(frame.image[0], settings.iterations, *factors, frame.out[0])
+        return None
     valid = measurable(frame)
     low, high = value_range(frame.image, valid)
     automatic = settings.iterations is None and settings.stop == "auto" and low < high
-    with share(0.4 * automatic):
+    with share(0.4 if automatic else 0):
         pilot = _pilot(frame) if automatic else {}
     noiseless = automatic and all(np.array_equal(plane, frame.image[z]) for z, plane in pilot.items())
     kappa, curve = settings.kappa or 0.0, list[float]()
@@ -54,6 +61,13 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
     else:
         kappa, curve = _iterate(settings, make_guide, frame, valid, (low, high), pilot)
     return {"kappa": kappa, "iterations": len(curve), "rsnr": tuple(curve), "time_step": settings.time_step}
+
+
+def _can_stream(settings: Settings, frame: Frame) -> bool:
+    """If nothing is chosen, and no `Monitor` waits for each step's RSNR."""
+    is_given = settings.kappa is not None and 0 < (settings.iterations or 0) <= MOST_STEPS
+    is_plain = settings.conductance == "exponential" and float_dtype(frame.image.dtype) == np.float32
+    return is_given and is_plain and frame.ndim == 2 and current_budget() is None
 
 
 def _iterate(

@@ -12,6 +12,16 @@ from ...engine.tiles import map_bands, read_only
 from ...measure.metrics import decibels
 
 
+def coefficients(
+    kappa: float, time_step: float, spacing: tuple[float, ...], rational: bool, real: type[np.floating]
+) -> tuple[NDArray, NDArray]:
+    """Along z, y and x: what scales a difference for the conductance, and what weighs its flux."""
+    steps = np.array((1, *spacing)[-3:])
+    kappa *= 1 if rational else math.sqrt(math.log(2))  # `decay` has base 2.
+    scales = 1 / np.maximum(kappa * steps, 2 / float(np.finfo(real).max))
+    return scales.astype(real), (time_step / steps**2).astype(real)
+
+
 @dataclass(frozen=True)
 class Stepper:
     kappa: float
@@ -36,10 +46,7 @@ class Stepper:
         """
         real = old.dtype.type
         largest = float(np.finfo(real).max)
-        steps = np.array((1, *self.spacing)[-3:])
-        kappa = self.kappa * (1 if self.rational else math.sqrt(math.log(2)))  # `decay` has base 2.
-        scales = (1 / np.maximum(kappa * steps, 1 / largest * 2)).astype(real)
-        weights = (self.time_step / steps**2).astype(real)
+        scales, weights = coefficients(self.kappa, self.time_step, self.spacing, self.rational, real)
         measure = real(self.low), real(min(1 / (self.high - self.low), largest))
 
         constants = scales, weights, self.rational, *measure
@@ -50,7 +57,7 @@ class Stepper:
             source, edges = (read_only(array[:, top:bottom]) for array in (old, guide))
             inside = read_only(np.empty((0, 0), bool) if valid is None else valid[z, start:stop])
             between, fluxes = (
-                np.empty((2 * (count > 1), *source.shape), real),
+                np.empty((2 if count > 1 else 0, *source.shape), real),
                 np.empty((3, old.shape[2] + 1), real),
             )
             sums, band = np.empty((count, 2)), (z, start - top, stop - top)
