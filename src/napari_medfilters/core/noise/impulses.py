@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.dtypes import has_few_levels
 from .blocks import Blocks, block_means, sample_blocks
 
 MOST_BLOCKS = 1024  # All of a 512x512 slice.
@@ -24,6 +25,8 @@ class Impulse:
     density: float = 0.0
 
     def matches(self, values: NDArray) -> NDArray:
+        if has_few_levels(values.dtype) and self.low == self.high and float(self.low).is_integer():
+            return values == int(self.low)  # Without converting every pixel.
         return (values >= np.float64(self.low)) & (values <= np.float64(self.high))
 
 

@@ -32,10 +32,12 @@ def shrink(
     spectrum: NDArray = WHITE,
     pilot: NDArray | None = None,
     keep_mean: bool = True,
+    rows: tuple[int, int] = (0, 1),
 ) -> NDArray:
     """Drop the coefficients that noise explains; or, given a `pilot` estimate, scale them as Wiener did.
 
     All are float32. The noise of a coefficient is `variance` at its patch times `spectrum` at its frequency.
+    Of the rows of patches, only every `rows[1]`th from `rows[0]` is used: at most every eighth.
     """
     out = np.empty_like(image)
     levels = spectrum * np.float32(_THRESHOLD**2 if pilot is None else 1)
@@ -50,9 +52,10 @@ def shrink(
         tile = tile_of(image)
         guide = tile if pilot is None else tile_of(pilot)
         scratch = scratch_rows(97, _PITCH)
-        _shrink(tile, guide, tile_of(variance), pilot is not None, levels, spare, scratch, out[z, start:stop])
+        wiener, used = pilot is not None, ((rows[0] - start) % rows[1], rows[1])
+        _shrink(tile, guide, tile_of(variance), wiener, levels, spare, used, scratch, out[z, start:stop])
 
-    map_bands(shrink_band, image.shape, cost=10, fewest_rows=64)
+    map_bands(shrink_band, image.shape, cost=10 / rows[1], fewest_rows=64)
     return out
 
 
@@ -208,7 +211,7 @@ def _add_patches(
 @summing_kernel
 def _shrink(
     tile: NDArray, guide: NDArray, variance: NDArray, wiener: bool, levels: NDArray, spare: float,
-    scratch: NDArray, out: NDArray,
+    used: tuple[int, int], scratch: NDArray, out: NDArray,
 ) -> None:  # fmt: skip
     (height, width), pitch = out.shape, tile.shape[1]
     blocks, weights = scratch[:64], scratch[96]
@@ -218,12 +221,13 @@ def _shrink(
         count = done + SIDE - 1
         sums[:] = totals[:] = 0
         for y in range(height + SIDE - 1):
-            _transform_columns(tile, y * pitch + left, count, columns)
-            if wiener:
-                _transform_columns(guide, y * pitch + left, count, guides)
-            noise = variance[y + SIDE // 2, left + SIDE // 2 :]
-            _shrink_patches(columns, guides, wiener, levels, noise, count, spare, blocks, weights)
-            _add_patches(blocks, weights, y, done, sums, totals)
+            if y % used[1] == used[0]:
+                _transform_columns(tile, y * pitch + left, count, columns)
+                if wiener:
+                    _transform_columns(guide, y * pitch + left, count, guides)
+                noise = variance[y + SIDE // 2, left + SIDE // 2 :]
+                _shrink_patches(columns, guides, wiener, levels, noise, count, spare, blocks, weights)
+                _add_patches(blocks, weights, y, done, sums, totals)
             row, total = sums[y % SIDE], totals[y % SIDE]  # No later patch reaches this row.
             if y >= SIDE - 1:
                 target = out[y - SIDE + 1, left:]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.compile import finite_kernel
 from ...engine.monitor import checkpoint, share
 from ...noise.impulses import Impulse
 from ..windows.gaussian import gaussian_weights, smooth
@@ -47,35 +48,77 @@ def trust_map(
 
     def surroundings(weights: NDArray) -> NDArray:
         """The mean of the neighbours that `weights` selects, without the pixel itself."""
-        total, weight = (
-            local_mean(part, count, ndim) - own_weight * part for part in (image * weights, weights)
+        weights = weights.astype(np.float32)
+        total, weight = (local_mean(part, count, ndim) for part in (image * weights, weights))
+        _leave_own_out(
+            image.reshape(-1), weights.reshape(-1), own_weight, total.reshape(-1), weight.reshape(-1)
         )
-        return np.where(weight > 1e-5, total / np.maximum(weight, np.float32(1e-5)), np.float32(0.5))
+        return total
 
-    ordinary, trust = surroundings(others), sure.astype(np.float32)
-    lines = [_line_strength(hit) for hit in hits]
+    ordinary, trust, trusted = surroundings(others), sure.astype(np.float32), sure
+    lines, places = [_line_strength(hit) for hit in hits], [np.flatnonzero(hit) for hit in hits]
     for _ in range(_ROUNDS):
-        expected = surroundings(trust > 0.3)
-        for hit, line, end, impulse in zip(hits, lines, ends, impulses, strict=True):
+        expected = surroundings(trusted)
+        for at, line, end, impulse in zip(places, lines, ends, impulses, strict=True):
             checkpoint()
-            # How far the trusted neighbours are from black, and how much of that the black ones took away.
-            height = abs(expected - end)
-            octave = np.clip(np.frexp(height + np.float32(1e-9))[1] + _HEIGHT_BINS - 1, 0, _HEIGHT_BINS - 1)
-            part = np.minimum(
-                height * _SHARE_BINS / (abs(ordinary - end) + np.float32(1e-6)), _SHARE_BINS - 1
+            bins = _sort_pixels(expected, ordinary, end, line)
+            hit_bins = bins.take(at)
+            trust.put(
+                at, _true_shares(_counted(bins), _counted(hit_bins), impulse.density, spared).take(hit_bins)
             )
-            bins = ((octave * _SHARE_BINS + part.astype(np.int32)) * _LINE_BINS + line).ravel()
-            hit_bins = bins[hit.ravel()]
-            sizes, found = (
-                np.bincount(b, minlength=_HEIGHT_BINS * _SHARE_BINS * _LINE_BINS) for b in (bins, hit_bins)
-            )
-            by_chance = impulse.density * sizes
-            excess = np.maximum(found - by_chance - np.sqrt(by_chance) - (impulse.density > 0), 0)
-            # Pepper that falls on a black pixel does no harm, so that pixel counts as true, too.
-            trust[hit] = np.minimum(excess * (1 + impulse.density / spared) / np.maximum(found, 1), 1)[
-                hit_bins
-            ]
+        before, trusted = trusted, trust > 0.3
+        if np.array_equal(before, trusted):  # Another round would give the same.
+            break
     return trust
+
+
+def _sort_pixels(expected: NDArray, ordinary: NDArray, end: float, line: NDArray) -> NDArray:
+    bins = np.empty(expected.size, np.uint16)
+    _find_bins(expected.reshape(-1), ordinary.reshape(-1), end, line.reshape(-1), bins)
+    return bins
+
+
+def _counted(bins: NDArray) -> NDArray:
+    counts = np.zeros((4, _HEIGHT_BINS * _SHARE_BINS * _LINE_BINS), np.int64)
+    _count_bins(bins, counts)
+    return counts.sum(axis=0)
+
+
+def _true_shares(sizes: NDArray, found: NDArray, density: float, spared: float) -> NDArray:
+    """Of the hits that were `found` in each bin."""
+    by_chance = density * sizes
+    excess = np.maximum(found - by_chance - np.sqrt(by_chance) - (1 if density else 0), 0)
+    # Pepper that falls on a black pixel does no harm, so that pixel counts as true, too.
+    return np.minimum(excess * (1 + density / spared) / np.maximum(found, 1), 1).astype(np.float32)
+
+
+@finite_kernel
+def _leave_own_out(image: NDArray, weights: NDArray, own: float, total: NDArray, weight: NDArray) -> None:
+    """Turns `total` into the mean."""
+    least = np.float32(1e-5)
+    for at in range(len(total)):
+        rest = weight[at] - own * weights[at]
+        mean = (total[at] - own * (image[at] * weights[at])) / max(rest, least)
+        total[at] = mean if rest > least else np.float32(0.5)
+
+
+@finite_kernel
+def _find_bins(expected: NDArray, ordinary: NDArray, end: float, line: NDArray, bins: NDArray) -> None:
+    """By how far the trusted neighbours are from black, and how much of that the black ones took away."""
+    real = np.float32
+    for at in range(len(bins)):
+        height = abs(expected[at] - end)
+        exponent = np.int32((real(height + real(1e-9)).view(np.int32) >> 23) - 126)  # As `frexp` gives it.
+        octave = min(max(np.int32(exponent + _HEIGHT_BINS - 1), np.int32(0)), np.int32(_HEIGHT_BINS - 1))
+        part = min(height * real(_SHARE_BINS) / (abs(ordinary[at] - end) + real(1e-6)), real(_SHARE_BINS - 1))
+        bins[at] = (octave * _SHARE_BINS + np.int32(part)) * _LINE_BINS + line[at]
+
+
+@finite_kernel
+def _count_bins(bins: NDArray, counts: NDArray) -> None:
+    """In turn into four rows, or each count would wait for its neighbour's."""
+    for at in range(len(bins)):
+        counts[at & 3, bins[at]] += 1
 
 
 def _line_strength(hit: NDArray) -> NDArray:

@@ -22,8 +22,11 @@ _REACH = 24
 _DENSEST = 0.97  # Beyond this, windows stop growing.
 _TRUSTED = 0.8
 _DOUBTED = 0.3
+_OVERSHOOT = 1.5  # Each round but the last goes this far towards its estimate, which hastens them.
 _SMOOTH_SHARE = 0.25  # Where the image is grainy rather than edgy, the smooth fill is the better one.
 _REFINING_SIGMAS = np.geomspace(0.05, 0.004, 10)  # Of the image's range.
+# A round needs only some rows of patches, because the next takes others.
+_REFINING_ROWS = [(first, 4) for first in (0, 2, 1, 3, 0, 2, 1, 3, 0, 2)]
 
 
 @declare("Repair impulses", denoises=True)
@@ -78,21 +81,36 @@ def repair(
         )
     with share(0.4 if refine else 1):
         values = _inpaint(np.where(holes, guess, image), holes, ndim, round(12 / spared))
-    smoothest = values.copy()
-    for done, sigma in enumerate(_REFINING_SIGMAS if refine else ()):
-        # Strong coefficients carry edges across a hole; weaker ones are let in by degrees.
-        with share(1 / (len(_REFINING_SIGMAS) - done)):
-            sparse = shrink(values, np.full_like(values, sigma**2))
-        np.copyto(values, np.clip(sparse, 0, 1), where=holes)
-    values += _SMOOTH_SHARE * (smoothest - values)
+    if refine:
+        values += (1 - _SMOOTH_SHARE) * (_sharpened(values, holes) - values)
     doubt = np.where(trust > _DOUBTED, trust**2, 0)  # There, a value between the two is the least wrong.
     return values + doubt * (image - values), holes
+
+
+def _sharpened(smooth: NDArray, holes: NDArray) -> NDArray:
+    """Strong coefficients carry edges across a hole; weaker ones are let in by degrees."""
+    values, variance = smooth.copy(), np.empty_like(smooth)
+    for done, (sigma, rows) in enumerate(zip(_REFINING_SIGMAS, _REFINING_ROWS, strict=True)):
+        variance[...] = sigma**2
+        with share(1 / (len(_REFINING_SIGMAS) - done)):
+            sparse = shrink(values, variance, rows=rows)
+        overshoot = _OVERSHOOT if done + 1 < len(_REFINING_SIGMAS) else 1
+        _fill_holes(sparse.reshape(-1), holes.reshape(-1), np.float32(overshoot), values.reshape(-1))
+    return values
+
+
+@summing_kernel
+def _fill_holes(source: NDArray, holes: NDArray, overshoot: float, values: NDArray) -> None:
+    for index in range(len(values)):
+        kept = values[index]
+        step = overshoot * np.float32(holes[index]) * (source[index] - kept)
+        values[index] = min(max(kept + step, np.float32(0)), np.float32(1))
 
 
 def _inpaint(values: NDArray, holes: NDArray, ndim: int, steps: int) -> NDArray:
     """Minimise the squared Laplacian over the holes, by Nesterov's descent, which needs no global sums."""
     ahead, following = values.copy(), np.empty_like(values)
-    radii = (2 * (ndim == 3), 2, 2)
+    radii = (2 if ndim == 3 else 0, 2, 2)
 
     def descend_band(momentum: float, z: int, start: int, stop: int) -> None:
         tile, rows = load_tile(ahead, (z, start, stop), radii, np.float32), (z, slice(start, stop))
@@ -108,7 +126,7 @@ def _inpaint(values: NDArray, holes: NDArray, ndim: int, steps: int) -> NDArray:
 
 def _laplacian(tile: NDArray) -> NDArray:
     """Of all but the outermost pixels. A single plane has no neighbours in depth."""
-    edge = int(len(tile) > 1)
+    edge = 1 if len(tile) > 1 else 0
     out = np.empty((len(tile) - 2 * edge, tile.shape[1] - 2, tile.shape[2] - 2), np.float32)
     _second_differences(tile, edge, out)
     return out
