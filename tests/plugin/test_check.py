@@ -55,7 +55,7 @@ def test_one_click_gives_a_sentence_and_charts_in_few_runs(viewer, check, monkey
         )
         assert int(percent) == pytest.approx(100 * alone.kept, abs=1.5)
     assert list(tabs(widget)) == ["Kept", "Spots", "d′"]
-    assert len(runs) == 11
+    assert len(runs) == 10
     assert len(viewer.layers) == 2
     widget.save_report(tmp_path / "report.html")
     widget.save_csv(tmp_path / "figures.csv")
@@ -98,6 +98,7 @@ def test_a_volume_is_checked_on_a_slab(viewer, check):
     flat, deep = (check(volume, "mean_filter", axes=axes).check for axes in ((1, 2), (0, 1, 2)))
     assert deep.lesions[-1].result.kept == pytest.approx(flat.lesions[-1].result.kept / 3, rel=0.01)
     assert not flat.notes
+    assert deep.lesions[-1].left.max() == pytest.approx(deep.lesions[-1].contrast / 3, rel=0.01)
 
 
 def test_the_replay_gives_the_slice_on_screen(viewer):

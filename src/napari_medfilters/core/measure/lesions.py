@@ -38,7 +38,7 @@ class Trial:
     result: LesionResult
     planted: NDArray  # The image of the last run, and what the function made of it.
     filtered: NDArray
-    typical: list[Site]  # The lesions in those, but for the third whose fate is furthest from the usual.
+    typical: list[Site]  # The third of the lesions in those whose fate is nearest to the average.
 
 
 def lesion_test(
@@ -133,8 +133,8 @@ class Bench:
             raise ValueError("function gave NaN or infinity where the image is finite")
         heights = self._heights(windows, disk, contrast)
         seen = contrast_in(results[1] - results[0], disk.cover)
-        order = np.argsort(abs(seen - np.median(seen))[-len(sites) :])
-        typical = [sites[at] for at in order[: math.ceil(len(sites) * 2 / 3)]]
+        order = np.argsort(abs(seen - seen.mean())[-len(sites) :])
+        typical = [sites[at] for at in order[: math.ceil(len(sites) / 3)]]
         return Trial(judge(seen, heights, windows, results, rng), planted, result, typical)
 
     def _disk(self, diameter: float) -> Disk:

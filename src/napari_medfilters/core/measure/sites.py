@@ -64,19 +64,21 @@ class Ground:
     def __init__(self, plane: NDArray, region: NDArray | None) -> None:
         self._known = np.isfinite(plane)
         smooth = smoothed(filled(plane.astype(np.float32), self._known))
-        self._slope = slope(smooth)
+        self._slope, self._places = slope(smooth), dict[object, NDArray]()
         self.tissue = without_air(smooth, scanned(plane)) if region is None else region & self._known
 
     def rounds(self, disk: Disk, rng: np.random.Generator) -> Iterator[NDArray]:
         """Centres for one run after another. No place is used twice, so each has noise of its own."""
-        free, apart = self._suitable(disk, rng), disk.pitch
+        if (size := (disk.cover.shape, disk.extent)) not in self._places:
+            self._places[size] = self._suitable(disk)
+        free, apart = self._places[size].copy(), disk.pitch
         while free.any():
             centres = _scattered(free, apart, rng)
             for y, x in centres:
                 free[_around(y, x, disk.extent[0] + 2, disk.extent[1] + 2)] = False
             yield centres
 
-    def _suitable(self, disk: Disk, rng: np.random.Generator) -> NDArray:
+    def _suitable(self, disk: Disk) -> NDArray:
         """Near an edge, an observer's score would tell of the anatomy and not of the noise."""
         fits = _centred(self._known, disk.cover.shape) & _centred(self.tissue, disk.extent)
         if not fits.any():
@@ -85,7 +87,7 @@ class Ground:
         noise = np.percentile(self._slope[fits], 25) / RAYLEIGH_QUARTILE
         for limit in np.percentile(steepest[fits], _PLAINEST_PERCENTS):
             plain = fits & (steepest <= max(_EDGE_SLOPE * noise, limit))
-            if len(_scattered(plain, disk.pitch, rng)) >= _ROOM:
+            if len(_scattered(plain, disk.pitch, np.random.default_rng(0))) >= _ROOM:
                 break
         return plain
 

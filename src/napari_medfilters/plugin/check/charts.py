@@ -29,7 +29,8 @@ def _kept(check: Check, axes: Axes) -> None:
     for contrast, marker in zip(sorted({each.contrast for each in check.lesions}), _MARKERS, strict=False):
         lesions = check.of_contrast(contrast)
         percents = 100 * np.array([(each.result.kept, *each.result.kept_interval) for each in lesions])
-        _by_diameter(axes, lesions, percents, marker, with_unit(contrast, check.units))
+        label = with_unit(contrast, check.units) if check.units else f"Contrast {contrast:g}"
+        _by_diameter(axes, lesions, percents, marker, label)
     _label_diameters(check, axes)
     axes.set(ylabel="Contrast kept (%)", ylim=(min(0, axes.get_ylim()[0]), max(105, axes.get_ylim()[1])))
 
@@ -63,18 +64,18 @@ def _label_diameters(check: Check, axes: Axes) -> None:
 
 
 def _spots(check: Check, axes: Axes) -> None:
-    """A typical lesion of each size, before and after, in one window around its tissue's level."""
+    """A typical lesion of each size, in one window around its tissue's level."""
     lesions, pitch, reach = check.of_contrast(check.contrast), 1 + _GAP, 2.5 * abs(check.contrast)
     for column, lesion in enumerate(lesions):
         level = np.nanmedian(lesion.before)
-        for row, picture in enumerate((lesion.before, lesion.after)):
+        for row, picture in enumerate((lesion.before, lesion.after, lesion.left + level)):
             extent = column * pitch - 0.5, column * pitch + 0.5, row * pitch + 0.5, row * pitch - 0.5
             axes.imshow(picture, "gray", vmin=level - reach, vmax=level + reach, extent=extent)
-    axes.set(xlim=(-0.5, len(lesions) * pitch - 0.5 - _GAP), ylim=(pitch + 0.5, -0.5), frame_on=False)
+    axes.set(xlim=(-0.5, len(lesions) * pitch - 0.5 - _GAP), ylim=(2 * pitch + 0.5, -0.5), frame_on=False)
     axes.set_xticks(
         pitch * np.arange(len(lesions)), [f"{each.diameter:g} {check.length_unit}" for each in lesions]
     )
-    axes.set_yticks([0, pitch], _SIDES, rotation=90, verticalalignment="center")
+    axes.set_yticks([0, pitch, 2 * pitch], (*_SIDES, "Left of it"), rotation=90, verticalalignment="center")
     axes.set_xlabel(literal(f"A spot of {with_unit(check.contrast, check.units)} is in the middle of each"))
     axes.tick_params(length=0)
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ...core.engine.monitor import share
 from ...core.measure.edges import EdgeResponse, edge_response
-from ...core.measure.lesions import Bench, NoRoom, Site, Trial
+from ...core.measure.lesions import FEWEST_LESIONS, Bench, NoRoom, Site, Trial
 from ...core.measure.noise_power import NoiseSpectrum, noise_spectrum, spectrum_anyway
 from ...core.measure.observer import LesionResult
 from ...core.measure.ranges import finite_range
@@ -23,7 +23,7 @@ from ..layers.regions import Region
 from .replay import Replay
 
 # Each is a diameter and a contrast, as multiples of the main ones, and costs one run of the steps.
-_KINDS = (0.25, 1), *product((0.5, 1, 2), repeat=2)
+_KINDS = (0.25, 1), (0.5, 1), (0.5, 2), *product((1, 2), (0.5, 1, 2))
 _MAIN_PIXELS, _MAIN_SIGMAS = 4, 2  # The least width of the main lesion, and its height.
 _WANTED_LESIONS, _MOST_RUNS = 24, 4
 _ONE_RUN_PIXELS = 512 * 512  # A smaller slice has room for fewer lesions, and time for more runs.
@@ -46,6 +46,7 @@ class Lesion:
     result: LesionResult
     before: NDArray  # A typical one, with its surroundings.
     after: NDArray
+    left: NDArray  # `after`, less the result without a lesion: no anatomy can be taken for it here.
 
 
 @dataclass(eq=False)
@@ -74,7 +75,8 @@ def run_check(request: Request) -> Check:
     check = Check(replay.steps, "mm" if replay.in_mm else "px", replay.input.units, size, diameter, contrast)
     check.notes += _caveats(replay)
     bench = Bench(plane, replay if keeps_units(replay.steps) else _in_input_units(replay), size)
-    _plant_lesions(bench, check, most_runs=int(np.clip(_ONE_RUN_PIXELS // plane.size, 1, _MOST_RUNS)))
+    most_runs = int(np.clip(_ONE_RUN_PIXELS // plane.size, 1, _MOST_RUNS))
+    _plant_lesions(bench, check, FEWEST_LESIONS if replay.sees_slices else _WANTED_LESIONS, most_runs)
     if request.region.name:
         check.spectra = _attempt("No spectrum", check, lambda: _spectra(request, bench.plain_result))
     if request.insert.name:
@@ -99,6 +101,8 @@ def _caveats(replay: Replay) -> list[str]:
         )
     if any(step.used_region for step in replay.steps):
         notes.append("A step was applied in a region. Here it works on the whole slice.")
+    if replay.sees_slices:
+        notes.append("Each spot lies in this slice alone.")
     if not replay.sees_all:
         notes.append("Approximate: the steps see only the nearest slices here.")
     return notes
@@ -112,7 +116,7 @@ def _in_input_units(replay: Replay) -> Callable[[NDArray], NDArray]:
     return lambda plane: (replay(plane) - after.mean()) * gain + before.mean()
 
 
-def _plant_lesions(bench: Bench, check: Check, most_runs: int) -> None:
+def _plant_lesions(bench: Bench, check: Check, wanted: int, most_runs: int) -> None:
     kinds = [(check.diameter * wide, check.contrast * high) for wide, high in _KINDS]
     kinds = [kind for kind in kinds if kind[0] >= max(check.pixel_size) / 2]
     if not kinds:
@@ -123,29 +127,38 @@ def _plant_lesions(bench: Bench, check: Check, most_runs: int) -> None:
         with share(1 / (len(kinds) - done)):
             try:
                 # One seed, so that the contrasts of a diameter are tried at the same places.
-                trial = bench.trial(diameter, contrast, np.random.default_rng(0), _WANTED_LESIONS, most_runs)
+                trial = bench.trial(diameter, contrast, np.random.default_rng(0), wanted, most_runs)
             except NoRoom as error:
-                refusals[f"No {diameter:g} {check.length_unit} spots: {error}."] = error
+                refusals[f"Left out at {diameter:g} {check.length_unit}: {error}."] = error
             else:
-                check.lesions.append(Lesion(diameter, contrast, trial.result, *_pictures(trial, reach)))
+                check.lesions.append(
+                    Lesion(diameter, contrast, trial.result, *_pictures(trial, bench.plain_result, reach))
+                )
     if not check.of_contrast(check.contrast):
         raise ValueError(f"This slice cannot be checked: {next(iter(refusals.values()))}.")
     check.notes += refusals
 
 
-def _pictures(trial: Trial, reach: list[int]) -> list[NDArray]:
+def _pictures(trial: Trial, plain: NDArray, reach: list[int]) -> list[NDArray]:
     """Of the typical lesion with the least anatomy around it."""
-    pairs = (_cut_out(trial, site, reach) for site in trial.typical)
-    return min(pairs, key=lambda pair: (bool(np.isnan(pair[0]).any()), float(np.nanstd(pair[0]))))
+
+    def clutter(site: Site) -> tuple[bool, float]:
+        picture = _cut_out(plain, site, reach)
+        return bool(np.isnan(picture).any()), float(np.nanstd(picture))
+
+    site = min(trial.typical, key=clutter)
+    before, after, without = (
+        _cut_out(image, site, reach) for image in (trial.planted, trial.filtered, plain)
+    )
+    return [before, after, after - without]
 
 
-def _cut_out(trial: Trial, site: Site, reach: list[int]) -> list[NDArray]:
-    """Before and after, with NaN beyond the slice."""
+def _cut_out(image: NDArray, site: Site, reach: list[int]) -> NDArray:
+    """With NaN beyond the slice."""
     middle = [(part.start + part.stop) // 2 for part in site]
     places = np.mgrid[tuple(slice(at - n, at + n + 1) for at, n in zip(middle, reach, strict=True))]
-    inside = ((places >= 0) & (places < np.reshape(trial.planted.shape, (2, 1, 1)))).all(axis=0)
-    nearest = tuple(np.where(inside, places, 0))
-    return [np.where(inside, image[nearest], np.nan) for image in (trial.planted, trial.filtered)]
+    inside = ((places >= 0) & (places < np.reshape(image.shape, (2, 1, 1)))).all(axis=0)
+    return np.where(inside, image[tuple(np.where(inside, places, 0))], np.nan)
 
 
 def _attempt(title: str, check: Check, measure: Callable[[], Any]) -> Any:

@@ -1,5 +1,6 @@
 """A result layer's filters, as a function of the slice on screen."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -71,6 +72,11 @@ class Replay:
     def sees_all(self) -> bool:
         """Whether the steps are given all that they were given by Apply."""
         return self._boxes[2]
+
+    @property
+    def sees_slices(self) -> bool:
+        """Whether they are given more than the slice on screen."""
+        return math.prod(self.input.shape) > self.plane.size
 
     @cached_property
     def input(self) -> Source:

@@ -70,7 +70,7 @@ def _picture(check: Check, name: str, chart: Chart) -> str:
     axes = figure.add_subplot()
     chart(check, axes)
     if axes.get_legend_handles_labels()[1]:
-        axes.legend(frameon=False)
+        figure.legend(loc="outside lower center", ncols=3, fontsize=8, frameon=False)
     figure.savefig(content, format="png", dpi=160, facecolor="white", metadata={"Software": None})
     return f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
 

@@ -17,8 +17,9 @@ from ...core.engine.monitor import Cancelled, Monitor
 Work = Callable[[], Any]
 Done = Callable[[Any, Monitor], None]
 
-_POLL_MS = 50
-_QUIET_POLLS = 3  # A job that ends sooner shows no bar, so previews do not make the widget jump.
+# A job that ends sooner shows no bar, so previews do not make the widget jump. And with software OpenGL,
+# each repaint takes a core from the work.
+_POLL_MS = 250
 _STEPS = 1000
 
 
@@ -43,7 +44,6 @@ class JobBar(Container):
         self.margins = (0, 0, 0, 0)
         self.on_busy: Callable[[bool], None] = lambda busy: None
         self._monitor: Monitor | None = None
-        self._polls = 0
         # However the window goes, the work must not outlive it.
         self._endings = get_qapp().aboutToQuit, self.native.destroyed
         self._timer = QTimer(self.native, interval=_POLL_MS)  # Polling, because many quick signals recurse.
@@ -57,7 +57,6 @@ class JobBar(Container):
     def start(self, work: Work, done: Done, failed: Callable[[str], None] = show_error) -> None:
         self.cancel()
         self._monitor = monitor = Monitor()
-        self._polls = 0
         worker = FunctionWorker(partial(_attempt, work, monitor))
         worker.returned.connect(partial(self._finish, monitor, done, failed))
         worker.warned.connect(_relay_warning)
@@ -82,8 +81,7 @@ class JobBar(Container):
         self.on_busy(False)
 
     def _poll(self) -> None:
-        self._polls += 1
-        if self._monitor is not None and self._polls >= _QUIET_POLLS:
+        if self._monitor is not None:
             self._bar.value = int(self._monitor.progress * _STEPS)
             self._bar.native.setFormat("Compiling for first use…" if compiler.busy else "%p %")
             self.visible = True
