@@ -1,9 +1,20 @@
+import gc
 import os
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
+
+# Or every widget that a test opens would start a process.
+os.environ["MEDFILTERS_WARM_UP"] = "0"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """Closing a viewer collects garbage, which would search all that Numba and the imports have left."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QApplication
 import napari_medfilters as mf
 from napari_medfilters.core.catalog import IMAGE_FILTERS, NOISES
 from napari_medfilters.plugin.layers.sources import to_world
+from napari_medfilters.recipes.warming import warmer
 from tests.core import references
 from tests.scans import phantom, random_image, sample_path
 
@@ -166,3 +167,14 @@ def test_a_typed_value_survives_another_image(viewer, dock):
 def test_docks_share_one_place_as_tabs(viewer, dock, qtbot):
     first, *others = (dock(name).native.parent() for name in ("Auto denoise", "Add noise", "Compare"))
     qtbot.waitUntil(lambda: set(first.parent().tabifiedDockWidgets(first)) == set(others))
+
+
+def test_opening_a_widget_warms_its_filter_for_the_layers_type(viewer, dock, monkeypatch):
+    asked = []
+    monkeypatch.setattr(warmer, "request", lambda steps, dtype, rgb: asked.append((steps[0], dtype)))
+    viewer.add_image(np.zeros((5, 20, 20), np.int16))
+    widget = dock("Median")
+    assert (asked[-1][0].name, asked[-1][1]) == ("median_filter", np.int16)
+    viewer.add_image(np.zeros((5, 20, 20), np.float32))
+    widget.mode.value = "3-D"
+    assert (len(asked[-1][0].options["axes"]), asked[-1][1]) == (3, np.float32)

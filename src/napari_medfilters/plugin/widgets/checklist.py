@@ -76,8 +76,10 @@ class Checklist(Container):
         ticked, known, choices = self.value, self.choices, self._choices()
         self.choices = [value for _, value in choices]
         self._view.clear()
+        self._view.blockSignals(True)  # A listener would find the list half built.
         for text, _ in choices:
             QListWidgetItem(text, self._view).setToolTip(as_tooltip(text))
+        self._view.blockSignals(False)
         self.value = ticked + [
             value for value in self.choices if value not in known and self._ticked_when_new(value)
         ]

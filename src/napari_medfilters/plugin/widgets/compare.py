@@ -16,6 +16,7 @@ from qtpy.QtCore import QTimer
 from ...core.catalog import COMPARED_FIRST, FILTERS, IMAGE_FILTERS
 from ...formats.disk import replacing
 from ...recipes.steps import Step
+from ...recipes.warming import warmer
 from ..compare import figures
 from ..compare.comparison import Comparison, Entry, Request, compare
 from ..layers.history import history_of
@@ -71,6 +72,17 @@ class Compare(DockWidget):
         self._view_timer = QTimer(self.native, singleShot=True, interval=0)
         self._view_timer.timeout.connect(self._on_view)
         self._companion.changed.connect(self._view_timer.start)
+        self.image.changed.connect(self._warm_up)
+        self.filters.ticked.connect(lambda _: self._warm_up())
+        self._warm_up()
+
+    def _steps(self, axes: tuple[int, ...]) -> list[Step]:
+        return [Step.checked(name, FILTERS[name].recommended | {"axes": axes}) for name in self.filters.value]
+
+    def _warm_up(self) -> None:
+        if self.image.value is not None:
+            source = Source.of(self.image.value)
+            warmer.request(self._steps((-2, -1)), source.data.dtype, source.rgb)
 
     def _make_inputs(self) -> None:
         self.image = self._layer_chooser("image", "The input to all ticked filters.")
@@ -133,7 +145,7 @@ class Compare(DockWidget):
         axes = source.shown_axes(self._viewer)
         request = Request(
             source,
-            [Step.checked(name, FILTERS[name].recommended | {"axes": axes}) for name in self.filters.value],
+            self._steps(axes),
             [Source.of(layer) for layer in self.layers.value],
             None if self.reference.value is None else self._source(self.reference),
             self._region(self.region),

@@ -1,5 +1,6 @@
 """The widget of every filter: its declared options, with mode, region, preview and Apply."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from ...core.engine.declare import Declaration, declaration_of
 from ...core.engine.monitor import Monitor, share
 from ...recipes.chain import wrap_warnings
 from ...recipes.steps import Step
+from ...recipes.warming import warmer
 from ..check.removed import REMOVED_EDGES, removed_edges
 from ..layers.preview import preview
 from ..layers.sources import Source
@@ -49,29 +51,8 @@ class FilterWidget(DockWidget):
         )
         self.image = self._image_chooser("The layer to filter. It is never changed.")
         self.region = self._region_chooser("region", "Filter only here.")
-        how = (
-            "This method is defined only in 2-D."
-            if self.declaration.planar
-            else "3-D also uses neighbouring slices."
-        )
-        self.mode = narrow(
-            ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
-        )
-        self._why_mode, self._mode_is_ours = (
-            paragraph(),
-            bool(self.declaration.thin_slices or self.declaration.along_series),
-        )
-        self._why_mode.visible = False
-        self._advice, self._better = paragraph(), FOR_SERIES.get(self.declaration.name, self.declaration)
-        self.series_button = button(f"Open {self._better.title}", "", self._open_for_series)
-        self.preview = CheckBox(
-            text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
-        )
-        self.mark_noise = CheckBox(
-            text="Add detected pixels as Labels", tooltip="Those that the first pass takes for noise."
-        )
-        self.apply_button = button("Apply", "Filter the whole layer into a new one.", self.apply)
-        self.swipe, self.save_as_button = self._swipe_box(), self._save_button()
+        self._make_mode()
+        self._make_actions()
         self._form = OptionsForm(
             self.declaration,
             [self.image],
@@ -105,6 +86,31 @@ class FilterWidget(DockWidget):
             self._listen(emitter, self._on_slider)
         self._watched: list[Any] = []
         self._on_image()
+
+    def _make_mode(self) -> None:
+        how = (
+            "This method is defined only in 2-D."
+            if self.declaration.planar
+            else "3-D also uses neighbouring slices."
+        )
+        self.mode = narrow(
+            ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
+        )
+        self._mode_is_ours = bool(self.declaration.thin_slices or self.declaration.along_series)
+        self._why_mode = paragraph()
+        self._why_mode.visible = False
+
+    def _make_actions(self) -> None:
+        self._advice, self._better = paragraph(), FOR_SERIES.get(self.declaration.name, self.declaration)
+        self.series_button = button(f"Open {self._better.title}", "", self._open_for_series)
+        self.preview = CheckBox(
+            text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
+        )
+        self.mark_noise = CheckBox(
+            text="Add detected pixels as Labels", tooltip="Those that the first pass takes for noise."
+        )
+        self.apply_button = button("Apply", "Filter the whole layer into a new one.", self.apply)
+        self.swipe, self.save_as_button = self._swipe_box(), self._save_button()
 
     def __getattr__(self, name: str) -> Any:
         """Options are reached by their parameter's name, as in any magicgui widget."""
@@ -167,6 +173,13 @@ class FilterWidget(DockWidget):
             self._suggest_mode(source)
         self._advise()
         self._request_preview()
+        self._warm_up()
+
+    def _warm_up(self) -> None:
+        if self.image.value is not None:
+            source = Source.of(self.image.value)
+            with suppress(ValueError, TypeError):  # Apply will say what is wrong.
+                warmer.request([self._step(source)], source.data.dtype, source.rgb)
 
     def _advise(self) -> None:
         source = None if self.image.value is None else self._source(self.image)
@@ -206,6 +219,7 @@ class FilterWidget(DockWidget):
 
     def _on_mode(self) -> None:
         self._mode_is_ours = self._why_mode.visible = False  # From now on, the user decides.
+        self._warm_up()
 
     def _on_layers(self) -> None:
         super()._on_layers()
