@@ -234,3 +234,9 @@ def test_progress_ends_at_one_and_a_cancelled_monitor_stops_the_work(function, s
     monitor.cancel()
     with monitor, pytest.raises(mf.Cancelled):
         function(stack[0])
+
+
+@pytest.mark.parametrize("declaration", IMAGE_FILTERS.values(), ids=IMAGE_FILTERS)
+def test_only_filters_that_are_declared_local_keep_their_chunks(declaration):
+    result = declaration.function(da.zeros((512, 512), np.uint8, chunks=256))
+    assert (result.numblocks == (2, 2)) == declaration.local

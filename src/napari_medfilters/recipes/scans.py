@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.catalog import FILTERS, FOR_SERIES
 from ..core.engine.monitor import share
 from ..formats.errors import warn
 from ..formats.phase import components_of
@@ -65,7 +66,8 @@ def _along_its_series(recipe: Recipe, scan: Scan) -> Recipe:
             return step
         if axis is not None:
             return replace(step, options={**step.options, "series_axis": axis})
-        options = {name: step.options[name] for name in ("strength", "sigma")}
-        return Step.checked("denoise", options | {"axes": step.options["axes"][-len(scan.spacing) :]})
+        single = next(FILTERS[name] for name, series in FOR_SERIES.items() if series is step.declaration)
+        options = {name: value for name, value in step.options.items() if name in single.options}
+        return Step.checked(single.name, options | {"axes": step.options["axes"][-len(scan.spacing) :]})
 
     return recipe_from([fitted(step) for step in steps])

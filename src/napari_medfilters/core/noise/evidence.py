@@ -65,5 +65,6 @@ def _alike_neighbours(patches: Patches, energy: NDArray, scatter: float) -> NDAr
     for down in -apart, 0, apart:
         for across in -apart, 0, apart:
             if down or across:
-                alike += abs(grid[at + down * width + across] - logs) < 1.8 * scatter + 0.05
+                is_alike = abs(grid[at + down * width + across] - logs) < 1.8 * scatter + 0.05
+                alike += is_alike
     return alike

@@ -33,7 +33,9 @@ _CHANCE = 4  # ...and, divided by the number of independent patches, that chance
 
 _NO_STREAKS = np.zeros(1, complex)
 _WAVES = 2 * np.pi * np.fft.fftfreq(3 * SIDE)  # The frequencies at which a covariance is put together.
-_DOUBLE_ANGLES = np.exp(2j * np.arctan2(_WAVES[:, None], _WAVES)) * (np.hypot(_WAVES[:, None], _WAVES) > 0)
+_DOUBLE_ANGLES = np.where(
+    np.hypot(_WAVES[:, None], _WAVES) > 0, np.exp(2j * np.arctan2(_WAVES[:, None], _WAVES)), 0
+)
 
 
 def _waves_by_power() -> NDArray:

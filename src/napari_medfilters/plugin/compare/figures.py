@@ -65,7 +65,7 @@ def plot_histograms(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...]
 def panel(entries: Sequence[Entry], index: tuple[Any, ...], view: View) -> Figure:
     """Lettered images, turned as on screen, with their scores; and under each its removed part if any."""
     columns = math.ceil(len(entries) / math.ceil(len(entries) / _MOST_COLUMNS))
-    bands = 1 + any(entry.removed for entry in entries)
+    bands = 2 if any(entry.removed for entry in entries) else 1
     rows, source = bands * math.ceil(len(entries) / columns), entries[0].image
     (height, dy), (width, dx) = (
         pair for *pair, at in zip(source.shape, source.spacing, index, strict=True) if isinstance(at, slice)

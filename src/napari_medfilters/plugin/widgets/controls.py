@@ -194,7 +194,7 @@ def _offer_axes(control: Any, source: Source) -> None:
 
 
 def optional_number(number: Number, unset: str = "Auto", pair: bool = False, **options: Any) -> Settable:
-    control = Settable(unset, [_spin_box(number) for _ in range(1 + pair)], **options)
+    control = Settable(unset, [_spin_box(number) for _ in range(2 if pair else 1)], **options)
     control.start = (1, 99) if pair else number.suggested or 0
     control.forget_choice()
     return control
@@ -206,7 +206,7 @@ def decimals_for(span: float) -> int:
 
 def _spin_box(number: Number, **options: Any) -> FloatSpinBox:
     """Also for whole numbers, because magicgui's integer box cannot show a unit."""
-    box = FloatSpinBox(step=1 + number.odd, **options)
+    box = FloatSpinBox(step=2 if number.odd else 1, **options)
     box.native.setKeyboardTracking(False)  # Or a preview would run for each digit typed.
     box.native.setMinimumWidth(100)  # Or the widest possible number would set the dock's width.
     decimals = 0 if number.whole or number.odd else 4 if number.high <= 1 else 2
@@ -217,9 +217,8 @@ def _spin_box(number: Number, **options: Any) -> FloatSpinBox:
 def shape_box(box: FloatSpinBox, number: Number, decimals: int, unit: str) -> None:
     box.native.setSuffix(f" {unit}" if unit else "")
     box.native.setDecimals(decimals)
-    box.native.setRange(
-        max(number.low + number.above_low * 10**-decimals, -_LARGEST), min(number.high, _LARGEST)
-    )
+    least = number.low + 10**-decimals if number.above_low else number.low
+    box.native.setRange(max(least, -_LARGEST), min(number.high, _LARGEST))
     if decimals:
         box.native.setStepType(box.native.StepType.AdaptiveDecimalStepType)
 

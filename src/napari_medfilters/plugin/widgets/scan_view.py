@@ -32,31 +32,11 @@ class ScanView(DockWidget):
             napari_viewer, "Turn and window the view. The data never change.", "viewer.md#scan-view"
         )
         self.image = self._image_chooser("The layer to turn to, and to window with its results.")
-        self.planes = {
-            plane: button(
-                plane, f"The {plane.lower()} plane, in radiological convention.", partial(self.turn, plane)
-            )
-            for plane in PLANES
-        }
-        for control in self.planes.values():
-            control.native.setCheckable(True)
-        self._plane_note = paragraph()
-        self.letters = CheckBox(
-            text="Orientation letters",
-            value=self._companion.letters.enabled,
-            tooltip="At the edges of the canvas.",
-        )
-        self.swipe = self._swipe_box()
-        self.level = _box("Level", "The value shown mid-grey. Or drag up and down with the right button.")
-        self.window = _box("Window", "From black to white. Or drag sideways with the right button.")
-        self.preset = narrow(ComboBox(label="Preset", choices=lambda _: [_CUSTOM, *self._presets()]))
+        self._make_turning()
+        self._make_windowing()
         self.header, self._reading = HeaderView(), JobBar()
-        self._limits: tuple[int, Limits] | None = None  # Of which layer, as last shown.
-        self._drag = WindowDrag(self._viewer, self.native, lambda: self.image.value)
         self._header_timer = QTimer(self.native, singleShot=True, interval=_HEADER_DELAY_MS)
         self._header_timer.timeout.connect(self._read_header)
-        self._plane_timer = QTimer(self.native, singleShot=True, interval=0)
-        self._plane_timer.timeout.connect(self._show_plane)
         self.finish(
             group(self.image, labels=True),
             group(*self.planes.values(), layout="horizontal"),
@@ -80,6 +60,32 @@ class ScanView(DockWidget):
         self._listen(self._viewer.dims.events.point, self._header_timer.start)
         self._companion.changed.connect(self._plane_timer.start)
         self._on_image()
+
+    def _make_turning(self) -> None:
+        self.planes = {
+            plane: button(
+                plane, f"The {plane.lower()} plane, in radiological convention.", partial(self.turn, plane)
+            )
+            for plane in PLANES
+        }
+        for control in self.planes.values():
+            control.native.setCheckable(True)
+        self._plane_note = paragraph()
+        self.letters = CheckBox(
+            text="Orientation letters",
+            value=self._companion.letters.enabled,
+            tooltip="At the edges of the canvas.",
+        )
+        self.swipe = self._swipe_box()
+        self._plane_timer = QTimer(self.native, singleShot=True, interval=0)
+        self._plane_timer.timeout.connect(self._show_plane)
+
+    def _make_windowing(self) -> None:
+        self.level = _box("Level", "The value shown mid-grey. Or drag up and down with the right button.")
+        self.window = _box("Window", "From black to white. Or drag sideways with the right button.")
+        self.preset = narrow(ComboBox(label="Preset", choices=lambda _: [_CUSTOM, *self._presets()]))
+        self._limits: tuple[int, Limits] | None = None  # Of which layer, as last shown.
+        self._drag = WindowDrag(self._viewer, self.native, lambda: self.image.value)
 
     @notifying
     def turn(self, plane: str) -> None:

@@ -66,5 +66,6 @@ def choose_nearest(
         if total(load(distances, index * LANES) < high):
             for lane in range(LANES):
                 members[found] = other = starts[index] + lane
-                found += (distances[index * LANES + lane] < high) & (other != patch) & (found < wanted)
+                is_member = (distances[index * LANES + lane] < high) & (other != patch) & (found < wanted)
+                found += 1 if is_member else 0
     return found

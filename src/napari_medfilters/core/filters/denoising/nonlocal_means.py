@@ -110,7 +110,7 @@ def weighted_means(
 ) -> NDArray:
     """Average `values` by how alike the patches of `guide` are. All are float32."""
     margin, is_3d = distance + size // 2, ndim == 3
-    radii = (is_3d * margin, margin, margin)
+    radii = (margin if is_3d else 0, margin, margin)
     patch_factor = np.float32((1 - _CENTRE_SHARE) / _CENTRE_SHARE / size**ndim)
     steps = range(-distance, distance + 1)
     out = np.empty_like(values)

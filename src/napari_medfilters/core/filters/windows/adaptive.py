@@ -118,6 +118,12 @@ def _any(flags: NDArray) -> bool:
 
 
 @inlined
+def _recounted(count: int, is_beyond: bool, is_equal: bool) -> np.int16:
+    """How many values equal the extreme, after one more has been seen."""
+    return np.int16(1 if is_beyond else count + 1 if is_equal else count)
+
+
+@inlined
 def _grow_together(
     tile: NDArray,
     y: int,
@@ -148,8 +154,8 @@ def _grow_together(
                     values = tile[middle + dz, y + reach + dy, start + reach + dx :]
                     for x in range(len(pending)):
                         value, low, high = values[x], lows[x], highs[x]
-                        low_counts[x] = np.int16(low_counts[x] * (value >= low) + (value <= low))
-                        high_counts[x] = np.int16(high_counts[x] * (value <= high) + (value >= high))
+                        low_counts[x] = _recounted(low_counts[x], value < low, value == low)
+                        high_counts[x] = _recounted(high_counts[x], value > high, value == high)
                         lows[x], highs[x] = min(low, value), max(high, value)
         if radius == 1:
             continue
@@ -190,8 +196,8 @@ def _select_median(values: NDArray) -> float:
         pivot = values[count // 2]
         below = above = 0
         for index in range(count):
-            below += values[index] < pivot
-            above += values[index] > pivot
+            below += 1 if values[index] < pivot else 0
+            above += 1 if values[index] > pivot else 0
         if below <= rank < count - above:
             return pivot
         keep_low, kept = rank < below, 0

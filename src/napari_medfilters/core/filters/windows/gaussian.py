@@ -89,7 +89,7 @@ def smooth(image: NDArray, out: NDArray, sigmas: Sequence[float]) -> NDArray:
         rows = np.empty((2, width + 2 * len(along_x)), dtype)
         _within_slice(read_only(plane), start - top, along_y, along_x, rows, whole, out[z, start:stop])
 
-    cost = 0.04 * (len(along_y) + len(along_x) + has_depth * 2 * len(along_z))
+    cost = 0.04 * (len(along_y) + len(along_x) + (2 * len(along_z) if has_depth else 0))
     map_bands(
         smooth_band, image.shape, cost, fewest_rows=8 * len(along_y) if has_depth else 16, any_size=True
     )

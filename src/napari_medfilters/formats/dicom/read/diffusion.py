@@ -111,7 +111,7 @@ def _from_encoding_axes(gradient: Vector, view: Attributes, orientation: Vector 
         return ()
     frequency, phase, through = gradient
     is_by_row = view.text("InPlanePhaseEncodingDirection") == "ROW"
-    signs = _ENCODING_SIGNS[int(np.abs(normal_of(orientation)).argmax())][is_by_row]
+    signs = _ENCODING_SIGNS[int(np.abs(normal_of(orientation)).argmax())][1 if is_by_row else 0]
     along_image = (phase, frequency, through) if is_by_row else (frequency, phase, through)
     return _in_patient(tuple(np.multiply(along_image, signs)), orientation)
 

@@ -152,7 +152,8 @@ def as_stored(number: float, layout: Layout) -> float:
     """An attribute that names a stored value. Files often give it the wrong one of US and SS."""
     if layout.floating:
         return number
-    low = layout.stored_range[0] if layout.bits_allocated > 16 else -(2**15) * layout.signed
+    least_short = -(2**15) if layout.signed else 0
+    low = layout.stored_range[0] if layout.bits_allocated > 16 else least_short
     return (number - low) % 2 ** max(layout.bits_allocated, 16) + low
 
 

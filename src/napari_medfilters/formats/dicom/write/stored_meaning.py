@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -113,20 +114,29 @@ def _restate_mapping(mapping: Dataset, recoding: Recoding) -> bool:
     return True
 
 
+def _put_private(
+    dataset: Dataset,
+    blocks: vendors.PrivateBlocks,
+    manufacturer: str,
+    keys: tuple[vendors.Private, ...],
+    values: tuple[Any, ...] | None,
+) -> None:
+    """Only those that are there. Without `values`, they are removed."""
+    for number, key in enumerate(keys):
+        if (tag := blocks.tag_of(key, manufacturer)) is None:
+            continue
+        if values is None:
+            del dataset[tag]
+        else:
+            value = values[number]
+            dataset[tag] = DataElement(tag, key.vr, decimal(value) if key.vr == "DS" else value)
+
+
 def _restate_private(dataset: Dataset, recoding: Recoding | None, manufacturer: str) -> list[str]:
     blocks, lost = vendors.PrivateBlocks(dataset), list[str]()
     view = Attributes(dataset, manufacturer=manufacturer)
 
-    def put(keys: tuple[vendors.Private, ...], values: tuple[Any, ...] | None) -> None:
-        for number, key in enumerate(keys):
-            if (tag := blocks.tag_of(key, manufacturer)) is None:
-                continue
-            if values is None:
-                del dataset[tag]
-            else:
-                value = values[number]
-                dataset[tag] = DataElement(tag, key.vr, decimal(value) if key.vr == "DS" else value)
-
+    put = partial(_put_private, dataset, blocks, manufacturer)
     for key in _FACTORS:
         if factor := view.number(key):
             is_scaled = recoding is not None and recoding.offset == 0
