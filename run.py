@@ -1,8 +1,9 @@
 """Set up this checkout, then start the viewer or run the checks. Needs only Python 3.11 or newer.
 
     python run.py start [PATH ...]   napari with that scan, or a sample
-    python run.py test [ARG ...]     pytest, with a real viewer
+    python run.py test [ARG ...]     pytest, with a real viewer; -n0 for one process
     python run.py lint               ruff and mypy
+    python run.py reference          write docs/api.md from the docstrings
     python run.py bench NAME [ARG]   a module of benchmarks/, such as speed
 
 Python packages go into .venv. On Debian and Ubuntu, missing system libraries are installed with apt if that
@@ -21,7 +22,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-EXTRAS = {"start": "app,jpeg", "test": "test", "lint": "test", "bench": "test,bench"}
+EXTRAS = {"start": "app,jpeg", "test": "test", "lint": "test", "reference": "test", "bench": "test,bench"}
 
 QT_LIBRARIES = {  # What Qt loads, and the Debian packages that have it.
     "libGL.so.1": "libgl1",
@@ -114,7 +115,7 @@ def main(command: str = "", *arguments: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036  (this script is what an older Python meets first)
         sys.exit(f"Python 3.11 or newer is needed; this is {sys.version.split()[0]}.")
     headless = sys.platform == "linux" and command in ("test", "bench") and not os.environ.get("DISPLAY")
-    if sys.platform == "linux" and command != "lint":
+    if sys.platform == "linux" and command not in ("lint", "reference"):
         prepare_system(headless, validator=command == "test")
     prepare_python(EXTRAS[command])
     screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1200x24"] if headless else []
@@ -123,7 +124,12 @@ def main(command: str = "", *arguments: str) -> None:
     if command == "start":
         run(PYTHON, "-m", "napari_medfilters", *arguments, folder=None)
     elif command == "test":
-        run(*screen, PYTHON, "-m", "pytest", *arguments)
+        # The workers fill the cores, so these libraries' own threads would only spin.
+        os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", LP_NUM_THREADS="0")
+        workers = "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"
+        run(*screen, PYTHON, "-m", "pytest", *workers, *arguments)
+    elif command == "reference":
+        run(PYTHON, "-m", "tools.reference")
     elif command == "bench":
         run(*screen, PYTHON, "-m", f"benchmarks.{arguments[0]}", *arguments[1:])
     else:

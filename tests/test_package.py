@@ -6,13 +6,16 @@ import inspect
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import napari_medfilters as mf
+from napari_medfilters.core.catalog import STEPS
 from tests.scans import real
+from tools import reference
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "src/napari_medfilters"
@@ -47,17 +50,41 @@ def test_the_public_surface_changes_only_on_purpose():
     assert sorted(public_surface()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_toward_the_core(layer):
-    for file in (PACKAGE / layer).rglob("*.py"):
-        folders = file.relative_to(PACKAGE).parts[:-1]
+def imports_by_module():
+    """Ours in full, also those inside functions; and of the others, their packages."""
+    files = {
+        ".".join(file.relative_to(PACKAGE).with_suffix("").parts): file for file in PACKAGE.rglob("*.py")
+    }
+    found = {module: set() for module in files}
+    for module, file in files.items():
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
-                target = (*folders[: len(folders) + 1 - node.level], *(node.module or "").split("."))
-                assert target[0] in MAY_IMPORT[layer], file
-            elif isinstance(node, ast.Import | ast.ImportFrom) and layer != "plugin":
+                base = ".".join(filter(None, [*module.split(".")[: -node.level], node.module]))
+                for name in node.names:
+                    candidates = f"{base}.{name.name}", base, f"{base}.__init__"
+                    found[module].add(
+                        next(each.lstrip(".") for each in candidates if each.lstrip(".") in files)
+                    )
+            elif isinstance(node, ast.Import | ast.ImportFrom):
                 name = node.module if isinstance(node, ast.ImportFrom) else node.names[0].name
-                assert name.split(".")[0] not in TOOLKITS, file
+                found[module].add(name.split(".")[0])
+    return found
+
+
+def test_imports_point_toward_the_core_and_form_no_circle():
+    imports = imports_by_module()
+    for module, imported in imports.items():
+        layer = module.split(".")[0]
+        if layer in MAY_IMPORT:
+            assert {each.split(".")[0] for each in imported & imports.keys()} <= MAY_IMPORT[layer], module
+            assert layer == "plugin" or not imported & TOOLKITS, module
+    TopologicalSorter(imports).prepare()
+
+
+def test_the_plugin_knows_no_filter_by_name():
+    for file in (PACKAGE / "plugin").rglob("*.py"):
+        nodes = ast.walk(ast.parse(file.read_text("utf-8")))
+        assert not {node.value for node in nodes if isinstance(node, ast.Constant)} & STEPS.keys(), file
 
 
 @pytest.mark.parametrize(
@@ -79,6 +106,13 @@ def test_docstring_examples(name):
     names = {"mf": mf, "np": np, "image": real("ct")}
     example = doctest.DocTestParser().get_doctest(getattr(mf, name).__doc__, names, name, None, 0)
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_api_reference_is_current():
+    """If this fails, run: python run.py reference"""
+    text = reference.PAGE.read_text("utf-8")
+    assert text == reference.page()
+    assert set(re.findall(r"^### (\w+)$", text, re.MULTILINE)) == set(mf.__all__)
 
 
 def test_links_in_the_docs_lead_somewhere():
