@@ -101,13 +101,17 @@ def scaling() -> Rows:
         yield [title, *(figure(1e9 * race(partial(function, image))[0] / image.size) for image in images)]
 
 
-def first_use() -> Rows:
+def waiting() -> Rows:
+    image = enlarged(noisy("Chest X-ray"), 4096)
+    for name, shown in previews().items():
+        yield [IMAGE_FILTERS[name].title, *first_use(name), *shown, cancelling(name, image)]
+
+
+def first_use(name: str) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "ct.npy"), noisy("Abdomen CT"))
-        for name, declaration in IMAGE_FILTERS.items():
-            code = f"import numpy, napari_medfilters as mf; mf.{name}(numpy.load({str(path)!r}))"
-            environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, name))}
-            yield [declaration.title, *(f"{python_seconds(code, environment):.1f}" for _ in range(2))]
+        code = f"import numpy, napari_medfilters as mf; mf.{name}(numpy.load({str(path)!r}))"
+        return [f"{python_seconds(code, os.environ | {'NUMBA_CACHE_DIR': folder}):.1f}" for _ in range(2)]
 
 
 def python_seconds(code: str, environment: dict[str, str]) -> float:
@@ -116,20 +120,14 @@ def python_seconds(code: str, environment: dict[str, str]) -> float:
     return time.perf_counter() - start
 
 
-def cancelling() -> Rows:
-    image = enlarged(noisy("Chest X-ray"), 4096)
+def cancelling(name: str, image: NDArray) -> str:
     slow = {"median_filter": {"size": 101}, "mean_filter": {"size": 255}, "adaptive_median": {"max_size": 99}}
-    for name, declaration in IMAGE_FILTERS.items():
-        work = partial(declaration.function, image, **slow.get(name, {}))
-        declaration.function(image[:256, :256])
-        start = time.perf_counter()
-        work()
-        whole = time.perf_counter() - start
-        yield [
-            declaration.title,
-            figure(1000 * whole),
-            figure(1000 * max(cancel_delay(work, whole * n / 10) for n in (0, 1, 3, 6, 9))),
-        ]
+    work = partial(IMAGE_FILTERS[name].function, **slow.get(name, {}))
+    work(image[:256, :256])
+    start = time.perf_counter()
+    work(image)
+    whole = time.perf_counter() - start
+    return figure(1000 * max(cancel_delay(partial(work, image), whole * n / 10) for n in (0, 1, 3, 6, 9)))
 
 
 def cancel_delay(work: Callable[[], object], after: float) -> float:
@@ -171,15 +169,13 @@ def batch() -> Rows:
             yield [f"{gibibytes} GiB, {suffix}", f"{seconds:.1f}", f"{most / 2**20:.0f}"]
 
 
-def preview() -> Rows:
+def previews() -> dict[str, list[str]]:
     """From a change until the preview layer holds the new pixels, in a real viewer. Needs a display."""
     import napari
     from qtpy.QtWidgets import QApplication
 
-    viewer, ct = napari.Viewer(), sample("Abdomen CT")
-    layers = [
-        viewer.add_image(image) for image in (ct, mf.add_gaussian_noise(ct, 60, rng=0), noisy("Abdomen CT"))
-    ]
+    viewer, found = napari.Viewer(), {}
+    layers = [viewer.add_image(image) for image in (sample("Abdomen CT"), noisy("Abdomen CT"))]
 
     def update(widget: object) -> None:
         widget._start_preview()
@@ -188,19 +184,13 @@ def preview() -> Rows:
             QApplication.sendPostedEvents()  # Not drawing, whose time belongs to the graphics card.
 
     for name, declaration in IMAGE_FILTERS.items():
-        if "median" in name or name in (
-            "perona_malik",
-            "catte_diffusion",
-            "morphological_diffusion",
-            "denoise",
-        ):
-            widget = viewer.window.add_plugin_dock_widget("napari-medfilters", declaration.title)[1]
-            widget.preview.value, times = True, []
-            for widget.image.value in layers:
-                times += race(partial(update, widget))
-            yield [declaration.title, *(figure(1000 * seconds) for seconds in times)]
-            viewer.window.remove_dock_widget(widget.native)
+        widget = viewer.window.add_plugin_dock_widget("napari-medfilters", declaration.title)[1]
+        widget.preview.value, found[name] = True, []
+        for widget.image.value in layers:
+            found[name].append(figure(1000 * race(partial(update, widget), seconds=0.5)[0]))
+        viewer.window.remove_dock_widget(widget.native)
     viewer.close()
+    return found
 
 
 def napari_start() -> Rows:
@@ -222,8 +212,10 @@ PARTS = {
     memory: ("Peak extra memory on a 64x512x512 int16 stack", ["Filter", "Peak, with the output"]),
     large_volume: ("Auto denoise in 3-D on a 500x512x512 int16 CT", ["What", "Amount"]),
     scaling: ("Nanoseconds per pixel", ["Filter", "1 megapixel", "10", "100"]),
-    first_use: ("Seconds from starting Python to a result", ["Filter", "First use, compiling", "Later"]),
-    cancelling: ("Cancelling inside a 4096x4096 image", ["Filter", "Whole run, ms", "Longest wait, ms"]),
+    waiting: (
+        "Waiting",
+        ["Filter", "First use, s", "Later, s", "Preview, ms", "With impulses, ms", "Cancel, ms"],
+    ),
     region: (
         "A 256x256 region of a 4096x4096 image, in ms",
         ["Filter", "Region", "Its pixels alone", "Copying the image"],
@@ -232,7 +224,6 @@ PARTS = {
         "`medfilters run` with the adaptive median on a stack",
         ["Size", "Seconds", "Peak resident MiB"],
     ),
-    preview: ("Preview of a 512x512 CT, in ms", ["Filter", "As scanned", "Gaussian noise", "10 % impulses"]),
     napari_start: ("What the plugin adds to napari's start", ["What", "Amount"]),
 }
 
@@ -243,6 +234,7 @@ def main() -> None:
         "parts", nargs="*", help=f"of {', '.join(part.__name__ for part in PARTS)} (default: all)"
     )
     chosen = parser.parse_args().parts
+    os.environ["MEDFILTERS_WARM_UP"] = "0"  # It would take a core from what is timed.
     print(hardware())
     for part, (title, header) in PARTS.items():
         if not chosen or part.__name__ in chosen:

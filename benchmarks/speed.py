@@ -2,9 +2,11 @@
 
 import argparse
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
+from io import StringIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import cv2
 import diplib
@@ -16,6 +18,7 @@ from scipy import ndimage
 from skimage import exposure, metrics, restoration
 
 import napari_medfilters as mf
+from napari_medfilters import cli
 from tests import series
 from tests.core import references
 
@@ -23,13 +26,6 @@ from .common import figure, hardware, race, read, sample, table, to_bytes
 
 Work = Callable[[], object]
 Contest = tuple[Work, dict[str, Work]]
-
-
-@dataclass(frozen=True)
-class Case:
-    title: str
-    target: float | None
-    prepare: Callable[[NDArray], Contest]
 
 
 def median(size: int, image: NDArray) -> Contest:
@@ -57,7 +53,7 @@ def clahe(image: NDArray) -> Contest:
     return partial(mf.clahe, image), {"OpenCV": partial(cv2.createCLAHE(2, (8, 8)).apply, unsigned)}
 
 
-def along_series(_: NDArray) -> Contest:
+def along_series() -> Contest:
     noisy = series.noisy(series.diffusion(series.head())[0], 40, rician=True)
     return partial(mf.denoise_series, noisy), {"DIPY's mppca": partial(mppca, np.moveaxis(noisy, 0, -1))}
 
@@ -126,10 +122,6 @@ def own_noise(quick: bool, image: NDArray) -> Contest:
     return partial(mf.denoise, image, quick=quick), {"scikit-image": peer}
 
 
-def in_3d(volume: NDArray) -> Contest:
-    return partial(mf.denoise, volume, axes=(0, 1, 2)), {"Our slice mode": partial(mf.denoise, volume)}
-
-
 def repair(image: NDArray) -> Contest:
     noisy = mf.add_salt_and_pepper(image[:256, :256], 0.3, rng=0)
     holes = (noisy == noisy.min()) | (noisy == noisy.max())
@@ -138,83 +130,90 @@ def repair(image: NDArray) -> Contest:
     }
 
 
-CASES = [
-    Case("Mean 3x3", 1, mean),
-    Case("Gaussian, sigma 1", 1.5, gaussian),
-    Case("Median 3x3", 1, partial(median, 3)),
-    Case("Median 5x5", 1.5, partial(median, 5)),
-    Case("Median 7x7", 50, partial(median, 7)),
-    Case("Median 15x15", 10, partial(median, 15)),
-    Case("Adaptive median, 10 % impulses", 200, adaptive),
-    Case(
-        "Fuzzy median, one pass, likewise", 0.15, partial(beside_median, partial(mf.fuzzy_median, passes=1))
-    ),
-    Case("ISODATA median, likewise", 0.03, partial(beside_median, mf.isodata_median)),
-    Case("Perona-Malik, 10 steps", 15, partial(diffusion, mf.perona_malik)),
-    Case("Catté, 10 steps", None, partial(diffusion, mf.catte_diffusion)),
-    Case("Morphological diffusion, 10 steps", 1, partial(diffusion, mf.morphological_diffusion)),
-    Case("Multi-scale morphology", None, morphology),
-    Case("CLAHE", 1.5, clahe),
-    Case("Equalisation", 20, equalisation),
-    Case("Stretch", None, stretch),
-    Case("Wavelet enhancement", None, wavelet),
-    Case("SSIM", 8, similarity),
-    Case("Non-local means, 512x512", 5, partial(beside_nl_means, mf.nl_means)),
-    Case("Auto denoise, 512x512", 1, partial(beside_nl_means, lambda image, _: mf.denoise(image))),
-    Case(
-        "Auto denoise, `quick`", 5, partial(beside_nl_means, lambda image, _: mf.denoise(image, quick=True))
-    ),
-    Case("Repair of 30 % impulses, 256x256", None, repair),
-]
+def files_to_files(folder: Path, *flags: str) -> Contest:
+    def convert() -> None:
+        with TemporaryDirectory() as out, redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+            cli.main(["denoise", str(folder), "-o", out, *flags])
+
+    volume, axes = read(folder).data, (0, 1, 2) if flags else (1, 2)
+    return convert, {"`denoise` in memory": partial(mf.denoise, volume, axes=axes)}
 
 
-def contest(ours: Work, peers: dict[str, Work]) -> tuple[str, float, float]:
-    """The fastest peer, our seconds, and the ratio."""
-    own, *others = race(ours, *peers.values())
-    return list(peers)[np.argmin(others)], own, min(others) / own
+ON_IMAGES: dict[str, Callable[[NDArray], Contest]] = {
+    "Mean 3x3": mean,
+    "Gaussian, sigma 1": gaussian,
+    "Median 3x3": partial(median, 3),
+    "Median 5x5": partial(median, 5),
+    "Median 7x7": partial(median, 7),
+    "Median 15x15": partial(median, 15),
+    "Adaptive median, 10 % impulses": adaptive,
+    "Fuzzy median, one pass, likewise": partial(beside_median, partial(mf.fuzzy_median, passes=1)),
+    "ISODATA median, likewise": partial(beside_median, mf.isodata_median),
+    "Repair of 30 % impulses, 256x256": repair,
+    "Perona-Malik, 10 steps": partial(diffusion, mf.perona_malik),
+    "Catté, 10 steps": partial(diffusion, mf.catte_diffusion),
+    "Morphological diffusion, 10 steps": partial(diffusion, mf.morphological_diffusion),
+    "Multi-scale morphology": morphology,
+    "Non-local means, 512x512": partial(beside_nl_means, mf.nl_means),
+    "Auto denoise, 512x512": partial(beside_nl_means, lambda image, _: mf.denoise(image)),
+    "Auto denoise, `quick`": partial(beside_nl_means, lambda image, _: mf.denoise(image, quick=True)),
+    "CLAHE": clahe,
+    "Equalisation": equalisation,
+    "Stretch": stretch,
+    "Wavelet enhancement": wavelet,
+    "SSIM": similarity,
+}
 
 
-def headline(cases: list[Case], xray: NDArray) -> Iterator[list[str]]:
-    for case in cases:
-        peer, seconds, ratio = contest(*case.prepare(xray))
-        goal = "" if case.target is None else f"{case.target:g}" + ", **missed**" * (ratio < case.target)
-        yield [case.title, peer, figure(1000 * seconds), figure(ratio), goal]
+def contest(ours: Work, peers: dict[str, Work]) -> list[str]:
+    """The fastest peer, our milliseconds, and the ratio."""
+    own, *others = race(ours, *peers.values(), seconds=1)
+    return [list(peers)[np.argmin(others)], figure(1000 * own), figure(min(others) / own)]
+
+
+def on_images(only: str) -> Iterator[list[str]]:
+    xray = sample("Chest X-ray").astype(np.uint16)
+    others = to_bytes(xray), xray.astype(np.float32), sample("Abdomen CT")
+    for title, prepare in ON_IMAGES.items():
+        if only in title.lower():
+            yield [title, *contest(*prepare(xray)), *(contest(*prepare(image))[2] for image in others)]
+
+
+def on_scans(only: str, folder: Path) -> Iterator[list[str]]:
+    volume = read(folder).data
+    middle, noisy = (
+        volume[len(volume) // 2],
+        mf.add_gaussian_noise(sample("Chest X-ray").astype("f4"), 50, rng=0),
+    )
+    cases: dict[str, Callable[[], Contest]] = {
+        "Median 3x3x3 of the series": partial(median, 3, volume),
+        "Auto denoise of one slice, as scanned": partial(own_noise, False, middle),
+        "Auto denoise of that slice, `quick`": partial(own_noise, True, middle),
+        "`medfilters denoise` of the series": partial(files_to_files, folder),
+        "`medfilters denoise --3d`": partial(files_to_files, folder, "--3d"),
+        "Denoise series, 25x16x64x64": along_series,
+        "Equalisation of the X-ray, with all floats different": partial(equalisation, noisy),
+    }
+    for title, prepare in cases.items():
+        if only in title.lower():
+            yield [title, *contest(*prepare())]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="run the rows whose title holds this")
-    parser.add_argument("--types", action="store_true", help="also int16, uint8, float32, and a 512x512 CT")
+    parser.add_argument("--only", default="", type=str.lower, help="run the rows whose title holds this")
     parser.add_argument(
-        "--series", type=Path, help="a CT series for the rows that name one (default: shifted samples)"
+        "--series", type=Path, help="the folder of a CT series (default: the sample, shifted)"
     )
     options = parser.parse_args()
-    xray, ct = sample("Chest X-ray").astype(np.uint16), sample("Abdomen CT")
-    volume = read(options.series).data if options.series else np.stack([np.roll(ct, z, 0) for z in range(64)])
-    cases = [*CASES[:5], Case("Median 3x3x3, CT series", 50, lambda _: median(3, volume)), *CASES[5:]]
-    middle = volume[len(volume) // 2]
-    cases[-1:-1] = [
-        Case("Auto denoise, a slice of the CT series", 1, lambda _: own_noise(False, middle)),
-        Case("Auto denoise, that slice, `quick`", 5, lambda _: own_noise(True, middle)),
-        Case("Auto denoise in 3-D, CT series", 0.4, lambda _: in_3d(volume)),
-        Case("Denoise series, 25x16x64x64", 4, along_series),
-    ]
-    cases = [case for case in cases if options.only.lower() in case.title.lower()]
     print(hardware())
-    table("16-bit X-ray, 1955x1841", ["Work", "Peer", "Our ms", "Ratio", "Goal"], headline(cases, xray))
-    if options.types:
-        images = {
-            "int16": xray.astype(np.int16),
-            "uint8": to_bytes(xray),
-            "float32": xray.astype(np.float32),
-            "512x512 CT": ct,
-        }
-        rows = (
-            [case.title, *(figure(contest(*case.prepare(image))[2]) for image in images.values())]
-            for case in cases
-            if case.target and case in CASES
-        )
-        table("Ratios on other types, and on a slice", ["Work", *images], rows)
+    header = ["Work", "Peer", "Our ms", "Ratio"]
+    table("Images", [*header, "uint8", "float32", "512x512 CT"], on_images(options.only))
+    with TemporaryDirectory() as folder:
+        if options.series is None:
+            ct, options.series = sample("Abdomen CT"), Path(folder)
+            mf.write_dicom(folder, np.stack([np.roll(ct, z, 0) for z in range(64)]), spacing=(1, 1, 1))
+        table("Whole scans", header, on_scans(options.only, options.series))
 
 
 if __name__ == "__main__":
