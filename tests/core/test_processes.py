@@ -82,3 +82,23 @@ threading.Thread(target=lambda: (threading.main_thread().join(), print(work())))
     assert (
         subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "(4, 64, 64)\n"
     )
+
+
+@pytest.mark.parametrize("width", [16, 64])
+def test_kernels_for_other_register_widths(width, tmp_path):
+    """LLVM splits or pads vectors to fit, so this machine can run what others would."""
+    code = f"""
+        from napari_medfilters.core.engine import lanes
+        lanes.vector_bytes = lambda _: {width}
+        from napari_medfilters.core.engine.matrices import transformed
+        from tests.core import references
+        rng = np.random.default_rng(0)
+        rows, matrix = rng.random((21, 32), np.float32), rng.random((32, 32), np.float32)
+        assert np.allclose(transformed(rows, matrix), rows @ matrix)
+        for shape in (3, 5), (70, 133):
+            image = rng.integers(-999, 999, shape, np.int16)
+            assert (mf.median_filter(image) == references.median(image, 3)).all()
+            assert abs(mf.mean_filter(image) - references.mean(image, 3)).max() < 0.5
+        print("done")
+    """
+    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "done\n"
