@@ -36,7 +36,8 @@ class _Leaving(event.Listener):
 def _images(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[NDArray]:
     """Filters choose their kernels by what they find: noise, impulses, a clipped end, unrelated slices."""
     rng, (y, x) = np.random.default_rng(0), np.ogrid[:_SIDE, :_SIDE]
-    disk, noise = 60.0 * (np.hypot(y - _SIDE / 2, x - _SIDE / 2) < _SIDE / 3), rng.normal(0, 5, shape)
+    is_inside = np.hypot(y - _SIDE / 2, x - _SIDE / 2) < _SIDE / 3
+    disk, noise = np.where(is_inside, 60.0, 0.0), rng.normal(0, 5, shape)
     noisy, chance = 30 + disk + noise, rng.random(shape)
     yield convert(noisy, dtype)
     yield convert(np.hypot(disk + noise, rng.normal(0, 5, shape)), dtype)

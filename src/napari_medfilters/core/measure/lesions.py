@@ -209,9 +209,8 @@ class Bench:
         image = self._image.copy()
         for site in sites:
             added = lesion
-            if (
-                image.dtype.kind != "f"
-            ):  # Rounded by chance, so that a fraction of a level is right on average.
+            if image.dtype.kind != "f":
+                # Rounded by chance, so that a fraction of a level is right on average.
                 added = np.floor(lesion + rng.random(lesion.shape))
             values = convert(np.clip(image[site] + added, *self._limits), image.dtype)
             np.copyto(image[site], values, where=~np.isin(image[site], self._limits))

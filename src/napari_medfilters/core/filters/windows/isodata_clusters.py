@@ -16,6 +16,8 @@ from ...engine.nine import PITCH, WIDEST, at, sort_windows
 _ROUNDS = 5
 _UNUSED = 1e305  # Not infinity, whose differences would be NaN.
 _MARGIN = 1e-3  # By which a window must clear each threshold to count as settled; far above rounding.
+# The scratch of the later rounds has nine rows of values, then three of centres, then seven of sums.
+_CENTRES, _SUMS, _SCRATCH_ROWS = 9, 12, 19
 
 
 def cluster_tile(tile: NDArray, split: float, merge: float, out: NDArray) -> None:
@@ -26,7 +28,7 @@ def cluster_tile(tile: NDArray, split: float, merge: float, out: NDArray) -> Non
         unit = real.type(1 / np.float64(split))
         scaled = unit, real.type(merge * np.float64(unit))
     counts, places = np.empty((4, PITCH), np.int16), np.empty(PITCH, np.uint32)
-    ordered, heights = np.empty(11 * PITCH, tile.dtype), np.zeros(19 * PITCH)
+    ordered, heights = np.empty(11 * PITCH, tile.dtype), np.zeros(_SCRATCH_ROWS * PITCH)
     _filter_rows(tile, split, merge, scaled, ordered, counts, places, heights, values)
     store(values, out)
 
@@ -39,12 +41,8 @@ def _filter_rows(
     picks = ordered[9 * PITCH : 10 * PITCH], ordered[10 * PITCH :]
     for y in range(len(out)):
         for left in range(0, out.shape[1], WIDEST):
-            up, row, down, width = (
-                f[y, left:],
-                f[y + 1, left:],
-                f[y + 2, left:],
-                min(WIDEST, out.shape[1] - left),
-            )
+            up, row, down = f[y, left:], f[y + 1, left:], f[y + 2, left:]
+            width = min(WIDEST, out.shape[1] - left)
             sort_windows(up, row, down, width, ordered)
             _settle_at_once(ordered, scaled[0], scaled[1], counts[0, :width], counts[1])
             found: Any = np.int64(0)  # Not a literal, for which Numba would compile the callee once more.
@@ -101,7 +99,7 @@ def _settle_in_rounds(
     counts: NDArray,
 ) -> None:
     """Centres ascend, are measured from the window's minimum, and are huge when unused."""
-    a, b, c = 9, 10, 11  # Their rows, after those of the values.
+    a, b, c = _CENTRES, _CENTRES + 1, _CENTRES + 2
     for n in range(count):
         window = ordered[places[n] :]
         for rank in range(9):
@@ -112,8 +110,8 @@ def _settle_in_rounds(
         # Two loops, because in one the divisions would wait for the sums.
         for n in range(padded):
             sums = _assign(heights, n, heights[at(a, n)], heights[at(b, n)], heights[at(c, n)])
-            for index in range(7):
-                heights[at(12 + index, n)] = sums[index]
+            for index in range(len(sums)):
+                heights[at(_SUMS + index, n)] = sums[index]
         for n in range(padded):
             centres = _next_centres(heights, n, split, merge)
             heights[at(a, n)], heights[at(b, n)], heights[at(c, n)] = centres
@@ -148,8 +146,9 @@ def _assign(heights: NDArray, x: int, a: float, b: float, c: float) -> tuple[flo
 @inlined
 def _next_centres(sums: NDArray, x: int, split: float, merge: float) -> tuple[float, float, float]:
     """Update the means, then split or merge."""
-    n1, n2, sum1, sum2 = sums[at(12, x)], sums[at(13, x)], sums[at(14, x)], sums[at(15, x)]
-    total, squares1, squares = sums[at(16, x)], sums[at(17, x)], sums[at(18, x)]
+    n1, n2 = sums[at(_SUMS, x)], sums[at(_SUMS + 1, x)]
+    sum1, sum2, total = sums[at(_SUMS + 2, x)], sums[at(_SUMS + 3, x)], sums[at(_SUMS + 4, x)]
+    squares1, squares = sums[at(_SUMS + 5, x)], sums[at(_SUMS + 6, x)]
     size_a, size_b, size_c = max(n1, 1.0), max(n2 - n1, 1.0), max(9 - n2, 1.0)
     a = sum1 / size_a
     b = (sum2 - sum1) / size_b if n2 > n1 else _UNUSED
