@@ -121,7 +121,10 @@ def test_comments_and_text_stay_text(tmp_path):
     [
         (["encoding: raw", "byte skip: -1"], b"junk" + bytes(range(6))),
         (["encoding: raw", "line skip: 1", "byte skip: 2"], b"line\nab" + bytes(range(6))),
-        (["encoding: gz", "byte skip: 2"], gzip.compress(b"ab\0\1") + gzip.compress(bytes(range(2, 6)))),
+        (
+            ["encoding: gz", "byte skip: 2"],
+            gzip.compress(b"ab\0\1", mtime=0) + gzip.compress(bytes(range(2, 6)), mtime=0),
+        ),
         (["encoding: txt"], b"0, 1, 2\n3 4 5\n"),
     ],
 )
