@@ -54,8 +54,9 @@ def rehearse(step: Step, dtype: np.dtype, rgb: bool) -> None:
     step = replace(step, options={**step.options, **options})
     if step.declaration.along_series:
         shape, step = (_VOLUMES, *shape), replace(step, options={**step.options, "series_axis": 0})
+    draft = replace(step, options={**step.options, **step.declaration.draft})
     for image in _images(shape, dtype):
-        for each in replace(step, options={**step.options, **step.declaration.draft}), step:
+        for each in [step] if draft == step else [draft, step]:
             with Monitor():  # As in a widget.
                 each.apply(np.stack([image] * 3, axis=-1) if rgb else image, rgb=rgb)
 

@@ -23,8 +23,8 @@ def removed_edges(source: Source, result: Source, index: tuple[Any, ...], mask: 
         return False
     places = [index] if is_lazy(result.data) else [index, *_other_slices(source.shape, index)]
     region = np.broadcast_to(True if mask is None else mask, source.shape)
-    planes = np.array([(source.plane_of(at), result.plane_of(at), region[at]) for at in places], np.float32)
-    before, after, inside = np.moveaxis(evenly_spaced(_tiles(planes), _MOST_TILES), 1, 0)
+    planes = [(source.plane_of(at), result.plane_of(at), region[at]) for at in places]
+    before, after, inside = np.moveaxis(_some_tiles(planes), 1, 0)
     return edge_ratio(before, after, inside > 0) >= FOLLOWS_EDGES
 
 
@@ -39,16 +39,15 @@ def _other_slices(shape: tuple[int, ...], index: tuple[Any, ...]) -> list[tuple[
     return [place for place in places if place != index]
 
 
-def _tiles(planes: NDArray) -> NDArray:
-    """(tile, before or after or region, row, column), of those that the region touches, or else of all."""
-    height, width = (min(side, _TILE) for side in planes.shape[-2:])
-    tiles = np.array(
-        [
-            plane[:, y : y + height, x : x + width]
-            for plane in planes
-            for y in grid_positions(plane.shape[1], height, height)
-            for x in grid_positions(plane.shape[2], width, width)
-        ]
-    )
-    touched = tiles[:, 2].any(axis=(1, 2))
-    return tiles[touched] if touched.any() else tiles
+def _some_tiles(planes: list[tuple[NDArray, NDArray, NDArray]]) -> NDArray:
+    """(tile, before or after or region, row, column), of those that the region touches, or else of any."""
+    rows, columns = planes[0][0].shape
+    height, width = min(rows, _TILE), min(columns, _TILE)
+    tiles = [
+        [part[y : y + height, x : x + width] for part in plane]
+        for plane in planes
+        for y in grid_positions(rows, height, height)
+        for x in grid_positions(columns, width, width)
+    ]
+    tiles = [tile for tile in tiles if tile[2].any()] or tiles
+    return np.array([tiles[at] for at in evenly_spaced(np.arange(len(tiles)), _MOST_TILES)], np.float32)

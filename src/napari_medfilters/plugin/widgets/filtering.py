@@ -173,11 +173,10 @@ class FilterWidget(DockWidget):
             self._suggest_mode(source)
         self._advise()
         self._request_preview()
-        self._warm_up()
+        self._warm_up(source)
 
-    def _warm_up(self) -> None:
-        if self.image.value is not None:
-            source = Source.of(self.image.value)
+    def _warm_up(self, source: Source | None) -> None:
+        if source is not None:
             with suppress(ValueError, TypeError):  # Apply will say what is wrong.
                 warmer.request([self._step(source)], source.data.dtype, source.rgb)
 
@@ -219,7 +218,7 @@ class FilterWidget(DockWidget):
 
     def _on_mode(self) -> None:
         self._mode_is_ours = self._why_mode.visible = False  # From now on, the user decides.
-        self._warm_up()
+        self._warm_up(None if self.image.value is None else Source.of(self.image.value))
 
     def _on_layers(self) -> None:
         super()._on_layers()
