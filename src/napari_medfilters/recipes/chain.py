@@ -12,6 +12,7 @@ from ..core.engine.declare import Declaration
 from ..core.engine.frames import Image
 from ..core.engine.monitor import share
 from ..core.filters.denoising.phase import denoise_phase
+from ..formats.errors import warn
 from ..formats.slabs import compute
 from .steps import Step
 
@@ -60,6 +61,11 @@ def wrap_warnings(declarations: Iterable[Declaration]) -> list[str]:
         for each in takewhile(lambda each: each.keeps_units, declarations)
         if each.name in FILTERS and not each.takes_complex
     ]
+
+
+def warn_of_wraps(steps: Sequence[Step]) -> None:
+    for message in wrap_warnings(step.declaration for step in steps):
+        warn(message)
 
 
 @contextmanager

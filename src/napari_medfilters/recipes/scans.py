@@ -12,7 +12,7 @@ from ..core.engine.monitor import share
 from ..formats.errors import warn
 from ..formats.phase import components_of
 from ..formats.scan import SPACE, Scan
-from .chain import Phase, apply_steps, wrap_warnings
+from .chain import Phase, apply_steps, warn_of_wraps
 from .recipe import Recipe, recipe_from, steps_of
 from .steps import Step
 
@@ -29,8 +29,7 @@ def apply_to_scan(recipe: Recipe, data: Any, scan: Scan, magnitude: Any) -> Any:
     recipe, components = _along_its_series(recipe, scan), components_of(scan)
     steps, are_phase = steps_of(recipe), components == "phase"
     if are_phase.any():
-        for message in wrap_warnings(step.declaration for step in steps):
-            warn(message)
+        warn_of_wraps(steps)
     if not (are_phase.any() and any(step.declaration.takes_complex for step in steps)):
         return apply_steps(steps, data, scan.spacing, rgb=scan.rgb)
     if are_phase.all():

@@ -27,9 +27,8 @@ def run_block(
     result = np.empty(image.shape, plan.dtype or image.dtype)
     if image.size == 0:
         return result
-    if mask is None and axes == tuple(
-        range(image.ndim)
-    ):  # A small filter takes less time than the loop's setup.
+    if mask is None and axes == tuple(range(image.ndim)):
+        # A small filter takes less time than the loop's setup.
         if report := _filter(plan, image, (), result, None, companion, ()):
             _tell([report], [()])
         return result

@@ -19,6 +19,7 @@ from ..engine.options import Number
 from ..noise.blank import blank_areas
 from .observer import LesionResult, contrast_in, judge
 from .planes import POSITIVE, PixelSize, as_stack, pixel_size
+from .ranges import finite_range
 from .sites import Disk, Ground
 
 Site = tuple[Any, ...]  # The index of a window in the image.
@@ -195,14 +196,14 @@ class Bench:
 
         A lesion must leave them as they are, for filters know them by their being the extremes.
         """
-        values = self._image[np.isfinite(self._image)]
+        least, most = finite_range(self._image)
         plane = self._image[tuple(side // 2 for side in self._image.shape[:-2])]
         shown = plane[~blank_areas(plane, None)]
         low, high = (
-            float(end) if np.count_nonzero(shown == end) > max(4, _STUCK_SHARE * plane.size) else beyond
-            for end, beyond in ((values.min(), -math.inf), (values.max(), math.inf))
+            end if np.count_nonzero(shown == end) > max(4, _STUCK_SHARE * plane.size) else beyond
+            for end, beyond in ((least, -math.inf), (most, math.inf))
         )
-        has_levels_between = ((shown > values.min()) & (shown < values.max())).any()
+        has_levels_between = ((shown > least) & (shown < most)).any()
         return (low, high) if has_levels_between else (-math.inf, math.inf)
 
     def _planted(self, sites: list[Site], lesion: NDArray, rng: np.random.Generator) -> NDArray:

@@ -52,10 +52,8 @@ def read(path: Path, load: Loader) -> Scan:
             description = b""  # It tells of one page alone.
         has_alpha = tuple(page.extrasamples) in ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
         is_colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
-        colours = 3 if is_colour else 1
-        is_pixel = page.samplesperpixel == (
-            colours + 1 if has_alpha else colours
-        )  # Else samples are channels.
+        samples = (3 if is_colour else 1) + (1 if has_alpha else 0)
+        is_pixel = page.samplesperpixel == samples  # Else samples are channels.
         arrangement, labels = _arrange(stack, is_pixel)
         spacing, known = _spacing(stack, description, imagej, "z" in labels)
         window, axes = as_window(imagej.get("min"), imagej.get("max")), stack.letters + page.axes

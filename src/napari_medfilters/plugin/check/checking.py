@@ -72,7 +72,8 @@ def run_check(request: Request) -> Check:
         plane, size = replay.plane, replay.pixel_size
         diameter = request.diameter or 2.0 ** math.ceil(math.log2(_MAIN_PIXELS * max(size)))
         contrast = request.contrast or _faint_contrast(plane)
-    check = Check(replay.steps, "mm" if replay.in_mm else "px", replay.input.units, size, diameter, contrast)
+    length_unit = "mm" if replay.origin.is_in_mm(replay.index) else "px"
+    check = Check(replay.steps, length_unit, replay.input.units, size, diameter, contrast)
     check.notes += _caveats(replay)
     bench = Bench(plane, replay if keeps_units(replay.steps) else _in_input_units(replay), size)
     most_runs = int(np.clip(_ONE_RUN_PIXELS // plane.size, 1, _MOST_RUNS))
@@ -113,7 +114,8 @@ def _in_input_units(replay: Replay) -> Callable[[NDArray], NDArray]:
         known = np.isfinite(replay.plane)
         before, after = (image[known].astype(float) for image in (replay.plane, replay(replay.plane)))
     gain = before.std() / after.std() if after.std() else 1.0
-    return lambda plane: (replay(plane) - after.mean()) * gain + before.mean()
+    level_before, level_after = before.mean(), after.mean()
+    return lambda plane: (replay(plane) - level_after) * gain + level_before
 
 
 def _plant_lesions(bench: Bench, check: Check, wanted: int, most_runs: int) -> None:

@@ -16,7 +16,6 @@ from ..layers.history import History, history_of
 from ..layers.lineage import ancestors_of
 from ..layers.preview import Box, slab_for
 from ..layers.sources import Source, grey
-from ..layers.units import is_length
 
 
 def last_filters(layer: Image) -> tuple[Step, ...]:
@@ -50,19 +49,8 @@ class Replay:
         return cls(origin, preparation, steps, result.shown_index(viewer))
 
     @property
-    def _in_plane(self) -> list[int]:
-        return [axis for axis, at in enumerate(self.index) if isinstance(at, slice)]
-
-    @property
-    def in_mm(self) -> bool:
-        return all(is_length(self.origin.axis_units[axis]) for axis in self._in_plane)
-
-    @property
     def pixel_size(self) -> tuple[float, float]:
-        """In mm, or else in pixels of the finer axis."""
-        down, across = (self.origin.spacing[axis] for axis in self._in_plane)
-        unit = 1 if self.in_mm else min(down, across)
-        return down / unit, across / unit
+        return self.origin.pixel_size(self.index)
 
     @cached_property
     def _boxes(self) -> tuple[Box, Box, bool]:
@@ -106,7 +94,7 @@ class Replay:
 
 def _origin(layer: Image, result: Source, before: int) -> Source:
     """The latest image that had at most this many of the result's steps."""
-    for ancestor in reversed(ancestors_of(layer)):
+    for ancestor in ancestors_of(layer):
         if len(history_of(ancestor.metadata).steps) <= before:
             source = Source.of(ancestor)
             if source.data.shape == result.data.shape:

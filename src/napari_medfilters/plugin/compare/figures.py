@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..layers.sources import Source
-from ..layers.units import is_length
 from ..ui.findings import literal, number
 from ..view.orientation import View
 from .comparison import Entry
@@ -31,12 +30,7 @@ def plot_profile(axes: Axes, entries: Sequence[Entry], index: tuple[Any, ...], l
     source = entries[0].image
     height, width = _plane(source, index).shape
     line = np.array([[height // 2, 0], [height // 2, width - 1]]) if line is None else line
-    spacing = [step for step, at in zip(source.spacing, index, strict=True) if isinstance(at, slice)]
-    is_in_mm = all(
-        is_length(unit) for unit, at in zip(source.axis_units, index, strict=True) if isinstance(at, slice)
-    )
-    if not is_in_mm:
-        spacing = [step / min(spacing) for step in spacing]
+    spacing, is_in_mm = source.pixel_size(index), source.is_in_mm(index)
     corners = np.r_[0, np.linalg.norm(np.diff(line, axis=0) * spacing, axis=1).cumsum()]
     distance = np.linspace(0, corners[-1], min(round(corners[-1] / min(spacing)), 10_000) + 1)
     points = [np.interp(distance, corners, coordinates) for coordinates in line.T]

@@ -8,7 +8,6 @@ import numpy as np
 from ...core.engine.monitor import checkpoint
 from ..layers.regions import Region, into_image, outline_pixels
 from ..layers.sources import Source
-from ..layers.units import is_length
 from .scores import Row
 
 
@@ -34,8 +33,8 @@ def _measure(outline: Any, region: Region, image: Source, point: Sequence[int]) 
     if (values := values[np.isfinite(values)]).size:
         statistics = values.mean(), values.std(), values.min(), values.max()
         row = dict(zip(row, map(float, statistics), strict=True))
-    plane = [axis for axis, at in enumerate(index) if isinstance(at, slice)]
     count = int(inside.sum())
-    if all(is_length(image.axis_units[axis]) for axis in plane):
-        return row | {"Area (mm²)": count * image.spacing[plane[0]] * image.spacing[plane[1]]}
+    if image.is_in_mm(index):
+        down, across = image.pixel_size(index)
+        return row | {"Area (mm²)": count * down * across}
     return row | {"Area (px)": count}

@@ -30,13 +30,13 @@ def lineage_from(layer: Image) -> Lineage:
 
 
 def ancestors_of(layer: Image) -> list[Image]:
-    """Those that still exist, the earliest first."""
+    """Those that still exist, the latest first."""
     found, lineage = [], _LINEAGES.get(layer)
     while lineage is not None:
         if (parent := lineage.source) is not None:
             found.append(parent)
         lineage = lineage.earlier
-    return found[::-1]
+    return found
 
 
 def record(layer: Image, lineage: Lineage) -> None:

@@ -11,15 +11,14 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, is_lazy, unmasked
-from ...formats.errors import warn
 from ...formats.phase import is_phase, magnitude_among
-from ...recipes.chain import Phase, apply_steps, keeps_units, wrap_warnings
+from ...recipes.chain import Phase, apply_steps, keeps_units, warn_of_wraps
 from ...recipes.scans import series_axis_of
 from ...recipes.steps import Step
 from .history import KEY, History, history_of, open_scans
 from .limits import fitting_limits
 from .lineage import Lineage, lineage_from, record
-from .units import conversion, in_millimetres
+from .units import conversion, in_millimetres, is_length
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _NOT_DEPTH = ("t", "time", "c", "channel", "echo")
@@ -46,6 +45,10 @@ def finest_data(layer: Layer) -> Any:
 
 def grey(data: NDArray, rgb: bool) -> NDArray:
     return data[..., :3].mean(axis=-1) if rgb else data
+
+
+def _in_plane(index: tuple[Any, ...]) -> list[int]:
+    return [axis for axis, at in enumerate(index) if isinstance(at, slice)]
 
 
 def to_world(layer: Layer) -> NDArray:
@@ -140,6 +143,16 @@ class Source:
         """A slice in grey: colour counts as the mean of its channels."""
         return grey(np.asarray(self.data[index]), self.rgb)
 
+    def is_in_mm(self, index: tuple[Any, ...]) -> bool:
+        """Whether both axes of that slice have lengths for units."""
+        return all(is_length(self.axis_units[axis]) for axis in _in_plane(index))
+
+    def pixel_size(self, index: tuple[Any, ...]) -> tuple[float, float]:
+        """Of that slice: in mm, or else in pixels of the finer axis."""
+        down, across = (self.spacing[axis] for axis in _in_plane(index))
+        unit = 1 if self.is_in_mm(index) else min(down, across)
+        return down / unit, across / unit
+
     def among(self, viewer: napari.Viewer) -> "Source":
         """With its magnitude, if it is a phase image and that is open."""
         scan = self.history.scan
@@ -210,8 +223,7 @@ class Source:
         if not is_lazy(source.data) and source.data.dtype.kind == "f" and not np.isfinite(source.data).any():
             raise ValueError(f"{self.name} has no finite pixel to filter")
         if self.is_phase:
-            for message in wrap_warnings(step.declaration for step in steps):
-                warn(message)
+            warn_of_wraps(steps)
         data = source.filtered(steps, mask)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
         # Lists cut names short, so the news goes first.

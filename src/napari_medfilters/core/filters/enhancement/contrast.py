@@ -11,7 +11,7 @@ from ...engine.arrays import is_lazy
 from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import inlined, kernel
 from ...engine.declare import declare
-from ...engine.dtypes import convert, has_few_levels, store
+from ...engine.dtypes import has_few_levels, store
 from ...engine.frames import Frame, Image, Plan, Report
 from ...engine.geometry import Axes, check_mask
 from ...engine.monitor import share
@@ -171,13 +171,9 @@ def _equalize(window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Repor
         return None
     least, most = float(values[0]), float(values[-1])
     low, high = window or (least, most)
-    mapped = np.empty(len(values))
-    _spread(levels.counts, float(low), float(high), mapped)
-    mapped = (
-        mapped.astype(source.dtype)
-        if source.dtype.kind == "f" and not window
-        else convert(mapped, source.dtype)
-    )
+    spread, mapped = np.empty(len(values)), np.empty(len(values), source.dtype)
+    _spread(levels.counts, float(low), float(high), spread)
+    store(spread, mapped)
     _look_up_all(source, values, mapped, frame.out)
     if levels.background.value is not None and least < levels.background.value < most:
         np.copyto(frame.out, source, where=levels.background.pixels(source, least, most))

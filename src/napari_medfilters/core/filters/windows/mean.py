@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ...engine.compile import kernel
 from ...engine.declare import declare
+from ...engine.dtypes import float_dtype
 from ...engine.frames import Frame, Image, Plan
 from ...engine.geometry import Axes
 from ...engine.options import Number
@@ -54,7 +55,7 @@ def mean_filter(
 
 def _mean(radius: int, frame: Frame) -> None:
     dtype, size, radii = frame.image.dtype, 2 * radius + 1, frame.radii(radius)
-    if size**frame.ndim <= _LARGEST_NETWORK and (dtype.itemsize <= 2 or dtype == np.float32):
+    if size**frame.ndim <= _LARGEST_NETWORK and float_dtype(dtype) == np.float32:
         map_network(
             "mean", footprint_offsets("square", radii), frame.image, frame.out, radii, 0.1 * dtype.itemsize
         )
