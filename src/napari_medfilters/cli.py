@@ -3,7 +3,7 @@
 import argparse
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from .formats.catalog import CONVERSIONS, TITLES
 
 if TYPE_CHECKING:  # Help must not wait for Numba.
+    from .recipes.jobs import Depth
     from .recipes.recipe import Recipe
 
 _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
@@ -65,8 +66,11 @@ def _denoise(arguments: Sequence[str]) -> int:
     parser.add_argument(
         "--strength", type=float, default=1.0, help="from 0 to 4; less keeps more texture (default: 1)"
     )
-    parser.add_argument(
-        "--3d", dest="in_3d", action="store_true", help="also use neighbouring slices, where there are any"
+    parser.add_argument("--smooth", action="store_true", help="remove all noise, and faint lesions with it")
+    modes = parser.add_mutually_exclusive_group()
+    modes.add_argument("--2d", dest="in_2d", action="store_true", help="filter each slice by itself")
+    modes.add_argument(
+        "--3d", dest="in_3d", action="store_true", help="use neighbouring slices (default: if they are thin)"
     )
     options = parser.parse_args(arguments)
     from .core.catalog import STEPS
@@ -74,7 +78,10 @@ def _denoise(arguments: Sequence[str]) -> int:
 
     strength = STEPS["denoise"].check("strength", options.strength)
     step = {"filter": "denoise", "strength": strength, "axes": (-3, -2, -1) if options.in_3d else (-2, -1)}
-    return _batch(Recipe([step]), options, only_depth=options.in_3d)
+    # The first two releases had no `keep_faint`, and chose 3-D only when told to.
+    former = {f"--smooth {'--3d' if options.in_3d else '--2d'}": Recipe([step | {"keep_faint": False}])}
+    depth: Depth = "z only" if options.in_3d else "as given" if options.in_2d else "if thin"
+    return _batch(Recipe([step | {"keep_faint": not options.smooth}]), options, depth, former)
 
 
 def _batch_parser(command: str, action: str) -> argparse.ArgumentParser:
@@ -95,7 +102,12 @@ def _with_batch_arguments(parser: argparse.ArgumentParser) -> argparse.ArgumentP
     return parser
 
 
-def _batch(recipe: "Recipe", options: argparse.Namespace, only_depth: bool = False) -> int:
+def _batch(
+    recipe: "Recipe",
+    options: argparse.Namespace,
+    depth: "Depth" = "as given",
+    former: "Mapping[str, Recipe] | None" = None,
+) -> int:
     from tqdm import tqdm
 
     from .recipes.batch import run_batch
@@ -113,7 +125,7 @@ def _batch(recipe: "Recipe", options: argparse.Namespace, only_depth: bool = Fal
                 bar.write(f"Warning: {outcome.message}", file=sys.stderr)
 
         summary = run_batch(
-            recipe, options.inputs, options.out, options.scheduler, report, options.format, only_depth
+            recipe, options.inputs, options.out, options.scheduler, report, options.format, depth, former
         )
     for failure in summary.failures:
         print(f"Failed: {failure.input}: {failure.message}", file=sys.stderr)

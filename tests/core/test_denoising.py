@@ -38,7 +38,7 @@ def test_untuned_results_beat_tuned_scikit_image(name):
         for h in (0.5, 0.7, 0.9)
     )
     assert mf.psnr(clean, mf.nl_means(noisy)) > tuned - 0.1
-    assert mf.psnr(clean, mf.denoise(noisy)) > tuned
+    assert mf.psnr(clean, mf.denoise(noisy, keep_faint=False)) > tuned
 
 
 def test_the_rician_bias_is_removed():

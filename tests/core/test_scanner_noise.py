@@ -1,5 +1,7 @@
 """Auto denoise and its noise model, on simulated noise that is like a scanner's."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -11,10 +13,12 @@ from tests import noises
 from tests.noises import back_projected, body, brain, error, gain, hill, magnitude, white, zero_filled
 from tests.scans import padded_ct, real
 
+smoothest = partial(mf.denoise, keep_faint=False)
+
 
 def denoised(image, *arguments, **options):
     with mf.Monitor() as monitor:
-        result = mf.denoise(image, *arguments, **options)
+        result = smoothest(image, *arguments, **options)
     return result, monitor.reports[0]
 
 
@@ -29,7 +33,7 @@ def test_a_cts_grain(sharp, streaks):
     noisy = clean + 30 * back_projected(clean.shape, sharp, streaks, angle=0.6)
     result, report = denoised(noisy)
     assert (report["sigma"], report["unsure"]) == (pytest.approx(30, rel=0.1), False)
-    assert gain(result, noisy, clean) > gain(mf.denoise(noisy, quick=True), noisy, clean) + 1 > 13
+    assert gain(result, noisy, clean) > gain(smoothest(noisy, quick=True), noisy, clean) + 1 > 13
     for where in disk(clean.shape, (128, 170), 20), disk(clean.shape, (20, 20), 18):
         assert abs((result - noisy)[where].mean()) < 3
 
@@ -76,7 +80,7 @@ def test_small_stripped_slices(area, better, size, folds):
     clean = brain(size, np.sqrt(area / np.pi) / size, folds)
     slices = [(clean + 30 * white(clean.shape, seed)) * (clean > 0) for seed in range(4)]
     assert [mf.estimate_noise(noisy).sigma for noisy in slices] == pytest.approx([30] * 4, rel=0.2)
-    result = mf.denoise(slices[0])
+    result = smoothest(slices[0])
     assert gain(result, slices[0], clean) > better
     assert not result[clean == 0].any()
 
@@ -108,7 +112,7 @@ def test_a_region_is_as_smooth_as_without_one(radius):
     noisy, mask = clean + 20 * back_projected(clean.shape), disk(clean.shape, (120, 170), radius)
     result, report = denoised(noisy, mask=mask)
     assert (report["sigma"], report["impulse_density"]) == (pytest.approx(20, rel=0.15), 0)
-    assert error(result, clean, mask) < max(4, 1.3 * error(mf.denoise(noisy), clean, mask))
+    assert error(result, clean, mask) < max(4, 1.3 * error(smoothest(noisy), clean, mask))
 
 
 def test_a_mask_too_small_to_measure_is_refused():
@@ -130,7 +134,7 @@ def test_other_filters_take_their_sigma_from_the_model(function, radius):
     )
 
 
-@pytest.mark.parametrize("function", [mf.denoise, mf.nl_means])
+@pytest.mark.parametrize("function", [smoothest, mf.nl_means], ids=["denoise", "nl_means"])
 def test_sigma_as_a_number_or_a_map(function):
     noisy, left = 20 * white((3, 96, 96)), np.arange(96) < 48
     assert_array_equal(function(noisy, sigma=0), noisy)
@@ -194,7 +198,7 @@ def test_photographs_are_level_with_bm3d():
     behind = []
     for name, bm3d in noises.BM3D_ON_PHOTOGRAPHS.items():
         clean, noisy = noises.photograph(name)
-        behind.append(bm3d - mf.psnr(clean, mf.denoise(noisy), data_range=255))
+        behind.append(bm3d - mf.psnr(clean, smoothest(noisy), data_range=255))
     assert np.mean(behind) < 0.1
 
 

@@ -1,5 +1,7 @@
 """`denoise_series`: what it gains, what it keeps, and the contract of every filter."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -19,8 +21,13 @@ from tests.series import (
     gains_on_repeats,
     head,
     kept_activation,
+    mean_anisotropy,
+    mean_perfusion,
     noisy,
     real_cases,
+    real_repeats,
+    spin_labelling,
+    tensor_series,
 )
 
 TISSUES = head((10, 48, 48))
@@ -35,12 +42,13 @@ def leads(clean, series):
     return np.array([gain(*volumes, INSIDE) for volumes in zip(clean, each, ours, strict=True)])
 
 
-@pytest.mark.parametrize(("make", "least_gain"), [(diffusion, 9.5), (echoes, 9.5)])
-def test_noise_goes_and_decay_rates_stay(make, least_gain):
+@pytest.mark.parametrize("make", [diffusion, echoes])
+@pytest.mark.parametrize(("keep_faint", "least_gain"), [(False, 9.5), (True, 8.4)])
+def test_noise_goes_and_decay_rates_stay(make, keep_faint, least_gain):
     clean, steps = make(TISSUES)
     series = noisy(clean, 35, rician=True)
     with mf.Monitor() as monitor:
-        result = mf.denoise_series(series)
+        result = mf.denoise_series(series, keep_faint=keep_faint)
     assert gain(clean, series, result, INSIDE) > least_gain
     (report,) = monitor.reports
     assert (report["sigma"], report["noise"]) == (pytest.approx(35, rel=0.05), "rician")
@@ -54,7 +62,28 @@ def test_noise_goes_and_decay_rates_stay(make, least_gain):
 @pytest.mark.parametrize("active", ["000111000111", "000001000000", "0011"])
 def test_a_small_activation_is_kept(active):
     active = np.array(list(active)) == "1"
-    assert kept_activation(mf.denoise_series, noisy(np.stack([VOLUME] * len(active)), 30), active, 30) > 0.8
+    assert kept_activation(mf.denoise_series, noisy(np.stack([VOLUME] * len(active)), 30), active, 90) > 0.8
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_an_activation_under_the_noise_is_kept(real):
+    if real and not FOLDER.exists():
+        pytest.skip("the real repeats are not there")
+    series, _, sigma = real_repeats(FOLDER) if real else (noisy(np.stack([VOLUME] * 16), 30), None, 30)
+    active = np.arange(16) // 4 % 2 == 1
+    assert kept_activation(mf.denoise_series, series, active, sigma / 2) > 0.6
+    assert kept_activation(partial(mf.denoise_series, keep_faint=False), series, active, sigma / 2) < 0.3
+
+
+def test_anisotropy_and_perfusion_stay():
+    (clean, *gradients), white = tensor_series(TISSUES), TISSUES[0] > 0.5
+    found = mean_anisotropy(mf.denoise_series(noisy(clean, 35, rician=True)), *gradients, white)
+    assert found == pytest.approx(mean_anisotropy(clean, *gradients, white), abs=0.01)
+    clean, grey = spin_labelling(TISSUES), TISSUES[1] > 0.9
+    series = noisy(clean, 14)
+    assert mean_perfusion(mf.denoise_series(series), grey) == pytest.approx(
+        mean_perfusion(series, grey), rel=0.05
+    )
 
 
 @pytest.mark.parametrize(
@@ -114,7 +143,8 @@ def test_axes_layout_threads_and_laziness_do_not_matter(monkeypatch):
     assert_array_equal(mf.denoise_series(np.stack([SMALL] * 2), series_axis=1)[1], expected)
     assert_array_equal(mf.denoise_series(da.from_array(SMALL, (1, 2, 20, 32))).compute(), expected)
     assert_array_equal(mf.denoise_series(SMALL[:, 2]), mf.denoise_series(SMALL, axes=(2, 3))[:, 2])
-    assert_array_equal(mf.Recipe([{"filter": "denoise_series"}]).apply(SMALL, spacing=(2, 1, 1)), expected)
+    thick = mf.Recipe([{"filter": "denoise_series"}]).apply(SMALL, spacing=(2, 1, 1))
+    assert_array_equal(thick, mf.denoise_series(SMALL, spacing=(2, 1, 1)))
     monkeypatch.setenv("MEDFILTERS_THREADS", "1")
     assert_array_equal(mf.denoise_series(SMALL), expected)
 

@@ -57,8 +57,9 @@ def test_auto_denoise_points_to_the_series_widget(viewer, dock, apply, settle, t
     viewer.dims.current_step = (1, 2, 0, 0)
     widget.preview.value = True
     settle(widget)
-    assert_array_equal(viewer.layers[-1].data[1, 2], mf.denoise_series(SERIES)[1, 2])
-    assert_array_equal(apply(widget).data, mf.denoise_series(SERIES))
+    expected = mf.denoise_series(SERIES, spacing=layer.scale[1:])
+    assert_array_equal(viewer.layers[-1].data[1, 2], expected[1, 2])
+    assert_array_equal(apply(widget).data, expected)
 
 
 def test_the_series_axis_comes_from_the_labels(viewer, dock):
@@ -75,8 +76,8 @@ def test_a_batch_finds_each_scan_s_series(tmp_path):
     write_series(tmp_path / "in/plain", SERIES[0], "MR")
     summary = run_batch(mf.Recipe([{"filter": "denoise_series"}]), [tmp_path / "in"], tmp_path / "out")
     series, plain = mf.read(tmp_path / "out")
-    assert_array_equal(series.data, mf.denoise_series(SERIES))
-    assert_array_equal(plain.data, mf.denoise(SERIES[0], axes=(0, 1, 2)))
+    assert_array_equal(series.data, mf.denoise_series(SERIES, spacing=series.spacing))
+    assert_array_equal(plain.data, mf.denoise(SERIES[0], spacing=plain.spacing, axes=(0, 1, 2)))
     assert sum("no series" in outcome.message for outcome in summary.outcomes) == 1
 
 

@@ -182,21 +182,64 @@ def test_denoise_needs_no_recipe(folder, capsys):
     noisy = blobs(6, size=48) + 15 * white((6, 48, 48))
     save_nifti(folder / "in/volume.nii", noisy)
     save_nifti(folder / "in/plane.nii", noisy[0])
-    assert main(["denoise", "in", "-o", "flat"]) == 0
+    assert main(["denoise", "in", "-o", "flat", "--2d"]) == 0
     assert_array_equal(in_nibabel("flat/volume.nii")[0], mf.denoise(noisy))
     assert main(["denoise", "in", "-o", "deep", "--3d", "--strength", "0.7"]) == 0
-    assert_array_equal(in_nibabel("deep/volume.nii")[0], mf.denoise(noisy, 0.7, axes=(0, 1, 2)))
+    expected = mf.denoise(noisy, 0.7, spacing=mf.read("in/volume.nii")[0].spacing, axes=(0, 1, 2))
+    assert_array_equal(in_nibabel("deep/volume.nii")[0], expected)
     assert_array_equal(in_nibabel("deep/plane.nii")[0], mf.denoise(noisy[0], 0.7))
     assert main(["denoise", "in", "-o", "none", "--strength", "9"]) == 2
     assert "strength must be" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("depth", "distance", "axes"), [(6, 1.5, (0, 1, 2)), (6, 5, (1, 2)), (3, 1, (1, 2))], ids=str
+)
+@pytest.mark.parametrize("smooth", [False, True])
+def test_denoise_chooses_3d_for_thin_slices(folder, depth, distance, axes, smooth):
+    noisy = blobs(depth, size=48) + 15 * white((depth, 48, 48))
+    save_nifti(folder / "in/volume.nii", noisy, np.diag([1, 1, distance, 1]))
+    assert main(["denoise", "in", "-o", "out", *["--smooth"] * smooth]) == 0
+    expected = mf.denoise(noisy, keep_faint=not smooth, spacing=(distance, 1, 1), axes=axes)
+    assert_array_equal(in_nibabel("out/volume.nii")[0], expected)
+    assert main(["denoise", "in", "-o", "out", "--2d", *["--smooth"] * smooth]) == 1
+
+
+def test_denoise_does_not_take_time_for_depth(folder):
+    frames = (100 + 15 * white((6, 48, 48))).astype(np.float32)
+    tifffile.imwrite(folder / "in/cine.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    assert main(["denoise", "in", "-o", "out"]) == 0
+    assert_array_equal(tifffile.imread("out/cine.tif"), mf.denoise(frames))
+
+
+def digest(value):
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
+
+
+@pytest.mark.parametrize(
+    ("then", "axes", "now"), [([], [-2, -1], "--smooth --2d"), (["--3d"], [-3, -2, -1], "--smooth --3d")]
+)
+def test_a_folder_begun_by_the_former_denoise_says_how_to_resume(folder, capsys, then, axes, now):
+    np.save("in/a.npy", STACK), np.save("in/b.npy", STACK)
+    done = folder / "in/b.npy"
+    steps = [{"filter": "denoise", "strength": 1.0, "axes": axes}]
+    claim = {"output": "b.npy", "work": digest([steps, [(done.stat().st_size, done.stat().st_mtime_ns)]])}
+    (folder / "out/.medfilters").mkdir(parents=True)
+    (folder / f"out/.medfilters/{digest([[str(done.resolve())], None])}.json").write_text(json.dumps(claim))
+    (folder / "out/b.npy").touch()
+    assert main(["denoise", "in", "-o", "out", *then]) == 1
+    assert f"resume it with {now}," in capsys.readouterr().err
+    assert not (folder / "out/a.npy").exists()
+    assert main(["denoise", "in", "-o", "out", *now.split()]) == 0
+    assert {Path(row["output"]).name: row["status"] for row in summary(folder)} == {
+        "a.npy": "done",
+        "b.npy": "skipped",
+    }
+    assert_array_equal(np.load("out/a.npy"), mf.denoise(STACK, keep_faint=False, axes=axes))
+
+
 def test_a_batch_begun_by_the_first_release_resumes(folder):
     """That release's ledger, spelled out. This must never be changed to suit the code."""
-
-    def digest(value):
-        return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
-
     steps = [{"filter": "denoise", "strength": 1.0, "axes": [-2, -1]}]
     (folder / "recipe.json").write_text(json.dumps({"version": 1, "steps": steps}))
     (folder / "out/.medfilters").mkdir(parents=True)

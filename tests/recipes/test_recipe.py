@@ -7,10 +7,11 @@ from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
 from napari_medfilters.core.catalog import NOISES, STEPS
-from napari_medfilters.recipes.recipe import as_python, steps_of
+from napari_medfilters.recipes.recipe import as_python, describe, in_oldest_form, steps_of
 from tests.scans import random_image
 
 VERSION_1 = Path(__file__).with_name("version_1.json")  # A released format: this file never changes.
+VERSION_2 = Path(__file__).with_name("version_2.json")  # Nor does this.
 STACK = random_image((4, 30, 40), "i2", levels=1000)
 
 
@@ -20,6 +21,23 @@ def test_version_1_means_what_it_says():
     expected = mf.perona_malik(expected, 2, conductance="rational", spacing=(2, 1))
     expected = mf.wavelet_enhance(expected, (1.5, 1.2), levels=2, threshold=0)
     assert_array_equal(mf.Recipe.load(VERSION_1).apply(STACK, spacing=(5, 2, 1)), expected)
+
+
+def test_version_2_means_what_it_says():
+    expected = mf.denoise_series(mf.denoise(STACK, 0.8), keep_faint=False)
+    assert_array_equal(mf.Recipe.load(VERSION_2).apply(STACK), expected)
+
+
+@pytest.mark.parametrize("name", ["denoise", "denoise_series"])
+def test_version_1_denoises_smoothly_also_once_it_is_saved_again(name, tmp_path):
+    path = tmp_path / "r.json"
+    path.write_text(json.dumps({"version": 1, "steps": [{"filter": name}]}))
+    old = mf.Recipe.load(path)
+    assert_array_equal(old.apply(STACK), getattr(mf, name)(STACK, keep_faint=False))
+    assert describe(steps_of(old)).endswith(" (smooth)")
+    old.save(path)
+    assert json.loads(path.read_text())["version"] == 2
+    assert mf.Recipe.load(path) == old != mf.Recipe([{"filter": name}])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
@@ -67,7 +85,7 @@ def with_step(**step):
         (with_step(filter="write_dicom"), "step 2 .*no filter"),
         (with_step(filter=["mean_filter"]), "step 2 .*no filter"),
         (with_step(size=3), "step 2: it must be like"),
-        ('{"version": 2, "steps": []}', "version 2 is newer"),
+        ('{"version": 3, "steps": []}', "version 3 is newer"),
         ('{"version": "1", "steps": []}', "must be the number 1"),
         ('{"version": 1, "steps": []}', "at least one step"),
         ('{"version": 1, "step": []}', '"steps" must be there'),
@@ -99,8 +117,10 @@ def test_a_3d_step_on_a_slice_is_named():
 def test_options_that_came_later_leave_stored_steps_as_they_were():
     """A batch's ledger holds a digest of just this text, and must still match it."""
     released = '[{"filter": "denoise", "strength": 1.0, "axes": [-2, -1]}]'
-    for step in {"filter": "denoise"}, {"filter": "denoise", "sigma": None, "quick": False}:
-        assert json.dumps(mf.Recipe([step]).steps) == released
+    for options in {}, {"sigma": None, "quick": False}:
+        recipe = mf.Recipe([{"filter": "denoise", "keep_faint": False} | options])
+        assert json.dumps(in_oldest_form(recipe)) == released
+    assert json.dumps(in_oldest_form(mf.Recipe([{"filter": "denoise"}]))) != released
     assert mf.Recipe([{"filter": "denoise", "quick": True}]).steps[0]["quick"] is True
 
 

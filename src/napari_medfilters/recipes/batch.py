@@ -1,6 +1,6 @@
 """Run a recipe over many inputs, here or on a dask.distributed cluster."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -14,8 +14,8 @@ from ..formats.scan import Scan
 from ..formats.slabs import compute_by_default
 from . import cluster
 from .inputs import Item, find_work
-from .jobs import Job, run_in_turn
-from .ledger import Ledger
+from .jobs import Depth, Job, run_in_turn
+from .ledger import BegunWithOtherFlags, Ledger
 from .recipe import Recipe
 from .summary import Outcome, Summary
 
@@ -27,16 +27,20 @@ def run_batch(
     scheduler: str | None = None,
     report: Callable[[Outcome, int], None] = lambda outcome, total: None,
     conversion: str | None = None,
-    only_depth: bool = False,
+    depth: Depth = "as given",
+    former: Mapping[str, Recipe] | None = None,
 ) -> Summary:
-    """`report` hears of each outcome as it comes. `conversion` names another format for the outputs."""
+    """`report` hears of each outcome as it comes. `conversion` names another format for the outputs.
+
+    `former` is for the `Ledger`.
+    """
     if out.exists() and not out.is_dir():
         raise ValueError(f"the output folder {out} is a file")
     if any(path.is_dir() and path.resolve() == out.resolve() for path in inputs):
         raise ValueError(f"the output folder {out} is also an input; choose another")
     with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
-        work, ledger = find_work(inputs, out), Ledger(out, recipe, conversion)
-        summary, new_job = Summary(work.passed_over), partial(Job, recipe, only_depth=only_depth)
+        work, ledger = find_work(inputs, out), Ledger(out, recipe, conversion, depth, former or {})
+        summary, new_job = Summary(work.passed_over), partial(Job, recipe, depth=depth)
         try:
             for outcome in _outcomes(work.items, ledger, new_job, client):
                 summary.outcomes.append(outcome)
@@ -49,7 +53,7 @@ def run_batch(
 def _outcomes(
     items: list[Item], ledger: Ledger, new_job: Callable[[Item, Path], Job], client: Any
 ) -> Iterator[Outcome]:
-    jobs = []
+    jobs, refusal = [], ""
     for item in items:
         try:
             if item.problem:
@@ -57,11 +61,15 @@ def _outcomes(
             output, finished = ledger.claim(item)
         except (OSError, ValueError) as error:
             yield Outcome(item.label, "", "failed", message=str(error))
+            refusal = str(error) if isinstance(error, BegunWithOtherFlags) else refusal
             continue
         if finished:
             yield Outcome(item.label, str(output), "skipped")
         else:
             jobs.append(replace(new_job(item, output), magnitude=_magnitude_of(item, items)))
+    if refusal:  # The rest would be made in another way, and then no flags could resume the folder.
+        yield from (job.failed(refusal) for job in jobs)
+        return
     _tidy(jobs)  # After a run that was killed.
     if client is None:
         yield from run_in_turn(

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,11 +28,15 @@ from ..formats.writing import write
 from .chain import keeps_units
 from .inputs import Item, is_damage
 from .recipe import Recipe, describe, steps_of
-from .scans import apply_to_scan
+from .scans import apply_to_scan, in_3d_if_thin
 from .summary import Outcome
 
 LARGE_BYTES = 128 << 20  # Beyond this, an input passes through a few slices at a time.
 CHUNK_BYTES = 8 << 20  # Many slices, which spares tasks, and a 3-D step most of its overlap.
+
+# What steps span besides a slice. "as given": 3-D steps take whatever axis comes before the rows.
+# "z only": they take z or nothing. "if thin": steps become 3-D on a scan whose slices are thin.
+Depth = Literal["as given", "z only", "if thin"]
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Job:
     recipe: Recipe
     item: Item
     output: Path
-    only_depth: bool = False  # 3-D steps span z or nothing, instead of whatever axis comes before the rows.
+    depth: Depth = "as given"
     magnitude: Scan | None = None  # Another input, if this one is its phase.
 
     @property
@@ -57,7 +61,8 @@ class Job:
             with collected_warnings() as warnings:
                 with share(0):
                     scan = self._scan()
-                result, steps = self._filtered(scan), steps_of(self.recipe)
+                recipe = in_3d_if_thin(self.recipe, scan) if self.depth == "if thin" else self.recipe
+                result, steps = self._filtered(scan, recipe), steps_of(recipe)
                 write(self.output, result, scan, description=describe(steps), same_units=keeps_units(steps))
         except Cancelled:
             raise
@@ -92,7 +97,7 @@ class Job:
             )
         return None
 
-    def _filtered(self, scan: Scan) -> Any:
+    def _filtered(self, scan: Scan, recipe: Recipe) -> Any:
         data, beside = scan.data, len(scan.axis_labels) - 2
         if data.nbytes <= LARGE_BYTES:
             with share(0.05):
@@ -100,13 +105,13 @@ class Job:
         if is_label_map(replace(scan, data=data)):
             warn(f"{scan.name} looks like a mask or segmentation, and was filtered as an image")
         label = scan.axis_labels[-3] if beside else ""
-        is_flat = label == "channel" or (self.only_depth and label != "z")
+        is_flat = label == "channel" or (self.depth == "z only" and label != "z")
         if is_flat:  # A depth of one slice, so that a 3-D step mixes nothing.
             data = np.expand_dims(data, beside)
         partner = self._magnitude_of(scan)
         magnitude = None if partner is None else partner.data.reshape(data.shape)
         with share(0 if is_lazy(data) else 0.7):
-            result = apply_to_scan(self.recipe, data, scan, magnitude)
+            result = apply_to_scan(recipe, data, scan, magnitude)
         result = result.squeeze(beside) if is_flat else result
         if result.dtype != data.dtype and self._keeps_depth(scan):
             spread = partial(_at_depth, data.dtype)

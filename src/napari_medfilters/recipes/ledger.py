@@ -7,6 +7,7 @@ exists under a matching claim is finished, whenever the process was killed.
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from itertools import chain, count
 from pathlib import Path
 
@@ -17,7 +18,12 @@ from ..formats.disk import replacing
 from ..formats.finding import companions
 from ..formats.sidecars import sidecar_names
 from .inputs import Item
-from .recipe import Recipe
+from .jobs import Depth
+from .recipe import Recipe, in_oldest_form
+
+
+class BegunWithOtherFlags(FileExistsError):
+    """An output was made by a command whose defaults have changed since. The message says how to resume."""
 
 
 def _digest(value: object) -> str:
@@ -32,9 +38,13 @@ def _needed(output: Path) -> list[str]:
 class Ledger:
     """One small file for each claim, in a hidden folder. They hold digests, not input paths."""
 
-    def __init__(self, out: Path, recipe: Recipe, conversion: str | None) -> None:
-        self._conversion = conversion
-        self._out, self._folder, self._steps = out, out / ".medfilters", recipe.steps
+    def __init__(
+        self, out: Path, recipe: Recipe, conversion: str | None, depth: Depth, former: Mapping[str, Recipe]
+    ) -> None:
+        """`former` has what the same command ran in earlier releases, by the flags that run that now."""
+        self._out, self._folder, self._conversion = out, out / ".medfilters", conversion
+        self._steps = [*in_oldest_form(recipe), *([depth] if depth == "if thin" else [])]
+        self._former = {flags: in_oldest_form(each) for flags, each in former.items()}
         self._folder.mkdir(parents=True, exist_ok=True)
         self._claims: dict[str, dict[str, str]] = {}
         for file in self._folder.glob("*.json"):
@@ -57,7 +67,8 @@ class Ledger:
             identity.append(self._conversion)
         source = _digest(identity)
         beside = [] if item.scan else companions(item.files[0])
-        work = _digest([self._steps, [stamp(file)[:2] for file in (*files, *beside)]])
+        stamps = [stamp(file)[:2] for file in (*files, *beside)]
+        work = _digest([self._steps, stamps])
         earlier = self._claims.get(source)
         name = earlier["output"] if earlier else self._free_name(wish)
         output = self._out / name
@@ -65,14 +76,23 @@ class Ledger:
             raise ValueError(f"{output} lies outside the output folder")
         if earlier and os.path.lexists(output):
             if earlier["work"] != work:
-                raise FileExistsError(
-                    f"{output} was made with another recipe, or before the input changed; "
-                    "delete it and any sidecars, or choose another output folder"
-                )
+                raise self._conflict(output, earlier["work"], stamps)
             return output, True
         with replacing(self._folder / f"{source}.json") as temporary:
             temporary.write_text(json.dumps({"output": name, "work": work}), "utf-8")
         return output, False
+
+    def _conflict(self, output: Path, work: str, stamps: object) -> FileExistsError:
+        for flags, steps in self._former.items():
+            if work == _digest([steps, stamps]):
+                return BegunWithOtherFlags(
+                    f"{self._out} was begun with the defaults of an earlier release; "
+                    f"resume it with {flags}, or choose another output folder"
+                )
+        return FileExistsError(
+            f"{output} was made with another recipe, or before the input changed; "
+            "delete it and any sidecars, or choose another output folder"
+        )
 
     def _free_name(self, wish: Path) -> str:
         stem = stem_of(wish)

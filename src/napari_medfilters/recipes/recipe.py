@@ -6,13 +6,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..core.catalog import STEPS
 from ..core.engine.arrays import as_array
 from ..core.engine.frames import Image
 from ..formats.disk import replacing
 from .chain import RecipeError, apply_steps
 from .steps import Step
 
-VERSION = 1
+VERSION = 2
+# Options that came with version 2, at the values that give what version 1 gave.
+_VERSION_1_OPTIONS = {"keep_faint": False}
 _LARGEST_FILE = 1 << 20
 _REGION = "it used a drawn region, which a recipe cannot hold. Copy the steps as Python instead"
 _SLIPS = {
@@ -80,6 +83,12 @@ def as_json(recipe: Recipe) -> str:
     return f'{{\n  "version": {VERSION},\n  "steps": [\n{lines}\n  ]\n}}\n'
 
 
+def in_oldest_form(recipe: Recipe) -> list[dict[str, Any]]:
+    """Its steps without what version 1 left unsaid, so that a digest of them still matches that release's."""
+    unsaid = list(_VERSION_1_OPTIONS.items())
+    return [dict(entry for entry in step.items() if entry not in unsaid) for step in recipe.steps]
+
+
 def steps_of(recipe: Recipe) -> tuple[Step, ...]:
     return recipe._steps
 
@@ -119,17 +128,25 @@ def _parse_document(content: bytes) -> list[Any]:
     except (RecursionError, ValueError) as error:
         raise RecipeError(f"it is not a recipe: {error}") from None
     if not isinstance(document, dict) or "version" not in document:
-        raise RecipeError('a recipe looks like {"version": 1, "steps": [...]}, and this has no "version"')
+        raise RecipeError('a recipe looks like {"version": 2, "steps": [...]}, and this has no "version"')
     version = document["version"]
     if isinstance(version, bool) or not isinstance(version, int | float) or version < 1 or version % 1:
-        raise RecipeError(f'"version" must be the number {VERSION}, got {version!r}')
+        raise RecipeError(f'"version" must be the number 1 or {VERSION}, got {version!r}')
     if version > VERSION:
         raise RecipeError(
             f"its version {version} is newer than this release's {VERSION}; upgrade napari-medfilters"
         )
     if not isinstance(document.get("steps"), list):
         raise RecipeError('"steps" must be there, and be a list')
-    return document["steps"]
+    return [_from_version_1(step) for step in document["steps"]] if version == 1 else document["steps"]
+
+
+def _from_version_1(step: Any) -> Any:
+    """A step that makes no sense stays as it is, for `_parse_step` to say why."""
+    name = step.get("filter") if isinstance(step, dict) else None
+    if not isinstance(name, str) or name not in STEPS:
+        return step
+    return {key: value for key, value in _VERSION_1_OPTIONS.items() if key in STEPS[name].options} | step
 
 
 def _not_json(error: json.JSONDecodeError) -> str:

@@ -17,11 +17,33 @@ from .recipe import Recipe, recipe_from, steps_of
 from .steps import Step
 
 _NO_REPEATS = (*SPACE, "component", "channel", "c")
+_FEWEST_SLICES = 4
 
 
 def series_axis_of(labels: Sequence[str]) -> int | None:
     """The first before the rows and columns that is neither depth nor a kind of image."""
     return next((axis for axis, label in enumerate(labels[:-2]) if label.lower() not in _NO_REPEATS), None)
+
+
+def slice_pitch(shape: Sequence[int], spacing: Sequence[float]) -> float | None:
+    """A volume's coarsest spacing over its finest. None if it has too few slices to filter in 3-D."""
+    if len(shape) < 3 or shape[-3] < _FEWEST_SLICES:
+        return None
+    return max(spacing[-3:]) / min(spacing[-3:])
+
+
+def in_3d_if_thin(recipe: Recipe, scan: Scan) -> Recipe:
+    """With each step in 3-D whose widget would start so on this scan."""
+    shape = scan.data.shape[: len(scan.axis_labels)]
+    pitch = slice_pitch(shape, scan.spacing) if scan.axis_labels[-3:] == SPACE else None
+    return recipe_from(
+        [
+            replace(step, options={**step.options, "axes": (-3, -2, -1)})
+            if pitch is not None and pitch <= step.declaration.thin_slices
+            else step
+            for step in steps_of(recipe)
+        ]
+    )
 
 
 def apply_to_scan(recipe: Recipe, data: Any, scan: Scan, magnitude: Any) -> Any:

@@ -13,7 +13,7 @@ from ..core.engine.colour import without_alpha
 from ..core.engine.declare import Declaration
 from ..core.engine.frames import Image
 from ..core.engine.geometry import check_axes
-from ..core.engine.options import Choice, Interval, NumberOrMap, is_map, is_sequence
+from ..core.engine.options import Choice, Flag, Interval, NumberOrMap, is_map, is_sequence
 
 _NOT_OPTIONS = ("image", "mask", "rgb")
 _MOST_AXES = 16
@@ -121,9 +121,11 @@ class Step:
         for name, option in self.declaration.options.items():
             default = self.declaration.parameters[name].default
             value = self.options.get(name, default)
-            if isinstance(value, str | bool):
+            if isinstance(option, Flag | Choice):
                 if value != default:
-                    details.append(value if isinstance(value, str) else name)
+                    details.append(
+                        (name if value else option.when_off) if isinstance(option, Flag) else value
+                    )
             elif name != "rng" and value is not None and (value != default or name.endswith("size")):
                 label = option.label if option.label.isupper() else name.replace("_", " ")
                 details.append(f"{label} {'/'.join(f'{number:.4g}' for number in np.atleast_1d(value))}")

@@ -89,6 +89,8 @@ class Axis(Option):
 
 @dataclass(frozen=True)
 class Flag(Option):
+    when_off: str = ""  # What a step's summary calls it, if it is on by default.
+
     def check(self, name: str, value: Any) -> bool:
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be true or false, got {value!r}")

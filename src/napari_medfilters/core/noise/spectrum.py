@@ -79,6 +79,12 @@ def _weights(spectrum: NDArray, band: NDArray) -> NDArray:
     return (weights / np.sum(weights * spectrum.ravel())).astype(np.float32)
 
 
+def grain_size(spectrum: NDArray) -> float:
+    """The width of the noise's grain in pixels: white noise's root mean square frequency, over this one's."""
+    down, across = (np.average(axis**2, weights=spectrum.ravel()) for axis in (_DOWN, _ACROSS))
+    return float(np.sqrt(np.mean(_DOWN**2) / np.sqrt(down * across)))
+
+
 def quiet_spectrum(patches: Patches, among: NDArray) -> NDArray:
     """From the quietest of these patches.
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import as_array, is_lazy, unmasked
 from ...formats.phase import is_phase, magnitude_among
 from ...recipes.chain import Phase, apply_steps, keeps_units, warn_of_wraps
-from ...recipes.scans import series_axis_of
+from ...recipes.scans import series_axis_of, slice_pitch
 from ...recipes.steps import Step
 from .history import KEY, History, history_of, open_scans
 from .limits import fitting_limits
@@ -22,7 +22,6 @@ from .units import conversion, in_millimetres, is_length
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _NOT_DEPTH = ("t", "time", "c", "channel", "echo")
-_FEWEST_SLICES = 4
 _DISPLAY = (
     "rgb",
     "colormap",
@@ -119,12 +118,10 @@ class Source:
     @property
     def slice_distance(self) -> float | None:
         """From one slice to the next, in pixels. None if the axis before the slices' own is no depth."""
-        if len(self.shape) < 3 or self.shape[-3] < _FEWEST_SLICES:
-            return None
-        label = self.placement["axis_labels"][-3].lower()
+        label = self.placement["axis_labels"][-3:][0].lower()
         if label in _NOT_DEPTH or (self.history.scan and label != "z"):
             return None
-        return max(self.spacing[-3:]) / min(self.spacing[-3:])
+        return slice_pitch(self.shape, self.spacing)
 
     @property
     def series_axis(self) -> int | None:

@@ -16,11 +16,13 @@ from ...engine.scaling import UnitScale
 from ...noise.given import Sigma, given_sigma, split_sigma
 from ...noise.survey import SURROUNDINGS, survey_frame
 from .phase import in_complex_form
-from .slabs import Denoising
+from .slabs import Denoising, Settings
 
 _THICKER = 1.05  # An axis this much coarser than both others runs across the slices.
 _NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the spacing says.
 _PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
+
+KEEP_FAINT = Flag(label="Keep faint", when_off="smooth")
 
 
 @declare("Auto denoise", denoises=True, thin_slices=3, draft={"quick": True}, takes_complex=True)
@@ -28,6 +30,7 @@ def denoise(
     image: Image,
     strength: Annotated[float, Number(0, 4)] = 1.0,
     *,
+    keep_faint: Annotated[bool, KEEP_FAINT] = True,
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20, added_later=True)] = None,
     quick: Annotated[bool, Flag(added_later=True)] = False,
     spacing: Spacing = None,
@@ -37,8 +40,9 @@ def denoise(
     """Find out what noise the image has, and remove it. Start here.
 
     Impulses are repaired first. Other noise is measured at each frequency and place, and removed from groups
-    of similar patches. The lift that clipped or Rician noise gives is undone. In 3-D, neighbouring slices
-    are used as far as they are found to help.
+    of similar patches. The lift that clipped or Rician noise gives is undone. The coarse part of what was
+    removed is then given back, because faint lesions lie in it. In 3-D, neighbouring slices are used as far
+    as they are found to help.
 
     Parameters
     ----------
@@ -46,13 +50,17 @@ def denoise(
         Real or complex, also masked, xarray or zarr. A dask array gives a lazy result.
     strength : float
         Scales the noise that is assumed. Less keeps more texture, more smooths more, 0 does nothing.
+    keep_faint : bool
+        Keep faint lesions detectable, and some of the scanner's grain. Without it, the result is as smooth as
+        can be, and detail near the limit of detection goes with the noise.
     sigma : float or array, optional
         The noise's standard deviation, instead of the estimate. Its grain is still measured.
     quick : bool
         Leave out the patch groups. It is several times as fast, and keeps a little less detail.
     spacing : sequence of float, optional
         Voxel size along each of `axes`, or along the image's last axes. In 3-D, it tells which axis runs
-        across the slices: the coarsest, or else the first.
+        across the slices (the coarsest, or else the first), and how far a lesion reaches into the next
+        slices. Without it, voxels count as cubes.
     {axes}
     {mask}
 
@@ -71,13 +79,14 @@ def denoise(
     """
     real = image.real if np.iscomplexobj(image) else image
     (number, sigmas), order = split_sigma(sigma, real), slices_first(real, axes, spacing)
-    plan = Plan(partial(denoise_frame, strength, number, quick), SURROUNDINGS)
+    settings = Settings(strength, number, quick, keep_faint, slice_distance(real, axes, spacing, order))
+    plan = Plan(partial(denoise_frame, settings), SURROUNDINGS)
     return in_complex_form(lambda values: run(plan, values, order, mask, sigmas), image, order[-2:])
 
 
 def quick_estimate(frame: Frame) -> NDArray:
     """The cheapest clean image: enough for a diffusion to tell when it has done its best."""
-    denoise_frame(_PILOT_STRENGTH, None, True, frame)
+    denoise_frame(Settings(_PILOT_STRENGTH, quick=True), frame)
     return frame.out
 
 
@@ -90,10 +99,18 @@ def slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
     return order
 
 
-def denoise_frame(strength: float, sigma: float | None, quick: bool, frame: Frame) -> Report:
-    given = given_sigma(sigma, frame)
+def slice_distance(image: Image, axes: Axes, spacing: Spacing, order: Axes) -> float:
+    """From one slice to the next, in pixels. `order` is those of `axes` that are space, slices first."""
+    steps = dict(
+        zip(check_axes(axes, as_image(image).ndim), relative_spacing(spacing, axes, image), strict=True)
+    )
+    return steps[order[0]] / min(steps[axis] for axis in order[-2:])
+
+
+def denoise_frame(settings: Settings, frame: Frame) -> Report:
+    given = given_sigma(settings.sigma, frame)
     survey = survey_frame(frame, every_slice=True)
-    work = Denoising(frame, UnitScale(frame.image), survey, given, strength, quick)
+    work = Denoising(frame, UnitScale(frame.image), survey, given, settings)
     steps = work.run()
     kind = f"correlated {survey.kind}" if survey.correlated else survey.kind
     return {

@@ -18,6 +18,8 @@ from ...noise.slices import roughness_across
 from ...noise.survey import Survey
 from ...noise.variance import local_levels, squeezed, survey_variance
 from .bias import biasing_limits, remove_bias
+from .faint_detail import faint_detail
+from .methods import CUBES
 from .repair import repair
 from .stages import remove_noise
 
@@ -42,13 +44,23 @@ def with_margin(slab: slice) -> slice:
 
 
 @dataclass(frozen=True)
+class Settings:
+    """The options of `denoise` and `denoise_series`, as a frame needs them."""
+
+    strength: float
+    sigma: float | None = None
+    quick: bool = False
+    keep_faint: bool = False
+    slice_distance: float = 1.0  # In pixels.
+
+
+@dataclass(frozen=True)
 class Denoising:
     frame: Frame
     scale: UnitScale
     survey: Survey
     given: GivenSigma | None
-    strength: float
-    quick: bool
+    settings: Settings
 
     @property
     def sigma(self) -> float:
@@ -60,7 +72,7 @@ class Denoising:
 
     def run(self) -> tuple[str, ...]:
         """Fill the frame's output. Returns the steps that were taken."""
-        if not (self.strength and self.scale.span and (self.sigma or self.has_impulses)):
+        if not (self.settings.strength and self.scale.span and (self.sigma or self.has_impulses)):
             self.frame.out[...] = self.frame.image
             return ()
         slabs, steps = cut_slabs(self.frame.image.shape), []
@@ -70,7 +82,7 @@ class Denoising:
         return tuple(dict.fromkeys(steps))
 
     def _filter_slab(self, own: slice) -> list[str]:
-        planes = with_margin(own)
+        planes, strength, quick = with_margin(own), self.settings.strength, self.settings.quick
         raw = self.frame.image[planes]
         values, steps, lowest = self.scale.of(raw), [], self.scale.low
         if self.has_impulses:
@@ -86,22 +98,27 @@ class Denoising:
             seen = squeezed(variance, models, levels, self.scale)
             del levels
             with share(0.97):
-                values, method = remove_noise(values, seen, models, self.strength, self.quick)
-            steps.append(method)
+                result, method = remove_noise(values, seen, models, strength, quick)
+            del seen
+            steps.append(method.quick_name if quick else method.name)
+            residual, values = np.subtract(values, result, out=values), result
             if any(limits := biasing_limits(self.survey.models)[planes]):
-                remove_bias(values, variance, limits, self.scale, min(self.strength, 1))
+                remove_bias(values, variance, limits, self.scale, min(strength, 1))
                 steps.append("bias removal")
                 lowest = min(lowest, *(limit.value for found in limits for limit in found))
+            if self.settings.keep_faint:  # Last, because the bias correction would amplify its noise.
+                distance = self.settings.slice_distance if method is CUBES else None
+                values += faint_detail(residual, [model.spectrum for model in models], strength, distance)
         padding = padding_limit(self.frame.whole)
         for z in range(own.start, own.stop):
             self._store(z, values[z - planes.start], lowest, padding)
         return steps
 
     def _repaired(self, raw: NDArray, values: NDArray) -> NDArray:
-        impulses = self.survey.impulses
+        impulses, refine = self.survey.impulses, not self.settings.quick
 
         def repair_planes(planes: NDArray) -> NDArray:
-            return repair(planes, 3 if len(planes) > 1 else 2, self.scale, impulses, refine=not self.quick)[0]
+            return repair(planes, 3 if len(planes) > 1 else 2, self.scale, impulses, refine=refine)[0]
 
         if len(raw) > 1 and roughness_across(values, ~impulse_pixels(raw, impulses)) < _THIN_ENOUGH:
             return repair_planes(raw)

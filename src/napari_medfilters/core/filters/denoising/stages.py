@@ -46,8 +46,8 @@ class _Noise:
 
 def remove_noise(
     values: NDArray, variance: NDArray, models: Sequence[NoiseModel], strength: float, quick: bool
-) -> tuple[NDArray, str]:
-    """By the method that suits these slices. Returns the result, and the method's name."""
+) -> tuple[NDArray, Method]:
+    """By the method that suits these slices. Returns the result, and that method."""
     spectrum = mean_spectrum(models)
     kinship = slice_kinship(values, variance, spectrum)
     method = choose_method(kinship, quick)
@@ -65,7 +65,7 @@ def remove_noise(
         result = remove(
             values, _Noise(variance, spectrum, kinship.across if kinship and method is CUBES else None)
         )
-    return result, method.quick_name if quick else method.name
+    return result, method
 
 
 def _remove_quickly(values: NDArray, noise: _Noise) -> NDArray:

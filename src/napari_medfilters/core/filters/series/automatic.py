@@ -13,8 +13,9 @@ from ...engine.options import IMAGE_UNITS, Axis, Number, NumberOrMap
 from ...engine.runner import run
 from ...noise.given import Sigma, split_sigma
 from ...noise.survey import SURROUNDINGS
-from ..denoising.automatic import slices_first
+from ..denoising.automatic import KEEP_FAINT, slice_distance, slices_first
 from ..denoising.phase import in_complex_form
+from ..denoising.slabs import Settings
 from .together import denoise_series_frame
 
 
@@ -23,6 +24,7 @@ def denoise_series(
     image: Image,
     strength: Annotated[float, Number(0, 4)] = 1.0,
     *,
+    keep_faint: Annotated[bool, KEEP_FAINT] = True,
     series_axis: Annotated[int, Axis(label="Series")] = 0,
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
     spacing: Spacing = None,
@@ -40,6 +42,9 @@ def denoise_series(
         Real or complex, also masked, xarray or zarr. A dask array gives a lazy result, of whole series.
     strength : float
         Scales the noise that is assumed. Less keeps more texture, more smooths more, 0 does nothing.
+    keep_faint : bool
+        Keep weak changes between volumes, such as an activation, perfusion or anisotropy. Without it, the
+        error is lower, and such changes shrink.
     series_axis : int
         The axis along which the same anatomy repeats.
     sigma : float or array, optional
@@ -65,9 +70,9 @@ def denoise_series(
     real = as_image(image.real if np.iscomplexobj(image) else image)
     space = _space_axes(real, series_axis, axes, spacing)
     number, sigmas = split_sigma(sigma, real)
-    plan = Plan(
-        partial(denoise_series_frame, strength, number), SURROUNDINGS, series_axis=series_axis % real.ndim
-    )
+    distance = slice_distance(real, axes, spacing, space)
+    settings = Settings(strength, number, keep_faint=keep_faint, slice_distance=distance)
+    plan = Plan(partial(denoise_series_frame, settings), SURROUNDINGS, series_axis=series_axis % real.ndim)
     return in_complex_form(lambda values: run(plan, values, space, mask, sigmas), image, space[-2:])
 
 

@@ -13,16 +13,34 @@ from ...noise.slices import garrote_error
 from ...noise.survey import evenly_spaced
 from ..denoising.slabs import cut_slabs, with_margin
 from ..denoising.stages import remove_noise
+from ..windows.gaussian import smooth
 from .repeats import SeriesNoise
 
 _FAINT = 1.15  # With a variance of under this many times the noise's, patch groups would find nothing.
 _MOST_PLANES = 6
 _MOST_PATCHES = 512  # Of a plane.
 _SPREAD_VOXELS = 1 << 19  # Up to here, threads take a component each.
+# Tuned: a component with up to ten times the noise's variance is filtered gently, and from forty in full.
+_WEAK_VARIANCES, _WEAK_STRENGTHS = (10, 40), (0.7, 1.0)
+_COARSER_THAN_NOISE = 1.5  # Tuned: of the share of a component's variance that smoothing leaves.
+_TINY = 1e-30
+
+
+def sparing_weak_signal(components: NDArray, variances: NDArray, tissue: NDArray) -> NDArray:
+    """A factor on each component's strength. Shrinkage biases weak signal most, such as anisotropy.
+
+    Noise is filtered in full. It is told by its grain, for a noisier volume makes a stronger component too.
+    """
+    with share(0):
+        coarse = np.array([smooth(each, np.empty_like(each), (1, 1))[tissue].var() for each in components])
+    coarse /= [each[tissue].var() + _TINY for each in components]
+    coarse, ratios = (each / (np.median(each[len(each) // 2 :]) + _TINY) for each in (coarse, variances))
+    is_signal = (coarse > _COARSER_THAN_NOISE) & (ratios > _FAINT)
+    return np.where(is_signal, np.interp(ratios, _WEAK_VARIANCES, _WEAK_STRENGTHS), 1)
 
 
 def filter_components(
-    components: NDArray, source: NDArray, variances: NDArray, noise: SeriesNoise, strength: float
+    components: NDArray, source: NDArray, variances: NDArray, noise: SeriesNoise, strengths: NDArray
 ) -> None:
     """Fill them from `source`. `variances` are its own, over the noise's."""
     model, slabs = NoiseModel(1.0, noise.spectrum), cut_slabs(noise.variance.shape)
@@ -33,7 +51,7 @@ def filter_components(
             values, quick = source[number, planes], bool(variances[number] < _FAINT)
             with share(1 / (len(slabs) - done)):
                 result, _ = remove_noise(
-                    values, noise.variance[planes], [model] * len(values), strength, quick
+                    values, noise.variance[planes], [model] * len(values), float(strengths[number]), quick
                 )
             components[number, own] = result[own.start - planes.start : own.stop - planes.start]
 

@@ -19,8 +19,9 @@ from ...noise.survey import Survey, evenly_spaced, survey_frame
 from ...noise.variance import local_levels, mean_spectrum, squeezed, survey_variance
 from ..denoising.automatic import denoise_frame
 from ..denoising.bias import biasing_limits, remove_bias
-from ..denoising.slabs import FEWEST_IMPULSES
-from .components import expected_errors, filter_components
+from ..denoising.faint_detail import FOR_SERIES, faint_detail
+from ..denoising.slabs import FEWEST_IMPULSES, Settings
+from .components import expected_errors, filter_components, sparing_weak_signal
 from .pruning import MOST_COMPONENTS, prune
 from .recovery import recover
 from .repeats import SeriesNoise, before_floor, ceiling_for, measure_noise, quiet_components, relative_sigmas
@@ -36,26 +37,28 @@ _WARY_RATIOS = 0.7, 0.8, 0.92  # Where the repeats tell nothing new of the noise
 _MOST_LEVELS = 6  # Volumes that show how far a floor squeezes the noise.
 
 
-def denoise_series_frame(strength: float, sigma: float | None, frame: Frame) -> Report:
+def denoise_series_frame(settings: Settings, frame: Frame) -> Report:
     frame.out[...] = frame.image
     volumes = {number: frame.volume(number) for number in range(len(frame.image))}
     volumes = {number: each for number, each in volumes.items() if each.known is None or each.known.any()}
     with share(0.03):
         surveys = dict(zip(volumes, parallel_map(_glance, list(volumes.values())), strict=True))
-    sigmas = {number: _own_sigma(sigma, volumes[number], survey) for number, survey in surveys.items()}
+    sigmas = {
+        number: _own_sigma(settings.sigma, volumes[number], survey) for number, survey in surveys.items()
+    }
     members = [n for n, survey in surveys.items() if sigmas[n] and survey.impulse_density <= FEWEST_IMPULSES]
     alone, reports = dict.fromkeys(volumes, 1.0), []
-    if strength and len(members) > 1:
+    if settings.strength and len(members) > 1:
         own = np.array([sigmas[number] for number in members])
-        together = _Together([volumes[n] for n in members], [surveys[n] for n in members], own, sigma)
+        together = _Together([volumes[n] for n in members], [surveys[n] for n in members], own, settings)
         with share(0.9 * len(members) / len(volumes)):
-            if outcome := together.run(strength):
+            if outcome := together.run():
                 alone |= zip(members, outcome[0], strict=True)
                 reports.append(outcome[1])
     alone = {number: weight for number, weight in alone.items() if weight}
     for done, (number, weight) in enumerate(alone.items()):
         with share(1 / (len(alone) - done)):
-            reports.append(_blend_in_alone(strength, sigma, volumes[number], weight))
+            reports.append(_blend_in_alone(settings, volumes[number], weight))
     with share(1):
         return reports[0] | {"alone": tuple(number for number, weight in alone.items() if weight > 0.5)}
 
@@ -74,9 +77,9 @@ def _own_sigma(sigma: float | None, volume: Frame, survey: Survey) -> float:
     return given.typical if given else survey.sigma
 
 
-def _blend_in_alone(strength: float, sigma: float | None, volume: Frame, weight: float) -> Report:
+def _blend_in_alone(settings: Settings, volume: Frame, weight: float) -> Report:
     own = replace(_in_full(volume), out=np.empty_like(volume.out))
-    report = denoise_frame(strength, sigma, False, own)
+    report = denoise_frame(settings, own)
     mixed = own.out if weight == 1 else weight * own.out.astype(float) + (1 - weight) * volume.out
     volume.out[...] = mixed if weight == 1 or volume.out.dtype.kind == "f" else np.rint(mixed)
     return report
@@ -86,13 +89,16 @@ def _filter(
     components: NDArray,
     variances: NDArray,
     noise: SeriesNoise,
-    strength: float,
+    settings: Settings,
     live: NDArray,
     tissue: NDArray,
 ) -> None:
-    source = components.copy()
+    source, strength = components.copy(), settings.strength
+    factors = (
+        sparing_weak_signal(source, variances, tissue) if settings.keep_faint else np.ones(len(variances))
+    )
     with share(0.85):
-        filter_components(components, source, variances, noise, strength)
+        filter_components(components, source, variances, noise, strength * factors)
     with share(0.9):
         prune(
             components[:MOST_COMPONENTS],
@@ -104,20 +110,19 @@ def _filter(
 
 
 class _Together:
-    def __init__(
-        self, volumes: list[Frame], surveys: list[Survey], own: NDArray, sigma: float | None
-    ) -> None:
-        self.volumes, self.surveys, self.own = volumes, surveys, own
+    def __init__(self, volumes: list[Frame], surveys: list[Survey], own: NDArray, settings: Settings) -> None:
+        self.volumes, self.surveys, self.own, self.settings = volumes, surveys, own, settings
         self.scale = UnitScale(np.array([(volume.image.min(), volume.image.max()) for volume in volumes]))
         self.typical = _in_full(volumes[np.argsort(own)[(len(own) - 1) // 2]])
-        self.given, self.padding = given_sigma(sigma, self.typical), padding_limit(self.typical.whole)
+        self.given = given_sigma(settings.sigma, self.typical)
+        self.padding = padding_limit(self.typical.whole)
         self.factors = np.ones(len(own), np.float32)  # Each volume's noise over the usual.
 
     @cached_property
     def survey(self) -> Survey:
         return survey_frame(self.typical, every_slice=True)
 
-    def run(self, strength: float) -> tuple[list[float], Report] | None:
+    def run(self) -> tuple[list[float], Report] | None:
         """Fill the outputs. Returns how far each volume is better filtered by itself; None if all are."""
         work = np.empty((len(self.volumes), *self.typical.image.shape), np.float32)
         for number in range(len(work)):
@@ -145,10 +150,10 @@ class _Together:
         alone = np.interp(self._error_ratios(work, axes, noise, tissue), ratios, _SHARES_ALONE).tolist()
         if min(alone) == 1:
             return None
-        _filter(work, variances / noise.variance[live].mean(), noise, strength, live, tissue)
+        _filter(work, variances / noise.variance[live].mean(), noise, self.settings, live, tissue)
         rotate(work, axes.T)
         work *= self.factors[:, None, None, None]
-        return alone, self._finish(work, noise, tissue, strength)
+        return alone, self._finish(work, noise, tissue)
 
     def _scaled(self, number: int, planes: int | slice = slice(None)) -> NDArray:
         checkpoint()
@@ -179,8 +184,9 @@ class _Together:
         limits = biasing_limits([model for survey in self.surveys for model in survey.models])
         return next((limit for found in limits for limit in found if limit.rician), None)
 
-    def _finish(self, work: NDArray, noise: SeriesNoise, tissue: NDArray, strength: float) -> Report:
+    def _finish(self, work: NDArray, noise: SeriesNoise, tissue: NDArray) -> Report:
         variance, floor, lowest = noise.variance, self._floor(), self.scale.low
+        strength, distance = self.settings.strength, self.settings.slice_distance
         if floor and self.given:
             variance = self.given.variance(self.scale)
         elif floor:
@@ -188,11 +194,17 @@ class _Together:
             heights = [(work[at] - self.scale.of(floor.value)) / self.factors[at] for at in some]
             variance = before_floor(variance, heights, floor)
         for values, volume, factor in zip(work, self.volumes, self.factors, strict=True):
+            residual = self.scale.of(volume.image) - values
             if floor:
                 remove_bias(
                     values, variance * factor**2, [(floor,)] * len(values), self.scale, min(strength, 1)
                 )
                 lowest = min(lowest, floor.value)
+            if self.settings.keep_faint:
+                spectra = [noise.spectrum] * len(values)
+                values += faint_detail(
+                    residual, spectra, strength, distance if len(values) > 1 else None, FOR_SERIES
+                )
             with share(0):
                 self.scale.store(np.clip(values, self.scale.of(lowest), 1), volume.out)
             for plane, out in zip(volume.image, volume.out, strict=True):

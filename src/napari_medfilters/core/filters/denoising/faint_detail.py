@@ -1,0 +1,75 @@
+"""The part of a denoiser's residual that is given back, so that faint lesions survive.
+
+Shrinkage removes whatever it cannot tell from noise, and a faint lesion is just that. An observer detects a
+lesion by its low frequencies. So those of the residual return whole, and a share of the others, which keeps
+the scanner's grain. Faint detail thus meets a linear filter, which costs an observer next to nothing, while
+strong edges stay as sharp as the denoiser left them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.monitor import checkpoint, share
+from ...noise.spectrum import grain_size
+from ..windows.gaussian import gaussian_weights, smooth
+
+# All constants here are tuned, on the scans of docs/quality.md.
+_WIDTH = 1.45  # The low-pass filter's sigma, in grains. Less keeps more contrast, and more noise.
+_FINEST_GRAIN = 1.4  # Pixels. A sharp kernel makes the noise finer than this, but not the lesions.
+_NARROWER_IN_3D = 0.7  # Smoothing across slices takes over a part of the work.
+_PASSES = 3  # More make the pass band flatter, and give a lesion a halo.
+
+
+class Passband(NamedTuple):
+    floor: float  # The gain at high frequencies.
+    across: float  # The sigma across slices, as a share of that within them in 2-D.
+
+
+FOR_IMAGES = Passband(floor=0.25, across=0.6)
+FOR_SERIES = Passband(floor=0.0, across=0.4)  # A series is fitted, not read, so grain would only add error.
+
+
+def faint_detail(
+    residual: NDArray,
+    spectra: Sequence[NDArray],
+    strength: float,
+    slice_distance: float | None,
+    passband: Passband = FOR_IMAGES,
+) -> NDArray:
+    """What to add to denoised slices, given the float32 `residual` that was removed and its `spectra`.
+
+    `slice_distance` is in pixels. It is None unless a lesion can be expected to go on in the next slice.
+    """
+    more = max(strength, 1)  # Under 1, the residual itself shrinks to nothing.
+    widths = [more * _WIDTH * max(grain_size(spectrum), _FINEST_GRAIN) for spectrum in spectra]
+    across = 0.0
+    if slice_distance is not None:
+        width = float(np.median(widths))
+        widths, across = [_NARROWER_IN_3D * width] * len(widths), passband.across * width / slice_distance
+    low = np.empty_like(residual)
+    for z, width in enumerate(widths):
+        checkpoint()
+        low[z] = _low_pass(residual[z : z + 1], width)
+    if across:
+        low = _smoothed(low, (across, 0, 0))
+    # Smoothing across slices lowers the coarse noise. The fine noise follows, so the texture is that of 2-D.
+    floor = np.float32(passband.floor / more * np.linalg.norm(gaussian_weights(across)))
+    low *= 1 - floor
+    low += floor * residual
+    return low
+
+
+def _low_pass(plane: NDArray, width: float) -> NDArray:
+    """1 - (1 - G)ⁿ for a Gaussian G, which is Tukey's twicing, repeated. It keeps more of a disk than G."""
+    high = plane.copy()
+    for _ in range(_PASSES):
+        high -= _smoothed(high, (width, width))
+    return plane - high
+
+
+def _smoothed(volume: NDArray, sigmas: Sequence[float]) -> NDArray:
+    with share(0):
+        return smooth(volume, np.empty_like(volume), sigmas)
