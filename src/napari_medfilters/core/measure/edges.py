@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, optimize, special
+from scipy import fft, ndimage, optimize, special
 
 from ..engine.frames import Image
 from ..engine.geometry import Spacing
@@ -19,6 +19,10 @@ _SAMPLES = 4096  # Of the transform, which is padded so that f50 needs little in
 _NARROWEST_WINDOW = 4  # Pixels to each side of the edge.
 _WINDOW_WIDTHS = 6  # The same, in standard deviations of the edge's blur.
 _LEAST_CONTRAST = 15  # Times the noise of the mean of one pixel's ring.
+_PLATEAU = 0.5, 0.8  # Of the radius: between these distances from the edge, the step has its final height.
+_SETTLED = 0.01  # Of that height.
+_RING_ERRORS = 6  # Tuned: neighbours share their noise, so a ring's median varies more than its count says.
+_TAIL = 1.5  # Tuned: an overshoot goes on this much further than it can be told from noise.
 _SECTORS = 16
 _MOST_UNEVEN = 0.15  # Of the contrast: how far a sector may differ from the others, beyond its noise.
 
@@ -97,7 +101,10 @@ def edge_response(
             raise ValueError("there is no round insert of about that radius near that centre")
     _check_insert(disk, y[near], x[near], misfit)
     level = values - disk.slope_y * y - disk.slope_x * x
-    frequency, transfer = _transfer(np.hypot(y - disk.y, x - disk.x) - disk.radius, level, _window(disk))
+    distance = np.hypot(y - disk.y, x - disk.x) - disk.radius
+    # The taper is flat over the window's middle half, which must hold all of an overshoot.
+    window = min(disk.radius, max(_window(disk), 2 * _settling_distance(distance, level, disk.radius)))
+    frequency, transfer = _transfer(distance, level, window, _window(disk))
     frequency /= size.min()
     f50, f10 = (_first_fall(frequency, transfer, share) for share in (0.5, 0.1))
     return EdgeResponse(
@@ -136,6 +143,26 @@ def _pixels_around(
 def _window(disk: _Disk) -> float:
     """To each side of the edge. A wider one would add noise, and a narrower one cut off the edge's tails."""
     return min(disk.radius, max(_NARROWEST_WINDOW, _WINDOW_WIDTHS * disk.blur))
+
+
+def _settling_distance(distance: NDArray, values: NDArray, radius: float) -> float:
+    """How far from the edge the step across it still differs from its final height, as after sharpening.
+
+    Each ring counts by its median, so that a neighbouring insert does not.
+    """
+    count = int(_PLATEAU[1] * radius)
+    rings = [[values[abs(distance - side * (at + 0.5)) <= 0.5] for side in (-1, 1)] for at in range(count)]
+    if count < 3 or not all(len(ring) for pair in rings for ring in pair):
+        return 0.0
+    steps = np.array([np.median(inner) - np.median(outer) for inner, outer in rings])
+    noise = 1.48 * np.median(np.concatenate([abs(inner - np.median(inner)) for inner, _ in rings]))
+    errors = noise * np.sqrt([1 / len(inner) + 1 / len(outer) for inner, outer in rings])
+    first = int(_PLATEAU[0] * radius)
+    height = np.median(steps[first:])
+    unsettled = abs(steps - height) > np.maximum(_SETTLED * abs(height), _RING_ERRORS * errors)
+    if not unsettled[:first].any():
+        return 0.0
+    return _TAIL * (np.flatnonzero(unsettled[:first])[-1] + 1.0)
 
 
 def _fitted(start: _Disk, y: NDArray, x: NDArray, values: NDArray) -> tuple[_Disk, NDArray]:
@@ -180,16 +207,22 @@ def _unevenness(disk: _Disk, y: NDArray, x: NDArray, misfit: NDArray) -> float:
     counts = np.maximum(np.bincount(cell), 1)
     means = np.bincount(cell, misfit) / counts
     noise = 1.48 * np.median(abs(misfit - means[cell]))
+    for each in range(3):  # What all sectors share is the edge's own shape, such as an overshoot.
+        means[each::3] -= np.median(means[each::3])
     # Neighbours share their noise, so a cell's mean varies several times as much as its count says.
     return float(np.max(abs(means) - 12 * noise / np.sqrt(counts)))
 
 
-def _transfer(distance: NDArray, values: NDArray, window: float) -> tuple[NDArray, NDArray]:
-    """From each pixel's distance to the edge. Frequencies are in cycles for each pixel."""
+def _transfer(distance: NDArray, values: NDArray, window: float, checked: float) -> tuple[NDArray, NDArray]:
+    """From each pixel's distance to the edge. Frequencies are in cycles for each pixel.
+
+    Beyond the distance that was `checked` to be uniform, a neighbour may intrude, so medians are taken.
+    """
     near = abs(distance) <= window + 1
     distance, values = distance[near], values[near]
     bins = np.unique(np.rint(distance / _BIN), return_inverse=True)[1]
     places, levels = (np.bincount(bins, each) / np.bincount(bins) for each in (distance, values))
+    levels = np.where(abs(places) > checked + 1, ndimage.median(values, bins, np.arange(len(places))), levels)
     steps = int(window / _BIN)
     profile = np.interp(np.arange(-steps, steps + 1) * _BIN, places, levels)
     away = abs(np.arange(-steps, steps) + 0.5) / steps

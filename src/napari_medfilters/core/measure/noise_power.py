@@ -1,5 +1,6 @@
 """The noise power spectrum of a uniform region."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -21,6 +22,12 @@ _EDGE_SLOPE = 5  # Times the median slope. Gaussian noise passes that once in 30
 # For each smoothing in pixels, the share of the slopes' energy that may be so steep. What a denoiser
 # leaves of noise is a few fine specks, and that must still pass.
 _MOST_STEEP = {1: 0.6, 2.5: 0.25}
+_TRENDS = 6  # The terms of a quadratic.
+_MOST_LOST = 0.08  # Of the variance, which is 4 % of sigma.
+TOO_COARSE = (
+    "the region is too small for so coarse a noise, so sigma is too low and the peak too high. "
+    "Choose a larger one"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +59,8 @@ def noise_spectrum(image: Image, mask: Image | None = None, *, spacing: Spacing 
     """The noise power spectrum of a uniform region: how much noise there is, and how coarse its grain.
 
     The region is covered with overlapping squares. Each loses its quadratic trend, and their spectra are
-    averaged. A region that is too small, or holds edges, is refused.
+    averaged. A region that is too small, or holds edges, is refused. One that is small for the noise's grain
+    gives a warning.
 
     Parameters
     ----------
@@ -70,11 +78,23 @@ def noise_spectrum(image: Image, mask: Image | None = None, *, spacing: Spacing 
     >>> round(found.sigma), round(found.power_2d.mean()), float(found.frequency[-1])
     (10, 25, 1.0)
     """
+    spectrum = uniform_spectrum(image, mask, spacing)
+    if is_too_coarse(spectrum):
+        warnings.warn(TOO_COARSE, stacklevel=2)
+    return spectrum
+
+
+def uniform_spectrum(image: Image, mask: Image | None, spacing: Spacing) -> NoiseSpectrum:
     size = pixel_size(spacing)
     planes, regions = _cut_out(image, mask)
     squares = _detrended_squares(planes, regions)
     _check_uniform(planes, regions)
     return _spectrum_of(squares, size)
+
+
+def is_too_coarse(spectrum: NoiseSpectrum) -> bool:
+    """Whether much of the noise went with the trends. Each took about as much as a low frequency holds."""
+    return bool(_TRENDS * spectrum.power[1:3].max() > _MOST_LOST * spectrum.power_2d.sum())
 
 
 def spectrum_anyway(image: Image, mask: Image, spacing: Spacing) -> NoiseSpectrum:
