@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 
 import napari_medfilters as mf
 from tests.plugin.screen import picture
-from tests.scans import phantom
+from tests.scans import phantom, real
 
 CLEAN = np.stack([phantom(64, 0) * 1000] * 3).astype(np.int16)
 NOISY = mf.add_gaussian_noise(CLEAN, 30, rng=0)
@@ -73,6 +73,24 @@ def test_without_a_reference_and_plots(viewer, dock, apply):
     assert_array_equal([before.get_ydata(), after.get_ydata()], [NOISY[2, 10, 5:46], smooth[2, 10, 5:46]])
     widget._tabs.setCurrentIndex(2)
     assert len(widget._histogram_plot.figure.axes[0].patches) == 2
+
+
+def test_the_noise_is_what_a_region_would_show(viewer, dock, apply):
+    viewer.add_image(real("ct"))
+    smooth = viewer.add_image(mf.denoise(real("ct"), keep_faint=False))
+    widget, liver = dock("Compare"), np.hypot(*np.ogrid[-235:277, -165:347]) < 11.5
+    region = viewer.add_labels(liver.astype(np.uint8))
+    apply(widget, image=viewer.layers[0], filters=["denoise"], layers=[smooth], region=region)
+    table = columns(widget)
+    assert table["Noise sigma"] == pytest.approx(table["Region SD"], rel=0.35)
+
+
+def test_a_denoised_series_has_less_noise(viewer, dock, apply, corpus):
+    layer = viewer.open(corpus / "vendor/siemens_mosaic_diffusion", plugin="napari-medfilters")[-1]
+    result, widget = mf.filter_layer(layer, mf.denoise_series), dock("Compare")
+    apply(widget, image=layer, filters=[], layers=[result])
+    before, after = columns(widget)["Noise sigma"]
+    assert after < before
 
 
 def test_ct_windows(viewer, dock):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...core.engine.compile import compiler
 from ...core.engine.monitor import share
+from ...core.measure.flat_patches import flat_patches
 from ...recipes.chain import keeps_units
 from ...recipes.steps import Step
 from ..layers.history import History
@@ -57,6 +58,7 @@ def compare(request: Request) -> Comparison:
     source, reference = request.source.loaded(), request.reference and request.reference.loaded()
     region, background = (drawn.mask(source) for drawn in (request.region, request.background))
     candidates: list[Any] = [source, *request.steps, *request.others]
+    flat = [] if reference else flat_patches(grey(source.data, source.rgb), request.axes)
     entries = []
     for done, candidate in enumerate(candidates):
         with share(1 / (len(candidates) - done)):
@@ -70,7 +72,7 @@ def compare(request: Request) -> Comparison:
             if reference:
                 scores = against_reference(reference, image, request.axes, region)
             else:
-                scores = without_reference(image, request.axes, region, background)
+                scores = without_reference(image, request.axes, flat, region, background)
         first, *rest = scores.items()
         row = {"Result": title, first[0]: first[1], "Time (ms)": seconds and 1000 * seconds, **dict(rest)}
         same_units = keeps_units(image.history.steps) == keeps_units(source.history.steps)

@@ -90,7 +90,8 @@ def panel(entries: Sequence[Entry], index: tuple[Any, ...], view: View) -> Figur
 
 def _caption(entry: Entry) -> str:
     if "PSNR (dB)" not in entry.row:
-        return f"noise {number(entry.row['Noise sigma'])} {entry.image.units}"
+        sigma = entry.row["Noise sigma"]
+        return "" if sigma is None else f"noise {number(sigma)} {entry.image.units}"
     return f"PSNR {entry.row['PSNR (dB)']:.1f} dB" + (
         f", SSIM {entry.row['SSIM']:.3f}" if entry.row["SSIM"] else ""
     )

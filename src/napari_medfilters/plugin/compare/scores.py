@@ -5,11 +5,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ...core.engine.monitor import share
+from ...core.measure.flat_patches import Patch, deviation_in
 from ...core.measure.metrics import check_data_range, mse, psnr, snr
 from ...core.measure.regions import cnr, region_statistics
 from ...core.measure.similarity import ssim
-from ...core.noise.estimate import estimate_noise
-from ..layers.sources import Source
+from ..layers.sources import Source, grey
 
 Row = dict[str, Any]
 
@@ -44,9 +44,14 @@ def against_reference(
 
 
 def without_reference(
-    image: Source, axes: tuple[int, ...], region: NDArray | None, background: NDArray | None
+    image: Source,
+    axes: tuple[int, ...],
+    flat: list[Patch],
+    region: NDArray | None,
+    background: NDArray | None,
 ) -> Row:
-    row: Row = {"Noise sigma": estimate_noise(image.data, **image.where(axes, None)).sigma}
+    """`flat` are patches of the input. The noise model does not fit what a filter leaves of noise."""
+    row: Row = {"Noise sigma": deviation_in(grey(image.data, image.rgb), axes, flat)}
     if region is not None:
         inside = image.where(axes, region)["mask"]
         statistics = region_statistics(image.data, inside)
