@@ -1,6 +1,7 @@
 """Denoising quality, on real noise and on added noise: `python -m benchmarks.quality [MORE_SCANS ...]`."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from . import real_noise
 from .common import SAMPLES, SOFT_TISSUE, read, sample, table, to_bytes
 
 MORE_SAMPLES = {"Abdomen MR": "MR-SIEMENS-DICOM-WithOverlays.dcm", "Bone scan": "JPEG-LL.dcm"}
+
+smooth = partial(mf.denoise, keep_faint=False)  # These tables compare errors, and its error is the lowest.
 
 
 def with_noise(clean: NDArray, share: float, clipped: bool = False, density: float = 0) -> NDArray:
@@ -59,7 +62,7 @@ def gaussian(clean: NDArray) -> list[str]:
         tuned = max(mf.psnr(clean, result) for result in tries)
         cells.append(
             " / ".join(
-                f"{mf.psnr(clean, function(noisy)) - tuned:+.1f}" for function in (mf.nl_means, mf.denoise)
+                f"{mf.psnr(clean, function(noisy)) - tuned:+.1f}" for function in (mf.nl_means, smooth)
             )
         )
     return cells
@@ -68,7 +71,7 @@ def gaussian(clean: NDArray) -> list[str]:
 def mixed(clean: NDArray) -> list[str]:
     noisy = with_noise(clean, 0.04, True, 0.1)
     best = max(mf.psnr(clean, mf.median_filter(noisy, size)) for size in (3, 5, 7))
-    return [f"{mf.psnr(clean, mf.denoise(noisy)) - best:+.1f}"]
+    return [f"{mf.psnr(clean, smooth(noisy)) - best:+.1f}"]
 
 
 def stopping(clean: NDArray) -> list[str]:
@@ -103,8 +106,8 @@ def main() -> None:
             estimates,
         ),
         ("Impulse repair over the adaptive median, in dB", ["30 %", "70 %", "90 %"], impulses),
-        ("`nl_means` / `denoise` over tuned scikit-image, in dB", ["3 %", "6 %", "10 %"], gaussian),
-        ("`denoise` on mixed noise, in dB", ["Over the best median"], mixed),
+        ("`nl_means` / smooth `denoise` over tuned scikit-image, in dB", ["3 %", "6 %", "10 %"], gaussian),
+        ("Smooth `denoise` on mixed noise, in dB", ["Over the best median"], mixed),
     ]:
         table(title, ["Scan", *header], ([name, *measure(image)] for name, image in scans.items()))
     rows = ([name, *stopping(image)] for name, image in scans.items() if "MR" in name.upper())

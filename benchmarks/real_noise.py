@@ -13,12 +13,19 @@ from .common import table
 Rows = Iterator[list[str]]
 
 _VOLUME = (0, 1, 2)
+_SMOOTH: dict = {"keep_faint": False}
 
 
 def gains(pairs: dict[str, Pair]) -> Rows:
     columns = []
     for name, pair in pairs.items():
-        options: list[dict] = [{}, {"strength": 0.8}, {"quick": True}, {"axes": _VOLUME}]
+        options: list[dict] = [
+            {},
+            {"axes": _VOLUME},
+            _SMOOTH,
+            _SMOOTH | {"quick": True},
+            _SMOOTH | {"axes": _VOLUME},
+        ]
         columns.append([pair.bm3d_db, *(pair.gain(mf.denoise(pair.noisy, **each)) for each in options)])
         found = mf.estimate_noise(pair.noisy)
         sigma = f"{found.sigma / pair.sigma:.2f}"
@@ -35,7 +42,7 @@ def photographs() -> Rows:
     columns = []
     for name, bm3d in BM3D_ON_PHOTOGRAPHS.items():
         clean, noisy = photograph(name)
-        results = (mf.denoise(noisy, quick=quick) for quick in (False, True))
+        results = (mf.denoise(noisy, keep_faint=keep) for keep in (True, False))
         columns.append([bm3d, *(mf.psnr(clean, result, data_range=255) for result in results)])
         yield [name, *(f"{psnr:.2f}" for psnr in columns[-1])]
     yield ["Mean", *(f"{psnr:.2f}" for psnr in np.mean(columns, axis=0))]
@@ -46,8 +53,9 @@ def volumes() -> Rows:
         clean, noisy = brainweb(share, rician)
         results = (
             mf.denoise(noisy, axes=_VOLUME),
-            mf.denoise(noisy, quick=True, axes=_VOLUME),
             mf.denoise(noisy),
+            mf.denoise(noisy, axes=_VOLUME, **_SMOOTH),
+            mf.denoise(noisy, **_SMOOTH),
         )
         yield [
             title,
@@ -62,14 +70,19 @@ def print_tables() -> None:
             "Pair",
             "BM3D",
             "`denoise`",
-            "Strength 0.8",
-            "`quick`",
             "3-D",
+            "Smooth",
+            "Smooth, `quick`",
+            "Smooth, 3-D",
             "Sigma over the true one",
             "Mean's shift, sigmas",
         ]
         table("Real scanner noise: gain in dB", header, gains(pairs))
-        table("BrainWeb: PSNR in dB", ["Noise", "3-D", "3-D, `quick`", "Slice by slice"], volumes())
+        table(
+            "BrainWeb: PSNR in dB",
+            ["Noise", "3-D", "Slice by slice", "Smooth, 3-D", "Smooth, slice by slice"],
+            volumes(),
+        )
     else:
         print(f"\nThere are no pairs of real noise in {FOLDER}. Set MEDFILTERS_NOISE to their folder.")
-    table("Photographs with sigma 25: PSNR in dB", ["Image", "BM3D", "`denoise`", "`quick`"], photographs())
+    table("Photographs with sigma 25: PSNR in dB", ["Image", "BM3D", "`denoise`", "Smooth"], photographs())

@@ -4,6 +4,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from dipy.denoise.localpca import mppca
@@ -15,17 +16,29 @@ from tests.series import (
     decay_rates,
     diffusion,
     echoes,
+    false_positives,
     gain,
     gains_on_repeats,
     head,
     kept_activation,
+    mean_anisotropy,
+    mean_perfusion,
     noisy,
     real_cases,
+    real_repeats,
+    spin_labelling,
+    tensor_series,
 )
 
 from .common import table
 
 SPACE = 1, 2, 3
+FILTERS = {
+    "`denoise_series`": mf.denoise_series,
+    "Smooth": partial(mf.denoise_series, keep_faint=False),
+    "`mppca`": lambda series: np.moveaxis(mppca(np.moveaxis(series, 0, -1)), -1, 0),
+}
+_PLACES, _DESIGNS = 8, 100
 
 
 def simulated(tissues: np.ndarray) -> Iterator[list[str]]:
@@ -47,34 +60,65 @@ def simulated(tissues: np.ndarray) -> Iterator[list[str]]:
     ]
     for title, clean, sigma, steps in cases:
         series = noisy(clean, sigma, rician=True)
-        ours, each = mf.denoise_series(series), mf.denoise(series, axes=SPACE)
-        theirs = np.moveaxis(mppca(np.moveaxis(series, 0, -1)), -1, 0)
+        ours, *others = (denoise(series) for denoise in FILTERS.values())
+        each = mf.denoise(series, axes=SPACE)
         lead = min(gain(clean[at], each[at], ours[at], inside) for at in range(len(clean)))
         rates = ""
         if steps is not None:
             found, true = decay_rates(ours, steps), decay_rates(clean, steps)
             errors = (found[tissue > 0.9].mean() / true[tissue > 0.9].mean() - 1 for tissue in tissues)
             rates = " / ".join(f"{100 * error:+.1f}" for error in errors)
-        gains = (f"{gain(clean, series, result, inside):+.1f}" for result in (ours, theirs, each))
+        gains = (f"{gain(clean, series, result, inside):+.1f}" for result in (ours, *others, each))
         yield [title, *gains, f"{lead:+.2f}", rates]
 
 
-def activations(tissues: np.ndarray) -> Iterator[list[str]]:
-    numbers = np.arange(20)
-    for title, active in (
-        ("10 of 20", numbers // 5 % 2 == 1),
-        ("1 of 20", numbers == 7),
-        ("2 of 4", numbers[:4] > 1),
-    ):
-        series = noisy(echoes(tissues)[0][[1] * len(active)], 30)
-        yield [title, f"{100 * kept_activation(mf.denoise_series, series, active, 30):.0f}"]
+def weak_signals(tissues: np.ndarray) -> Iterator[list[str]]:
+    white, grey, inside = tissues[0] > 0.5, tissues[1] > 0.9, tissues.sum(axis=0) > 0.5
+    clean, *gradients = tensor_series(tissues)
+    series, true = noisy(clean, 35, rician=True), mean_anisotropy(clean, *gradients, white)
+    results = [denoise(series) for denoise in FILTERS.values()]
+    yield ["Change of FA", *(f"{mean_anisotropy(each, *gradients, white) - true:+.3f}" for each in results)]
+    yield ["Gain there, dB", *(f"{gain(clean, series, each, inside):+.1f}" for each in results)]
+    clean = spin_labelling(tissues)
+    series, true = noisy(clean, 14), mean_perfusion(clean, grey)
+    results = [denoise(series) for denoise in FILTERS.values()]
+    yield ["Change of perfusion, %", *(f"{100 * (mean_perfusion(r, grey) / true - 1):+.1f}" for r in results)]
+    yield ["Gain there, dB", *(f"{gain(clean, series, each, inside):+.1f}" for each in results)]
+    if not FOLDER.exists():
+        return
+    series, filled, sigma = real_repeats(FOLDER)
+    corners = np.random.default_rng(0).choice(np.argwhere(filled[1:-2]) - np.array([0, 2, 2]), _PLACES)
+    for height in 0.5, 1:
+        kept = (
+            [kept_activation(denoise, series, _blocks(16), height * sigma, corner) for corner in corners]
+            for denoise in FILTERS.values()
+        )
+        yield [f"Activation of {height} sigma kept, %", *(f"{100 * np.mean(each):.0f}" for each in kept)]
+
+
+def _blocks(count: int) -> np.ndarray:
+    """Four volumes off, four on."""
+    return np.arange(count) // 4 % 2 == 1
+
+
+def null_tests(tissues: np.ndarray) -> Iterator[list[str]]:
+    cases = {"40 simulated repeats": (noisy(echoes(tissues)[0][[1] * 40], 30), tissues.sum(axis=0) > 0.5)}
+    if FOLDER.exists():
+        cases["16 real repeats"] = real_repeats(FOLDER)[:2]
+    for title, (series, inside) in cases.items():
+        results = [series, *(denoise(series) for denoise in FILTERS.values())]
+        # Random designs, for in one alone a single pattern over the whole volume can decide.
+        rng = np.random.default_rng(0)
+        designs = [rng.permutation(_blocks(len(series))) for _ in range(_DESIGNS)]
+        for level in 0.05, 0.001:
+            rates = ([false_positives(each, active, inside, level) for active in designs] for each in results)
+            yield [title, str(level), *(f"{100 * np.mean(r):.2f} / {100 * max(r):.1f}" for r in rates)]
 
 
 def real() -> Iterator[list[str]]:
     for title, (series, seen, repeats, inside) in real_cases(FOLDER).items():
         given = series[seen].astype(np.float32)
-        theirs = np.moveaxis(mppca(np.moveaxis(given, 0, -1)), -1, 0)
-        results = mf.denoise_series(given), theirs, mf.denoise(given, axes=SPACE)
+        results = *(denoise(given) for denoise in FILTERS.values()), mf.denoise(given, axes=SPACE)
         yield [
             title,
             *(f"{gains.mean():+.1f}" for gains in gains_on_repeats(results, series, seen, repeats, inside)),
@@ -94,11 +138,12 @@ def main() -> None:
     if "--memory" in sys.argv:
         table("100x60x128x128, float32", ["Seconds", "Peak copies, with the output"], [memory()])
         return
-    filters = ["`denoise_series`", "`mppca`", "`denoise`, 3-D"]
+    filters = [*FILTERS, "`denoise`, 3-D"]
     table(
         "Simulated", ["Series", *filters, "Least lead of a volume", "Error of the rate, %"], simulated(head())
     )
-    table("Activation", ["Active volumes", "Kept, %"], activations(head()))
+    table("Weak signals", ["Measure", *FILTERS], weak_signals(head()))
+    table("False positives, %: mean / worst design", ["Series", "p", "None", *FILTERS], null_tests(head()))
     if FOLDER.exists():
         table("Real", ["Series", *filters], real())
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 import napari_medfilters as mf
 from napari_medfilters.core.catalog import IMAGE_FILTERS
+from napari_medfilters.core.measure.noise_power import is_too_coarse, spectrum_anyway
 from napari_medfilters.core.measure.observer import contrast_in
 from tests.pairs import ANCHORS, FOLDER, load_pair
 
@@ -19,9 +20,10 @@ _CONE_BEAM_MM = 0.513, 0.513
 _INSERTS = (158, 312), (158, 199)  # Teflon and polymethylpentene, of radius 12.
 _PLASTIC = 135, 185  # The ring between these radii is uniform.
 _SPOTS = (2, 50), (4, 25)  # Diameter in mm, and contrast in HU.
+_DIAMETERS = 4, 6, 10, 15  # Pixels.
 
 FILTERS: dict[str, Filter] = {"None": np.copy, "Auto denoise": mf.denoise}
-FILTERS["Auto denoise, strength 0.8"] = partial(mf.denoise, strength=0.8)
+FILTERS["Auto denoise, smooth"] = partial(mf.denoise, keep_faint=False)
 FILTERS |= {each.title: each.function for each in IMAGE_FILTERS.values() if each.denoises}
 del FILTERS["Repair impulses"]  # These scans have none, so it changes nothing.
 
@@ -30,19 +32,22 @@ def _radii(side: int) -> NDArray:
     return np.hypot(*(np.indices((side, side)) - (side - 1) / 2))
 
 
+def _plastic() -> NDArray:
+    return (_radii(512) > _PLASTIC[0]) & (_radii(512) < _PLASTIC[1])
+
+
 def _noise(result: NDArray, mask: NDArray, spacing: tuple[float, float] | None) -> list[str]:
-    found = mf.noise_spectrum(result, mask, spacing=spacing)
-    return [f"{found.sigma:.1f}", f"{found.peak_frequency:.2f}"]
+    found = spectrum_anyway(result, mask, spacing)
+    return [f"{found.sigma:.1f}{'*' * is_too_coarse(found)}", f"{found.peak_frequency:.2f}"]
 
 
 def _fate(found: mf.LesionResult) -> str:
-    return f"{100 * found.kept:.0f} % / {found.detectability_after:.1f}"
+    return f"{100 * found.kept:.0f} % / {found.detectability_ratio:.2f}"
 
 
 def cone_beam() -> Iterator[list[str]]:
     pair = load_pair("ct_cone_beam")
-    noisy, radii = pair.noisy[0], _radii(512)
-    plastic = (radii > _PLASTIC[0]) & (radii < _PLASTIC[1])
+    noisy, plastic = pair.noisy[0], _plastic()
     for name, function in FILTERS.items():
         result = function(noisy)
         edges = [mf.edge_response(result, center, 12, spacing=_CONE_BEAM_MM) for center in _INSERTS]
@@ -68,6 +73,28 @@ def low_contrast() -> Iterator[list[str]]:
         yield [*cells, f"{100 * _kept_of_inserts(function, data):.0f} %"]
 
 
+def sizes() -> Iterator[list[str]]:
+    """Auto denoise alone. Each lesion is as faint as gives a d′ of about 2.5 in the unfiltered scan."""
+    with np.load(FOLDER / "ct_low_contrast.npz") as file:
+        water, middle = file["absent_100"].astype(np.float32), _radii(256) < 100
+    plastic, mr = _plastic(), load_pair("mr_phantom_se_philips")
+    cases = {
+        "`ct_cone_beam`": (load_pair("ct_cone_beam").noisy, plastic, (-2, -1)),
+        "`ct_low_contrast`": (water, middle, (-2, -1)),
+        "`mr_phantom_se_philips`": (mr.noisy, mr.mask, (-2, -1)),
+        "`ct_low_contrast`, spheres in 3-D": (water, middle, (0, 1, 2)),
+    }
+    for title, (image, mask, axes) in cases.items():
+        test = partial(mf.lesion_test, image.astype(np.float32), mask=mask, axes=axes)
+        for sign, look in (1, "bright"), (-1, "dark"):
+            cells = [f"{title}, {look}"]
+            for diameter in _DIAMETERS:
+                unit = test(np.copy, diameter=diameter, contrast=1).detectability_before
+                found = test(partial(mf.denoise, axes=axes), diameter=diameter, contrast=sign * 2.5 / unit)
+                cells.append(_fate(found))
+            yield cells
+
+
 def _kept_of_inserts(function: Filter, data: dict[str, NDArray]) -> float:
     """Of the phantom's own, over all scans at full dose."""
     inserts = np.maximum(data["phantom"], 0)
@@ -89,3 +116,4 @@ if __name__ == "__main__":
     header = ["Filter", "Sigma, HU", "Peak, 1/px", "5 px, 14 HU"]
     header += ["Sigma at 10 % dose", "Peak", "5 px, 44 HU", "Own inserts"]
     table("ct_low_contrast", header, low_contrast())
+    table("Auto denoise, by the lesion's size", ["Scan", *(f"{each} px" for each in _DIAMETERS)], sizes())

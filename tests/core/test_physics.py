@@ -1,11 +1,12 @@
 """The noise spectrum, the edge response and the lesion test, against theory."""
 
+import warnings
 from functools import partial
 
 import dask.array as da
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, special
 
 import napari_medfilters as mf
 from napari_medfilters.core.measure.removed import FOLLOWS_EDGES, edge_ratio
@@ -82,6 +83,19 @@ def test_coarse_or_denoised_noise_is_uniform():
         assert mf.noise_spectrum(smooth).sigma < 0.5
 
 
+@pytest.mark.parametrize("side", [16, 32, 64, 128, 256])
+@pytest.mark.parametrize("grain", [0, 0.7, 1.5, 3])
+def test_a_spectrum_has_the_right_sigma_or_warns(side, grain):
+    noise = ndimage.gaussian_filter(white((6, 256, 256)), (0, grain, grain), mode="wrap")
+    squares = noise.reshape(6, -1, side, 256 // side, side).swapaxes(2, 3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = mf.noise_spectrum(squares)
+    lost = 1 - found.sigma / noise.std()
+    assert lost > 0.02 if caught else lost < 0.05
+    assert all("region is too small" in str(each.message) for each in caught)
+
+
 def insert(blur, spacing=(1, 1), center=(49.3, 50.6), radius=22):
     """Of height 100, under a Gaussian. Lengths are in units of the spacing."""
     fine = 6
@@ -99,6 +113,19 @@ def test_a_gaussian_edge_has_a_gaussian_transfer(blur, spacing):
     assert found.center == pytest.approx((49.3, 50.6), abs=0.03)
     assert found.transfer == pytest.approx(np.exp(-0.5 * (width * found.frequency) ** 2), abs=0.02)
     assert (found.f50, found.f10) == pytest.approx(np.sqrt(2 * np.log([2, 10])) / width, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("width", "amount", "noise"), [(4, 1, 0), (4, 1, 3), (2, 3, 0), (5, 0.3, 0), (4, -0.5, 0)]
+)
+def test_an_edges_transfer_shows_sharpening_and_a_wide_blur(width, amount, noise):
+    image = np.pad(insert(0.8, radius=30), 20) + noise * white((140, 140))
+    image[60:80, 115:130] = 500  # A neighbour.
+    sharp = image + amount * (image - ndimage.gaussian_filter(image, width))
+    found = mf.edge_response(sharp, (70, 70), 30)
+    blur, mask = (np.exp(-0.5 * (2 * np.pi * sigma * found.frequency) ** 2) for sigma in (0.8, width))
+    theory, low = blur * (1 + amount * (1 - mask)), found.frequency < 0.3
+    assert found.transfer[low] == pytest.approx(theory[low], abs=0.04 * theory.max())
 
 
 def test_a_linear_filter_multiplies_the_transfer_and_a_stack_lessens_the_noise():
@@ -136,20 +163,70 @@ def plain_disk(diameter):
     return (np.hypot(places[:, None], places) < diameter / 2).reshape(side, 20, side, 20).mean(axis=(1, 3))
 
 
+def hotelling(disk, diameter, smooth=unchanged, grain=unchanged):
+    """d′ in theory, after a linear filter, in unit white noise that has been through `grain`."""
+    places = np.arange(len(disk)) - len(disk) // 2
+    radial = 2 * np.pi * (places[:, None] ** 2 + places**2) / (1.3 * diameter) ** 2
+    channels = [np.exp(-radial / 2) * special.laguerre(order)(radial) for order in range(5)]
+    back = [smooth(np.pad(channel, 16)) for channel in channels]
+    signal = np.array([np.sum(each * np.pad(disk, 16)) for each in back])
+    noise = np.array([grain(each).ravel() for each in back])
+    return np.sqrt(signal @ np.linalg.solve(noise @ noise.T, signal))
+
+
 @pytest.mark.parametrize("blur", [0, 1, 2])
 def test_a_linear_filter_keeps_and_detects_as_theory_says(blur):
     smooth, disk = partial(ndimage.gaussian_filter, sigma=blur), plain_disk(6)
-    template = smooth(disk) - smooth(disk).mean()
-    after = 0.5 * np.sum(template**2) / np.linalg.norm(smooth(np.pad(template, 9)))
+    before, after = 0.5 * hotelling(disk, 6), 0.5 * hotelling(disk, 6, smooth)
     found = mf.lesion_test(10 * white((900, 900)), smooth, diameter=3, contrast=5, spacing=(0.5, 0.5))
     assert found.kept == pytest.approx(np.sum(smooth(disk) * disk) / np.sum(disk**2), abs=0.01)
-    assert found.detectability_before == pytest.approx(0.5 * np.linalg.norm(disk - disk.mean()), rel=0.06)
+    assert found.detectability_before == pytest.approx(before, rel=0.06)
     assert found.detectability_after == pytest.approx(after, rel=0.06)
+    assert found.detectability_ratio == pytest.approx(after / before, abs=0.02)
+
+
+def test_the_observer_sees_through_coarse_grain_and_unlike_tissues():
+    """A matched filter would reach half of this."""
+    grain, disk = partial(ndimage.gaussian_filter, sigma=2), plain_disk(4)
+    noise = 70 * grain(white((900, 900)))
+    found = mf.lesion_test(noise, unchanged, diameter=4, contrast=10)
+    assert found.detectability_before == pytest.approx(hotelling(disk, 4, grain=grain) / 7, rel=0.1)
+    steps = mf.lesion_test(
+        noise + 300 * (np.arange(900) > 450), unchanged, diameter=4, contrast=10, mask=True
+    )
+    assert steps.detectability_before > 0.8 * found.detectability_before
+
+
+def plain_sphere(diameter, thickness):
+    """Each voxel's share of it, in 9 slices of 19x19 pixels."""
+    z, y, x = (((np.arange(10 * side) + 0.5) / 10 - side / 2) for side in (9, 19, 19))
+    inside = (thickness * z[:, None, None]) ** 2 + y[:, None] ** 2 + x**2 < diameter**2 / 4
+    return inside.reshape(9, 10, 19, 10, 19, 10).mean(axis=(1, 3, 5))
+
+
+@pytest.mark.parametrize("thickness", [1, 2.5, 8])
+def test_three_axes_plant_spheres(thickness):
+    sphere, across = plain_sphere(6, thickness), partial(ndimage.uniform_filter1d, size=3, axis=0)
+    options = {"diameter": 3, "contrast": 1, "spacing": (thickness / 2, 0.5, 0.5), "axes": (0, 1, 2)}
+    found = mf.lesion_test(white((9, 400, 400)), across, mask=np.arange(9)[:, None, None] == 4, **options)
+    assert found.kept == pytest.approx(np.sum(across(sphere) * sphere) / np.sum(sphere**2), abs=0.01)
+    assert found.detectability_before == pytest.approx(hotelling(sphere[4], 6), rel=0.1)
+    assert found.detectability_after == pytest.approx(3**0.5 * hotelling(across(sphere)[4], 6), rel=0.1)
+
+
+def test_axes_may_be_anywhere_and_spheres_avoid_nan_or_end_with_the_volume():
+    volume, recipe = white((7, 96, 96)), [{"filter": "gaussian_filter", "axes": (0, 1, 2)}]
+    volume[2, :30] = np.nan
+    test = partial(mf.lesion_test, function=mf.Recipe(recipe), diameter=4, contrast=1)
+    first = test(volume, spacing=(2, 1, 1), axes=(0, 1, 2))
+    last = test(np.moveaxis(volume, 0, -1), spacing=(2, 1, 1), axes=(2, 0, 1))
+    assert (last.count, last.kept) == (first.count, pytest.approx(first.kept, abs=0.005))
+    top = np.arange(7)[:, None, None] == 6
+    assert test(volume, function=unchanged, axes=(0, 1, 2), mask=top).kept == pytest.approx(1)
 
 
 def test_the_intervals_hold_the_truth():
-    disk = plain_disk(4)
-    truth, hits, widths = np.linalg.norm(disk - disk.mean()), 0, []
+    truth, hits, widths = hotelling(plain_disk(4), 4), 0, []
     for seed in range(30):
         found = mf.lesion_test(white((100, 100), seed), unchanged, diameter=4, contrast=1, rng=seed)
         low, high = found.detectability_before_interval
@@ -222,6 +299,8 @@ def test_a_fraction_of_a_grey_level_is_planted_and_impulses_stay_extreme():
         ({"contrast": np.nan}, "contrast must be"),
         ({"mask": (X < 8) & (Y < 8)}, "mask is too small"),
         ({"spacing": (1,)}, "spacing must"),
+        ({"axes": (0, 1, 2)}, "axes must"),
+        ({"image": white((2, 64, 64)), "axes": (0, 1, 2), "diameter": 9}, "too few slices"),
         ({"function": "denoise"}, "callable"),
         ({"function": np.ravel}, "shape"),
         ({"function": lambda image: image * np.nan}, "NaN"),

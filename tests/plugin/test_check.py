@@ -4,6 +4,7 @@ import csv
 import gc
 import re
 from dataclasses import replace
+from functools import partial
 from html import unescape
 from importlib.metadata import version
 
@@ -14,7 +15,8 @@ from scipy import ndimage
 import napari_medfilters as mf
 from napari_medfilters.plugin.check.removed import REMOVED_EDGES
 from napari_medfilters.plugin.check.replay import Replay
-from tests.noises import white
+from tests.dicom.builders import write_image
+from tests.noises import back_projected, white
 from tests.scans import real, sample_path
 
 INSERT = ndimage.gaussian_filter(500.0 * (np.hypot(*np.ogrid[-60:132, -60:132]) < 15), 1)
@@ -59,7 +61,9 @@ def test_one_click_gives_a_sentence_and_charts_in_few_runs(viewer, check, monkey
     assert len(viewer.layers) == 2
     widget.save_report(tmp_path / "report.html")
     widget.save_csv(tmp_path / "figures.csv")
-    assert all("Doe" not in path.read_text("utf-8") for path in tmp_path.iterdir())
+    assert all(
+        "Doe" not in re.sub('base64,[^"]*', "", path.read_text("utf-8")) for path in tmp_path.iterdir()
+    )
 
 
 def test_drawings_add_spectra_and_edges_and_all_is_saved(viewer, check, apply, tmp_path):
@@ -77,7 +81,9 @@ def test_drawings_add_spectra_and_edges_and_all_is_saved(viewer, check, apply, t
     assert "<script" not in page
     assert note in unescape(page)
     assert version("napari-medfilters") in page
-    assert re.findall('(?:src|href)="(.{5})', page) == ["data:"] * 5
+    assert re.findall('(?:src|href)="(.{5})', page) == ["data:"] * 6
+    assert "channelised Hotelling" in page
+    assert page.endswith(f"<p>{widget._verdict.value}</p>\n</html>\n")
     (tmp_path / "recipe.json").write_text(unescape(re.search("<pre>(.*)</pre>", page, re.DOTALL)[1]))
     assert mf.Recipe.load(tmp_path / "recipe.json") == mf.layer_recipe(widget.image.value)
     with (tmp_path / "figures.csv").open(encoding="utf-8-sig", newline="") as file:
@@ -93,12 +99,42 @@ def test_drawings_add_spectra_and_edges_and_all_is_saved(viewer, check, apply, t
     assert "No edge response: nothing is drawn on this slice." in widget._details.value
 
 
-def test_a_volume_is_checked_on_a_slab(viewer, check):
-    volume = viewer.add_image(white((14, 96, 96)))
-    flat, deep = (check(volume, "mean_filter", axes=axes).check for axes in ((1, 2), (0, 1, 2)))
-    assert deep.lesions[-1].result.kept == pytest.approx(flat.lesions[-1].result.kept / 3, rel=0.01)
-    assert not flat.notes
-    assert deep.lesions[-1].left.max() == pytest.approx(deep.lesions[-1].contrast / 3, rel=0.01)
+@pytest.mark.parametrize("depth_axis", [0, 2])
+def test_a_3d_filter_is_checked_with_spheres(viewer, check, depth_axis):
+    data, scale = white((20, 128, 128)), np.roll([1.5, 1, 1], depth_axis)
+    volume = viewer.add_image(np.moveaxis(data, 0, depth_axis), scale=scale)
+    viewer.dims.order = (depth_axis, *sorted({0, 1, 2} - {depth_axis}))
+    widget = check(volume, "mean_filter", axes=viewer.dims.order[1:])
+    assert (widget.check.spheres, widget.check.notes) == (False, [])
+    assert "4 px spots are about as easy to detect as before" in widget._verdict.value
+    check(volume, "mean_filter", axes=(0, 1, 2))
+    assert "4 px spheres are easier to detect" in widget._verdict.value
+    middle = np.arange(20)[:, None, None] == 9
+    for lesion in widget.check.of_contrast(widget.check.contrast):
+        options = {"diameter": lesion.diameter, "contrast": 1, "spacing": (1.5, 1, 1), "axes": (0, 1, 2)}
+        alone = mf.lesion_test(data, partial(mf.mean_filter, axes=(0, 1, 2)), mask=middle, **options)
+        assert lesion.result.kept == pytest.approx(alone.kept, abs=0.005)
+
+
+@pytest.mark.parametrize(("keep_faint", "words"), [(True, "about as easy to"), (False, "harder to")])
+def test_the_verdict_tells_whether_lesions_suffered(viewer, check, keep_faint, words):
+    widget = check(viewer.add_image(20 * back_projected((256, 256))), "denoise", keep_faint=keep_faint)
+    interval = r"[\d.]+( %)? \([\d.]+ to [\d.]+\)"
+    sentence = f"Verdict: 4 px spots are {words} detect .* {interval} times their d′, and {interval} of their"
+    assert re.match(sentence, widget._verdict.value)
+
+
+@pytest.mark.parametrize("burned_in", ["NO", "YES"])
+def test_the_report_shows_the_slice_unless_it_names_the_patient(viewer, check, tmp_path, burned_in):
+    path = write_image(tmp_path / "a.dcm", PHANTOM.astype(np.int16), BurnedInAnnotation=burned_in)
+    (layer,) = viewer.open(path, plugin="napari-medfilters")
+    widget = check(layer)
+    widget.save_report(tmp_path / "report.html")
+    assert ('<img alt="Whole' in (tmp_path / "report.html").read_text("utf-8")) == (burned_in == "NO")
+    if burned_in == "NO":
+        assert np.array_equal(widget.check.whole_slice.after, widget.image.value.data)
+    else:
+        assert "its pixels name the patient" in widget._details.value
 
 
 def test_the_replay_gives_the_slice_on_screen(viewer):
@@ -112,7 +148,7 @@ def test_the_replay_gives_the_slice_on_screen(viewer):
     viewer.dims.order, viewer.dims.current_step = (0, 2, 1, 3), (1, 0, 7, 0)
     replay = Replay.of(result, viewer)
     assert np.array_equal(replay.plane, noisy.data[1, :, 7])
-    assert np.array_equal(replay(replay.plane), result.data[1, :, 7])
+    assert np.array_equal(replay(replay.image)[replay.shown_slice], result.data[1, :, 7])
     with pytest.raises(ValueError, match="another plane"):
         Replay.of(mf.filter_layer(image, "mean_filter"), viewer)
 

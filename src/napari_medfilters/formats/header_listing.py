@@ -51,6 +51,14 @@ def header_rows(scan: Scan, index: Sequence[int]) -> list[Row]:
         return [Row("File", str(path)), *_file_rows(path, scan)]
 
 
+def has_burned_in_text(scan: Scan) -> bool:
+    """Whether its header says that the pixels identify the patient (PS3.3 C.7.6.1, Burned In Annotation)."""
+    if not isinstance(stack := scan._origin, Stack):
+        return False
+    with blame(scan.files[0], _UNREADABLE):
+        return Attributes(_dataset(stack.frames[0])).text("BurnedInAnnotation").upper() == "YES"
+
+
 def identity_of(scan: Scan) -> Identity:
     if not isinstance(stack := scan._origin, Stack):
         return Identity()

@@ -1,10 +1,10 @@
-"""The lesion test: plant faint disks in a scan's own noise, and see what a filter leaves of them."""
+"""The lesion test: plant faint lesions in a scan's own noise, and see what a filter leaves of them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import zip_longest
+from functools import cached_property, partial
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,23 @@ from numpy.typing import NDArray
 from ..engine.arrays import as_image
 from ..engine.dtypes import convert
 from ..engine.frames import Image
-from ..engine.geometry import Spacing, check_mask
+from ..engine.geometry import Axes, Spacing, check_axes, check_mask
 from ..engine.monitor import share
 from ..engine.options import Number
 from ..noise.blank import blank_areas
-from .observer import LesionResult, contrast_in, judge
-from .planes import POSITIVE, PixelSize, as_stack, pixel_size
+from .observer import LesionResult, Responses, contrast_in, laguerre_gauss_channels, summarise
+from .planes import POSITIVE, as_stack, voxel_size
 from .ranges import finite_range
-from .sites import Disk, Ground
+from .sites import Ground, LesionShape
 
-Site = tuple[Any, ...]  # The index of a window in the image.
+Plane = tuple[int, ...]  # The index of a slice.
+Site = tuple[Any, ...]  # That of the window around a lesion, in its middle slice.
+Body = tuple[tuple[Any, ...], NDArray]  # That of the window in all its slices, and its share of each voxel.
 
 FEWEST_LESIONS = 8
 _WANTED_LESIONS, _MOST_RUNS = 400, 8
 _SLICES_APART, _MOST_SLICES = 5, 8  # Of a stack, in one run.
+_BACKGROUND_PLACES = 1000  # A budget: they train the observer.
 _STUCK_SHARE = 1e-3  # Noise puts fewer pixels than this at the very top or bottom value.
 
 
@@ -49,28 +52,34 @@ def lesion_test(
     diameter: float,
     contrast: float,
     spacing: Spacing = None,
+    axes: Axes = (-2, -1),
     mask: Image | None = None,
     rng: int | np.random.Generator | None = None,
 ) -> LesionResult:
-    """Plant faint disks in an image, and measure what a filter leaves of them. It needs no clean image.
+    """Plant faint lesions in an image, and measure what a filter leaves of them. It needs no clean image.
 
-    The function runs once on the image, and up to eight times on copies with well-separated disks in plain
-    tissue. The noise is the same in all, so the difference is what became of the disks.
+    The function runs once on the image, and up to eight times on copies with well-separated lesions in plain
+    tissue. The noise is the same in all, so the difference is what became of the lesions. Their d′ is a
+    channelised Hotelling observer's, who sees a lesion's middle slice.
 
     Parameters
     ----------
     image : array
-        A slice, or a stack of them along the first axes. A disk is one slice thick.
+        A slice, a volume, or a stack of either.
     function : callable or Recipe
         From an array of the image's shape and type to one of that shape, in the same units.
     diameter : float
         In mm, or in pixels without `spacing`. At least half a pixel.
     contrast : float
-        In the image's units. Below 0, the disks are dark.
+        In the image's units. Below 0, the lesions are dark.
     spacing : sequence of float, optional
-        Pixel size in mm along the image's last axes. A recipe gets it too.
+        Voxel size in mm along each of `axes`, or along the image's last axes. A recipe gets it too.
+    axes : tuple of int
+        Two plant disks, one slice thick. Three plant spheres, which a 3-D filter should be tested with; the
+        first runs across the slices.
     mask : array of bool, optional
-        Where to plant. By default in tissue: not in padding, a blank background or the darkest level.
+        Where to plant a lesion's middle slice. By default in tissue: not in padding, a blank background or
+        the darkest level.
     rng : int or Generator, optional
         Chooses the places. The same seed gives the same result, and None is a fixed seed.
 
@@ -80,32 +89,56 @@ def lesion_test(
     >>> round(found.kept, 1)
     0.8
     """
-    size, diameter = pixel_size(spacing), POSITIVE.check("diameter", diameter)
-    contrast = Number(-math.inf).check("contrast", contrast)
+    image, diameter = np.asarray(as_stack(image)), POSITIVE.check("diameter", diameter)
+    axes, contrast = check_axes(axes, image.ndim), Number(-math.inf).check("contrast", contrast)
+    size = voxel_size(spacing, axes, image.ndim)
     if hasattr(function, "apply") and hasattr(function, "steps"):  # A recipe, which the core cannot import.
-        recipe, steps = function, None if spacing is None else np.atleast_1d(spacing).tolist()
-        function = lambda array: recipe.apply(array, spacing=steps)  # noqa: E731
+        function = partial(function.apply, spacing=_along_last_axes(spacing, axes, size, image.ndim))
     if not callable(function):
         raise TypeError(f"function must be callable or a Recipe, got {type(function).__name__}")
-    bench = Bench(image, function, size, mask)
+    bench = Bench(image, function, size, axes, mask)
     return bench.trial(diameter, contrast, np.random.default_rng(0 if rng is None else rng)).result
 
 
+def _along_last_axes(
+    spacing: Spacing, axes: Axes, size: Sequence[float], ndim: int
+) -> Sequence[float] | None:
+    """As a recipe takes it."""
+    if spacing is None or np.size(spacing) > len(axes):
+        return spacing
+    lengths = dict(zip(axes, size, strict=True))
+    return [lengths.get(axis, min(size)) for axis in range(min(axes), ndim)]
+
+
 class Bench:
-    """One image and one function, for any number of trials. They share the run without lesions."""
+    """One image and one function, for any number of trials. They share the run without lesions.
+
+    `size` is a voxel's along each of `axes`. Here, and in a `Trial`, those axes come last.
+    """
 
     def __init__(
-        self, image: Image, function: Callable[[NDArray], Any], size: PixelSize, mask: Image | None = None
+        self,
+        image: NDArray,
+        function: Callable[[NDArray], Any],
+        size: Sequence[float],
+        axes: Axes = (-2, -1),
+        mask: Image | None = None,
+        only_slice: Plane | None = None,
     ) -> None:
-        self._image, self._function, self._size = np.asarray(as_stack(image)), function, size
-        self._mask = None if mask is None else np.asarray(check_mask(mask, self._image.shape))
-        self._grounds: dict[tuple[int, ...], Ground] = {}
-        if self._image.dtype == bool:
+        if image.dtype == bool:
             raise TypeError("image must have grey levels to plant lesions in, got dtype bool")
+        self._function, self._axes, self._last = function, axes, range(-len(axes), 0)
+        self._size, self._slice_distance = (size[-2], size[-1]), size[0] if len(axes) == 3 else None
+        self._image, self._mask = np.moveaxis(image, axes, self._last), None
+        if mask is not None:
+            self._mask = np.moveaxis(np.asarray(check_mask(mask, image.shape)), axes, self._last)
+        planes = np.ndindex(self._image.shape[:-2]) if only_slice is None else [only_slice]
+        self._planes = [at for at in planes if self._mask is None or self._mask[at].any()]
+        self._grounds: dict[tuple[Plane, int], Ground] = {}
 
     @cached_property
     def plain_result(self) -> NDArray:
-        return self._run(self._image.copy())
+        return self._run(self._image)
 
     def trial(
         self,
@@ -118,27 +151,38 @@ class Bench:
         """Runs go on until `wanted` lesions have been planted."""
         if contrast == 0:
             raise ValueError("contrast must not be 0")
-        disk = self._disk(diameter)
-        rounds = self._choose_sites(disk, rng, wanted, most_runs)
+        shape = self._shape(diameter)
+        rounds = self._choose_sites(shape, rng, wanted, most_runs)
+        respond = partial(_responses, laguerre_gauss_channels(shape.window_shape, diameter, self._size))
         with share(1 / (len(rounds) + 1)):
             plain = self.plain_result
-        before, after = [], []
+        heights, seen, before, after = [], [], [], []
         for done, sites in enumerate(rounds):
-            planted = self._planted(sites, contrast * disk.cover, rng)
-            before += [(self._image[site], planted[site].copy()) for site in sites]
+            bodies = [self._body(site, shape) for site in sites]
+            planted = self._planted(bodies, contrast, rng)
             with share(1 / (len(rounds) - done)):
                 result = self._run(planted)
-            after += [(plain[site], result[site].copy()) for site in sites]
-        windows, results = (np.array(pairs, np.float64).swapaxes(0, 1) for pairs in (before, after))
-        if not np.isfinite(results).all():
-            raise ValueError("function gave NaN or infinity where the image is finite")
-        heights = self._heights(windows, disk, contrast)
-        seen = contrast_in(results[1] - results[0], disk.cover)
-        order = np.argsort(abs(seen - seen.mean())[-len(sites) :])
+            heights += [self._height(planted, body, contrast) for body in bodies]
+            seen += [contrast_in(_finite(result[at]) - _finite(plain[at]), cover) for at, cover in bodies]
+            before.append(respond(planted, sites))
+            after.append(respond(result, sites))
+        if np.mean(heights) / contrast < 0.5:
+            raise NoRoom(
+                f"the image is clipped, so a contrast of {contrast:g} does not fit; try the other sign"
+            )
+        everywhere = list(chain(*rounds))
+        background = self._background(everywhere, shape, rng)
+        first, second = (
+            Responses(respond(image, everywhere), np.concatenate(present), respond(image, background))
+            for image, present in ((self._image, before), (plain, after))
+        )
+        order = np.argsort(abs(np.array(seen) - np.mean(seen))[-len(sites) :])
         typical = [sites[at] for at in order[: math.ceil(len(sites) / 3)]]
-        return Trial(judge(seen, heights, windows, results, rng), planted, result, typical)
+        return Trial(
+            summarise(np.array(seen), np.array(heights), first, second, rng), planted, result, typical
+        )
 
-    def _disk(self, diameter: float) -> Disk:
+    def _shape(self, diameter: float) -> LesionShape:
         if diameter < max(self._size) / 2:
             raise ValueError(
                 f"diameter must be at least half a pixel, {max(self._size) / 2:g}; got {diameter:g}"
@@ -147,13 +191,15 @@ class Bench:
             3 * diameter / step > side for step, side in zip(self._size, self._image.shape[-2:], strict=True)
         ):
             raise NoRoom(f"the image is too small for lesions of diameter {diameter:g}")
-        return Disk.of(diameter, self._size)
+        if self._slice_distance and diameter / self._slice_distance > 2 * self._image.shape[-3]:
+            raise NoRoom(f"the image has too few slices for spheres of diameter {diameter:g}")
+        return LesionShape.of(diameter, self._size, self._slice_distance)
 
     def _choose_sites(
-        self, disk: Disk, rng: np.random.Generator, wanted: int, most_runs: int
+        self, shape: LesionShape, rng: np.random.Generator, wanted: int, most_runs: int
     ) -> list[list[Site]]:
         rounds: list[list[Site]] = []
-        for sites in self._rounds(disk, rng):
+        for sites in self._rounds(shape, rng):
             rounds.append(sites)
             if len(rounds) == most_runs or sum(map(len, rounds)) >= wanted:
                 break
@@ -164,13 +210,14 @@ class Bench:
             )
         return rounds
 
-    def _rounds(self, disk: Disk, rng: np.random.Generator) -> Iterator[list[Site]]:
+    def _rounds(self, shape: LesionShape, rng: np.random.Generator) -> Iterator[list[Site]]:
         """In one run, lesions are in slices so far apart that a 3-D filter does not join them."""
-        planes = [
-            at for at in np.ndindex(self._image.shape[:-2]) if self._mask is None or self._mask[at].any()
-        ]
-        step = max(_SLICES_APART, math.ceil(len(planes) / _MOST_SLICES))
-        groups = [self._rounds_in(planes[first::step], disk, rng) for first in range(step)]
+        planes, reach = self._planes, shape.reach
+        if reach:  # The volume's ends cut a sphere off only if it fits nowhere.
+            planes = [at for at in planes if reach <= at[-1] < self._image.shape[-3] - reach] or planes
+        apart = _SLICES_APART + 2 * reach
+        step = max(apart, math.ceil(len(planes) / _MOST_SLICES))
+        groups = [self._rounds_in(planes[first::step], shape, rng) for first in range(step)]
         while groups:
             group = groups.pop(0)
             if sites := next(group, None):
@@ -178,17 +225,40 @@ class Bench:
                 yield sites
 
     def _rounds_in(
-        self, planes: list[tuple[int, ...]], disk: Disk, rng: np.random.Generator
+        self, planes: list[Plane], shape: LesionShape, rng: np.random.Generator
     ) -> Iterator[list[Site]]:
-        for centres in zip_longest(*(self._ground(at).rounds(disk, rng) for at in planes), fillvalue=()):
+        rounds = (self._ground(at, shape).rounds(shape, rng) for at in planes)
+        for centres in zip_longest(*rounds, fillvalue=()):
             yield [
-                (*at, *disk.window(y, x)) for at, each in zip(planes, centres, strict=True) for y, x in each
+                (*at, *shape.window(y, x)) for at, each in zip(planes, centres, strict=True) for y, x in each
             ]
 
-    def _ground(self, at: tuple[int, ...]) -> Ground:
-        if at not in self._grounds:
-            self._grounds[at] = Ground(self._image[at], None if self._mask is None else self._mask[at])
-        return self._grounds[at]
+    def _ground(self, at: Plane, shape: LesionShape) -> Ground:
+        if (key := (at, shape.reach)) not in self._grounds:
+            touched, _ = self._body((*at, slice(None), slice(None)), shape)
+            known = np.isfinite(self._image[touched]).all(axis=0)
+            self._grounds[key] = Ground(
+                self._image[at], known, None if self._mask is None else self._mask[at]
+            )
+        return self._grounds[key]
+
+    def _background(self, sites: list[Site], shape: LesionShape, rng: np.random.Generator) -> list[Site]:
+        """Other places that would have suited these lesions, in their slices."""
+        planes, found = list(dict.fromkeys(site[:-2] for site in sites)), []
+        for at in planes:
+            places = np.argwhere(self._ground(at, shape).places(shape))
+            count = min(len(places), math.ceil(_BACKGROUND_PLACES / len(planes)))
+            found += [(*at, *shape.window(y, x)) for y, x in rng.choice(places, count, replace=False)]
+        return found
+
+    def _body(self, site: Site, shape: LesionShape) -> Body:
+        if not shape.reach:
+            return (None, *site), shape.covers
+        *leading, z, rows, columns = site
+        start, stop = max(0, z - shape.reach), min(self._image.shape[-3], z + shape.reach + 1)
+        return (*leading, slice(start, stop), rows, columns), shape.covers[start - z + shape.reach :][
+            : stop - start
+        ]
 
     @cached_property
     def _limits(self) -> tuple[float, float]:
@@ -206,33 +276,37 @@ class Bench:
         has_levels_between = ((shown > least) & (shown < most)).any()
         return (low, high) if has_levels_between else (-math.inf, math.inf)
 
-    def _planted(self, sites: list[Site], lesion: NDArray, rng: np.random.Generator) -> NDArray:
+    def _planted(self, bodies: list[Body], contrast: float, rng: np.random.Generator) -> NDArray:
         image = self._image.copy()
-        for site in sites:
-            added = lesion
+        for at, cover in bodies:
+            added = contrast * cover
             if image.dtype.kind != "f":
                 # Rounded by chance, so that a fraction of a level is right on average.
-                added = np.floor(lesion + rng.random(lesion.shape))
-            values = convert(np.clip(image[site] + added, *self._limits), image.dtype)
-            np.copyto(image[site], values, where=~np.isin(image[site], self._limits))
+                added = np.floor(added + rng.random(cover.shape))
+            values = convert(np.clip(image[at] + added, *self._limits), image.dtype)
+            np.copyto(image[at], values, where=~np.isin(image[at], self._limits))
         return image
 
-    def _heights(self, windows: NDArray, disk: Disk, contrast: float) -> NDArray:
-        """The contrast that each lesion really got, after rounding and clipping."""
-        free = disk.cover * ~np.isin(windows[0], self._limits)
-        is_free = free.any(axis=(1, 2))
-        heights = np.full(len(free), contrast)
-        heights[is_free] = contrast_in((windows[1] - windows[0])[is_free], free[is_free])
-        if heights.mean() / contrast < 0.5:
-            raise NoRoom(
-                f"the image is clipped, so a contrast of {contrast:g} does not fit; try the other sign"
-            )
-        return heights
+    def _height(self, planted: NDArray, body: Body, contrast: float) -> float:
+        """The contrast that a lesion really got, after rounding and clipping."""
+        at, cover = body
+        free = cover * ~np.isin(self._image[at], self._limits)
+        return contrast_in(planted[at].astype(float) - self._image[at], free) if free.any() else contrast
 
     def _run(self, image: NDArray) -> NDArray:
-        result = np.array(as_image(self._function(image), "function's result"))
-        if result.shape != self._image.shape:
-            raise ValueError(
-                f"function must keep the image's shape {self._image.shape}, but gave {result.shape}"
-            )
-        return result
+        """The function gets a copy, in the caller's order of axes."""
+        given = np.moveaxis(image, self._last, self._axes).copy()
+        result = np.array(as_image(self._function(given), "function's result"))
+        if result.shape != given.shape:
+            raise ValueError(f"function must keep the image's shape {given.shape}, but gave {result.shape}")
+        return np.moveaxis(result, self._axes, self._last)
+
+
+def _responses(channels: NDArray, image: NDArray, sites: list[Site]) -> NDArray:
+    return np.array([_finite(image[site]).ravel() @ channels for site in sites])
+
+
+def _finite(window: NDArray) -> NDArray:
+    if not np.isfinite(window).all():
+        raise ValueError("function gave NaN or infinity where the image is finite")
+    return window.astype(float)

@@ -1,6 +1,6 @@
 """What the physicist's measures share: pixel sizes, a stack's slices, and where tissue is plain."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,17 @@ def pixel_size(spacing: Any) -> PixelSize:
     if len(steps) < 2:
         raise ValueError(f"spacing must have a number for the rows and one for the columns, got {spacing!r}")
     return POSITIVE.check("each spacing", steps[-2]), POSITIVE.check("each spacing", steps[-1])
+
+
+def voxel_size(spacing: Any, axes: Sequence[int], ndim: int) -> tuple[float, ...]:
+    """Along `axes`, counted from 0. `spacing` is one number, one for each, or one for each last axis."""
+    if not is_sequence(spacing):
+        return pixel_size(spacing)[:1] * len(axes)
+    if len(spacing) != len(axes):
+        if len(spacing) < ndim - min(axes):
+            raise ValueError(f"spacing must have a number for each of the {len(axes)} axes, got {spacing!r}")
+        spacing = [spacing[axis - ndim] for axis in axes]
+    return tuple(POSITIVE.check("each spacing", step) for step in spacing)
 
 
 def as_stack(image: Image) -> Image:

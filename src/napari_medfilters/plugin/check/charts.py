@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from ..ui.findings import literal
-from .checking import Check, Lesion
+from ..ui.findings import literal, number
+from .checking import Check, Lesion, WholeSlice
 from .wording import frequency_unit, heading, power_unit, with_unit
 
 Chart = Callable[[Check, Axes], None]
@@ -23,6 +24,22 @@ def charts_of(check: Check) -> dict[str, Chart]:
     if check.edges:
         charts["Edge"] = _edges
     return charts
+
+
+def whole_slice_figure(shown: WholeSlice, units: str) -> Figure:
+    """Before, after, and the residual in a window of its own."""
+    residual = shown.before.astype(float) - shown.after
+    sizes = abs(residual[np.isfinite(residual) & (residual != 0)])
+    reach = float(np.percentile(sizes, 99)) if sizes.size else 1.0
+    height = np.clip(shown.aspect * residual.shape[0] / residual.shape[1], 0.3, 2)
+    figure = Figure((10, 3.3 * height + 0.3), layout="constrained")
+    titles = (*_SIDES, literal(f"Residual (before minus after), ±{number(reach)} {units}"))
+    pictures = (shown.before, shown.window), (shown.after, shown.window), (residual, (-reach, reach))
+    for axes, title, (picture, (low, high)) in zip(figure.subplots(1, 3), titles, pictures, strict=True):
+        axes.imshow(picture, "gray", vmin=low, vmax=high, aspect=shown.aspect)
+        axes.set_title(title, fontsize=10)
+        axes.set_axis_off()
+    return figure
 
 
 def _kept(check: Check, axes: Axes) -> None:
@@ -43,7 +60,7 @@ def _detectability(check: Check, axes: Axes) -> None:
     for figures, marker, side in zip((before, after), _MARKERS, _SIDES, strict=False):
         _by_diameter(axes, lesions, np.where(np.isfinite(figures), figures, np.nan), marker, side)
     _label_diameters(check, axes)
-    axes.set(ylabel=literal(f"d′ at {with_unit(check.contrast, check.units)}"), ylim=(0, None))
+    axes.set(ylabel=literal(f"Hotelling d′ at {with_unit(check.contrast, check.units)}"), ylim=(0, None))
 
 
 def _by_diameter(axes: Axes, lesions: list[Lesion], figures: np.ndarray, marker: str, label: str) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -12,14 +12,24 @@ from scipy import ndimage
 
 from ...core.engine.monitor import share
 from ...core.measure.edges import EdgeResponse, edge_response
-from ...core.measure.lesions import FEWEST_LESIONS, Bench, NoRoom, Site, Trial
-from ...core.measure.noise_power import NoiseSpectrum, noise_spectrum, spectrum_anyway
+from ...core.measure.lesions import Bench, NoRoom, Site, Trial
+from ...core.measure.noise_power import (
+    TOO_COARSE,
+    NoiseSpectrum,
+    is_too_coarse,
+    spectrum_anyway,
+    uniform_spectrum,
+)
 from ...core.measure.observer import LesionResult
 from ...core.measure.ranges import finite_range
+from ...core.measure.sites import slices_reached
 from ...core.noise.estimate import estimate_noise
+from ...formats.errors import FormatError
+from ...formats.header_listing import has_burned_in_text
 from ...recipes.chain import keeps_units
 from ...recipes.steps import Step
 from ..layers.regions import Region
+from ..view.orientation import View
 from .replay import Replay
 
 # Each is a diameter and a contrast, as multiples of the main ones, and costs one run of the steps.
@@ -27,6 +37,7 @@ _KINDS = (0.25, 1), (0.5, 1), (0.5, 2), *product((1, 2), (0.5, 1, 2))
 _MAIN_PIXELS, _MAIN_SIGMAS = 4, 2  # The least width of the main lesion, and its height.
 _WANTED_LESIONS, _MOST_RUNS = 24, 4
 _ONE_RUN_PIXELS = 512 * 512  # A smaller slice has room for fewer lesions, and time for more runs.
+_SPHERE_MARGIN = 2  # Slices beyond the largest sphere, so that the slab's ends do not act on it.
 _WITHOUT_NOISE = 0.02  # The contrast, as a share of the range.
 
 
@@ -37,6 +48,8 @@ class Request:
     insert: Region
     diameter: float | None
     contrast: float | None
+    view: View
+    window: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +62,16 @@ class Lesion:
     left: NDArray  # `after`, less the result without a lesion: no anatomy can be taken for it here.
 
 
+@dataclass(frozen=True, eq=False)
+class WholeSlice:
+    """Without lesions, and turned as on screen."""
+
+    before: NDArray
+    after: NDArray
+    window: tuple[float, float]
+    aspect: float  # A pixel's height over its width.
+
+
 @dataclass(eq=False)
 class Check:
     steps: tuple[Step, ...]
@@ -57,6 +80,8 @@ class Check:
     pixel_size: tuple[float, float]
     diameter: float  # Of the main lesion.
     contrast: float
+    spheres: bool  # Else disks.
+    whole_slice: WholeSlice | None = None
     lesions: list[Lesion] = field(default_factory=list)
     spectra: tuple[NoiseSpectrum, NoiseSpectrum] | None = None  # Before and after.
     edges: tuple[EdgeResponse, EdgeResponse] | None = None
@@ -69,19 +94,29 @@ class Check:
 def run_check(request: Request) -> Check:
     replay = request.replay
     with share(0.02):
-        plane, size = replay.plane, replay.pixel_size
+        size = replay.pixel_size
         diameter = request.diameter or 2.0 ** math.ceil(math.log2(_MAIN_PIXELS * max(size)))
-        contrast = request.contrast or _faint_contrast(plane)
+        if spheres := len(replay.voxel_size) == 3:
+            reach = slices_reached(max(_KINDS)[0] * diameter / replay.voxel_size[0])
+            replay = replace(replay, least_reach=reach + _SPHERE_MARGIN)
+        contrast = request.contrast or _faint_contrast(replay.plane)
     length_unit = "mm" if replay.origin.is_in_mm(replay.index) else "px"
-    check = Check(replay.steps, length_unit, replay.input.units, size, diameter, contrast)
+    check = Check(replay.steps, length_unit, replay.input.units, size, diameter, contrast, spheres)
     check.notes += _caveats(replay)
-    bench = Bench(plane, replay if keeps_units(replay.steps) else _in_input_units(replay), size)
-    most_runs = int(np.clip(_ONE_RUN_PIXELS // plane.size, 1, _MOST_RUNS))
-    _plant_lesions(bench, check, FEWEST_LESIONS if replay.sees_slices else _WANTED_LESIONS, most_runs)
+    function = replay if keeps_units(replay.steps) else _in_input_units(replay)
+    axes = range(replay.image.ndim)
+    bench = Bench(replay.image, function, replay.voxel_size, axes, only_slice=replay.shown_slice)
+    _plant_lesions(bench, check, int(np.clip(_ONE_RUN_PIXELS // replay.plane.size, 1, _MOST_RUNS)))
+    request, result = replace(request, replay=replay), bench.plain_result[replay.shown_slice]
+    check.whole_slice = _attempt(
+        "The report shows no whole slice", check, lambda: _whole_slice(request, result)
+    )
     if request.region.name:
-        check.spectra = _attempt("No spectrum", check, lambda: _spectra(request, bench.plain_result))
+        check.spectra = _attempt("No spectrum", check, lambda: _spectra(request, result))
+    if any(map(is_too_coarse, check.spectra or ())):
+        check.notes.append(f"Spectrum: {TOO_COARSE}.")
     if request.insert.name:
-        check.edges = _attempt("No edge response", check, lambda: _edges(request, bench.plain_result))
+        check.edges = _attempt("No edge response", check, lambda: _edges(request, result))
     return check
 
 
@@ -102,8 +137,6 @@ def _caveats(replay: Replay) -> list[str]:
         )
     if any(step.used_region for step in replay.steps):
         notes.append("A step was applied in a region. Here it works on the whole slice.")
-    if replay.sees_slices:
-        notes.append("Each spot lies in this slice alone.")
     if not replay.sees_all:
         notes.append("Approximate: the steps see only the nearest slices here.")
     return notes
@@ -111,14 +144,14 @@ def _caveats(replay: Replay) -> list[str]:
 
 def _in_input_units(replay: Replay) -> Callable[[NDArray], NDArray]:
     with share(0.07):
-        known = np.isfinite(replay.plane)
-        before, after = (image[known].astype(float) for image in (replay.plane, replay(replay.plane)))
+        known = np.isfinite(replay.image)
+        before, after = (image[known].astype(float) for image in (replay.image, replay(replay.image)))
     gain = before.std() / after.std() if after.std() else 1.0
     level_before, level_after = before.mean(), after.mean()
-    return lambda plane: (replay(plane) - level_after) * gain + level_before
+    return lambda image: (replay(image) - level_after) * gain + level_before
 
 
-def _plant_lesions(bench: Bench, check: Check, wanted: int, most_runs: int) -> None:
+def _plant_lesions(bench: Bench, check: Check, most_runs: int) -> None:
     kinds = [(check.diameter * wide, check.contrast * high) for wide, high in _KINDS]
     kinds = [kind for kind in kinds if kind[0] >= max(check.pixel_size) / 2]
     if not kinds:
@@ -129,7 +162,7 @@ def _plant_lesions(bench: Bench, check: Check, wanted: int, most_runs: int) -> N
         with share(1 / (len(kinds) - done)):
             try:
                 # One seed, so that the contrasts of a diameter are tried at the same places.
-                trial = bench.trial(diameter, contrast, np.random.default_rng(0), wanted, most_runs)
+                trial = bench.trial(diameter, contrast, np.random.default_rng(0), _WANTED_LESIONS, most_runs)
             except NoRoom as error:
                 refusals[f"Left out at {diameter:g} {check.length_unit}: {error}."] = error
             else:
@@ -157,7 +190,7 @@ def _pictures(trial: Trial, plain: NDArray, reach: list[int]) -> list[NDArray]:
 
 def _cut_out(image: NDArray, site: Site, reach: list[int]) -> NDArray:
     """With NaN beyond the slice."""
-    middle = [(part.start + part.stop) // 2 for part in site]
+    image, middle = image[site[:-2]], [(part.start + part.stop) // 2 for part in site[-2:]]
     places = np.mgrid[tuple(slice(at - n, at + n + 1) for at, n in zip(middle, reach, strict=True))]
     inside = ((places >= 0) & (places < np.reshape(image.shape, (2, 1, 1)))).all(axis=0)
     return np.where(inside, image[tuple(np.where(inside, places, 0))], np.nan)
@@ -172,6 +205,18 @@ def _attempt(title: str, check: Check, measure: Callable[[], Any]) -> Any:
         return None
 
 
+def _whole_slice(request: Request, result: NDArray) -> WholeSlice:
+    replay, view = request.replay, request.view
+    try:
+        is_named = (scan := replay.origin.history.scan) is not None and has_burned_in_text(scan)
+    except FormatError:  # Its words hold the file's name.
+        raise ValueError("the header, which says whether the pixels name the patient, is gone") from None
+    if is_named:
+        raise ValueError("its pixels name the patient")
+    down, across = replay.pixel_size[:: -1 if view.vertical > view.horizontal else 1]
+    return WholeSlice(view.applied_to(replay.plane), view.applied_to(result), request.window, down / across)
+
+
 def _drawn(region: Region, replay: Replay) -> NDArray:
     try:
         mask = region.mask(replay.origin)
@@ -184,7 +229,7 @@ def _drawn(region: Region, replay: Replay) -> NDArray:
 
 def _spectra(request: Request, result: NDArray) -> tuple[NoiseSpectrum, NoiseSpectrum]:
     mask, size = _drawn(request.region, request.replay), request.replay.pixel_size
-    return noise_spectrum(request.replay.plane, mask, spacing=size), spectrum_anyway(result, mask, size)
+    return uniform_spectrum(request.replay.plane, mask, size), spectrum_anyway(result, mask, size)
 
 
 def _edges(request: Request, result: NDArray) -> tuple[EdgeResponse, EdgeResponse]:

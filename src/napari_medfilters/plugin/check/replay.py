@@ -1,11 +1,11 @@
-"""A result layer's filters, as a function of the slice on screen."""
+"""A result layer's filters, as a function of the slice on screen, or in 3-D of the slices around it."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import napari
+import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
 
@@ -33,6 +33,7 @@ class Replay:
     preparation: tuple[Step, ...]  # What made the filters' input of the origin, if no layer holds that.
     steps: tuple[Step, ...]
     index: tuple[Any, ...]
+    least_reach: int = 0  # Slices on each side that 3-D steps must be given.
 
     @classmethod
     def of(cls, layer: Image, viewer: napari.Viewer) -> "Replay":
@@ -53,18 +54,29 @@ class Replay:
         return self.origin.pixel_size(self.index)
 
     @cached_property
+    def _depth_axis(self) -> int | None:
+        """The axis that a 3-D step spans besides the slice on screen."""
+        spans = (step.options["axes"] for step in self.steps if len(step.options["axes"]) == 3)
+        others = (axis % len(self.index) for axes in spans for axis in axes)
+        return next((axis for axis in others if not isinstance(self.index[axis], slice)), None)
+
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        """Along each axis of `image`, in the units of `pixel_size`."""
+        if self._depth_axis is None:
+            return self.pixel_size
+        rows = self.index.index(slice(None))
+        spacing = self.origin.spacing
+        return spacing[self._depth_axis] / spacing[rows] * self.pixel_size[0], *self.pixel_size
+
+    @cached_property
     def _boxes(self) -> tuple[Box, Box, bool]:
-        return slab_for(self.steps, self.origin.shape, self.index)
+        return slab_for(self.steps, self.origin.shape, self.index, least_reach=self.least_reach)
 
     @property
     def sees_all(self) -> bool:
         """Whether the steps are given all that they were given by Apply."""
         return self._boxes[2]
-
-    @property
-    def sees_slices(self) -> bool:
-        """Whether they are given more than the slice on screen."""
-        return math.prod(self.input.shape) > self.plane.size
 
     @cached_property
     def input(self) -> Source:
@@ -77,19 +89,36 @@ class Replay:
         pairs = zip(self.index, self._boxes[1], strict=True)
         return tuple(at if isinstance(at, slice) else within.start or 0 for at, within in pairs)
 
-    @cached_property
-    def plane(self) -> NDArray:
-        return self.input.plane_of(self._shown)
+    @property
+    def shown_slice(self) -> tuple[int, ...]:
+        """The index in `image` of the slice on screen."""
+        return () if self._depth_axis is None else (self._shown[self._depth_axis],)
 
-    def __call__(self, plane: NDArray) -> NDArray:
-        """What the steps make of the slice on screen, if it is replaced by this."""
+    def _part(self, data: NDArray) -> NDArray:
+        """A view of what `image` stands for, with any colour."""
+        if self._depth_axis is None:
+            return data[self._shown]
+        others = self._shown[: self._depth_axis] + self._shown[self._depth_axis + 1 :]
+        return np.moveaxis(data, self._depth_axis, 0)[(slice(None), *others)]
+
+    @cached_property
+    def image(self) -> NDArray:
+        """In grey: the slice on screen, or for 3-D steps the slices around it."""
+        return grey(self._part(self.input.data), self.input.rgb)
+
+    @property
+    def plane(self) -> NDArray:
+        return self.image[self.shown_slice]
+
+    def __call__(self, image: NDArray) -> NDArray:
+        """What the steps make of `image`, if it is replaced by this."""
         data = self.input.data.copy()
         if self.input.rgb:
-            colours = data[self._shown][..., :3]
-            colours[...] = convert(colours + (plane - self.plane)[..., None], data.dtype)
+            colours = self._part(data)[..., :3]
+            colours[...] = convert(colours + (image - self.image)[..., None], data.dtype)
         else:
-            data[self._shown] = plane
-        return grey(replace(self.input, data=data).filtered(self.steps)[self._shown], self.input.rgb)
+            self._part(data)[...] = image
+        return grey(self._part(replace(self.input, data=data).filtered(self.steps)), self.input.rgb)
 
 
 def _origin(layer: Image, result: Source, before: int) -> Source:

@@ -4,11 +4,15 @@ import math
 from collections.abc import Iterator
 from importlib.metadata import version
 
+from ...core.measure.observer import LesionResult
 from ...recipes.recipe import describe
 from ..ui.findings import number
 from .checking import Check, Lesion
 
 Row = list[object]
+
+_MATTERS = 0.1  # A change of d′ by less than this share is not called one.
+_HARDER = "harder to detect than before"
 
 
 def product() -> str:
@@ -37,14 +41,50 @@ def _told_of(check: Check) -> list[Lesion]:
     return ([lesion for lesion in lesions if lesion.diameter <= check.diameter] or lesions[:1])[::-1][:2]
 
 
+def _spots(check: Check) -> str:
+    return "spheres" if check.spheres else "spots"
+
+
+def with_interval(value: float, interval: tuple[float, float]) -> str:
+    return "{:.2f} ({:.2f} to {:.2f})".format(value, *interval)
+
+
+def verdict(check: Check) -> str:
+    """On the main lesion, and on any other size of its contrast that has suffered."""
+    main, unit = _told_of(check)[0], check.length_unit
+    found, subject = main.result, f"{main.diameter:g} {unit} {_spots(check)}"
+    low, high = (round(100 * end) for end in found.kept_interval)
+    contrast = f"{_percent(found.kept)} ({low} to {high}) of their contrast"
+    if math.isnan(found.detectability_ratio):
+        return f"Verdict: {subject} keep {contrast}. This slice has no noise to judge detection by."
+    ratio = with_interval(found.detectability_ratio, found.detectability_ratio_interval)
+    text = f"Verdict: {subject} are {_change(found)}. They have {ratio} times their d′, and {contrast}."
+    others = [each for each in check.of_contrast(check.contrast) if each is not main]
+    if harder := [f"{each.diameter:g} {unit}" for each in others if _change(each.result) == _HARDER]:
+        text += f" Those of {' and '.join(harder)} are harder to detect."
+    return text
+
+
+def _change(found: LesionResult) -> str:
+    ratio, (low, high) = found.detectability_ratio, found.detectability_ratio_interval
+    if low > 1 and ratio > 1 + _MATTERS:
+        return "easier to detect than before"
+    if high < 1 and ratio < 1 - _MATTERS:
+        return _HARDER
+    if low > 1 - 2 * _MATTERS:
+        return "about as easy to detect as before"
+    return f"perhaps harder to detect, but {found.count} of them are too few to tell"
+
+
 def headline(check: Check) -> str:
     main, *smaller = _told_of(check)
     parts = [
-        f"{main.diameter:g} {check.length_unit} spots of {with_unit(main.contrast, check.units)} "
+        f"{main.diameter:g} {check.length_unit} {_spots(check)} of {with_unit(main.contrast, check.units)} "
         f"keep {_percent(main.result.kept)} of their contrast"
     ]
     parts += [
-        f"{each.diameter:g} {check.length_unit} spots keep {_percent(each.result.kept)}" for each in smaller
+        f"{each.diameter:g} {check.length_unit} {_spots(check)} keep {_percent(each.result.kept)}"
+        for each in smaller
     ]
     return "; ".join(parts) + "."
 
@@ -53,7 +93,7 @@ def details(check: Check) -> list[str]:
     main, per_length = _told_of(check)[0], frequency_unit(check)
     found = main.result
     sentences = [
-        f"Detectability (d′) at {main.diameter:g} {check.length_unit} goes from "
+        f"A channelised Hotelling observer's d′ at {main.diameter:g} {check.length_unit} goes from "
         f"{found.detectability_before:.1f} to {found.detectability_after:.1f}."
     ]
     if check.spectra:
@@ -84,7 +124,8 @@ def figures(check: Check, note: str) -> Iterator[Row]:
         "95 % low",
         "95 % high",
     ]
-    for name, value in ("Version", product()), ("Steps", describe(check.steps)), ("Note", note):
+    texts = {"Version": product(), "Steps": describe(check.steps), "Note": note, "Verdict": verdict(check)}
+    for name, value in texts.items():
         yield [name, "", "", "", value, "", ""]
     for lesion in check.lesions:
         found, kind = lesion.result, (lesion.diameter, lesion.contrast, "")
@@ -97,6 +138,7 @@ def figures(check: Check, note: str) -> Iterator[Row]:
             *found.detectability_before_interval,
         ]
         yield ["Detectability after", *kind, found.detectability_after, *found.detectability_after_interval]
+        yield ["Detectability ratio", *kind, found.detectability_ratio, *found.detectability_ratio_interval]
     for name, frequency, figure in _noise_and_edges(check):
         yield [name, "", "", frequency, figure, "", ""]
 

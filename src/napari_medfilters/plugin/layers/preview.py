@@ -43,7 +43,11 @@ def preview(source: Source, step: Step, index: tuple[Any, ...], mask: NDArray | 
 
 
 def slab_for(
-    steps: Sequence[Step], shape: tuple[int, ...], index: tuple[Any, ...], by_chunks: bool = False
+    steps: Sequence[Step],
+    shape: tuple[int, ...],
+    index: tuple[Any, ...],
+    by_chunks: bool = False,
+    least_reach: int = 0,
 ) -> tuple[Box, Box, bool]:
     """The part of an image to filter, the slice on screen within that, and whether the part is enough.
 
@@ -63,7 +67,7 @@ def slab_for(
         if axis in series or (axis in spanned and by_chunks):
             reach = length
         elif axis in spanned:
-            reach = _SERIES_REACH if series else _SLAB_REACH
+            reach = max(_SERIES_REACH if series else _SLAB_REACH, least_reach)
             is_exact &= at - reach <= 0 and at + reach + 1 >= length
         start = max(0, at - reach)
         box.append(slice(start, at + reach + 1))

@@ -15,10 +15,11 @@ from ..check.charts import charts_of
 from ..check.checking import Check, Request, run_check
 from ..check.replay import Replay, last_filters
 from ..check.report import save_report
-from ..check.wording import details, figures, headline
+from ..check.wording import details, figures, headline, verdict
 from ..layers.sources import Source
 from ..layers.units import is_length
 from ..ui.elements import button, group, notifying, paragraph
+from ..view.turning import current_view
 from .base import DockWidget
 from .controls import decimals_for, optional_number, shape_box
 from .plots import FittingTabs, Plot
@@ -71,13 +72,15 @@ class CheckFilter(DockWidget):
 
     def _make_results(self) -> None:
         self._tabs, self._details = FittingTabs(), paragraph()
+        self._verdict = paragraph()
+        self._verdict.native.setStyleSheet("font-weight: bold")
         self._plots: dict[str, Plot] = {}
         self.note = LineEdit(tooltip="Goes into the report and the CSV, which name no layer and no patient.")
         self.note.native.setPlaceholderText("A note for the report")
         saving = group(
             button(
                 "Save report…",
-                "One HTML file, with the charts, the recipe and the version.",
+                "One HTML file, with a picture of the slice, the charts and the recipe.",
                 lambda: self.save_report(self._ask_save_path("Save the report", "check.html")),
             ),
             button(
@@ -89,7 +92,7 @@ class CheckFilter(DockWidget):
         )
         charts = group()
         charts.native.layout().addWidget(self._tabs)
-        self._results = [charts, self._details, self.note, saving]
+        self._results = [charts, self._details, self._verdict, self.note, saving]
 
     def _keep(self, check: Check | None) -> None:
         self.check = check
@@ -132,7 +135,10 @@ class CheckFilter(DockWidget):
         if self.contrast.value == 0:
             raise ValueError("The contrast must not be 0.")
         regions = self._region(self.region), self._region(self.insert_circle)
-        request = Request(Replay.of(layer, self._viewer), *regions, self.diameter.value, self.contrast.value)
+        replay, view = Replay.of(layer, self._viewer), current_view(self._viewer)
+        request = Request(
+            replay, *regions, self.diameter.value, self.contrast.value, view, replay.origin.limits
+        )
         self._forget_findings()
         self._job.start(partial(run_check, request), self._show)
 
@@ -140,6 +146,7 @@ class CheckFilter(DockWidget):
         self._keep(check)
         self._say(headline(check).replace("; ", ";\n"))
         self._details.value = " ".join(details(check))
+        self._verdict.value = verdict(check)
         for control, value in (self.diameter, check.diameter), (self.contrast, check.contrast):
             control.show_choice(value)
         tabs: Any = self._tabs
