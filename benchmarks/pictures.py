@@ -1,14 +1,17 @@
 """Make the manual's screenshots and before-and-after pictures: `python -m benchmarks.pictures`."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
+from matplotlib.figure import Figure
 from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
+from napari_medfilters.core.measure.flat_patches import deviation_in, flat_patches
 from napari_medfilters.plugin.launch import make_viewer
 from napari_medfilters.plugin.layers.drawing import add_region_layer
 from napari_medfilters.plugin.view.internals import PLUGIN, main_window
@@ -16,6 +19,35 @@ from napari_medfilters.plugin.view.internals import PLUGIN, main_window
 from .common import SOFT_TISSUE, sample, save_panel
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
+
+
+def faint_lesions() -> None:
+    """Three lesions in the sample CT's liver. The figures are of many more of 5 mm, all over the slice."""
+    ct, spacing, contrast = sample("Abdomen CT"), (0.859, 0.859), -22
+    lesions = (266, 142, 8), (236, 144, 5), (246, 180, 5)  # Row, column and diameter in mm.
+    planted, (y, x) = ct.astype(np.float32), np.indices(ct.shape)
+    for row, column, diameter in lesions:
+        planted += contrast * np.clip(diameter / 2 / spacing[0] + 0.5 - np.hypot(y - row, x - column), 0, 1)
+    filters = {
+        "As scanned, with three faint lesions": np.copy,
+        "Auto denoise": mf.denoise,
+        "Without Keep faint detail": partial(mf.denoise, keep_faint=False),
+    }
+    panel, flat = Figure((10.5, 4.1), layout="constrained"), flat_patches(ct, (-2, -1))
+    for axes, (title, function) in zip(panel.subplots(1, 3), filters.items(), strict=True):
+        result = function(planted)
+        found = mf.lesion_test(ct, function, diameter=5, contrast=contrast, spacing=spacing)
+        axes.imshow(
+            result[310:190:-1, 110:230], "gray", vmin=20, vmax=170, extent=(109.5, 229.5, 190.5, 310.5)
+        )
+        for row, column, diameter in lesions:
+            axes.plot(column - diameter - 2, row, ">", color="gold", markersize=5)
+        axes.set(title=title, xticks=[], yticks=[])
+        axes.set_xlabel(
+            f"Noise {deviation_in(result, (-2, -1), flat):.0f} HU. At 5 mm: "
+            f"contrast {100 * found.kept:.0f} %, d′ {found.detectability_after:.1f}"
+        )
+    panel.savefig(IMAGES / "lesions.jpg", dpi=100, pil_kwargs={"quality": 90})
 
 
 def before_and_after() -> None:
@@ -118,6 +150,7 @@ def screenshots() -> None:
 
 
 if __name__ == "__main__":
+    faint_lesions()
     before_and_after()
     screenshots()
     repeats()

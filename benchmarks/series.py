@@ -16,7 +16,6 @@ from tests.series import (
     decay_rates,
     diffusion,
     echoes,
-    false_positives,
     gain,
     gains_on_repeats,
     head,
@@ -26,6 +25,7 @@ from tests.series import (
     noisy,
     real_cases,
     real_repeats,
+    significant_share,
     spin_labelling,
     tensor_series,
 )
@@ -101,18 +101,29 @@ def _blocks(count: int) -> np.ndarray:
     return np.arange(count) // 4 % 2 == 1
 
 
-def null_tests(tissues: np.ndarray) -> Iterator[list[str]]:
-    cases = {"40 simulated repeats": (noisy(echoes(tissues)[0][[1] * 40], 30), tissues.sum(axis=0) > 0.5)}
+def voxelwise_tests(tissues: np.ndarray) -> Iterator[list[str]]:
+    still, inside = noisy(echoes(tissues)[0][[1] * 40], 30), tissues.sum(axis=0) > 0.5
+    cases = {"40 simulated repeats": (still, inside)}
     if FOLDER.exists():
         cases["16 real repeats"] = real_repeats(FOLDER)[:2]
-    for title, (series, inside) in cases.items():
-        results = [series, *(denoise(series) for denoise in FILTERS.values())]
-        # Random designs, for in one alone a single pattern over the whole volume can decide.
-        rng = np.random.default_rng(0)
+    for title, (series, where) in cases.items():
+        results, rng = [series, *(denoise(series) for denoise in FILTERS.values())], np.random.default_rng(0)
         designs = [rng.permutation(_blocks(len(series))) for _ in range(_DESIGNS)]
-        for level in 0.05, 0.001:
-            rates = ([false_positives(each, active, inside, level) for active in designs] for each in results)
-            yield [title, str(level), *(f"{100 * np.mean(r):.2f} / {100 * max(r):.1f}" for r in rates)]
+        rates = [[significant_share(each, active, where) for active in designs] for each in results]
+        yield [f"{title}, mean of {_DESIGNS} designs", *(f"{100 * np.mean(each):.1f}" for each in rates)]
+        yield ["The worst of those designs", *(f"{100 * max(each):.1f}" for each in rates)]
+    patch, active = np.zeros_like(inside), _blocks(len(still))
+    patch[6:10, 28:36, 28:36] = True
+    near = ndimage.binary_dilation(patch, iterations=2)
+    series = still + np.float32(30) * (active[:, None, None, None] & patch)
+    results = [series, *(denoise(series) for denoise in FILTERS.values())]
+    places = {
+        "Inside an activation of 1 sigma": patch,
+        "Within 2 voxels of it": near & ~patch,
+        "Further away": inside & ~near,
+    }
+    for title, where in places.items():
+        yield [title, *(f"{100 * significant_share(each, active, where):.1f}" for each in results)]
 
 
 def real() -> Iterator[list[str]]:
@@ -143,7 +154,7 @@ def main() -> None:
         "Simulated", ["Series", *filters, "Least lead of a volume", "Error of the rate, %"], simulated(head())
     )
     table("Weak signals", ["Measure", *FILTERS], weak_signals(head()))
-    table("False positives, %: mean / worst design", ["Series", "p", "None", *FILTERS], null_tests(head()))
+    table("Voxels with p < 0.05, %", ["Where", "Unfiltered", *FILTERS], voxelwise_tests(head()))
     if FOLDER.exists():
         table("Real", ["Series", *filters], real())
 

@@ -135,7 +135,7 @@ def files_to_files(folder: Path, *flags: str) -> Contest:
         with TemporaryDirectory() as out, redirect_stdout(StringIO()), redirect_stderr(StringIO()):
             cli.main(["denoise", str(folder), "-o", out, *flags])
 
-    volume, axes = read(folder).data, (0, 1, 2) if flags else (1, 2)
+    volume, axes = read(folder).data, (0, 1, 2) if "--3d" in flags else (1, 2)
     return convert, {"`denoise` in memory": partial(mf.denoise, volume, axes=axes)}
 
 
@@ -189,7 +189,7 @@ def on_scans(only: str, folder: Path) -> Iterator[list[str]]:
         "Median 3x3x3 of the series": partial(median, 3, volume),
         "Auto denoise of one slice, as scanned": partial(own_noise, False, middle),
         "Auto denoise of that slice, `quick`": partial(own_noise, True, middle),
-        "`medfilters denoise` of the series": partial(files_to_files, folder),
+        "`medfilters denoise --2d` of the series": partial(files_to_files, folder, "--2d"),
         "`medfilters denoise --3d`": partial(files_to_files, folder, "--3d"),
         "Denoise series, 25x16x64x64": along_series,
         "Equalisation of the X-ray, with all floats different": partial(equalisation, noisy),

@@ -12,7 +12,7 @@ from napari_medfilters.core.measure.noise_power import is_too_coarse, spectrum_a
 from napari_medfilters.core.measure.observer import contrast_in
 from tests.pairs import ANCHORS, FOLDER, load_pair
 
-from .common import table
+from .common import sample, table
 
 Filter = Callable[[NDArray], NDArray]
 
@@ -74,7 +74,7 @@ def low_contrast() -> Iterator[list[str]]:
 
 
 def sizes() -> Iterator[list[str]]:
-    """Auto denoise alone. Each lesion is as faint as gives a d′ of about 2.5 in the unfiltered scan."""
+    """Auto denoise alone, on the worse of bright and dark lesions whose d′ is 2.5 in the unfiltered scan."""
     with np.load(FOLDER / "ct_low_contrast.npz") as file:
         water, middle = file["absent_100"].astype(np.float32), _radii(256) < 100
     plastic, mr = _plastic(), load_pair("mr_phantom_se_philips")
@@ -82,17 +82,23 @@ def sizes() -> Iterator[list[str]]:
         "`ct_cone_beam`": (load_pair("ct_cone_beam").noisy, plastic, (-2, -1)),
         "`ct_low_contrast`": (water, middle, (-2, -1)),
         "`mr_phantom_se_philips`": (mr.noisy, mr.mask, (-2, -1)),
+        "`ct_low_dose_smooth`, a patient": (load_pair("ct_low_dose_smooth").noisy, None, (-2, -1)),
+        "The sample CT, a patient": (sample("Abdomen CT"), None, (-2, -1)),
         "`ct_low_contrast`, spheres in 3-D": (water, middle, (0, 1, 2)),
     }
     for title, (image, mask, axes) in cases.items():
         test = partial(mf.lesion_test, image.astype(np.float32), mask=mask, axes=axes)
-        for sign, look in (1, "bright"), (-1, "dark"):
-            cells = [f"{title}, {look}"]
-            for diameter in _DIAMETERS:
-                unit = test(np.copy, diameter=diameter, contrast=1).detectability_before
-                found = test(partial(mf.denoise, axes=axes), diameter=diameter, contrast=sign * 2.5 / unit)
-                cells.append(_fate(found))
-            yield cells
+        cells = [title]
+        for diameter in _DIAMETERS:
+            contrast = 2.5 / test(np.copy, diameter=diameter, contrast=1).detectability_before
+            both = (
+                test(partial(mf.denoise, axes=axes), diameter=diameter, contrast=each)
+                for each in (contrast, -contrast)
+            )
+            cells.append(_fate(min(both, key=lambda found: found.detectability_ratio)))
+        yield cells
+    before, after = (mf.noise_spectrum(each, middle) for each in (water, mf.denoise(water, axes=(0, 1, 2))))
+    print(f"\nNoise left in 3-D: {100 * after.sigma / before.sigma:.0f} %")
 
 
 def _kept_of_inserts(function: Filter, data: dict[str, NDArray]) -> float:

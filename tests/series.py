@@ -54,10 +54,10 @@ def mean_perfusion(series, where):
     return float((series[::2] - series[1::2])[:, where].mean())
 
 
-def false_positives(series, active, where, level):
-    """The share of voxels in which a t-test tells the `active` volumes from the others."""
+def significant_share(series, active, where):
+    """The share of voxels in which a t-test tells the `active` volumes from the others, at p < 0.05."""
     values = series[:, where].astype(float)
-    return float(np.mean(stats.ttest_ind(values[active], values[~active]).pvalue < level))
+    return float(np.mean(stats.ttest_ind(values[active], values[~active]).pvalue < 0.05))
 
 
 def echoes(tissues, times=(10, 25, 40, 55, 70, 85, 100, 115)):

@@ -106,7 +106,7 @@ def test_a_3d_filter_is_checked_with_spheres(viewer, check, depth_axis):
     viewer.dims.order = (depth_axis, *sorted({0, 1, 2} - {depth_axis}))
     widget = check(volume, "mean_filter", axes=viewer.dims.order[1:])
     assert (widget.check.spheres, widget.check.notes) == (False, [])
-    assert "4 px spots are about as easy to detect as before" in widget._verdict.value
+    assert "4 px spots are about as easy to detect" in widget._verdict.value
     check(volume, "mean_filter", axes=(0, 1, 2))
     assert "4 px spheres are easier to detect" in widget._verdict.value
     middle = np.arange(20)[:, None, None] == 9
@@ -120,7 +120,9 @@ def test_a_3d_filter_is_checked_with_spheres(viewer, check, depth_axis):
 def test_the_verdict_tells_whether_lesions_suffered(viewer, check, keep_faint, words):
     widget = check(viewer.add_image(20 * back_projected((256, 256))), "denoise", keep_faint=keep_faint)
     interval = r"[\d.]+( %)? \([\d.]+ to [\d.]+\)"
-    sentence = f"Verdict: 4 px spots are {words} detect .* {interval} times their d′, and {interval} of their"
+    sentence = (
+        f"Verdict: 4 px spots are {words} detect, with {interval} times their d′ and {interval} of their"
+    )
     assert re.match(sentence, widget._verdict.value)
 
 

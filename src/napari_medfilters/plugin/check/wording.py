@@ -11,8 +11,8 @@ from .checking import Check, Lesion
 
 Row = list[object]
 
-_MATTERS = 0.1  # A change of d′ by less than this share is not called one.
-_HARDER = "harder to detect than before"
+_SLIGHT, _CLEAR = 0.05, 0.15  # Changes of d′, as shares, from which the verdict names them.
+_HARDER = "harder to detect"
 
 
 def product() -> str:
@@ -58,21 +58,21 @@ def verdict(check: Check) -> str:
     if math.isnan(found.detectability_ratio):
         return f"Verdict: {subject} keep {contrast}. This slice has no noise to judge detection by."
     ratio = with_interval(found.detectability_ratio, found.detectability_ratio_interval)
-    text = f"Verdict: {subject} are {_change(found)}. They have {ratio} times their d′, and {contrast}."
+    text = f"Verdict: {subject} are {_change(found)}, with {ratio} times their d′ and {contrast}."
     others = [each for each in check.of_contrast(check.contrast) if each is not main]
     if harder := [f"{each.diameter:g} {unit}" for each in others if _change(each.result) == _HARDER]:
-        text += f" Those of {' and '.join(harder)} are harder to detect."
+        text += f" Those of {' and '.join(harder)} are clearly harder."
     return text
 
 
 def _change(found: LesionResult) -> str:
     ratio, (low, high) = found.detectability_ratio, found.detectability_ratio_interval
-    if low > 1 and ratio > 1 + _MATTERS:
-        return "easier to detect than before"
-    if high < 1 and ratio < 1 - _MATTERS:
-        return _HARDER
-    if low > 1 - 2 * _MATTERS:
-        return "about as easy to detect as before"
+    if low > 1 and ratio > 1 + _SLIGHT:
+        return "easier to detect"
+    if high < 1 and ratio < 1 - _SLIGHT:
+        return _HARDER if ratio < 1 - _CLEAR else f"slightly {_HARDER}"
+    if low > 1 - _CLEAR:
+        return "about as easy to detect"
     return f"perhaps harder to detect, but {found.count} of them are too few to tell"
 
 
@@ -90,10 +90,9 @@ def headline(check: Check) -> str:
 
 
 def details(check: Check) -> list[str]:
-    main, per_length = _told_of(check)[0], frequency_unit(check)
-    found = main.result
+    found, per_length = _told_of(check)[0].result, frequency_unit(check)
     sentences = [
-        f"A channelised Hotelling observer's d′ at {main.diameter:g} {check.length_unit} goes from "
+        f"A channelised Hotelling observer's d′ goes from "
         f"{found.detectability_before:.1f} to {found.detectability_after:.1f}."
     ]
     if check.spectra:

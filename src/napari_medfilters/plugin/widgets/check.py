@@ -73,7 +73,6 @@ class CheckFilter(DockWidget):
     def _make_results(self) -> None:
         self._tabs, self._details = FittingTabs(), paragraph()
         self._verdict = paragraph()
-        self._verdict.native.setStyleSheet("font-weight: bold")
         self._plots: dict[str, Plot] = {}
         self.note = LineEdit(tooltip="Goes into the report and the CSV, which name no layer and no patient.")
         self.note.native.setPlaceholderText("A note for the report")
@@ -154,7 +153,9 @@ class CheckFilter(DockWidget):
         tabs.clear()
         for name in charts_of(check):
             if name not in self._plots:
-                self._plots[name] = Plot()
+                self._plots[name] = Plot(
+                    least_height=180
+                )  # So that the verdict and the buttons fit under it.
             tabs.addTab(self._plots[name], name)
         tabs.blockSignals(False)
         self._plot()

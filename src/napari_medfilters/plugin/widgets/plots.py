@@ -12,9 +12,9 @@ from qtpy.QtWidgets import QTabWidget
 
 
 class Plot(FigureCanvasQTAgg):
-    def __init__(self) -> None:
+    def __init__(self, least_height: int = 220) -> None:
         super().__init__(Figure((3, 2), layout="constrained"))
-        self.setMinimumHeight(220)
+        self.setMinimumHeight(least_height)
 
     def redraw(self, viewer: napari.Viewer, plot: Callable[[Axes], None]) -> None:
         theme = get_theme(viewer.theme)

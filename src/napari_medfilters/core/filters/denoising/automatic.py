@@ -22,7 +22,7 @@ _THICKER = 1.05  # An axis this much coarser than both others runs across the sl
 _NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the spacing says.
 _PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
 
-KEEP_FAINT = Flag(label="Keep faint", when_off="smooth")
+KEEP_FAINT = Flag(label="Keep faint detail", when_off="smooth")
 
 
 @declare("Auto denoise", denoises=True, thin_slices=3, draft={"quick": True}, takes_complex=True)
