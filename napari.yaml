@@ -7,112 +7,112 @@ contributions:
   commands:
     - id: napari-medfilters.denoise
       title: Auto denoise
-      python_name: napari_medfilters.plugin.widgets:denoise
+      python_name: napari_medfilters.plugin.filtering:denoise
     - id: napari-medfilters.denoise_series
       title: Denoise series
-      python_name: napari_medfilters.plugin.widgets:denoise_series
+      python_name: napari_medfilters.plugin.filtering:denoise_series
     - id: napari-medfilters.gaussian_filter
       title: Gaussian
-      python_name: napari_medfilters.plugin.widgets:gaussian_filter
+      python_name: napari_medfilters.plugin.filtering:gaussian_filter
     - id: napari-medfilters.mean_filter
       title: Mean
-      python_name: napari_medfilters.plugin.widgets:mean_filter
+      python_name: napari_medfilters.plugin.filtering:mean_filter
     - id: napari-medfilters.median_filter
       title: Median
-      python_name: napari_medfilters.plugin.widgets:median_filter
+      python_name: napari_medfilters.plugin.filtering:median_filter
     - id: napari-medfilters.adaptive_median
       title: Adaptive median
-      python_name: napari_medfilters.plugin.widgets:adaptive_median
+      python_name: napari_medfilters.plugin.filtering:adaptive_median
     - id: napari-medfilters.fuzzy_median
       title: Fuzzy median
-      python_name: napari_medfilters.plugin.widgets:fuzzy_median
+      python_name: napari_medfilters.plugin.filtering:fuzzy_median
     - id: napari-medfilters.isodata_median
       title: ISODATA median
-      python_name: napari_medfilters.plugin.widgets:isodata_median
+      python_name: napari_medfilters.plugin.filtering:isodata_median
     - id: napari-medfilters.repair_impulses
       title: Repair impulses
-      python_name: napari_medfilters.plugin.widgets:repair_impulses
+      python_name: napari_medfilters.plugin.filtering:repair_impulses
     - id: napari-medfilters.nl_means
       title: Non-local means
-      python_name: napari_medfilters.plugin.widgets:nl_means
+      python_name: napari_medfilters.plugin.filtering:nl_means
     - id: napari-medfilters.perona_malik
       title: Perona-Malik diffusion
-      python_name: napari_medfilters.plugin.widgets:perona_malik
+      python_name: napari_medfilters.plugin.filtering:perona_malik
     - id: napari-medfilters.catte_diffusion
       title: Catté diffusion
-      python_name: napari_medfilters.plugin.widgets:catte_diffusion
+      python_name: napari_medfilters.plugin.filtering:catte_diffusion
     - id: napari-medfilters.morphological_diffusion
       title: Morphological diffusion
-      python_name: napari_medfilters.plugin.widgets:morphological_diffusion
+      python_name: napari_medfilters.plugin.filtering:morphological_diffusion
     - id: napari-medfilters.multiscale_morphology
       title: Multi-scale morphology
-      python_name: napari_medfilters.plugin.widgets:multiscale_morphology
+      python_name: napari_medfilters.plugin.filtering:multiscale_morphology
     - id: napari-medfilters.clahe
       title: CLAHE
-      python_name: napari_medfilters.plugin.widgets:clahe
+      python_name: napari_medfilters.plugin.filtering:clahe
     - id: napari-medfilters.equalize_histogram
       title: Equalise histogram
-      python_name: napari_medfilters.plugin.widgets:equalize_histogram
+      python_name: napari_medfilters.plugin.filtering:equalize_histogram
     - id: napari-medfilters.stretch_contrast
       title: Stretch contrast
-      python_name: napari_medfilters.plugin.widgets:stretch_contrast
+      python_name: napari_medfilters.plugin.filtering:stretch_contrast
     - id: napari-medfilters.wavelet_enhance
       title: Wavelet enhancement
-      python_name: napari_medfilters.plugin.widgets:wavelet_enhance
+      python_name: napari_medfilters.plugin.filtering:wavelet_enhance
     - id: napari-medfilters.add_noise
       title: Add noise
-      python_name: napari_medfilters.plugin.widgets.noise:AddNoise
+      python_name: napari_medfilters.plugin.filtering.noise_docks:AddNoise
     - id: napari-medfilters.estimate_noise
       title: Estimate noise
-      python_name: napari_medfilters.plugin.widgets.noise:EstimateNoise
+      python_name: napari_medfilters.plugin.filtering.noise_docks:EstimateNoise
     - id: napari-medfilters.quality_metrics
       title: Quality metrics
-      python_name: napari_medfilters.plugin.widgets.quality:QualityMetrics
+      python_name: napari_medfilters.plugin.compare.quality_dock:QualityMetrics
     - id: napari-medfilters.compare
       title: Compare
-      python_name: napari_medfilters.plugin.widgets.compare:Compare
+      python_name: napari_medfilters.plugin.compare.compare_dock:Compare
     - id: napari-medfilters.scan_view
       title: Scan view
-      python_name: napari_medfilters.plugin.widgets.scan_view:ScanView
+      python_name: napari_medfilters.plugin.scan_view.scan_view_dock:ScanView
     - id: napari-medfilters.measure
       title: Measure
-      python_name: napari_medfilters.plugin.widgets.measure:Measure
+      python_name: napari_medfilters.plugin.compare.measure_dock:Measure
     - id: napari-medfilters.check_filter
       title: Check a filter
-      python_name: napari_medfilters.plugin.widgets.check:CheckFilter
+      python_name: napari_medfilters.plugin.check.check_dock:CheckFilter
     - id: napari-medfilters.ct_windows
       title: CT windows
-      python_name: napari_medfilters.plugin.widgets.windows:CtWindows
+      python_name: napari_medfilters.plugin.scan_view.ct_windows_dock:CtWindows
     - id: napari-medfilters.recipe
       title: Recipe
-      python_name: napari_medfilters.plugin.widgets.recipes:Recipes
+      python_name: napari_medfilters.plugin.recipe.recipe_docks:Recipes
     - id: napari-medfilters.batch
       title: Batch
-      python_name: napari_medfilters.plugin.widgets.recipes:Batch
+      python_name: napari_medfilters.plugin.recipe.recipe_docks:Batch
     - id: napari-medfilters.read
       title: Read DICOM, NIfTI or NRRD
-      python_name: napari_medfilters.plugin.io.files:get_reader
+      python_name: napari_medfilters.plugin.files.napari_io:get_reader
     - id: napari-medfilters.write
       title: Write DICOM, NIfTI or NRRD
-      python_name: napari_medfilters.plugin.io.files:write_layer
+      python_name: napari_medfilters.plugin.files.napari_io:write_layer
     - id: napari-medfilters.open_files
       title: Open DICOM, NIfTI or NRRD…
-      python_name: napari_medfilters.plugin.io.opening:open_files
+      python_name: napari_medfilters.plugin.files.opening:open_files
     - id: napari-medfilters.open_folder
       title: Open DICOM folder…
-      python_name: napari_medfilters.plugin.io.opening:open_folder
+      python_name: napari_medfilters.plugin.files.opening:open_folder
     - id: napari-medfilters.save_as
       title: Save scan as…
-      python_name: napari_medfilters.plugin.io.saving:save_selected
+      python_name: napari_medfilters.plugin.files.saving:save_selected
     - id: napari-medfilters.sample_ct
       title: Abdomen CT
-      python_name: napari_medfilters.plugin.io.files:sample_ct
+      python_name: napari_medfilters.plugin.files.napari_io:sample_ct
     - id: napari-medfilters.sample_mr
       title: Shoulder MR
-      python_name: napari_medfilters.plugin.io.files:sample_mr
+      python_name: napari_medfilters.plugin.files.napari_io:sample_mr
     - id: napari-medfilters.sample_xray
       title: Chest X-ray
-      python_name: napari_medfilters.plugin.io.files:sample_xray
+      python_name: napari_medfilters.plugin.files.napari_io:sample_xray
 
   widgets:
     - {command: napari-medfilters.denoise, display_name: Auto denoise}

@@ -18,7 +18,7 @@ import dask.array  # noqa: F401  (napari has imported it already, so it is kept 
 import numpy as np
 
 from napari_medfilters.formats.dicom import read_dicom, write_dicom
-from tests.dicom.builders import write_series
+from tests.formats.dicom.builders import write_series
 
 SIDE = 512
 PEER_SLICES = 64

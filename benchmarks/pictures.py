@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
-from napari_medfilters.core.measure.flat_patches import deviation_in, flat_patches
+from napari_medfilters.core.measure.uniform_regions import deviation_in, uniform_regions
 from napari_medfilters.plugin.launch import make_viewer
 from napari_medfilters.plugin.layers.drawing import add_region_layer
-from napari_medfilters.plugin.view.internals import PLUGIN, main_window
+from napari_medfilters.plugin.viewer.napari_internals import PLUGIN, main_window
 
 from .common import SOFT_TISSUE, sample, save_panel
 
@@ -33,7 +33,7 @@ def faint_lesions() -> None:
         "Auto denoise": mf.denoise,
         "Without Keep faint detail": partial(mf.denoise, keep_faint=False),
     }
-    panel, flat = Figure((10.5, 4.1), layout="constrained"), flat_patches(ct, (-2, -1))
+    panel, flat = Figure((10.5, 4.1), layout="constrained"), uniform_regions(ct, (-2, -1))
     for axes, (title, function) in zip(panel.subplots(1, 3), filters.items(), strict=True):
         result = function(planted)
         found = mf.lesion_test(ct, function, diameter=5, contrast=contrast, spacing=spacing)

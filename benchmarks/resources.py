@@ -19,7 +19,7 @@ import psutil
 from numpy.typing import NDArray
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import IMAGE_FILTERS
+from napari_medfilters.core.filter_catalog import IMAGE_FILTERS
 
 from .common import figure, hardware, race, sample, table
 

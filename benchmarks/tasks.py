@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import IMAGE_FILTERS
-from napari_medfilters.core.measure.noise_power import is_too_coarse, spectrum_anyway
-from napari_medfilters.core.measure.observer import contrast_in
+from napari_medfilters.core.filter_catalog import IMAGE_FILTERS
+from napari_medfilters.core.measure.model_observer import contrast_in
+from napari_medfilters.core.measure.noise_power_spectrum import is_too_coarse, spectrum_anyway
 from tests.pairs import ANCHORS, FOLDER, load_pair
 
 from .common import sample, table

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import STEPS
+from napari_medfilters.core.filter_catalog import STEPS
 from tests.scans import real
 from tools import reference
 
@@ -91,7 +91,7 @@ def test_the_plugin_knows_no_filter_by_name():
     ("code", "unwanted"),
     [
         ("from napari_medfilters import median_filter, denoise, Recipe, read_dicom", TOOLKITS),
-        ("import napari_medfilters.plugin.io.files", {"numba"}),
+        ("import napari_medfilters.plugin.files.napari_io", {"numba"}),
     ],
 )
 def test_imports_stay_light(code, unwanted):

@@ -8,10 +8,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .formats.catalog import CONVERSIONS, TITLES
+from .formats.file_formats import CONVERSIONS, TITLES
 
 if TYPE_CHECKING:  # Help must not wait for Numba.
-    from .recipes.jobs import Depth
+    from .recipes.batch.jobs import Depth
     from .recipes.recipe import Recipe
 
 _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
@@ -73,7 +73,7 @@ def _denoise(arguments: Sequence[str]) -> int:
         "--3d", dest="in_3d", action="store_true", help="use neighbouring slices (default: if they are thin)"
     )
     options = parser.parse_args(arguments)
-    from .core.catalog import STEPS
+    from .core.filter_catalog import STEPS
     from .recipes.recipe import Recipe
 
     strength = STEPS["denoise"].check("strength", options.strength)
@@ -110,8 +110,8 @@ def _batch(
 ) -> int:
     from tqdm import tqdm
 
-    from .recipes.batch import run_batch
-    from .recipes.summary import Outcome
+    from .recipes.batch.batch_runner import run_batch
+    from .recipes.batch.summary import Outcome
 
     seen = []
     with tqdm(unit="input", disable=None, leave=False) as bar:  # A bar on a terminal, and lines anywhere.

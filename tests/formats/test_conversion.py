@@ -7,8 +7,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
-from tests.dicom.builders import AXIAL, SAGITTAL, write_image, write_series
-from tests.dicom.converter import dcm2niix
+from tests.formats.dicom.builders import AXIAL, SAGITTAL, write_image, write_series
+from tests.formats.dicom.converter import dcm2niix
 from tests.formats.volumes import (
     assert_same_in_space,
     in_itk,

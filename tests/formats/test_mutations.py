@@ -11,7 +11,7 @@ import pytest
 import tifffile
 
 import napari_medfilters as mf
-from tests.dicom.builders import write_image
+from tests.formats.dicom.builders import write_image
 from tests.formats.volumes import save_nifti, values
 
 VOLUME = values(3, 6, 8, dtype="u2")
@@ -62,7 +62,7 @@ def mutated(content, rng):
     return content
 
 
-@pytest.mark.filterwarnings("ignore::napari_medfilters.formats.errors.ScanWarning")
+@pytest.mark.filterwarnings("ignore::napari_medfilters.formats.storage.errors.ScanWarning")
 @pytest.mark.parametrize("name", MAKERS)
 def test_mutations(tmp_path, name):
     MAKERS[name](tmp_path / name)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms
 
 import napari_medfilters as mf
-from napari_medfilters.formats import pixels
+from napari_medfilters.formats.arrays import pixel_loading
 from tests.formats.volumes import values
 
 STACK, COLOUR = values(5, 16, 24, dtype="u2"), values(16, 24, 3, dtype="u1")
@@ -22,7 +22,7 @@ both_ways = pytest.mark.parametrize("lazy", [False, True])
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pixels, "CHUNK_BYTES", 1000)
+    monkeypatch.setattr(pixel_loading, "CHUNK_BYTES", 1000)
 
 
 def copied(name, lazy=False, change=lambda data: data):

@@ -5,7 +5,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QPushButton
 
-from napari_medfilters.plugin.view.internals import canvas_widget
+from napari_medfilters.plugin.viewer.napari_internals import canvas_widget
 
 OURS = {"plugin": "napari-medfilters"}
 _EDGES = "top_center", "bottom_center", "middle_left", "middle_right"

@@ -2,7 +2,7 @@ from pathlib import Path
 
 from npe2 import PluginManifest
 
-from napari_medfilters.core.catalog import FILTERS, NOISES, STEPS
+from napari_medfilters.core.filter_catalog import FILTERS, NOISES, STEPS
 
 MANIFEST = PluginManifest.from_file(Path(__file__).parents[2] / "napari.yaml")
 WIDGETS = {widget.command: widget.display_name for widget in MANIFEST.contributions.widgets}

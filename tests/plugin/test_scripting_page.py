@@ -2,7 +2,7 @@ import re
 from pathlib import Path
 
 import napari_medfilters as mf
-from tests.dicom.builders import write_series
+from tests.formats.dicom.builders import write_series
 from tests.scans import real
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.core.catalog import NOISES, STEPS
+from napari_medfilters.core.filter_catalog import NOISES, STEPS
 from napari_medfilters.recipes.recipe import as_python, describe, in_oldest_form, steps_of
 from tests.scans import random_image
 

@@ -5,21 +5,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.engine.monitor import checkpoint
-from .archives import exists, is_zip, members, on_disk
-from .catalog import TITLES, Format, format_of
+from .arrays.pixel_loading import Loader
 from .dicom import is_dicom_file, read_series
 from .dicom.read.recognition import in_scan_order, is_named_dicom, listed_files
-from .disk import walk
-from .errors import FormatError
-from .pixels import Loader
-from .scan import Scan
-from .sidecars import sidecars_of
+from .file_formats import TITLES, Format, format_of
+from .nifti.sidecars import sidecars_of
+from .scan.model import Scan
+from .storage.disk import walk
+from .storage.errors import FormatError
+from .storage.zip_archives import exists, is_zip, members, on_disk
 
 NOT_AN_IMAGE = f"not a {TITLES} file"
 
 
 @dataclass(frozen=True)
-class Input:
+class FoundFile:
     """What is read together: one file, or all that may hold the DICOM series of a folder or zip."""
 
     origin: Path  # That file, folder or zip.
@@ -38,15 +38,15 @@ class Input:
 
 
 @dataclass
-class Found:
-    inputs: list[Input] = field(default_factory=list)
+class FolderContents:
+    inputs: list[FoundFile] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # Each is "path: cause".
     passed_over: dict[Path, str] = field(default_factory=dict)
 
 
-def find(path: Path, without: Path | None = None) -> Found:
+def find(path: Path, without: Path | None = None) -> FolderContents:
     """Look only at names, and at the first bytes of possible DICOM. Nothing below `without` is found."""
-    found = Found()
+    found = FolderContents()
     try:
         if path.is_dir():
             files = walk(path, found.problems, found.passed_over.__setitem__, without)
@@ -56,9 +56,9 @@ def find(path: Path, without: Path | None = None) -> Found:
         elif not exists(path):
             raise FormatError(f"{path}: there is no such file or folder")
         elif kind := format_of(path):
-            found.inputs.append(Input(path, (path,), Path(path.name), kind))
+            found.inputs.append(FoundFile(path, (path,), Path(path.name), kind))
         elif _may_be_dicom(path):
-            found.inputs.append(Input(path, tuple(listed_files(path, found.problems)), Path()))
+            found.inputs.append(FoundFile(path, tuple(listed_files(path, found.problems)), Path()))
         else:
             found.passed_over[path] = NOT_AN_IMAGE
     except OSError as error:
@@ -80,10 +80,10 @@ def _may_be_dicom(path: Path) -> bool:
     return is_named_dicom(path) or is_dicom_file(path) is not False
 
 
-def _sort(folder: Path, files: list[Path], place: Path, found: Found) -> None:
+def _sort(folder: Path, files: list[Path], place: Path, found: FolderContents) -> None:
     singles = {file: kind for file in files if (kind := format_of(file))}
     found.inputs += [
-        Input(file, (file,), place / file.relative_to(folder), kind) for file, kind in singles.items()
+        FoundFile(file, (file,), place / file.relative_to(folder), kind) for file, kind in singles.items()
     ]
     used = {*singles, *(companion for file in singles for companion in companions(file))}
     others = []
@@ -100,7 +100,7 @@ def _sort(folder: Path, files: list[Path], place: Path, found: Found) -> None:
         elif file not in used:
             others.append(file)
     if any(map(_may_be_dicom, others)):  # The rest go along: among slices, a stray may be a wiped one.
-        found.inputs.append(Input(folder, tuple(in_scan_order(others)), place))
+        found.inputs.append(FoundFile(folder, tuple(in_scan_order(others)), place))
     else:
         found.passed_over |= dict.fromkeys(others, NOT_AN_IMAGE)
 

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydicom.dataset import Dataset
 
-from .catalog import NIFTI, format_of
 from .dicom.headers import Attributes, as_list, parse_header
-from .dicom.read.frame_headers import Frame
+from .dicom.read.frame_headers import DicomFrame
 from .dicom.read.recognition import open_dicom
-from .dicom.read.stacking import Stack
-from .errors import blame
-from .scan import Scan
+from .dicom.read.stacking import FrameStack
+from .file_formats import NIFTI, format_of
+from .scan.model import Scan
+from .storage.errors import blame
 
 _LONGEST_VALUE = 300
 _UNREADABLE = "its header cannot be read"
 
 
-class Row(NamedTuple):
+class HeaderRow(NamedTuple):
     name: str
     value: str
     tag: str = ""
@@ -35,9 +35,9 @@ class Identity(NamedTuple):
     date: str = ""
 
 
-def header_rows(scan: Scan, index: Sequence[int]) -> list[Row]:
+def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
     """For the plane that holds the voxel at `index`."""
-    if isinstance(stack := scan._origin, Stack):
+    if isinstance(stack := scan._origin, FrameStack):
         leading = stack.leading_shape
         frame = stack.frames[
             int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
@@ -46,21 +46,21 @@ def header_rows(scan: Scan, index: Sequence[int]) -> list[Row]:
             dataset = _dataset(frame)
             if len(groups := Attributes(dataset).items("PerFrameFunctionalGroupsSequence")) > frame.index:
                 dataset.PerFrameFunctionalGroupsSequence = [groups[frame.index]]
-            return [Row("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
+            return [HeaderRow("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
     with blame(path := scan.files[0], _UNREADABLE):
-        return [Row("File", str(path)), *_file_rows(path, scan)]
+        return [HeaderRow("File", str(path)), *_file_rows(path, scan)]
 
 
 def has_burned_in_text(scan: Scan) -> bool:
     """Whether its header says that the pixels identify the patient (PS3.3 C.7.6.1, Burned In Annotation)."""
-    if not isinstance(stack := scan._origin, Stack):
+    if not isinstance(stack := scan._origin, FrameStack):
         return False
     with blame(scan.files[0], _UNREADABLE):
         return Attributes(_dataset(stack.frames[0])).text("BurnedInAnnotation").upper() == "YES"
 
 
 def identity_of(scan: Scan) -> Identity:
-    if not isinstance(stack := scan._origin, Stack):
+    if not isinstance(stack := scan._origin, FrameStack):
         return Identity()
     with blame(scan.files[0], _UNREADABLE):
         view = Attributes(_dataset(stack.frames[0]))
@@ -71,7 +71,7 @@ def identity_of(scan: Scan) -> Identity:
     return Identity(_short(f"{name} ({number})" if name and number else name or number), _short(date))
 
 
-def _dataset(frame: Frame) -> Any:
+def _dataset(frame: DicomFrame) -> Any:
     with open_dicom(frame.instance.pixels.path) as file:
         return parse_header(file)[0]
 
@@ -82,20 +82,20 @@ def _short(value: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text).strip()
 
 
-def _dicom_rows(dataset: Dataset, depth: int = 0) -> Iterator[Row]:
+def _dicom_rows(dataset: Dataset, depth: int = 0) -> Iterator[HeaderRow]:
     for tag in sorted(dataset.keys()):
         try:
             element = dataset[tag]
             values = as_list(element.value)
         except Exception:  # pydicom raises all sorts, and one bad value must not hide the rest.
-            yield Row("Malformed", "", str(tag), depth)
+            yield HeaderRow("Malformed", "", str(tag), depth)
             continue
         if element.VR == "SQ":
-            yield Row(element.name, f"{len(values)} item(s)", str(tag), depth)
+            yield HeaderRow(element.name, f"{len(values)} item(s)", str(tag), depth)
             for child in values:
                 yield from _dicom_rows(child, depth + 1)
         else:
-            yield Row(
+            yield HeaderRow(
                 element.name, _short(", ".join(map(_in_words, values[:_LONGEST_VALUE]))), str(tag), depth
             )
 
@@ -107,17 +107,18 @@ def _in_words(value: Any) -> str:
     return str(getattr(value, "name", value))  # A known UID has one.
 
 
-def _file_rows(path: Path, scan: Scan) -> Iterator[Row]:
-    yield Row("Shape", " x ".join(map(str, scan._shape)))
+def _file_rows(path: Path, scan: Scan) -> Iterator[HeaderRow]:
+    yield HeaderRow("Shape", " x ".join(map(str, scan._shape)))
     kind, source = format_of(path), scan._origin
     if kind is NIFTI:
         for name, value in NIFTI.code.parse_header(source.head).items():
-            yield Row(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
+            yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
         with suppress(KeyError, AttributeError, ValueError, RecursionError):
             yield from [
-                Row(_short(key), _short(value)) for key, value in json.loads(source.sidecars[".json"]).items()
+                HeaderRow(_short(key), _short(value))
+                for key, value in json.loads(source.sidecars[".json"]).items()
             ]
     elif kind and kind.module == "nrrd":
         for line in source.lines[1:]:
             name, _, value = line.decode(errors="replace").partition(":")
-            yield Row(_short(name), _short(value.removeprefix("=")))
+            yield HeaderRow(_short(name), _short(value.removeprefix("=")))

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .errors import Unreadable, blame
-from .exact import exactly, first_exact
-from .limits import check_size
-from .pixels import Arrangement, Loader, Pixels, RawValues
-from .scan import Derivation, Scan, plain_labels
-from .slabs import slabs
-from .streams import open_stream
+from .arrays.lossless_types import exactly, first_exact
+from .arrays.pixel_loading import Arrangement, Loader, Pixels, RawValues
+from .arrays.slab_writing import slabs
+from .scan.model import Derivation, Scan, plain_labels
+from .storage.errors import Unreadable, blame
+from .storage.size_limits import check_size
+from .storage.streams import open_stream
 
 _MOST_CHANNELS = 4  # A last axis up to this long is no width.
 
 
 @dataclass(frozen=True)
-class _Source:
+class _NpyHeader:
     dtype: np.dtype
     arrangement: Arrangement
 
@@ -55,14 +55,14 @@ def read(path: Path, load: Loader) -> Scan:
         rgb=rgb,
         axis_labels=("channel", *plain_labels(ndim)) if apart else plain_labels(ndim),
         files=(path,),
-        _origin=_Source(dtype, arrangement),
+        _origin=_NpyHeader(dtype, arrangement),
         _spacing_known=False,
     )
 
 
 def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
     choices = [data.dtype]
-    if isinstance(source := like._origin, _Source):
+    if isinstance(source := like._origin, _NpyHeader):
         data, choices = source.arrangement.stored(data), [source.dtype, data.dtype]
 
     def write_as(dtype: np.dtype) -> None:

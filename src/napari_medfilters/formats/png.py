@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile, PngInfo
 
-from .errors import Unreadable, blame
-from .exact import exactly, first_exact
-from .limits import check_expansion, check_size
-from .pixels import Loader, Pixels
-from .scan import Derivation, Scan
-from .slabs import slabs
-from .space import INCH_MM, dots_as_spacing
-from .streams import Stream, open_stream
+from .arrays.lossless_types import exactly, first_exact
+from .arrays.pixel_loading import Loader, Pixels
+from .arrays.slab_writing import slabs
+from .scan.model import Derivation, Scan
+from .scan.patient_space import INCH_MM, dots_as_spacing
+from .storage.errors import Unreadable, blame
+from .storage.size_limits import check_expansion, check_size
+from .storage.streams import Stream, open_stream
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _DEPTH_AND_COLOUR = slice(24, 26)
@@ -27,7 +27,7 @@ _MODES = {"1": bool, "I;16": np.uint16}
 
 
 @dataclass(frozen=True)
-class _Source:
+class _PngHeader:
     options: dict[str, Any]
     chunks: list[tuple[bytes, bytes]]
     alpha: Any  # Of a grey image, whose scan holds the grey alone.
@@ -62,7 +62,7 @@ def read(path: Path, load: Loader) -> Scan:
         rgb=samples > 2,
         axis_labels=("y", "x"),
         files=(path,),
-        _origin=_Source(options, chunks, alpha),
+        _origin=_PngHeader(options, chunks, alpha),
         _spacing_known=known,
     )
 
@@ -102,7 +102,7 @@ def _decode(stream: Stream, start: int, stop: int) -> NDArray:
 def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
     if len(like.axis_labels) > 2 or like.inverted:
         raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
-    source = like._origin if isinstance(like._origin, _Source) else _Source({}, [], None)
+    source = like._origin if isinstance(like._origin, _PngHeader) else _PngHeader({}, [], None)
     options, chunks = dict(source.options), PngInfo()
     if like._spacing_known:
         options.setdefault("dpi", tuple(INCH_MM / step for step in like.spacing[::-1]))

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..core.engine.monitor import share
-from .archives import is_zip
-from .catalog import TITLES
+from .arrays.pixel_loading import Loader
 from .dicom import DicomWarning, NoImages
-from .disk import PathLike, as_paths
-from .errors import FormatError, ScanWarning, warn
-from .finding import NOT_AN_IMAGE, Found, Input, find
-from .pixels import Loader
-from .scan import Scan
+from .file_formats import TITLES
+from .finding import NOT_AN_IMAGE, FolderContents, FoundFile, find
+from .scan.model import Scan
+from .storage.disk import PathLike, as_paths
+from .storage.errors import FormatError, ScanWarning, warn
+from .storage.zip_archives import is_zip
 
 
 def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
@@ -45,9 +45,9 @@ def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = No
     return read_found(paths, find_all(paths), load)
 
 
-def find_all(paths: list[Path]) -> Found:
+def find_all(paths: list[Path]) -> FolderContents:
     """Slices of one series may be named one by one, or lie in several folders. A zip stands alone."""
-    whole, loose = Found(), list[Path]()
+    whole, loose = FolderContents(), list[Path]()
     for path in paths:
         found = find(path)
         whole.problems += found.problems
@@ -59,13 +59,13 @@ def find_all(paths: list[Path]) -> Found:
                 whole.inputs.append(source)
     if loose:
         strays = [path for path in paths if path in whole.passed_over]
-        whole.inputs.insert(0, Input(paths[0], tuple(dict.fromkeys(loose + strays)), Path()))
+        whole.inputs.insert(0, FoundFile(paths[0], tuple(dict.fromkeys(loose + strays)), Path()))
     unique = {source.files: source for source in whole.inputs}.values()
     whole.inputs = sorted(unique, key=lambda source: (bool(source.format), source.is_picture))
     return whole
 
 
-def read_found(paths: list[Path], found: Found, load: Loader) -> list[Scan]:
+def read_found(paths: list[Path], found: FolderContents, load: Loader) -> list[Scan]:
     scans, errors = list[Scan](), list[FormatError]()
     categories: dict[str, type[Warning]] = {}
     for done, source in enumerate(found.inputs):

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..core.engine.monitor import checkpoint
-from .catalog import FORMATS, Format, format_of
 from .dicom import write_dicom
-from .disk import PathLike, publish_files, require_free, staging_folder
-from .errors import warn
-from .scan import Derivation, Scan, checked_data, plain_scan
+from .file_formats import FORMATS, Format, format_of
+from .scan.model import Derivation, Scan, checked_data, plain_scan
+from .storage.disk import PathLike, publish_files, require_free, staging_folder
+from .storage.errors import warn
 
 _LIKE_A_SUFFIX = re.compile(r"\.[a-z][a-z0-9]{0,4}", re.IGNORECASE)
 

@@ -7,12 +7,12 @@ import napari
 import numpy as np
 from napari.layers import Image, Labels, Shapes
 
-from ..core.catalog import FILTERS
+from ..core.filter_catalog import FILTERS
 from ..recipes.recipe import Recipe, recipe_from, steps_of
 from ..recipes.steps import Step
 from .layers.history import history_of
 from .layers.regions import Region
-from .layers.sources import Source
+from .layers.snapshot import LayerSnapshot
 
 
 def filter_layer(
@@ -45,7 +45,7 @@ def filter_layer(
     viewer = viewer or napari.current_viewer()
     if viewer is None:
         raise ValueError("there is no viewer to add the result to; pass viewer=")
-    source = Source.of(layer).among(viewer)
+    source = LayerSnapshot.of(layer).among(viewer)
     if isinstance(function, Recipe):
         if options:
             raise TypeError(f"a recipe takes no options, got {', '.join(options)}")

@@ -10,9 +10,9 @@ import napari
 
 import napari_medfilters as mf
 
-from ..formats.archives import on_disk
-from ..formats.errors import FormatError
-from .io.files import sample_ct
+from ..formats.storage.errors import FormatError
+from ..formats.storage.zip_archives import on_disk
+from .files.napari_io import sample_ct
 
 
 def launch(paths: Sequence[Path]) -> None:
@@ -32,10 +32,10 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     try:
         from napari.qt import get_qapp
 
-        from .io.opening import add_scans, open_if_scans, open_paths
-        from .io.tasks import is_busy
-        from .view import internals
-        from .view.companion import companion_of
+        from .files.opening import add_scans, open_if_scans, open_paths
+        from .parts.task_window import is_busy
+        from .viewer import napari_internals
+        from .viewer.viewer_extensions import extensions_of
     except ImportError as error:
         raise OSError(
             f'Qt could not be loaded ({error}). Install it with: pip install "napari[pyside6]"'
@@ -43,17 +43,17 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     from qtpy.QtCore import QEventLoop
 
     viewer, failures = napari.Viewer(), list[str]()
-    internals.intercept_opening(viewer, partial(open_if_scans, viewer))
+    napari_internals.intercept_opening(viewer, partial(open_if_scans, viewer))
     for title in "Scan view", "Auto denoise":
-        viewer.window.add_plugin_dock_widget(internals.PLUGIN, title)
+        viewer.window.add_plugin_dock_widget(napari_internals.PLUGIN, title)
         get_qapp().processEvents()  # Lay the dock out, so that the scan is fitted into what is left.
-    companion_of(viewer).turns_new_scans = True
+    extensions_of(viewer).turns_new_scans = True
     viewer.update_console({"mf": mf})
     if paths:
         open_paths(viewer, list(map(Path, paths)), failed=failures.append)
     else:
         add_scans(viewer, sample_ct())
-    window = internals.main_window(viewer)
+    window = napari_internals.main_window(viewer)
     while window.isVisible() and is_busy(window):
         get_qapp().processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
     if failures:

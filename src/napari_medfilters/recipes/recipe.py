@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.catalog import STEPS
 from ..core.engine.arrays import as_array
 from ..core.engine.frames import Image
-from ..formats.disk import replacing
-from .chain import RecipeError, apply_steps
+from ..core.filter_catalog import STEPS
+from ..formats.storage.disk import replacing
+from .step_runner import RecipeError, apply_steps
 from .steps import Step
 
 VERSION = 2

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.catalog import STEPS
+from ..core.engine.axes_and_masks import check_axes
 from ..core.engine.colour import without_alpha
 from ..core.engine.declare import Declaration
 from ..core.engine.frames import Image
-from ..core.engine.geometry import check_axes
 from ..core.engine.options import Choice, Flag, Interval, NumberOrMap, is_map, is_sequence
+from ..core.filter_catalog import STEPS
 
 _NOT_OPTIONS = ("image", "mask", "rgb")
 _MOST_AXES = 16

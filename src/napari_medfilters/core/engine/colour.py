@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import as_image, is_lazy
+from .axes_and_masks import check_axes, check_mask
 from .dtypes import convert
 from .frames import Image
-from .geometry import check_axes, check_mask
 
 RGB_DOCS = """
     rgb : bool, optional

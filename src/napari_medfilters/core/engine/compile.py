@@ -10,7 +10,15 @@ from numba.core import event
 
 # Numba notices edits only in a kernel's own file. Kernels also inline code from these, so their
 # checksum joins each kernel's name, which is what the cache is filed under.
-_INLINED_FILES = ("compile.py", "lanes.py", "matrices.py", "networks.py", "nine.py", "simd.py", "tiles.py")
+_INLINED_FILES = (
+    "compile.py",
+    "vectors.py",
+    "matrices.py",
+    "sorting_networks.py",
+    "sort3x3.py",
+    "simd.py",
+    "tiles.py",
+)
 _CHECKSUM = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _INLINED_FILES))
 
 _OPTIONS: dict[str, Any] = {

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from .arrays import as_array, is_masked, unmasked
-from .masked import masked_like
+from .masked_arrays import masked_like
 from .options import Option, is_sequence
 
 P = ParamSpec("P")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compile import inlined, summing_kernel
-from .lanes import LANES, fill, fit_a_register, load, load_one, store
+from .vectors import LANES, fill, fit_a_register, load, load_one, store
 
 BLOCK = 8  # The most rows of a product that are computed together.
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .arrays import as_image, is_lazy
-from .blocks import run_block
+from .axes_and_masks import check_axes, check_mask
 from .declare import declaration_of
 from .frames import Image, Plan
-from .geometry import check_axes, check_mask
+from .in_memory import run_block
 
 
 def run(
@@ -35,7 +35,7 @@ def run(
     if mask is not None:
         mask = check_mask(mask, image.shape)
     if is_lazy(image):
-        from .lazy import run_lazily  # Dask is slow to import.
+        from .dask_arrays import run_lazily  # Dask is slow to import.
 
         return run_lazily(plan, image, axes, mask, companion, of is not None and declaration_of(of).local)
     if mask is not None or companion is not None:

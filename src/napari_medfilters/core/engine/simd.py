@@ -15,9 +15,9 @@ from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 from .compile import Kernel, kernel
-from .lanes import vector_bytes
-from .networks import Network, Offset, Statistic
+from .sorting_networks import Network, Offset, Statistic
 from .tiles import Radii, fill_sides, fill_tile, map_bands, new_tile, read_only
+from .vectors import vector_bytes
 
 _MOST_ROWS = 8
 _STRIP_ROWS = 32

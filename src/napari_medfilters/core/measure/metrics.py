@@ -1,17 +1,16 @@
 """Scores against a clean reference. Pixels that are not finite in both images are left out."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import as_image
+from ..engine.axes_and_masks import check_mask
 from ..engine.frames import Image
-from ..engine.geometry import check_mask
 from ..engine.options import Number
 from ..engine.threads import parallel_map
-from .ranges import default_range
+from ..engine.value_ranges import decibels, default_range
 
 _BLOCK = 1 << 15  # Pixels summed at a time: their float64 copies stay in the cache.
 
@@ -65,12 +64,6 @@ def rsnr(previous: Image, current: Image) -> float:
     20.0
     """
     return snr(current, previous)
-
-
-def decibels(signal: float, noise: float) -> float:
-    if noise == 0:
-        return math.inf
-    return 10 * math.log10(signal / noise) if signal else -math.inf
 
 
 def check_pair(reference: Image, image: Image) -> tuple[NDArray, NDArray]:

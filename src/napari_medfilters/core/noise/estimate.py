@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.arrays import as_image
+from ..engine.axes_and_masks import Axes, bounding_box, check_axes, check_mask
 from ..engine.dtypes import kernel_dtype
 from ..engine.frames import Frame, Image, Plan
-from ..engine.geometry import Axes, bounding_box, check_axes, check_mask
+from ..engine.padding import padding_limit
 from ..engine.runner import run
-from ..engine.scaling import UnitScale
-from ..measure.padding import padding_limit
-from .blank import blank_areas
-from .impulses import impulse_pixels
-from .model import Kind
-from .survey import MOST_SLICES, SURROUNDINGS, evenly_spaced, survey_frame
-from .variance import local_levels, survey_variance
+from ..engine.unit_scale import UnitScale
+from .blank_areas import blank_areas
+from .impulse_density import impulse_pixels
+from .noise_model import Kind
+from .variance_map import local_levels, modelled_variance
+from .volume_noise import MOST_SLICES, SURROUNDINGS, evenly_spaced, model_volume_noise
 
 _FEWEST_PIXELS = 16
 
@@ -65,7 +65,7 @@ def estimate_noise(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = 
     >>> round(found.sigma), round(found.impulse_density, 2), found.kind
     (5, 0.1, 'gaussian')
     """
-    survey = survey_frame(_sample_slices(as_image(image), axes, mask))
+    survey = model_volume_noise(_sample_slices(as_image(image), axes, mask))
     return NoiseEstimate(survey.sigma, survey.impulse_density, survey.kind, survey.correlated, survey.unsure)
 
 
@@ -118,8 +118,8 @@ def noise_map(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None)
 
 
 def _map_noise(frame: Frame) -> None:
-    survey, scale = survey_frame(frame), UnitScale(frame.image)
+    survey, scale = model_volume_noise(frame), UnitScale(frame.image)
     levels = local_levels(scale.of(frame.image), impulse_pixels(frame.image, survey.impulses))
-    variance = survey_variance(survey.models, levels, scale, safe=False)
+    variance = modelled_variance(survey.models, levels, scale, safe=False)
     frame.out[...] = np.sqrt(variance) * scale.span if survey.sigma else 0
     frame.out[0, blank_areas(frame.image[0], padding_limit(frame.whole))] = 0

@@ -15,7 +15,7 @@ from ..engine.frames import Frame, Image, Plan
 from ..engine.options import IMAGE_UNITS, Interval, Number, Option
 from ..engine.runner import run
 from ..engine.threads import parallel_map
-from ..measure.ranges import default_range
+from ..engine.value_ranges import default_range
 
 _BLOCK = 1 << 18  # Pixels per random stream, so that threads and chunks do not change the draw.
 
@@ -29,7 +29,7 @@ class Seed(Option):
 
 Rng = Annotated[int | Generator | None, Seed(label="Seed", unset="Random")]
 ValueRange = Annotated[tuple[float, float] | None, Interval(advanced=True)]
-Sigma = Annotated[float, Number(unit=IMAGE_UNITS, suggested=20)]
+AddedSigma = Annotated[float, Number(unit=IMAGE_UNITS, suggested=20)]
 
 _DOCS = {
     "shared": """
@@ -73,7 +73,12 @@ def add_salt_and_pepper(
 
 @_declare("Gaussian noise")
 def add_gaussian_noise(
-    image: Image, sigma: Sigma, *, rng: Rng = None, value_range: ValueRange = None, mask: Image | None = None
+    image: Image,
+    sigma: AddedSigma,
+    *,
+    rng: Rng = None,
+    value_range: ValueRange = None,
+    mask: Image | None = None,
 ) -> Image:
     """Add white Gaussian noise. The result is clipped to the value range only if one is given.
 
@@ -96,7 +101,12 @@ def add_gaussian_noise(
 
 @_declare("Rician noise")
 def add_rician_noise(
-    image: Image, sigma: Sigma, *, rng: Rng = None, value_range: ValueRange = None, mask: Image | None = None
+    image: Image,
+    sigma: AddedSigma,
+    *,
+    rng: Rng = None,
+    value_range: ValueRange = None,
+    mask: Image | None = None,
 ) -> Image:
     """Add the noise of an MR magnitude image, which lifts dark regions.
 

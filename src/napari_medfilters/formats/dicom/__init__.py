@@ -1,21 +1,21 @@
 """DICOM, in and out."""
 
-from .errors import DicomError, DicomWarning, NoImages
-from .read.description import split_components, stored_shape
-from .read.reader import read_again, read_dicom, read_series
+from .dicom_errors import DicomError, DicomWarning, NoImages
+from .read.dicom_reader import read_again, read_dicom, read_series
 from .read.recognition import is_dicom_file
-from .write.relatives import relative_of
-from .write.writer import write_dicom
+from .read.scan_description import split_components, stored_shape
+from .write.derived_pictures import derived_picture_of
+from .write.dicom_writer import write_dicom
 
 __all__ = [
     "DicomError",
     "DicomWarning",
     "NoImages",
+    "derived_picture_of",
     "is_dicom_file",
     "read_again",
     "read_dicom",
     "read_series",
-    "relative_of",
     "split_components",
     "stored_shape",
     "write_dicom",

@@ -6,9 +6,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..errors import Unreadable
-from ..limits import MAX_PLANES
-from ..space import length, millimetres
+from ..scan.patient_space import length, millimetres
+from ..storage.errors import Unreadable
+from ..storage.size_limits import MAX_PLANES
 
 _TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
 _COUNTS = re.compile(r"""\b(?:Size[ZCT]|PlaneCount|NumPlanes|IFD)\s*=\s*["']\s*(\d+)""")

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, cast
 from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile
 
 from ...core.engine.monitor import checkpoint
-from ..errors import Unreadable
-from ..limits import check_expansion, check_held, check_size
-from ..streams import Stream
+from ..storage.errors import Unreadable
+from ..storage.size_limits import check_expansion, check_held, check_size
+from ..storage.streams import Stream
 from . import ome
 
 ORIENTATION = 274
@@ -52,7 +52,7 @@ def opened(stream: Stream) -> Iterator[TiffFile]:
         raise Unreadable("it is damaged or truncated: some of its pages or tags cannot be found")
 
 
-class Stack(NamedTuple):
+class PageStack(NamedTuple):
     page: Any  # The first, which the others are like.
     leading: tuple[int, ...]
     letters: str  # tifffile's for the leading axes, such as "TZC".
@@ -61,7 +61,7 @@ class Stack(NamedTuple):
     offsets: tuple[int, ...]  # Else of each page, in the image's order.
 
 
-def find_stack(tiff: TiffFile, file_size: int) -> Stack:
+def find_stack(tiff: TiffFile, file_size: int) -> PageStack:
     _check_page(tiff.pages.first, tiff.is_imagej, file_size)
     if tiff.is_ome:
         ome.check(tiff.ome_metadata or "")
@@ -88,13 +88,13 @@ def find_stack(tiff: TiffFile, file_size: int) -> Stack:
     pages = [page] if series.is_truncated else _sound_pages(series, page, file_size)
     if series.dataoffset is not None and page.is_final:
         check_held(series.dataoffset + size, file_size)
-        return Stack(page, leading, letters, kind, series.dataoffset, ())
+        return PageStack(page, leading, letters, kind, series.dataoffset, ())
     if len(pages) != math.prod(leading):
         raise Unreadable(f"it is truncated: it has {len(pages)} of its {math.prod(leading)} pages")
-    return Stack(page, leading, letters, kind, None, tuple(each.offset for each in pages))
+    return PageStack(page, leading, letters, kind, None, tuple(each.offset for each in pages))
 
 
-def _appended(every: list[Any], file_size: int) -> Stack:
+def _appended(every: list[Any], file_size: int) -> PageStack:
     """tifffile makes a series of each plane that is appended to a file."""
     page = every[0].keyframe
     if not all(
@@ -105,7 +105,7 @@ def _appended(every: list[Any], file_size: int) -> Stack:
     shape = page.imagelength, page.imagewidth
     check_expansion(check_size((len(every),), shape, page.samplesperpixel * page.dtype.itemsize), file_size)
     offsets = tuple(_sound_pages(series, page, file_size)[0].offset for series in every)
-    return Stack(page, (len(every),), "Q", "generic", None, offsets)
+    return PageStack(page, (len(every),), "Q", "generic", None, offsets)
 
 
 def _check_page(page: Any, is_imagej: bool, file_size: int) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
 
-from ...core.catalog import FILTERS
 from ...core.engine.dtypes import convert
+from ...core.filter_catalog import FILTERS
 from ...recipes.steps import Step
 from ..layers.history import History, history_of
 from ..layers.lineage import ancestors_of
-from ..layers.preview import Box, slab_for
-from ..layers.sources import Source, grey
+from ..layers.snapshot import LayerSnapshot, grey
+from ..parts.preview import Box, slab_for
 
 
 def last_filters(layer: Image) -> tuple[Step, ...]:
@@ -29,7 +29,7 @@ def last_filters(layer: Image) -> tuple[Step, ...]:
 class Replay:
     """Made on the main thread, and run on any."""
 
-    origin: Source
+    origin: LayerSnapshot
     preparation: tuple[Step, ...]  # What made the filters' input of the origin, if no layer holds that.
     steps: tuple[Step, ...]
     index: tuple[Any, ...]
@@ -37,7 +37,7 @@ class Replay:
 
     @classmethod
     def of(cls, layer: Image, viewer: napari.Viewer) -> "Replay":
-        result, steps = Source.of(layer), last_filters(layer)
+        result, steps = LayerSnapshot.of(layer), last_filters(layer)
         before = len(result.history.steps) - len(steps)
         origin = _origin(layer, result, before).among(viewer)
         ndim = len(result.shape)
@@ -79,7 +79,7 @@ class Replay:
         return self._boxes[2]
 
     @cached_property
-    def input(self) -> Source:
+    def input(self) -> LayerSnapshot:
         """The slices that the steps need."""
         slab = self.origin.part(self._boxes[0]).loaded()
         return slab.result(self.preparation) if self.preparation else slab
@@ -121,11 +121,11 @@ class Replay:
         return grey(self._part(replace(self.input, data=data).filtered(self.steps)), self.input.rgb)
 
 
-def _origin(layer: Image, result: Source, before: int) -> Source:
+def _origin(layer: Image, result: LayerSnapshot, before: int) -> LayerSnapshot:
     """The latest image that had at most this many of the result's steps."""
     for ancestor in ancestors_of(layer):
         if len(history_of(ancestor.metadata).steps) <= before:
-            source = Source.of(ancestor)
+            source = LayerSnapshot.of(ancestor)
             if source.data.shape == result.data.shape:
                 # The result's placement, for the user draws on that.
                 return replace(source, to_world=result.to_world, placement=result.placement)

@@ -10,31 +10,32 @@ from numpy.typing import NDArray
 
 from ...core.engine.compile import compiler
 from ...core.engine.monitor import share
-from ...core.measure.flat_patches import flat_patches
-from ...recipes.chain import keeps_units
+from ...core.measure.uniform_regions import uniform_regions
+from ...recipes.step_runner import keeps_units
 from ...recipes.steps import Step
 from ..layers.history import History
 from ..layers.regions import Region
-from ..layers.sources import Source, grey
-from .scores import Row, against_reference, without_reference
+from ..layers.snapshot import LayerSnapshot, grey
+from ..parts.score_table import ScoreRow
+from .scores import against_reference, without_reference
 
 _WARM_UP_SIDE = 96
 
 
 @dataclass(frozen=True)
-class Entry:
+class ComparedImage:
     """The input, a filter's result, or an existing layer."""
 
     title: str
-    image: Source
-    row: Row
+    image: LayerSnapshot
+    row: ScoreRow
     same_units: bool
-    removed: Source | None = None
+    removed: LayerSnapshot | None = None
 
 
 @dataclass(frozen=True)
 class Comparison:
-    entries: list[Entry]  # The input first, then the filters, then the existing layers.
+    entries: list[ComparedImage]  # The input first, then the filters, then the existing layers.
     masks: tuple[NDArray | None, NDArray | None]  # Of the region and the background.
 
     def with_removed(self, shown: bool) -> "Comparison":
@@ -43,22 +44,22 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Request:
-    source: Source
+class CompareRequest:
+    source: LayerSnapshot
     steps: Sequence[Step]
-    others: Sequence[Source]
-    reference: Source | None
+    others: Sequence[LayerSnapshot]
+    reference: LayerSnapshot | None
     region: Region
     background: Region
     axes: tuple[int, ...]
     with_removed: bool
 
 
-def compare(request: Request) -> Comparison:
+def compare(request: CompareRequest) -> Comparison:
     source, reference = request.source.loaded(), request.reference and request.reference.loaded()
     region, background = (drawn.mask(source) for drawn in (request.region, request.background))
     candidates: list[Any] = [source, *request.steps, *request.others]
-    flat = [] if reference else flat_patches(grey(source.data, source.rgb), request.axes)
+    flat = [] if reference else uniform_regions(grey(source.data, source.rgb), request.axes)
     entries = []
     for done, candidate in enumerate(candidates):
         with share(1 / (len(candidates) - done)):
@@ -76,11 +77,11 @@ def compare(request: Request) -> Comparison:
         first, *rest = scores.items()
         row = {"Result": title, first[0]: first[1], "Time (ms)": seconds and 1000 * seconds, **dict(rest)}
         same_units = keeps_units(image.history.steps) == keeps_units(source.history.steps)
-        entries.append(Entry(title, image, row, same_units))
+        entries.append(ComparedImage(title, image, row, same_units))
     return Comparison(entries, (region, background)).with_removed(request.with_removed)
 
 
-def _timed(source: Source, step: Step) -> tuple[Source, float]:
+def _timed(source: LayerSnapshot, step: Step) -> tuple[LayerSnapshot, float]:
     """Loading and compiling kernels is left out of the time."""
     axes, ndim = step.options["axes"], len(source.shape)
     corner = tuple(
@@ -97,7 +98,7 @@ def _timed(source: Source, step: Step) -> tuple[Source, float]:
     return result, time.perf_counter() - start
 
 
-def _with_removed(entries: list[Entry]) -> list[Entry]:
+def _with_removed(entries: list[ComparedImage]) -> list[ComparedImage]:
     """Input minus result, all on one scale around zero."""
     source = entries[0].image
     parts = {

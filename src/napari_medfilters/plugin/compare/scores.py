@@ -1,28 +1,25 @@
 """The rows of the quality tables."""
 
-from typing import Any
-
 from numpy.typing import NDArray
 
 from ...core.engine.monitor import share
-from ...core.measure.flat_patches import Patch, deviation_in
 from ...core.measure.metrics import check_data_range, mse, psnr, snr
-from ...core.measure.regions import cnr, region_statistics
-from ...core.measure.similarity import ssim
-from ..layers.sources import Source, grey
-
-Row = dict[str, Any]
+from ...core.measure.region_statistics import cnr, region_statistics
+from ...core.measure.ssim import ssim
+from ...core.measure.uniform_regions import UniformRegion, deviation_in
+from ..layers.snapshot import LayerSnapshot, grey
+from ..parts.score_table import ScoreRow
 
 _SSIM_SIDE = 11
 
 
 def against_reference(
-    reference: Source,
-    image: Source,
+    reference: LayerSnapshot,
+    image: LayerSnapshot,
     axes: tuple[int, ...],
     mask: NDArray | None,
     data_range: float | None = None,
-) -> Row:
+) -> ScoreRow:
     if image.data.shape != reference.data.shape:
         raise ValueError(
             f"{image.name} has shape {image.data.shape}, "
@@ -31,7 +28,7 @@ def against_reference(
     pair, where = (reference.data, image.loaded().data), reference.where(axes, mask)
     data_range = check_data_range(data_range, reference.data, identical=False)
     with share(0.5):
-        row: Row = {
+        row: ScoreRow = {
             "PSNR (dB)": psnr(*pair, data_range=data_range, mask=where["mask"]),
             "SSIM": None,
             "SNR (dB)": snr(*pair, mask=where["mask"]),
@@ -44,14 +41,14 @@ def against_reference(
 
 
 def without_reference(
-    image: Source,
+    image: LayerSnapshot,
     axes: tuple[int, ...],
-    flat: list[Patch],
+    flat: list[UniformRegion],
     region: NDArray | None,
     background: NDArray | None,
-) -> Row:
+) -> ScoreRow:
     """`flat` are patches of the input. The noise model does not fit what a filter leaves of noise."""
-    row: Row = {"Noise sigma": deviation_in(grey(image.data, image.rgb), axes, flat)}
+    row: ScoreRow = {"Noise sigma": deviation_in(grey(image.data, image.rgb), axes, flat)}
     if region is not None:
         inside = image.where(axes, region)["mask"]
         statistics = region_statistics(image.data, inside)

@@ -7,7 +7,7 @@ import numpy as np
 from napari.layers import Image, Shapes
 
 from .regions import LINES
-from .sources import Source
+from .snapshot import LayerSnapshot
 
 _EDGES_ACROSS = 600  # An outline is this many times narrower than the image.
 _OURS = "medfilters_region"
@@ -15,7 +15,7 @@ _OURS = "medfilters_region"
 
 def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
     """On the image's own grid. Its shapes are unfilled, so that they hide nothing."""
-    source = Source.of(image)
+    source = LayerSnapshot.of(image)
     layer = viewer.add_shapes(
         ndim=image.ndim,
         name=name,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # The reader imports this module, and must not wait for Numba.
-    from ...formats.scan import Scan
+    from ...formats.scan.model import Scan
     from ...recipes.steps import Step
 
 KEY = "medfilters"

@@ -10,10 +10,10 @@ from napari.layers import Labels, Layer, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ...formats.scan import Scan
+from ...formats.scan.model import Scan
 from .history import history_of
-from .labels import volume_shape, voxel_mapping
-from .sources import Source, finest_data, to_world
+from .label_layers import volume_shape, voxel_mapping
+from .snapshot import LayerSnapshot, finest_data, to_world
 from .units import Units, conversion, in_millimetres
 
 LINES = "line", "path"  # The shapes that have no inside.
@@ -47,7 +47,7 @@ class Region:
         ]
         return cls(*placed, outlines)
 
-    def mask(self, source: Source) -> NDArray | None:
+    def mask(self, source: LayerSnapshot) -> NDArray | None:
         """In the image's shape. A region of fewer axes repeats along the image's first ones, as on screen."""
         if not self.name:
             return None
@@ -59,7 +59,7 @@ class Region:
             raise ValueError(f"The region {self.name} covers no pixel of {source.name}. {advice}")
         return np.broadcast_to(mask, source.shape)
 
-    def _in_patient(self, source: Source) -> NDArray | None:
+    def _in_patient(self, source: LayerSnapshot) -> NDArray | None:
         """For labels and an image that both came from files with a place in the patient."""
         image = source.history.scan
         if self.scan is None or image is None or source.data.shape != image.data.shape:
@@ -78,7 +78,7 @@ class Region:
         _paint_labels(mask, np.asarray(labels.any(axis=0)), to_image)
         return mask[0] if len(image.spacing) == 2 else mask
 
-    def _on_screen(self, source: Source) -> NDArray:
+    def _on_screen(self, source: LayerSnapshot) -> NDArray:
         to_image = into_image(self.to_world, self.units, source)
         mask = np.zeros(source.shape[1 - len(to_image) :], bool)
         if self.labels is not None:
@@ -107,7 +107,7 @@ def shown_units(layer: Layer, viewer: napari.Viewer | None) -> Units | None:
     return None if is_ignored else layer.units
 
 
-def into_image(to_world: NDArray, units: Units | None, source: Source) -> NDArray:
+def into_image(to_world: NDArray, units: Units | None, source: LayerSnapshot) -> NDArray:
     """From another layer's coordinates to the image's, over the axes that both have."""
     size = min(len(to_world), len(source.to_world))
     in_image_units = conversion(units, source.axis_units, size - 1) @ to_world[-size:]

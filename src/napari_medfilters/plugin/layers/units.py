@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.scan import Scan
+from ...formats.scan.model import Scan
 
 Units = Sequence[Any]  # pint's, or their names: one for each axis.
 

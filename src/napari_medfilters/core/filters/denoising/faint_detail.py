@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.monitor import checkpoint, share
-from ...noise.spectrum import grain_size
-from ..windows.gaussian import gaussian_weights, smooth
+from ...engine.smoothing import gaussian_weights, smooth
+from ...noise.patch_spectrum import grain_size
 
 # All constants here are tuned, on the scans of docs/quality.md.
 _WIDTH = 1.45  # The low-pass filter's sigma, in grains. Less keeps more contrast, and more noise.

@@ -7,23 +7,23 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.axes_and_masks import Axes
 from ...engine.compile import summing_kernel
 from ...engine.declare import declare
 from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.geometry import Axes
 from ...engine.monitor import checkpoint, share
 from ...engine.options import IMAGE_UNITS, Choice, Number, NumberOrMap
 from ...engine.runner import run
-from ...engine.scaling import UnitScale
 from ...engine.simd import decay
 from ...engine.tiles import load_tile, map_bands, scratch_rows
-from ...noise.given import Sigma, given_sigma, split_sigma
-from ...noise.impulses import impulse_pixels
-from ...noise.patches import SIDE
-from ...noise.spectrum import WHITE
-from ...noise.survey import SURROUNDINGS, survey_frame
-from ...noise.variance import local_levels, mean_spectrum, survey_variance
-from .cosine import shrink
+from ...engine.unit_scale import UnitScale
+from ...noise.given_sigma import Sigma, given_sigma, split_sigma
+from ...noise.impulse_density import impulse_pixels
+from ...noise.patch_sampling import SIDE
+from ...noise.patch_spectrum import WHITE
+from ...noise.variance_map import local_levels, mean_spectrum, modelled_variance
+from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
+from .dct_shrinkage import shrink
 
 DEFAULT_SIZES = {2: (5, 6), 3: (3, 3)}  # Patch size and distance. A volume has far more neighbours.
 _H_SIGMAS = 0.7
@@ -86,10 +86,10 @@ def _nl_means(
     scale = UnitScale(frame.image)
     image, given = scale.of(frame.image), given_sigma(sigma, frame)
     if given is None:
-        survey = survey_frame(frame, every_slice=True)
+        survey = model_volume_noise(frame, every_slice=True)
         sigma, spectrum = survey.sigma, mean_spectrum(survey.models)
         levels = local_levels(image, impulse_pixels(frame.image, survey.impulses))
-        variance = survey_variance(survey.models, levels, scale)
+        variance = modelled_variance(survey.models, levels, scale)
     else:
         sigma, spectrum, variance = given.typical, WHITE, given.variance(scale)
     if sigma == 0 or scale.span == 0:

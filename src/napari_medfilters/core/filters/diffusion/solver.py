@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame, Report
 from ...engine.monitor import current_budget, share
+from ...engine.padding import measurable
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
-from ...measure.padding import measurable
-from ...measure.ranges import value_range
-from ..denoising.automatic import quick_estimate
-from .contrast import gradient_percentile
-from .step import Stepper, coefficients
-from .streaming import MOST_STEPS, stream
+from ...engine.value_ranges import value_range
+from ..denoising.auto_denoise import quick_estimate
+from .edge_threshold import gradient_percentile
+from .explicit_step import Stepper, coefficients
+from .fused_steps import MOST_STEPS, stream
 
 # Given the image, the buffer to fill and one to spare, returns the guide.
 Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
@@ -31,7 +31,7 @@ _STALLED = 0.002  # A step that brings the squared distance to the pilot down by
 
 
 @dataclass(frozen=True)
-class Settings:
+class DiffusionSettings:
     iterations: int | None
     kappa: float | None
     conductance: str
@@ -42,7 +42,7 @@ class Settings:
     spacing: tuple[float, ...]
 
 
-def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> Report | None:
+def diffuse(settings: DiffusionSettings, make_guide: GuideMaker | None, frame: Frame) -> Report | None:
     if make_guide is None and _can_stream(settings, frame):
         assert settings.kappa
         assert settings.iterations
@@ -63,7 +63,7 @@ def diffuse(settings: Settings, make_guide: GuideMaker | None, frame: Frame) -> 
     return {"kappa": kappa, "iterations": len(curve), "rsnr": tuple(curve), "time_step": settings.time_step}
 
 
-def _can_stream(settings: Settings, frame: Frame) -> bool:
+def _can_stream(settings: DiffusionSettings, frame: Frame) -> bool:
     """If nothing is chosen, and no `Monitor` waits for each step's RSNR."""
     is_given = settings.kappa is not None and 0 < (settings.iterations or 0) <= MOST_STEPS
     is_plain = settings.conductance == "exponential" and float_dtype(frame.image.dtype) == np.float32
@@ -71,7 +71,7 @@ def _can_stream(settings: Settings, frame: Frame) -> bool:
 
 
 def _iterate(
-    settings: Settings,
+    settings: DiffusionSettings,
     make_guide: GuideMaker | None,
     frame: Frame,
     valid: NDArray | None,

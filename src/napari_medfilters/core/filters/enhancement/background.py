@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...measure.padding import padding_limit
-from ...noise.blank import blank_areas
+from ...engine.padding import padding_limit
+from ...noise.blank_areas import blank_areas
 
 _CORNER = 3  # Pixels.
 _MOST_ROWS = 128  # That are looked at.

@@ -7,18 +7,18 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.axes_and_masks import Axes
 from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import finite_kernel, kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
 from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.geometry import Axes
 from ...engine.monitor import share
 from ...engine.options import Interval, Number
 from ...engine.runner import run
 from ...engine.threads import parallel_map
 from ...engine.tiles import map_bands, read_only
-from ...measure.ranges import value_range
+from ...engine.value_ranges import value_range
 from .background import Background, background_of
 
 Limits = tuple[float, float]

@@ -7,16 +7,16 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.axes_and_masks import Axes
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.geometry import Axes
 from ...engine.monitor import share
 from ...engine.options import IMAGE_UNITS, Choice, Number
+from ...engine.padding import padding_limit
 from ...engine.runner import run
 from ...engine.threads import parallel_map
-from ...measure.padding import padding_limit
-from ...noise.survey import SURROUNDINGS, survey_frame
+from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
 
 _THRESHOLD_SIGMAS = 2.0
 _STRIP_PIXELS = 1 << 19  # Transformed at a time, so that threads share the work and cancelling is quick.
@@ -91,7 +91,7 @@ def wavelet_enhance(
 def _enhance(gains: tuple[float, ...], wavelet: str, threshold: float | None, frame: Frame) -> Report:
     limit = padding_limit(frame.whole) if threshold is None else None
     if threshold is None:
-        threshold = _THRESHOLD_SIGMAS * survey_frame(frame).sigma
+        threshold = _THRESHOLD_SIGMAS * model_volume_noise(frame).sigma
     image = frame.image.astype(float_dtype(frame.image.dtype))
     image -= image.flat[0]  # A constant then has no detail at all, not even from rounding.
     if limit is not None:  # Or the scan circle's rim, the strongest edge of all, would ring.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.networks import Offset
 from ...engine.options import is_sequence
+from ...engine.sorting_networks import Offset
 
 LARGEST_WINDOW = 255
 LARGEST_3D_WINDOW = 31

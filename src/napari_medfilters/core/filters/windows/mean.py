@@ -6,11 +6,11 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.axes_and_masks import Axes
 from ...engine.compile import kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
 from ...engine.frames import Frame, Image, Plan
-from ...engine.geometry import Axes
 from ...engine.options import Number
 from ...engine.runner import run
 from ...engine.simd import map_network

@@ -7,14 +7,14 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.axes_and_masks import Axes
 from ...engine.compile import inlined, kernel
 from ...engine.declare import declare
 from ...engine.frames import Frame, Image, Plan
-from ...engine.geometry import Axes
-from ...engine.networks import Offset
 from ...engine.options import Choice, Number
 from ...engine.runner import run
 from ...engine.simd import map_network
+from ...engine.sorting_networks import Offset
 from ...engine.tiles import Radii, map_tiles
 from .footprints import FOOTPRINTS, LARGEST_WINDOW, check_window, footprint_offsets
 

@@ -7,18 +7,18 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
 from ...engine.compile import kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.geometry import Axes, Spacing, relative_spacing
 from ...engine.monitor import share
-from ...engine.networks import Statistic
 from ...engine.options import Number
+from ...engine.padding import measurable
 from ...engine.runner import run
 from ...engine.simd import map_network, network_band
+from ...engine.sorting_networks import Statistic
 from ...engine.tiles import map_bands
-from ...measure.padding import measurable
 from .footprints import footprint_offsets
 
 Scales = Annotated[int, Number(1, 5, whole=True)]

@@ -9,19 +9,19 @@ import numpy as np
 
 from ....core.engine.monitor import checkpoint
 from ....core.engine.threads import parallel_map
-from ...errors import Unreadable
-from ..errors import DicomError
+from ...storage.errors import Unreadable
+from ..dicom_errors import DicomError
 from ..grouping import group_by
-from .frame_headers import Frame
+from .frame_headers import DicomFrame
 from .real_values import real_types
-from .stacking import Stack
+from .stacking import FrameStack
 
 
 class _TypeTooSmall(DicomError):
     """The values need the next of the stack's types."""
 
 
-def _fill(planes: list[tuple[Frame, np.ndarray]]) -> None:
+def _fill(planes: list[tuple[DicomFrame, np.ndarray]]) -> None:
     """Decode frames of one file, each into its plane."""
     pixels = planes[0][0].instance.pixels
     with pixels.open() as stream:
@@ -34,22 +34,22 @@ def _fill(planes: list[tuple[Frame, np.ndarray]]) -> None:
                 raise _TypeTooSmall(f"{pixels.path}: its values exceed its Bits Stored")
 
 
-def load_frame(frame: Frame, dtype: np.dtype, leading_axes: int = 0) -> np.ndarray:
+def load_frame(frame: DicomFrame, dtype: np.dtype, leading_axes: int = 0) -> np.ndarray:
     """Decode one frame, with this many axes of length 1 before it."""
     plane = np.empty(frame.shape, dtype)
     _fill([(frame, plane)])
     return plane[(np.newaxis,) * leading_axes]
 
 
-def safe_type(stack: Stack) -> np.dtype:
+def safe_type(stack: FrameStack) -> np.dtype:
     """The type that holds whatever the stack's headers allow."""
     return real_types(frame.values for frame in stack.frames)[-1]
 
 
-def load_now(stack: Stack, damaged: dict[Path, str]) -> np.ndarray:
+def load_now(stack: FrameStack, damaged: dict[Path, str]) -> np.ndarray:
     """Decode all frames. Files that fail are entered in `damaged`, and their planes left unfilled."""
 
-    def fill_or_record(planes: list[tuple[Frame, np.ndarray]], may_widen: bool) -> None:
+    def fill_or_record(planes: list[tuple[DicomFrame, np.ndarray]], may_widen: bool) -> None:
         try:
             _fill(planes)
         except DicomError as error:
@@ -72,7 +72,7 @@ def load_now(stack: Stack, damaged: dict[Path, str]) -> np.ndarray:
     return load_as(safe, may_widen=False)
 
 
-def load_on_demand(stack: Stack) -> Any:
+def load_on_demand(stack: FrameStack) -> Any:
     """A dask array with one chunk per frame. Each task carries only its own frame's description."""
     import dask.array
 

@@ -10,7 +10,7 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 from pydicom.pixels import get_decoder
 
-from ...errors import Unreadable
+from ...storage.errors import Unreadable
 
 # A PackBits run turns 2 bytes into at most 128.
 MAX_RLE_RATIO = 64

@@ -10,13 +10,13 @@ from pathlib import Path
 from pydicom import uid
 from pydicom.dataset import Dataset, FileDataset
 
-from ...errors import Unreadable
-from ..errors import DicomError, blame
+from ...storage.errors import Unreadable
+from ..dicom_errors import DicomError, blame
 from ..headers import Attributes, parse_header
 from ..patient_orientation import read_directions
 from ..vendors import PHILIPS_FRAME
-from .coordinates import Coordinates, read_coordinates
-from .geometry import Plane, Vector, read_plane
+from .frame_coordinates import Coordinates, read_coordinates
+from .frame_geometry import ImagePlane, Vector, read_plane
 from .mosaics import MOSAIC_TERMS, Mosaic, read_mosaic
 from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
 from .recognition import HEAD_BYTES, has_signature, open_dicom
@@ -69,13 +69,13 @@ class Instance:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Frame:
+class DicomFrame:
     """One plane of pixels. It holds no patient details."""
 
     instance: Instance
     index: int
     fragment: int | None
-    plane: Plane
+    plane: ImagePlane
     directions: tuple[Vector, ...]
     values: ValueMap
     units: str
@@ -100,7 +100,7 @@ class Frame:
         return self.values.layout.rows, self.values.layout.columns, *((3,) if self.rgb else ())
 
 
-def read_frames(path: Path) -> list[Frame]:
+def read_frames(path: Path) -> list[DicomFrame]:
     """Read a file's header and check its length, without decoding any pixels."""
     with blame(path, "its header is damaged or truncated"), open_dicom(path) as file:
         head = file.read(HEAD_BYTES)
@@ -235,12 +235,12 @@ def _describe_frame(
     view: Attributes,
     offset: float | None,
     values: ValueMap,
-) -> Frame:
+) -> DicomFrame:
     image_type = tuple(str(term).upper() for term in view.values("FrameType") or view.values("ImageType"))
     plane, layout = read_plane(view, offset), values.layout
     is_mosaic = not MOSAIC_TERMS.isdisjoint(image_type)
     is_grey = layout.photometric.startswith("MONOCHROME")
-    return Frame(
+    return DicomFrame(
         instance=instance,
         index=index,
         fragment=fragment,

@@ -9,7 +9,7 @@ import numpy as np
 from .. import vendors
 from ..headers import Attributes
 from .csa import read_csa
-from .geometry import Plane, Vector, normal_of, read_position
+from .frame_geometry import ImagePlane, Vector, normal_of, read_position
 
 MOSAIC_TERMS = frozenset({"MOSAIC", "VFRAME"})
 
@@ -32,7 +32,7 @@ class Mosaic:
     def shape(self) -> tuple[int, ...]:
         return len(self.order), *self.tile
 
-    def planes(self, whole: Plane) -> list[Plane]:
+    def planes(self, whole: ImagePlane) -> list[ImagePlane]:
         """Those of the slices, given that of the mosaic."""
         normal = _unit_normal(whole)
         return [replace(whole, position=at, depth=float(normal @ at)) for at in self.positions]
@@ -80,12 +80,12 @@ def _holds(dtype: np.dtype, value: float) -> bool:
     return value == round(value) and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
 
 
-def _unit_normal(plane: Plane) -> np.ndarray:
+def _unit_normal(plane: ImagePlane) -> np.ndarray:
     normal = np.array(normal_of(plane.orientation or ()))
     return normal / np.linalg.norm(normal)
 
 
-def read_mosaic(view: Attributes, plane: Plane, shape: tuple[int, int]) -> Mosaic | None:
+def read_mosaic(view: Attributes, plane: ImagePlane, shape: tuple[int, int]) -> Mosaic | None:
     """None unless the header tells where every slice lies."""
     if not (plane.orientation and plane.pixel_spacing):
         return None
@@ -108,7 +108,7 @@ def _uih_tiles(slices: list[Any]) -> _Tiles:
     return _Tiles(grid, positions if len(positions) == len(slices) else [])
 
 
-def _siemens_tiles(view: Attributes, plane: Plane, shape: tuple[int, int]) -> _Tiles:
+def _siemens_tiles(view: Attributes, plane: ImagePlane, shape: tuple[int, int]) -> _Tiles:
     counts, stated_normal = read_csa(view, "NumberOfImagesInMosaic", "SliceNormalVector")
     count = int((counts or view.numbers(vendors.SIEMENS_MOSAIC_COUNT) or (0,))[0])
     gap = plane.spacing_between_slices or plane.thickness

@@ -8,8 +8,8 @@ import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.pixels import apply_color_lut, apply_modality_lut
 
-from ...errors import Unreadable
-from ...scaled import MAX_FLOAT32_STEPS
+from ...arrays.slope_intercept import MAX_FLOAT32_STEPS
+from ...storage.errors import Unreadable
 from ..headers import Attributes, swapped
 from .stored_values import Layout
 

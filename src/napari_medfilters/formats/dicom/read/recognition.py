@@ -13,12 +13,12 @@ from pydicom.filereader import read_file_meta_info
 from pydicom.uid import MediaStorageDirectoryStorage
 from pydicom.valuerep import STANDARD_VR
 
-from ...archives import exists, is_zip, members, on_disk
-from ...disk import walk
-from ...errors import Unreadable
-from ...limits import PACKED_EXPANSION
-from ...streams import open_stream
-from ..errors import DicomError, blame
+from ...storage.disk import walk
+from ...storage.errors import Unreadable
+from ...storage.size_limits import PACKED_EXPANSION
+from ...storage.streams import open_stream
+from ...storage.zip_archives import exists, is_zip, members, on_disk
+from ..dicom_errors import DicomError, blame
 
 PREAMBLE_BYTES = 128
 # Enough to reach past the SOP Instance UID, so these bytes also tell one file from another.

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from ..grouping import group_by
-from .frame_headers import Frame
+from .frame_headers import DicomFrame
 from .mosaics import Mosaic
-from .places import find_places, find_stations
-from .volumes import Volume, acquisition_order, find_volumes, in_order
+from .slice_positions import find_places, find_stations
+from .volumes import FrameVolume, acquisition_order, find_volumes, in_order
 
 
 @dataclass(frozen=True, slots=True)
-class Stack:
+class FrameStack:
     """Frames in row-major order over the axes that come before rows and columns."""
 
-    frames: tuple[Frame, ...]
+    frames: tuple[DicomFrame, ...]
     axes: dict[str, int]
     notes: tuple[str, ...] = ()
     unpacked: Mosaic | None = None  # Set if its scan holds each frame as a volume.
@@ -32,21 +32,21 @@ class Stack:
         return self.leading_shape + self.frames[0].shape
 
     @property
-    def volumes(self) -> list[tuple[Frame, ...]]:
+    def volumes(self) -> list[tuple[DicomFrame, ...]]:
         slices = self.axes.get("z", 1)
         return [self.frames[start : start + slices] for start in range(0, len(self.frames), slices)]
 
-    def component(self, number: int) -> "Stack":
+    def component(self, number: int) -> "FrameStack":
         """The part at one index of that axis."""
         labels = list(self.axes)
         run = math.prod(self.leading_shape[labels.index("component") + 1 :])
         count = self.axes["component"]
         frames = tuple(frame for at, frame in enumerate(self.frames) if at // run % count == number)
         axes = {label: size for label, size in self.axes.items() if label != "component"}
-        return Stack(frames, axes, self.notes, self.unpacked)
+        return FrameStack(frames, axes, self.notes, self.unpacked)
 
 
-def find_stacks(frames: Iterable[Frame]) -> list[Stack]:
+def find_stacks(frames: Iterable[DicomFrame]) -> list[FrameStack]:
     """Arrange all frames, the largest stacks first and localizers last."""
     stacks = [
         stack
@@ -55,22 +55,22 @@ def find_stacks(frames: Iterable[Frame]) -> list[Stack]:
         for stack in _arrange(station)
     ]
 
-    def prominence(stack: Stack) -> tuple[bool, int]:
+    def prominence(stack: FrameStack) -> tuple[bool, int]:
         first = stack.frames[0]
         return first.is_localizer, -len(stack.frames) * first.shape[0] * first.shape[1]
 
     return sorted(stacks, key=prominence)
 
 
-def _without_copies(frames: Iterable[Frame]) -> Iterator[Frame]:
+def _without_copies(frames: Iterable[DicomFrame]) -> Iterator[DicomFrame]:
     """Keep one of identical files. UIDs alone prove nothing: careless anonymisers repeat them."""
 
-    def identity(frame: Frame) -> Hashable:
+    def identity(frame: DicomFrame) -> Hashable:
         return frame.instance.sop_instance, frame.instance.pixels.head_checksum, frame.plane, frame.index
 
     digests: dict[Hashable, Hashable] = {}
 
-    def content(frame: Frame) -> Hashable:
+    def content(frame: DicomFrame) -> Hashable:
         path = frame.instance.pixels.path
         if path not in digests:
             with frame.instance.pixels.open() as stream:
@@ -85,7 +85,7 @@ def _without_copies(frames: Iterable[Frame]) -> Iterator[Frame]:
         yield from twins if len(twins) == 1 else (same[0] for same in group_by(twins, content).values())
 
 
-def _kind(frame: Frame) -> Hashable:
+def _kind(frame: DicomFrame) -> Hashable:
     instance, placed = frame.instance, frame.plane.depth is not None or frame.mosaic is not None
     return (
         (instance.series, instance.modality, frame.stack_id, frame.is_localizer),
@@ -95,7 +95,7 @@ def _kind(frame: Frame) -> Hashable:
     )
 
 
-def _arrange(frames: list[Frame]) -> list[Stack]:
+def _arrange(frames: list[DicomFrame]) -> list[FrameStack]:
     """A box cannot hold volumes of different extents, and padding it would invent pixels."""
     place_of = find_places(frames)
     volumes, notes = find_volumes(frames, place_of)
@@ -110,7 +110,7 @@ def _arrange(frames: list[Frame]) -> list[Stack]:
     return [_stack(alike, tuple(notes)) for alike in ordered]
 
 
-def _stack(volumes: list[Volume], notes: tuple[str, ...]) -> Stack:
+def _stack(volumes: list[FrameVolume], notes: tuple[str, ...]) -> FrameStack:
     """Echoes and components get an axis if each has as many volumes. The rest share the first axis."""
     axes, cells = {"z": len(volumes[0].frames)}, [volumes]
     for label in ("echo", "component"):
@@ -124,10 +124,10 @@ def _stack(volumes: list[Volume], notes: tuple[str, ...]) -> Stack:
     frames = tuple(
         frame for repeat in zip(*cells, strict=True) for volume in repeat for frame in volume.frames
     )
-    return Stack(frames, {label: size for label, size in axes.items() if size > 1}, notes)
+    return FrameStack(frames, {label: size for label, size in axes.items() if size > 1}, notes)
 
 
-def _name_of_repeats(volumes: list[Volume], axes: dict[str, int]) -> str:
+def _name_of_repeats(volumes: list[FrameVolume], axes: dict[str, int]) -> str:
     def count(name: str) -> int:
         return len({getattr(volume.frames[0].coordinates, name) for volume in volumes})
 

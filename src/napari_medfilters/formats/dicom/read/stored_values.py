@@ -14,9 +14,9 @@ from pydicom import encaps, uid
 from pydicom.dataset import FileDataset
 from pydicom.pixels import get_decoder
 
-from ...errors import Unreadable
-from ...limits import MAX_PLANE_PIXELS
-from ..errors import blame
+from ...storage.errors import Unreadable
+from ...storage.size_limits import MAX_PLANE_PIXELS
+from ..dicom_errors import blame
 from ..headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
 from .codestreams import decode_codestream, require_decoder
 from .recognition import HEAD_BYTES, open_dicom

@@ -9,8 +9,8 @@ from operator import attrgetter
 from typing import Any
 
 from ..grouping import cluster, group_by
-from .diffusion import Diffusion
-from .frame_headers import Frame
+from .diffusion_attributes import Diffusion
+from .frame_headers import DicomFrame
 
 # Scanners work these out afresh for each slice.
 ECHO_TOLERANCE = 0.03  # As a share.
@@ -20,15 +20,15 @@ DIRECTION_TOLERANCE = 0.03  # Between unit vectors: under 2 degrees.
 
 BY_NUMBER = "some images at one position differ in nothing but their instance numbers, which set their order"
 
-Places = Mapping[Frame, int]
-Key = Callable[[Frame], Hashable]
+Places = Mapping[DicomFrame, int]
+Key = Callable[[DicomFrame], Hashable]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Volume:
+class FrameVolume:
     """With the ranks of its component and echo among those of the series."""
 
-    frames: tuple[Frame, ...]  # By place.
+    frames: tuple[DicomFrame, ...]  # By place.
     component: int
     echo: int
 
@@ -37,28 +37,28 @@ def _coordinate(name: str) -> Key:
     return attrgetter(f"coordinates.{name}")
 
 
-def file_order(frame: Frame) -> tuple[Any, ...]:
+def file_order(frame: DicomFrame) -> tuple[Any, ...]:
     name = frame.instance.pixels.path.name
     return frame.instance.number, len(name), name, frame.index  # Shorter first: IM2 comes before IM10.
 
 
-def _stated_order(frame: Frame) -> tuple[Any, ...]:
+def _stated_order(frame: DicomFrame) -> tuple[Any, ...]:
     """By authority: the standard's own indices, then clocks, then counters."""
     at = frame.coordinates
     return at.dimensions, at.temporal_position, at.heart_phase, at.time, at.trigger, at.acquisition
 
 
-def acquisition_order(frame: Frame) -> tuple[Any, ...]:
+def acquisition_order(frame: DicomFrame) -> tuple[Any, ...]:
     return _stated_order(frame), file_order(frame)
 
 
-def contrast_of(frame: Frame) -> tuple[Any, ...]:
+def contrast_of(frame: DicomFrame) -> tuple[Any, ...]:
     """What no volume may mix."""
     at = frame.coordinates
     return at.component, at.echo, at.diffusion, at.label
 
 
-def find_volumes(frames: list[Frame], place_of: Places) -> tuple[list[Volume], list[str]]:
+def find_volumes(frames: list[DicomFrame], place_of: Places) -> tuple[list[FrameVolume], list[str]]:
     """The volumes, in no particular order, and what the user should know of them."""
     rank = partial(_ranks, frames, place_of)
     component, echo = rank("component"), rank("echo", _is_same_echo)
@@ -68,19 +68,19 @@ def find_volumes(frames: list[Frame], place_of: Places) -> tuple[list[Volume], l
         groups = [part for group in groups for part in _split_if_sound(group, key, place_of)]
     parts = [part for group in groups for part in _split_by_order(group, place_of)]
     volumes = [
-        Volume(tuple(sorted(part, key=place_of.__getitem__)), component[part[0]], echo[part[0]])
+        FrameVolume(tuple(sorted(part, key=place_of.__getitem__)), component[part[0]], echo[part[0]])
         for part in parts
     ]
     return volumes, [BY_NUMBER] if _has_twins(frames, place_of) else []
 
 
-def in_order(volumes: list[Volume]) -> list[Volume]:
+def in_order(volumes: list[FrameVolume]) -> list[FrameVolume]:
     """For volumes of one extent. Instance numbers count only if every place tells the same of them."""
 
-    def by_number(place: int) -> list[Volume]:
+    def by_number(place: int) -> list[FrameVolume]:
         return sorted(volumes, key=lambda volume: acquisition_order(volume.frames[place]))
 
-    def by_contrast(volume: Volume) -> tuple[Any, ...]:
+    def by_contrast(volume: FrameVolume) -> tuple[Any, ...]:
         first = volume.frames[0]
         return _stated_order(first), contrast_of(first), first.coordinates.inversion_time, file_order(first)
 
@@ -90,12 +90,12 @@ def in_order(volumes: list[Volume]) -> list[Volume]:
     return sorted(volumes, key=by_contrast)
 
 
-def _repeats(frames: Iterable[Frame], place_of: Places) -> int:
+def _repeats(frames: Iterable[DicomFrame], place_of: Places) -> int:
     """The fewest volumes that can hold these frames."""
     return max(Counter(map(place_of.__getitem__, frames)).values())
 
 
-def _split_if_sound(frames: list[Frame], key: Key, place_of: Places) -> list[list[Frame]]:
+def _split_if_sound(frames: list[DicomFrame], key: Key, place_of: Places) -> list[list[DicomFrame]]:
     """A coordinate that differs from slice to slice would need more volumes than there are."""
     if (repeats := _repeats(frames, place_of)) > 1:
         parts = list(group_by(frames, key).values())
@@ -105,8 +105,8 @@ def _split_if_sound(frames: list[Frame], key: Key, place_of: Places) -> list[lis
 
 
 def _ranks(
-    frames: list[Frame], place_of: Places, name: str, is_same: Callable[[Any, Any], bool] | None = None
-) -> dict[Frame, int]:
+    frames: list[DicomFrame], place_of: Places, name: str, is_same: Callable[[Any, Any], bool] | None = None
+) -> dict[DicomFrame, int]:
     """Number a coordinate's values. Near ones count as one, unless they already sort the frames soundly."""
     key = _coordinate(name)
     values: list[Any] = sorted(set(map(key, frames)))
@@ -131,10 +131,10 @@ def _is_same_diffusion(first: Diffusion, second: Diffusion) -> bool:
     )
 
 
-def _evidence(frames: list[Frame]) -> list[Key]:
+def _evidence(frames: list[DicomFrame]) -> list[Key]:
     """What may tell volumes apart, by authority."""
 
-    def index(number: int, frame: Frame) -> Hashable:
+    def index(number: int, frame: DicomFrame) -> Hashable:
         return frame.coordinates.dimensions[number : number + 1]
 
     dimensions = range(max(len(frame.coordinates.dimensions) for frame in frames))
@@ -150,7 +150,7 @@ def _evidence(frames: list[Frame]) -> list[Key]:
     return [*(partial(index, number) for number in dimensions), contrast_of, *map(_coordinate, names)]
 
 
-def _split_by_order(frames: list[Frame], place_of: Places) -> list[list[Frame]]:
+def _split_by_order(frames: list[DicomFrame], place_of: Places) -> list[list[DicomFrame]]:
     """The first frame at each place makes the first volume, and so on."""
     places = group_by(sorted(frames, key=acquisition_order), place_of.__getitem__).values()
     if len(set(map(len, places))) > 1:  # Frames are missing, so counting would mix the later volumes.
@@ -161,9 +161,9 @@ def _split_by_order(frames: list[Frame], place_of: Places) -> list[list[Frame]]:
     return list(group_by(frames, rank_of.__getitem__).values())
 
 
-def _runs(frames: list[Frame], place_of: Places) -> list[list[Frame]]:
+def _runs(frames: list[DicomFrame], place_of: Places) -> list[list[DicomFrame]]:
     """In the order of their files, a place that comes again starts a new volume."""
-    runs: list[dict[int, Frame]] = [{}]
+    runs: list[dict[int, DicomFrame]] = [{}]
     for frame in sorted(frames, key=file_order):
         if place_of[frame] in runs[-1]:
             runs.append({})
@@ -171,8 +171,8 @@ def _runs(frames: list[Frame], place_of: Places) -> list[list[Frame]]:
     return [list(run.values()) for run in runs]
 
 
-def _has_twins(frames: list[Frame], place_of: Places) -> bool:
-    def identity(frame: Frame) -> Hashable:
+def _has_twins(frames: list[DicomFrame], place_of: Places) -> bool:
+    def identity(frame: DicomFrame) -> Hashable:
         in_file = frame.index if frame.instance.orders_frames else 0
         return place_of[frame], frame.coordinates, in_file
 

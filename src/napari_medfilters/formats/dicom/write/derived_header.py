@@ -7,10 +7,10 @@ from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
 from ..headers import Attributes
-from ..read.frame_headers import Frame
+from ..read.frame_headers import DicomFrame
 from ..vendors import SOFTWARE
 from .new_series import NewSeries, code, item, remove
-from .stored_meaning import restate, restate_intensity, restate_padding, restate_palette, restate_voi_tables
+from .value_attributes import restate, restate_intensity, restate_padding, restate_palette, restate_voi_tables
 from .value_encoding import decimal
 
 # What describes the old pixels, the old file or the old series.
@@ -42,7 +42,7 @@ _MAYBE_LOSSY = {uid.JPEGLSNearLossless: "ISO_14495_1", uid.JPEG2000: "ISO_15444_
 _PRIMARY_ONLY = {uid.NuclearMedicineImageStorage, uid.PositronEmissionTomographyImageStorage}
 
 
-def derive(series: NewSeries, number: int, dataset: Dataset, frames: Sequence[Frame]) -> Dataset:
+def derive(series: NewSeries, number: int, dataset: Dataset, frames: Sequence[DicomFrame]) -> Dataset:
     """Edit a source's header to describe the results for `frames`, which are in the file's order."""
     first, grouped = frames[0], has_functional_groups(dataset)
     had_rescale = "RescaleSlope" in dataset or "ModalityLUTSequence" in dataset
@@ -82,7 +82,7 @@ def _set_aside_pulse_sequence(dataset: Dataset, keep_private: bool) -> None:
         block[_PULSE_SEQUENCE].is_undefined_length = True  # In implicit VR, only that marks a sequence.
 
 
-def renew(series: NewSeries, number: int, dataset: Dataset, frame: Frame) -> None:
+def renew(series: NewSeries, number: int, dataset: Dataset, frame: DicomFrame) -> None:
     """What every header needs that is made from its source's, of whatever class it will be."""
     remove(dataset, *_STALE)
     for group in OVERLAY_GROUPS:
@@ -121,7 +121,7 @@ def has_functional_groups(dataset: Dataset) -> bool:
     )
 
 
-def refresh_window(dataset: Dataset, series: NewSeries, frame: Frame) -> None:
+def refresh_window(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
     """Keep the source's windows and VOI LUT where they still apply, and fit a window where not."""
     if dataset.get("PresentationIntentType") == "FOR PROCESSING":
         return  # Such an image must not have one.
@@ -131,7 +131,7 @@ def refresh_window(dataset: Dataset, series: NewSeries, frame: Frame) -> None:
         restate_voi_tables(dataset, series, frame)
 
 
-def mark_lossy_history(dataset: Dataset, frame: Frame) -> None:
+def mark_lossy_history(dataset: Dataset, frame: DicomFrame) -> None:
     """Record lossy compression that only the source's transfer syntax told of."""
     syntax, stated = frame.instance.pixels.syntax, dataset.get("LossyImageCompression")
     if stated != "01" and (syntax in _ALWAYS_LOSSY or (syntax in _MAYBE_LOSSY and stated != "00")):
@@ -139,7 +139,7 @@ def mark_lossy_history(dataset: Dataset, frame: Frame) -> None:
         dataset.LossyImageCompressionMethod = (_ALWAYS_LOSSY | _MAYBE_LOSSY)[syntax]
 
 
-def source_reference(frame: Frame, whole_file: bool = False) -> list[Dataset]:
+def source_reference(frame: DicomFrame, whole_file: bool = False) -> list[Dataset]:
     """A Source Image Sequence that points to a frame or its file. Empty if that has no UIDs."""
     instance = frame.instance
     if not (instance.sop_class and instance.sop_instance):

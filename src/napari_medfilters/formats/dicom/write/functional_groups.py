@@ -6,10 +6,10 @@ from copy import deepcopy
 from pydicom.dataset import Dataset
 
 from ..headers import Attributes
-from ..read.frame_headers import Frame
+from ..read.frame_headers import DicomFrame
 from .derived_header import refresh_window, source_reference
 from .new_series import NewSeries, code, item, remove
-from .stored_meaning import recoding_of, restate, restate_intensity
+from .value_attributes import recoding_of, restate, restate_intensity
 
 _WINDOW = "FrameVOILUTSequence"
 _RESCALE = "PixelValueTransformationSequence"
@@ -17,7 +17,7 @@ _RESCALE = "PixelValueTransformationSequence"
 _FILTERING = ("99MEDFILTERS", "FILTER", "Image filtering")
 
 
-def groups_of(dataset: Dataset, frames: Sequence[Frame]) -> tuple[Dataset, list[Dataset]]:
+def groups_of(dataset: Dataset, frames: Sequence[DicomFrame]) -> tuple[Dataset, list[Dataset]]:
     """The shared groups, and those of each of these frames."""
     view = Attributes(dataset)
     each = view.items("PerFrameFunctionalGroupsSequence")
@@ -25,7 +25,7 @@ def groups_of(dataset: Dataset, frames: Sequence[Frame]) -> tuple[Dataset, list[
     return shared, [each[frame.index] if each else Dataset() for frame in frames]
 
 
-def derive_functional_groups(dataset: Dataset, series: NewSeries, frames: Sequence[Frame]) -> None:
+def derive_functional_groups(dataset: Dataset, series: NewSeries, frames: Sequence[DicomFrame]) -> None:
     """Keep the groups of `frames` only, and give each its source, rescale and window."""
     shared, per_frame = groups_of(dataset, frames)
     dataset.PerFrameFunctionalGroupsSequence, dataset.SharedFunctionalGroupsSequence = per_frame, [shared]
@@ -58,7 +58,7 @@ def derive_functional_groups(dataset: Dataset, series: NewSeries, frames: Sequen
 
 
 def _prepare_value_groups(
-    shared: Dataset, per_frame: list[Dataset], series: NewSeries, frames: Sequence[Frame]
+    shared: Dataset, per_frame: list[Dataset], series: NewSeries, frames: Sequence[DicomFrame]
 ) -> None:
     """Add the groups that the new values need, and stop sharing those that will differ between frames."""
     is_rescaled = not all(series.encoding_of(frame).is_identity for frame in frames)
@@ -84,7 +84,7 @@ def _mark_derived(dataset: Dataset, may_be_colour: bool) -> None:
         dataset.PixelPresentation = "MONOCHROME"
 
 
-def _cite_evidence(dataset: Dataset, frame: Frame) -> None:
+def _cite_evidence(dataset: Dataset, frame: DicomFrame) -> None:
     """List the source, as an image whose frames refer to it must."""
     remove(dataset, "SourceImageEvidenceSequence")
     instance = frame.instance

@@ -11,7 +11,7 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 
 from ..headers import Attributes
-from ..read.frame_headers import Frame
+from ..read.frame_headers import DicomFrame
 from ..vendors import SOFTWARE
 from .spool import Extent
 from .value_encoding import Encoding, decimal
@@ -88,10 +88,10 @@ class NewSeries:
     def is_as_source(self) -> bool:
         return self.encoding is None
 
-    def part(self, frame: Frame | None) -> "NewSeries":
+    def part(self, frame: DicomFrame | None) -> "NewSeries":
         return self.components.get(frame.coordinates.component, self) if frame else self
 
-    def encoding_of(self, frame: Frame | None) -> Encoding:
+    def encoding_of(self, frame: DicomFrame | None) -> Encoding:
         if encoding := self.part(frame).encoding:
             return encoding
         assert frame is not None
@@ -131,7 +131,7 @@ class NewSeries:
         contributors = Attributes(dataset).items("ContributingEquipmentSequence")
         dataset.ContributingEquipmentSequence = [*contributors, software]
 
-    def describe_pixels(self, dataset: Dataset, frame: Frame | None) -> None:
+    def describe_pixels(self, dataset: Dataset, frame: DicomFrame | None) -> None:
         """Set the Image Pixel module."""
         encoding = self.encoding_of(frame)
         is_palette = self.is_as_source and frame is not None and frame.values.layout.samples == 1 and self.rgb
@@ -149,7 +149,7 @@ class NewSeries:
             dataset.BitsStored, dataset.HighBit = encoding.bits_stored, encoding.bits_stored - 1
             dataset.PixelRepresentation = int(encoding.signed)
 
-    def set_rescale(self, dataset: Dataset, frame: Frame | None) -> None:
+    def set_rescale(self, dataset: Dataset, frame: DicomFrame | None) -> None:
         """State the rescale and its units. US is the standard's term for unspecified."""
         encoding = self.encoding_of(frame)
         dataset.RescaleSlope, dataset.RescaleIntercept = decimal(encoding.slope), decimal(encoding.intercept)

@@ -13,16 +13,16 @@ from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import write_dataset
 
 from ....core.engine.monitor import share
-from ...errors import quiet
-from ...scan import Scan
-from ..errors import blame
+from ...scan.model import Scan
+from ...storage.errors import quiet
+from ..dicom_errors import blame
 from ..grouping import group_by
-from ..read.frame_headers import Frame
-from ..read.stacking import Stack
+from ..read.frame_headers import DicomFrame
+from ..read.stacking import FrameStack
 from .derived_header import derive, has_functional_groups
+from .derived_pictures import DerivedPicture
 from .functional_groups import derive_functional_groups
 from .new_series import NewSeries
-from .relatives import Relative
 from .secondary_capture import derived_capture, plain_capture, quantitation
 from .source_grid import stored_values
 from .source_header import PIXEL_GROUP, read_source
@@ -55,7 +55,7 @@ def _encoded(number: int, planes: list[int], dataset: Dataset, is_implicit: bool
     return NewInstance(number, planes, header.getvalue(), trailer.getvalue(), is_implicit)
 
 
-def _planes_by_file(stack: Stack) -> dict[Path, list[int]]:
+def _planes_by_file(stack: FrameStack) -> dict[Path, list[int]]:
     return group_by(range(len(stack.frames)), lambda number: stack.frames[number].instance.pixels.path)
 
 
@@ -69,7 +69,7 @@ def plain_instances(
     has_depth = planes.leading_shape and len(like.spacing if like else spacing) != 2
     slices, study = planes.leading_shape[-1] if has_depth else 1, Dataset()
     meaning = Dataset()
-    if like is not None and isinstance(like._origin, Relative):
+    if like is not None and isinstance(like._origin, DerivedPicture):
         study = like._origin.header()
         if series.same_units and not series.rgb:
             meaning = quantitation(series, like._origin.frame)
@@ -79,7 +79,7 @@ def plain_instances(
         yield _encoded(number + 1, [number], dataset)
 
 
-def captured_instances(series: NewSeries, stack: Stack) -> Iterator[NewInstance]:
+def captured_instances(series: NewSeries, stack: FrameStack) -> Iterator[NewInstance]:
     """A Secondary Capture for each frame of the source."""
     for path, numbers in _planes_by_file(stack).items():
         source = read_source(stack.frames[numbers[0]], series.keep_private)
@@ -90,7 +90,7 @@ def captured_instances(series: NewSeries, stack: Stack) -> Iterator[NewInstance]
             yield instance
 
 
-def derived_instances(series: NewSeries, stack: Stack) -> Iterator[NewInstance]:
+def derived_instances(series: NewSeries, stack: FrameStack) -> Iterator[NewInstance]:
     """A file of the same kind for each file of the source, with its frames in the same order."""
     for count, (path, numbers) in enumerate(_planes_by_file(stack).items(), 1):
         numbers.sort(key=lambda number: stack.frames[number].index)
@@ -105,7 +105,11 @@ def derived_instances(series: NewSeries, stack: Stack) -> Iterator[NewInstance]:
 
 
 def write_files(
-    folder: Path, instances: Iterator[NewInstance], series: NewSeries, planes: Planes, stack: Stack | None
+    folder: Path,
+    instances: Iterator[NewInstance],
+    series: NewSeries,
+    planes: Planes,
+    stack: FrameStack | None,
 ) -> list[str]:
     """Write the files, and return their names. pydicom would want all of a file's pixels at once."""
     names, planes_left, digits = [], len(planes), max(5, len(str(len(planes))))
@@ -127,7 +131,7 @@ def write_files(
     return sorted(names)
 
 
-def _stored_bytes(series: NewSeries, plane: np.ndarray, frame: Frame | None) -> bytes:
+def _stored_bytes(series: NewSeries, plane: np.ndarray, frame: DicomFrame | None) -> bytes:
     if frame is not None and series.is_as_source and frame.values.table is not None:
         return stored_values(frame).astype(frame.values.layout.dtype.newbyteorder("<")).tobytes()
     return series.encoding_of(frame).encode(plane, series.part(frame).extent)

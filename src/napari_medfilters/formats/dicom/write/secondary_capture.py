@@ -10,18 +10,18 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
-from ...scan import Scan
-from ...space import REVERSE_AXES, normal_of
+from ...scan.model import Scan
+from ...scan.patient_space import REVERSE_AXES, normal_of
 from ..headers import Attributes
-from ..read.frame_headers import Frame, macros_of
-from ..read.geometry import Plane
-from ..read.stacking import Stack
+from ..read.frame_geometry import ImagePlane
+from ..read.frame_headers import DicomFrame, macros_of
+from ..read.stacking import FrameStack
 from ..vendors import SOFTWARE, PrivateBlocks
 from .derived_header import OVERLAY_GROUPS, mark_derived, renew, source_number, source_reference
 from .functional_groups import groups_of
 from .new_series import NewSeries, remove
 from .source_header import read_source
-from .stored_meaning import PRIVATE_SCALES, restate, restate_voi_tables
+from .value_attributes import PRIVATE_SCALES, restate, restate_voi_tables
 from .value_encoding import decimal
 
 # Attributes that must be present, even if empty.
@@ -121,7 +121,7 @@ def _inherit_study(dataset: Dataset, source: Dataset) -> None:
             dataset.add_new(element.tag, element.VR, element.value)
 
 
-def quantitation(series: NewSeries, frame: Frame) -> Dataset:
+def quantitation(series: NewSeries, frame: DicomFrame) -> Dataset:
     """What a picture in this frame's units inherits of their meaning."""
     source = _single_frame(read_source(frame, series.keep_private).dataset, frame)
     manufacturer, blocks = Attributes(source).manufacturer, PrivateBlocks(source)
@@ -133,7 +133,7 @@ def quantitation(series: NewSeries, frame: Frame) -> Dataset:
     return Dataset({element.tag: element for element in source if element.tag in tags})
 
 
-def derived_capture(series: NewSeries, number: int, stack: Stack, source: Dataset) -> Dataset:
+def derived_capture(series: NewSeries, number: int, stack: FrameStack, source: Dataset) -> Dataset:
     """The header of plane `number`, for a result that its source's kind of image cannot hold."""
     frame, slices = stack.frames[number], stack.axes.get("z", 1)
     dataset = _single_frame(source, frame)
@@ -161,7 +161,7 @@ def derived_capture(series: NewSeries, number: int, stack: Stack, source: Datase
     return dataset
 
 
-def _single_frame(source: Dataset, frame: Frame) -> Dataset:
+def _single_frame(source: Dataset, frame: DicomFrame) -> Dataset:
     """A copy of the header that speaks of this frame alone, as a classic image's does."""
     view, (shared, (own,)) = Attributes(source), groups_of(source, [frame])
     left_out = {*map(Tag, _OF_ALL_FRAMES), *view.values("FrameIncrementPointer")} - {Tag("FrameTime")}
@@ -185,7 +185,7 @@ def _single_frame(source: Dataset, frame: Frame) -> Dataset:
     return dataset
 
 
-def _locate(dataset: Dataset, plane: Plane, slices: int) -> None:
+def _locate(dataset: Dataset, plane: ImagePlane, slices: int) -> None:
     """For a frame whose file gave one position for all."""
     remove(dataset, "ImagePositionPatient", "SliceLocation")
     if plane.position and plane.orientation:
@@ -196,7 +196,7 @@ def _locate(dataset: Dataset, plane: Plane, slices: int) -> None:
         dataset.SliceLocation = decimal(plane.depth or 0)
 
 
-def _complete(dataset: Dataset, series: NewSeries, frame: Frame | None) -> None:
+def _complete(dataset: Dataset, series: NewSeries, frame: DicomFrame | None) -> None:
     dataset.SOPClassUID = uid.SecondaryCaptureImageStorage
     mark_derived(dataset, is_primary=False)
     dataset.ConversionType = "WSD"  # Workstation.

@@ -5,25 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....core.engine.monitor import checkpoint
-from ..read.frame_headers import Frame
+from ..read.frame_headers import DicomFrame
 from .spool import Planes
 from .value_encoding import Encoding
 
 _PLAIN_COLOURS = ("MONOCHROME1", "MONOCHROME2", "PALETTE COLOR", "RGB")
 
 
-def fits_source(planes: Planes, frames: Sequence[Frame]) -> bool:
+def fits_source(planes: Planes, frames: Sequence[DicomFrame]) -> bool:
     """True of an unchanged scan, and of most integer results."""
     return all(_fits(planes, number, frame) for number, frame in enumerate(frames))
 
 
-def stored_values(frame: Frame) -> np.ndarray:
+def stored_values(frame: DicomFrame) -> np.ndarray:
     pixels = frame.instance.pixels
     with pixels.open() as stream:
         return pixels.decode(stream, frame.index, frame.fragment)
 
 
-def _fits(planes: Planes, number: int, frame: Frame) -> bool:
+def _fits(planes: Planes, number: int, frame: DicomFrame) -> bool:
     checkpoint()
     values, extent, encoding = frame.values, planes.extents[number], Encoding.of(frame.values)
     if values.layout.bits_allocated < 8 or values.layout.photometric not in _PLAIN_COLOURS:

@@ -15,9 +15,9 @@ from pydicom.filereader import read_dataset
 from pydicom.tag import BaseTag, Tag
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from ..errors import blame
+from ..dicom_errors import blame
 from ..headers import PIXEL_KEYWORDS, UNDEFINED_LENGTH, parse_header, swapped
-from ..read.frame_headers import Frame
+from ..read.frame_headers import DicomFrame
 from ..read.recognition import open_dicom
 from ..read.stored_values import PixelStore
 from ..vendors import untyped_value
@@ -40,7 +40,7 @@ class SourceHeader:
     is_implicit: bool  # It holds private values of unknown VR, which stay readable only in that syntax.
 
 
-def read_source(frame: Frame, keep_private: bool) -> SourceHeader:
+def read_source(frame: DicomFrame, keep_private: bool) -> SourceHeader:
     """The header of a frame's file, without what cannot be written again."""
     pixels = frame.instance.pixels
     with blame(pixels.path, "its header is damaged"), open_dicom(pixels.path) as file:
@@ -72,7 +72,7 @@ def _trailer(source: Dataset, stream: BinaryIO, pixels: PixelStore) -> Dataset:
     return Dataset()
 
 
-def _telling_row(frame: Frame) -> bytes:
+def _telling_row(frame: DicomFrame) -> bytes:
     """Stored bytes that nothing but a copy of the frame would hold. Empty if the frame is too plain."""
     stored = stored_values(frame)
     row = stored[np.argmax(np.diff(stored, axis=1).astype(bool).reshape(len(stored), -1).sum(axis=1))]

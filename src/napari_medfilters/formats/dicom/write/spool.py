@@ -15,7 +15,7 @@ from typing import IO, Any, Self
 import numpy as np
 
 from ....core.engine.monitor import checkpoint, share
-from ...slabs import computed_chunks
+from ...arrays.slab_writing import computed_chunks
 
 
 @dataclass(slots=True)

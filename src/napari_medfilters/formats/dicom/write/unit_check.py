@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..read.array_filling import load_frame
-from ..read.frame_headers import Frame
+from ..read.frame_headers import DicomFrame
 from .spool import Planes
 
 SHIFT_TOLERANCE = 0.05  # As a share of the source's range.
@@ -21,7 +21,7 @@ MAX_SAMPLES_PER_SIDE = 256
 _MEDIAN_ERROR = 3 * 1.86
 
 
-def has_same_units(planes: Planes, frames: Sequence[Frame]) -> bool:
+def has_same_units(planes: Planes, frames: Sequence[DicomFrame]) -> bool:
     """Let up to three slices vote, spread over those that are not blank."""
     candidates = range(0, len(frames), -(-len(frames) // MAX_CANDIDATES))
     shown = [number for number in candidates if (plane := planes[number]).min() != plane.max()] or candidates

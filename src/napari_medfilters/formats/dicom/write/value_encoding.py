@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from pydicom import uid
 
-from ..read.frame_headers import Frame
+from ..read.frame_headers import DicomFrame
 from ..read.real_values import ValueMap
 from ..read.stored_values import integer_range
 from .spool import Extent
@@ -150,7 +150,7 @@ def proportional(extent: Extent, signed: bool) -> Encoding:
     return Encoding(16, 16, signed, float(decimal(slope)) or 1.0)
 
 
-def encoding_like(source: Frame, extent: Extent, spread: Spread | None) -> Encoding | None:
+def encoding_like(source: DicomFrame, extent: Extent, spread: Spread | None) -> Encoding | None:
     """An encoding that the source's SOP class allows and that holds the values, if there is one.
 
     `spread` is for floats, and None for integers, which must be stored exactly.
@@ -202,11 +202,11 @@ def capture_encoding(extent: Extent, dtype: np.dtype) -> Encoding:
     )
 
 
-def _has_deep_colour(source: Frame) -> bool:
+def _has_deep_colour(source: DicomFrame) -> bool:
     return source.values.table is None and source.values.layout.bits_allocated > 8
 
 
-def colour_encoding(extent: Extent, dtype: np.dtype, source: Frame | None) -> Encoding:
+def colour_encoding(extent: Extent, dtype: np.dtype, source: DicomFrame | None) -> Encoding:
     """The encoding of RGB in a Secondary Capture. It has no rescale, so values are rounded."""
     if source is None and dtype.kind in "bf" and extent.high <= 1:
         return Encoding(8, 8, signed=False, slope=1 / 255)  # As in napari, 1 is white.

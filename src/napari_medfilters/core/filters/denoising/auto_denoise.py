@@ -1,0 +1,124 @@
+"""One-click denoising: model the noise, then remove it."""
+
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.arrays import as_image
+from ...engine.axes_and_masks import Axes, Spacing, check_axes, relative_spacing
+from ...engine.declare import declare
+from ...engine.frames import Frame, Image, Plan, Report
+from ...engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
+from ...engine.runner import run
+from ...engine.unit_scale import UnitScale
+from ...noise.given_sigma import Sigma, given_sigma, split_sigma
+from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
+from .complex_phase import in_complex_form
+from .slab_denoising import DenoiseSettings, SlabDenoiser
+
+_THICKER = 1.05  # An axis this much coarser than both others runs across the slices.
+_NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the spacing says.
+_PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
+
+KEEP_FAINT = Flag(label="Keep faint detail", when_off="smooth")
+
+
+@declare("Auto denoise", denoises=True, thin_slices=3, draft={"quick": True}, takes_complex=True)
+def denoise(
+    image: Image,
+    strength: Annotated[float, Number(0, 4)] = 1.0,
+    *,
+    keep_faint: Annotated[bool, KEEP_FAINT] = True,
+    sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20, added_later=True)] = None,
+    quick: Annotated[bool, Flag(added_later=True)] = False,
+    spacing: Spacing = None,
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Find out what noise the image has, and remove it. Start here.
+
+    Impulses are repaired first. Other noise is measured at each frequency and place, and removed from groups
+    of similar patches. The lift that clipped or Rician noise gives is undone. The coarse part of what was
+    removed is then given back, because faint lesions lie in it. In 3-D, neighbouring slices are used as far
+    as they are found to help.
+
+    Parameters
+    ----------
+    image : array
+        Real or complex, also masked, xarray or zarr. A dask array gives a lazy result.
+    strength : float
+        Scales the noise that is assumed. Less keeps more texture, more smooths more, 0 does nothing.
+    keep_faint : bool
+        Keep faint lesions detectable, and some of the scanner's grain. Without it, the result is as smooth as
+        can be, and detail near the limit of detection goes with the noise.
+    sigma : float or array, optional
+        The noise's standard deviation, instead of the estimate. Its grain is still measured.
+    quick : bool
+        Leave out the patch groups. It is several times as fast, and keeps a little less detail.
+    spacing : sequence of float, optional
+        Voxel size along each of `axes`, or along the image's last axes. In 3-D, it tells which axis runs
+        across the slices (the coarsest, or else the first), and how far a lesion reaches into the next
+        slices. Without it, voxels count as cubes.
+    {axes}
+    {mask}
+
+    {returns}
+
+    Notes
+    -----
+    A `Monitor` receives the ``noise`` that was found, its ``sigma`` and ``impulse_density``, whether the
+    estimate was ``unsure``, and the ``steps`` taken, for each slice or volume.
+
+    Examples
+    --------
+    >>> noisy = mf.add_salt_and_pepper(mf.add_gaussian_noise(image, 40, rng=0), 0.1, rng=1)
+    >>> mf.psnr(image, mf.denoise(noisy)) > mf.psnr(image, mf.median_filter(noisy))
+    True
+    """
+    real = image.real if np.iscomplexobj(image) else image
+    (number, sigmas), order = split_sigma(sigma, real), slices_first(real, axes, spacing)
+    settings = DenoiseSettings(
+        strength, number, quick, keep_faint, slice_distance(real, axes, spacing, order)
+    )
+    plan = Plan(partial(denoise_frame, settings), SURROUNDINGS)
+    return in_complex_form(lambda values: run(plan, values, order, mask, sigmas), image, order[-2:])
+
+
+def quick_estimate(frame: Frame) -> NDArray:
+    """The cheapest clean image: enough for a diffusion to tell when it has done its best."""
+    denoise_frame(DenoiseSettings(_PILOT_STRENGTH, quick=True), frame)
+    return frame.out
+
+
+def slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
+    """Noise is modelled within slices, so the axis across them goes first."""
+    steps, shape = relative_spacing(spacing, axes, image), as_image(image).shape
+    order, coarsest = list(check_axes(axes, len(shape))), steps.index(max(steps))
+    if len(order) == 3 and max(steps) > _THICKER * sorted(steps)[1] and shape[order[0]] >= _NARROWEST:
+        order.insert(0, order.pop(coarsest))
+    return order
+
+
+def slice_distance(image: Image, axes: Axes, spacing: Spacing, order: Axes) -> float:
+    """From one slice to the next, in pixels. `order` is those of `axes` that are space, slices first."""
+    steps = dict(
+        zip(check_axes(axes, as_image(image).ndim), relative_spacing(spacing, axes, image), strict=True)
+    )
+    return steps[order[0]] / min(steps[axis] for axis in order[-2:])
+
+
+def denoise_frame(settings: DenoiseSettings, frame: Frame) -> Report:
+    given = given_sigma(settings.sigma, frame)
+    survey = model_volume_noise(frame, every_slice=True)
+    work = SlabDenoiser(frame, UnitScale(frame.image), survey, given, settings)
+    steps = work.run()
+    kind = f"correlated {survey.kind}" if survey.correlated else survey.kind
+    return {
+        "noise": kind if work.sigma else "none",
+        "sigma": work.sigma,
+        "impulse_density": survey.impulse_density,
+        "unsure": survey.unsure and not given,
+        "steps": () if np.array_equal(frame.out, frame.image) else steps,
+    }

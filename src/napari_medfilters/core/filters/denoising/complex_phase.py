@@ -1,0 +1,91 @@
+"""Complex images, and phase images through their complex form, in which a wrap is no edge."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.dtypes import convert
+from ...engine.frames import Image
+from ...engine.monitor import share
+from ...engine.value_ranges import finite_range
+from ..windows.gaussian import gaussian_filter
+
+_CARRIER_SIGMA = 2.0  # Pixels. It follows a phase that wraps every five.
+_COHERENCE_SIGMA = 1.5
+_USUAL_PERIODS = 2 * math.pi, 360, 4096, 2000 * math.pi, 8192
+_NEARLY_ALL = 0.9  # Of a period.
+_JUMP = 0.75  # Of the range. Between neighbours, that is a wrap.
+
+
+def in_complex_form(denoise: Callable[[Image], Image], image: Image, plane: Sequence[int]) -> Image:
+    """A real image is simply denoised.
+
+    A complex one is first turned by its own smooth phase, slice by slice. Its real part then shows the
+    anatomy without fringes, and its imaginary part little but noise, so each is easy to denoise.
+    """
+    if not np.iscomplexobj(image):
+        return denoise(image)
+    known = np.isfinite(image)
+    with share(0.02):
+        real, imaginary = (
+            gaussian_filter(np.where(known, part, 0), _CARRIER_SIGMA, axes=plane)
+            for part in (image.real, image.imag)
+        )
+    carrier = np.exp(1j * np.arctan2(imaginary, real)).astype(image.dtype)
+    del real, imaginary
+    turned, change = np.where(known, image, np.nan + 1j * np.nan).astype(image.dtype) * carrier.conj(), 0
+    for part, unit, fraction in (turned.real, 1, 0.5), (turned.imag, 1j, 1):
+        with share(fraction):
+            change = change + unit * (denoise(part) - part)
+    return (image + np.where(known, carrier * change, 0)).astype(image.dtype)
+
+
+class PhaseScale(NamedTuple):
+    low: float
+    high: float
+    period: float
+
+    @classmethod
+    def of(cls, phase: NDArray) -> "PhaseScale":
+        """Scanners do not say what a whole turn is, but a phase that wraps spans one."""
+        low, high = finite_range(phase)
+        for period in _USUAL_PERIODS:
+            if _NEARLY_ALL * period <= high - low <= 1.001 * period:
+                return cls(low, high, period)
+        planes = phase.reshape(-1, *phase.shape[-2:])
+        with np.errstate(invalid="ignore"):
+            wraps = any(
+                (abs(np.diff(plane.astype(float), axis=axis)) > _JUMP * (high - low)).any()
+                for plane in planes
+                for axis in (0, 1)
+            )
+        return cls(low, high, (high - low) * (1 if wraps else 2) or 1.0)
+
+
+def _coherence(signal: NDArray) -> NDArray:
+    """A stand-in for the magnitude: near 1 where the phase changes steadily, and near 0 in air."""
+    steadiness = np.ones(signal.shape, np.float32)
+    for axis in -2, -1:
+        steps = signal * np.roll(signal, 1, axis).conj()
+        with share(0.01):
+            steadiness *= np.hypot(
+                *(gaussian_filter(part, _COHERENCE_SIGMA) for part in (steps.real, steps.imag))
+            )
+    return np.maximum(steadiness, np.float32(1e-3))
+
+
+def denoise_phase(
+    denoise: Callable[[NDArray], NDArray], phase: NDArray, magnitude: NDArray | None
+) -> NDArray:
+    """In its own units, type and range. `denoise` takes a complex image."""
+    scale, known = PhaseScale.of(phase), np.isfinite(phase)
+    radians = np.float32(2 * math.pi / scale.period)
+    signal = np.exp(1j * (np.where(known, phase, np.nan).astype(np.float32) * radians))
+    signal *= _coherence(np.nan_to_num(signal)) if magnitude is None else abs(magnitude.astype(np.float32))
+    turn = np.nan_to_num(np.angle(denoise(signal) * signal.conj())) / radians
+    start = (scale.low + scale.high - scale.period) / 2
+    wrapped = (np.where(known, phase, 0) + turn - start) % scale.period + start
+    return np.where(turn == 0, phase, convert(np.clip(wrapped, scale.low, scale.high), phase.dtype))

@@ -1,0 +1,236 @@
+"""Denoising in the cosine transform of every 8x8 patch (Yu and Sapiro 2011, doi:10.5201/ipol.2011.ys-dct).
+
+Each frequency has a noise level of its own, which is what correlated noise needs.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.compile import inlined, summing_kernel
+from ...engine.monitor import share
+from ...engine.threads import parallel_map
+from ...engine.tiles import grid_positions, load_tile, map_bands, scratch_rows
+from ...engine.vectors import LANES, fill, load, load_one, store
+from ...noise.patch_sampling import SIDE, cosine_basis
+from ...noise.patch_spectrum import WHITE
+
+Eight = tuple[Any, ...]  # Vectors.
+
+_THRESHOLD = 2.7  # In deviations of the noise.
+_STRIP = 121  # Columns whose coefficients fit the L1 cache. With 7 more patches, a whole number of vectors.
+_PITCH = 9 * LANES  # Of the scratch rows: those patches' pixels.
+_SPARE_ROWS = 3  # Under a tile, because the last vector of a row reads past its end.
+_TINY = np.float32(1e-20)
+_C1, _C2, _C3, _C4, _C5, _C6, _C7 = (np.cos(np.arange(1, SIDE) * np.pi / 16) / 2).astype(np.float32)
+
+
+def shrink(
+    image: NDArray,
+    variance: NDArray,
+    spectrum: NDArray = WHITE,
+    pilot: NDArray | None = None,
+    keep_mean: bool = True,
+    rows: tuple[int, int] = (0, 1),
+) -> NDArray:
+    """Drop the coefficients that noise explains; or, given a `pilot` estimate, scale them as Wiener did.
+
+    All are float32. The noise of a coefficient is `variance` at its patch times `spectrum` at its frequency.
+    Of the rows of patches, only every `rows[1]`th from `rows[0]` is used: at most every eighth.
+    """
+    out = np.empty_like(image)
+    levels = spectrum * np.float32(_THRESHOLD**2 if pilot is None else 1)
+    if keep_mean:
+        levels[0, 0] = 0
+    spare = np.float32(0 if keep_mean else 1)  # So that a patch that keeps nothing has a finite weight.
+
+    def shrink_band(z: int, start: int, stop: int) -> None:
+        def tile_of(array: NDArray) -> NDArray:
+            return load_tile(array, (z, start, stop + _SPARE_ROWS), (0, SIDE - 1, SIDE - 1), np.float32)[0]
+
+        tile = tile_of(image)
+        guide = tile if pilot is None else tile_of(pilot)
+        scratch = scratch_rows(97, _PITCH)
+        wiener, used = pilot is not None, ((rows[0] - start) % rows[1], rows[1])
+        _shrink(tile, guide, tile_of(variance), wiener, levels, spare, used, scratch, out[z, start:stop])
+
+    map_bands(shrink_band, image.shape, cost=10 / rows[1], fewest_rows=64)
+    return out
+
+
+def shrink_volume(
+    image: NDArray, variance: NDArray, spectrum: NDArray, across: NDArray, pilot: NDArray | None = None
+) -> NDArray:
+    """`shrink` for blocks of as many slices as `across` has frequencies, which overlap by half.
+
+    After a transform across the slices, each of its frequencies is a picture to be shrunk like any other.
+    """
+    depth = len(across)
+    basis, sums, counts = cosine_basis(depth), np.zeros_like(image), np.zeros(len(image), np.float32)
+
+    def shrink_block(start: int) -> None:
+        block = slice(start, start + depth)
+        noise = variance[block].mean(axis=0, keepdims=True)
+        for frequency, wave in enumerate(basis):
+            picture = np.einsum("z,zyx->yx", wave, image[block])[None]
+            guide = None if pilot is None else np.einsum("z,zyx->yx", wave, pilot[block])[None]
+            with share(1 / (depth - frequency)):
+                picture = shrink(picture, noise, spectrum * across[frequency], guide, keep_mean=not frequency)
+            sums[block] += wave[:, None, None] * picture
+        counts[block] += 1
+
+    starts = grid_positions(len(image), depth, depth // 2)
+    for turn in range(3):  # Every third block, so that no two threads write to one slice.
+        with share(1 / (3 - turn)):
+            parallel_map(shrink_block, starts[turn::3].tolist())
+    return np.divide(sums, counts[:, None, None], out=sums)
+
+
+@inlined
+def _load_eight(array: NDArray, at: int, step: int) -> Eight:
+    return (
+        load(array, at),
+        load(array, at + step),
+        load(array, at + 2 * step),
+        load(array, at + 3 * step),
+        load(array, at + 4 * step),
+        load(array, at + 5 * step),
+        load(array, at + 6 * step),
+        load(array, at + 7 * step),
+    )
+
+
+@inlined
+def _store_eight(array: NDArray, at: int, step: int, values: Eight) -> None:
+    for index in range(SIDE):
+        store(array, at + index * step, values[index])
+
+
+@inlined
+def _odd_part(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, ...]:
+    """Between the odd frequencies and the differences of mirrored pixels. It is its own inverse."""
+    return (
+        a * _C1 + b * _C3 + c * _C5 + d * _C7,
+        a * _C3 - b * _C7 - c * _C1 - d * _C5,
+        a * _C5 - b * _C1 + c * _C7 + d * _C3,
+        a * _C7 - b * _C5 + c * _C3 - d * _C1,
+    )
+
+
+@inlined
+def _forward(x: Eight) -> Eight:
+    """The cosine transform of length 8. Mirror symmetry saves half of its products."""
+    a, b, c, d = x[0] + x[7], x[1] + x[6], x[2] + x[5], x[3] + x[4]
+    f1, f3, f5, f7 = _odd_part(x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4])
+    f0, f4 = (a + d + (b + c)) * _C4, (a + d - (b + c)) * _C4
+    return f0, f1, (a - d) * _C2 + (b - c) * _C6, f3, f4, f5, (a - d) * _C6 - (b - c) * _C2, f7
+
+
+@inlined
+def _inverse(f: Eight) -> Eight:
+    outer, inner = (f[0] + f[4]) * _C4, (f[0] - f[4]) * _C4
+    first, second = f[2] * _C2 + f[6] * _C6, f[2] * _C6 - f[6] * _C2
+    a, b, c, d = outer + first, inner + second, inner - second, outer - first
+    p, q, r, s = _odd_part(f[1], f[3], f[5], f[7])
+    return a + p, b + q, c + r, d + s, d - s, c - r, b - q, a - p
+
+
+@summing_kernel
+def _transform_columns(tile: NDArray, at: int, count: int, out: NDArray) -> None:
+    """The vertical pass, which all patches of a row share."""
+    for x in range(0, count + LANES, LANES):
+        _store_eight(out, x, _PITCH, _forward(_load_eight(tile, at + x, tile.shape[1])))
+
+
+@summing_kernel
+def _shrink_patches(
+    columns: NDArray, guides: NDArray, wiener: bool, levels: NDArray, noise: NDArray, count: int,
+    spare: float, blocks: NDArray, weights: NDArray,
+) -> None:  # fmt: skip
+    """One patch to a lane. Leaves in `blocks` its weighted rows, still transformed vertically."""
+    for x in range(0, count, LANES):
+        variance, kept = load(noise, x), fill(spare)
+        for u in range(SIDE):
+            values = _forward(_load_eight(columns, u * _PITCH + x, 1))
+            at = u * SIDE * _PITCH + x
+            if wiener:
+                pilots = _forward(_load_eight(guides, u * _PITCH + x, 1))
+                for v in range(SIDE):
+                    power = pilots[v] * pilots[v] + _TINY
+                    gain = power / (power + load_one(levels, u * SIDE + v) * variance)
+                    store(blocks, at + v * _PITCH, values[v] * gain)
+                    kept += gain * gain
+            else:
+                for v in range(SIDE):
+                    gain = load_one(levels, u * SIDE + v) * variance < values[v] * values[v] + _TINY
+                    store(blocks, at + v * _PITCH, values[v] * gain)
+                    kept += gain
+        weight = fill(1) / kept  # A patch that kept few coefficients kept little noise, and counts for more.
+        store(weights, x, weight)
+        for at in range(x, SIDE * SIDE * _PITCH, SIDE * _PITCH):
+            pixels = _inverse(_load_eight(blocks, at, _PITCH))
+            for k in range(SIDE):
+                store(blocks, at + k * _PITCH, pixels[k] * weight)
+
+
+@inlined
+def _overlap(array: NDArray, at: int, step: int) -> Any:
+    """The sum over the eight patches of a row that cover a pixel."""
+    a, b, c, d, e, f, g, h = _load_eight(array, at, step)
+    return ((a + b) + (c + d)) + ((e + f) + (g + h))
+
+
+@summing_kernel
+def _add_patches(
+    blocks: NDArray, weights: NDArray, y: int, count: int, sums: NDArray, totals: NDArray
+) -> None:
+    """Into rings of eight rows. The patch at x + k covers pixel x with its column 7 - k."""
+    block, step = SIDE * _PITCH, 1 - _PITCH
+    for x in range(0, count, LANES):
+        at = (SIDE - 1) * _PITCH + x
+        rows = _inverse(
+            (
+                _overlap(blocks, at, step),
+                _overlap(blocks, at + block, step),
+                _overlap(blocks, at + 2 * block, step),
+                _overlap(blocks, at + 3 * block, step),
+                _overlap(blocks, at + 4 * block, step),
+                _overlap(blocks, at + 5 * block, step),
+                _overlap(blocks, at + 6 * block, step),
+                _overlap(blocks, at + 7 * block, step),
+            )
+        )
+        weight = _overlap(weights, x, 1)
+        for k in range(SIDE):
+            to = (y + k) % SIDE * _PITCH + x
+            store(sums, to, load(sums, to) + rows[k])
+            store(totals, to, load(totals, to) + weight)
+
+
+@summing_kernel
+def _shrink(
+    tile: NDArray, guide: NDArray, variance: NDArray, wiener: bool, levels: NDArray, spare: float,
+    used: tuple[int, int], scratch: NDArray, out: NDArray,
+) -> None:  # fmt: skip
+    (height, width), pitch = out.shape, tile.shape[1]
+    blocks, weights = scratch[:64], scratch[96]
+    columns, guides, sums, totals = scratch[64:72], scratch[72:80], scratch[80:88], scratch[88:96]
+    for left in range(0, width, _STRIP):
+        done = min(_STRIP, width - left)
+        count = done + SIDE - 1
+        sums[:] = totals[:] = 0
+        for y in range(height + SIDE - 1):
+            if y % used[1] == used[0]:
+                _transform_columns(tile, y * pitch + left, count, columns)
+                if wiener:
+                    _transform_columns(guide, y * pitch + left, count, guides)
+                noise = variance[y + SIDE // 2, left + SIDE // 2 :]
+                _shrink_patches(columns, guides, wiener, levels, noise, count, spare, blocks, weights)
+                _add_patches(blocks, weights, y, done, sums, totals)
+            row, total = sums[y % SIDE], totals[y % SIDE]  # No later patch reaches this row.
+            if y >= SIDE - 1:
+                target = out[y - SIDE + 1, left:]
+                for x in range(done):
+                    target[x] = row[x] / total[x]
+            row[:] = total[:] = 0

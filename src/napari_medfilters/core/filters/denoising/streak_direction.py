@@ -1,0 +1,53 @@
+"""Which way the grain points at each place. In CT it runs along the rays that the body weakened most."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from ...engine.monitor import checkpoint
+from ...noise.patch_spectrum import covariance
+from .nl_bayes import CELL
+
+_SMOOTHING = 2.5  # Cells.
+_GAIN = 3.0  # From the gradients' coherence to a streak's size. A pilot's residual understates it.
+_STRONGEST = 2.5
+_STEP = 0.5  # Streaks are rounded to this, so that a few dozen covariances serve a whole scan.
+_NO_NOISE = 0.05  # Added to the squared gradients, where noise alone gives a few units.
+
+
+class Streaks(NamedTuple):
+    kinds: NDArray  # As `covariance` takes them.
+    cells: NDArray  # Which kind each cell has.
+
+
+def find_streaks(values: NDArray, pilot: NDArray, variance: NDArray, spectrum: NDArray) -> Streaks:
+    """From the gradients of what the pilot removed, beyond what the slice's `spectrum` explains."""
+    shape = len(values), -(-values.shape[1] // CELL), -(-values.shape[2] // CELL)
+    if not np.ptp(spectrum):  # White noise has no grain, so any direction would be the anatomy's.
+        return Streaks(np.zeros(1, complex), np.zeros(shape, np.uint8))
+    square = covariance(spectrum, 2, 2)[0]
+    along_x, along_y = (
+        gradient @ square @ gradient for gradient in np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])
+    )
+    coherence = np.empty(shape, complex)
+    for z in range(len(values)):
+        checkpoint()
+        coherence[z] = _coherence((values[z] - pilot[z]) / np.sqrt(variance[z]))
+    streaks = _GAIN * (coherence - (along_x - along_y) / (along_x + along_y))
+    size = abs(streaks) + 1e-9
+    streaks *= np.minimum(1 + size**2 / 6, _STRONGEST / size)  # Coherence saturates as streaks grow.
+    kinds, cells = np.unique(np.round(streaks / _STEP), return_inverse=True)
+    return Streaks(kinds * _STEP, cells.reshape(shape).astype(np.uint8))
+
+
+def _coherence(noise: NDArray) -> NDArray:
+    """For each cell, the mean square of the gradient as a complex number, over that of its size."""
+    padded = np.pad(noise, [(0, -length % CELL + 1) for length in noise.shape], "edge")
+    rising, falling = padded[1:, 1:] - padded[:-1, :-1], padded[:-1, 1:] - padded[1:, :-1]
+    rising, falling = (part.reshape(-1, CELL, part.shape[1] // CELL, CELL) for part in (rising, falling))
+    pairs = (rising, rising), (falling, falling), (rising, falling)
+    sums = np.array([np.einsum("ijkl,ijkl->ik", *pair) for pair in pairs]) / CELL**2
+    first, second, both = gaussian_filter(sums, (0, _SMOOTHING, _SMOOTHING))
+    return (2 * both + 1j * (first - second)) / (first + second + _NO_NOISE / 2)

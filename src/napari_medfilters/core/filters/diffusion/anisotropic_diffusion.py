@@ -1,0 +1,209 @@
+"""The three diffusions of Wu and Chen, which differ only in the image that shows them the edges."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Annotated, Any
+
+from numpy.typing import NDArray
+
+from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
+from ...engine.declare import declare
+from ...engine.frames import Image, Plan
+from ...engine.options import IMAGE_UNITS, Choice, Number
+from ...engine.runner import run
+from ...engine.smoothing import gaussian_radius, smooth
+from ..windows.morphology import SCALES_DOCS, Morphology, Scales
+from .solver import DiffusionSettings, Guide, GuideMaker, diffuse
+
+_MOST_STEPS = 100_000
+_DEFAULT_STEP = 0.8  # Of the stable limit, at which a checkerboard would never fade.
+_REGION_MARGIN = 48  # Pixels. Influence from further away is far below one grey level.
+
+
+def _stops_itself(options: Any) -> bool:
+    return options["iterations"] is None
+
+
+Iterations = Annotated[int | None, Number(0, _MOST_STEPS, "steps", whole=True, suggested=10)]
+Kappa = Annotated[float | None, Number(unit=IMAGE_UNITS, above_low=True, label="K", suggested=50)]
+Conductance = Annotated[str, Choice(("exponential", "rational"), advanced=True)]
+Stop = Annotated[str, Choice(("auto", "rsnr"), advanced=True, applies=_stops_itself)]
+Percentile = Annotated[
+    float, Number(1, 100, "%", label="K percentile", advanced=True, applies=lambda o: o["kappa"] is None)
+]
+TimeStep = Annotated[float | None, Number(0, 0.5, above_low=True, advanced=True, suggested=0.1)]
+MaxIterations = Annotated[
+    int, Number(1, _MOST_STEPS, "steps", whole=True, advanced=True, applies=_stops_itself)
+]
+
+_DOCS = {
+    "iterations": """
+    iterations : int, optional
+        Take exactly this many steps. By default `stop` decides.""",
+    "solver": """
+    kappa : float, optional
+        K, the contrast between neighbours above which an edge is kept. By default a percentile of the
+        guide's gradient magnitude.
+    conductance : str
+        Exponential, exp(-(x/K)^2), keeps edges sharper. Rational, 1 / (1 + (x/K)^2), smooths more.
+    stop : str
+        With auto, stop once the estimated noise is gone. With rsnr, the paper's rule, stop when the
+        RSNR changes by at most 1 %.
+    percentile : float
+        The percentile that gives the automatic K.
+    time_step : float, optional
+        By default 0.8 of the stable limit, which is 0.25 for square pixels and 1/6 for cubic voxels.
+    max_iterations : int
+        The most steps that a stopping rule may take.""",
+    "notes": """
+    Notes
+    -----
+    A `Monitor` receives ``kappa``, ``iterations`` and the ``rsnr`` of every step, for each slice.
+
+    References
+    ----------
+    Wu and Chen 2008, doi:10.3778/j.issn.1002-8331.2008.23.066""",
+    "scales": SCALES_DOCS,
+}
+_declare = partial(declare, denoises=True, docs=_DOCS)
+
+
+@_declare("Perona-Malik diffusion")
+def perona_malik(
+    image: Image,
+    iterations: Iterations = None,
+    *,
+    kappa: Kappa = None,
+    conductance: Conductance = "exponential",
+    stop: Stop = "auto",
+    percentile: Percentile = 90,
+    time_step: TimeStep = None,
+    max_iterations: MaxIterations = 200,
+    spacing: Spacing = None,
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Smooth within regions but not across edges. Good for Gaussian noise; it keeps impulses.
+
+    Each step adds time_step * div(g(grad image) * grad image), with no flux across the border.
+
+    Parameters
+    ----------
+    {image}
+    {iterations}
+    {solver}
+    {spacing}
+    {axes}
+    {mask}
+
+    {returns}
+
+    {notes}
+
+    Examples
+    --------
+    >>> mf.perona_malik(np.array([[0, 10, 1000]]), 1, kappa=100)
+    array([[   2,    8, 1000]])
+    """
+    return _run(None, 0, **locals())
+
+
+@_declare("Catté diffusion")
+def catte_diffusion(
+    image: Image,
+    iterations: Iterations = None,
+    *,
+    sigma: Annotated[float, Number(0, 10, "px", label="Guide sigma")] = 1.0,
+    kappa: Kappa = None,
+    conductance: Conductance = "exponential",
+    stop: Stop = "auto",
+    percentile: Percentile = 90,
+    time_step: TimeStep = None,
+    max_iterations: MaxIterations = 200,
+    spacing: Spacing = None,
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Diffusion that finds edges in a Gaussian-smoothed copy, so strong noise is not taken for them.
+
+    Parameters
+    ----------
+    {image}
+    {iterations}
+    sigma : float
+        Of the Gaussian, in pixels of the finest axis.
+    {solver}
+    {spacing}
+    {axes}
+    {mask}
+
+    {returns}
+
+    {notes}
+
+    Examples
+    --------
+    >>> mf.catte_diffusion(image, 3, sigma=1.5).shape == image.shape
+    True
+    """
+    return _run(partial(_gaussian_guide, sigma), gaussian_radius(sigma), **locals())
+
+
+@_declare("Morphological diffusion")
+def morphological_diffusion(
+    image: Image,
+    iterations: Iterations = None,
+    *,
+    scales: Scales = 3,
+    kappa: Kappa = None,
+    conductance: Conductance = "exponential",
+    stop: Stop = "auto",
+    percentile: Percentile = 90,
+    time_step: TimeStep = None,
+    max_iterations: MaxIterations = 200,
+    spacing: Spacing = None,
+    axes: Axes = (-2, -1),
+    mask: Image | None = None,
+) -> Image:
+    """Diffusion that finds edges in a copy cleared of specks by multi-scale morphology.
+
+    Parameters
+    ----------
+    {image}
+    {iterations}
+    {scales}
+    {solver}
+    {spacing}
+    {axes}
+    {mask}
+
+    {returns}
+
+    {notes}
+
+    Examples
+    --------
+    >>> mf.morphological_diffusion(image, 3, scales=2).shape == image.shape
+    True
+    """
+    return _run(partial(Morphology, scales), 4 * scales, **locals())
+
+
+def _gaussian_guide(sigma: float, _image: NDArray, spacing: Sequence[float], _valid: Any) -> Guide:
+    return lambda image, out, _spare: smooth(image, out, [sigma / step for step in spacing])
+
+
+def _run(make_guide: GuideMaker | None, guide_reach: int, /, **arguments: Any) -> Image:
+    image, axes = arguments["image"], arguments["axes"]
+    spacing = relative_spacing(arguments["spacing"], axes, image)
+    stable = 1 / (2 * sum(step**-2 for step in spacing))
+    time_step = arguments["time_step"] or _DEFAULT_STEP * stable
+    if time_step > stable * (1 + 1e-9):
+        raise ValueError(
+            f"time_step must be at most {stable:.4g} to be stable with this spacing, got {time_step:g}"
+        )
+    arguments |= {"spacing": spacing, "time_step": time_step}
+    settings = DiffusionSettings(**{field.name: arguments[field.name] for field in fields(DiffusionSettings)})
+    reach = min(_REGION_MARGIN, (settings.iterations or _MOST_STEPS) * (1 + guide_reach))
+    return run(Plan(partial(diffuse, settings, make_guide), reach), image, axes, arguments["mask"])

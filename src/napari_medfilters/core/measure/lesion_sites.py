@@ -1,0 +1,149 @@
+"""Where lesions are planted: in plain tissue, and far enough apart not to act on each other."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .tissue import (
+    RAYLEIGH_QUARTILE,
+    PixelSize,
+    filled,
+    fitting_windows,
+    scanned,
+    slope,
+    smoothed,
+    without_air,
+)
+
+_SUBPIXELS = 8
+_NARROWEST_WINDOW = 4  # Pixels from a window's middle to its side.
+_LEAST_GAP = 20  # Pixels between two lesions, which is more than our filters' patches and windows span.
+_EDGE_SLOPE = 4.5  # Times the deviation of the noise's slope, which passes that once in 25,000 pixels.
+_PLAINEST_PERCENTS = 10, 30, 100  # Of the tissue: the least that has room is used, however full of edges.
+_ROOM = 12  # Lesions.
+_MOST_TRIED = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class LesionShape:
+    """A disk or a sphere, in the window that an observer looks at: three diameters wide."""
+
+    covers: NDArray  # The share of each voxel that is inside, in an odd number of slices.
+    extent: tuple[int, int]  # The rows and columns that it touches; both odd.
+
+    @classmethod
+    def of(cls, diameter: float, size: PixelSize, slice_distance: float | None = None) -> "LesionShape":
+        """A sphere if there is a `slice_distance`."""
+        widths = [diameter / length for length in size]
+        reach = [max(_NARROWEST_WINDOW, math.ceil(1.5 * width)) for width in widths]
+        y, x = (
+            ((np.arange((2 * n + 1) * _SUBPIXELS) + 0.5) / _SUBPIXELS - n - 0.5) / width
+            for n, width in zip(reach, widths, strict=True)
+        )
+        radii = np.hypot(y[:, None], x)
+        sections = [radii <= 0.5] if slice_distance is None else _sphere(radii, diameter / slice_distance)
+        covers = np.array(
+            [
+                each.reshape(-1, _SUBPIXELS, 2 * reach[1] + 1, _SUBPIXELS).mean(axis=(1, 3))
+                for each in sections
+            ]
+        )
+        return cls(covers, (int(covers.any(axis=(0, 2)).sum()), int(covers.any(axis=(0, 1)).sum())))
+
+    @property
+    def window_shape(self) -> tuple[int, ...]:
+        return self.covers.shape[1:]
+
+    @property
+    def reach(self) -> int:
+        """The slices that it touches on each side of its middle one."""
+        return len(self.covers) // 2
+
+    @property
+    def pitch(self) -> list[int]:
+        """The rows or columns that two of them must be apart."""
+        return [
+            max(side, extent + _LEAST_GAP)
+            for side, extent in zip(self.window_shape, self.extent, strict=True)
+        ]
+
+    def window(self, y: int, x: int) -> tuple[slice, slice]:
+        return _around(y, x, self.window_shape[0] // 2, self.window_shape[1] // 2)
+
+
+def slices_reached(depth: float) -> int:
+    """By a sphere that is `depth` slices wide, on each side of its middle one."""
+    return math.ceil(depth / 2 - 0.5)
+
+
+def _sphere(radii: NDArray, depth: float) -> Iterator[NDArray]:
+    """The share of each slice's thickness that is inside, at `radii` from the axis, given in diameters."""
+    half_chord, reach = depth * np.sqrt(np.maximum(0.25 - radii**2, 0)), slices_reached(depth)
+    for z in range(-reach, reach + 1):
+        yield np.clip(half_chord, z - 0.5, z + 0.5) - np.clip(-half_chord, z - 0.5, z + 0.5)
+
+
+class PlantingArea:
+    """One slice, as a place for lesions. Without a `region`, that is its tissue."""
+
+    def __init__(self, plane: NDArray, known: NDArray, region: NDArray | None) -> None:
+        """`known` is where all the slices that a lesion would touch are finite."""
+        self._known = known
+        smooth = smoothed(filled(plane.astype(np.float32), self._known))
+        self._slope, self._places = slope(smooth), dict[object, NDArray]()
+        self.tissue = without_air(smooth, scanned(plane)) if region is None else region & self._known
+
+    def places(self, shape: LesionShape) -> NDArray:
+        """Where such a lesion can have its centre."""
+        if (size := (shape.window_shape, shape.extent)) not in self._places:
+            self._places[size] = self._suitable(shape)
+        return self._places[size]
+
+    def rounds(self, shape: LesionShape, rng: np.random.Generator) -> Iterator[NDArray]:
+        """Centres for one run after another. No place is used twice, so each has noise of its own."""
+        free, apart = self.places(shape).copy(), shape.pitch
+        while free.any():
+            centres = _scattered(free, apart, rng)
+            for y, x in centres:
+                free[_around(y, x, shape.extent[0] + 2, shape.extent[1] + 2)] = False
+            yield centres
+
+    def _suitable(self, shape: LesionShape) -> NDArray:
+        """Near an edge, an observer's score would tell of the anatomy and not of the noise."""
+        fits = _centred(self._known, shape.window_shape) & _centred(self.tissue, shape.extent)
+        if not fits.any():
+            return fits
+        steepest = ndimage.maximum_filter(self._slope, shape.window_shape)
+        noise = np.percentile(self._slope[fits], 25) / RAYLEIGH_QUARTILE
+        for limit in np.percentile(steepest[fits], _PLAINEST_PERCENTS):
+            plain = fits & (steepest <= max(_EDGE_SLOPE * noise, limit))
+            if len(_scattered(plain, shape.pitch, np.random.default_rng(0))) >= _ROOM:
+                break
+        return plain
+
+
+def _around(y: int, x: int, rows: int, columns: int) -> tuple[slice, slice]:
+    return slice(max(0, y - rows), y + rows + 1), slice(max(0, x - columns), x + columns + 1)
+
+
+def _centred(region: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Where a window of this odd shape has its middle, if it lies wholly in the region."""
+    if shape[0] > region.shape[0] or shape[1] > region.shape[1]:
+        return np.zeros_like(region)
+    return np.pad(fitting_windows(region, (shape[0], shape[1])), [(side // 2,) * 2 for side in shape])
+
+
+def _scattered(free: NDArray, apart: list[int], rng: np.random.Generator) -> NDArray:
+    """Row by row, which packs more than chance does, but from a random sample, so that they form no grid."""
+    places, open_places, centres = np.flatnonzero(free), free.copy(), []
+    count = min(_MOST_TRIED, math.ceil(len(places) / 20))
+    for place in np.sort(rng.choice(places, count, replace=False)).tolist():
+        y, x = divmod(place, free.shape[1])
+        if open_places[y, x]:
+            centres.append((y, x))
+            open_places[_around(y, x, apart[0] - 1, apart[1] - 1)] = False
+    return np.array(centres)

@@ -1,0 +1,58 @@
+"""Measurements that need no clean reference, only a uniform region."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.arrays import as_image
+from ..engine.axes_and_masks import check_mask
+from ..engine.frames import Image
+
+
+@dataclass(frozen=True)
+class RegionStatistics:
+    """`mean` and `std` in the image's units, their ratio `snr`, and the `count` of finite pixels."""
+
+    mean: float
+    std: float
+    snr: float
+    count: int
+
+
+def region_statistics(image: Image, mask: Image) -> RegionStatistics:
+    """Mean, standard deviation and signal-to-noise ratio (mean / deviation) inside `mask`.
+
+    Examples
+    --------
+    >>> mf.region_statistics(np.array([[9, 11, 99]]), np.array([[True, True, False]]))
+    RegionStatistics(mean=10.0, std=1.0, snr=10.0, count=2)
+    """
+    return _statistics(image, mask, "mask")
+
+
+def cnr(image: Image, region: Image, background: Image) -> float:
+    """Contrast-to-noise ratio: the distance between two regions' means, over the background's deviation.
+
+    Examples
+    --------
+    >>> image = np.array([[9, 11, 30]])
+    >>> mf.cnr(image, region=image > 20, background=image < 20)
+    20.0
+    """
+    inside, around = _statistics(image, region, "region"), _statistics(image, background, "background")
+    return _ratio(abs(inside.mean - around.mean), around.std)
+
+
+def _statistics(image: Image, mask: Image, name: str) -> RegionStatistics:
+    image = as_image(image)
+    values = np.asarray(image[np.asarray(check_mask(mask, image.shape, name))], np.float64)
+    values = values[np.isfinite(values)]
+    if not values.size:
+        raise ValueError(f"{name} must cover at least one finite pixel, but covers none")
+    mean, std = float(values.mean()), float(values.std())
+    return RegionStatistics(mean, std, _ratio(mean, std), values.size)
+
+
+def _ratio(signal: float, noise: float) -> float:
+    return signal / noise if noise else math.copysign(math.inf, signal) if signal else 0.0

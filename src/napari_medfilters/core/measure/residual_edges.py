@@ -1,0 +1,37 @@
+"""Whether what a denoiser took away looks like noise, or like the image's edges."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .tissue import filled, scanned, slope, smoothed, without_air
+
+_EDGE_PERCENT = 5  # Of the tissue, the steepest.
+_FEWEST_PIXELS = 400
+FOLLOWS_EDGES = 1.3  # From this `edge_ratio` up, anatomy shows in the removed part.
+
+
+def edge_ratio(before: NDArray, after: NDArray, region: NDArray) -> float:
+    """How much more was removed on edges than in plain tissue. Noise gives about 1, and 0 is for unknown.
+
+    The arrays are stacks of slices. Removing less than the plain tissue's own noise counts as that much,
+    or a filter that changes next to nothing would be blamed for where it does so.
+    """
+    known = np.isfinite(before) & np.isfinite(after)
+    if min(before.shape[-2:]) < 2:
+        return 0.0
+    inside = region & known & np.array([scanned(plane) for plane in before])
+    before, after = filled(before, known), filled(after, known)
+    tissue, steepness = without_air(smoothed(after), inside), slope(smoothed(after, 1))
+    if tissue.sum() < _FEWEST_PIXELS:
+        return 0.0
+    gentle, steep = np.percentile(steepness[tissue], (50, 100 - _EDGE_PERCENT))
+    plain, edges = tissue & (steepness <= gentle), tissue & (steepness > steep)
+    if not edges.any():
+        return 0.0
+    removed, noise = before - after, before - smoothed(before, 1)
+    on_edges, elsewhere = _size(removed[edges]), max(_size(removed[plain]), _size(noise[plain]))
+    return on_edges / elsewhere if elsewhere else np.inf if on_edges else 0.0
+
+
+def _size(values: NDArray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

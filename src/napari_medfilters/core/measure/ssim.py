@@ -1,0 +1,143 @@
+"""The structural similarity index."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.axes_and_masks import Axes, check_axes, check_mask
+from ..engine.compile import summing_kernel
+from ..engine.dtypes import kernel_dtype
+from ..engine.frames import Image
+from ..engine.threads import parallel_map
+from ..engine.tiles import read_only
+from .metrics import check_data_range, check_pair
+
+_RADIUS = 5
+_TAPS = 2 * _RADIUS + 1
+_WEIGHTS = np.exp(-0.5 * (np.arange(-_RADIUS, _RADIUS + 1) / 1.5) ** 2)
+_WEIGHTS /= _WEIGHTS.sum()
+_BAND_ROWS = 128
+
+
+def ssim(
+    reference: Image,
+    image: Image,
+    *,
+    data_range: float | None = None,
+    axes: Axes | None = None,
+    mask: Image | None = None,
+) -> float:
+    """Mean structural similarity, with a Gaussian window of sigma 1.5. Identical images score 1.
+
+    It equals scikit-image's with ``gaussian_weights=True, use_sample_covariance=False``.
+
+    Parameters
+    ----------
+    reference, image : array
+        At least 11 pixels along each of `axes`. Windows that hold a NaN are left out.
+    data_range : float, optional
+        By default 255 for a uint8 reference, else its maximum minus its minimum.
+    axes : tuple of int, optional
+        What the window spans. By default all three axes of a volume that is thick enough, the first
+        two of a colour image, or else the last two.
+    mask : array of bool, optional
+        The window centres to average over.
+
+    References
+    ----------
+    Wang, Bovik, Sheikh and Simoncelli 2004, doi:10.1109/TIP.2003.819861
+
+    Examples
+    --------
+    >>> round(mf.ssim(image, image), 9)
+    1.0
+    """
+    reference, image = check_pair(reference, image)
+    axes = check_axes(_default_axes(image.shape) if axes is None else axes, image.ndim)
+    if any(image.shape[axis] < _TAPS for axis in axes):
+        raise ValueError(
+            f"SSIM needs at least {_TAPS} pixels along each of axes {axes}, got shape {image.shape}"
+        )
+    span = check_data_range(data_range, reference, data_range is None and np.array_equal(reference, image))
+    plane_weights = _WEIGHTS if len(axes) == 3 else np.ones(1)
+
+    def as_volumes(array: NDArray, dtype: np.dtype) -> NDArray:
+        moved = np.ascontiguousarray(np.moveaxis(array, axes, range(-len(axes), 0)), dtype)
+        return read_only(moved.reshape(-1, *(1, *moved.shape[-len(axes) :])[-3:]))
+
+    dtype = kernel_dtype(np.promote_types(reference.dtype, image.dtype))
+    first, second = as_volumes(reference, dtype), as_volumes(image, dtype)
+    inside = None if mask is None else as_volumes(np.asarray(check_mask(mask, image.shape)), np.dtype(bool))
+    count, depth, height, width = np.subtract(first.shape, (0, len(plane_weights) - 1, _TAPS - 1, _TAPS - 1))
+
+    def score_band(at: tuple[int, ...]) -> tuple[float, int]:
+        volume, z, y = at[0], at[1], at[2] * _BAND_ROWS
+        scores = np.empty((min(_BAND_ROWS, height - y), width))
+        scratch = np.empty((4, _TAPS, first.shape[3])), np.empty((5, first.shape[3])), np.empty(_TAPS)
+        _similarity(first[volume, z:], second[volume, z:], y, plane_weights, span, scratch, scores)
+        if inside is not None:
+            centres = inside[volume, z + len(plane_weights) // 2, y + _RADIUS :, _RADIUS:-_RADIUS]
+            scores = scores[centres[: len(scores)]]
+        if not np.isfinite(total := scores.sum()):
+            scores = scores[np.isfinite(scores)]
+            total = scores.sum()
+        return total, scores.size
+
+    bands = list(np.ndindex(count, depth, -(-height // _BAND_ROWS)))
+    total, windows = np.sum([(0, 0), *parallel_map(score_band, bands)], axis=0)
+    if not windows:
+        raise ValueError("there is no window to compare: the mask is empty, or every window holds a NaN")
+    return float(total / windows)
+
+
+def _default_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    if len(shape) == 3 and min(shape) >= _TAPS:
+        return 0, 1, 2
+    return (-3, -2) if len(shape) > 2 and shape[-1] in (3, 4) else (-2, -1)
+
+
+@summing_kernel
+def _similarity(
+    first: NDArray,
+    second: NDArray,
+    top: int,
+    plane_weights: NDArray,
+    span: float,
+    scratch: tuple[NDArray, ...],
+    scores: NDArray,
+) -> None:
+    """Smooths four moments, not five: the two variances only ever appear as their sum."""
+    width = first.shape[2]
+    ring, means, rolled = scratch  # The ring has the last 11 rows of each moment; nothing leaves the cache.
+    columns = means[4]
+    c1, c2 = (0.01 * span) ** 2, (0.03 * span) ** 2
+    for y in range(len(scores) + _TAPS - 1):
+        slot = y % _TAPS
+        sum_a, sum_b, squares, products = ring[0, slot], ring[1, slot], ring[2, slot], ring[3, slot]
+        for z in range(len(plane_weights)):
+            row_a, row_b, weight = first[z, top + y], second[z, top + y], plane_weights[z]
+            for x in range(width):
+                a, b = np.float64(row_a[x]), np.float64(row_b[x])
+                sum_a[x] = weight * a + (sum_a[x] if z else 0.0)
+                sum_b[x] = weight * b + (sum_b[x] if z else 0.0)
+                squares[x] = weight * (a * a + b * b) + (squares[x] if z else 0.0)
+                products[x] = weight * a * b + (products[x] if z else 0.0)
+        if y < _TAPS - 1:
+            continue
+        for tap in range(_TAPS):
+            rolled[(y + 1 + tap) % _TAPS] = _WEIGHTS[tap]
+        for moment in range(4):
+            for x in range(width):
+                total = 0.0
+                for tap in range(_TAPS):
+                    total += rolled[tap] * ring[moment, tap, x]
+                columns[x] = total
+            for x in range(scores.shape[1]):
+                total = 0.0
+                for tap in range(_TAPS):
+                    total += _WEIGHTS[tap] * columns[x + tap]
+                means[moment, x] = total
+        row = scores[y - _TAPS + 1]
+        for x in range(len(row)):
+            product, energy = means[0, x] * means[1, x], means[0, x] ** 2 + means[1, x] ** 2
+            numerator = (2 * product + c1) * (2 * (means[3, x] - product) + c2)
+            row[x] = numerator / ((energy + c1) * (means[2, x] - energy + c2))

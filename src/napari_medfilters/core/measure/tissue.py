@@ -1,0 +1,103 @@
+"""What the physicist's measures share: pixel sizes, a stack's slices, and where tissue is plain."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..engine.arrays import as_image
+from ..engine.axes_and_masks import check_axes, check_mask
+from ..engine.frames import Image
+from ..engine.monitor import checkpoint
+from ..engine.options import Number, is_sequence
+from ..engine.padding import padding_limit
+from ..noise.blank_areas import blank_areas
+
+PixelSize = tuple[float, float]  # Down and across.
+
+POSITIVE = Number(above_low=True)
+RAYLEIGH_QUARTILE = 0.7585  # The slope's lower quartile in Gaussian noise, over the deviation of one part.
+_SMOOTHING = 2.0  # Pixels.
+_AIR_SHARE = 0.15  # Of the way from the darkest level to the brightest.
+_AIR_CONTRAST = 4  # Times the smoothed noise. With less between those levels, the image shows no air.
+
+
+def pixel_size(spacing: Any) -> PixelSize:
+    """That of the last two axes. Without a spacing, lengths are in pixels."""
+    if spacing is None:
+        return 1.0, 1.0
+    steps = list(spacing) if is_sequence(spacing) else [spacing, spacing]
+    if len(steps) < 2:
+        raise ValueError(f"spacing must have a number for the rows and one for the columns, got {spacing!r}")
+    return POSITIVE.check("each spacing", steps[-2]), POSITIVE.check("each spacing", steps[-1])
+
+
+def voxel_size(spacing: Any, axes: Sequence[int], ndim: int) -> tuple[float, ...]:
+    """Along `axes`, counted from 0. `spacing` is one number, one for each, or one for each last axis."""
+    if not is_sequence(spacing):
+        return pixel_size(spacing)[:1] * len(axes)
+    if len(spacing) != len(axes):
+        if len(spacing) < ndim - min(axes):
+            raise ValueError(f"spacing must have a number for each of the {len(axes)} axes, got {spacing!r}")
+        spacing = [spacing[axis - ndim] for axis in axes]
+    return tuple(POSITIVE.check("each spacing", step) for step in spacing)
+
+
+def as_stack(image: Image) -> Image:
+    image = as_image(image)
+    check_axes((-2, -1), image.ndim)
+    return image
+
+
+def slices_of(image: Image, mask: Image | None = None) -> Iterator[tuple[NDArray, NDArray]]:
+    """Each slice that the mask touches, as float64, with its finite pixels in the mask."""
+    image = as_stack(image)
+    region = check_mask(True if mask is None else mask, image.shape)
+    for at in np.ndindex(image.shape[:-2]):
+        checkpoint()
+        if (inside := np.asarray(region[at])).any():
+            plane = np.asarray(image[at], np.float64)
+            yield plane, inside & np.isfinite(plane)
+
+
+def smoothed(planes: NDArray, width: float = _SMOOTHING) -> NDArray:
+    return ndimage.gaussian_filter(planes, width, axes=(-2, -1), truncate=3)
+
+
+def slope(planes: NDArray) -> NDArray:
+    return np.hypot(*np.gradient(planes, axis=(-2, -1)))
+
+
+def filled(planes: NDArray, known: NDArray) -> NDArray:
+    """With a typical value for NaN, which smoothing would spread."""
+    return planes if known.all() else np.where(known, planes, np.median(planes[known]) if known.any() else 0)
+
+
+def scanned(plane: NDArray) -> NDArray:
+    """Neither NaN, padding nor a blank background. An image without any noise is scanned all over."""
+    known = np.isfinite(plane)
+    plane = filled(plane, known)
+    noisy = known & ~blank_areas(plane, padding_limit(plane))
+    return noisy if ndimage.binary_erosion(noisy, iterations=3).any() else known
+
+
+def without_air(smooth: NDArray, where: NDArray) -> NDArray:
+    """`where`, less the darkest level of a smoothed image, if that stands apart from its noise."""
+    if not where.any():
+        return where
+    darkest, brightest = np.percentile(smooth[where], (1, 95))
+    # Smoothed white noise varies twice its smoothing's width as much as each part of its slope does.
+    noise = 2 * _SMOOTHING * np.percentile(slope(smooth)[where], 25) / RAYLEIGH_QUARTILE
+    if brightest - darkest <= _AIR_CONTRAST * noise:
+        return where
+    return where & (smooth > darkest + _AIR_SHARE * (brightest - darkest))
+
+
+def fitting_windows(region: NDArray, shape: tuple[int, int]) -> NDArray:
+    """Whether a window of this shape, with its first corner at each place, lies wholly in the region."""
+    height, width = shape
+    sums = np.pad(region, ((1, 0), (1, 0))).cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32)
+    counts = sums[height:, width:] - sums[:-height, width:] - sums[height:, :-width] + sums[:-height, :-width]
+    return counts == height * width

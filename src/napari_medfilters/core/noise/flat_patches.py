@@ -1,0 +1,70 @@
+"""Which patches show noise alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .patch_sampling import Patches
+from .patch_spectrum import WHITE, coarse_energy, fine_energy, fine_scatter
+
+SURE = 0.5
+
+_PLAIN = 3.0  # At this ratio of coarse to fine energy, a patch counts half.
+_NEIGHBOUR = 6  # Pixels.
+_ENOUGH = 10  # Independent patches of pure noise that make it half certain...
+_ENOUGH_SHARE = 0.06  # ...if they are also this share of all.
+
+
+@dataclass(frozen=True)
+class FlatPatches:
+    spectrum: NDArray  # That the rest assumes.
+    energy: NDArray  # Each patch's noise variance.
+    worth: NDArray  # How many independent patches of pure noise each is worth.
+    certainty: float  # From 0 to 1: whether tissue shows enough of that to be believed.
+
+    @property
+    def white(self) -> bool:
+        return self.spectrum is WHITE
+
+    @property
+    def unsure(self) -> bool:
+        return self.certainty < SURE
+
+
+def fading(ratio: NDArray | float) -> NDArray:
+    """1 for small ratios, a half at 1, and soon 0."""
+    square = np.minimum(ratio, 1e6) ** 2
+    return 1 / (1 + square * square)
+
+
+def find_flat_patches(patches: Patches, spectrum: NDArray) -> FlatPatches:
+    """Thin structures and ringing can have the frequencies of noise. What they lack is its evenness."""
+    energy = fine_energy(patches.power, spectrum) + np.float32(1e-30)
+    plain = fading(coarse_energy(patches.power, spectrum) / (_PLAIN * energy))
+    needed = 5 if spectrum is WHITE else 7  # Anatomy is never white, so less proof will do.
+    even = np.clip((_alike_neighbours(patches, energy, fine_scatter(spectrum)) - needed) / 3 + 1, 0, 1) ** 2
+    worth = plain * even * patches.independence
+    return FlatPatches(spectrum, energy, worth, certainty_of(worth[patches.bright], patches.independence))
+
+
+def certainty_of(worth: NDArray, independence: float) -> float:
+    total = float(worth.sum(dtype=float)) + 1e-9
+    return float(fading(_ENOUGH / total) * fading(_ENOUGH_SHARE * independence * len(worth) / total))
+
+
+def _alike_neighbours(patches: Patches, energy: NDArray, scatter: float) -> NDArray:
+    """How many of the eight patches around each are as loud as it is, within chance."""
+    apart = max(1, round(_NEIGHBOUR / patches.step))
+    rows, columns = (at // patches.step + apart for at in (patches.rows, patches.columns))
+    width, logs = columns.max() + apart + 1, np.log(energy)
+    grid = np.full((rows.max() + apart + 1) * width, np.inf, np.float32)
+    at = rows * width + columns
+    grid[at] = logs
+    alike = np.zeros(len(patches), np.float32)
+    for down in -apart, 0, apart:
+        for across in -apart, 0, apart:
+            if down or across:
+                is_alike = abs(grid[at + down * width + across] - logs) < 1.8 * scatter + 0.05
+                alike += is_alike
+    return alike

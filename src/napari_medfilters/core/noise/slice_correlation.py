@@ -1,0 +1,88 @@
+"""What neighbouring slices have in common: their noise, their anatomy, or neither."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .patch_sampling import SIDE, coefficients, corners, cosine_basis, cut, is_bright
+from .patch_spectrum import fine_halves
+from .volume_noise import evenly_spaced
+
+DEPTH = 4  # Slices in a block.
+
+_MOST_STARTS = 8
+_MOST_BLOCKS = 2048
+_QUIET = 0.3
+_INDEPENDENT = 0.92  # Noise is the slices' own if this much of it differs between them.
+_MOST_ACROSS = 1.2  # No blur across slices leaves more than this at a frequency other than 0.
+_GARROTE = 2.0  # The threshold of the filter whose error is predicted, in deviations.
+
+
+class SliceCorrelation(NamedTuple):
+    across: NDArray  # The noise's variance at each frequency across slices, where a slice's own is 1.
+    shared: bool  # Whether the slices share their noise.
+    error_ratio: float  # The error to expect of filtering blocks, over that of filtering slices.
+
+
+def measure_slice_correlation(
+    values: NDArray, variance: NDArray, spectrum: NDArray
+) -> SliceCorrelation | None:
+    """From a sample of blocks of 4x8x8. None if there are too few with noise in them."""
+    if len(values) < DEPTH or min(values.shape[1:]) < SIDE:
+        return None
+    starts = evenly_spaced(np.arange(len(values) - DEPTH + 1), _MOST_STARTS)
+    rows, columns, _ = corners(values.shape[1:], _MOST_BLOCKS // len(starts))
+    planes = starts + np.arange(DEPTH)[:, None]
+    blocks = np.array([cut(values[z], rows, columns) for z in planes.ravel()]).reshape(DEPTH, -1, SIDE**2)
+    noise = variance[planes[..., None], rows + SIDE // 2, columns + SIDE // 2].reshape(DEPTH, -1, 1)
+    live = (np.mean(blocks[..., 1:] == blocks[..., :-1], axis=2) < 0.5).all(axis=0)
+    live &= is_bright(blocks.mean(axis=(0, 2)))
+    if np.count_nonzero(live) < 8:
+        return None
+    apart = coefficients(blocks[:, live].reshape(-1, SIDE**2)).reshape(DEPTH, -1, SIDE**2)
+    together = np.einsum("fz,znk->fnk", cosine_basis(DEPTH), apart) ** 2
+    noise = noise[:, live].astype(float)
+    across = _quiet_across(together / noise.mean(axis=0), spectrum)
+    shared = bool(across[1:].mean() < _INDEPENDENT or across[-1] < 0.9 * _INDEPENDENT)
+    if not shared:
+        across = np.ones(DEPTH)
+    error_apart = garrote_error(apart**2, noise * spectrum.ravel(), slice(None))
+    error_together = garrote_error(
+        together, across[:, None, None] * noise.mean(axis=0) * spectrum.ravel(), slice(1)
+    )
+    return SliceCorrelation(across.astype(np.float32), shared, error_together / error_apart)
+
+
+def roughness_across(values: NDArray, usable: NDArray) -> float:
+    """The mean squared step from slice to slice, over that from row to row."""
+    starts = evenly_spaced(np.arange(len(values) - 1), _MOST_STARTS)
+    here, known = values[starts], usable[starts]
+    across = (values[starts + 1] - here)[known & usable[starts + 1]]
+    within = (here[:, 1:] - here[:, :-1])[known[:, 1:] & known[:, :-1]]
+    if not across.size or not within.any():
+        return np.inf
+    return float(np.mean(across**2) / np.mean(within**2))
+
+
+def _quiet_across(power: NDArray, spectrum: NDArray) -> NDArray:
+    """In the quietest blocks. One half of their coefficients chooses, and the other is measured."""
+    first, second = np.transpose([fine_halves(part, spectrum) for part in power], (1, 0, 2))
+    count = max(8, round(_QUIET * power.shape[1]))
+    chosen = [
+        measured[:, np.argsort(judge.sum(axis=0))[:count]]
+        for judge, measured in [(first, second), (second, first)]
+    ]
+    across = np.maximum(np.mean(chosen, axis=(0, 2)), 1e-3)
+    if across.sum() > DEPTH:  # More than the slices' own noise: the excess is anatomy, which they share.
+        across[1:] = np.minimum(across[1:], _MOST_ACROSS)
+        across[0] = max(DEPTH - across[1:].sum(), across[1:].max())
+    return across / across.mean() if across.mean() > _INDEPENDENT * 0.9 else across
+
+
+def garrote_error(power: NDArray, noise: NDArray, means: slice) -> float:
+    """Stein's unbiased estimate of a garrote's squared error. The patch means at `means` are kept whole."""
+    ratio, limit = power / noise, _GARROTE**2
+    errors = np.where(ratio < limit, ratio - 1, 1 + (limit**2 + 2 * limit) / np.maximum(ratio, limit))
+    errors[means, :, 0] = 1
+    return max(float(np.sum(errors * noise)), 0.01 * float(noise.sum()))

@@ -1,0 +1,63 @@
+"""From the models of slices to the noise of every pixel. All volumes here are float32, on a unit scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.lookup_curve import through_curve
+from ..engine.monitor import checkpoint, share
+from ..engine.smoothing import smooth
+from ..engine.unit_scale import UnitScale
+from .clipping import squeeze
+from .noise_model import NoiseModel
+from .patch_spectrum import WHITE
+
+LEAST_VARIANCE = 1e-18  # Kernels divide by it.
+
+_LEVEL_SIGMA = 2.0  # About the mean of an 8x8 patch, which is what the model's curve was fitted to.
+_SQUEEZE_POINTS = 256
+
+
+def local_levels(values: NDArray, holes: NDArray | None = None) -> NDArray:
+    """The grey level around each pixel, without the `holes` that impulses made."""
+
+    def blurred(volume: NDArray) -> NDArray:
+        with share(0.01):
+            return smooth(volume, np.empty_like(volume), (_LEVEL_SIGMA, _LEVEL_SIGMA))
+
+    if holes is None or not holes.any():
+        return blurred(values)
+    # Not quite 0, because a black region has the value of pepper throughout.
+    weights = np.where(holes, np.float32(1e-4), np.float32(1))
+    return blurred(values * weights) / blurred(weights)
+
+
+def modelled_variance(
+    models: Sequence[NoiseModel], levels: NDArray, scale: UnitScale, safe: bool = True
+) -> NDArray:
+    """Before the noise met any limit. If `safe`, no more than a filter should remove."""
+    variance = np.empty_like(levels)
+    for z, model in enumerate(models):
+        checkpoint()
+        sigmas = model.strength.sigmas / (scale.span or 1) * (model.trust if safe else 1)
+        by_level = through_curve(levels[z : z + 1], scale.of(model.strength.levels), sigmas**2)
+        np.multiply(by_level[0], model.strength.factor_map(levels.shape[1:]), out=variance[z])
+    return np.maximum(variance, np.float32(LEAST_VARIANCE), out=variance)
+
+
+def squeezed(variance: NDArray, models: Sequence[NoiseModel], levels: NDArray, scale: UnitScale) -> NDArray:
+    """What is seen of that variance, after clipping or a Rician floor."""
+    if not any(model.limits for model in models):
+        return variance
+    seen = variance.copy()
+    for z, model in enumerate(models):
+        if model.limits:
+            points = np.linspace(levels[z].min(), levels[z].max(), _SQUEEZE_POINTS, dtype=float)
+            factors = squeeze(model.limits, scale.back(points), model.limit_sigma) ** 2
+            seen[z] *= through_curve(levels[z : z + 1], points, factors)[0]
+    return seen
+
+
+def mean_spectrum(models: Sequence[NoiseModel]) -> NDArray:
+    return np.mean([model.spectrum for model in models if model.sigma] or [WHITE], axis=0)

@@ -1,0 +1,91 @@
+"""The noise of a slice or volume: its impulses, a model for each slice, and what is typical of them."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.frames import Frame
+from ..engine.monitor import share
+from ..engine.threads import parallel_map
+from .impulse_density import MOST_BLOCKS, Impulse, find_impulses, total_density
+from .impulse_sampling import BLOCK_PIXELS
+from .noise_model import MOST_PATCHES, Kind, NoiseModel, model_noise
+
+SURROUNDINGS = 48  # Pixels around a region that help to model its noise.
+MOST_SLICES = 16
+
+_FEWEST_TO_COUNT = 1024  # In a smaller region, impulses cannot be told from its darkest and brightest pixels.
+_CHANCE_IMPULSES = 5
+_ROUGH = 8  # How many times fewer samples a rough survey takes.
+
+
+@dataclass(frozen=True)
+class VolumeNoise:
+    impulses: tuple[Impulse, ...]
+    models: list[NoiseModel]
+    telling: list[NoiseModel]  # Of the slices that have noise, and a part in the region.
+
+    @property
+    def impulse_density(self) -> float:
+        return total_density(self.impulses)
+
+    @property
+    def sigma(self) -> float:
+        return float(np.median([model.sigma for model in self.telling] or 0))
+
+    @property
+    def kind(self) -> Kind:
+        kinds = Counter(model.kind for model in self.telling)
+        return kinds.most_common(1)[0][0] if kinds else "gaussian"
+
+    @property
+    def correlated(self) -> bool:
+        return 2 * sum(model.correlated for model in self.telling) > len(self.telling)
+
+    @property
+    def unsure(self) -> bool:
+        return 2 * sum(model.unsure for model in self.telling) > len(self.telling)
+
+
+def evenly_spaced(items: NDArray, most: int) -> NDArray:
+    count = min(len(items), most)
+    return items[(2 * np.arange(count) + 1) * len(items) // (2 * count)]
+
+
+def frame_impulses(frame: Frame, most_blocks: int = MOST_BLOCKS) -> tuple[Impulse, Impulse]:
+    small = frame.valid is not None and np.count_nonzero(frame.valid) < _FEWEST_TO_COUNT
+    return find_impulses(frame.image, frame.known if small else frame.valid, most_blocks)
+
+
+def _beyond_chance(impulses: tuple[Impulse, ...], frame: Frame, most_blocks: int) -> tuple[Impulse, ...]:
+    """Every image has a brightest and a darkest pixel. It takes a few more to make impulse noise."""
+    pixels = frame.image.size if frame.valid is None else np.count_nonzero(frame.valid)
+    if total_density(impulses) * min(pixels, most_blocks * BLOCK_PIXELS) > _CHANCE_IMPULSES:
+        return impulses
+    return tuple(replace(impulse, density=0.0) for impulse in impulses)
+
+
+def model_volume_noise(
+    frame: Frame, every_slice: bool = False, rough: bool = False, most_slices: int = MOST_SLICES
+) -> VolumeNoise:
+    """A few slices stand for a volume, unless a filter needs the model of `every_slice`."""
+    fewer = _ROUGH if rough else 1
+    impulses = _beyond_chance(frame_impulses(frame, MOST_BLOCKS // fewer), frame, MOST_BLOCKS // fewer)
+    in_region: Any = np.ones(len(frame.image), bool) if frame.valid is None else frame.valid.any(axis=(1, 2))
+    planes = (
+        np.arange(len(in_region)) if every_slice else evenly_spaced(np.flatnonzero(in_region), most_slices)
+    )
+
+    def model_plane(z: int) -> NoiseModel:
+        known, region = (None if flags is None else flags[z] for flags in (frame.known, frame.valid))
+        if frame.valid is frame.known:
+            region = None
+        return model_noise(frame.image[z], known, region, impulses, MOST_PATCHES // fewer)
+
+    with share(0.08):
+        models = parallel_map(model_plane, planes.tolist())
+    telling = [model for z, model in zip(planes, models, strict=True) if in_region[z] and model.sigma]
+    return VolumeNoise(impulses, models, telling)

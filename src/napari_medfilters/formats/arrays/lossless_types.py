@@ -1,0 +1,51 @@
+"""Store values without loss: in the source's own type if that holds them, and else in theirs."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+StorageChoice = TypeVar("Choice")
+
+
+class Inexact(Exception):
+    """Some value would change."""
+
+
+def exactly(values: NDArray, dtype: np.dtype) -> NDArray:
+    """As a contiguous array of this type."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        stored = np.ascontiguousarray(values, dtype)
+    if not np.can_cast(values.dtype, dtype):
+        require_equal(stored, values)
+    return stored
+
+
+def require_equal(first: NDArray, second: NDArray) -> None:
+    if not np.array_equal(first, second, equal_nan=True):
+        raise Inexact
+
+
+def own_types(dtype: np.dtype) -> list[np.dtype]:
+    """The types that files have for such values, the most widely read first."""
+    if dtype.kind == "b":
+        return [np.dtype(np.uint8)]
+    if dtype.kind == "f":
+        return [np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)]
+    native = dtype.newbyteorder("=")
+    return [np.dtype(np.int32), native] if dtype.itemsize > 4 else [native]
+
+
+def first_exact(
+    write: Callable[[StorageChoice], None], choices: Iterable[StorageChoice], otherwise: str = ""
+) -> None:
+    """Write with each choice until one loses nothing.
+
+    A lazy array's values are only seen as they are written. A wrong choice mostly fails at the first slab.
+    """
+    for choice in dict.fromkeys(choices):
+        with suppress(Inexact):
+            return write(choice)
+    raise ValueError(otherwise or "the format has no type that holds these values; convert them to float64")

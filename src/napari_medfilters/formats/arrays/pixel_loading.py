@@ -1,0 +1,141 @@
+"""A file's pixels as an array: read now, or a few planes at a time when they are needed."""
+
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...core.engine.monitor import share
+from ..storage import size_limits
+from ..storage.errors import Unreadable, blame
+from ..storage.streams import Stream, open_stream
+from ..storage.zip_archives import stamp
+
+CHUNK_BYTES = 512 << 10  # Small, because the viewer filters a whole chunk to show one slice of it.
+_MOST_CHUNKS = 16384
+_SLAB_BYTES = 16 << 20
+_MOST_SURPLUS, _SURPLUS_STEP = 64 << 20, 64 << 10  # Bytes. The first is more than a block of bzip2 holds.
+_DAMAGED = "its pixels cannot be decoded"
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """All in the file's own order."""
+
+    path: Path
+    leading: tuple[int, ...]
+    plane: tuple[int, ...]  # The last axes, which are only read whole.
+    dtype: np.dtype
+    read: Callable[[Stream, int, int], NDArray]  # From one plane up to another, counted over `leading`.
+
+    @property
+    def plane_bytes(self) -> int:
+        return math.prod(self.plane) * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class RawValues:
+    """Planes that follow each other without gaps."""
+
+    offset: int
+    dtype: np.dtype
+    plane_values: int
+    planes: int
+
+    def __call__(self, stream: Stream, start: int, stop: int) -> NDArray:
+        return self.read(stream.file, start, stop)
+
+    def read(self, file: BinaryIO, start: int, stop: int) -> NDArray:
+        values = np.empty((stop - start) * self.plane_values, self.dtype)
+        file.seek(self.offset + start * self.plane_values * self.dtype.itemsize)
+        if file.readinto(values.view(np.uint8)) < values.nbytes:  # type: ignore[attr-defined]
+            raise Unreadable("it is truncated: it holds fewer pixels than it declares")
+        # A checksum comes at the end of compressed data, and damage can make that longer.
+        for _ in range(_MOST_SURPLUS // _SURPLUS_STEP if stop == self.planes else 0):
+            if not file.read(_SURPLUS_STEP):
+                break
+        return values
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Between the axes of a file and those of its scan."""
+
+    order: tuple[int, ...]  # The file's axis for each of the scan's.
+    flipped: tuple[int, ...] = ()  # Of the scan's.
+
+    def shown(self, stored: Any) -> Any:
+        return self._flip(stored.transpose(self.order))
+
+    def stored(self, shown: Any) -> Any:
+        return self._flip(shown).transpose(np.argsort(self.order).tolist())
+
+    def _flip(self, array: Any) -> Any:
+        return array[tuple(slice(None, None, -1 if a in self.flipped else None) for a in range(array.ndim))]
+
+
+class Loader:
+    """Decides for all scans of one call whether they are lazy. By default, once memory is spent."""
+
+    def __init__(self, lazy: bool | None, chunk_bytes: int | None = None) -> None:
+        if lazy not in (None, True, False):
+            raise TypeError(f"lazy must be True, False or None, got {lazy!r}")
+        self.lazy, self.room = lazy, size_limits.MAX_EAGER_BYTES
+        self._chunk_bytes = chunk_bytes or CHUNK_BYTES
+
+    def __call__(self, pixels: Pixels) -> Any:
+        size = math.prod(pixels.leading) * pixels.plane_bytes
+        if self.lazy or (self.lazy is None and size > self.room):
+            return _on_demand(pixels, self._chunk_bytes)
+        data = _now(pixels)
+        self.room -= size
+        return data
+
+
+def _now(pixels: Pixels) -> NDArray:
+    count, step = math.prod(pixels.leading), max(1, _SLAB_BYTES // pixels.plane_bytes)
+    with blame(pixels.path, _DAMAGED), open_stream(pixels.path) as stream:
+        data = np.empty((count, *pixels.plane), pixels.dtype)
+        for start in range(0, count, step):
+            stop = min(start + step, count)
+            with share((stop - start) / (count - start)):
+                data[start:stop] = pixels.read(stream, start, stop).reshape(-1, *pixels.plane)
+    return data.reshape(pixels.leading + pixels.plane)
+
+
+def _on_demand(pixels: Pixels, chunk_bytes: int) -> Any:
+    """Each chunk is one run of the file's planes."""
+    import dask.array
+
+    leading, name = pixels.leading, f"read-{uuid.uuid4().hex}"
+    planes = max(1, chunk_bytes // pixels.plane_bytes, math.prod(leading) // _MOST_CHUNKS)
+    strides = [math.prod(leading[axis + 1 :]) for axis in range(len(leading))]
+    steps = [max(1, planes // stride) for stride in strides]
+    spans = [
+        [(start, min(step, length - start)) for start in range(0, length, step)]
+        for length, step in zip(leading, steps, strict=True)
+    ]
+    graph, opened = {}, stamp(pixels.path)
+    for index in product(*(range(len(axis)) for axis in spans)):
+        block = [axis[at] for axis, at in zip(spans, index, strict=True)]
+        first = sum(start * stride for (start, _), stride in zip(block, strides, strict=True))
+        task = partial(_read_chunk, pixels, opened, first, tuple(length for _, length in block))
+        graph[(name, *index, *[0] * len(pixels.plane))] = (task,)
+    chunks = [tuple(length for _, length in axis) for axis in spans] + [(size,) for size in pixels.plane]
+    return dask.array.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), pixels.dtype))
+
+
+def _read_chunk(pixels: Pixels, opened: tuple[int, ...], first: int, leading: tuple[int, ...]) -> NDArray:
+    with blame(pixels.path, _DAMAGED), open_stream(pixels.path) as stream:
+        # Not the inode, which another machine's mount may number differently.
+        if stamp(pixels.path)[:2] != opened[:2]:
+            raise Unreadable("it has changed since it was opened; open it again")
+        values = pixels.read(stream, first, first + math.prod(leading))
+        return values.astype(pixels.dtype, copy=False).reshape(leading + pixels.plane)

@@ -1,0 +1,86 @@
+"""Go through an array piece by piece to write it. A lazy one is computed once, and never held whole."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...core.engine.monitor import checkpoint, share
+from ...core.engine.threads import thread_count
+
+Compute = Callable[[Sequence[Any]], Sequence[NDArray]]
+
+BATCH_BYTES = 32 << 20
+_MOST_LARGE_CHUNKS = 4  # At once, where fewer would fill a batch but leave cores idle.
+
+
+def compute_by_default(chunks: Sequence[Any], **options: Any) -> Sequence[NDArray]:
+    """On the scheduler that the user has set for dask."""
+    import dask
+
+    if not threading.main_thread().is_alive():  # Python then starts no more pools.
+        options["scheduler"] = "synchronous"
+    # The local schedulers call this on our thread, so Cancel acts between any two tasks.
+    callbacks = [(None, None, lambda *_: checkpoint(), None, None)]
+    return dask.compute(*chunks, callbacks=callbacks, **options)
+
+
+_compute: ContextVar[Compute] = ContextVar("compute", default=compute_by_default)
+
+
+@contextmanager
+def computing_with(compute: Compute) -> Iterator[None]:
+    """For this thread alone. Dask's own setting would also hold for the viewer's lazy layers."""
+    token = _compute.set(compute)
+    try:
+        yield
+    finally:
+        _compute.reset(token)
+
+
+def compute(chunks: Sequence[Any]) -> Sequence[NDArray]:
+    return _compute.get()(chunks)
+
+
+def computed_chunks(data: Any) -> Iterator[NDArray]:
+    """Those of a dask array, in row-major order."""
+    chunks = list(data.to_delayed().ravel())
+    chunk_bytes = max(1, math.prod(data.chunksize) * data.dtype.itemsize)
+    batch = max(BATCH_BYTES // chunk_bytes, min(thread_count(), _MOST_LARGE_CHUNKS))
+    for start in range(0, len(chunks), batch):
+        with share(min(1.0, batch / (len(chunks) - start))):
+            blocks = list(compute(chunks[start : start + batch]))
+        while blocks:
+            yield np.asarray(blocks.pop(0))
+
+
+def slabs(data: Any, whole_axes: int = 0) -> Iterator[NDArray]:
+    """Parts that follow each other in row-major order. None is cut along the last `whole_axes`."""
+    if isinstance(data, np.ndarray):
+        parts = list(_cut(data, whole_axes))
+        for done, part in enumerate(parts):
+            with share(1 / (len(parts) - done)):
+                pass
+            yield part
+        return
+    cut = next((axis for axis, sizes in enumerate(data.chunks) if max(sizes) > 1), data.ndim)
+    joined = range(min(cut + 1, data.ndim - whole_axes), data.ndim)
+    for chunk in computed_chunks(data.rechunk(dict.fromkeys(joined, -1))):
+        yield from _cut(chunk, whole_axes)
+
+
+def _cut(array: NDArray, whole_axes: int) -> Iterator[NDArray]:
+    """Converting and compressing a part makes copies, and cannot be cancelled."""
+    most = BATCH_BYTES // 8
+    if array.nbytes <= most or array.ndim <= max(whole_axes, 1):
+        yield array
+    elif step := most // array[0].nbytes:
+        yield from (array[start : start + step] for start in range(0, len(array), step))
+    else:
+        for part in array:
+            yield from _cut(part, whole_axes)

@@ -1,0 +1,52 @@
+"""Stored values with a slope and an intercept."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .lossless_types import exactly, require_equal
+
+# float32 has 24 bits; values up to this many steps from zero keep each step to a sixteenth.
+MAX_FLOAT32_STEPS = 2**20
+
+
+@dataclass(frozen=True)
+class Scaled:
+    dtype: np.dtype
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        return self.slope == 1 and self.intercept == 0
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        """Integers if the scaling is whole, as a CT's is; else the float that keeps every step apart."""
+        if self.is_plain:
+            return self.dtype.newbyteorder("=")
+        if self.dtype.kind == "f":
+            return np.promote_types(self.dtype, np.float32)
+        stored = np.iinfo(self.dtype)
+        largest = max(abs(end * self.slope + self.intercept) for end in (stored.min, stored.max))
+        if self.slope.is_integer() and self.intercept.is_integer() and largest < 2**31:
+            return np.dtype(np.int16 if largest < 2**15 else np.int32)
+        is_single = largest < min(MAX_FLOAT32_STEPS * abs(self.slope), 1e38)
+        return np.dtype(np.float32 if is_single else np.float64)
+
+    def real(self, stored: NDArray) -> NDArray:
+        if self.is_plain:
+            return stored
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (stored.astype(np.float64) * self.slope + self.intercept).astype(self.real_dtype)
+
+    def stored(self, real: NDArray) -> NDArray:
+        """Raises `Inexact` unless reading would give these values back."""
+        if self.is_plain:
+            return exactly(real, self.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = (real.astype(np.float64) - self.intercept) / self.slope
+            stored = np.ascontiguousarray(values if self.dtype.kind == "f" else np.rint(values), self.dtype)
+        require_equal(self.real(stored), real)
+        return stored

@@ -1,0 +1,20 @@
+"""The public error and warning of DICOM."""
+
+from functools import partial
+
+from ..storage import errors
+
+
+class DicomError(errors.FormatError):
+    """A file cannot be read. The message names the file and the cause."""
+
+
+class NoImages(DicomError):
+    """The files are sound, but none is an image."""
+
+
+class DicomWarning(errors.ScanWarning):
+    """A scan was read or written, but something about it deserves a look."""
+
+
+blame = partial(errors.blame, kind=DicomError)

@@ -1,0 +1,120 @@
+"""What tells a frame from others at the same place."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+
+from .. import vendors
+from ..headers import Attributes
+from .diffusion_attributes import Diffusion, read_diffusion
+from .frame_geometry import Vector
+
+# In the order of their axis, with the terms of Image Type that name them.
+COMPONENTS = {
+    "magnitude": ("M", "MAGNITUDE", "SW_M"),
+    "phase": ("P", "PHASE", "PHASE MAP", "SW_P"),
+    "real": ("R", "REAL"),
+    "imaginary": ("I", "IMAGINARY"),
+    "water": ("W", "WATER"),
+    "fat": ("F", "FAT"),
+    "in phase": ("IP", "IN_PHASE"),
+    "opposed phase": ("OP", "OUT_OF_PHASE", "OUT_PHASE", "OPP_PHASE"),
+    "field map": ("B0", "B0 MAP", "B0_MAP", "FIELD MAP", "FIELD_MAP", "FIELDMAP"),
+    "fat fraction": ("FF", "FAT_FRACTION", "FAT_FRAC", "FAT FRACTION"),
+    "T1 map": ("T1 MAP", "T1_MAP", "T1MAP"),
+    "T2 map": ("T2 MAP", "T2_MAP", "T2MAP"),
+    "T2* map": ("T2_STAR MAP", "T2_STAR_MAP", "T2STAR_MAP", "T2_STAR_UNSPECIF"),
+    "R2* map": ("R2_STAR MAP", "R2_STAR_MAP", "R2STAR_MAP", "R2_STAR"),
+    "ADC map": ("ADC", "ADC MAP", "ADC_MAP"),
+}
+_COMPONENT_OF = {term: number for number, terms in enumerate(COMPONENTS.values()) for term in terms}
+_COMPLEX_COMPONENTS = 4
+_LABELS = {"CONTROL": "control", "LABEL": "label", "M_ZERO_SCAN": "m0"}
+_TIME = re.compile(r"(\d\d):?(\d\d)?:?(\d\d(?:\.\d*)?)?")
+_DAY = 86400
+
+
+@dataclass(frozen=True, slots=True)
+class Coordinates:
+    """What a file does not state is zero or empty."""
+
+    dimensions: Vector  # The Dimension Index Values.
+    component: int  # Its place in `COMPONENTS`.
+    echo: tuple[float, float]  # Its time in ms, and its number.
+    diffusion: Diffusion
+    label: str
+    temporal_position: float
+    heart_phase: float  # In ms after the R wave, or else in per cent.
+    inversion_time: float
+    time: float  # In seconds.
+    trigger: tuple[float, float]  # Makers also use the Trigger Time as a clock.
+    acquisition: float
+    image_type: tuple[str, ...]
+    repetition: float  # The planned seconds from one volume to the next.
+    private: tuple[str, ...]  # In words, what only private attributes told.
+
+
+def read_coordinates(
+    view: Attributes, image_type: tuple[str, ...], orientation: Vector | None
+) -> Coordinates:
+    component = _component([view.text("ComplexImageComponent"), *image_type[2:]])
+    if "T2_STAR" in image_type[3:]:  # As the third term, it only names a weighting.
+        component = _COMPONENT_OF["T2_STAR_MAP"]
+    diffusion, label, private = Diffusion(), "", []
+    if view.text("Modality") == "MR":
+        labelling = Attributes(*view.items("MRArterialSpinLabelingSequence")[:1])
+        label = _LABELS.get(labelling.text("ASLContext"), "")
+        if not label and (label := _LABELS.get(view.text(vendors.PHILIPS_LABEL), "")):
+            private.append("which volumes are control and label")
+        diffusion, is_private = read_diffusion(view, orientation)
+        if is_private:
+            private.append("its b-values or diffusion directions")
+        if not component and (component := _private_component(view)):
+            private.append("which images are magnitude and phase")
+    return Coordinates(
+        dimensions=view.numbers("DimensionIndexValues"),
+        component=component,
+        echo=(view.number("EffectiveEchoTime", "EchoTime") or 0.0, view.number("EchoNumbers") or 0.0),
+        diffusion=diffusion,
+        label=label,
+        temporal_position=view.number("TemporalPositionIndex", "TemporalPositionIdentifier") or 0.0,
+        heart_phase=_heart_phase(view),
+        inversion_time=view.number("InversionTimes", "InversionTime") or 0.0,
+        time=_seconds(view),
+        trigger=(view.number("TriggerTime") or 0.0, view.number("FrameReferenceTime") or 0.0),
+        acquisition=view.number("FrameAcquisitionNumber", "AcquisitionNumber") or 0.0,
+        image_type=image_type,
+        repetition=(view.number("FrameTime", "RepetitionTime") or 0.0) / 1000,
+        private=tuple(private),
+    )
+
+
+def _component(terms: list[str]) -> int:
+    """The most particular term wins: a field map is also called real, and a fat image magnitude."""
+    return max(_COMPONENT_OF.get(term, 0) for term in terms)
+
+
+def _private_component(view: Attributes) -> int:
+    if (number := view.number(vendors.GE_COMPONENT)) in range(_COMPLEX_COMPONENTS):
+        return int(number or 0)
+    return _component([view.text(vendors.PHILIPS_COMPONENT)])
+
+
+def _heart_phase(view: Attributes) -> float:
+    stated = view.number("NominalCardiacTriggerDelayTime") or view.number("NominalPercentageOfCardiacPhase")
+    is_gated = (view.number("CardiacNumberOfImages", "NumberOfTimeSlots") or 0) > 1
+    return stated or (is_gated and view.number("TriggerTime")) or 0.0
+
+
+def _seconds(view: Attributes) -> float:
+    """Since the year 1, so that a series may run past midnight."""
+    whole = view.text("FrameAcquisitionDateTime", "AcquisitionDateTime")
+    day, time = whole[:8] or view.text("AcquisitionDate"), whole[8:] or view.text("AcquisitionTime")
+    if not (match := _TIME.match(time)):
+        return 0.0
+    hours, minutes, seconds = (float(part or 0) for part in match.groups())
+    days = 0
+    with suppress(ValueError):
+        days = date.fromisoformat(day.replace(".", "")).toordinal()
+    return days * _DAY + hours * 3600 + minutes * 60 + seconds

@@ -1,0 +1,189 @@
+"""From a stack and its array to a scan."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...scan.model import Scan, frozen
+from ..grouping import group_by
+from .frame_coordinates import COMPONENTS
+from .frame_geometry import ImagePlane, measure, misplacement
+from .frame_headers import DicomFrame
+from .stacking import FrameStack, find_stacks
+
+STEP_TOLERANCE = 0.05  # As a share of the time between volumes.
+STILL_MM = 0.1
+_STAYS_FLAT = (
+    "it is a mosaic, but its header does not tell where its slices lie, so it stays one plane, "
+    "and they are not at their places in the patient"
+)
+_GUESSED = "its mosaic has lost its CSA header; guessed the usual order of slices, so check left and right"
+_PACKED = "it is a mosaic, so its slices are not at their places in the patient; read it with read"
+
+
+def unpacked(stack: FrameStack, data: Any) -> tuple[FrameStack, Any]:
+    """With each mosaic as a volume."""
+    first = stack.frames[0]
+    if first.mosaic is None:
+        return replace(stack, notes=(*stack.notes, _STAYS_FLAT)) if first.is_mosaic else stack, data
+    starts = [frame.mosaic.positions[0] for frame in stack.frames if frame.mosaic]
+    notes = (*stack.notes, _GUESSED) if first.mosaic.is_guessed else stack.notes
+    if (motion := max(math.dist(start, starts[0]) for start in starts)) > STILL_MM:
+        notes = (
+            *notes,
+            f"its volumes lie up to {motion:.3g} mm from the first, whose place is given for all",
+        )
+    return replace(stack, notes=notes, unpacked=first.mosaic), first.mosaic.unpack(data)
+
+
+def describe(stack: FrameStack, data: Any, skipped: Sequence[str] = ()) -> Scan:
+    slices = stack.volumes[0]
+    planes = _planes(stack)
+    spacing, affine, notes = measure(planes)
+    middle = _middle(slices)
+    name, padding = middle.instance.name, middle.padding
+    if padding is not None and data.dtype.kind == "f" and abs(padding) <= float(np.finfo(data.dtype).max):
+        padding = float(data.dtype.type(padding))  # Rounded like the pixels, so that it equals them.
+    is_packed = middle.mosaic and not stack.unpacked
+    diffusion = [_middle(volume).coordinates.diffusion for volume in stack.volumes]
+    is_weighted = any(each.b_value for each in diffusion)
+    return Scan(
+        data=data,
+        spacing=spacing,
+        name=name,
+        modality=middle.instance.modality,
+        window=None if middle.rgb else _window(stack),
+        inverted=middle.inverted,
+        rgb=middle.rgb,
+        units="" if middle.rgb else middle.units,
+        padding=padding,
+        axis_labels=(*stack.axes, *("zyx" if len(planes) > len(slices) else "yx")),
+        affine=affine,
+        files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
+        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes)), *skipped),
+        bvals=frozen([each.b_value for each in diffusion]) if is_weighted else None,
+        bvecs=frozen([each.direction for each in diffusion]) if is_weighted else None,
+        coordinates=_coordinates(stack),
+        _origin=stack,
+        _spacing_known=middle.plane.pixel_spacing is not None,
+        _directions=middle.directions if affine is None or not middle.directions else None,
+        _acquisition=(
+            round(slices[0].coordinates.time),
+            *(volume[0].coordinates.echo[0] for volume in stack.volumes),
+        ),
+        _time_step=_time_step(stack),
+        _caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
+    )
+
+
+def split_components(scan: Scan) -> list[Scan]:
+    """One scan for each component, with a window of its own."""
+    stack = scan._origin
+    if not isinstance(stack, FrameStack):
+        return [scan]
+    by_component = group_by(stack.frames, lambda frame: frame.coordinates.component)
+    if len(by_component) == 1:
+        return [scan]
+    if "component" in stack.axes:
+        before = (slice(None),) * scan.axis_labels.index("component")
+        parts = [describe(stack.component(at), scan.data[*before, at]) for at in range(len(by_component))]
+    else:
+        parts = [
+            _part(scan, part) for _, frames in sorted(by_component.items()) for part in find_stacks(frames)
+        ]
+    return [replace(part, name=f"{_component_name(part)} of {part.name}") for part in parts]
+
+
+def _part(scan: Scan, part: FrameStack) -> Scan:
+    """Some of its frames, arranged anew."""
+    whole = scan._origin
+    number_of = {frame: number for number, frame in enumerate(whole.frames)}
+    frame_shape = scan.data.shape[len(whole.axes) :]
+    frames = scan.data.reshape(-1, *frame_shape)[[number_of[frame] for frame in part.frames]]
+    stack = replace(part, notes=whole.notes, unpacked=whole.unpacked)
+    return describe(stack, frames.reshape(part.leading_shape + frame_shape))
+
+
+def stored_shape(scan: Scan) -> tuple[int, ...]:
+    """As `read_dicom` gives it, with a mosaic as one plane."""
+    return scan._origin.shape
+
+
+def _component_name(scan: Scan) -> str:
+    name = list(COMPONENTS)[scan._origin.frames[0].coordinates.component]
+    return name[0].upper() + name[1:]
+
+
+def _planes(stack: FrameStack) -> list[ImagePlane]:
+    if stack.unpacked:
+        return stack.unpacked.planes(stack.frames[0].plane)
+    return [frame.plane for frame in stack.volumes[0]]
+
+
+def _middle(volume: Sequence[DicomFrame]) -> DicomFrame:
+    """The outer slices of an MR are windowed for little but noise."""
+    return volume[len(volume) // 2]
+
+
+def _window(stack: FrameStack) -> tuple[float, float] | None:
+    """Wide enough for the first volume of every component."""
+    by_component = group_by(map(_middle, stack.volumes), lambda frame: frame.coordinates.component)
+    windows = [frames[0].window for frames in by_component.values() if frames[0].window]
+    if len(windows) < len(by_component):
+        return None
+    return min(low for low, _ in windows), max(high for _, high in windows)
+
+
+def _times(stack: FrameStack) -> NDArray | None:
+    """When each volume began, in seconds after the first did."""
+    volumes = [[frame.coordinates for frame in volume] for volume in stack.volumes]
+    starts = np.array([min(at.time for at in volume) for volume in volumes])
+    if not (starts.all() and np.ptp(starts)):  # A cine or a dynamic PET may have one clock time for all.
+        starts = np.array([min(at.trigger[1] for at in volume) / 1000 for volume in volumes])
+    return (starts - starts.min()).round(4) if np.ptp(starts) else None
+
+
+def _coordinates(stack: FrameStack) -> dict[str, NDArray]:
+    volumes, names = [_middle(volume).coordinates for volume in stack.volumes], list(COMPONENTS)
+    stated: dict[str, Any] = {
+        "echo_time": [at.echo[0] for at in volumes],
+        "inversion_time": [at.inversion_time for at in volumes],
+        "heart_phase": [at.heart_phase for at in volumes],
+        "label": [at.label for at in volumes],
+    }
+    found = {name: values for name, values in stated.items() if any(values)}
+    if stack.frames[0].instance.modality == "MR" or any(at.component for at in volumes):
+        found["component"] = [names[at.component] for at in volumes]
+    if (times := _times(stack)) is not None:
+        found["time"] = times
+    if (indices := _dimension_indices(stack)) is not None:
+        found["dimension_index"] = indices
+    shape = tuple(size for label, size in stack.axes.items() if label != "z")
+    return {name: frozen(np.reshape(values, shape + np.shape(values)[1:])) for name, values in found.items()}
+
+
+def _dimension_indices(stack: FrameStack) -> NDArray | None:
+    """Those that differ between volumes, and not within one."""
+    if len({len(frame.coordinates.dimensions) for frame in stack.frames}) > 1:
+        return None
+    indices = np.array([[frame.coordinates.dimensions for frame in volume] for volume in stack.volumes])
+    telling = (indices == indices[:, :1]).all(axis=(0, 1)) & (indices != indices[:1]).any(axis=(0, 1))
+    return indices[:, 0, telling].astype(int) if telling.any() else None
+
+
+def _time_step(stack: FrameStack) -> float | None:
+    """Clocks are rounded and start late, so the planned step is taken where they bear it out."""
+    if next(iter(stack.axes), "") not in ("time", "diffusion", "label"):
+        return None
+    planned, times = stack.frames[0].coordinates.repetition or None, _times(stack)
+    if times is None:
+        return planned
+    steps = np.diff(times.reshape(stack.leading_shape[0], -1).min(axis=1))
+    if planned and abs(np.median(steps) - planned) <= STEP_TOLERANCE * planned:
+        return planned
+    is_even = np.allclose(steps, steps.mean(), rtol=STEP_TOLERANCE)
+    return float(steps.mean()) if is_even and steps.mean() > 0 else None

@@ -1,0 +1,39 @@
+"""Pictures that were made from a DICOM scan, and no longer match its frames."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pydicom.dataset import Dataset
+
+from ..patient_orientation import in_letters
+from ..read.frame_headers import DicomFrame
+from ..read.stacking import FrameStack
+from .derived_header import mark_lossy_history
+from .new_series import remove
+from .source_header import read_source
+
+
+@dataclass(frozen=True)
+class DerivedPicture:
+    """The origin of such a picture, which joins the study of this frame."""
+
+    frame: DicomFrame
+    is_parallel: bool  # Its rows and columns run as the frame's do.
+    same_units: bool
+
+    def header(self) -> Dataset:
+        """The frame's, with the Patient Orientation of the picture."""
+        dataset = read_source(self.frame, keep_private=False).dataset
+        mark_lossy_history(dataset, self.frame)
+        if not self.is_parallel:
+            remove(dataset, "PatientOrientation")
+        elif orientation := self.frame.plane.orientation:
+            dataset.PatientOrientation = [in_letters(orientation[:3]), in_letters(orientation[3:])]
+        return dataset
+
+
+def derived_picture_of(origin: Any, is_parallel: bool, same_units: bool) -> DerivedPicture | None:
+    """None for the origin of a scan in another format."""
+    return (
+        DerivedPicture(origin.frames[0], is_parallel, same_units) if isinstance(origin, FrameStack) else None
+    )

@@ -1,0 +1,174 @@
+"""`write_dicom`: from an array to a new series."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ....core.engine.monitor import checkpoint
+from ...scan.model import Scan, checked_data
+from ...storage.disk import PathLike, publish_files, publish_folder, require_free, staging_folder
+from ...storage.errors import warn
+from ...storage.size_limits import MAX_PLANE_PIXELS
+from ..dicom_errors import DicomWarning
+from ..read.stacking import FrameStack
+from .new_series import NewSeries
+from .output_files import captured_instances, derived_instances, plain_instances, write_files
+from .series_plan import plan
+from .source_header import read_source
+from .spool import open_planes
+from .value_attributes import private_scales
+
+MAX_SIDE = 65535
+COMPUTE_SHARE = 0.7  # Of the progress, for a lazy array.
+
+
+def write_dicom(
+    path: PathLike,
+    data: Any,
+    like: Scan | None = None,
+    *,
+    description: str = "",
+    same_units: bool | None = None,
+    spacing: Sequence[float] | None = None,
+    rgb: bool | None = None,
+    inverted: bool | None = None,
+    keep_private: bool = True,
+) -> list[Path]:
+    """Write an array as a new DICOM series, which appears whole or not at all.
+
+    The series keeps the patient's identity: this is no anonymiser.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A new or empty folder. If the result is one file, a path ending in ``.dcm`` is that file.
+    data : numpy.ndarray or dask.array.Array
+        Real values. Integers are stored exactly, floats within half of a 16-bit step. NaN is
+        stored as the lowest finite value. A dask array is computed once, a few slices at a time.
+    like : Scan, optional
+        The scan that `data` was made from, whose shape it has. Its files give the patient, study
+        and geometry. Without it, or if it is of another format, the result is a Secondary Capture in
+        a new study.
+    description : str, optional
+        The processing steps, for the Series Description and Derivation Description.
+    same_units : bool, optional
+        False if the values were equalised or stretched: the series then claims no units, and gets
+        a window that fits. By default this is judged by comparing up to three slices with `like`.
+    spacing : sequence of float, optional
+        Without `like`: millimetres along the last two or three spatial axes.
+    rgb : bool, optional
+        Without `like`: whether the last axis is colour. By default it is, if its length is 3 or 4.
+    inverted : bool, optional
+        Whether low values are shown white (MONOCHROME1). By default as in `like`.
+    keep_private : bool, optional
+        False drops the maker's private attributes, and with them what only they tell, such as a
+        mosaic's layout or b-values.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The new files.
+
+    Raises
+    ------
+    FileExistsError
+        If `path` is a file, or a folder with anything in it. Nothing is ever overwritten.
+    DicomError
+        If a file of `like` has gone or changed.
+
+    Warns
+    -----
+    DicomWarning
+        If NaN or infinite values were replaced, colour values clipped, or something that the source
+        tells could not be kept.
+    """
+    data = checked_data(data, like, description)
+    stack = like._origin if like is not None and isinstance(like._origin, FrameStack) else None
+    if like is not None:
+        rgb = like.rgb
+    if stack is None:
+        data, rgb = _fit_for_capture(data, rgb)
+    elif stack.unpacked:
+        data = stack.unpacked.pack(data, None if same_units is False else stack.frames[0].values.real(0))
+    leading_axes = data.ndim - (3 if rgb else 2)
+    if like is None:
+        steps = _checked_spacing(spacing, leading_axes)
+    else:
+        steps = like.spacing if like._spacing_known else ()
+    given, target = Path(path), Path(os.path.realpath(path))
+    require_free(target)
+
+    with staging_folder(target) as staging, open_planes(data, leading_axes, staging, COMPUTE_SHARE) as planes:
+        series = plan(planes, like, description, same_units, inverted, keep_private)
+        if stack is None:
+            instances = plain_instances(series, planes, steps, like)
+        elif series.keeps_class:
+            instances = derived_instances(series, stack)
+        else:
+            instances = captured_instances(series, stack)
+        (folder := staging / "series").mkdir()
+        names = write_files(folder, instances, series, planes, stack)
+        _warn_of_losses(series, stack)  # Before anything appears, in case warnings are errors.
+        checkpoint()
+        if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
+            publish_files([(folder / names[0]).rename(staging / target.name)], target.parent)
+            return [given]
+        publish_folder(folder, target)
+    return [given / name for name in names]
+
+
+def _fit_for_capture(data: Any, rgb: bool | None) -> tuple[Any, bool]:
+    has_channels = data.ndim > 2 and data.shape[-1] in (3, 4)
+    if rgb and not has_channels:
+        raise ValueError(f"with rgb=True, the last axis of data must hold 3 or 4 channels, got {data.shape}")
+    rgb = has_channels if rgb is None else bool(rgb)
+    rows, columns = data.shape[-3:-1] if rgb else data.shape[-2:]
+    if max(rows, columns) > MAX_SIDE or rows * columns > MAX_PLANE_PIXELS:
+        raise ValueError(
+            f"data has planes of {rows} x {columns}; "
+            f"the limit is {MAX_SIDE} a side and {MAX_PLANE_PIXELS:,} pixels"
+        )
+    return data[..., :3] if rgb else data, rgb
+
+
+def _checked_spacing(spacing: Sequence[float] | None, leading_axes: int) -> tuple[float, ...]:
+    if spacing is None:
+        return ()
+    counts = (2, 3) if leading_axes else (2,)
+    steps = np.ravel(spacing)
+    if (
+        steps.dtype.kind not in "iuf"
+        or len(steps) not in counts
+        or not (np.isfinite(steps) & (steps > 0)).all()
+    ):
+        raise ValueError(f"spacing must be {' or '.join(map(str, counts))} positive numbers, got {spacing!r}")
+    return tuple(map(float, steps))
+
+
+def _warn_of_losses(series: NewSeries, stack: FrameStack | None) -> None:
+    extent, messages = series.extent, sorted(series.losses)
+    encoding = series.encoding_of(stack.frames[0] if stack else None)
+    if extent.not_finite and not encoding.floating:
+        messages.append(
+            f"{extent.not_finite} NaN or infinite value(s) were stored as the lowest or highest finite value"
+        )
+    if series.rgb and not series.is_as_source and not encoding.holds(extent):
+        messages.append(
+            f"colour values from {extent.low:g} to {extent.high:g} were clipped to what RGB can store"
+        )
+    if stack and not series.keep_private and (lost := _only_private(stack, series.same_units)):
+        messages.append(f"without its private attributes, the series no longer tells {'; '.join(lost)}")
+    for message in messages:
+        warn(message, DicomWarning, stacklevel=3)
+
+
+def _only_private(stack: FrameStack, same_units: bool) -> list[str]:
+    first = stack.frames[0]
+    facts = ["where the slices of its mosaics lie, and when they were taken"] if first.mosaic else []
+    facts += dict.fromkeys(fact for frame in stack.frames for fact in frame.coordinates.private)
+    if same_units:
+        facts += private_scales(read_source(first, keep_private=True).dataset)
+    return facts

@@ -1,0 +1,146 @@
+"""Decide how a new series stores its values, and whether it can be of its source's kind."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from pydicom import uid
+
+from ...scan.model import Scan
+from ...storage.errors import quiet
+from ..grouping import group_by
+from ..read.frame_geometry import measure
+from ..read.frame_headers import DicomFrame
+from ..read.stacking import FrameStack
+from .derived_pictures import DerivedPicture
+from .new_series import NewSeries
+from .source_grid import fits_source
+from .source_header import read_source
+from .spool import Extent, Planes
+from .unit_check import has_same_units
+from .value_attributes import private_scales
+from .value_encoding import (
+    ZERO_INTERCEPT,
+    Encoding,
+    Spread,
+    capture_encoding,
+    colour_encoding,
+    encoding_like,
+    proportional,
+    quantised,
+)
+
+MAX_PIXEL_BYTES = 2**32 - 2  # The length of an element has 32 bits.
+# These must state their units: validators allow an enhanced CT none but HU.
+_NEED_UNITS = {uid.EnhancedPETImageStorage, uid.ParametricMapStorage, uid.RTDoseStorage}
+
+
+def plan(
+    planes: Planes,
+    like: Scan | None,
+    description: str,
+    same_units: bool | None,
+    inverted: bool | None,
+    keep_private: bool,
+) -> NewSeries:
+    extent, rgb = Extent.of_all(planes.extents), len(planes.shape) == 3
+    if extent.low > extent.high:
+        raise ValueError("data holds no finite value")
+    stack = like._origin if like is not None and isinstance(like._origin, FrameStack) else None
+    relative = like._origin if like is not None and isinstance(like._origin, DerivedPicture) else None
+    if relative and not relative.same_units:
+        same_units = False
+    if same_units is None and stack:
+        with quiet():
+            same_units = rgb or has_same_units(planes, stack.frames)
+    series = NewSeries(
+        encoding=None,
+        extent=extent,
+        plane_shape=planes.shape,
+        inverted=bool(like and like.inverted) if inverted is None else inverted,
+        description=description,
+        same_units=bool(same_units) or (same_units is None and like is not None),
+        units=like.units if like else "",
+        keep_private=keep_private,
+    )
+    if stack and (kept := _in_own_class(series, planes, stack)):
+        return kept
+    if rgb:
+        source = stack.frames[0] if stack else None
+        return replace(series, encoding=colour_encoding(extent, planes.dtype, source))
+    encoding = capture_encoding(extent, planes.dtype)
+    if relative and encoding.intercept and _has_factor(series, relative.frame):
+        encoding = proportional(extent, signed=extent.low < 0)
+    series = replace(series, encoding=encoding)
+    return _by_component(series, planes, stack, quantised) if stack else series
+
+
+def _in_own_class(series: NewSeries, planes: Planes, stack: FrameStack) -> NewSeries | None:
+    first = stack.frames[0]
+    if series.inverted != first.inverted or not _class_may_stay(stack, series):
+        return None
+    if series.same_units and fits_source(planes, stack.frames):
+        return replace(series, keeps_class=True)
+    spread = _spread_for(series, stack)
+    encoding = encoding_like(first, series.extent, spread if planes.dtype.kind == "f" else None)
+    if encoding is None:
+        return None
+    if series.same_units:
+        encoding = _on_steps_of_table(stack, series.extent, encoding)
+    return _by_component(replace(series, encoding=encoding, keeps_class=True), planes, stack, spread)
+
+
+def _class_may_stay(stack: FrameStack, series: NewSeries) -> bool:
+    frames = stack.frames
+    sop_class, *others = {frame.instance.sop_class for frame in frames}
+    if others or frames[0].instance.modality == "SEG":  # Filtered segments are segments no more.
+        return False
+    needs_units = sop_class in _NEED_UNITS or (sop_class == uid.EnhancedCTImageStorage and series.units)
+    if needs_units and not series.same_units:
+        return False
+    layouts = {frame.values.layout for frame in frames}
+    most_bytes = max(layout.frames * max(2, layout.dtype.itemsize) for layout in layouts)
+    return bool(sop_class) and most_bytes * math.prod(frames[0].shape) <= MAX_PIXEL_BYTES
+
+
+def _spread_for(series: NewSeries, stack: FrameStack) -> Spread:
+    """Of the ways to spread floats over 16 bits, the one that keeps most true, in other software too."""
+    first = stack.frames[0]
+    # dcm2niix resamples tilted or uneven slices, but gives up on unsigned values.
+    _, affine, flaws = measure([frame.plane for frame in stack.volumes[0]])
+    signed = affine is not None and bool(flaws)
+    if _has_factor(series, first) or first.instance.sop_class in ZERO_INTERCEPT:
+        return partial(proportional, signed=signed or series.extent.low < 0)
+    return partial(quantised, signed=signed)
+
+
+def _has_factor(series: NewSeries, frame: DicomFrame) -> bool:
+    return series.same_units and bool(private_scales(read_source(frame, series.keep_private).dataset))
+
+
+def _on_steps_of_table(stack: FrameStack, extent: Extent, encoding: Encoding) -> Encoding:
+    """A Real World Value Mapping may be a table, which gives a meaning to the source's own steps alone."""
+    values = stack.frames[0].values
+    if encoding.slope == values.slope or values.table is not None or values.layout.floating:
+        return encoding
+    if len({(frame.values.slope, frame.values.intercept) for frame in stack.frames}) > 1:
+        return encoding
+    header = read_source(stack.frames[0], keep_private=False).dataset
+    if not any(element.keyword == "RealWorldValueLUTData" for element in header.iterall()):
+        return encoding
+    choices = (Encoding(16, 16, signed, values.slope, values.intercept) for signed in (False, True))
+    return next((choice for choice in choices if choice.holds(extent)), encoding)
+
+
+def _by_component(series: NewSeries, planes: Planes, stack: FrameStack, spread: Spread) -> NewSeries:
+    """Beside a magnitude, a phase in radians would get a handful of steps, and a useless window."""
+    numbers = group_by(range(len(planes)), lambda number: stack.frames[number].coordinates.component)
+    extents = {key: Extent.of_all([planes.extents[at] for at in some]) for key, some in numbers.items()}
+    if len(extents) == 1 or any(extent.low > extent.high for extent in extents.values()):
+        return series
+    is_spread = series.encoding == spread(series.extent)
+    parts = {
+        key: replace(series, extent=extent, encoding=spread(extent) if is_spread else series.encoding)
+        for key, extent in extents.items()
+    }
+    return replace(series, components=parts)

@@ -1,0 +1,6 @@
+"""NIfTI, with its BIDS and FSL sidecars."""
+
+import lazy_loader
+
+# Looking for sidecars must not wait for nibabel.
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs={"nifti_file": ["read", "write"]})

@@ -1,0 +1,71 @@
+"""From an array to a .nrrd, with its source's header if that is a NRRD too."""
+
+import bz2
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..arrays.lossless_types import exactly, first_exact, own_types
+from ..arrays.slab_writing import slabs
+from ..scan.gradients import as_nrrd
+from ..scan.model import Derivation, Scan
+from ..scan.patient_space import as_volumes
+from ..storage.streams import gzipping
+from .nrrd_axes import describe_axes
+from .nrrd_header import NrrdHeader, field_of
+
+_STEPS = b"napari-medfilters:="
+# Fields, without their spaces, that tell where the old values lay and what they spanned.
+_STALE = {"datafile", "lineskip", "byteskip", "min", "max"}
+_FLOATS = {4: "float", 8: "double"}
+
+
+def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
+    choices = own_types(data.dtype)
+    if isinstance(source := like._origin, NrrdHeader):
+        stale = _STALE if derivation.same_units else _STALE | {"sampleunits", "oldmin", "oldmax"}
+        lines = [line for line in source.lines if field_of(line) not in stale]
+        data, encoding, choices = source.arrangement.stored(data), source.encoding, [source.dtype, *choices]
+    else:
+        (data, spacing), encoding = as_volumes(data, like), "gzip"
+        fields = {"type": "", **describe_axes(data.shape, spacing, like), "endian": "", "encoding": encoding}
+        if like.units:
+            fields["sample units"] = like.units
+        lines = [b"NRRD0005", *(f"{name}: {value}".encode() for name, value in fields.items())]
+        lines += as_nrrd(like)
+    if derivation.line:
+        earlier = [line.removeprefix(_STEPS) for line in lines if line.startswith(_STEPS)]
+        steps = b"; ".join([*earlier, derivation.line.replace("\\", "\\\\").encode()])
+        lines = [line for line in lines if not line.startswith(_STEPS)] + [_STEPS + steps]
+        lines[0] = max(lines[0], b"NRRD0002")  # The first version to have keys.
+
+    def write_as(dtype: np.dtype) -> None:
+        is_as_source = isinstance(source, NrrdHeader) and dtype == source.dtype
+        with path.open("wb") as plain:
+            plain.write(b"\n".join([*(lines if is_as_source else _with_type(lines, dtype)), b"", b""]))
+            with _encoder(encoding, plain) as file:
+                for slab in slabs(data):
+                    values = exactly(slab, dtype)
+                    if encoding == "text":
+                        np.savetxt(
+                            file, values.reshape(-1, values.shape[-1]), "%.17g" if dtype.kind == "f" else "%d"
+                        )
+                    else:
+                        file.write(values.data)
+
+    first_exact(write_as, choices)
+
+
+def _with_type(lines: list[bytes], dtype: np.dtype) -> list[bytes]:
+    name = _FLOATS[dtype.itemsize] if dtype.kind == "f" else dtype.name
+    endian = "big" if dtype.str[0] == ">" else "little"
+    others = [line for line in lines[1:] if field_of(line) not in ("type", "endian")]
+    return [lines[0], f"type: {name}".encode(), f"endian: {endian}".encode(), *others]
+
+
+def _encoder(encoding: str, file: BinaryIO) -> AbstractContextManager[Any]:
+    if encoding == "gzip":
+        return gzipping(file)
+    return bz2.BZ2File(file, "wb") if encoding == "bzip2" else nullcontext(file)

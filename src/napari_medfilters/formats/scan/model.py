@@ -1,0 +1,164 @@
+"""What reading gives, and what writing takes as its pattern."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ...core.engine.arrays import as_array, unmasked
+
+SPACE = "z", "y", "x"  # The labels of the spatial axes.
+CONTRASTS = "component", "channel", "echo"  # Those of the axes that are neither space nor a repeat.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """One image, volume or series of volumes, as returned by `read`.
+
+    Attributes
+    ----------
+    data : numpy.ndarray or dask.array.Array
+        Real values, such as Hounsfield units. DICOM slices ascend along their normal; other
+        formats keep their file's order, with its fastest axis last.
+    spacing : tuple of float
+        Millimetres along each spatial axis: two for a plane or cine, three for a volume. The
+        spatial axes are the last ones, before a colour axis. Without a recorded size, only proportions.
+    name : str
+        Modality, series number and description, without the patient's name or ID. For other formats
+        than DICOM, the file's name.
+    modality : str
+        Such as ``"CT"``; empty if unknown.
+    window : tuple of float or None
+        The lower and upper end of the file's display window, in real units.
+    inverted : bool
+        Whether low values should be shown white (MONOCHROME1).
+    rgb : bool
+        Whether the last axis holds red, green and blue.
+    units : str
+        Such as ``"HU"``; empty if unknown.
+    padding : float or None
+        The real value that marks pixels outside the field of view.
+    axis_labels : tuple of str
+        One for each axis but colour, from ``component``, ``channel``, ``echo``, ``z``, ``y``, ``x``.
+        Other repeats come first, as ``time``, ``diffusion``, ``heart phase``, ``inversion``, ``label``,
+        or ``volume`` for a mixture.
+    affine : numpy.ndarray or None
+        The 4 x 4 matrix from ``(z, y, x, 1)`` indices to the patient's (left, posterior,
+        superior, 1) in millimetres, shear included. A single plane has z = 0.
+    files : tuple of pathlib.Path
+        The source files, in the order of their first frames in `data`.
+    warnings : tuple of str
+        What reading this scan warned of.
+    bvals : numpy.ndarray or None
+        For a diffusion scan, the b-value of each volume in s/mm², in the order of `data`.
+    bvecs : numpy.ndarray or None
+        Their gradient directions, of shape ``(volumes, 3)``: unit vectors towards the patient's left,
+        posterior and superior, or zeros where there is none.
+    coordinates : mapping of str to numpy.ndarray
+        What else DICOM states of each volume, in the shape of the axes before space: ``component``,
+        ``echo_time``, ``inversion_time``, ``heart_phase``, ``label``, ``time``, ``dimension_index``.
+    """
+
+    data: Any
+    spacing: tuple[float, ...]
+    name: str
+    modality: str = ""
+    window: tuple[float, float] | None = None
+    inverted: bool = False
+    rgb: bool = False
+    units: str = ""
+    padding: float | None = None
+    axis_labels: tuple[str, ...] = ()
+    affine: np.ndarray | None = None
+    files: tuple[Path, ...] = ()
+    warnings: tuple[str, ...] = ()
+    bvals: np.ndarray | None = None
+    bvecs: np.ndarray | None = None
+    coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _origin: Any = None  # What its own format needs to write another like it.
+    _shape: tuple[int, ...] = ()
+    _spacing_known: bool = True  # Else only its ratios mean anything.
+    # Of its last axes in the patient, where `affine` does not tell them truly. Empty if they are unknown.
+    _directions: tuple[tuple[float, ...], ...] | None = None
+    _time_step: float | None = None  # Seconds between volumes.
+    _acquisition: tuple[Any, ...] = ()  # Its clock and echo times, which a phase shares with its magnitude.
+    _is_labels: bool = False  # As its file declares.
+    _caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
+
+    def __post_init__(self) -> None:
+        # `_origin` describes this shape, also in a copy that is given other data.
+        object.__setattr__(self, "_shape", self._shape or self.data.shape)
+
+    @property
+    def _steps_in_patient(self) -> list[np.ndarray]:
+        """One voxel along each of the last axes, as far as their directions are known."""
+        if self._directions is not None:
+            return [np.multiply(*pair) for pair in zip(self._directions, self.spacing[-2:], strict=False)]
+        return [] if self.affine is None else list(self.affine[:3, :3].T[-len(self.spacing) :])
+
+    def __repr__(self) -> str:
+        # No paths, and no warnings that quote them: folders are often named after patients.
+        spacing = " x ".join(f"{step:.4g}" for step in self.spacing)
+        unit = " mm" if self._spacing_known else ""
+        return f"<Scan {self.name!r}: {self.data.shape} {self.data.dtype}, {spacing}{unit}>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # napari copies a layer's metadata freely, and the pixels must not be copied along.
+        return self
+
+
+class Derivation(NamedTuple):
+    """How the data to be written came from the scan that it is like."""
+
+    description: str
+    same_units: bool
+
+    @property
+    def line(self) -> str:
+        """The description, fit for a header in which a line break or a null would start something new."""
+        return "".join(letter if letter.isprintable() else " " for letter in self.description).strip()
+
+
+def frozen(values: Any) -> np.ndarray:
+    """An array that cannot be changed, as a scan cannot."""
+    array = np.array(values)
+    array.flags.writeable = False
+    return array
+
+
+def as_window(low: Any, high: Any) -> tuple[float, float] | None:
+    """A header's two values, if they make one."""
+    if isinstance(low, int | float) and isinstance(high, int | float) and 0 < high - low < math.inf:
+        return float(low), float(high)
+    return None
+
+
+def plain_labels(ndim: int) -> tuple[str, ...]:
+    """For axes that nothing names."""
+    return (*["component"] * ndim, "time", *SPACE)[-ndim:]
+
+
+def plain_scan(data: Any, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:
+    """The pattern for an array that came from no file."""
+    ndim = data.ndim - 1 if rgb else data.ndim
+    steps = (spacing or (1.0,) * ndim)[-3:]
+    return Scan(data, steps, "", rgb=rgb, axis_labels=plain_labels(ndim), _spacing_known=bool(spacing))
+
+
+def checked_data(data: Any, like: Scan | None, description: str) -> Any:
+    """The arguments that every writer takes. Returns a NumPy or dask array."""
+    if not isinstance(description, str):
+        raise TypeError(f"description must be text, got {type(description).__name__}")
+    if like is not None and not isinstance(like, Scan):
+        raise TypeError(f"like must be one Scan from read or read_dicom, or None, got {type(like).__name__}")
+    data = unmasked(as_array(data, "data"))
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"data must hold real numbers, got {data.dtype}")
+    if like is not None and data.shape != like._shape:
+        raise ValueError(f"data has shape {data.shape}, but must have that of like, {like._shape}")
+    if data.ndim < 2 or not data.size > 0:
+        raise ValueError(f"data must have at least two axes, and none empty, got shape {data.shape}")
+    return data

@@ -1,0 +1,89 @@
+"""Lengths and directions, as the formats that know of a patient share them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .model import Scan
+
+# The patient's left, posterior and superior, from and to right, anterior and superior.
+FLIP_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+REVERSE_AXES = [2, 1, 0, 3]  # Between a scan's (z, y, x, 1) and a file's, whose fastest axis comes first.
+
+MAX_LENGTH_MM = 1e9
+INCH_MM = 25.4
+NO_VOXEL_SIZE = "no voxel size is recorded; guessed equal sides"
+
+_FLAT = 1e-6  # The volume between unit axes that lie in one plane.
+_SCREEN_DPI = (1, 72, 96)
+_MILLIMETRES = {
+    **dict.fromkeys(["m", "meter", "metre"], 1e3),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 10.0),
+    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1.0),
+    **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1e-3),
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-6),
+    **dict.fromkeys(["å", "angstrom"], 1e-7),
+    **dict.fromkeys(["in", "inch"], INCH_MM),
+}
+
+
+def millimetres(unit: object) -> float | None:
+    """In one of this unit. None if it is no length."""
+    name = str(unit).strip().casefold()
+    return _MILLIMETRES.get(name) or (_MILLIMETRES.get(name.removesuffix("s")) if len(name) > 3 else None)
+
+
+def length(value: Any) -> float | None:
+    """A header's value as a spacing. None if it is none."""
+    try:
+        size = abs(float(value))
+    except (TypeError, ValueError):
+        return None
+    return size if 1 / MAX_LENGTH_MM < size < MAX_LENGTH_MM else None
+
+
+def usable(affine: NDArray) -> NDArray | None:
+    """Read-only, or None if it does not span space."""
+    if not (abs(affine) < MAX_LENGTH_MM).all() or not all(map(length, steps_of(affine))):
+        return None
+    if abs(np.linalg.det(affine[:3, :3] / steps_of(affine))) < _FLAT:
+        return None
+    affine.flags.writeable = False
+    return affine
+
+
+def rounded(steps: Iterable[float]) -> tuple[float, ...]:
+    """To what float32 can mean, so that 0.7 is not 0.699999988."""
+    return tuple(float(f"{step:.7g}") for step in steps)
+
+
+def steps_of(affine: NDArray) -> tuple[float, ...]:
+    """Along z, y and x."""
+    return rounded(np.linalg.norm(affine[:3, :3], axis=0))
+
+
+def normal_of(affine: NDArray) -> NDArray:
+    """The unit vector across the slices that DICOM derives from rows and columns."""
+    normal = np.cross(affine[:3, 2], affine[:3, 1])
+    return normal / np.linalg.norm(normal)
+
+
+def as_volumes(data: Any, like: Scan) -> tuple[Any, tuple[float, ...]]:
+    """With a z axis, unless it is one plane at no known place; and the spacing that goes with that."""
+    if len(like.spacing) == 3 or (like.affine is None and len(like.axis_labels) == 2):
+        return data, like.spacing
+    thickness = 1.0 if like.affine is None else steps_of(like.affine)[0]
+    return data[(slice(None),) * (len(like.axis_labels) - 2) + (None,)], (thickness, *like.spacing)
+
+
+def dots_as_spacing(dots: Any, unit: float | None) -> tuple[tuple[float, ...], bool]:
+    """From a picture's dots for each `unit` mm, across and down; and whether that is a measurement."""
+    across, down = (length(count) for count in dots)
+    if not across or not down:
+        return (1.0, 1.0), False
+    # Programs write a screen's resolution when they know none.
+    if unit is None or (across == down and round(INCH_MM * across / unit, 1) in _SCREEN_DPI):
+        return (max(across, down) / down, max(across, down) / across), False
+    return rounded([unit / down, unit / across]), True

@@ -1,0 +1,65 @@
+"""Plain files, gzipped ones and members of a zip, as streams."""
+
+import gzip
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from .errors import Unreadable
+from .seekable_gzip import GZIP_MAGIC, Packed, inflated
+from .size_limits import IMAGE_EXPANSION, MAX_HEADER_BYTES, check_expansion, check_held, most_expanded
+from .zip_archives import locate, on_disk, stamp
+
+_DICOM_PREFIX = slice(128, 132)
+
+
+@dataclass(frozen=True)
+class Stream:
+    file: BinaryIO
+    path: Path
+    size: int  # Before gzip is undone.
+    is_gzipped: bool = False
+
+    def gunzipped(self, start: int = 0, expansion: int = IMAGE_EXPANSION) -> "Stream":
+        packed = Packed("gzip", start, self.size, most_expanded(self.size - start, expansion))
+        file = inflated(self.file, packed, (self.path.absolute(), stamp(self.path)))
+        return Stream(file, self.path, self.size - start, is_gzipped=True)
+
+    def require(self, declared: int) -> None:
+        """Refuse a file that cannot hold this many bytes."""
+        if self.is_gzipped:
+            check_expansion(declared, self.size)
+        else:
+            check_held(declared, self.size)
+
+
+@contextmanager
+def open_stream(path: Path, expansion: int = IMAGE_EXPANSION) -> Iterator[Stream]:
+    """Gzip is told by its first bytes, and undone."""
+    archive = on_disk(path)
+    with archive.open("rb") as file:
+        stream = Stream(file, path, os.fstat(file.fileno()).st_size)
+        if archive != path:
+            packed = locate(file, archive, path)
+            stream = Stream(inflated(file, packed, (archive.absolute(), stamp(archive))), path, packed.most)
+        head = stream.file.read(_DICOM_PREFIX.stop)
+        stream.file.seek(0)
+        # A DICOM file's preamble may start with anything.
+        is_gzipped = head.startswith(GZIP_MAGIC) and head[_DICOM_PREFIX] != b"DICM"
+        yield stream.gunzipped(0, expansion) if is_gzipped else stream
+
+
+def gzipping(file: BinaryIO) -> gzip.GzipFile:
+    """Level 1 is several times as fast as the default, and on noisy voxels nearly as small."""
+    return gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)
+
+
+def read_small(path: Path) -> bytes:
+    with open_stream(path) as stream:
+        content = stream.file.read(min(MAX_HEADER_BYTES, stream.size * IMAGE_EXPANSION) + 1)
+    if len(content) > MAX_HEADER_BYTES:
+        raise Unreadable(f"it is larger than the limit of {MAX_HEADER_BYTES >> 20} MiB")
+    return content

@@ -1,0 +1,126 @@
+"""Zips, read in place. A member has a path as if its zip were a folder: `study.zip/DICOM/IM1`."""
+
+import os
+import struct
+import zipfile
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+from .disk import HIDDEN
+from .errors import FormatError, Unreadable, blame
+from .seekable_gzip import Packed
+from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, PACKED_EXPANSION, check_expansion
+
+_END_RECORD_BYTES = (64 << 10) + 128  # With the longest comment, and the 64-bit record before it.
+_LOCAL_HEADER = struct.Struct("<4s22xHH")
+_ENCRYPTED = 1
+
+
+def is_zip(path: Path) -> bool:
+    return path.suffix.lower() == ".zip" and os.path.isfile(path)  # noqa: PTH113  (it never raises)
+
+
+def on_disk(path: Path) -> Path:
+    """The zip that holds a path, or else the path itself."""
+    if ".zip" not in str(path).lower():
+        return path
+    return next(filter(is_zip, path.parents), path)
+
+
+def stamp(path: Path) -> tuple[int, int, int]:
+    """What changes when the file does."""
+    status = on_disk(path).stat()
+    return status.st_size, status.st_mtime_ns, status.st_ino
+
+
+def exists(path: Path) -> bool:
+    archive = on_disk(path)
+    return path.is_file() if archive == path else path.relative_to(archive) in _members_of(archive)
+
+
+def members(
+    archive: Path,
+    pass_over: Callable[[Path, str], object] = lambda path, why: None,
+    kind: type[FormatError] = FormatError,
+) -> list[Path]:
+    with blame(archive, "it is not a zip, or is damaged", kind):
+        names = sorted(_members_of(archive))
+    shown = []
+    for name in names:
+        if any(part.startswith(".") for part in name.parts):
+            pass_over(archive / name, HIDDEN)
+        else:
+            shown.append(archive / name)
+    return shown
+
+
+def locate(file: BinaryIO, archive: Path, path: Path) -> Packed:
+    """Where a member lies in its zip, which is open as `file`."""
+    member = _members_of(archive).get(path.relative_to(archive))
+    if member is None:
+        raise Unreadable("the zip has no such file")
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        method = zipfile.compressor_names.get(member.compress_type, "an unknown method")  # type: ignore[attr-defined]
+        raise Unreadable(f"it is packed with {method}, and only deflate can be read; unzip it first")
+    check_expansion(member.file_size, member.compress_size, PACKED_EXPANSION)
+    file.seek(member.header_offset)
+    magic, name_bytes, extra_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
+    if magic != b"PK\3\4":
+        raise Unreadable("its entry in the zip is damaged")
+    start = member.header_offset + _LOCAL_HEADER.size + name_bytes + extra_bytes
+    is_stored = member.compress_type == zipfile.ZIP_STORED
+    stop = start + member.compress_size
+    return Packed("stored" if is_stored else "deflate", start, stop, member.file_size, member.CRC)
+
+
+def _members_of(archive: Path) -> dict[Path, zipfile.ZipInfo]:
+    return _read_contents(archive.absolute(), stamp(archive))
+
+
+@lru_cache(maxsize=4)
+def _read_contents(archive: Path, stamp: tuple[int, ...]) -> dict[Path, zipfile.ZipInfo]:
+    with archive.open("rb") as file:
+        _check_contents(*_declared_contents(file))
+        with zipfile.ZipFile(file) as opened:
+            entries = opened.infolist()
+    _check_contents(len(entries), 0)
+    check_expansion(sum(entry.file_size for entry in entries), stamp[0], PACKED_EXPANSION)
+    if any(entry.flag_bits & _ENCRYPTED for entry in entries):
+        raise Unreadable("it is protected by a password; unzip it first")
+    found: dict[Path, zipfile.ZipInfo] = {}
+    copies = count(2)
+    for entry in entries:
+        name = _confined(entry.filename)
+        if name.parts and not entry.filename.endswith(("/", "\\")):
+            # Some exports flatten several series into one folder, under repeated names.
+            found[Path(f"copy-{next(copies)}", name) if name in found else name] = entry
+    return found
+
+
+def _declared_contents(file: BinaryIO) -> tuple[int, int]:
+    """The entries and bytes of the table of contents, which `zipfile` would read whatever its size."""
+    file.seek(max(0, file.seek(0, os.SEEK_END) - _END_RECORD_BYTES))
+    tail = file.read()
+    end = tail.rfind(b"PK\5\6")
+    if end < 0:
+        raise Unreadable("it is not a zip, or is truncated")
+    if tail[end - 76 : end - 72] == b"PK\6\6":
+        return struct.unpack_from("<32xQQ", tail, end - 76)
+    return struct.unpack_from("<10xHL", tail, end)
+
+
+def _check_contents(entries: int, size: int) -> None:
+    if entries > MAX_ENTRIES or size > MAX_HEADER_BYTES:
+        raise Unreadable(
+            f"it lists {entries:,} entries; the limit is {MAX_ENTRIES:,}, "
+            f"in a table of {MAX_HEADER_BYTES >> 20} MiB"
+        )
+
+
+def _confined(name: str) -> Path:
+    """A batch names its outputs after members, so no name may lead upwards, or to a root or drive."""
+    parts = name.replace("\\", "/").replace(":", "_").split("/")
+    return Path(*(part for part in parts if part.strip(". ")))

@@ -1,0 +1,142 @@
+"""From a TIFF to a scan, the way up that viewers show it."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
+
+from ..arrays.pixel_loading import Arrangement, Loader, Pixels, RawValues
+from ..file_formats import stem_of
+from ..scan.model import Scan, as_window
+from ..scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
+from ..storage.errors import Unreadable, blame
+from ..storage.streams import Stream, open_stream
+from . import ome
+from .copied_tags import kept_options, kept_tags
+from .pages import ORIENTATION, PageStack, find_stack, opened
+
+_DESCRIPTION = 270
+_LARGEST_SPARE_TILE = 4096**2  # Pixels of a tile that is larger than its page.
+_UNIT_MM = {RESUNIT.INCH: INCH_MM, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
+# For each Orientation: whether rows and columns swap, and which of them are then flipped.
+_TURNS = {2: "x", 3: "yx", 4: "y", 5: "swap", 6: "swap x", 7: "swap yx", 8: "swap y"}
+_LABELS = {"Z": "z", "T": "time", "C": "channel", "S": "channel"}
+
+
+@dataclass(frozen=True)
+class TiffHeader:
+    dtype: np.dtype
+    page_axes: int
+    kind: str
+    description: bytes
+    imagej: dict[str, Any]
+    options: dict[str, Any]  # As tifffile takes them.
+    tags: list[tuple[Any, ...]]
+    arrangement: Arrangement
+    alpha: Any  # Of a grey image, whose scan holds the grey alone.
+
+
+def read(path: Path, load: Loader) -> Scan:
+    with blame(path, "its header is damaged"), open_stream(path) as stream, opened(stream) as tiff:
+        stack = find_stack(tiff, stream.size)
+        page, imagej = stack.page, dict(tiff.imagej_metadata or {}) if stack.kind == "imagej" else {}
+        tag = tiff.pages.first.tags.get(_DESCRIPTION)
+        description = tag.astuple()[3].rstrip(b"\0") if tag else b""
+        if tiff.is_shaped and stack.kind != "shaped":
+            description = b""  # It tells of one page alone.
+        has_alpha = tuple(page.extrasamples) in ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
+        is_colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
+        samples = (3 if is_colour else 1) + (1 if has_alpha else 0)
+        is_pixel = page.samplesperpixel == samples  # Else samples are channels.
+        arrangement, labels = _arrange(stack, is_pixel)
+        spacing, known = _spacing(stack, description, imagej, "z" in labels)
+        window, axes = as_window(imagej.get("min"), imagej.get("max")), stack.letters + page.axes
+        # tifffile writes ImageJ's description only in ASCII, and for usual types and orders.
+        is_usual = description.isascii() and page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes)
+        imagej = imagej | {"axes": axes} if imagej and is_usual else {}
+        options, tags = kept_options(tiff, page), kept_tags(page, with_imagej=not imagej)
+    stored, planes = page.dtype.newbyteorder(options["byteorder"]), math.prod(stack.leading)
+    reading: Any = partial(_read_pages, stack.offsets, page.shape)
+    if stack.start is not None:
+        reading = RawValues(stack.start, stored, page.size, planes)
+    data, alpha = arrangement.shown(load(Pixels(path, stack.leading, page.shape, page.dtype, reading))), None
+    if is_pixel and has_alpha and not is_colour:
+        data, alpha = data[..., 0], data[..., 1]
+    return Scan(
+        data=data,
+        spacing=spacing,
+        name=stem_of(path),
+        window=None if is_colour else window,
+        inverted=page.photometric == PHOTOMETRIC.MINISWHITE,
+        rgb=is_colour and is_pixel,
+        axis_labels=labels,
+        files=(path,),
+        _origin=TiffHeader(
+            page.dtype, len(page.shape), stack.kind, description, imagej, options, tags, arrangement, alpha
+        ),
+        _spacing_known=known,
+    )
+
+
+def _read_pages(
+    offsets: tuple[int, ...], shape: tuple[int, ...], stream: Stream, start: int, stop: int
+) -> NDArray:
+    """By their offsets: to find a page by its number, tifffile goes through all before it."""
+    planes = []
+    with opened(stream) as tiff:
+        for offset in offsets[start:stop]:
+            tiff.filehandle.seek(offset)
+            page = TiffPage(tiff, index=0)
+            if page.shape != shape or page.tilelength * page.tilewidth > max(page.size, _LARGEST_SPARE_TILE):
+                raise Unreadable("its pages differ in size")
+            planes.append(page.asarray(maxworkers=1))
+    return np.stack(planes)
+
+
+def _turn(page: Any) -> list[str]:
+    return _TURNS.get(page.tags.valueof(ORIENTATION, 1), "").split()
+
+
+def _arrange(stack: PageStack, samples_last: bool) -> tuple[Arrangement, tuple[str, ...]]:
+    """Depth goes beside the rows, where a 3-D step looks for it, and channels go before it."""
+    letters, count = stack.letters + stack.page.axes, len(stack.letters)
+    rows, columns, samples = (letters.find(letter, count) for letter in "YXS")
+    unnamed = [axis for axis in range(count) if letters[axis] not in _LABELS]
+    depth = ([stack.letters.index("Z")] if "Z" in stack.letters else unnamed)[-1:]
+    others, last = [axis for axis in range(count) if axis not in depth], list[int]()
+    if samples >= 0:
+        (last if samples_last else others).append(samples)
+    turn = _turn(stack.page)
+    plane = [columns, rows] if "swap" in turn else [rows, columns]
+    labels = (*(_LABELS.get(letters[axis], "component") for axis in others), *["z"] * len(depth), "y", "x")
+    flipped = tuple(labels.index(letter) for word in turn if word != "swap" for letter in word)
+    return Arrangement((*others, *depth, *plane, *last), flipped), labels
+
+
+def _spacing(
+    stack: PageStack, description: bytes, imagej: dict[str, Any], has_depth: bool
+) -> tuple[tuple[float, ...], bool]:
+    page, depth = stack.page, None
+    unit = millimetres(imagej.get("unit")) or _UNIT_MM.get(page.resolutionunit)
+    plane, known = dots_as_spacing(page.resolution, unit)
+    if imagej and (across := length(page.resolution[0])) and (down := length(page.resolution[1])):
+        # ImageJ's own numbers are meant as they are, and each axis may have its unit.
+        units = [
+            millimetres(imagej.get(key, imagej.get("unit"))) or unit or 1
+            for key in ("zunit", "yunit", "unit")
+        ]
+        plane, known = (units[1] / down, units[2] / across), unit is not None
+        depth = units[0] * (length(imagej.get("spacing")) or 0)
+    if stack.kind == "ome":
+        size_z, size_y, size_x = ome.sizes(description)
+        if size_y and size_x:
+            depth, plane, known = size_z, (size_y, size_x), True
+    plane = plane[::-1] if "swap" in _turn(page) else plane
+    steps = (depth or min(plane), *plane) if has_depth else plane
+    return rounded(steps), known

@@ -1,0 +1,103 @@
+"""How our widgets sit in napari's window: as scrolling tabs that never make it larger."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import (
+    QAbstractSpinBox,
+    QComboBox,
+    QDockWidget,
+    QFrame,
+    QLabel,
+    QMainWindow,
+    QScrollArea,
+    QTabBar,
+    QVBoxLayout,
+    QWidget,
+)
+
+from ..viewer.napari_internals import PLUGIN
+
+_NARROWEST = 390  # Pixels. napari would otherwise shrink the dock until values are cut off.
+
+
+class Docking(QObject):
+    """Moves a widget's content into a scroll area, and calls `on_close` when its dock or window goes."""
+
+    def __init__(self, native: QWidget, on_close: Callable[[], None]) -> None:
+        super().__init__(native)
+        self._native, self._on_close, self._is_placed = native, on_close, False
+        self.body, self.area = QWidget(), QScrollArea(widgetResizable=True)
+        self.area.setFrameShape(QFrame.Shape.NoFrame)
+        content: Any = native.layout()
+        self.body.setLayout(content)
+        self.area.setWidget(self.body)
+        outer = QVBoxLayout(native)
+        outer.setContentsMargins(0, 0, 0, 0)
+        outer.addWidget(self.area)
+        native.setMinimumWidth(_NARROWEST)
+        native.installEventFilter(self)
+        self._placing = QTimer(self, singleShot=True, interval=0)  # Once napari has docked it.
+        self._placing.timeout.connect(self._join_tabs)
+
+    def let_wheel_scroll(self) -> None:
+        """Or scrolling past a control would change its value."""
+        for control in *self.body.findChildren(QAbstractSpinBox), *self.body.findChildren(QComboBox):
+            control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+            control.installEventFilter(self)
+
+    def eventFilter(self, watched: Any, event: QEvent) -> bool:
+        kind = event.type()
+        if isinstance(watched, QAbstractSpinBox | QComboBox):
+            is_passing = kind == QEvent.Type.Wheel and not watched.hasFocus()
+            if is_passing:
+                event.ignore()
+            return is_passing
+        if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and self._native.parent() is None):
+            self._on_close()
+        elif watched is self._native and kind in (QEvent.Type.ParentChange, QEvent.Type.Show):
+            self._align_labels()
+            self._placing.start()
+            ancestor: Any = self._native
+            while (ancestor := ancestor.parent()) is not None:
+                ancestor.installEventFilter(self)
+        elif kind == QEvent.Type.ParentChange and watched is self._native.parent():
+            self._hide_until_placed(watched)
+        return False
+
+    def _hide_until_placed(self, dock: Any) -> None:
+        """Many docks that are opened at once would be stacked for a moment, and stretch the window."""
+        if not self._is_placed:
+            dock.hide()
+            self._placing.start()
+
+    def _join_tabs(self) -> None:
+        dock = self._native.parent()
+        window = dock and dock.parent()
+        if self._is_placed or not isinstance(dock, QDockWidget) or not isinstance(window, QMainWindow):
+            return
+        self._is_placed = True  # From now on, the user decides where it goes.
+        dock.setWindowTitle(dock.windowTitle().removesuffix(f" ({PLUGIN})"))  # Its tab shows this.
+        for other in window.findChildren(Docking):
+            beside = other._native.parent()
+            if other is self or not other._is_placed or not isinstance(beside, QDockWidget):
+                continue
+            is_in_same_area = window.dockWidgetArea(beside) == window.dockWidgetArea(dock)
+            if is_in_same_area and not (beside.isHidden() or beside.isFloating()):
+                window.tabifyDockWidget(beside, dock)
+                break
+        dock.show()
+        dock.raise_()
+        for tabs in window.findChildren(QTabBar, options=Qt.FindChildOption.FindDirectChildrenOnly):
+            tabs.setElideMode(Qt.TextElideMode.ElideNone)
+            tabs.setUsesScrollButtons(True)
+
+    def _align_labels(self) -> None:
+        """magicgui sizes row labels before napari's larger font applies, which cuts them off."""
+        labels = [label for label in self.body.findChildren(QLabel) if label.minimumWidth()]
+        for label in labels:
+            label.ensurePolished()
+        widest = max((label.fontMetrics().horizontalAdvance(label.text()) for label in labels), default=0)
+        for label in labels:
+            label.setFixedWidth(widest + 6)

@@ -1,0 +1,129 @@
+"""napari's reader, writer and samples."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ...formats.arrays.pixel_loading import Loader
+from ...formats.dicom import split_components
+from ...formats.finding import FolderContents, holds_scans
+from ...formats.reading import find_all, read_found
+from ...formats.scan.label_maps import as_labels, is_label_map
+from ...formats.scan.model import Scan
+from ...formats.storage.disk import as_paths
+from ...formats.storage.errors import collected_warnings
+from ...formats.writing import write
+from ..layers.contrast_limits import fitting_limits
+from ..layers.history import KEY, History, history_of, open_scans
+from ..layers.label_layers import lay_on, layer_scale
+from ..layers.units import units_of
+from .save_templates import pattern_for, projection_of
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+def get_reader(path: str | list[str]) -> Callable[..., list[LayerData]] | None:
+    """TIFF, PNG and .npy stay with napari's own reader."""
+    paths = path if isinstance(path, list) else [path]
+    return read_layers if any(holds_scans(Path(each)) for each in paths) else None
+
+
+@contextmanager
+def _notifying() -> Iterator[None]:
+    """In plain words, and every time: Python shows a warning once."""
+    from napari.utils.notifications import show_warning
+
+    with collected_warnings() as messages:
+        yield
+    for message in messages:
+        show_warning(message)
+
+
+def find_scans(paths: list[Path]) -> FolderContents:
+    found = find_all(paths)
+    if not all(source.is_picture for source in found.inputs):  # Beside scans, pictures are a CD's thumbnails.
+        found.inputs = [source for source in found.inputs if not source.is_picture or source.origin in paths]
+    return found
+
+
+def read_layers(path: str | list[str]) -> list[LayerData]:
+    paths = as_paths(path)
+    with _notifying():
+        return as_layers(read_found(paths, find_scans(paths), Loader(None)), open_scans())
+
+
+def as_layers(scans: Sequence[Scan], others: Sequence[Scan]) -> list[LayerData]:
+    """Masks are laid on one of these scans, or else on one of the `others` that are open."""
+    maps = list(filter(is_label_map, scans))
+    images = [scan for scan in scans if scan not in maps]
+    labels = [_labels_data(scan, images or others) for scan in maps]
+    # The main scan goes on top and is selected. Showing the others too would overlay unrelated series.
+    # Its components differ in their units, so each gets a layer, with a window of its own.
+    parts = [(part, scan is images[0]) for scan in images for part in split_components(scan)]
+    return [_image_data(part, visible) for part, visible in reversed(parts)] + labels
+
+
+def _settings(scan: Scan) -> dict[str, Any]:
+    return {
+        "name": scan.name,
+        # Only a scale: under the true, possibly sheared `scan.affine`, the slider would skip slices.
+        "scale": layer_scale(scan),
+        "units": units_of(scan, len(scan.axis_labels)),
+        "axis_labels": scan.axis_labels,
+    }
+
+
+def _image_data(scan: Scan, visible: bool) -> LayerData:
+    settings = _settings(scan) | {"rgb": scan.rgb, "visible": visible, "metadata": {KEY: History(scan)}}
+    if scan.inverted:  # Only then, because the caller may ask for a Labels layer, which has no such map.
+        settings["colormap"] = "gray_r"
+    if not scan.rgb:
+        settings["contrast_limits"] = scan.window or fitting_limits(scan.data, scan.rgb)
+    return scan.data, settings, "image"
+
+
+def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
+    scan, scale, translate, on = lay_on(scan, images)
+    placement = {"scale": scale, "translate": translate, "units": units_of(on, len(scale))}
+    history = History(scan, opened_at=(scale, translate))
+    return as_labels(scan.data), _settings(scan) | placement | {"metadata": {KEY: history}}, "labels"
+
+
+def write_layer(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
+    try:
+        with _notifying():
+            return list(map(str, write_like(path, data, settings, open_scans())))
+    except ValueError as error:  # napari would swallow it, and say that it found no writer.
+        raise OSError(f"Not saved: {error}") from None
+
+
+def write_like(path: str, data: Any, settings: dict[str, Any], others: Sequence[Scan]) -> list[Path]:
+    from ...recipes.recipe import describe
+    from ...recipes.step_runner import keeps_units
+
+    history = history_of(settings.get("metadata", {}))
+    if history.is_aid:
+        raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
+    data = data[0] if settings.get("multiscale") else data
+    same_units = keeps_units(history.steps) if history.steps else None
+    projection = projection_of(settings)
+    done = [describe(history.steps), f"{projection} projection" if projection else ""]
+    like = pattern_for(data, settings, history.scan, others)
+    return write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
+
+
+def _sample(file: str, **overrides: Any) -> list[LayerData]:
+    from pydicom.data import get_testdata_file
+
+    path = get_testdata_file(file, download=False)
+    if path is None:
+        raise FileNotFoundError("The sample scans are in the package pydicom-data: pip install pydicom-data")
+    ((data, settings, kind),) = read_layers(str(path))
+    return [(data, settings | overrides, kind)]
+
+
+sample_ct = partial(_sample, "explicit_VR-UN.dcm", name="Abdomen CT", contrast_limits=(-160, 240))
+sample_mr = partial(_sample, "MR2_UNCR.dcm", name="Shoulder MR")
+sample_xray = partial(_sample, "RG1_UNCR.dcm", name="Chest X-ray")

@@ -1,0 +1,96 @@
+"""What a study holds, from its headers; and then the pixels of the scans that are wanted."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...core.engine.monitor import share
+from ...formats.arrays.pixel_loading import Loader
+from ...formats.dicom import read_again
+from ...formats.file_formats import format_of
+from ...formats.header_listing import Identity, identity_of
+from ...formats.reading import read_found
+from ...formats.scan.model import Scan
+from ...formats.storage.errors import FormatError, collected_warnings, warn
+from ..layers.contrast_limits import fitting_limits, middle_plane
+from ..viewer.orientation import plane_of, view_of
+from .napari_io import find_scans
+
+THUMBNAIL_SIDE = 56  # Pixels.
+
+
+@dataclass(frozen=True)
+class ListedScan:
+    scan: Scan  # Lazy.
+    identity: Identity
+    thumbnail: NDArray | None  # Bytes of red, green and blue.
+
+
+def list_scans(paths: list[Path]) -> list[Scan]:
+    """Only the headers are read. What concerns one scan is said when that is loaded."""
+    with collected_warnings() as messages:
+        scans = read_found(paths, find_scans(paths), Loader(lazy=True))
+    for message in messages:
+        if message.startswith("Skipped "):
+            warn(message)
+    return scans
+
+
+def were_named(scans: Sequence[Scan], paths: list[Path]) -> bool:
+    """Whether the user has picked each by its file, so that there is nothing left to choose."""
+    named = {path.absolute() for path in paths}
+    return all(
+        scan.files[0] in named and (format_of(scan.files[0]) or len(scan.files) == 1) for scan in scans
+    )
+
+
+def describe(scans: Sequence[Scan]) -> list[ListedScan]:
+    entries = []
+    for done, scan in enumerate(scans):
+        identity, thumbnail = Identity(), None
+        with share(1 / (len(scans) - done)), suppress(FormatError):  # Opening it will say what is wrong.
+            identity = identity_of(scan)
+            thumbnail = _thumbnail(scan)
+        entries.append(ListedScan(scan, identity, thumbnail))
+    return entries
+
+
+def _thumbnail(scan: Scan) -> NDArray:
+    plane = middle_plane(scan.data, scan.rgb, first_of=len(scan.axis_labels) - len(scan.spacing))
+    sides = np.multiply(plane.shape[:2], scan.spacing[-2:])
+    counts = np.maximum(1, np.rint(THUMBNAIL_SIDE * sides / sides.max())).astype(int)
+    rows, columns = (
+        ((np.arange(count) + 0.5) * size / count).astype(int)
+        for count, size in zip(counts, plane.shape, strict=False)
+    )
+    small = np.nan_to_num(plane[rows][:, columns].astype(float))
+    shades = np.interp(
+        small, scan.window or fitting_limits(small, scan.rgb), (255, 0) if scan.inverted else (0, 255)
+    )
+    picture = shades[..., :3] if scan.rgb else np.stack([shades] * 3, axis=-1)
+    return np.ascontiguousarray(_upright(picture, scan), np.uint8)
+
+
+def _upright(picture: NDArray, scan: Scan) -> NDArray:
+    directions = {
+        axis: step / np.linalg.norm(step)
+        for axis, step in zip((1, 0), scan._steps_in_patient[::-1], strict=False)
+    }
+    plane = plane_of((0, 1), directions) if scan.affine is not None else None
+    view = view_of(plane, directions) if plane else None
+    return view.applied_to(picture) if view else picture
+
+
+def load(scans: Sequence[Scan]) -> list[Scan]:
+    loader, loaded = Loader(None), list[Scan]()
+    for done, scan in enumerate(scans):
+        with share(1 / (len(scans) - done)):
+            kind = format_of(scan.files[0])
+            loaded += [kind.code.read(scan.files[0], loader)] if kind else read_again(scan, loader)
+    for message in (message for scan in loaded for message in scan.warnings):
+        warn(message)
+    return loaded

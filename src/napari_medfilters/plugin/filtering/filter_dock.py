@@ -1,0 +1,332 @@
+"""The widget of every filter: its declared options, with mode, region, preview and Apply."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import napari
+import numpy as np
+from magicgui.widgets import CheckBox, ComboBox
+from napari.layers import Image
+from qtpy.QtCore import QTimer
+
+from ...core.engine.arrays import is_lazy
+from ...core.engine.declare import Declaration, declaration_of
+from ...core.engine.monitor import Monitor, share
+from ...core.filter_catalog import FOR_SERIES
+from ...recipes.precompile.precompiler import precompiler
+from ...recipes.step_runner import wrap_warnings
+from ...recipes.steps import Step
+from ..dock.dock_widget import DockWidget
+from ..layers.snapshot import LayerSnapshot
+from ..parts.curve import Curve
+from ..parts.elements import button, group, narrow, notifying, paragraph
+from ..parts.findings_text import in_words, number, typical
+from ..parts.job_bar import JobBar
+from ..parts.manual import section_on
+from ..parts.options_form import OptionsForm, documentation
+from ..parts.preview import preview
+from ..viewer.napari_internals import bring_to_front
+from ..viewer.swipe import PEEK_KEY
+from .residual_warning import REMOVED_EDGES, removed_edges
+
+SLICES, VOLUME = "Slice by slice", "3-D"
+_LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
+_NO_SERIES = "No axis of this layer is named as a series. For one image or volume, use Auto denoise."
+_PHASE_WITH_MAGNITUDE = "This phase is denoised with its magnitude, so that wraps stay sharp."
+_PHASE_ALONE = "This phase is denoised so that wraps stay sharp. Open its magnitude too, for a better result."
+_JUDGING = f"Hold {PEEK_KEY} to see the source."
+_DRAFT = "Quick preview; the full result follows."
+_APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
+
+
+class FilterWidget(DockWidget):
+    declaration: ClassVar[Declaration]
+
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(
+            napari_viewer,
+            documentation(self.declaration.name)[0],
+            section_on(self.declaration.name, self.declaration.title),
+        )
+        self.image = self._image_chooser("The layer to filter. It is never changed.")
+        self.region = self._region_chooser("region", "Filter only here.")
+        self._make_mode()
+        self._make_actions()
+        self._form = OptionsForm(
+            self.declaration,
+            [self.image],
+            [self.mode, self._with_drawing(self.region, lambda: self.image.value)],
+        )
+        self._curve, self._preview_job = Curve("RSNR", "dB"), JobBar()
+        self._preview_layer: Image | None = None
+        self._previewed: tuple[Any, ...] = ()
+        # One preview for a burst of changes.
+        self._preview_timer = QTimer(self.native, singleShot=True, interval=0)
+        self._preview_timer.timeout.connect(self._start_preview)
+        extras = [self.mark_noise] if self.declaration.detector else []
+        self.finish(
+            self._form,
+            self._why_mode,
+            self._advice,
+            self.series_button,
+            *extras,
+            group(self.preview, self.swipe, layout="horizontal"),
+            group(self.apply_button, self.save_as_button, layout="horizontal"),
+            self._preview_job,
+            last=[self._curve],
+            needs_image=[self.apply_button, self.preview],
+        )
+        self.image.changed.connect(self._on_image)
+        self.mode.changed.connect(self._on_mode)
+        for control in self.mode, self.region, self.preview, *self._form.controls.values():
+            control.changed.connect(self._request_preview)
+        dims = self._viewer.dims.events
+        for emitter in dims.point, dims.order, dims.ndisplay:
+            self._listen(emitter, self._on_slider)
+        self._watched: list[Any] = []
+        self._on_image()
+
+    def _make_mode(self) -> None:
+        how = (
+            "This method is defined only in 2-D."
+            if self.declaration.planar
+            else "3-D also uses neighbouring slices."
+        )
+        self.mode = narrow(
+            ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
+        )
+        self._mode_is_ours = bool(self.declaration.thin_slices or self.declaration.along_series)
+        self._why_mode = paragraph()
+        self._why_mode.visible = False
+
+    def _make_actions(self) -> None:
+        self._advice, self._better = paragraph(), FOR_SERIES.get(self.declaration.name, self.declaration)
+        self.series_button = button(f"Open {self._better.title}", "", self._open_for_series)
+        self.preview = CheckBox(
+            text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
+        )
+        self.mark_noise = CheckBox(
+            text="Add detected pixels as Labels", tooltip="Those that the first pass takes for noise."
+        )
+        self.apply_button = button("Apply", "Filter the whole layer into a new one.", self.apply)
+        self.swipe, self.save_as_button = self._swipe_box(), self._save_button()
+
+    def __getattr__(self, name: str) -> Any:
+        """Options are reached by their parameter's name, as in any magicgui widget."""
+        if name in self.declaration.options:
+            return self._form.controls[name]
+        return super().__getattr__(name)
+
+    @notifying
+    def apply(self) -> None:
+        source, region = self._source(self.image), self._region(self.region)
+        step, marks_noise = self._step(source), self.mark_noise.value
+        index = source.shown_index(self._viewer)
+
+        def work() -> tuple[LayerSnapshot, Any, bool]:
+            mask = region.mask(source)
+            with share(0.7 if marks_noise else 0.98):
+                result = source.result([step], mask)
+            detected = _detect(source, step, mask) if marks_noise else None
+            return result, detected, self.declaration.denoises and removed_edges(source, result, index, mask)
+
+        def done(outcome: tuple[LayerSnapshot, Any, bool], monitor: Monitor) -> None:
+            result, detected, took_edges = outcome
+            self._add(result)
+            if detected is not None:
+                self._viewer.add_labels(detected, name=f"Detected noise of {source.name}", **source.placement)
+            if source.lineage.source is self.image.value:
+                note = _LAZY if is_lazy(result.data) else _JUDGING
+                self._show_findings(source, monitor, f"{REMOVED_EDGES}\n{note}" if took_edges else note)
+
+        self.preview.value = False
+        self._say("")
+        self._job.start(work, done)
+
+    def _step(self, source: LayerSnapshot) -> Step:
+        axes = source.shown_axes(self._viewer, 3 if self.mode.value == VOLUME else 2)
+        return Step.checked(
+            self.declaration.name, self._form.values() | {"axes": axes}, self.region.value is not None
+        )
+
+    def _show_findings(self, source: LayerSnapshot, monitor: Monitor, note: str) -> None:
+        reports = monitor.reports
+        self._say(f"{in_words(reports, source.units)} {note}".strip())
+        chosen = {key: typical(reports, key) for key in reports[0]} if reports else {}
+        self._form.show_choices(chosen)
+        self._curve.show_values(reports[len(reports) // 2].get("rsnr", ()) if reports else ())
+
+    def _forget_findings(self) -> None:
+        super()._forget_findings()
+        self._curve.show_values(())
+        self._form.forget_choices()
+
+    def _on_image(self) -> None:
+        layer = self.image.value
+        fewest_axes = 4 if self.declaration.along_series else 3
+        self.mode.enabled = layer is not None and layer.ndim >= fewest_axes and not self.declaration.planar
+        source = None if layer is None else LayerSnapshot.of(layer)
+        if source is not None:
+            self._form.fit(source)
+        if self._mode_is_ours or not self.mode.enabled:
+            self._suggest_mode(source)
+        self._advise()
+        self._request_preview()
+        self._warm_up(source)
+
+    def _warm_up(self, source: LayerSnapshot | None) -> None:
+        if source is not None:
+            with suppress(ValueError, TypeError):  # Apply will say what is wrong.
+                precompiler.request([self._step(source)], source.data.dtype, source.rgb)
+
+    def _advise(self) -> None:
+        source = None if self.image.value is None else self._source(self.image)
+        advice, repeats = [], None if source is None else source.series_axis
+        is_outdone = repeats is not None and self._better is not self.declaration
+        if source is not None and source.is_phase:
+            advice.append(self._about_phase(source))
+        if source is not None and is_outdone:
+            label = source.placement["axis_labels"][repeats]
+            advice.append(f"It repeats along {label}. {self._better.title} uses that, and removes more.")
+        elif source is not None and repeats is None and self.declaration.along_series:
+            advice.append(_NO_SERIES)
+        self._advice.value = " ".join(advice).strip()
+        self._advice.visible, self.series_button.visible = bool(self._advice.value), is_outdone
+
+    def _about_phase(self, source: LayerSnapshot) -> str:
+        if self.declaration.takes_complex:
+            return _PHASE_ALONE if source.magnitude is None else _PHASE_WITH_MAGNITUDE
+        return " ".join(wrap_warnings([self.declaration]))
+
+    def _open_for_series(self) -> None:
+        bring_to_front(self._viewer, self._better.title).image.value = self.image.value
+
+    def _suggest_mode(self, source: LayerSnapshot | None) -> None:
+        """A lazy layer stays slice by slice, because 3-D would load all of it."""
+        distance = None if source is None or is_lazy(source.data) else source.slice_distance
+        thin = distance is not None and distance <= self.declaration.thin_slices
+        with self.mode.changed.blocked():
+            self.mode.value = (
+                VOLUME if thin or (self.mode.enabled and self.declaration.along_series) else SLICES
+            )
+        self._why_mode.visible = thin
+        if distance is not None:
+            self._why_mode.value = (
+                f"Set to 3-D: these slices are thin ({number(distance)} px apart), so their neighbours help."
+            )
+
+    def _on_mode(self) -> None:
+        self._mode_is_ours = self._why_mode.visible = False  # From now on, the user decides.
+        self._warm_up(None if self.image.value is None else LayerSnapshot.of(self.image.value))
+
+    def _on_layers(self) -> None:
+        super()._on_layers()
+        self._advise()
+        if self._preview_layer is not None and self._preview_layer not in self._viewer.layers:
+            self._preview_layer = None
+            self.preview.value = False  # The user deleted it.
+        if self.image.value is None:
+            self.preview.value = False
+
+    def _on_slider(self) -> None:
+        if self._preview_layer is not None:
+            self._preview_layer.visible = False  # It holds another slice's pixels.
+        self._request_preview()
+
+    def _request_preview(self) -> None:
+        self._preview_job.cancel()
+        if self.preview.value or self._preview_layer is not None:
+            self._preview_timer.start()
+
+    def _start_preview(self) -> None:
+        if not self.preview.value or self.image.value is None:
+            self._end_preview()
+            return
+        if self._viewer.dims.ndisplay == 3:
+            self._preview_failed("it shows one slice, so switch to the 2-D view.")
+            return
+        self._watch_edits(self.image.value, self.region.value)
+        source, region = self._source(self.image), self._region(self.region)
+        index = source.shown_index(self._viewer)
+        try:
+            step = self._step(source)
+        except (ValueError, TypeError) as error:
+            self._preview_failed(str(error))
+            return
+
+        def show(shown: Step, following: Step | None) -> None:
+            def done(outcome: tuple[LayerSnapshot, bool], monitor: Monitor) -> None:
+                self._show_preview(outcome[0])
+                note = "" if outcome[1] else _APPROXIMATE
+                self._show_findings(source, monitor, _DRAFT if following else note)
+                if following:
+                    show(following, None)
+
+            self._preview_job.start(
+                lambda: preview(source, shown, index, region.mask(source)), done, self._preview_failed
+            )
+
+        draft = replace(step, options={**step.options, **self.declaration.draft})
+        show(draft, None if draft == step else step)
+
+    def _preview_failed(self, message: str) -> None:
+        self._say(f"No preview: {message}")
+        if self._preview_layer is not None:
+            self._preview_layer.visible = False
+
+    def _show_preview(self, result: LayerSnapshot) -> None:
+        placed = (result.data.shape, result.rgb, repr(result.placement), result.display["colormap"].name)
+        if self._preview_layer is not None and placed == self._previewed:
+            result.show_in(self._preview_layer)
+            return
+        self._remove_preview_layer()
+        # Not selected, so that the user's drawing tools stay on their layer.
+        self._preview_layer, self._previewed = self._add(result, select=False), placed
+        layers = self._viewer.layers  # Over all images, but under the regions that are drawn on them.
+        images = sorted(layers.index(layer) for layer in layers if isinstance(layer, Image))
+        layers.move(images[-1], images[-2] + 1)
+
+    def _follows_selection(self) -> bool:
+        return not self.preview.value
+
+    def _watch_edits(self, *layers: Any) -> None:
+        """Follow redrawn regions and a changed window, too."""
+        for emitter in self._watched:
+            emitter.disconnect(self._on_edit)
+        names = ("data", "paint", "contrast_limits", "scale", "translate", "affine", "units")
+        self._watched = [
+            getattr(layer.events, n)
+            for layer in layers
+            if layer is not None
+            for n in names
+            if n in layer.events
+        ]
+        for emitter in self._watched:
+            emitter.connect(self._on_edit)
+
+    def _on_edit(self, _: Any) -> None:
+        self._request_preview()
+
+    def _remove_preview_layer(self) -> None:
+        layer, self._preview_layer = self._preview_layer, None
+        if layer is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)
+
+    def _end_preview(self) -> None:
+        self._preview_job.cancel()
+        self._watch_edits()
+        self._remove_preview_layer()
+
+    def _stop(self) -> None:
+        super()._stop()
+        self.preview.value = False
+        self._end_preview()
+
+
+def _detect(source: LayerSnapshot, step: Step, mask: Any) -> Any:
+    assert step.declaration.detector is not None
+    detector = declaration_of(step.declaration.detector)
+    options = {name: value for name, value in step.options.items() if name in detector.parameters}
+    detected = replace(step, name=detector.name, options=options).apply(source.data, None, source.rgb, mask)
+    return (detected.any(axis=-1) if source.rgb else detected).astype(np.uint8)

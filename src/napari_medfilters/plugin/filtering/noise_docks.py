@@ -1,0 +1,136 @@
+"""Add noise, and estimate it."""
+
+from dataclasses import replace
+from typing import Any
+
+import napari
+from magicgui.widgets import CheckBox, ComboBox
+
+from ...core.engine.monitor import Monitor, share
+from ...core.filter_catalog import NOISES
+from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
+from ..console import repeatable_step
+from ..dock.dock_widget import DockWidget
+from ..layers.history import History
+from ..layers.snapshot import LayerSnapshot
+from ..parts.elements import button, group, narrow, notifying
+from ..parts.findings_text import NOISE_KINDS, UNSURE, number
+from ..parts.options_form import OptionsForm, documentation
+
+
+class AddNoise(DockWidget):
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(
+            napari_viewer,
+            "Add known noise, to try filters against the original.",
+            "methods.md#noise-generators",
+        )
+        self.image = self._image_chooser("The layer to add noise to. It is never changed.")
+        kinds = [(declaration.title, name) for name, declaration in NOISES.items()]
+        self.noise = narrow(ComboBox(label="Noise", choices=kinds))
+        self.region = self._region_chooser("region", "Add noise only here.")
+        self.apply_button = button("Apply", "Add the noise in a new layer.", self.apply)
+        self._forms = {name: OptionsForm(declaration, [], []) for name, declaration in NOISES.items()}
+        choosers = group(
+            self.image, self._with_drawing(self.region, lambda: self.image.value), self.noise, labels=True
+        )
+        self.save_as_button = self._save_button()
+        buttons = group(self.apply_button, self.save_as_button, layout="horizontal")
+        self.finish(choosers, *self._forms.values(), buttons, needs_image=[self.apply_button])
+        self.noise.changed.connect(self._on_kind)
+        self.image.changed.connect(self._on_image)
+        self._on_kind()
+        self._on_image()
+
+    def __getattr__(self, name: str) -> Any:
+        """The options of the chosen noise, by their parameter's name."""
+        if "_forms" in vars(self) and name in (controls := self._forms[self.noise.value].controls):
+            return controls[name]
+        return super().__getattr__(name)
+
+    @notifying
+    def apply(self) -> None:
+        source, region, form = (
+            self._source(self.image),
+            self._region(self.region),
+            self._forms[self.noise.value],
+        )
+        step = repeatable_step(self.noise.value, form.values(), self.region.value is not None)
+
+        def done(result: LayerSnapshot, _: Monitor) -> None:
+            self._add(result)
+            form.show_choices(dict(step.options))
+
+        self._job.start(lambda: source.result([step], region.mask(source)), done)
+
+    def _on_kind(self) -> None:
+        self.noise.tooltip = documentation(self.noise.value)[0]
+        for name, form in self._forms.items():
+            form.visible = name == self.noise.value
+
+    def _on_image(self) -> None:
+        for form in self._forms.values() if self.image.value is not None else ():
+            form.fit(LayerSnapshot.of(self.image.value))
+
+
+class EstimateNoise(DockWidget):
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(
+            napari_viewer,
+            "Estimate the strength and kind of noise. No clean reference is needed.",
+            "methods.md#the-noise-model",
+        )
+        self.image = self._image_chooser("The layer to measure.")
+        self.region = self._region_chooser("region", "Measure only here.")
+        self.add_map = CheckBox(text="Add the noise map as a layer", tooltip="Sigma at every pixel.")
+        self.apply_button = button("Apply", "Estimate the noise.", self.apply)
+        choosers = group(self.image, self._with_drawing(self.region, lambda: self.image.value), labels=True)
+        self.finish(choosers, self.add_map, self.apply_button, needs_image=[self.apply_button])
+
+    @notifying
+    def apply(self) -> None:
+        source, region = self._source(self.image), self._region(self.region)
+        axes, adds_map = source.shown_axes(self._viewer), self.add_map.value
+
+        def work() -> tuple[NoiseEstimate, LayerSnapshot | None]:
+            where = source.where(axes, region.mask(source))
+            with share(0.1 if adds_map else 1):
+                found = estimate_noise(source.data, **where)
+            return found, _map_of(source, noise_map(source.data, **where), found.sigma) if adds_map else None
+
+        def done(outcome: tuple[NoiseEstimate, LayerSnapshot | None], _: Monitor) -> None:
+            found, sigmas = outcome
+            if source.lineage.source is self.image.value:
+                self._say(_in_lines(source, found))
+            if sigmas is not None:
+                self._add(sigmas)
+
+        self._job.start(work, done)
+
+
+def _map_of(source: LayerSnapshot, sigmas: Any, typical: float) -> LayerSnapshot:
+    """It is no scan, so it has no history that would let it be saved as one."""
+    limits = (0.0, 2 * typical or 1.0)
+    return replace(
+        source.in_other_units(),
+        data=sigmas.mean(axis=-1) if source.rgb else sigmas,
+        name=f"Noise map of {source.name}",
+        rgb=False,
+        history=History(),
+        display={"rgb": False, "colormap": "viridis"},
+        limits=limits,
+        slider=(0.0, 4 * limits[1]),
+    )
+
+
+def _in_lines(source: LayerSnapshot, found: NoiseEstimate) -> str:
+    kind = NOISE_KINDS[found.kind] if found.sigma else "none found"
+    lines = [
+        source.name,
+        f"Sigma: {number(found.sigma)} {source.units}",
+        f"Kind: {kind}, correlated between pixels" if found.correlated else f"Kind: {kind}",
+        f"Impulses: {100 * found.impulse_density:.1f} %",
+    ]
+    if found.unsure:
+        lines.append(f"Unsure: {UNSURE}, so this is the lowest credible sigma.")
+    return "\n".join(lines)

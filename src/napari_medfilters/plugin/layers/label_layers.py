@@ -1,0 +1,124 @@
+"""Masks and segmentations in the viewer: laying them on their image, and saving painted ones at its place."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...formats.arrays.pixel_loading import Arrangement
+from ...formats.scan.model import Scan
+from ...formats.storage.errors import warn
+
+_ROUNDING = 1e-3  # Voxels.
+_ALIGNED = 0.25  # Voxels by which turning may misplace the far end of an axis.
+
+
+class Placed(NamedTuple):
+    labels: Scan
+    scale: tuple[float, ...]
+    translate: tuple[float, ...]
+    on: Scan  # Whose spacing those two follow.
+
+
+def voxel_mapping(labels: Scan, image: Scan) -> NDArray | None:
+    """From the one's (z, y, x, 1) to the other's, through the patient. None if either's place is unknown."""
+    if labels.affine is None or image.affine is None:
+        return None
+    return np.linalg.solve(image.affine, labels.affine)
+
+
+def volume_shape(scan: Scan) -> tuple[int, ...]:
+    return (1, *scan.data.shape[: len(scan.axis_labels)][-len(scan.spacing) :])[-3:]
+
+
+def layer_scale(scan: Scan, spacing: tuple[float, ...] | None = None) -> tuple[float, ...]:
+    """As a scan is opened: its spacing, or that of another, after 1 for each axis that is not space."""
+    return (1.0,) * (len(scan.axis_labels) - len(scan.spacing)) + (spacing or scan.spacing)
+
+
+def lay_on(labels: Scan, images: Sequence[Scan]) -> Placed:
+    """Layers show voxels as stored, so labels that are stored otherwise than their image are turned."""
+    origin = (0.0,) * len(labels.axis_labels)
+    for image in images:
+        mapping = voxel_mapping(labels, image)
+        if mapping is None:
+            if volume_shape(labels) == volume_shape(image) and len(labels.spacing) == len(image.spacing):
+                return Placed(labels, layer_scale(labels, image.spacing), origin, image)
+        elif _overlaps(mapping, labels, image):
+            if turned := _turned(labels, image, mapping):
+                return turned
+            warn(
+                f"{labels.name} is oblique to {image.name}, and is shown as it is stored. "
+                "As a region, it acts at its true place."
+            )
+            break
+    return Placed(labels, layer_scale(labels), origin, labels)
+
+
+def _overlaps(mapping: NDArray, labels: Scan, image: Scan) -> bool:
+    corners = np.array([(*corner, 1) for corner in product(*((-0.5, n - 0.5) for n in volume_shape(labels)))])
+    inside = (corners @ mapping.T)[:, :3] + 0.5
+    return bool((inside.max(axis=0) > 0).all() and (inside.min(axis=0) < volume_shape(image)).all())
+
+
+def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:
+    """None unless swapping and flipping axes will do."""
+    shape, order = np.array(volume_shape(labels)), abs(mapping[:3, :3]).argmax(axis=1)
+    steps = mapping[range(3), order]
+    drift = (abs(mapping[:3, :3]) @ shape) - abs(steps) * shape[order]
+    count, extra = len(labels.spacing), len(labels.axis_labels) - len(labels.spacing)
+    if len(set(order)) < 3 or drift.max() > _ALIGNED or (count == 2 and order[0]) or labels.affine is None:
+        return None
+    turn = np.eye(4)[:, [*order, 3]] * [*np.sign(steps), 1]  # From the turned voxels to the stored.
+    turn[order, 3] = np.where(steps < 0, shape[order] - 1, 0)
+    if not np.array_equal(turn, np.eye(4)):
+        axes = (order[-count:] + extra + count - 3).tolist()
+        flipped = tuple(extra + axis for axis in range(count) if steps[-count:][axis] < 0)
+        labels = replace(
+            labels,
+            data=Arrangement((*range(extra), *axes), flipped).shown(labels.data),
+            spacing=tuple(labels.spacing[axis - extra] for axis in axes),
+            affine=labels.affine @ turn,
+            _origin=None,  # Its header no longer fits, so saving makes a new one, for the same place.
+            _shape=(),
+            _is_labels=True,
+        )
+    spacing = np.array((1.0, *image.spacing)[-3:])
+    scale, translate = (_tidy(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
+    return Placed(
+        labels,
+        (*[1.0] * extra, *scale[-count:].tolist()),
+        (*[0.0] * extra, *translate[-count:].tolist()),
+        image,
+    )
+
+
+def _tidy(voxels: NDArray) -> NDArray:
+    """Headers round to float32. A scale that is a little off would add steps to napari's sliders."""
+    return np.where(abs(voxels - np.rint(voxels)) < _ROUNDING, np.rint(voxels), voxels)
+
+
+def painted_on(
+    data: Any, scale: Sequence[float], translate: Sequence[float], images: Sequence[Scan]
+) -> Scan | None:
+    """The pattern for labels that came from no file: the grid of the first image that they cover exactly."""
+    for image in images:
+        shape, count = image.data.shape[: len(image.axis_labels)], len(image.spacing)
+        if data.ndim < count or data.shape != shape[-data.ndim :] or np.any(translate):
+            continue
+        if np.allclose(scale[-count:], image.spacing):
+            labels = image.axis_labels[-data.ndim :]
+            known = image._spacing_known
+            return Scan(
+                data,
+                image.spacing,
+                "",
+                axis_labels=labels,
+                affine=image.affine,
+                _spacing_known=known,
+                _is_labels=True,
+            )
+    return None

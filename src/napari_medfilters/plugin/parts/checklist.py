@@ -1,0 +1,86 @@
+"""A list of things to tick. It grows instead of scrolling, so that no tick is out of sight."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from magicgui.widgets import Container
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtWidgets import QListWidget, QListWidgetItem
+
+from .elements import TICK_STYLE, as_tooltip
+
+_ROW_HEIGHT, _FRAME = 19, 6  # Pixels.
+
+
+class _Columns(QListWidget):
+    def __init__(self, columns: int) -> None:
+        super().__init__()
+        self.setFlow(QListWidget.Flow.LeftToRight)
+        self.setWrapping(True)
+        self._columns = columns
+        self.setStyleSheet(TICK_STYLE)
+        self.setSelectionMode(QListWidget.SelectionMode.NoSelection)
+        self.setResizeMode(QListWidget.ResizeMode.Adjust)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+    def fit(self) -> None:
+        size = QSize((self.width() - _FRAME) // self._columns, _ROW_HEIGHT)
+        self.blockSignals(True)
+        for row in range(self.count()):
+            self.item(row).setSizeHint(size)
+        self.blockSignals(False)
+        self.setFixedHeight(max(1, math.ceil(self.count() / self._columns)) * _ROW_HEIGHT + _FRAME)
+
+    def resizeEvent(self, event: Any) -> None:
+        self.fit()
+        super().resizeEvent(event)
+
+
+class Checklist(Container):
+    """`choices()` gives (text, value) pairs; ticks survive when those change."""
+
+    def __init__(
+        self,
+        choices: Callable[[], list[tuple[str, Any]]],
+        ticked_when_new: Callable[[Any], bool] = lambda _: False,
+        columns: int = 1,
+        **options: Any,
+    ) -> None:
+        super().__init__(labels=False, **options)
+        self.margins = (0, 0, 0, 0)
+        self._choices, self._ticked_when_new = choices, ticked_when_new
+        self.choices: list[Any] = []
+        self._view = _Columns(columns)
+        self.ticked = self._view.itemChanged
+        self.native.layout().addWidget(self._view)
+        self.reset_choices()
+
+    @property
+    def value(self) -> list[Any]:
+        return [
+            each
+            for row, each in enumerate(self.choices)
+            if self._view.item(row).checkState() == Qt.CheckState.Checked
+        ]
+
+    @value.setter
+    def value(self, ticked: Sequence[Any]) -> None:
+        for row, value in enumerate(self.choices):
+            self._view.item(row).setCheckState(
+                Qt.CheckState.Checked if value in ticked else Qt.CheckState.Unchecked
+            )
+
+    def reset_choices(self, *_: Any) -> None:
+        ticked, known, choices = self.value, self.choices, self._choices()
+        self.choices = [value for _, value in choices]
+        self._view.clear()
+        self._view.blockSignals(True)  # A listener would find the list half built.
+        for text, _ in choices:
+            QListWidgetItem(text, self._view).setToolTip(as_tooltip(text))
+        self._view.blockSignals(False)
+        self.value = ticked + [
+            value for value in self.choices if value not in known and self._ticked_when_new(value)
+        ]
+        self._view.fit()

@@ -1,0 +1,90 @@
+"""What a filter found and chose, in words."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...core.engine.frames import Report
+from ...core.filters.denoising.slab_denoising import FEWEST_IMPULSES
+
+_IN_IMAGE_UNITS = {
+    "kappa": "K",
+    "sigma": "noise sigma",
+    "split": "split",
+    "merge": "merge",
+    "threshold": "threshold",
+}
+_MOST_NAMED = 4
+UNSURE = "too little plain tissue shows the noise alone"
+NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
+
+
+def typical(reports: Sequence[Report], key: str) -> Any:
+    """The middle one of the slices' values."""
+    return sorted(report[key] for report in reports)[len(reports) // 2]
+
+
+def in_words(reports: Sequence[Report], units: str) -> str:
+    """Where slices differ, a value is given as their range."""
+    if not reports:
+        return ""
+
+    def span(key: str, factor: float = 1, unit: str = units) -> str:
+        values = [factor * report[key] for report in reports]
+        ends = dict.fromkeys(number(end) for end in (min(values), max(values)))
+        return f"{' to '.join(ends)} {unit}".strip()
+
+    first = reports[0]
+    impulses = f"{span('impulse_density', 100, '%')} impulses" if "impulse_density" in first else ""
+    has_impulses = any(report.get("impulse_density", 0) > FEWEST_IMPULSES for report in reports)
+    if "steps" in first:
+        return _denoising_in_words(reports, span("sigma"), impulses if has_impulses else "")
+    parts = [f"{label} {span(key)}" for key, label in _IN_IMAGE_UNITS.items() if key in first]
+    if "low" in first:
+        parts.append(f"low end {span('low')}, high end {span('high')}")
+    if "iterations" in first:
+        parts.append(
+            span("iterations", unit="step" if all(r["iterations"] == 1 for r in reports) else "steps")
+        )
+    if "weights" in first:
+        parts.append(
+            "disk weights " + ", ".join(f"{w:.2f}" for w in np.mean([r["weights"] for r in reports], axis=0))
+        )
+    if impulses:
+        parts.append(f"found {impulses}" if has_impulses else "found no impulses")
+    text = ", ".join(parts)
+    return f"{text[:1].upper()}{text[1:]}."
+
+
+def _denoising_in_words(reports: Sequence[Report], sigma: str, impulses: str) -> str:
+    kind, steps = (
+        Counter(report[key] for report in reports).most_common(1)[0][0] for key in ("noise", "steps")
+    )
+    found = []
+    if kind != "none":
+        found.append(
+            f"{' '.join(NOISE_KINDS.get(word, word) for word in kind.split())} noise of sigma {sigma}"
+        )
+    if impulses:
+        found.append(impulses)
+    sentences = [f"Found {' and '.join(found) or 'no noise'}."]
+    sentences.append(f"Used: {', '.join(steps)}." if steps else "Nothing was changed.")
+    if alone := sorted({volume for report in reports for volume in report.get("alone", ())}):
+        which = ", ".join(map(str, alone)) if len(alone) <= _MOST_NAMED else f"{len(alone)} of them"
+        sentences.append(f"Volumes that the others would hardly help got Auto denoise: {which}.")
+    if unsure := sum(report["unsure"] for report in reports):
+        where = f" in {unsure} of {len(reports)} slices" if unsure < len(reports) else ""
+        sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. Set Sigma if you know it.")
+    return " ".join(sentences)
+
+
+def number(value: float) -> str:
+    """Three significant digits, without an exponent for everyday sizes."""
+    return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read a name with dollars as a formula, and hide one that starts with _."""
+    return " " + text.replace("$", r"\$")

@@ -1,0 +1,57 @@
+"""Work that belongs to no dock, with a small window for its progress and Cancel."""
+
+from collections.abc import Callable
+from typing import Any
+
+from napari.utils.notifications import show_error, show_warning
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
+
+from ...formats.storage.errors import collected_warnings
+from .elements import paragraph
+from .job_bar import JobBar, Work
+
+_QUIET_MS = 300  # Work that ends sooner shows no window.
+
+
+class TaskWindow(QDialog):
+    def __init__(
+        self,
+        window: QWidget,
+        title: str,
+        work: Work,
+        done: Callable[[Any], None],
+        failed: Callable[[str], None] = show_error,
+    ) -> None:
+        super().__init__(window)
+        self.setWindowTitle("napari-medfilters")
+        self.setMinimumWidth(380)
+        self.job, self._title = JobBar(), paragraph(title)
+        layout = QVBoxLayout(self)
+        layout.addWidget(self._title.native)
+        layout.addWidget(self.job.native)
+        self.rejected.connect(self.job.cancel)
+
+        def noting_warnings() -> tuple[Any, list[str]]:
+            with collected_warnings() as messages:
+                return work(), messages
+
+        def finish(outcome: tuple[Any, list[str]], _: object) -> None:
+            done(outcome[0])
+            for message in outcome[1]:
+                show_warning(message)
+
+        self._showing = QTimer(self, singleShot=True, interval=_QUIET_MS)
+        self._showing.timeout.connect(self.show)
+        self._showing.start()
+        self.job.start(noting_warnings, finish, failed)
+        self.job.on_busy = lambda _: self._end()
+
+    def _end(self) -> None:
+        self._showing.stop()
+        self.hide()
+        self.deleteLater()
+
+
+def is_busy(window: QWidget) -> bool:
+    return any(task.job.busy for task in window.findChildren(TaskWindow))

@@ -1,0 +1,1 @@
+"""The Recipe and Batch docks."""

@@ -1,0 +1,1 @@
+"""The Scan view and CT windows docks."""

@@ -1,1 +1,0 @@
-"""What docks and dialogs share: small parts, jobs, wording and the manual."""

@@ -1,1 +1,0 @@
-"""How scans are shown: orientation, window, and the aids to judging a result."""

@@ -1,0 +1,125 @@
+"""Turn the view to a plane of the patient, and letter its edges. The data stay as they are."""
+
+import napari
+import numpy as np
+from napari.components.overlays import TextOverlay
+from napari.layers import Image
+
+from ...formats.scan.model import SPACE
+from ..layers.history import history_of
+from ..layers.lineage import lineage_of
+from ..layers.snapshot import to_world
+from .orientation import Directions, View, letters, obliquity, plane_of, view_of
+
+_EDGES = "top_center", "bottom_center", "middle_left", "middle_right"
+_NOTE = "bottom_left"
+_LEAST_OBLIQUE_DEGREES = 1.0
+
+
+def top_image(viewer: napari.Viewer) -> Image | None:
+    """The one that is seen."""
+    return next(
+        (layer for layer in reversed(viewer.layers) if isinstance(layer, Image) and layer.visible), None
+    )
+
+
+def directions_of(layer: Image | None, viewer: napari.Viewer) -> Directions:
+    """Empty if the orientation is unknown."""
+    origin = layer
+    while origin is not None and history_of(origin.metadata).scan is None:  # A preview or a map has none.
+        origin = lineage_of(origin).source
+    scan = None if origin is None else history_of(origin.metadata).scan
+    if layer is None or scan is None:
+        return {}
+    # A projection has lost an axis, but the others keep their labels.
+    labels = scan.axis_labels if layer.ndim == len(scan.axis_labels) else layer.axis_labels
+    steps = dict(zip(SPACE[::-1], scan._steps_in_patient[::-1], strict=False))
+    axes = [axis for axis, label in enumerate(labels) if label in steps]
+    if len(axes) < 2:
+        return {}
+    # The user may have flipped or turned the layer.
+    to_data = np.linalg.pinv(to_world(layer)[np.ix_(axes, axes)])
+    vectors = to_data.T @ np.array([steps[labels[axis]] for axis in axes])
+    lengths, offset = np.linalg.norm(vectors, axis=1), viewer.dims.ndim - layer.ndim
+    return {offset + axis: vectors[at] / lengths[at] for at, axis in enumerate(axes) if lengths[at]}
+
+
+def current_view(viewer: napari.Viewer) -> View:
+    _, vertical, horizontal = viewer.scene.camera.orientation
+    return View(*viewer.dims.order[-2:], vertical == "down", horizontal == "right")  # type: ignore[call-arg]
+
+
+def turn(viewer: napari.Viewer, plane: str, directions: Directions) -> None:
+    view = view_of(plane, directions)
+    if view is None:
+        raise ValueError(f"This image has no {plane.lower()} view.")
+    across = [axis for axis in directions if axis not in view[:2]]
+    others = [axis for axis in range(viewer.dims.ndim) if axis not in (*across, *view[:2])]
+    depth = "towards"
+    if across:  # Or the 3-D view would be a mirror image.
+        away = np.cross(directions[view.horizontal], directions[view.vertical])
+        is_away = (away @ directions[across[0]] > 0) == (view.downwards == view.rightwards)
+        depth = "away" if is_away else "towards"
+    viewer.dims.order = (*others, *across, view.vertical, view.horizontal)
+    viewer.scene.camera.orientation = (
+        depth,
+        "down" if view.downwards else "up",
+        "right" if view.rightwards else "left",
+    )
+    viewer.reset_view()
+
+
+def show_upright(viewer: napari.Viewer, layer: Image) -> None:
+    """In the plane that it is stored in. A radiograph or a picture is stored as it is meant to be seen."""
+    scan, directions = history_of(layer.metadata).scan, directions_of(layer, viewer)
+    plane = plane_of((viewer.dims.ndim - 2, viewer.dims.ndim - 1), directions)
+    if plane and scan and scan.affine is not None:
+        turn(viewer, plane, directions)
+    else:
+        viewer.dims.order = tuple(range(viewer.dims.ndim))
+        viewer.scene.camera.orientation = "towards", "down", "right"
+        viewer.reset_view()
+
+
+def shown_plane(viewer: napari.Viewer, directions: Directions) -> tuple[str | None, str]:
+    """The plane on screen, and what to say if the scan is oblique to it."""
+    plane = plane_of(tuple(viewer.dims.displayed), directions)
+    angle = obliquity(current_view(viewer), directions) if plane else 0
+    if plane is None or angle < _LEAST_OBLIQUE_DEGREES:
+        return plane, ""
+    return plane, f"Oblique: {angle:.0f}° from {plane.lower()}"
+
+
+class Letters:
+    """They follow the view however it is turned, and the image on top."""
+
+    def __init__(self, viewer: napari.Viewer) -> None:
+        self._viewer, self.enabled = viewer, True
+        self._overlays: dict[str, TextOverlay] = {}
+
+    def switch(self, on: bool) -> None:
+        self.enabled = on
+        self.refresh()
+
+    def refresh(self) -> None:
+        texts = self._texts() if self.enabled else {}
+        for position in *_EDGES, _NOTE:
+            if text := texts.get(position, ""):
+                self._overlay(position).text = text
+                self._overlay(position).box = not self._viewer.canvas.grid.enabled  # It would cover names.
+            if position in self._overlays:
+                self._overlays[position].visible = bool(text)
+
+    def _texts(self) -> dict[str, str]:
+        directions = directions_of(top_image(self._viewer), self._viewer)
+        plane, note = shown_plane(self._viewer, directions)
+        if plane is None:
+            return {}
+        return dict(zip(_EDGES, letters(current_view(self._viewer), directions), strict=True)) | {_NOTE: note}
+
+    def _overlay(self, position: str) -> TextOverlay:
+        if position not in self._overlays:
+            size = 10 if position == _NOTE else 14
+            self._overlays[position] = TextOverlay(position=position, font_size=size, color="gold")
+            self._viewer.canvas.overlays[f"medfilters_{position}"] = self._overlays[position]
+        return self._overlays[position]

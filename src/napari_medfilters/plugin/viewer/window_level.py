@@ -1,0 +1,89 @@
+"""Window and level, shared by a scan and its results in the same units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import napari
+from napari.layers import Image, Labels
+from qtpy.QtCore import QEvent, QObject, QPointF, Qt
+
+from ...recipes.step_runner import keeps_units
+from ..layers.history import history_of
+from ..layers.lineage import lineage_of
+from .napari_internals import canvas_widget
+
+WindowLimits = tuple[float, float]
+
+PRESETS = {  # Level and width, in Hounsfield units.
+    "Brain": (40, 80),
+    "Soft tissue": (40, 400),
+    "Liver": (60, 160),
+    "Lung": (-600, 1500),
+    "Bone": (400, 1800),
+}
+_DRAG_PIXELS = 250  # Double the width, or move the level by one width.
+_MOST_DOUBLINGS = 8
+
+
+def limits_of(level: float, width: float) -> WindowLimits:
+    return level - width / 2, level + width / 2
+
+
+def level_and_width(layer: Image) -> tuple[float, float]:
+    low, high = layer.contrast_limits
+    return float(low / 2 + high / 2), float(high - low)
+
+
+def may_be_ct(layer: Image) -> bool:
+    """A NIfTI or NRRD that says nothing of itself may well be one."""
+    history = history_of(layer.metadata)
+    scan = history.scan
+    is_other = scan is not None and bool(scan.modality or scan.units) and scan.units != "HU"
+    return not layer.rgb and keeps_units(history.steps) and not is_other
+
+
+def widen_slider(layer: Image, limits: WindowLimits) -> None:
+    """Let the contrast slider reach these values too."""
+    low, high = layer.contrast_limits_range
+    if limits[0] < low or limits[1] > high:
+        layer.contrast_limits_range = min(low, limits[0]), max(high, limits[1])
+
+
+def share_window(viewer: napari.Viewer, layer: Image, limits: WindowLimits) -> None:
+    family = lineage_of(layer).family
+    for other in viewer.layers:
+        is_kin = isinstance(other, Image) and lineage_of(other).family is family
+        if is_kin and tuple(other.contrast_limits) != limits:
+            widen_slider(other, limits)
+            other.contrast_limits = limits
+
+
+class WindowDrag(QObject):
+    """With the right button: sideways for the width, up and down for the level."""
+
+    def __init__(self, viewer: napari.Viewer, parent: QObject, target: Callable[[], Image | None]) -> None:
+        super().__init__(parent)
+        self._viewer, self._target = viewer, target
+        self._start: tuple[Image, QPointF, float, float] | None = None
+        canvas_widget(viewer).installEventFilter(self)
+
+    def eventFilter(self, watched: QObject, event: Any) -> bool:
+        kind = event.type()
+        if kind == QEvent.Type.MouseButtonPress and event.button() == Qt.MouseButton.RightButton:
+            active, layer = self._viewer.layers.selection.active, self._target()
+            is_painting = isinstance(active, Labels) and active.mode != "pan_zoom"  # It needs that button.
+            if layer is not None and not is_painting:
+                self._start = layer, event.position(), *level_and_width(layer)
+                return True
+        elif self._start and kind == QEvent.Type.MouseMove:
+            layer, origin, level, width = self._start
+            moved = (event.position() - origin) / _DRAG_PIXELS
+            doublings = min(max(moved.x(), -_MOST_DOUBLINGS), _MOST_DOUBLINGS)
+            low, high = limits_of(level + moved.y() * width, width * 2**doublings)
+            if low < high:
+                share_window(self._viewer, layer, (low, high))
+            return True
+        elif self._start and kind == QEvent.Type.MouseButtonRelease:
+            self._start = None
+            return True
+        return False

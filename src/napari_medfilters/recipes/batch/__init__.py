@@ -1,0 +1,1 @@
+"""Run a recipe over many files, resumably, here or on a cluster."""

@@ -1,0 +1,92 @@
+"""Run a recipe over many inputs, here or on a dask.distributed cluster."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ...core.engine.threads import thread_count
+from ...formats.arrays.slab_writing import compute_by_default
+from ...formats.scan.model import Scan
+from ...formats.scan.phase_images import is_phase, magnitude_among
+from ...formats.storage.disk import remove_unfinished
+from ..recipe import Recipe
+from . import cluster
+from .inputs import BatchInput, find_work
+from .jobs import Depth, Job, run_in_turn
+from .ledger import BegunWithOtherFlags, Ledger
+from .summary import Outcome, Summary
+
+
+def run_batch(
+    recipe: Recipe,
+    inputs: Sequence[Path],
+    out: Path,
+    scheduler: str | None = None,
+    report: Callable[[Outcome, int], None] = lambda outcome, total: None,
+    conversion: str | None = None,
+    depth: Depth = "as given",
+    former: Mapping[str, Recipe] | None = None,
+) -> Summary:
+    """`report` hears of each outcome as it comes. `conversion` names another format for the outputs.
+
+    `former` is for the `Ledger`.
+    """
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"the output folder {out} is a file")
+    if any(path.is_dir() and path.resolve() == out.resolve() for path in inputs):
+        raise ValueError(f"the output folder {out} is also an input; choose another")
+    with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
+        work, ledger = find_work(inputs, out), Ledger(out, recipe, conversion, depth, former or {})
+        summary, new_job = Summary(work.passed_over), partial(Job, recipe, depth=depth)
+        try:
+            for outcome in _outcomes(work.items, ledger, new_job, client):
+                summary.outcomes.append(outcome)
+                report(outcome, len(work.items))
+        finally:
+            summary.save(out)
+    return summary
+
+
+def _outcomes(
+    items: list[BatchInput], ledger: Ledger, new_job: Callable[[BatchInput, Path], Job], client: Any
+) -> Iterator[Outcome]:
+    jobs, refusal = [], ""
+    for item in items:
+        try:
+            if item.problem:
+                raise ValueError(item.problem)
+            output, finished = ledger.claim(item)
+        except (OSError, ValueError) as error:
+            yield Outcome(item.label, "", "failed", message=str(error))
+            refusal = str(error) if isinstance(error, BegunWithOtherFlags) else refusal
+            continue
+        if finished:
+            yield Outcome(item.label, str(output), "skipped")
+        else:
+            jobs.append(replace(new_job(item, output), magnitude=_magnitude_of(item, items)))
+    if refusal:  # The rest would be made in another way, and then no flags could resume the folder.
+        yield from (job.failed(refusal) for job in jobs)
+        return
+    _tidy(jobs)  # After a run that was killed.
+    if client is None:
+        yield from run_in_turn(
+            jobs, partial(compute_by_default, scheduler="threads", num_workers=thread_count())
+        )
+        return
+    yield from cluster.run_jobs(client, jobs)
+    if client.status == "running":
+        _tidy(jobs)  # After workers that were.
+
+
+def _magnitude_of(item: BatchInput, items: list[BatchInput]) -> Scan | None:
+    if item.scan is None or not is_phase(item.scan):
+        return None
+    return magnitude_among(item.scan, (other.scan for other in items if other.scan))
+
+
+def _tidy(jobs: list[Job]) -> None:
+    for folder in {job.output.parent for job in jobs}:
+        remove_unfinished(folder)

@@ -1,0 +1,163 @@
+"""Turn the files and folders that a user names into items of work."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import takewhile
+from pathlib import Path
+
+from ...core.engine.monitor import checkpoint, share
+from ...formats.arrays.pixel_loading import Loader
+from ...formats.dicom import NoImages
+from ...formats.file_formats import TITLES
+from ...formats.finding import FolderContents, FoundFile, companions, find, why_unused
+from ...formats.scan.model import Scan
+from ...formats.storage.disk import LINKED_TWICE
+from ...formats.storage.errors import FormatError
+from ...formats.storage.zip_archives import is_zip
+
+
+@dataclass(frozen=True)
+class BatchInput:
+    """One file, one DICOM scan, or one thing that cannot be read."""
+
+    label: str
+    files: tuple[Path, ...] = ()  # Absolute, for workers elsewhere.
+    name: Path = Path()  # What it would like to be called in the output folder.
+    scan: Scan | None = None  # A series is known only once its headers are read. A file waits for its turn.
+    problem: str = ""
+
+
+@dataclass
+class BatchContents:
+    items: list[BatchInput] = field(default_factory=list)
+    passed_over: dict[Path, str] = field(default_factory=dict)  # With the reason.
+
+
+def find_work(inputs: Sequence[Path], out: Path) -> BatchContents:
+    work, loose, strays = BatchContents(), defaultdict[Path, list[Path]](list), dict[Path, str]()
+    subfolders = _subfolders(inputs) if len(inputs) > 1 else {}
+    for path in dict.fromkeys(inputs):
+        checkpoint()
+        try:
+            found = find(path, without=out)
+        except FormatError as error:
+            work.items.append(_failure(str(error)))
+            continue
+        if path.is_dir() or is_zip(path):
+            _add_folder(work, path, found, subfolders.get(path, Path()))
+            continue
+        strays |= found.passed_over
+        work.items += map(_failure, found.problems)
+        for source in found.inputs:
+            if source.format:
+                work.items.append(_file_item(source, Path()))
+            else:
+                loose[path.parent] += source.files  # A shell's *.dcm is still one series.
+    for folder, files in loose.items():
+        source = FoundFile(files[0] if len(files) == 1 else folder, tuple(files), Path())
+        _add_series(work, source, Path(), was_named=True)
+    if strays:  # A shell's * also names the sidecars, which are no failures.
+        singles = [item.files[0] for item in work.items if item.files and not item.scan]
+        beside = {file for single in singles for file in companions(single)}
+        work.items += [
+            BatchInput(str(path), problem=f"it is {why}")
+            for path, why in strays.items()
+            if path.absolute() not in beside
+        ]
+    _drop_repeats(work)
+    work.passed_over = {path: why for path, why in work.passed_over.items() if path not in strays}
+    return work
+
+
+def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
+    """For the results of each of several inputs. Such as sub-01/anat, if another is called anat too."""
+    resolved, by_name = {path: path.resolve() for path in inputs}, defaultdict(list)
+    for path, real in resolved.items():
+        by_name[real.name].append(path)
+    subfolders = {}
+    for namesakes in by_name.values():
+        parts = [resolved[path].parts for path in namesakes]
+        shared = len(list(takewhile(_all_equal, zip(*(each[:-1] for each in parts), strict=False))))
+        for path, each in zip(namesakes, parts, strict=True):
+            name = Path(*each[max(shared, 1) :])
+            subfolders[path] = name.with_suffix("") if is_zip(path) else name
+    return subfolders
+
+
+def _all_equal(names: tuple[str, ...]) -> bool:
+    return len(set(names)) == 1
+
+
+def _drop_repeats(work: BatchContents) -> None:
+    unique: dict[object, BatchInput] = {}
+    for item in work.items:
+        first = unique.setdefault(_identity(item), item)
+        if item.files != first.files:
+            work.passed_over |= dict.fromkeys(item.files, LINKED_TWICE)
+    work.items = list(unique.values())
+
+
+def _failure(problem: str) -> BatchInput:
+    path, _, cause = problem.partition(": ")
+    return BatchInput(path, problem=cause)
+
+
+def _identity(item: BatchInput) -> object:
+    """Equal for an input that was named twice, such as by itself and through its folder."""
+    if item.problem:
+        return item.label, item.problem
+    return tuple(file.resolve() for file in item.files), item.scan and (item.scan.name, item.scan.data.shape)
+
+
+def _add_folder(work: BatchContents, folder: Path, found: FolderContents, prefix: Path) -> None:
+    before = len(work.items)
+    work.passed_over |= found.passed_over
+    work.items += map(_failure, found.problems)
+    for source in found.inputs:
+        if source.format:
+            work.items.append(_file_item(source, prefix))
+        else:
+            _add_series(work, source, prefix / source.place, was_named=False)
+    if len(work.items) == before:
+        work.items.append(BatchInput(str(folder), problem=f"it holds no {TITLES} image"))
+
+
+def _file_item(source: FoundFile, prefix: Path) -> BatchInput:
+    return BatchInput(str(source.origin), (source.origin.absolute(),), prefix / source.place)
+
+
+def _add_series(work: BatchContents, source: FoundFile, prefix: Path, was_named: bool) -> None:
+    scans, damage = [], []
+    try:
+        with share(0):
+            scans = source.read(Loader(lazy=True))
+        damage = list(filter(is_damage, scans[0].warnings))
+        work.items += [_series_item(scan, source, prefix) for scan in scans]
+        work.items += [BatchInput(f"{source.origin}: damaged files", problem=note) for note in damage]
+    except FormatError as error:
+        if was_named or not isinstance(error, NoImages):
+            damage = [str(error)]
+            work.items.append(BatchInput(str(source.origin), problem=str(error)))
+    used, told = {file for scan in scans for file in scan.files}, "\n".join(damage)
+    for file in source.files:
+        whole = file.absolute()
+        if whole not in used and f"{whole}: " not in told and f"{whole}, " not in told:
+            work.passed_over[file] = why_unused(file)
+
+
+def _series_item(scan: Scan, source: FoundFile, prefix: Path) -> BatchInput:
+    if len(scan.files) > 1:
+        name = re.sub(r"[^\w-]+", "_", scan.name).strip("_")[:80] or "series"
+        return BatchInput(f"{source.origin}: {scan.name}", scan.files, prefix / name, scan)
+    (file,) = scan.files
+    label = str(next((given for given in source.files if given.absolute() == file), file))
+    name = file.stem if file.suffix.lower() == ".gz" else file.name
+    return BatchInput(
+        label, scan.files, prefix / (name if name.lower().endswith(".dcm") else f"{name}.dcm"), scan
+    )
+
+
+def is_damage(warning: str) -> bool:
+    return warning.startswith("Skipped ")

@@ -1,0 +1,1 @@
+"""Compile a filter in the background, before its first use."""

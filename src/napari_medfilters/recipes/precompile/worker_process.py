@@ -1,0 +1,67 @@
+"""The process that `precompiler.py` starts: it runs one step on small drawn images, so that it compiles."""
+
+import json
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+from ...core.engine.dtypes import convert
+from ...core.engine.monitor import Monitor
+from ..steps import Step
+
+_SIDE, _DEPTH, _VOLUMES = 96, 10, 6
+
+
+class _Leaving(event.Listener):
+    """Ends with the parent, between two of Numba's passes, so never with a cached file half written."""
+
+    def __init__(self) -> None:
+        self._watcher = threading.Thread(target=os.read, args=(0, 1), daemon=True)
+        self._watcher.start()
+
+    def on_start(self, _: event.Event) -> None:
+        if not self._watcher.is_alive():
+            os._exit(0)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def _images(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[NDArray]:
+    """Filters choose their kernels by what they find: noise, impulses, a clipped end, unrelated slices."""
+    rng, (y, x) = np.random.default_rng(0), np.ogrid[:_SIDE, :_SIDE]
+    is_inside = np.hypot(y - _SIDE / 2, x - _SIDE / 2) < _SIDE / 3
+    disk, noise = np.where(is_inside, 60.0, 0.0), rng.normal(0, 5, shape)
+    noisy, chance = 30 + disk + noise, rng.random(shape)
+    yield convert(noisy, dtype)
+    yield convert(np.hypot(disk + noise, rng.normal(0, 5, shape)), dtype)
+    if len(shape) > 2:
+        yield convert(
+            30 + noise + rng.integers(0, 80, (*shape[:-2], 12, 12)).repeat(8, -1).repeat(8, -2), dtype
+        )
+    yield convert(np.select([chance < 0.05, chance > 0.95], [0, 127], noisy), dtype)
+
+
+def precompile(step: Step, dtype: np.dtype, rgb: bool) -> None:
+    count = len(step.options["axes"])
+    shape, options = (_DEPTH, _SIDE, _SIDE)[-count:], {"axes": tuple(range(-count, 0))}
+    step = replace(step, options={**step.options, **options})
+    if step.declaration.along_series:
+        shape, step = (_VOLUMES, *shape), replace(step, options={**step.options, "series_axis": 0})
+    draft = replace(step, options={**step.options, **step.declaration.draft})
+    for image in _images(shape, dtype):
+        for each in [step] if draft == step else [draft, step]:
+            with Monitor():  # As in a widget.
+                each.apply(np.stack([image] * 3, axis=-1) if rgb else image, rgb=rgb)
+
+
+if __name__ == "__main__":
+    name, chosen, kind, is_colour = json.loads(sys.argv[1])
+    event.register("numba:run_pass", _Leaving())
+    precompile(Step.checked(name, chosen), np.dtype(kind), is_colour)

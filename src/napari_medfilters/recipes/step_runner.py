@@ -1,0 +1,90 @@
+"""Run steps one after another. Recipes, batches, widgets and previews all come through here."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+from ..core.engine.arrays import is_lazy
+from ..core.engine.declare import Declaration
+from ..core.engine.frames import Image
+from ..core.engine.monitor import share
+from ..core.filter_catalog import FILTERS
+from ..core.filters.denoising.complex_phase import denoise_phase
+from ..formats.arrays.slab_writing import compute
+from ..formats.storage.errors import warn
+from .steps import Step
+
+
+class RecipeError(ValueError):
+    """A recipe that cannot be used. The message names the step and the cause."""
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Says that an image is a phase, and gives its magnitude if that is known."""
+
+    magnitude: Any = None
+
+
+def apply_steps(
+    steps: Sequence[Step],
+    image: Image,
+    spacing: Sequence[float] | None,
+    *,
+    rgb: bool = False,
+    mask: Image | None = None,
+    phase: Phase | None = None,
+    numbered: bool = True,
+) -> Image:
+    """If the steps are `numbered`, an error says which of them failed."""
+    for done, step in enumerate(steps):
+        with share(1 / (len(steps) - done)), _naming(done + 1, step) if numbered else nullcontext():
+            if phase is not None and step.declaration.takes_complex:
+                image = _through_complex_form(step, image, phase.magnitude, spacing, mask)
+            else:
+                image = step.apply(image, spacing, rgb, mask)
+        if not step.declaration.keeps_units:
+            phase = None
+    return image
+
+
+def keeps_units(steps: Sequence[Step]) -> bool:
+    return all(step.declaration.keeps_units for step in steps)
+
+
+def wrap_warnings(declarations: Iterable[Declaration]) -> list[str]:
+    """One for each of these steps that would spoil a phase image."""
+    return [
+        f"This is a phase image, and {each.title} smooths across its wraps. Auto denoise keeps them sharp."
+        for each in takewhile(lambda each: each.keeps_units, declarations)
+        if each.name in FILTERS and not each.takes_complex
+    ]
+
+
+def warn_of_wraps(steps: Sequence[Step]) -> None:
+    for message in wrap_warnings(step.declaration for step in steps):
+        warn(message)
+
+
+@contextmanager
+def _naming(number: int, step: Step) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError:
+            raise
+        raise RecipeError(f"step {number} ({step.name}): {error}") from None
+
+
+def _through_complex_form(
+    step: Step, phase: Any, magnitude: Any, spacing: Sequence[float] | None, mask: Image | None
+) -> Any:
+    if magnitude is None and step.options.get("sigma"):
+        raise ValueError(
+            "for a phase image, sigma is that of its magnitude, which is not there; leave it automatic"
+        )
+    with share(0.05):
+        phase, magnitude = (compute([array])[0] if is_lazy(array) else array for array in (phase, magnitude))
+    return denoise_phase(lambda signal: step.apply(signal, spacing, mask=mask), phase, magnitude)

@@ -1,0 +1,180 @@
+import dask.array as da
+import numpy as np
+import pytest
+from napari.utils.transforms import Affine
+from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtWidgets import QApplication
+
+import napari_medfilters as mf
+from napari_medfilters.core.filter_catalog import IMAGE_FILTERS, NOISES
+from napari_medfilters.plugin.layers.snapshot import to_world
+from napari_medfilters.recipes.precompile.precompiler import precompiler
+from tests.core import references
+from tests.scans import phantom, random_image, sample_path
+
+STACK = random_image((12, 40, 50), "i2", levels=1000)
+
+
+def test_from_a_real_ct_to_its_score(viewer, dock, apply):
+    (ct,) = viewer.open(sample_path("ct"), plugin="napari-medfilters")
+    original = ct.data.copy()
+    noisy = apply(dock("Add noise"), density=0.1)
+    clean = apply(dock("Adaptive median"))
+    assert np.mean(noisy.data != ct.data) == pytest.approx(0.1, abs=0.02)
+    assert_array_equal(clean.data, references.adaptive_median(noisy.data), strict=True)
+    assert_array_equal(ct.data, original)
+    assert clean.name == f"Adaptive median (max size 7) of Salt and pepper (density 0.1) of {ct.name}"
+
+    apply(metrics := dock("Quality metrics"))
+    header, *rows = metrics.table.rows()
+    scores = {row[0]: dict(zip(header, row, strict=True)) for row in rows}
+    for layer in clean, noisy:
+        assert scores[layer.name]["PSNR (dB)"] == mf.psnr(ct.data, layer.data)
+        assert scores[layer.name]["SSIM"] == mf.ssim(ct.data, layer.data)
+        assert scores[layer.name]["Data range"] == np.ptp(ct.data)
+    metrics.table.copy()
+    assert QApplication.clipboard().text().startswith("Layer\tPSNR (dB)")
+
+
+def test_every_widget_gives_its_functions_default_result(viewer, dock, apply, messages):
+    (ct,) = viewer.open_sample("napari-medfilters", "ct")
+    for declaration in IMAGE_FILTERS.values():
+        result = apply(widget := dock(declaration.title), image=ct)
+        assert_array_equal(result.data, declaration.function(ct.data), strict=True)
+        assert all(control.tooltip for control in widget._form.controls.values())
+        viewer.window.remove_dock_widget(widget.native)
+        viewer.layers.remove(result)
+    assert messages() == []
+
+
+def test_every_noise_records_its_seed(viewer, dock, apply):
+    layer, widget = viewer.add_image(STACK), dock("Add noise")
+    for name in NOISES:
+        result = apply(widget, noise=name)
+        assert widget.image.value is layer
+        assert not np.array_equal(result.data, STACK)
+        assert_array_equal(mf.layer_recipe(result).apply(STACK), result.data)
+
+
+def test_the_result_lies_on_its_source_and_looks_like_it(viewer, dock, apply):
+    looks = {
+        "colormap": "magma",
+        "gamma": 0.7,
+        "opacity": 0.8,
+        "contrast_limits": [100, 600],
+        "blending": "additive",
+    }
+    place = {"scale": (2, 0.5), "translate": (7, -3), "rotate": 30, "shear": [0.2], "units": ("mm", "mm")}
+    layer = viewer.add_image(STACK[0], affine=Affine(translate=(5, 5), rotate=10), **looks, **place)
+    result = apply(dock("Mean"))
+    assert_allclose(to_world(result), to_world(layer))
+    for name in [*looks, "units", "contrast_limits_range"]:
+        assert getattr(result, name) == getattr(layer, name)
+    assert apply(dock("Stretch contrast")).contrast_limits == [0, 1]
+
+
+def test_modes_follow_the_displayed_plane_and_the_scale(viewer, dock, apply):
+    viewer.add_image(STACK, scale=(3, 1, 1))
+    widget = dock("Perona-Malik diffusion")
+    assert_array_equal(
+        apply(widget, iterations=2, mode="3-D").data,
+        mf.perona_malik(STACK, 2, axes=(0, 1, 2), spacing=(3, 1, 1)),
+    )
+    viewer.dims.order = (1, 0, 2)
+    assert_array_equal(
+        apply(widget, mode="Slice by slice").data, mf.perona_malik(STACK, 2, axes=(0, 2), spacing=(3, 1))
+    )
+    assert not dock("Fuzzy median").mode.enabled
+
+
+def test_colour_multiscale_and_lazy_layers(viewer, dock, apply):
+    widget, colour = dock("Median"), np.dstack(STACK[:3]).astype(np.uint8)
+    viewer.add_image(colour, rgb=True)
+    assert_array_equal(apply(widget).data, mf.median_filter(colour, axes=(0, 1)))
+    viewer.add_image([STACK[0], STACK[0, ::2, ::2]])
+    assert_array_equal(apply(widget).data, mf.median_filter(STACK[0]))
+    lazy = viewer.add_image(da.from_array(STACK // 2 + 500, (1, 40, 50)), contrast_limits=(-32768, 32767))
+    result = apply(widget)
+    assert isinstance(result.data, da.Array)
+    assert_array_equal(result.data, mf.median_filter(STACK // 2 + 500))
+    assert 500 <= result.contrast_limits[0] < result.contrast_limits[1] <= 1000
+    assert isinstance(apply(dock("Equalise histogram"), image=lazy, mode="3-D").data, np.ndarray)
+
+
+def test_automatic_values_are_shown_and_can_be_taken_over(viewer, dock, apply):
+    image = phantom() * 1000
+    viewer.add_image(image)
+    widget = dock("Catté diffusion")
+    assert not widget.conductance.visible
+    apply(widget, stop="rsnr")
+    with mf.Monitor() as monitor:
+        mf.catte_diffusion(image, stop="rsnr")
+    (report,) = monitor.reports
+    assert widget.kappa.value is None
+    assert f"{report['iterations']} steps" in widget._status.value
+    assert widget._curve.visible
+    widget.kappa.automatic.value = widget.iterations.automatic.value = False
+    assert (widget.kappa.value, widget.iterations.value) == (
+        pytest.approx(report["kappa"], abs=0.05),
+        report["iterations"],
+    )
+    assert (widget.stop.enabled, widget.percentile.enabled) == (False, False)
+
+
+def test_findings_are_told(viewer, dock, apply):
+    viewer.add_image(mf.add_salt_and_pepper(phantom(256) * 1000, 0.2, rng=0))
+    apply(estimate := dock("Estimate noise"))
+    assert "Kind: Gaussian\nImpulses: " in estimate._status.value
+    apply(auto := dock("Auto denoise"))
+    assert auto._status.value.startswith("Found Gaussian noise of sigma ")
+    assert "impulse repair, patch groups" in auto._status.value
+
+
+def test_detected_pixels_become_labels(viewer, dock, apply):
+    viewer.add_image(STACK, scale=(2, 1, 1))
+    labels = apply(dock("Fuzzy median"), mark_noise=True)
+    assert_array_equal(labels.data, mf.fuzzy_noise_mask(STACK))
+    assert labels.scale.tolist() == [2, 1, 1]
+
+
+def test_the_console_one_liner(viewer):
+    layer = viewer.add_image(STACK, scale=(2, 1, 1))
+    result = mf.filter_layer(layer, mf.median_filter, size=5)
+    assert viewer.layers[-1] is result
+    assert_array_equal(result.data, mf.median_filter(STACK, 5))
+    assert_array_equal(mf.filter_layer(layer, mf.layer_recipe(result)).data, result.data)
+    with pytest.raises(TypeError, match="filter_layer"):
+        mf.median_filter(layer)
+
+
+def test_3d_never_crosses_time_on_a_turned_study(viewer, dock, apply):
+    study = STACK.reshape(2, 6, 40, 50)
+    viewer.add_image(study)
+    viewer.dims.order = (3, 0, 1, 2)
+    assert_array_equal(apply(dock("Median"), mode="3-D").data, mf.median_filter(study, axes=(1, 2, 3)))
+
+
+def test_a_typed_value_survives_another_image(viewer, dock):
+    viewer.add_image(STACK)
+    (widget := dock("Add noise")).noise.value = "add_gaussian_noise"
+    viewer.add_image(STACK / 1000)
+    assert widget.sigma.value == 0.03
+    widget.sigma.value = 17
+    viewer.add_image(STACK)
+    assert widget.sigma.value == 17
+
+
+def test_docks_share_one_place_as_tabs(viewer, dock, qtbot):
+    first, *others = (dock(name).native.parent() for name in ("Auto denoise", "Add noise", "Compare"))
+    qtbot.waitUntil(lambda: set(first.parent().tabifiedDockWidgets(first)) == set(others))
+
+
+def test_opening_a_widget_warms_its_filter_for_the_layers_type(viewer, dock, monkeypatch):
+    asked = []
+    monkeypatch.setattr(precompiler, "request", lambda steps, dtype, rgb: asked.append((steps[0], dtype)))
+    viewer.add_image(np.zeros((5, 20, 20), np.int16))
+    widget = dock("Median")
+    assert (asked[-1][0].name, asked[-1][1]) == ("median_filter", np.int16)
+    viewer.add_image(np.zeros((5, 20, 20), np.float32))
+    widget.mode.value = "3-D"
+    assert (len(asked[-1][0].options["axes"]), asked[-1][1]) == (3, np.float32)
