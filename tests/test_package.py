@@ -6,6 +6,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -19,11 +20,21 @@ from tools import reference
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "src/napari_medfilters"
-MAY_IMPORT = {
-    "core": {"core"},
-    "formats": {"core", "formats"},
-    "recipes": {"core", "formats", "recipes"},
-    "plugin": {"core", "formats", "recipes", "plugin"},
+# Each folder's parts in order. A part imports only from earlier ones, and those that share a place not from
+# each other.
+LAYERS = {
+    "": ["_version", "core", "formats", "recipes", "plugin", "cli", "__main__"],
+    "core": ["engine", "noise", "filters", "measure", "filter_catalog"],
+    "formats": [
+        *("file_formats", "storage", "arrays scan", "dicom nifti nrrd tiff png npy"),
+        *("finding header_listing writing", "reading"),
+    ],
+    "formats.dicom": ["dicom_errors grouping patient_orientation", "vendors", "headers", "read", "write"],
+    "recipes": ["steps", "step_runner", "recipe", "scan_steps", "batch precompile"],
+    "plugin": [
+        *("layers", "parts console", "viewer", "files", "dock launch"),
+        "filtering compare check recipe scan_view",
+    ],
 }
 TOOLKITS = {"napari", "magicgui", "qtpy", "superqt", "PySide6", "PyQt6"}
 
@@ -71,14 +82,49 @@ def imports_by_module():
     return found
 
 
-def test_imports_point_toward_the_core_and_form_no_circle():
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_one_way(folder):
+    imports, prefix = imports_by_module(), f"{folder}." if folder else ""
+    place = {part: number for number, parts in enumerate(LAYERS[folder]) for part in parts.split()}
+    part_of = {each: each.removeprefix(prefix).split(".")[0] for each in imports if each.startswith(prefix)}
+    for module, part in part_of.items():
+        others = {part_of[each] for each in imports[module] & part_of.keys()} - {part}
+        assert part == "__init__" or all(place[other] < place[part] for other in others), module
+
+
+def test_imports_form_no_circle_and_only_the_plugin_knows_a_toolkit():
     imports = imports_by_module()
-    for module, imported in imports.items():
-        layer = module.split(".")[0]
-        if layer in MAY_IMPORT:
-            assert {each.split(".")[0] for each in imported & imports.keys()} <= MAY_IMPORT[layer], module
-            assert layer == "plugin" or not imported & TOOLKITS, module
     TopologicalSorter(imports).prepare()
+    assert {module.split(".")[0] for module, imported in imports.items() if imported & TOOLKITS} == {"plugin"}
+
+
+def test_no_two_modules_or_classes_share_a_name():
+    files = [file for file in PACKAGE.rglob("*.py") if file.stem != "__init__"]
+    nodes = [node for file in files for node in ast.parse(file.read_text("utf-8")).body]
+    classes = [node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef)]
+    for names in classes, [file.stem for file in files]:
+        assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_a_type_checker_sees_arrays_come_back(tmp_path):
+    calls = "mf.denoise(np.ones((9, 9)))", "mf.median_filter([[1]])", "mf.read('a')[0].data"
+    lines = [
+        "import numpy as np",
+        "import napari_medfilters as mf",
+        *(f"reveal_type({each})" for each in calls),
+    ]
+    (tmp_path / "user.py").write_text("\n".join(lines))
+    command = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--follow-imports=silent",
+        "--cache-dir",
+        tmp_path,
+        tmp_path / "user.py",
+    ]
+    found = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True, timeout=600).stdout
+    assert found.count('Revealed type is "numpy.ndarray') == len(calls)
 
 
 def test_the_plugin_knows_no_filter_by_name():

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,10 @@ from .dicom.headers import Attributes, as_list, parse_header
 from .dicom.read.frame_headers import DicomFrame
 from .dicom.read.recognition import open_dicom
 from .dicom.read.stacking import FrameStack
-from .file_formats import NIFTI, format_of
-from .scan.model import Scan
+from .nifti.nifti_file import NiftiHeader
+from .nifti.nifti_file import parse_header as parse_nifti_header
+from .nrrd.nrrd_header import NrrdHeader
+from .scan.model import Scan, details_of, header_of
 from .storage.errors import blame
 
 _LONGEST_VALUE = 300
@@ -37,7 +38,7 @@ class Identity(NamedTuple):
 
 def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
     """For the plane that holds the voxel at `index`."""
-    if isinstance(stack := scan._origin, FrameStack):
+    if stack := header_of(scan, FrameStack):
         leading = stack.leading_shape
         frame = stack.frames[
             int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
@@ -48,19 +49,19 @@ def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
                 dataset.PerFrameFunctionalGroupsSequence = [groups[frame.index]]
             return [HeaderRow("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
     with blame(path := scan.files[0], _UNREADABLE):
-        return [HeaderRow("File", str(path)), *_file_rows(path, scan)]
+        return [HeaderRow("File", str(path)), *_file_rows(scan)]
 
 
 def has_burned_in_text(scan: Scan) -> bool:
     """Whether its header says that the pixels identify the patient (PS3.3 C.7.6.1, Burned In Annotation)."""
-    if not isinstance(stack := scan._origin, FrameStack):
+    if (stack := header_of(scan, FrameStack)) is None:
         return False
     with blame(scan.files[0], _UNREADABLE):
         return Attributes(_dataset(stack.frames[0])).text("BurnedInAnnotation").upper() == "YES"
 
 
 def identity_of(scan: Scan) -> Identity:
-    if not isinstance(stack := scan._origin, FrameStack):
+    if (stack := header_of(scan, FrameStack)) is None:
         return Identity()
     with blame(scan.files[0], _UNREADABLE):
         view = Attributes(_dataset(stack.frames[0]))
@@ -107,18 +108,17 @@ def _in_words(value: Any) -> str:
     return str(getattr(value, "name", value))  # A known UID has one.
 
 
-def _file_rows(path: Path, scan: Scan) -> Iterator[HeaderRow]:
-    yield HeaderRow("Shape", " x ".join(map(str, scan._shape)))
-    kind, source = format_of(path), scan._origin
-    if kind is NIFTI:
-        for name, value in NIFTI.code.parse_header(source.head).items():
+def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
+    yield HeaderRow("Shape", " x ".join(map(str, details_of(scan).shape)))
+    if nifti := header_of(scan, NiftiHeader):
+        for name, value in parse_nifti_header(nifti.head).items():
             yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
         with suppress(KeyError, AttributeError, ValueError, RecursionError):
             yield from [
                 HeaderRow(_short(key), _short(value))
-                for key, value in json.loads(source.sidecars[".json"]).items()
+                for key, value in json.loads(nifti.sidecars[".json"]).items()
             ]
-    elif kind and kind.module == "nrrd":
-        for line in source.lines[1:]:
+    elif nrrd := header_of(scan, NrrdHeader):
+        for line in nrrd.lines[1:]:
             name, _, value = line.decode(errors="replace").partition(":")
             yield HeaderRow(_short(name), _short(value.removeprefix("=")))

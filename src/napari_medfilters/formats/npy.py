@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from ..core.engine.arrays import Image
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import Arrangement, Loader, Pixels, RawValues
 from .arrays.slab_writing import slabs
-from .scan.model import Derivation, Scan, plain_labels
+from .scan.model import Derivation, FileDetails, Scan, header_of, plain_labels, with_details
 from .storage.errors import Unreadable, blame
 from .storage.size_limits import check_size
 from .storage.streams import open_stream
@@ -48,21 +48,20 @@ def read(path: Path, load: Loader) -> Scan:
     rgb = channels == (3,) or (channels == (4,) and dtype == np.uint8)
     apart = bool(channels) and not rgb
     arrangement = Arrangement((ndim, *range(ndim)) if apart else tuple(range(len(shape))))
-    return Scan(
+    scan = Scan(
         data=arrangement.shown(data.T if is_fortran else data),
         spacing=(1.0,) * min(ndim, 3),
         name=path.stem,
         rgb=rgb,
         axis_labels=("channel", *plain_labels(ndim)) if apart else plain_labels(ndim),
         files=(path,),
-        _origin=_NpyHeader(dtype, arrangement),
-        _spacing_known=False,
     )
+    return with_details(scan, FileDetails(header=_NpyHeader(dtype, arrangement), spacing_known=False))
 
 
-def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
+def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     choices = [data.dtype]
-    if isinstance(source := like._origin, _NpyHeader):
+    if source := header_of(like, _NpyHeader):
         data, choices = source.arrangement.stored(data), [source.dtype, data.dtype]
 
     def write_as(dtype: np.dtype) -> None:

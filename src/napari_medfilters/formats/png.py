@@ -13,7 +13,7 @@ from PIL.PngImagePlugin import PngImageFile, PngInfo
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import Loader, Pixels
 from .arrays.slab_writing import slabs
-from .scan.model import Derivation, Scan
+from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, with_details
 from .scan.patient_space import INCH_MM, dots_as_spacing
 from .storage.errors import Unreadable, blame
 from .storage.size_limits import check_expansion, check_size
@@ -55,16 +55,10 @@ def read(path: Path, load: Loader) -> Scan:
     if mode == "LA":
         data, alpha = data[..., 0], data[..., 1]
     spacing, known = dots_as_spacing(options.get("dpi", (1, 1)), INCH_MM if "dpi" in options else None)
-    return Scan(
-        data=data,
-        spacing=spacing,
-        name=path.stem,
-        rgb=samples > 2,
-        axis_labels=("y", "x"),
-        files=(path,),
-        _origin=_PngHeader(options, chunks, alpha),
-        _spacing_known=known,
+    scan = Scan(
+        data=data, spacing=spacing, name=path.stem, rgb=samples > 2, axis_labels=("y", "x"), files=(path,)
     )
+    return with_details(scan, FileDetails(header=_PngHeader(options, chunks, alpha), spacing_known=known))
 
 
 def _look_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
@@ -99,12 +93,12 @@ def _decode(stream: Stream, start: int, stop: int) -> NDArray:
     return np.array(image.convert(_mode_of(image)) if image.mode == "P" else image)
 
 
-def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
+def write(path: Path, data: NDArray, like: Scan, derivation: Derivation) -> None:
     if len(like.axis_labels) > 2 or like.inverted:
         raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
-    source = like._origin if isinstance(like._origin, _PngHeader) else _PngHeader({}, [], None)
+    source = header_of(like, _PngHeader) or _PngHeader({}, [], None)
     options, chunks = dict(source.options), PngInfo()
-    if like._spacing_known:
+    if details_of(like).spacing_known:
         options.setdefault("dpi", tuple(INCH_MM / step for step in like.spacing[::-1]))
     for chunk in source.chunks:
         chunks.add(*chunk)
@@ -112,7 +106,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
         chunks.add_text("Comment", derivation.line)
     (plane,) = slabs(data if source.alpha is None else np.stack([data, source.alpha], axis=-1), data.ndim + 1)
     choices = [np.dtype("u1" if plane.ndim == 3 or plane.itemsize == 1 else "u2")]
-    if source is like._origin:
+    if header_of(like, _PngHeader):
         choices.insert(0, like.data.dtype)
 
     def write_as(dtype: np.dtype) -> None:

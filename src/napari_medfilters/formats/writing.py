@@ -4,14 +4,14 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ..core.engine.arrays import ImageLike
 from ..core.engine.monitor import checkpoint
 from .dicom import write_dicom
 from .file_formats import FORMATS, Format, format_of
-from .scan.model import Derivation, Scan, checked_data, plain_scan
+from .scan.model import Derivation, Scan, checked_data, details_of, plain_scan
 from .storage.disk import PathLike, publish_files, require_free, staging_folder
 from .storage.errors import warn
 
@@ -20,7 +20,7 @@ _LIKE_A_SUFFIX = re.compile(r"\.[a-z][a-z0-9]{0,4}", re.IGNORECASE)
 
 def write(
     path: PathLike,
-    data: Any,
+    data: ImageLike,
     like: Scan | None = None,
     *,
     description: str = "",
@@ -66,7 +66,7 @@ def write(
     else:
         files = _write_file(Path(path), kind, data, like, Derivation(description, same_units is not False))
     if like is not None and like.files and kind is not format_of(like.files[0]):
-        for caveat in like._caveats:
+        for caveat in details_of(like).caveats:
             warn(f"{like.name}: {caveat}")
         if like.inverted and kind and not kind.has_polarity:
             warn(f"{like.name}: low values are meant to be white, which {kind.title} cannot say")
@@ -90,7 +90,9 @@ def _format_for(path: PathLike) -> Format | None:
     )
 
 
-def _write_file(path: Path, kind: Format, data: Any, like: Scan | None, derivation: Derivation) -> list[Path]:
+def _write_file(
+    path: Path, kind: Format, data: ImageLike, like: Scan | None, derivation: Derivation
+) -> list[Path]:
     data = checked_data(data, like, derivation.description)
     if like is None:
         like = plain_scan(data, rgb=data.ndim > 2 and data.shape[-1] in (3, 4) and data.dtype == np.uint8)

@@ -6,8 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.engine.arrays import as_array
-from ..core.engine.frames import Image
+from ..core.engine.arrays import Image, ImageLike, as_array
 from ..core.filter_catalog import STEPS
 from ..formats.storage.disk import replacing
 from .step_runner import RecipeError, apply_steps
@@ -67,7 +66,7 @@ class Recipe:
         """A copy of the steps, with their defaults filled in."""
         return [{"filter": step.name, **step.options} for step in self._steps]
 
-    def apply(self, image: Image, *, spacing: Sequence[float] | None = None, rgb: bool = False) -> Image:
+    def apply(self, image: ImageLike, *, spacing: Sequence[float] | None = None, rgb: bool = False) -> Image:
         """Run the steps. `spacing` is that of the last axes; with `rgb`, a colour axis follows them."""
         return apply_steps(self._steps, as_array(image), spacing, rgb=rgb)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.engine.arrays import Image
 from ..core.engine.monitor import share
 from ..core.filter_catalog import FILTERS, FOR_SERIES
 from ..formats.scan.model import SPACE, Scan
@@ -46,7 +47,7 @@ def in_3d_if_thin(recipe: Recipe, scan: Scan) -> Recipe:
     )
 
 
-def apply_to_scan(recipe: Recipe, data: Any, scan: Scan, magnitude: Any) -> Any:
+def apply_to_scan(recipe: Recipe, data: Image, scan: Scan, magnitude: Any) -> Any:
     """`magnitude` is for a scan that is all phase, and may be None."""
     recipe, components = _along_its_series(recipe, scan), components_of(scan)
     steps, are_phase = steps_of(recipe), components == "phase"
@@ -59,7 +60,7 @@ def apply_to_scan(recipe: Recipe, data: Any, scan: Scan, magnitude: Any) -> Any:
     return _apply_to_mixed(steps, data, scan, components)
 
 
-def _apply_to_mixed(steps: Sequence[Step], data: Any, scan: Scan, components: NDArray) -> Any:
+def _apply_to_mixed(steps: Sequence[Step], data: Image, scan: Scan, components: NDArray) -> Any:
     """Each phase volume goes with the magnitude of its echo."""
     are_phase = components == "phase"
     axis = next(axis for axis in range(are_phase.ndim) if (are_phase != are_phase.take([0], axis)).any())

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any
 
-from ..core.engine.arrays import is_lazy
+from ..core.engine.arrays import Image, is_lazy
 from ..core.engine.declare import Declaration
-from ..core.engine.frames import Image
 from ..core.engine.monitor import share
 from ..core.filter_catalog import FILTERS
 from ..core.filters.denoising.complex_phase import denoise_phase

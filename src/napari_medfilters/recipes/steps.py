@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.engine.arrays import Image
 from ..core.engine.axes_and_masks import check_axes
 from ..core.engine.colour import without_alpha
 from ..core.engine.declare import Declaration
-from ..core.engine.frames import Image
 from ..core.engine.options import Choice, Flag, Interval, NumberOrMap, is_map, is_sequence
 from ..core.filter_catalog import STEPS
 

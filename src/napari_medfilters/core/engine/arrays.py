@@ -1,13 +1,17 @@
 """The kinds of array that users have, as the two that we work on: NumPy's and dask's."""
 
-from typing import Any
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Image: TypeAlias = NDArray[Any]  # A dask array stands in for one wherever `is_lazy` says so.
+ImageLike: TypeAlias = ArrayLike  # What users pass: also lists, and masked, xarray, zarr or dask arrays.
 
 _LAYER_HINT = " (for a napari layer, use its .data, or filter_layer)"
 
 
-def is_lazy(array: object) -> bool:
+def is_lazy(array: object) -> TypeGuard[Any]:
     """Whether this is a dask array, without the cost of importing dask."""
     return (
         type(array) is not np.ndarray and hasattr(type(array), "to_delayed") and hasattr(array, "numblocks")
@@ -15,10 +19,10 @@ def is_lazy(array: object) -> bool:
 
 
 def is_masked(array: object) -> bool:
-    return isinstance(array._meta if is_lazy(array) else array, np.ma.MaskedArray)  # type: ignore[attr-defined]
+    return isinstance(array._meta if is_lazy(array) else array, np.ma.MaskedArray)
 
 
-def as_array(image: Any, name: str = "image") -> Any:
+def as_array(image: Any, name: str = "image") -> Image:
     """A NumPy, masked or dask array of numbers. An xarray that wraps a dask array stays lazy."""
     if type(image) is np.ndarray or is_lazy(image) or is_masked(image):
         array = image
@@ -33,7 +37,7 @@ def as_array(image: Any, name: str = "image") -> Any:
     return array
 
 
-def as_image(image: Any, name: str = "image") -> Any:
+def as_image(image: Any, name: str = "image") -> Image:
     """A NumPy or dask array of real numbers, with NaN for masked ones."""
     if type(image) is np.ndarray and image.dtype.kind in "buif":
         return image

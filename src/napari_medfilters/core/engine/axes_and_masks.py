@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import as_image, is_lazy, is_masked
+from .arrays import Image, as_image, is_lazy, is_masked
 from .options import Number, is_sequence
 
 Axes = Sequence[int]
@@ -41,7 +41,7 @@ def check_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
     return check_shape(mask.astype(bool) if is_lazy(mask) else mask.astype(bool, copy=False), shape, name)
 
 
-def check_shape(array: Any, shape: tuple[int, ...], name: str) -> Any:
+def check_shape(array: Image, shape: tuple[int, ...], name: str) -> Any:
     """A view of the array in the image's shape."""
     if array.ndim > len(shape) or any(
         m not in (1, n) for m, n in zip(array.shape[::-1], shape[::-1], strict=False)

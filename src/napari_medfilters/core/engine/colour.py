@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import as_image, is_lazy
+from .arrays import Image, ImageLike, as_image, is_lazy
 from .axes_and_masks import check_axes, check_mask
 from .dtypes import convert
-from .frames import Image
 
 RGB_DOCS = """
     rgb : bool, optional
@@ -31,7 +30,7 @@ def without_alpha(function: Callable[[Image], Image], image: Image) -> Image:
 
 def by_brightness(
     function: Callable[[Image, Any, Image | None], Image],
-    image: Image,
+    image: ImageLike,
     axes: Any,
     mask: Any,
     rgb: bool | None,
@@ -49,7 +48,7 @@ def by_brightness(
     region = None if mask is None else check_mask(mask, image.shape).any(axis=-1)
 
     def recolour(colour: Image) -> Image:
-        new = function(colour.max(axis=-1), axes, region)[..., None]
+        new: Any = function(colour.max(axis=-1), axes, region)[..., None]
         if not is_lazy(colour):
             return _at_brightness(colour, new)
         colour = colour.rechunk((*new.chunks[:-1], -1))

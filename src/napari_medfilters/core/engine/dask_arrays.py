@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from .arrays import Image
 from .frames import Plan
 from .in_memory import run_block
 from .threads import single_threaded
@@ -37,7 +38,7 @@ def run_lazily(
     return da.map_blocks(task, *arrays, **options)
 
 
-def _chunked_like(array: Any, image: da.Array) -> da.Array:
+def _chunked_like(array: Image, image: da.Array) -> da.Array:
     if isinstance(array, da.Array):
         return array.rechunk(image.chunks)
     # Undo the broadcast first: one slice's mask must not be copied for a whole stack.

@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .monitor import Report
 from .tiles import Radii
-
-Image = Any  # Whatever NumPy takes for an array, or a dask array.
-Report = dict[str, Any]
 
 
 @dataclass(slots=True)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .axes_and_masks import bounding_box
 from .dtypes import all_finite, convert, kernel_dtype
-from .frames import Frame, Plan, Report
-from .monitor import checkpoint, current_budget, share
+from .frames import Frame, Plan
+from .monitor import Report, checkpoint, current_budget, share
 from .threads import parallel_map
 
 _FRAMES_TO_SPREAD = 8  # With fewer, threads share each frame instead of taking one each.

@@ -1,10 +1,34 @@
 """Progress, cancelling and automatic values, carried beside the call rather than through it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, Token
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, TypedDict
+
+
+class Report(TypedDict, total=False):
+    """The automatic values of one slice or volume. docs/scripting.md says which filter gives which."""
+
+    index: tuple[int, ...]
+    noise: str
+    sigma: float
+    impulse_density: float
+    unsure: bool
+    steps: tuple[str, ...]
+    alone: tuple[int, ...]
+    kappa: float
+    iterations: int
+    rsnr: Sequence[float]
+    time_step: float
+    weights: Sequence[float]
+    patch_size: int
+    patch_distance: int
+    split: float
+    merge: float
+    threshold: float
+    low: float
+    high: float
 
 
 class Cancelled(Exception):
@@ -32,7 +56,7 @@ class Monitor:
 
     def __init__(self) -> None:
         self.progress = 0.0
-        self.reports: list[dict[str, Any]] = []
+        self.reports: list[Report] = []
         self._cancelled = False
         self._tokens: list[Token[Budget | None]] = []
 

@@ -4,22 +4,22 @@ A filter hands `run` a function of one `Frame`, and sees none of that.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .arrays import as_image, is_lazy
+from .arrays import Image, ImageLike, as_image, is_lazy
 from .axes_and_masks import check_axes, check_mask
 from .declare import declaration_of
-from .frames import Image, Plan
+from .frames import Plan
 from .in_memory import run_block
 
 
 def run(
     plan: Plan,
-    image: Image,
+    image: ImageLike,
     axes: Any,
-    mask: Image | None,
+    mask: ImageLike | None,
     companion: Image | None = None,
     *,
     of: Callable[..., Any] | None = None,
@@ -32,12 +32,12 @@ def run(
     axes = check_axes(axes, image.ndim)
     if plan.series_axis is not None:
         axes = (plan.series_axis, *axes)
-    if mask is not None:
-        mask = check_mask(mask, image.shape)
+    region = None if mask is None else check_mask(mask, image.shape)
     if is_lazy(image):
         from .dask_arrays import run_lazily  # Dask is slow to import.
 
-        return run_lazily(plan, image, axes, mask, companion, of is not None and declaration_of(of).local)
-    if mask is not None or companion is not None:
-        mask, companion = (np.asarray(array) if is_lazy(array) else array for array in (mask, companion))
-    return run_block(plan, image, axes, mask, companion)
+        is_local = of is not None and declaration_of(of).local
+        return cast(Image, run_lazily(plan, image, axes, region, companion, is_local))
+    if region is not None or companion is not None:
+        region, companion = (np.asarray(array) if is_lazy(array) else array for array in (region, companion))
+    return run_block(plan, image, axes, region, companion)

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import is_lazy
-from .frames import Image
+from .arrays import Image, is_lazy
 from .monitor import share
 from .tiles import map_bands
 

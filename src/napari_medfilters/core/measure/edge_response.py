@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, optimize, special
 
+from ..engine.arrays import Image, ImageLike
 from ..engine.axes_and_masks import Spacing
-from ..engine.frames import Image
 from ..engine.options import Number, is_sequence
 from .tissue import as_stack, pixel_size, slices_of
 
@@ -64,7 +64,7 @@ class _Disk:
 
 
 def edge_response(
-    image: Image, center: Sequence[float], radius: float, *, spacing: Spacing = None
+    image: ImageLike, center: Sequence[float], radius: float, *, spacing: Spacing = None
 ) -> EdgeResponse:
     """The task transfer function of a round insert: how sharp an edge of that contrast is.
 

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import as_image
+from ..engine.arrays import ImageLike, as_image
 from ..engine.axes_and_masks import Axes, Spacing, check_axes, check_mask
 from ..engine.dtypes import convert
-from ..engine.frames import Image
 from ..engine.monitor import share
 from ..engine.options import Number
 from ..engine.value_ranges import finite_range
@@ -46,14 +45,14 @@ class Trial:
 
 
 def lesion_test(
-    image: Image,
+    image: ImageLike,
     function: Any,
     *,
     diameter: float,
     contrast: float,
     spacing: Spacing = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
     rng: int | np.random.Generator | None = None,
 ) -> LesionResult:
     """Plant faint lesions in an image, and measure what a filter leaves of them. It needs no clean image.
@@ -122,7 +121,7 @@ class LesionExperiment:
         function: Callable[[NDArray], Any],
         size: Sequence[float],
         axes: Axes = (-2, -1),
-        mask: Image | None = None,
+        mask: ImageLike | None = None,
         only_slice: SliceIndex | None = None,
     ) -> None:
         if image.dtype == bool:

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import as_image
+from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.axes_and_masks import check_mask
-from ..engine.frames import Image
 from ..engine.options import Number
 from ..engine.threads import parallel_map
 from ..engine.value_ranges import decibels, default_range
@@ -15,7 +14,7 @@ from ..engine.value_ranges import decibels, default_range
 _BLOCK = 1 << 15  # Pixels summed at a time: their float64 copies stay in the cache.
 
 
-def mse(reference: Image, image: Image, *, mask: Image | None = None) -> float:
+def mse(reference: ImageLike, image: ImageLike, *, mask: ImageLike | None = None) -> float:
     """Mean squared error, in the image's units squared, over `mask` if there is one.
 
     Examples
@@ -26,7 +25,7 @@ def mse(reference: Image, image: Image, *, mask: Image | None = None) -> float:
     return _mean_squares(reference, image, mask)[1]
 
 
-def snr(reference: Image, image: Image, *, mask: Image | None = None) -> float:
+def snr(reference: ImageLike, image: ImageLike, *, mask: ImageLike | None = None) -> float:
     """Signal-to-noise ratio in dB: 10 log10(sum(reference^2) / sum((reference - image)^2)).
 
     Examples
@@ -38,7 +37,7 @@ def snr(reference: Image, image: Image, *, mask: Image | None = None) -> float:
 
 
 def psnr(
-    reference: Image, image: Image, *, data_range: float | None = None, mask: Image | None = None
+    reference: ImageLike, image: ImageLike, *, data_range: float | None = None, mask: ImageLike | None = None
 ) -> float:
     """Peak signal-to-noise ratio in dB: 10 log10(data_range^2 / MSE).
 
@@ -53,7 +52,7 @@ def psnr(
     return decibels(check_data_range(data_range, as_image(reference), error == 0) ** 2, error)
 
 
-def rsnr(previous: Image, current: Image) -> float:
+def rsnr(previous: ImageLike, current: ImageLike) -> float:
     """How little an iteration changed, in dB: 10 log10(sum(current^2) / sum((current - previous)^2)).
 
     It depends on the grey offset. The diffusions subtract their input's minimum from both images first.
@@ -66,7 +65,7 @@ def rsnr(previous: Image, current: Image) -> float:
     return snr(current, previous)
 
 
-def check_pair(reference: Image, image: Image) -> tuple[NDArray, NDArray]:
+def check_pair(reference: ImageLike, image: ImageLike) -> tuple[NDArray, NDArray]:
     reference, image = as_image(reference, "reference"), as_image(image)
     if reference.shape != image.shape:
         raise ValueError(f"image must have the reference's shape {reference.shape}, got {image.shape}")
@@ -82,7 +81,7 @@ def check_data_range(data_range: Any, reference: Image, identical: bool) -> floa
     return high - low or 1.0
 
 
-def _mean_squares(reference: Image, image: Image, mask: Image | None) -> tuple[float, float]:
+def _mean_squares(reference: ImageLike, image: ImageLike, mask: ImageLike | None) -> tuple[float, float]:
     """Of the reference, and of the difference."""
     reference, image = check_pair(reference, image)
     if mask is not None:

@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from ..engine.arrays import Image, ImageLike
 from ..engine.axes_and_masks import Spacing, bounding_box
-from ..engine.frames import Image
 from .tissue import PixelSize, fitting_windows, pixel_size, slices_of, smoothed
 
 _SIDES = 128, 64, 48, 32, 24, 16  # Of the squares, in pixels. Larger ones resolve finer frequencies.
@@ -55,7 +55,9 @@ class NoiseSpectrum:
     peak_frequency: float
 
 
-def noise_spectrum(image: Image, mask: Image | None = None, *, spacing: Spacing = None) -> NoiseSpectrum:
+def noise_spectrum(
+    image: ImageLike, mask: ImageLike | None = None, *, spacing: Spacing = None
+) -> NoiseSpectrum:
     """The noise power spectrum of a uniform region: how much noise there is, and how coarse its grain.
 
     The region is covered with overlapping squares. Each loses its quadratic trend, and their spectra are
@@ -84,7 +86,7 @@ def noise_spectrum(image: Image, mask: Image | None = None, *, spacing: Spacing 
     return spectrum
 
 
-def uniform_spectrum(image: Image, mask: Image | None, spacing: Spacing) -> NoiseSpectrum:
+def uniform_spectrum(image: ImageLike, mask: ImageLike | None, spacing: Spacing) -> NoiseSpectrum:
     size = pixel_size(spacing)
     planes, regions = _cut_out(image, mask)
     squares = _detrended_squares(planes, regions)
@@ -102,7 +104,7 @@ def spectrum_anyway(image: Image, mask: Image, spacing: Spacing) -> NoiseSpectru
     return _spectrum_of(_detrended_squares(*_cut_out(image, mask)), pixel_size(spacing))
 
 
-def _cut_out(image: Image, mask: Image | None) -> tuple[list[NDArray], list[NDArray]]:
+def _cut_out(image: ImageLike, mask: ImageLike | None) -> tuple[list[NDArray], list[NDArray]]:
     planes, regions = [], []
     for plane, region in slices_of(image, mask):
         if box := bounding_box(region, 0):

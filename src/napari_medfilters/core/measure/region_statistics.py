@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import as_image
+from ..engine.arrays import ImageLike, as_image
 from ..engine.axes_and_masks import check_mask
-from ..engine.frames import Image
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,7 @@ class RegionStatistics:
     count: int
 
 
-def region_statistics(image: Image, mask: Image) -> RegionStatistics:
+def region_statistics(image: ImageLike, mask: ImageLike) -> RegionStatistics:
     """Mean, standard deviation and signal-to-noise ratio (mean / deviation) inside `mask`.
 
     Examples
@@ -31,7 +30,7 @@ def region_statistics(image: Image, mask: Image) -> RegionStatistics:
     return _statistics(image, mask, "mask")
 
 
-def cnr(image: Image, region: Image, background: Image) -> float:
+def cnr(image: ImageLike, region: ImageLike, background: ImageLike) -> float:
     """Contrast-to-noise ratio: the distance between two regions' means, over the background's deviation.
 
     Examples
@@ -44,7 +43,7 @@ def cnr(image: Image, region: Image, background: Image) -> float:
     return _ratio(abs(inside.mean - around.mean), around.std)
 
 
-def _statistics(image: Image, mask: Image, name: str) -> RegionStatistics:
+def _statistics(image: ImageLike, mask: ImageLike, name: str) -> RegionStatistics:
     image = as_image(image)
     values = np.asarray(image[np.asarray(check_mask(mask, image.shape, name))], np.float64)
     values = values[np.isfinite(values)]

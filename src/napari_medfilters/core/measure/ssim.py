@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.arrays import ImageLike
 from ..engine.axes_and_masks import Axes, check_axes, check_mask
 from ..engine.compile import summing_kernel
 from ..engine.dtypes import kernel_dtype
-from ..engine.frames import Image
 from ..engine.threads import parallel_map
 from ..engine.tiles import read_only
 from .metrics import check_data_range, check_pair
@@ -19,12 +19,12 @@ _BAND_ROWS = 128
 
 
 def ssim(
-    reference: Image,
-    image: Image,
+    reference: ImageLike,
+    image: ImageLike,
     *,
     data_range: float | None = None,
     axes: Axes | None = None,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> float:
     """Mean structural similarity, with a Gaussian window of sigma 1.5. Identical images score 1.
 

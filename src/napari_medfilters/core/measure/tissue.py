@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..engine.arrays import as_image
+from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.axes_and_masks import check_axes, check_mask
-from ..engine.frames import Image
 from ..engine.monitor import checkpoint
 from ..engine.options import Number, is_sequence
 from ..engine.padding import padding_limit
@@ -45,13 +44,13 @@ def voxel_size(spacing: Any, axes: Sequence[int], ndim: int) -> tuple[float, ...
     return tuple(POSITIVE.check("each spacing", step) for step in spacing)
 
 
-def as_stack(image: Image) -> Image:
+def as_stack(image: ImageLike) -> Image:
     image = as_image(image)
     check_axes((-2, -1), image.ndim)
     return image
 
 
-def slices_of(image: Image, mask: Image | None = None) -> Iterator[tuple[NDArray, NDArray]]:
+def slices_of(image: ImageLike, mask: ImageLike | None = None) -> Iterator[tuple[NDArray, NDArray]]:
     """Each slice that the mask touches, as float64, with its finite pixels in the mask."""
     image = as_stack(image)
     region = check_mask(True if mask is None else mask, image.shape)

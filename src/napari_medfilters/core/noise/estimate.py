@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import as_image
+from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.axes_and_masks import Axes, bounding_box, check_axes, check_mask
 from ..engine.dtypes import kernel_dtype
-from ..engine.frames import Frame, Image, Plan
+from ..engine.frames import Frame, Plan
 from ..engine.padding import padding_limit
 from ..engine.runner import run
 from ..engine.unit_scale import UnitScale
@@ -46,7 +46,9 @@ class NoiseEstimate:
     unsure: bool = False
 
 
-def estimate_noise(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None) -> NoiseEstimate:
+def estimate_noise(
+    image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None = None
+) -> NoiseEstimate:
     """Estimate the strength and kind of noise. Black, clipped and padded regions do not mislead it.
 
     Parameters
@@ -69,7 +71,7 @@ def estimate_noise(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = 
     return NoiseEstimate(survey.sigma, survey.impulse_density, survey.kind, survey.correlated, survey.unsure)
 
 
-def _sample_slices(image: Image, axes: Axes, mask: Image | None) -> Frame:
+def _sample_slices(image: Image, axes: Axes, mask: ImageLike | None) -> Frame:
     """Only these are read of a lazy stack."""
     plane = check_axes(axes, image.ndim)[-2:]
     region = np.moveaxis(check_mask(True if mask is None else mask, image.shape), plane, (-2, -1))
@@ -93,7 +95,7 @@ def _sample_slices(image: Image, axes: Axes, mask: Image | None) -> Frame:
     return frame
 
 
-def noise_map(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None) -> Image:
+def noise_map(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None = None) -> Image:
     """The noise's standard deviation at every pixel, in the image's units, as float32.
 
     It can be edited, and given to `denoise` as `sigma`. Padding, stripped backgrounds and NaN get 0.

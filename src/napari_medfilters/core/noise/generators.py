@@ -8,10 +8,10 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..engine.arrays import as_image
+from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.declare import declare
 from ..engine.dtypes import store
-from ..engine.frames import Frame, Image, Plan
+from ..engine.frames import Frame, Plan
 from ..engine.options import IMAGE_UNITS, Interval, Number, Option
 from ..engine.runner import run
 from ..engine.threads import parallel_map
@@ -45,12 +45,12 @@ _declare = partial(declare, docs=_DOCS)
 
 @_declare("Salt and pepper")
 def add_salt_and_pepper(
-    image: Image,
+    image: ImageLike,
     density: Annotated[float, Number(0, 1, suggested=0.1)],
     *,
     rng: Rng = None,
     value_range: ValueRange = None,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Set random pixels to black or white, half to each.
 
@@ -73,12 +73,12 @@ def add_salt_and_pepper(
 
 @_declare("Gaussian noise")
 def add_gaussian_noise(
-    image: Image,
+    image: ImageLike,
     sigma: AddedSigma,
     *,
     rng: Rng = None,
     value_range: ValueRange = None,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Add white Gaussian noise. The result is clipped to the value range only if one is given.
 
@@ -101,12 +101,12 @@ def add_gaussian_noise(
 
 @_declare("Rician noise")
 def add_rician_noise(
-    image: Image,
+    image: ImageLike,
     sigma: AddedSigma,
     *,
     rng: Rng = None,
     value_range: ValueRange = None,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Add the noise of an MR magnitude image, which lifts dark regions.
 
@@ -131,12 +131,12 @@ def add_rician_noise(
 
 @_declare("Speckle noise")
 def add_speckle_noise(
-    image: Image,
+    image: ImageLike,
     variance: Annotated[float, Number(0, 100, suggested=0.01)],
     *,
     rng: Rng = None,
     value_range: ValueRange = None,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Multiply each pixel's height above black by 1 + n, with n uniform around 0.
 
@@ -162,7 +162,12 @@ Peak = Annotated[float, Number(0, 1e12, "counts", above_low=True, suggested=255)
 
 @_declare("Poisson noise")
 def add_poisson_noise(
-    image: Image, peak: Peak, *, rng: Rng = None, value_range: ValueRange = None, mask: Image | None = None
+    image: ImageLike,
+    peak: Peak,
+    *,
+    rng: Rng = None,
+    value_range: ValueRange = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Add photon noise, which grows with the signal.
 
@@ -185,14 +190,14 @@ def add_poisson_noise(
 
 @_declare("Mixed noise")
 def add_mixed_noise(
-    image: Image,
+    image: ImageLike,
     density: Annotated[float, Number(0, 1)] = 0.1,
     *,
     variance: Annotated[float, Number(0, 1)] = 0.0002,
     peak: Peak = 255,
     rng: Rng = None,
     value_range: ValueRange = None,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Add the test noise of Ouyang and Huang: Poisson, salt and pepper, speckle, then Gaussian.
 
@@ -219,7 +224,7 @@ def add_mixed_noise(
     return _add(partial(_mixed, density, variance, peak), image, rng, value_range, mask)
 
 
-def _add(draw: Draw, image: Image, rng: Any, value_range: Any, mask: Image | None) -> Image:
+def _add(draw: Draw, image: ImageLike, rng: Any, value_range: Any, mask: ImageLike | None) -> Image:
     image = as_image(image)
     if image.ndim < 2:
         return _add(draw, image.reshape(1, -1), rng, value_range, mask).reshape(image.shape)

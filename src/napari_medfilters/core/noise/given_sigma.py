@@ -1,19 +1,19 @@
 """A sigma that the caller gives instead of the estimate: a number, or a map."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import as_image
+from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.axes_and_masks import check_shape
-from ..engine.frames import Frame, Image
+from ..engine.frames import Frame
 from ..engine.options import is_map
 from ..engine.unit_scale import UnitScale
 from .variance_map import LEAST_VARIANCE
 
-Sigma = float | Any | None  # Or an array.
+Sigma = float | ImageLike | None
 
 _MOST_SAMPLES = 1 << 16
 
@@ -28,10 +28,10 @@ class GivenSigma:
         return np.clip(relative, LEAST_VARIANCE**0.5, LEAST_VARIANCE**-0.5).astype(np.float32) ** 2
 
 
-def split_sigma(sigma: Sigma, image: Image) -> tuple[float | None, Image | None]:
+def split_sigma(sigma: Sigma, image: ImageLike) -> tuple[float | None, Image | None]:
     """A number for the plan, or a map to go with the image through `run`."""
     if not is_map(sigma):
-        return sigma, None
+        return cast(float | None, sigma), None
     return None, check_shape(as_image(sigma, "sigma"), as_image(image).shape, "sigma")
 
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-StorageChoice = TypeVar("Choice")
+StorageChoice = TypeVar("StorageChoice")
 
 
 class Inexact(Exception):

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import Image
 from ...core.engine.monitor import share
 from ..storage import size_limits
 from ..storage.errors import Unreadable, blame
@@ -77,7 +78,7 @@ class Arrangement:
     def stored(self, shown: Any) -> Any:
         return self._flip(shown).transpose(np.argsort(self.order).tolist())
 
-    def _flip(self, array: Any) -> Any:
+    def _flip(self, array: Image) -> Any:
         return array[tuple(slice(None, None, -1 if a in self.flipped else None) for a in range(array.ndim))]
 
 

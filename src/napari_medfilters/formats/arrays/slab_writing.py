@@ -5,13 +5,17 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import Image
 from ...core.engine.monitor import checkpoint, share
 from ...core.engine.threads import thread_count
+
+if TYPE_CHECKING:  # Dask is slow to import.
+    import dask.array as da
 
 Compute = Callable[[Sequence[Any]], Sequence[NDArray]]
 
@@ -47,7 +51,7 @@ def compute(chunks: Sequence[Any]) -> Sequence[NDArray]:
     return _compute.get()(chunks)
 
 
-def computed_chunks(data: Any) -> Iterator[NDArray]:
+def computed_chunks(data: "da.Array") -> Iterator[NDArray]:
     """Those of a dask array, in row-major order."""
     chunks = list(data.to_delayed().ravel())
     chunk_bytes = max(1, math.prod(data.chunksize) * data.dtype.itemsize)
@@ -59,7 +63,7 @@ def computed_chunks(data: Any) -> Iterator[NDArray]:
             yield np.asarray(blocks.pop(0))
 
 
-def slabs(data: Any, whole_axes: int = 0) -> Iterator[NDArray]:
+def slabs(data: Image, whole_axes: int = 0) -> Iterator[NDArray]:
     """Parts that follow each other in row-major order. None is cut along the last `whole_axes`."""
     if isinstance(data, np.ndarray):
         parts = list(_cut(data, whole_axes))

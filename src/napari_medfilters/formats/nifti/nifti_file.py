@@ -13,13 +13,25 @@ from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import Image
 from ..arrays.lossless_types import first_exact, own_types
 from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..arrays.slab_writing import slabs
 from ..arrays.slope_intercept import Scaled
 from ..file_formats import stem_of
 from ..scan.gradients import as_fsl, from_fsl
-from ..scan.model import CONTRASTS, Derivation, Scan, as_window, frozen, plain_labels
+from ..scan.model import (
+    CONTRASTS,
+    Derivation,
+    FileDetails,
+    Scan,
+    as_window,
+    details_of,
+    frozen,
+    header_of,
+    plain_labels,
+    with_details,
+)
 from ..scan.patient_space import (
     FLIP_RAS,
     NO_VOXEL_SIZE,
@@ -47,7 +59,7 @@ _COLOURS = {3: "RGB", 4: "RGBA"}
 
 
 @dataclass(frozen=True)
-class _NiftiHeader:
+class NiftiHeader:
     head: bytes  # All before the voxels, extensions included.
     stored: Scaled
     sidecars: dict[str, bytes]
@@ -66,7 +78,7 @@ def read(path: Path, load: Loader) -> Scan:
     bvals, bvecs = from_fsl(sidecars, math.prod(shape[:-3]), affine)
     understood = {".bval": bvals, ".bvec": bvecs}
     only_copied = [suffix for suffix in sidecars if understood.get(suffix) is None]
-    return Scan(
+    scan = Scan(
         data=load(Pixels(path, shape[:-2], plane, stored.real_dtype, partial(_read_real, raw, stored))),
         spacing=spacing or (1.0,) * min(len(shape), 3),
         name=name,
@@ -81,12 +93,15 @@ def read(path: Path, load: Loader) -> Scan:
         bvals=bvals,
         bvecs=bvecs,
         coordinates={"component": frozen(np.full(shape[:-3], component))} if component else {},
-        _acquisition=tuple(str(stated(sidecars, key)) for key in ("AcquisitionTime", "EchoTime")),
-        _origin=_NiftiHeader(head, stored, sidecars),
-        _spacing_known=spacing is not None,
-        _is_labels=int(header["intent_code"]) in _LABEL_INTENTS,
-        _caveats=(f"only a NIfTI gets its {', '.join(only_copied)}",) if only_copied else (),
     )
+    details = FileDetails(
+        acquisition=tuple(str(stated(sidecars, key)) for key in ("AcquisitionTime", "EchoTime")),
+        header=NiftiHeader(head, stored, sidecars),
+        spacing_known=spacing is not None,
+        is_labels=int(header["intent_code"]) in _LABEL_INTENTS,
+        caveats=(f"only a NIfTI gets its {', '.join(only_copied)}",) if only_copied else (),
+    )
+    return with_details(scan, details)
 
 
 def _read_real(raw: RawValues, stored: Scaled, stream: Stream, start: int, stop: int) -> NDArray:
@@ -165,9 +180,9 @@ def _geometry(header: Nifti1Header, axes: int) -> tuple[NDArray | None, tuple[fl
     return None, rounded(unit * (size or 1) for size in sizes[:axes])[::-1], notes
 
 
-def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
+def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     choices = [Scaled(dtype) for dtype in own_types(data.dtype)]
-    if isinstance(source := like._origin, _NiftiHeader):
+    if source := header_of(like, NiftiHeader):
         header = parse_header(source.head)
         extensions = source.head[header.sizeof_hdr :]
         choices.insert(0, source.stored)
@@ -189,7 +204,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
     def write_as(stored: Scaled) -> None:
         if like.rgb:
             header.set_data_dtype(_COLOURS[data.shape[-1]])
-        elif not isinstance(source, _NiftiHeader) or stored != source.stored:
+        elif not isinstance(source, NiftiHeader) or stored != source.stored:
             header.set_data_dtype(stored.dtype)
             header["scl_slope"], header["scl_inter"] = 1, 0
             stored = Scaled(header.get_data_dtype())  # In the header's byte order.
@@ -208,7 +223,7 @@ def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
         first_exact(write_as, choices)
 
 
-def _with_repeats_last(data: Any, like: Scan) -> tuple[Any, Scan]:
+def _with_repeats_last(data: Image, like: Scan) -> tuple[Any, Scan]:
     """Other software takes the axis next to space for time, so echoes and components go beyond it."""
     leading = len(like.axis_labels) - len(like.spacing)
     if leading < 2 or like.axis_labels[0] in CONTRASTS:
@@ -226,9 +241,11 @@ def _new_header(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) 
     header = Nifti1Header() if max(shape) <= _LONGEST_SIDE else Nifti2Header()
     header.set_data_shape(shape[::-1])
     header["pixdim"][1 : 1 + len(spacing)] = spacing[::-1]
-    if like._time_step:
-        header["pixdim"][4] = like._time_step
-    header.set_xyzt_units("mm" if like._spacing_known else None, "sec" if like._time_step else None)
+    if details_of(like).time_step:
+        header["pixdim"][4] = details_of(like).time_step
+    header.set_xyzt_units(
+        "mm" if details_of(like).spacing_known else None, "sec" if details_of(like).time_step else None
+    )
     if like.affine is not None:
         header.set_sform(FLIP_RAS @ like.affine[:, REVERSE_AXES], "scanner")
         # A qform cannot hold a gantry's tilt, so it stacks the slices straight.
@@ -237,6 +254,6 @@ def _new_header(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) 
         header.set_qform(FLIP_RAS @ straight[:, REVERSE_AXES], "scanner")
     if like.window:
         header["cal_min"], header["cal_max"] = like.window
-    if like._is_labels:
+    if details_of(like).is_labels:
         header.set_intent("label")
     return header

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays.pixel_loading import Arrangement
-from ..scan.model import Scan
+from ..scan.model import Scan, details_of
 from ..scan.patient_space import NO_VOXEL_SIZE, length, millimetres, normal_of, steps_of, usable
 from ..storage.errors import Unreadable
 
@@ -126,6 +126,6 @@ def describe_axes(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan
             "space origin": origin,
         }
     fields["spacings"] = each_axis([nrrd.format_number(step) for step in spacing[::-1]], "nan")
-    if like._spacing_known:
+    if details_of(like).spacing_known:
         fields["units"] = each_axis(['"mm"'] * len(spacing), '""')
     return fields

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..file_formats import stem_of
 from ..scan.gradients import from_nrrd
-from ..scan.model import Scan
+from ..scan.model import FileDetails, Scan, with_details
 from ..storage.errors import Unreadable, blame
 from ..storage.size_limits import MAX_HEADER_BYTES, check_expansion, check_held, check_size
 from ..storage.streams import Stream, open_stream
@@ -43,7 +43,7 @@ def read(path: Path, load: Loader) -> Scan:
     volumes = math.prod(shape[: ndim - len(axes.spacing)])
     bvals, bvecs = from_nrrd(lines, volumes, None if axes.affine is None else measurement_frame(header))
     only_copied = bvecs is None and any(line.startswith(b"DWMRI_") for line in lines)
-    return Scan(
+    scan = Scan(
         data=axes.arrangement.shown(load(pixels)),
         spacing=axes.spacing,
         name=stem_of(path),
@@ -55,11 +55,14 @@ def read(path: Path, load: Loader) -> Scan:
         warnings=tuple(f"{stem_of(path)}: {note}" for note in axes.notes),
         bvals=bvals,
         bvecs=bvecs,
-        _origin=NrrdHeader(lines, dtype, encoding, axes.arrangement),
-        _spacing_known=axes.spacing_known,
-        _is_labels=is_labels or path.name.lower().endswith(".seg.nrrd"),
-        _caveats=("only a NRRD gets its b-values and diffusion directions",) if only_copied else (),
     )
+    details = FileDetails(
+        header=NrrdHeader(lines, dtype, encoding, axes.arrangement),
+        spacing_known=axes.spacing_known,
+        is_labels=is_labels or path.name.lower().endswith(".seg.nrrd"),
+        caveats=("only a NRRD gets its b-values and diffusion directions",) if only_copied else (),
+    )
+    return with_details(scan, details)
 
 
 def _find_values(

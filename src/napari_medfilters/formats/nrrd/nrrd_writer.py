@@ -7,10 +7,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ...core.engine.arrays import Image
 from ..arrays.lossless_types import exactly, first_exact, own_types
 from ..arrays.slab_writing import slabs
 from ..scan.gradients import as_nrrd
-from ..scan.model import Derivation, Scan
+from ..scan.model import Derivation, Scan, header_of
 from ..scan.patient_space import as_volumes
 from ..storage.streams import gzipping
 from .nrrd_axes import describe_axes
@@ -22,9 +23,9 @@ _STALE = {"datafile", "lineskip", "byteskip", "min", "max"}
 _FLOATS = {4: "float", 8: "double"}
 
 
-def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
+def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     choices = own_types(data.dtype)
-    if isinstance(source := like._origin, NrrdHeader):
+    if source := header_of(like, NrrdHeader):
         stale = _STALE if derivation.same_units else _STALE | {"sampleunits", "oldmin", "oldmax"}
         lines = [line for line in source.lines if field_of(line) not in stale]
         data, encoding, choices = source.arrangement.stored(data), source.encoding, [source.dtype, *choices]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.engine.arrays import Image
 from ..file_formats import format_of
-from .model import Scan
+from .model import Scan, details_of
 
 _TELLING_NAME = re.compile(r"mask|label|seg|(?<![a-z])rois?(?![a-z])|parc", re.IGNORECASE)
 _PATCHY = 0.6  # The share of labelled voxels that equal their neighbour. FreeSurfer's brainmask is a scan.
@@ -18,22 +19,22 @@ def is_label_map(scan: Scan) -> bool:
     if kind is None or kind.is_picture or scan.rgb:
         return False
     if not isinstance(data, np.ndarray):
-        return scan._is_labels and data.dtype.kind in "iu"
+        return details_of(scan).is_labels and data.dtype.kind in "iu"
     low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
     if data.dtype.kind == "f" and np.isnan(data.min()):  # Some programs put NaN outside a mask.
         low = min(low, 0)
-    if not (scan._is_labels or (low == 0 and (high == 1 or _TELLING_NAME.search(scan.name)))):
+    if not (details_of(scan).is_labels or (low == 0 and (high == 1 or _TELLING_NAME.search(scan.name)))):
         return False
     if data.dtype.kind == "f":
         if not -(2**31) <= low <= high < 2**31 or (abs(data - np.rint(data)) > 0).any():
             return False
         data = as_labels(data)
-    if scan._is_labels or high <= 1:
+    if details_of(scan).is_labels or high <= 1:
         return True
     labelled = data[..., 1:] != 0
     repeated = labelled & (data[..., 1:] == data[..., :-1])
     return bool(np.count_nonzero(repeated) > _PATCHY * np.count_nonzero(labelled))
 
 
-def as_labels(data: Any) -> Any:
+def as_labels(data: Image) -> Any:
     return data if data.dtype.kind in "iu" else np.nan_to_num(data).astype(np.int32)

@@ -2,16 +2,38 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from ...core.engine.arrays import as_array, unmasked
+from ...core.engine.arrays import Image, ImageLike, as_array, unmasked
 
 SPACE = "z", "y", "x"  # The labels of the spatial axes.
 CONTRASTS = "component", "channel", "echo"  # Those of the axes that are neither space nor a repeat.
+
+
+Header = TypeVar("Header")
+
+
+@dataclass(frozen=True, eq=False)
+class FileDetails:
+    """What a scan's file says beyond the public attributes of `Scan`. Writing and the viewer need it."""
+
+    header: object = None  # What its format needs to write another file like it. See `header_of`.
+    shape: tuple[int, ...] = ()  # Of the data that `header` describes, also in a copy that has other data.
+    spacing_known: bool = True  # Else only its ratios mean anything.
+    # Of its last axes in the patient, where `affine` does not tell them truly. Empty if they are unknown.
+    directions: tuple[tuple[float, ...], ...] | None = None
+    time_step: float | None = None  # Seconds between volumes.
+    # Its clock and echo times, which a phase image shares with its magnitude.
+    acquisition: tuple[object, ...] = ()
+    is_labels: bool = False  # As its file declares.
+    caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
+
+
+_NO_DETAILS = FileDetails()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +84,7 @@ class Scan:
         ``echo_time``, ``inversion_time``, ``heart_phase``, ``label``, ``time``, ``dimension_index``.
     """
 
-    data: Any
+    data: Image
     spacing: tuple[float, ...]
     name: str
     modality: str = ""
@@ -78,36 +100,43 @@ class Scan:
     bvals: np.ndarray | None = None
     bvecs: np.ndarray | None = None
     coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
-    _origin: Any = None  # What its own format needs to write another like it.
-    _shape: tuple[int, ...] = ()
-    _spacing_known: bool = True  # Else only its ratios mean anything.
-    # Of its last axes in the patient, where `affine` does not tell them truly. Empty if they are unknown.
-    _directions: tuple[tuple[float, ...], ...] | None = None
-    _time_step: float | None = None  # Seconds between volumes.
-    _acquisition: tuple[Any, ...] = ()  # Its clock and echo times, which a phase shares with its magnitude.
-    _is_labels: bool = False  # As its file declares.
-    _caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
+    _details: FileDetails = _NO_DETAILS
 
     def __post_init__(self) -> None:
-        # `_origin` describes this shape, also in a copy that is given other data.
-        object.__setattr__(self, "_shape", self._shape or self.data.shape)
-
-    @property
-    def _steps_in_patient(self) -> list[np.ndarray]:
-        """One voxel along each of the last axes, as far as their directions are known."""
-        if self._directions is not None:
-            return [np.multiply(*pair) for pair in zip(self._directions, self.spacing[-2:], strict=False)]
-        return [] if self.affine is None else list(self.affine[:3, :3].T[-len(self.spacing) :])
+        if not self._details.shape:
+            object.__setattr__(self, "_details", replace(self._details, shape=self.data.shape))
 
     def __repr__(self) -> str:
         # No paths, and no warnings that quote them: folders are often named after patients.
         spacing = " x ".join(f"{step:.4g}" for step in self.spacing)
-        unit = " mm" if self._spacing_known else ""
+        unit = " mm" if self._details.spacing_known else ""
         return f"<Scan {self.name!r}: {self.data.shape} {self.data.dtype}, {spacing}{unit}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # napari copies a layer's metadata freely, and the pixels must not be copied along.
         return self
+
+
+def details_of(scan: Scan) -> FileDetails:
+    """A function and no attribute, because the attributes of `Scan` are public."""
+    return scan._details
+
+
+def with_details(scan: Scan, details: FileDetails) -> Scan:
+    return replace(scan, _details=details)
+
+
+def header_of(scan: Scan | None, kind: type[Header]) -> Header | None:
+    """The header that the scan was read with, if that is of this format."""
+    header = None if scan is None else scan._details.header
+    return header if isinstance(header, kind) else None
+
+
+def steps_in_patient(scan: Scan) -> list[np.ndarray]:
+    """One voxel along each of the last axes, as far as their directions are known."""
+    if (directions := scan._details.directions) is not None:
+        return [np.multiply(*pair) for pair in zip(directions, scan.spacing[-2:], strict=False)]
+    return [] if scan.affine is None else list(scan.affine[:3, :3].T[-len(scan.spacing) :])
 
 
 class Derivation(NamedTuple):
@@ -141,14 +170,15 @@ def plain_labels(ndim: int) -> tuple[str, ...]:
     return (*["component"] * ndim, "time", *SPACE)[-ndim:]
 
 
-def plain_scan(data: Any, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:
+def plain_scan(data: Image, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:
     """The pattern for an array that came from no file."""
     ndim = data.ndim - 1 if rgb else data.ndim
     steps = (spacing or (1.0,) * ndim)[-3:]
-    return Scan(data, steps, "", rgb=rgb, axis_labels=plain_labels(ndim), _spacing_known=bool(spacing))
+    details = FileDetails(spacing_known=bool(spacing))
+    return Scan(data, steps, "", rgb=rgb, axis_labels=plain_labels(ndim), _details=details)
 
 
-def checked_data(data: Any, like: Scan | None, description: str) -> Any:
+def checked_data(data: ImageLike, like: Scan | None, description: str) -> Image:
     """The arguments that every writer takes. Returns a NumPy or dask array."""
     if not isinstance(description, str):
         raise TypeError(f"description must be text, got {type(description).__name__}")
@@ -157,8 +187,8 @@ def checked_data(data: Any, like: Scan | None, description: str) -> Any:
     data = unmasked(as_array(data, "data"))
     if data.dtype.kind not in "biuf":
         raise TypeError(f"data must hold real numbers, got {data.dtype}")
-    if like is not None and data.shape != like._shape:
-        raise ValueError(f"data has shape {data.shape}, but must have that of like, {like._shape}")
+    if like is not None and data.shape != like._details.shape:
+        raise ValueError(f"data has shape {data.shape}, but must have that of like, {like._details.shape}")
     if data.ndim < 2 or not data.size > 0:
         raise ValueError(f"data must have at least two axes, and none empty, got shape {data.shape}")
     return data

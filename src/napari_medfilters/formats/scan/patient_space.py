@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import Image
 from .model import Scan
 
 # The patient's left, posterior and superior, from and to right, anterior and superior.
@@ -70,7 +71,7 @@ def normal_of(affine: NDArray) -> NDArray:
     return normal / np.linalg.norm(normal)
 
 
-def as_volumes(data: Any, like: Scan) -> tuple[Any, tuple[float, ...]]:
+def as_volumes(data: Image, like: Scan) -> tuple[Any, tuple[float, ...]]:
     """With a z axis, unless it is one plane at no known place; and the spacing that goes with that."""
     if len(like.spacing) == 3 or (like.affine is None and len(like.axis_labels) == 2):
         return data, like.spacing

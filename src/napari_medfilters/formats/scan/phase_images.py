@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .model import Scan
+from .model import Scan, details_of
 
 _MAGNITUDE_NAMES = (("part-phase", "part-mag"), (r"_ph(?=\.nii)", ""))  # By BIDS, and by dcm2niix.
 
@@ -25,7 +25,10 @@ def magnitude_among(phase: Scan, others: Iterable[Scan]) -> Scan | None:
     """The one that was acquired with it. None also if several could be."""
 
     def fits(other: Scan) -> bool:
-        is_alike = (other._shape, other._acquisition) == (phase._shape, phase._acquisition)
+        is_alike = (details_of(other).shape, details_of(other).acquisition) == (
+            details_of(phase).shape,
+            details_of(phase).acquisition,
+        )
         if not is_alike or other.affine is None or phase.affine is None:
             return False
         return (components_of(other) == "magnitude").all() and np.allclose(

@@ -13,7 +13,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 
 from ..arrays.pixel_loading import Arrangement, Loader, Pixels, RawValues
 from ..file_formats import stem_of
-from ..scan.model import Scan, as_window
+from ..scan.model import FileDetails, Scan, as_window, with_details
 from ..scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
 from ..storage.errors import Unreadable, blame
 from ..storage.streams import Stream, open_stream
@@ -68,7 +68,7 @@ def read(path: Path, load: Loader) -> Scan:
     data, alpha = arrangement.shown(load(Pixels(path, stack.leading, page.shape, page.dtype, reading))), None
     if is_pixel and has_alpha and not is_colour:
         data, alpha = data[..., 0], data[..., 1]
-    return Scan(
+    scan = Scan(
         data=data,
         spacing=spacing,
         name=stem_of(path),
@@ -77,10 +77,23 @@ def read(path: Path, load: Loader) -> Scan:
         rgb=is_colour and is_pixel,
         axis_labels=labels,
         files=(path,),
-        _origin=TiffHeader(
-            page.dtype, len(page.shape), stack.kind, description, imagej, options, tags, arrangement, alpha
+    )
+    return with_details(
+        scan,
+        FileDetails(
+            header=TiffHeader(
+                page.dtype,
+                len(page.shape),
+                stack.kind,
+                description,
+                imagej,
+                options,
+                tags,
+                arrangement,
+                alpha,
+            ),
+            spacing_known=known,
         ),
-        _spacing_known=known,
     )
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ...core.engine.arrays import Image
 from ..arrays.lossless_types import exactly, first_exact, own_types
 from ..arrays.slab_writing import slabs
-from ..scan.model import Derivation, Scan
+from ..scan.model import Derivation, Scan, details_of, header_of
 from . import ome
 from .copied_tags import VALUE_RANGE_TAGS
 from .tiff_reader import TiffHeader
@@ -22,8 +23,8 @@ _IMAGEJ_UNITS = ("min", "max", "Ranges", "cf", "c0", "c1", "c2", "c3", "c4", "vu
 _LETTERS = {"z": "Z", "time": "T", "y": "Y", "x": "X"}
 
 
-def write(path: Path, data: Any, like: Scan, derivation: Derivation) -> None:
-    source = like._origin if isinstance(like._origin, TiffHeader) else None
+def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
+    source = header_of(like, TiffHeader)
     choices, page_axes = own_types(data.dtype), 3 if like.rgb else 2
     if source:
         data = source.arrangement.stored(
@@ -82,7 +83,7 @@ def _for_scan(like: Scan, dtype: np.dtype) -> dict[str, Any]:
         options["ome"] = False
     else:
         options |= {"ome": True, "metadata": {"axes": letters + "S" if like.rgb else letters}}
-    if like._spacing_known:
+    if details_of(like).spacing_known:
         options |= {
             "resolution": (10 / like.spacing[-1], 10 / like.spacing[-2]),
             "resolutionunit": "CENTIMETER",

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ...core.engine.arrays import Image
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import split_components
 from ...formats.finding import FolderContents, holds_scans
@@ -91,7 +92,7 @@ def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
     return as_labels(scan.data), _settings(scan) | placement | {"metadata": {KEY: history}}, "labels"
 
 
-def write_layer(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
+def write_layer(path: str, data: Image, settings: dict[str, Any]) -> list[str]:
     try:
         with _notifying():
             return list(map(str, write_like(path, data, settings, open_scans())))
@@ -99,7 +100,7 @@ def write_layer(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
         raise OSError(f"Not saved: {error}") from None
 
 
-def write_like(path: str, data: Any, settings: dict[str, Any], others: Sequence[Scan]) -> list[Path]:
+def write_like(path: str, data: Image, settings: dict[str, Any], others: Sequence[Scan]) -> list[Path]:
     from ...recipes.recipe import describe
     from ...recipes.step_runner import keeps_units
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.engine.arrays import Image
 from ...formats.dicom import derived_picture_of
-from ...formats.scan.model import SPACE, Scan, plain_labels, plain_scan
+from ...formats.scan.model import SPACE, FileDetails, Scan, details_of, plain_labels, plain_scan, with_details
 from ...formats.storage.errors import warn
 from ..layers.label_layers import painted_on, volume_shape
 from ..layers.units import in_millimetres, is_length
@@ -18,7 +19,7 @@ Settings = dict[str, Any]
 _PROJECTION = re.compile(r"\b(max|min|mean|median|sum|std)-proj\b")  # In the name that napari gives one.
 
 
-def pattern_for(data: Any, settings: Settings, scan: Scan | None, others: Sequence[Scan]) -> Scan:
+def pattern_for(data: Image, settings: Settings, scan: Scan | None, others: Sequence[Scan]) -> Scan:
     """`others` are the open scans, on one of which labels may have been painted."""
     if scan is not None:
         return _from_scan(data, settings, scan)
@@ -27,9 +28,9 @@ def pattern_for(data: Any, settings: Settings, scan: Scan | None, others: Sequen
             return painted
         warn(f"{settings['name']} covers no open scan exactly, so it has no place in the patient.")
     plain = _plain(data, settings)
-    if not plain._spacing_known and set(plain.spacing) != {1}:
+    if not details_of(plain).spacing_known and set(plain.spacing) != {1}:
         warn(f"The scale of {settings['name']} has no unit of length, and was taken for millimetres.")
-        return replace(plain, _spacing_known=True)
+        return with_details(plain, FileDetails(spacing_known=True))
     return plain
 
 
@@ -46,7 +47,7 @@ def _steps(settings: Settings) -> tuple[float, ...]:
     return tuple(float(f"{step:.10g}") for step in np.linalg.norm(to_mm @ turned, axis=0))
 
 
-def _plain(data: Any, settings: Settings) -> Scan:
+def _plain(data: Image, settings: Settings) -> Scan:
     """Space is the last axes, as far as their units are of one kind and their labels do not object."""
     steps, labels, lengths = (
         _steps(settings),
@@ -56,17 +57,21 @@ def _plain(data: Any, settings: Settings) -> Scan:
     is_known, has_depth = all(lengths[-2:]), len(steps) > 2 and lengths[-3] == lengths[-2]
     if has_depth and tuple(labels[-2:]) in (("y", "x"), ("z", "x"), ("z", "y")):
         has_depth = labels[-3] in SPACE
-    scan = replace(plain_scan(data, settings.get("rgb", False), steps), _spacing_known=is_known)
+    scan = with_details(
+        plain_scan(data, settings.get("rgb", False), steps), FileDetails(spacing_known=is_known)
+    )
     if has_depth:
         return scan
     without_z = tuple(label for label in plain_labels(len(steps) + 1) if label != "z")
     return replace(scan, spacing=steps[-2:], axis_labels=without_z)
 
 
-def _from_scan(data: Any, settings: Settings, scan: Scan) -> Scan:
+def _from_scan(data: Image, settings: Settings, scan: Scan) -> Scan:
     plain = _plain(data, settings)
     is_image = "rgb" in settings  # Labels take the scale of the image that they are laid on.
-    if data.shape != scan._shape or (is_image and plain._spacing_known and not scan._spacing_known):
+    if data.shape != details_of(scan).shape or (
+        is_image and details_of(plain).spacing_known and not details_of(scan).spacing_known
+    ):
         return _made_from(scan, plain, settings)
     if is_image and not np.allclose(_steps(settings)[-len(scan.spacing) :], scan.spacing, rtol=1e-4, atol=0):
         warn(f"{settings['name']} is saved with the spacing of its file, not with the layer's new scale.")
@@ -83,15 +88,15 @@ def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
         and np.allclose(plain.spacing, scan.spacing)
         and volume_shape(plain) == volume_shape(scan)
     )
-    if plain._shape == scan._shape:
+    if details_of(plain).shape == details_of(scan).shape:
         same_units = True
     elif projection := projection_of(settings):
         same_units = projection not in ("sum", "std")
     else:
         same_units = plain.data.dtype == scan.data.dtype  # A renamed sum or deviation has another type.
     # Splitting a stack drops its units, but not its scale.
-    has_scale = scan._spacing_known and np.allclose(plain.spacing[-2:], scan.spacing[-2:])
-    return replace(
+    has_scale = details_of(scan).spacing_known and np.allclose(plain.spacing[-2:], scan.spacing[-2:])
+    derived = replace(
         plain,
         name=settings["name"],
         modality=scan.modality,
@@ -99,9 +104,10 @@ def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
         units=scan.units if same_units else "",
         window=scan.window if same_units else None,
         affine=scan.affine if is_in_place else None,
-        _origin=derived_picture_of(
-            scan._origin, is_parallel=spatial_labels[-2:] == ("y", "x"), same_units=same_units
-        ),
-        _spacing_known=plain._spacing_known or has_scale,
-        _is_labels="rgb" not in settings,
     )
+    details = FileDetails(
+        header=derived_picture_of(scan, is_parallel=spatial_labels[-2:] == ("y", "x"), same_units=same_units),
+        spacing_known=details_of(plain).spacing_known or has_scale,
+        is_labels="rgb" not in settings,
+    )
+    return with_details(derived, details)

@@ -13,7 +13,7 @@ from napari.utils.notifications import show_error, show_info
 from qtpy.QtWidgets import QFileDialog
 
 from ...formats.file_formats import FORMATS, format_of, output_name, stem_of
-from ...formats.scan.model import Scan
+from ...formats.scan.model import Scan, details_of
 from ...formats.storage.zip_archives import on_disk
 from ..layers.history import History, history_of, open_scans
 from ..parts.task_window import TaskWindow
@@ -53,7 +53,7 @@ def choices_for(layer: Image) -> list[SaveFormat]:
 
 
 def _is_whole_dicom(layer: Image, scan: Scan) -> bool:
-    return format_of(scan.files[0]) is None and layer.data.shape == scan._shape
+    return format_of(scan.files[0]) is None and layer.data.shape == details_of(scan).shape
 
 
 def suggested_path(layer: Image, suffix: str) -> Path:

@@ -14,7 +14,7 @@ from ...formats.dicom import read_again
 from ...formats.file_formats import format_of
 from ...formats.header_listing import Identity, identity_of
 from ...formats.reading import read_found
-from ...formats.scan.model import Scan
+from ...formats.scan.model import Scan, steps_in_patient
 from ...formats.storage.errors import FormatError, collected_warnings, warn
 from ..layers.contrast_limits import fitting_limits, middle_plane
 from ..viewer.orientation import plane_of, view_of
@@ -78,7 +78,7 @@ def _thumbnail(scan: Scan) -> NDArray:
 def _upright(picture: NDArray, scan: Scan) -> NDArray:
     directions = {
         axis: step / np.linalg.norm(step)
-        for axis, step in zip((1, 0), scan._steps_in_patient[::-1], strict=False)
+        for axis, step in zip((1, 0), steps_in_patient(scan)[::-1], strict=False)
     }
     plane = plane_of((0, 1), directions) if scan.affine is not None else None
     view = view_of(plane, directions) if plane else None

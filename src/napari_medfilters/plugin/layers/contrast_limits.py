@@ -1,18 +1,18 @@
 """Contrast limits that cost one slice."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import Image
 
-def middle_plane(data: Any, rgb: bool, first_of: int = 0) -> NDArray:
+
+def middle_plane(data: Image, rgb: bool, first_of: int = 0) -> NDArray:
     """Along this many leading axes, the first is taken instead."""
     leading = data.shape[:-3] if rgb else data.shape[:-2]
     return np.asarray(data[tuple(0 if axis < first_of else size // 2 for axis, size in enumerate(leading))])
 
 
-def fitting_limits(data: Any, rgb: bool) -> tuple[float, float]:
+def fitting_limits(data: Image, rgb: bool) -> tuple[float, float]:
     """Contrast limits from the middle slice, so that a lazy stack is not read whole."""
     values = middle_plane(data, rgb).astype(np.float64)
     values = values[np.isfinite(values)]

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import Image
 from ...formats.arrays.pixel_loading import Arrangement
-from ...formats.scan.model import Scan
+from ...formats.scan.model import FileDetails, Scan, details_of, with_details
 from ...formats.storage.errors import warn
 
 _ROUNDING = 1e-3  # Voxels.
@@ -82,10 +83,9 @@ def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:
             data=Arrangement((*range(extra), *axes), flipped).shown(labels.data),
             spacing=tuple(labels.spacing[axis - extra] for axis in axes),
             affine=labels.affine @ turn,
-            _origin=None,  # Its header no longer fits, so saving makes a new one, for the same place.
-            _shape=(),
-            _is_labels=True,
         )
+        # Its header no longer fits, so saving makes a new one, for the same place.
+        labels = with_details(labels, replace(details_of(labels), header=None, shape=(), is_labels=True))
     spacing = np.array((1.0, *image.spacing)[-3:])
     scale, translate = (_tidy(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
     return Placed(
@@ -102,7 +102,7 @@ def _tidy(voxels: NDArray) -> NDArray:
 
 
 def painted_on(
-    data: Any, scale: Sequence[float], translate: Sequence[float], images: Sequence[Scan]
+    data: Image, scale: Sequence[float], translate: Sequence[float], images: Sequence[Scan]
 ) -> Scan | None:
     """The pattern for labels that came from no file: the grid of the first image that they cover exactly."""
     for image in images:
@@ -111,14 +111,8 @@ def painted_on(
             continue
         if np.allclose(scale[-count:], image.spacing):
             labels = image.axis_labels[-data.ndim :]
-            known = image._spacing_known
-            return Scan(
-                data,
-                image.spacing,
-                "",
-                axis_labels=labels,
-                affine=image.affine,
-                _spacing_known=known,
-                _is_labels=True,
+            scan = Scan(data, image.spacing, "", axis_labels=labels, affine=image.affine)
+            return with_details(
+                scan, FileDetails(spacing_known=details_of(image).spacing_known, is_labels=True)
             )
     return None

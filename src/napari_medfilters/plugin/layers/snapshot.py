@@ -11,6 +11,7 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, is_lazy, unmasked
+from ...formats.scan.model import details_of
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...recipes.scan_steps import series_axis_of, slice_pitch
 from ...recipes.step_runner import Phase, apply_steps, keeps_units, warn_of_wraps
@@ -62,7 +63,7 @@ def to_world(layer: Layer) -> NDArray:
 class LayerSnapshot:
     """Taken on the main thread. A job needs nothing else, so the layer may be renamed or deleted."""
 
-    data: Any
+    data: NDArray
     name: str
     rgb: bool
     history: History
@@ -153,7 +154,7 @@ class LayerSnapshot:
     def among(self, viewer: napari.Viewer) -> "LayerSnapshot":
         """With its magnitude, if it is a phase image and that is open."""
         scan = self.history.scan
-        if scan is None or not self.is_phase or self.data.shape != scan._shape:
+        if scan is None or not self.is_phase or self.data.shape != details_of(scan).shape:
             return self
         magnitude = magnitude_among(scan, open_scans(viewer))
         return self if magnitude is None else replace(self, magnitude=magnitude.data)
@@ -226,7 +227,7 @@ class LayerSnapshot:
         # Lists cut names short, so the news goes first.
         return self.holding(data, steps, f"{title} of {self.name}")
 
-    def holding(self, data: Any, steps: Sequence[Step], name: str) -> "LayerSnapshot":
+    def holding(self, data: NDArray, steps: Sequence[Step], name: str) -> "LayerSnapshot":
         """Another image in this one's place, shown like it unless that would show nothing useful."""
         limits, slider = self.limits, self.slider
         last = steps[-1]

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.scan.model import Scan
+from ...formats.scan.model import Scan, details_of
 
 Units = Sequence[Any]  # pint's, or their names: one for each axis.
 
 
 def units_of(scan: Scan, ndim: int) -> tuple[str, ...]:
     """One for all axes: napari gives up on units if layers differ in the kind of an axis's."""
-    return ("mm" if scan._spacing_known else "pixel",) * ndim
+    return ("mm" if details_of(scan).spacing_known else "pixel",) * ndim
 
 
 @cache

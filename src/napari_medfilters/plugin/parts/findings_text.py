@@ -1,12 +1,12 @@
 """What a filter found and chose, in words."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ...core.engine.frames import Report
+from ...core.engine.monitor import Report
 from ...core.filters.denoising.slab_denoising import FEWEST_IMPULSES
 
 _IN_IMAGE_UNITS = {
@@ -23,7 +23,11 @@ NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "
 
 def typical(reports: Sequence[Report], key: str) -> Any:
     """The middle one of the slices' values."""
-    return sorted(report[key] for report in reports)[len(reports) // 2]
+    return sorted(_values(reports, key))[len(reports) // 2]
+
+
+def _values(reports: Sequence[Mapping[str, Any]], key: str) -> list[Any]:
+    return [report[key] for report in reports]
 
 
 def in_words(reports: Sequence[Report], units: str) -> str:
@@ -32,7 +36,7 @@ def in_words(reports: Sequence[Report], units: str) -> str:
         return ""
 
     def span(key: str, factor: float = 1, unit: str = units) -> str:
-        values = [factor * report[key] for report in reports]
+        values = [factor * value for value in _values(reports, key)]
         ends = dict.fromkeys(number(end) for end in (min(values), max(values)))
         return f"{' to '.join(ends)} {unit}".strip()
 
@@ -59,9 +63,7 @@ def in_words(reports: Sequence[Report], units: str) -> str:
 
 
 def _denoising_in_words(reports: Sequence[Report], sigma: str, impulses: str) -> str:
-    kind, steps = (
-        Counter(report[key] for report in reports).most_common(1)[0][0] for key in ("noise", "steps")
-    )
+    kind, steps = (Counter(_values(reports, key)).most_common(1)[0][0] for key in ("noise", "steps"))
     found = []
     if kind != "none":
         found.append(

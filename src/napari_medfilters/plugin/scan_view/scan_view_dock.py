@@ -9,6 +9,7 @@ from napari.layers import Image
 from qtpy.QtCore import QTimer
 
 from ...formats.header_listing import HeaderRow, header_rows
+from ...formats.scan.model import details_of
 from ..dock.dock_widget import DockWidget
 from ..layers.contrast_limits import fitting_limits
 from ..layers.history import history_of
@@ -190,7 +191,11 @@ class ScanView(DockWidget):
             )
             return
         source = LayerSnapshot.of(layer)
-        index = source.shown_point(self._viewer) if source.data.shape == scan._shape else [0] * scan.data.ndim
+        index = (
+            source.shown_point(self._viewer)
+            if source.data.shape == details_of(scan).shape
+            else [0] * scan.data.ndim
+        )
         self._reading.start(
             lambda: header_rows(scan, index),
             lambda rows, _: self.header.show_rows(rows),

@@ -5,7 +5,7 @@ import numpy as np
 from napari.components.overlays import TextOverlay
 from napari.layers import Image
 
-from ...formats.scan.model import SPACE
+from ...formats.scan.model import SPACE, steps_in_patient
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import to_world
@@ -33,7 +33,7 @@ def directions_of(layer: Image | None, viewer: napari.Viewer) -> Directions:
         return {}
     # A projection has lost an axis, but the others keep their labels.
     labels = scan.axis_labels if layer.ndim == len(scan.axis_labels) else layer.axis_labels
-    steps = dict(zip(SPACE[::-1], scan._steps_in_patient[::-1], strict=False))
+    steps = dict(zip(SPACE[::-1], steps_in_patient(scan)[::-1], strict=False))
     axes = [axis for axis, label in enumerate(labels) if label in steps]
     if len(axes) < 2:
         return {}

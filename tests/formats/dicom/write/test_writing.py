@@ -9,6 +9,7 @@ from pydicom import uid
 from pydicom.pixels import apply_modality_lut
 
 from napari_medfilters.formats.dicom import DicomWarning, read_dicom, write_dicom
+from napari_medfilters.formats.dicom.read.scan_description import frames_of
 from tests.formats.dicom.builders import (
     AXIAL,
     SAGITTAL,
@@ -62,7 +63,7 @@ def test_values_and_geometry_come_back(tmp_path, kind, result):
     scan = open_source(tmp_path, kind)
     data = RESULTS[result](scan.data)
     (again,) = read_dicom(write_dicom(tmp_path / "out", data, like=scan))
-    step = again._origin.frames[0].values.slope if data.dtype.kind == "f" else 0
+    step = frames_of(again).frames[0].values.slope if data.dtype.kind == "f" else 0
     assert step <= max(abs(data.astype(float)).max() / 32000, kind == "PT")
     assert_allclose(again.data.astype(float), data, rtol=0, atol=0.505 * step)
     assert (again.spacing, again.axis_labels, again.modality) == (

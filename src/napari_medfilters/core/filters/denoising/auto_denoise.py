@@ -6,10 +6,11 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.arrays import as_image
+from ...engine.arrays import Image, ImageLike, as_array, as_image
 from ...engine.axes_and_masks import Axes, Spacing, check_axes, relative_spacing
 from ...engine.declare import declare
-from ...engine.frames import Frame, Image, Plan, Report
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report
 from ...engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
 from ...engine.runner import run
 from ...engine.unit_scale import UnitScale
@@ -27,7 +28,7 @@ KEEP_FAINT = Flag(label="Keep faint detail", when_off="smooth")
 
 @declare("Auto denoise", denoises=True, thin_slices=3, draft={"quick": True}, takes_complex=True)
 def denoise(
-    image: Image,
+    image: ImageLike,
     strength: Annotated[float, Number(0, 4)] = 1.0,
     *,
     keep_faint: Annotated[bool, KEEP_FAINT] = True,
@@ -35,7 +36,7 @@ def denoise(
     quick: Annotated[bool, Flag(added_later=True)] = False,
     spacing: Spacing = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Find out what noise the image has, and remove it. Start here.
 
@@ -77,6 +78,7 @@ def denoise(
     >>> mf.psnr(image, mf.denoise(noisy)) > mf.psnr(image, mf.median_filter(noisy))
     True
     """
+    image = as_array(image)
     real = image.real if np.iscomplexobj(image) else image
     (number, sigmas), order = split_sigma(sigma, real), slices_first(real, axes, spacing)
     settings = DenoiseSettings(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image
 from ...engine.dtypes import convert
-from ...engine.frames import Image
 from ...engine.monitor import share
 from ...engine.value_ranges import finite_range
 from ..windows.gaussian import gaussian_filter

@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.compile import summing_kernel
 from ...engine.declare import declare
-from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.monitor import share
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report, share
 from ...engine.runner import run
 from ...engine.tiles import load_tile, map_bands
 from ...engine.unit_scale import UnitScale
@@ -30,7 +31,7 @@ _REFINING_ROWS = [(first, 4) for first in (0, 2, 1, 3, 0, 2, 1, 3, 0, 2)]
 
 
 @declare("Repair impulses", denoises=True)
-def repair_impulses(image: Image, *, axes: Axes = (-2, -1), mask: Image | None = None) -> Image:
+def repair_impulses(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None = None) -> Image:
     """Remove salt and pepper, up to 90 % dense, and leave every other pixel exactly as it is.
 
     Truly black or saturated regions are told apart from impulses. The holes are filled with the smoothest

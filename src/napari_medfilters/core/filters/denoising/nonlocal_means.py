@@ -7,11 +7,12 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.compile import summing_kernel
 from ...engine.declare import declare
-from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.monitor import checkpoint, share
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report, checkpoint, share
 from ...engine.options import IMAGE_UNITS, Choice, Number, NumberOrMap
 from ...engine.runner import run
 from ...engine.simd import decay
@@ -32,14 +33,14 @@ _CENTRE_SHARE = 0.7  # Of the distance between two patches; the rest is their me
 
 @declare("Non-local means", denoises=True)
 def nl_means(
-    image: Image,
+    image: ImageLike,
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
     *,
     patch_size: Annotated[int | None, Number(3, 15, "px", odd=True, advanced=True, suggested=5)] = None,
     patch_distance: Annotated[int | None, Number(1, 30, "px", whole=True, advanced=True, suggested=6)] = None,
     noise: Annotated[str, Choice(("gaussian", "rician"))] = "gaussian",
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Average each pixel with those whose surroundings look alike. Keeps fine, repeated structure.
 

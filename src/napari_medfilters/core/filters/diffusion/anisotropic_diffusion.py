@@ -7,9 +7,10 @@ from typing import Annotated, Any
 
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
 from ...engine.declare import declare
-from ...engine.frames import Image, Plan
+from ...engine.frames import Plan
 from ...engine.options import IMAGE_UNITS, Choice, Number
 from ...engine.runner import run
 from ...engine.smoothing import gaussian_radius, smooth
@@ -71,7 +72,7 @@ _declare = partial(declare, denoises=True, docs=_DOCS)
 
 @_declare("Perona-Malik diffusion")
 def perona_malik(
-    image: Image,
+    image: ImageLike,
     iterations: Iterations = None,
     *,
     kappa: Kappa = None,
@@ -82,7 +83,7 @@ def perona_malik(
     max_iterations: MaxIterations = 200,
     spacing: Spacing = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Smooth within regions but not across edges. Good for Gaussian noise; it keeps impulses.
 
@@ -111,7 +112,7 @@ def perona_malik(
 
 @_declare("Catté diffusion")
 def catte_diffusion(
-    image: Image,
+    image: ImageLike,
     iterations: Iterations = None,
     *,
     sigma: Annotated[float, Number(0, 10, "px", label="Guide sigma")] = 1.0,
@@ -123,7 +124,7 @@ def catte_diffusion(
     max_iterations: MaxIterations = 200,
     spacing: Spacing = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Diffusion that finds edges in a Gaussian-smoothed copy, so strong noise is not taken for them.
 
@@ -152,7 +153,7 @@ def catte_diffusion(
 
 @_declare("Morphological diffusion")
 def morphological_diffusion(
-    image: Image,
+    image: ImageLike,
     iterations: Iterations = None,
     *,
     scales: Scales = 3,
@@ -164,7 +165,7 @@ def morphological_diffusion(
     max_iterations: MaxIterations = 200,
     spacing: Spacing = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Diffusion that finds edges in a copy cleared of specks by multi-scale morphology.
 

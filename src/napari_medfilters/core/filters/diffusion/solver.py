@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.dtypes import float_dtype, store_volume
-from ...engine.frames import Frame, Report
-from ...engine.monitor import current_budget, share
+from ...engine.frames import Frame
+from ...engine.monitor import Report, current_budget, share
 from ...engine.padding import measurable
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only

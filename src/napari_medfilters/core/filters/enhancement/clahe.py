@@ -7,13 +7,14 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import finite_kernel, kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
-from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.monitor import share
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report, share
 from ...engine.options import Interval, Number
 from ...engine.runner import run
 from ...engine.threads import parallel_map
@@ -31,13 +32,13 @@ _ALL = read_only(np.empty((0, 0, 0), bool))  # For kernels, in place of None.
 
 @declare("CLAHE", keeps_units=False, docs={"rgb": RGB_DOCS})
 def clahe(
-    image: Image,
+    image: ImageLike,
     clip_limit: Annotated[float, Number(0, _BINS)] = 2.0,
     *,
     tiles: Annotated[int | tuple[int, ...], Number(1, 64, whole=True, several=True)] = 8,
     window: Annotated[Limits | None, Interval(unset="All values", bounds_result=True)] = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
     rgb: bool | None = None,
 ) -> Image:
     """Equalise each part of the image by its own histogram, with a limit to the gain in contrast.

@@ -7,14 +7,14 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ...engine.arrays import is_lazy
+from ...engine.arrays import Image, ImageLike, is_lazy
 from ...engine.axes_and_masks import Axes, check_mask
 from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import inlined, kernel
 from ...engine.declare import declare
 from ...engine.dtypes import has_few_levels, store
-from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.monitor import share
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report, share
 from ...engine.options import Choice, Interval, Number
 from ...engine.runner import run
 from ...engine.tiles import map_bands, read_only
@@ -36,12 +36,12 @@ _DOCS = {"rgb": RGB_DOCS, "scope": _SCOPE_DOCS}
 
 @declare("Equalise histogram", keeps_units=False, docs=_DOCS)
 def equalize_histogram(
-    image: Image,
+    image: ImageLike,
     window: Annotated[Limits | None, Interval(unset="All values", bounds_result=True)] = None,
     *,
     scope: Annotated[str, _SCOPE] = "slice",
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
     rgb: bool | None = None,
 ) -> Image:
     """Spread the grey levels so that each is about equally common. A blank background is left alone.
@@ -75,7 +75,7 @@ def equalize_histogram(
 
 @declare("Stretch contrast", keeps_units=False, unit_range=True, docs=_DOCS)
 def stretch_contrast(
-    image: Image,
+    image: ImageLike,
     percentiles: Annotated[
         Limits | None, Interval(Number(0, 100, "%"), unset="Min to max", applies=lambda o: not o["window"])
     ] = None,
@@ -83,7 +83,7 @@ def stretch_contrast(
     window: Annotated[Limits | None, Interval(unset="None")] = None,
     scope: Annotated[str, _SCOPE] = "slice",
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
     rgb: bool | None = None,
 ) -> Image:
     """Map a range of values linearly onto 0..1: (f - min) / (max - min). A blank background becomes 0.

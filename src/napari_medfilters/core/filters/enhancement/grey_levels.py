@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.arrays import is_lazy
+from ...engine.arrays import Image, is_lazy
 from ...engine.compile import kernel
 from ...engine.dtypes import has_few_levels, kernel_dtype
-from ...engine.frames import Frame, Image
+from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
@@ -108,7 +108,7 @@ def _gather(image: Image, axes: tuple[int, ...], mask: Image | None) -> Levels:
 def _frames(image: Image, axes: tuple[int, ...], mask: Image | None) -> Iterator[tuple[NDArray, Any]]:
     """Each slice or volume with its mask, in the same order however a lazy array is chunked."""
     last = range(-len(axes), 0)
-    image, mask = (None if array is None else np.moveaxis(array, axes, last) for array in (image, mask))
+    image, mask = np.moveaxis(image, axes, last), None if mask is None else np.moveaxis(mask, axes, last)
     looped = image.shape[: -len(axes)]
     run = image.chunksize[len(looped) - 1] if is_lazy(image) and looped else 1
     for at in np.ndindex(looped):

@@ -7,11 +7,12 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype, store_volume
-from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.monitor import share
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report, share
 from ...engine.options import IMAGE_UNITS, Choice, Number
 from ...engine.padding import padding_limit
 from ...engine.runner import run
@@ -37,7 +38,7 @@ class Wavelet(Choice):
 
 @declare("Wavelet enhancement")
 def wavelet_enhance(
-    image: Image,
+    image: ImageLike,
     gain: Annotated[float | Sequence[float], Number(0, 100, several=True)] = 1.5,
     wavelet: Annotated[
         str, Wavelet(("sym4", "sym8", "haar", "db2", "db4", "coif2", "bior4.4"), advanced=True)
@@ -46,7 +47,7 @@ def wavelet_enhance(
     threshold: Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)] = None,
     *,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Sharpen detail without amplifying noise, by scaling the wavelet coefficients that exceed it.
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.frames import Frame, Report
-from ...engine.monitor import checkpoint, share
+from ...engine.frames import Frame
+from ...engine.monitor import Report, checkpoint, share
 from ...engine.padding import padding_limit
 from ...engine.threads import parallel_map
 from ...engine.unit_scale import UnitScale

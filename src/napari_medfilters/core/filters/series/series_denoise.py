@@ -5,10 +5,10 @@ from typing import Annotated
 
 import numpy as np
 
-from ...engine.arrays import as_image
+from ...engine.arrays import Image, ImageLike, as_array, as_image
 from ...engine.axes_and_masks import Axes, Spacing, check_axes
 from ...engine.declare import declare
-from ...engine.frames import Image, Plan
+from ...engine.frames import Plan
 from ...engine.options import IMAGE_UNITS, Axis, Number, NumberOrMap
 from ...engine.runner import run
 from ...noise.given_sigma import Sigma, split_sigma
@@ -21,7 +21,7 @@ from .pca_denoise import denoise_series_frame
 
 @declare("Denoise series", denoises=True, takes_complex=True)
 def denoise_series(
-    image: Image,
+    image: ImageLike,
     strength: Annotated[float, Number(0, 4)] = 1.0,
     *,
     keep_faint: Annotated[bool, KEEP_FAINT] = True,
@@ -29,7 +29,7 @@ def denoise_series(
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
     spacing: Spacing = None,
     axes: Axes = (-3, -2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Denoise the volumes of a diffusion, multi-echo, fMRI or perfusion scan together.
 
@@ -67,6 +67,7 @@ def denoise_series(
     >>> mf.psnr(clean, mf.denoise_series(noisy)) > mf.psnr(clean, mf.denoise(noisy)) + 2
     True
     """
+    image = as_array(image)
     real = as_image(image.real if np.iscomplexobj(image) else image)
     space = _space_axes(real, series_axis, axes, spacing)
     number, sigmas = split_sigma(sigma, real)

@@ -6,10 +6,11 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.compile import finite_kernel, inlined
 from ...engine.declare import declare
-from ...engine.frames import Frame, Image, Plan
+from ...engine.frames import Frame, Plan
 from ...engine.monitor import share
 from ...engine.options import Number
 from ...engine.runner import run
@@ -25,11 +26,11 @@ Tallies = tuple[NDArray, NDArray]  # A chunk's least and greatest values, and ho
 
 @declare("Adaptive median", denoises=True, local=True)
 def adaptive_median(
-    image: Image,
+    image: ImageLike,
     max_size: Annotated[int, Number(3, _LARGEST_SIZE, "px", odd=True, label="Largest window")] = 7,
     *,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Replace only impulses, by the median of a window that grows as far as the noise demands.
 

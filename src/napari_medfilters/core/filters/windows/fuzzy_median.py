@@ -6,10 +6,11 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.declare import declare
 from ...engine.dtypes import has_few_levels
-from ...engine.frames import Frame, Image, Plan
+from ...engine.frames import Frame, Plan
 from ...engine.monitor import share
 from ...engine.options import Number
 from ...engine.runner import run
@@ -37,14 +38,14 @@ _DOCS = {
 
 @declare("Fuzzy noise mask", local=True, planar=True, keeps_units=False, docs=_DOCS)
 def fuzzy_noise_mask(
-    image: Image,
+    image: ImageLike,
     *,
     g1: Multiple = 0.25,
     g2: Multiple = 0.75,
     q1: Multiple = 2.0,
     q2: Multiple = 2.4,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Mark the pixels that the first pass of `fuzzy_median` takes for noise.
 
@@ -72,7 +73,7 @@ def fuzzy_noise_mask(
 
 @declare("Fuzzy median", denoises=True, local=True, planar=True, detector=fuzzy_noise_mask, docs=_DOCS)
 def fuzzy_median(
-    image: Image,
+    image: ImageLike,
     passes: Annotated[int, Number(1, 50, whole=True)] = 2,
     *,
     g1: Multiple = 0.25,
@@ -80,7 +81,7 @@ def fuzzy_median(
     q1: Multiple = 2.0,
     q2: Multiple = 2.4,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Find noisy pixels by fuzzy rules, and replace only those, by a weighted median.
 

@@ -3,9 +3,10 @@
 from functools import partial
 from typing import Annotated
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
 from ...engine.declare import declare
-from ...engine.frames import Frame, Image, Plan
+from ...engine.frames import Frame, Plan
 from ...engine.options import Number
 from ...engine.runner import run
 from ...engine.smoothing import gaussian_radius, smooth
@@ -13,12 +14,12 @@ from ...engine.smoothing import gaussian_radius, smooth
 
 @declare("Gaussian", denoises=True, local=True)
 def gaussian_filter(
-    image: Image,
+    image: ImageLike,
     sigma: Annotated[float, Number(0, 100, "px")] = 1.0,
     *,
     spacing: Spacing = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Blur with a Gaussian that is round in millimetres. It smooths edges as much as noise.
 

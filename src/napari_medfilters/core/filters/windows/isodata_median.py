@@ -6,10 +6,12 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
-from ...engine.frames import Frame, Image, Plan, Report
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report
 from ...engine.options import IMAGE_UNITS, Number
 from ...engine.runner import run
 from ...engine.tiles import map_tiles
@@ -24,12 +26,12 @@ Threshold = Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)]
 
 @declare("ISODATA median", denoises=True, planar=True)
 def isodata_median(
-    image: Image,
+    image: ImageLike,
     split: Threshold = None,
     merge: Threshold = None,
     *,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """A median that keeps one-pixel lines and corners, by clustering each 3x3 window first.
 

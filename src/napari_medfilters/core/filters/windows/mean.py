@@ -6,11 +6,12 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.compile import kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
-from ...engine.frames import Frame, Image, Plan
+from ...engine.frames import Frame, Plan
 from ...engine.options import Number
 from ...engine.runner import run
 from ...engine.simd import map_network
@@ -22,11 +23,11 @@ _LARGEST_NETWORK = 49  # Pixels. The sum of so many values of 16 bits is exact i
 
 @declare("Mean", denoises=True, local=True)
 def mean_filter(
-    image: Image,
+    image: ImageLike,
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,
     *,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Replace each pixel by the mean of its window. Smooths mild noise, and blurs edges.
 

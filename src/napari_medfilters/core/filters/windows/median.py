@@ -7,10 +7,11 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.compile import inlined, kernel
 from ...engine.declare import declare
-from ...engine.frames import Frame, Image, Plan
+from ...engine.frames import Frame, Plan
 from ...engine.options import Choice, Number
 from ...engine.runner import run
 from ...engine.simd import map_network
@@ -26,12 +27,12 @@ _BLOCK_BITS = 5  # The histogram's coarse level counts 32 bins at a time.
 
 @declare("Median", denoises=True, local=True)
 def median_filter(
-    image: Image,
+    image: ImageLike,
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,
     footprint: Annotated[str, Choice(FOOTPRINTS)] = "square",
     *,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Replace each pixel by the median of its window. Removes impulses, and keeps straight edges.
 

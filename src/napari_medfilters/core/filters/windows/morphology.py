@@ -7,12 +7,13 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
 from ...engine.compile import kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype, store_volume
-from ...engine.frames import Frame, Image, Plan, Report
-from ...engine.monitor import share
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import Report, share
 from ...engine.options import Number
 from ...engine.padding import measurable
 from ...engine.runner import run
@@ -32,12 +33,12 @@ _CLOSE_THEN_OPEN: tuple[Statistic, ...] = ("max", "min", "min", "max")
 
 @declare("Multi-scale morphology", denoises=True, docs={"scales": SCALES_DOCS})
 def multiscale_morphology(
-    image: Image,
+    image: ImageLike,
     scales: Scales = 3,
     *,
     spacing: Spacing = None,
     axes: Axes = (-2, -1),
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
 ) -> Image:
     """Remove bright and dark specks, by closing and then opening with disks of several sizes.
 

@@ -17,7 +17,7 @@ from ..dicom_errors import DicomError, DicomWarning, NoImages
 from .array_filling import load_frame, load_now, load_on_demand, safe_type
 from .frame_headers import DicomFrame, NotAnImage, NotDicom, read_frames
 from .recognition import find_files, named_like_slices
-from .scan_description import describe, unpacked
+from .scan_description import describe, frames_of, unpacked
 from .stacking import FrameStack, find_stacks
 
 MAX_EAGER_FRAMES = 1000  # In one scan.
@@ -69,7 +69,7 @@ def read_series(
 
 def read_again(scan: Scan, load: Loader) -> list[Scan]:
     """One scan of a study that was read lazily, without parsing its headers twice. Damage may split it."""
-    return _read_frames(list(scan._origin.frames), load, [], unpack=True)
+    return _read_frames(list(frames_of(scan).frames), load, [], unpack=True)
 
 
 def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[str], unpack: bool) -> list[Scan]:

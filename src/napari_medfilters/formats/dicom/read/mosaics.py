@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....core.engine.arrays import Image
 from .. import vendors
 from ..headers import Attributes
 from .csa import read_csa
@@ -42,7 +43,7 @@ class Mosaic:
         corners = (divmod(number, self.grid[1]) for number in self.order)
         return [np.s_[..., y * height : (y + 1) * height, x * width : (x + 1) * width] for y, x in corners]
 
-    def unpack(self, data: Any) -> Any:
+    def unpack(self, data: Image) -> Any:
         """From (..., rows, columns) to (..., z, y, x). A lazy array has whole planes in its chunks."""
         if isinstance(data, np.ndarray):
             return np.stack([data[tile] for tile in self._tiles()], axis=-3)
@@ -50,7 +51,7 @@ class Mosaic:
         meta = np.empty((0,) * len(chunks), data.dtype)
         return data.map_blocks(self.unpack, new_axis=data.ndim - 2, chunks=chunks, meta=meta)
 
-    def pack(self, data: Any, blank: float | None) -> Any:
+    def pack(self, data: Image, blank: float | None) -> Any:
         """The reverse. Without a `blank` that the type holds, spare tiles get the volume's lowest value."""
         shape = self.grid[0] * self.tile[0], self.grid[1] * self.tile[1]
         if not isinstance(data, np.ndarray):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...scan.model import Scan, frozen
+from ....core.engine.arrays import Image
+from ...scan.model import FileDetails, Scan, frozen, header_of, with_details
 from ..grouping import group_by
 from .frame_coordinates import COMPONENTS
 from .frame_geometry import ImagePlane, measure, misplacement
@@ -25,7 +26,7 @@ _GUESSED = "its mosaic has lost its CSA header; guessed the usual order of slice
 _PACKED = "it is a mosaic, so its slices are not at their places in the patient; read it with read"
 
 
-def unpacked(stack: FrameStack, data: Any) -> tuple[FrameStack, Any]:
+def unpacked(stack: FrameStack, data: Image) -> tuple[FrameStack, Any]:
     """With each mosaic as a volume."""
     first = stack.frames[0]
     if first.mosaic is None:
@@ -40,7 +41,7 @@ def unpacked(stack: FrameStack, data: Any) -> tuple[FrameStack, Any]:
     return replace(stack, notes=notes, unpacked=first.mosaic), first.mosaic.unpack(data)
 
 
-def describe(stack: FrameStack, data: Any, skipped: Sequence[str] = ()) -> Scan:
+def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Scan:
     slices = stack.volumes[0]
     planes = _planes(stack)
     spacing, affine, notes = measure(planes)
@@ -51,7 +52,7 @@ def describe(stack: FrameStack, data: Any, skipped: Sequence[str] = ()) -> Scan:
     is_packed = middle.mosaic and not stack.unpacked
     diffusion = [_middle(volume).coordinates.diffusion for volume in stack.volumes]
     is_weighted = any(each.b_value for each in diffusion)
-    return Scan(
+    scan = Scan(
         data=data,
         spacing=spacing,
         name=name,
@@ -68,28 +69,37 @@ def describe(stack: FrameStack, data: Any, skipped: Sequence[str] = ()) -> Scan:
         bvals=frozen([each.b_value for each in diffusion]) if is_weighted else None,
         bvecs=frozen([each.direction for each in diffusion]) if is_weighted else None,
         coordinates=_coordinates(stack),
-        _origin=stack,
-        _spacing_known=middle.plane.pixel_spacing is not None,
-        _directions=middle.directions if affine is None or not middle.directions else None,
-        _acquisition=(
+    )
+    details = FileDetails(
+        header=stack,
+        spacing_known=middle.plane.pixel_spacing is not None,
+        directions=middle.directions if affine is None or not middle.directions else None,
+        acquisition=(
             round(slices[0].coordinates.time),
             *(volume[0].coordinates.echo[0] for volume in stack.volumes),
         ),
-        _time_step=_time_step(stack),
-        _caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
+        time_step=_time_step(stack),
+        caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
     )
+    return with_details(scan, details)
+
+
+def frames_of(scan: Scan) -> FrameStack:
+    """For a scan that was read from DICOM."""
+    stack = header_of(scan, FrameStack)
+    assert stack is not None
+    return stack
 
 
 def split_components(scan: Scan) -> list[Scan]:
     """One scan for each component, with a window of its own."""
-    stack = scan._origin
-    if not isinstance(stack, FrameStack):
+    if (stack := header_of(scan, FrameStack)) is None:
         return [scan]
     by_component = group_by(stack.frames, lambda frame: frame.coordinates.component)
     if len(by_component) == 1:
         return [scan]
     if "component" in stack.axes:
-        before = (slice(None),) * scan.axis_labels.index("component")
+        before: tuple[Any, ...] = (slice(None),) * scan.axis_labels.index("component")
         parts = [describe(stack.component(at), scan.data[*before, at]) for at in range(len(by_component))]
     else:
         parts = [
@@ -100,7 +110,7 @@ def split_components(scan: Scan) -> list[Scan]:
 
 def _part(scan: Scan, part: FrameStack) -> Scan:
     """Some of its frames, arranged anew."""
-    whole = scan._origin
+    whole = frames_of(scan)
     number_of = {frame: number for number, frame in enumerate(whole.frames)}
     frame_shape = scan.data.shape[len(whole.axes) :]
     frames = scan.data.reshape(-1, *frame_shape)[[number_of[frame] for frame in part.frames]]
@@ -110,11 +120,11 @@ def _part(scan: Scan, part: FrameStack) -> Scan:
 
 def stored_shape(scan: Scan) -> tuple[int, ...]:
     """As `read_dicom` gives it, with a mosaic as one plane."""
-    return scan._origin.shape
+    return frames_of(scan).shape
 
 
 def _component_name(scan: Scan) -> str:
-    name = list(COMPONENTS)[scan._origin.frames[0].coordinates.component]
+    name = list(COMPONENTS)[frames_of(scan).frames[0].coordinates.component]
     return name[0].upper() + name[1:]
 
 

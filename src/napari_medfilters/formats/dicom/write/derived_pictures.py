@@ -1,10 +1,10 @@
 """Pictures that were made from a DICOM scan, and no longer match its frames."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from pydicom.dataset import Dataset
 
+from ...scan.model import Scan, header_of
 from ..patient_orientation import in_letters
 from ..read.frame_headers import DicomFrame
 from ..read.stacking import FrameStack
@@ -32,8 +32,7 @@ class DerivedPicture:
         return dataset
 
 
-def derived_picture_of(origin: Any, is_parallel: bool, same_units: bool) -> DerivedPicture | None:
-    """None for the origin of a scan in another format."""
-    return (
-        DerivedPicture(origin.frames[0], is_parallel, same_units) if isinstance(origin, FrameStack) else None
-    )
+def derived_picture_of(scan: Scan, is_parallel: bool, same_units: bool) -> DerivedPicture | None:
+    """None for a scan of another format."""
+    stack = header_of(scan, FrameStack)
+    return None if stack is None else DerivedPicture(stack.frames[0], is_parallel, same_units)

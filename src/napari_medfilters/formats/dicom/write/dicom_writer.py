@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ....core.engine.arrays import Image, ImageLike
 from ....core.engine.monitor import checkpoint
-from ...scan.model import Scan, checked_data
+from ...scan.model import Scan, checked_data, details_of, header_of
 from ...storage.disk import PathLike, publish_files, publish_folder, require_free, staging_folder
 from ...storage.errors import warn
 from ...storage.size_limits import MAX_PLANE_PIXELS
@@ -27,7 +28,7 @@ COMPUTE_SHARE = 0.7  # Of the progress, for a lazy array.
 
 def write_dicom(
     path: PathLike,
-    data: Any,
+    data: ImageLike,
     like: Scan | None = None,
     *,
     description: str = "",
@@ -86,7 +87,7 @@ def write_dicom(
         tells could not be kept.
     """
     data = checked_data(data, like, description)
-    stack = like._origin if like is not None and isinstance(like._origin, FrameStack) else None
+    stack = header_of(like, FrameStack)
     if like is not None:
         rgb = like.rgb
     if stack is None:
@@ -97,7 +98,7 @@ def write_dicom(
     if like is None:
         steps = _checked_spacing(spacing, leading_axes)
     else:
-        steps = like.spacing if like._spacing_known else ()
+        steps = like.spacing if details_of(like).spacing_known else ()
     given, target = Path(path), Path(os.path.realpath(path))
     require_free(target)
 
@@ -120,7 +121,7 @@ def write_dicom(
     return [given / name for name in names]
 
 
-def _fit_for_capture(data: Any, rgb: bool | None) -> tuple[Any, bool]:
+def _fit_for_capture(data: Image, rgb: bool | None) -> tuple[Any, bool]:
     has_channels = data.ndim > 2 and data.shape[-1] in (3, 4)
     if rgb and not has_channels:
         raise ValueError(f"with rgb=True, the last axis of data must hold 3 or 4 channels, got {data.shape}")

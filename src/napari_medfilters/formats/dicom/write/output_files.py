@@ -13,7 +13,7 @@ from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import write_dataset
 
 from ....core.engine.monitor import share
-from ...scan.model import Scan
+from ...scan.model import Scan, header_of
 from ...storage.errors import quiet
 from ..dicom_errors import blame
 from ..grouping import group_by
@@ -69,10 +69,10 @@ def plain_instances(
     has_depth = planes.leading_shape and len(like.spacing if like else spacing) != 2
     slices, study = planes.leading_shape[-1] if has_depth else 1, Dataset()
     meaning = Dataset()
-    if like is not None and isinstance(like._origin, DerivedPicture):
-        study = like._origin.header()
+    if picture := header_of(like, DerivedPicture):
+        study = picture.header()
         if series.same_units and not series.rgb:
-            meaning = quantitation(series, like._origin.frame)
+            meaning = quantitation(series, picture.frame)
     for number in range(len(planes)):
         dataset = plain_capture(series, number, len(planes), slices, spacing, like, study)
         dataset.update(meaning)

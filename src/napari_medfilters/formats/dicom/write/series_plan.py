@@ -6,7 +6,7 @@ from functools import partial
 
 from pydicom import uid
 
-from ...scan.model import Scan
+from ...scan.model import Scan, header_of
 from ...storage.errors import quiet
 from ..grouping import group_by
 from ..read.frame_geometry import measure
@@ -46,8 +46,8 @@ def plan(
     extent, rgb = Extent.of_all(planes.extents), len(planes.shape) == 3
     if extent.low > extent.high:
         raise ValueError("data holds no finite value")
-    stack = like._origin if like is not None and isinstance(like._origin, FrameStack) else None
-    relative = like._origin if like is not None and isinstance(like._origin, DerivedPicture) else None
+    stack = header_of(like, FrameStack)
+    relative = header_of(like, DerivedPicture)
     if relative and not relative.same_units:
         same_units = False
     if same_units is None and stack:

@@ -14,6 +14,7 @@ from typing import IO, Any, Self
 
 import numpy as np
 
+from ....core.engine.arrays import Image
 from ....core.engine.monitor import checkpoint, share
 from ...arrays.slab_writing import computed_chunks
 
@@ -47,7 +48,7 @@ class Extent:
 class Planes:
     """The planes of an array, by their row-major number."""
 
-    def __init__(self, data: Any, leading_axes: int, spool: IO[bytes] | None = None) -> None:
+    def __init__(self, data: Image, leading_axes: int, spool: IO[bytes] | None = None) -> None:
         self.leading_shape: tuple[int, ...] = data.shape[:leading_axes]
         self.shape: tuple[int, ...] = data.shape[leading_axes:]
         self.dtype: np.dtype = data.dtype
@@ -82,7 +83,7 @@ class Planes:
 
 
 @contextmanager
-def open_planes(data: Any, leading_axes: int, folder: Path, progress: float) -> Iterator[Planes]:
+def open_planes(data: Image, leading_axes: int, folder: Path, progress: float) -> Iterator[Planes]:
     """Survey a NumPy or dask array. Computing the latter earns this share of the progress."""
     if isinstance(data, np.ndarray):
         planes = Planes(data, leading_axes)
@@ -99,6 +100,7 @@ def open_planes(data: Any, leading_axes: int, folder: Path, progress: float) -> 
 
 
 def _compute_into(planes: Planes, data: Any) -> None:
+    """`data` is a dask array."""
     from dask.array.core import slices_from_chunks
 
     for block, region in zip(computed_chunks(data), slices_from_chunks(data.chunks), strict=True):
