@@ -29,7 +29,7 @@ LAYERS = {
         *("file_formats", "storage", "arrays scan", "dicom nifti nrrd tiff png npy"),
         *("finding header_listing writing", "reading"),
     ],
-    "formats.dicom": ["dicom_errors grouping patient_orientation", "vendors", "headers", "read", "write"],
+    "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],
     "recipes": ["steps", "step_runner", "recipe", "scan_steps", "batch precompile"],
     "plugin": [
         *("layers", "parts console", "viewer", "files", "dock launch"),
