@@ -91,10 +91,8 @@ class DockWidget(Container):
 
     def _help_link(self, page: str) -> Label:
         address = address_of(page)
-        link = Label(
-            value=f'<a href="{address.toEncoded().toStdString()}" style="color: #3d9bff">Help</a>',
-            gui_only=True,
-        )
+        href = bytes(address.toEncoded().data()).decode()
+        link = Label(value=f'<a href="{href}" style="color: #3d9bff">Help</a>', gui_only=True)
         link.native.setAlignment(Qt.AlignmentFlag.AlignTop | Qt.AlignmentFlag.AlignRight)
         link.native.setMaximumWidth(50)
         link.native.linkActivated.connect(lambda _: show_manual(main_window(self._viewer), address))
