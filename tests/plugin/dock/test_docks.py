@@ -4,12 +4,10 @@ import re
 import subprocess
 import sys
 import zipfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from napari._app_model import get_app_model
 from npe2 import plugin_manager
 from qtpy.QtCore import QUrl
 
@@ -25,7 +23,7 @@ NOISY = mf.add_gaussian_noise(np.zeros((64, 64), np.float32), 10, rng=0)
 def widgets():
     plugin_manager.discover()
     contributions = plugin_manager.get_manifest("napari-medfilters").contributions
-    return {widget.display_name: widget.command for widget in contributions.widgets}
+    return [widget.display_name for widget in contributions.widgets]
 
 
 def anchors(page):
@@ -51,17 +49,6 @@ def test_all_docks_fit_a_small_screen_and_each_has_help(viewer, dock, qtbot, the
     assert (window.width(), window.height()) == (1366, 700)
     widget._help.native.linkActivated.emit("")
     assert "medfilters run" in window.findChild(manual.Manual).pages.toPlainText()
-
-
-def test_the_menu_always_brings_a_widget_to_the_front(viewer, qtbot):
-    def is_in_front(title):
-        return not viewer.window.dock_widgets[f"{title} (napari-medfilters)"].native.visibleRegion().isEmpty()
-
-    for title in "Mean", "Measure", "Mean", "Mean", "Measure":
-        get_app_model().commands.execute_command(widgets()[title]).result()
-        qtbot.wait(50)
-        qtbot.waitUntil(partial(is_in_front, title))
-    assert not is_in_front("Mean")
 
 
 @pytest.mark.parametrize("title", ["Perona-Malik diffusion", "Estimate noise", "Compare"])
@@ -99,7 +86,7 @@ def test_an_installed_wheel_finds_its_manual(tmp_path):
         content.extractall(tmp_path / "site")
     code = "from napari_medfilters.plugin.parts.manual import folder; print(folder())"
     result = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path / "site", capture_output=True, text=True
+        [sys.executable, "-c", code], cwd=tmp_path / "site", capture_output=True, text=True, timeout=120
     )
     folder = Path(result.stdout.strip())
     assert folder.is_relative_to(tmp_path), result.stderr
@@ -124,5 +111,5 @@ for _ in range(3):
 print(len(viewer.layers))
 viewer.close()
 """
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert (result.returncode, result.stdout.strip()) == (0, "3"), result.stderr

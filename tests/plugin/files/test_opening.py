@@ -3,6 +3,7 @@
 import fnmatch
 import ntpath
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -44,8 +45,10 @@ def stalling(monkeypatch, module, name):
 
     def stall(*_):
         try:
-            while not ended.wait(0.01):
+            deadline = time.monotonic() + 60
+            while time.monotonic() < deadline and not ended.wait(0.01):
                 checkpoint()
+            raise TimeoutError("the job was never cancelled")
         finally:
             ended.set()
 

@@ -53,32 +53,6 @@ def intercept_opening(viewer: napari.Viewer, opened: Callable[[list[str]], bool]
     qt_viewer._qt_open = route
 
 
-def suggest_names_without_dots(viewer: napari.Viewer) -> None:
-    """In napari's Save dialog, Qt takes all after a layer name's last dot for a suffix, and replaces it."""
-    qt_viewer = viewer.window._qt_viewer
-    original = qt_viewer._remove_invalid_chars
-    qt_viewer._remove_invalid_chars = lambda name: original(name).replace(".", "_")
-
-
-def make_menus_raise_widgets() -> None:
-    """napari's entries toggle, so they would hide a dock that is merely behind another tab."""
-    from napari._app_model import get_app_model
-    from npe2 import plugin_manager
-
-    commands = get_app_model().commands
-    for widget in plugin_manager.get_manifest(PLUGIN).contributions.widgets or ():
-        if registered := commands._commands.pop(widget.command, None):
-            commands.register_command(widget.command, _raiser(widget.display_name), registered.title)
-
-
-def _raiser(title: str) -> Callable[[], None]:
-    def in_current_viewer() -> None:
-        if viewer := napari.current_viewer():
-            bring_to_front(viewer, title)
-
-    return in_current_viewer
-
-
 def bring_to_front(viewer: napari.Viewer, title: str) -> Any:
     """Returns the widget."""
     dock, widget = viewer.window.add_plugin_dock_widget(PLUGIN, title)

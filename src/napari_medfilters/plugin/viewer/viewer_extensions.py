@@ -39,8 +39,6 @@ class ViewerExtensions(QObject):
         listen(self, layers, self._soon.start, only=_LAYER_CHANGES)
         if PEEK_KEY not in map(str, viewer.keymap):
             viewer.bind_key(PEEK_KEY, peek)
-        napari_internals.suggest_names_without_dots(viewer)
-        napari_internals.make_menus_raise_widgets()
         self._soon.start()
 
     def show_upright(self, layer: Image) -> None:
