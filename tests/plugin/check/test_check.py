@@ -6,13 +6,13 @@ import re
 from dataclasses import replace
 from functools import partial
 from html import unescape
-from importlib.metadata import version
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import napari_medfilters as mf
+from napari_medfilters._version import __version__
 from napari_medfilters.plugin.check.replay import Replay
 from napari_medfilters.plugin.filtering.residual_warning import REMOVED_EDGES
 from tests.formats.dicom.builders import write_image
@@ -80,7 +80,7 @@ def test_drawings_add_spectra_and_edges_and_all_is_saved(viewer, check, apply, t
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert note in unescape(page)
-    assert version("napari-medfilters") in page
+    assert f"napari-medfilters {__version__}" in page
     assert re.findall('(?:src|href)="(.{5})', page) == ["data:"] * 6
     assert "channelised Hotelling" in page
     assert page.endswith(f"<p>{widget._verdict.value}</p>\n</html>\n")

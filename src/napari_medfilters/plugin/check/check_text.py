@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from importlib.metadata import version
 
+from ..._version import __version__
 from ...core.measure.model_observer import LesionResult
 from ...recipes.recipe import describe
 from ..parts.findings_text import number
@@ -11,12 +11,9 @@ from .run_check import Check, Lesion
 
 CsvRow = list[object]
 
+PRODUCT = f"napari-medfilters {__version__}"
 _SLIGHT, _CLEAR = 0.05, 0.15  # Changes of d′, as shares, from which the verdict names them.
 _HARDER = "harder to detect"
-
-
-def product() -> str:
-    return f"napari-medfilters {version('napari-medfilters')}"
 
 
 def with_unit(value: float, unit: str) -> str:
@@ -123,7 +120,7 @@ def figures(check: Check, note: str) -> Iterator[CsvRow]:
         "95 % low",
         "95 % high",
     ]
-    texts = {"Version": product(), "Steps": describe(check.steps), "Note": note, "Verdict": verdict(check)}
+    texts = {"Version": PRODUCT, "Steps": describe(check.steps), "Note": note, "Verdict": verdict(check)}
     for name, value in texts.items():
         yield [name, "", "", "", value, "", ""]
     for lesion in check.lesions:
