@@ -3,26 +3,25 @@
 import numpy as np
 from numpy.typing import NDArray
 
-_SEED = 7  # No noise leaves a square this wide constant.
+_CONSTANT_SIDE = 7  # No noise leaves a square this wide constant.
 _GROWTH = 9  # Steps from a square's centre through equal pixels, into the area's corners.
 
 
 def blank_areas(plane: NDArray, padding: float | None) -> NDArray:
-    """With a `padding` limit, also the slivers of it that are too thin to be told from noise."""
+    """A mask of the constant areas, and of all below the `padding` limit, which also covers thin slivers."""
     blank = _constant_areas(plane)
     return blank if padding is None else blank | (plane < padding)
 
 
 def _constant_areas(plane: NDArray) -> NDArray:
     down, across = plane[1:] == plane[:-1], plane[:, 1:] == plane[:, :-1]
-    blank = np.zeros(plane.shape, bool)
     constant = down[:, 1:] & down[:, :-1] & across[1:]
-    for _ in range(_SEED - 2):
+    for _ in range(_CONSTANT_SIDE - 2):
         constant = constant[1:] & constant[:-1]
         constant = constant[:, 1:] & constant[:, :-1]
     if not constant.any():
-        return blank
-    blank[_SEED // 2 : -(_SEED // 2), _SEED // 2 : -(_SEED // 2)] = constant
+        return np.zeros(plane.shape, bool)
+    blank = np.pad(constant, _CONSTANT_SIDE // 2)
     for _ in range(_GROWTH):
         blank[1:] |= blank[:-1] & down
         blank[:-1] |= blank[1:] & down

@@ -1,6 +1,10 @@
-"""Noise that meets a limit: clipped at black or white, or folded at zero as in an MR magnitude.
+"""Detect clipping at black or white, and the Rician floor of an MR magnitude.
 
-Near the limit, what is seen has a smaller deviation than the noise, and a mean that is not the signal.
+Near such a limit, the observed deviation is smaller than the noise's, and the mean is biased.
+
+References
+----------
+Gudbjartsson and Patz (1995), The Rician distribution of noisy MRI data. Magn. Reson. Med. 34, 910.
 """
 
 from dataclasses import dataclass
@@ -17,10 +21,10 @@ from .patch_sampling import SIDE, Patches, count_flags
 _CLIPPED_PIXELS = 0.1  # Of a patch.
 _CLIPPED_PATCHES = 0.01  # Of those that show pure noise.
 _MOST_DARK_PATCHES = 256
-_FOLDED = 1.4, 2.8  # The means, in sigmas, over which a magnitude's noise turns into that of its source.
+_RICIAN_TRANSITION = 1.4, 2.8  # The means, in sigmas, between which Rayleigh noise turns Gaussian.
 _PURE_AIR = 0.6  # With less excess than this, a signal has lifted the mean: it is dark tissue.
 _LEAST_EXCESS = 0.85  # What the energies of pure air fall short by, at most.
-_LEAST_SQUEEZE = 0.55  # Nothing is blacker than black.
+_LEAST_DEVIATION_RATIO = 0.55  # About what is left of the deviation at the limit itself.
 
 
 class Moments(NamedTuple):
@@ -42,18 +46,18 @@ class ValueLimit:
         return _rician_moments() if self.rician else _clipped_moments()
 
 
-def squeeze(limits: tuple[ValueLimit, ...], levels: NDArray, sigma: float) -> NDArray:
+def deviation_ratio(limits: tuple[ValueLimit, ...], levels: NDArray, sigma: float) -> NDArray:
     """The deviation that is seen at these grey levels, over the noise's own."""
     factor = np.ones(len(levels))
     for limit in limits:
         height = limit.direction * (levels - limit.value) / sigma
         factor *= np.interp(height, limit.moments.mean, limit.moments.deviation, right=1)
-    return np.maximum(factor, _LEAST_SQUEEZE)
+    return np.maximum(factor, _LEAST_DEVIATION_RATIO)
 
 
 @dataclass(frozen=True)
 class AirNoise:
-    """The pixels of the darkest patches, measured from zero, or from the lowest value if that is negative."""
+    """Statistics of the darkest patches, measured from zero, or from the lowest value if that is negative."""
 
     zero: float
     height: float  # Their mean, in deviations.
@@ -63,7 +67,7 @@ class AirNoise:
 
     @property
     def is_rayleigh(self) -> bool:
-        """Pure noise in a magnitude has a height of 1.91 and a skewness of 0.63.
+        """Whether they fit Rayleigh noise, which has a height of 1.91 and a skewness of 0.63.
 
         A second coil raises the height. So does measuring any noise from its own lowest value.
         """
@@ -71,11 +75,11 @@ class AirNoise:
 
     @property
     def is_open_air(self) -> bool:
-        """The noise of a few coils, which the scanner has neither muted nor rounded away."""
+        """Whether this is the noise of a few coils, which the scanner neither suppressed nor rounded."""
         return 1.6 < self.height < 3.5 and not self.counted
 
 
-def measure_background(patches: Patches, impulses: tuple[Impulse, ...]) -> AirNoise:
+def measure_air(patches: Patches, impulses: tuple[Impulse, ...]) -> AirNoise:
     count = min(_MOST_DARK_PATCHES, len(patches) // 10 + 1)
     raw = patches.raw[np.argpartition(patches.level, count - 1)[:count]]
     zero, usable = min(patches.scale.low, 0), ~impulse_pixels(raw, impulses)
@@ -91,11 +95,11 @@ def measure_background(patches: Patches, impulses: tuple[Impulse, ...]) -> AirNo
 
 
 def find_limits(
-    patches: Patches, evidence: FlatPatches, impulses: tuple[Impulse, ...], background: AirNoise
+    patches: Patches, flat: FlatPatches, impulses: tuple[Impulse, ...], background: AirNoise
 ) -> tuple[ValueLimit, ...]:
-    """Only patches of pure noise count: a masked background beside tissue is no clipping."""
+    """The floor and ceiling, if any. Only flat patches count, so a masked background is no clipping."""
     floor, ceiling = (
-        _clipping(patches, evidence.worth, value, direction, impulse.density)
+        _clipping(patches, flat.flatness, value, direction, impulse.density)
         for value, direction, impulse in zip(
             (patches.raw.min(), patches.raw.max()), (1, -1), impulses, strict=True
         )
@@ -105,54 +109,54 @@ def find_limits(
     elif not floor and background.is_rayleigh:
         folding = ValueLimit(background.zero, 1, rician=True)
         # Negative values call for more proof: a CT's air, or dark anatomy, can look like this too.
-        if not background.zero or (evidence.white and _folded_air(patches, evidence, folding)):
+        if not background.zero or (flat.white and _rician_air(patches, flat, folding)):
             floor = folding
     return tuple(limit for limit in (floor, ceiling) if limit)
 
 
 def _clipping(
-    patches: Patches, worth: NDArray, value: float, direction: int, impulses: float
+    patches: Patches, flatness: NDArray, value: float, direction: int, impulses: float
 ) -> ValueLimit | None:
     clipped = count_flags(patches.raw == value) > (_CLIPPED_PIXELS + 1.3 * impulses) * SIDE**2
-    if worth[clipped].sum() > _CLIPPED_PATCHES * worth.sum() + 0.5:
+    if flatness[clipped].sum() > _CLIPPED_PATCHES * flatness.sum() + 0.5:
         return ValueLimit(float(value), direction)
     return None
 
 
-def before_limits(
-    patches: Patches, evidence: FlatPatches, limits: tuple[ValueLimit, ...], bound: float
+def unclipped_energy(
+    patches: Patches, flat: FlatPatches, limits: tuple[ValueLimit, ...], bound: float
 ) -> tuple[NDArray, float]:
-    """The patches' energies without the squeeze, and the sigma that sets how far that reaches."""
+    """The patches' noise variances before the limits reduced them, and the sigma used for that."""
     levels, span = patches.scale.back(patches.level), patches.scale.span
-    if limits and limits[0].rician and (air := _folded_air(patches, evidence, limits[0])):
-        energy = evidence.energy / squeeze(limits, levels, air.sigma) ** 2
-        nearness = np.interp((levels - limits[0].value) / air.sigma, _FOLDED, [1, 0])
+    if limits and limits[0].rician and (air := _rician_air(patches, flat, limits[0])):
+        energy = flat.energy / deviation_ratio(limits, levels, air.sigma) ** 2
+        nearness = np.interp((levels - limits[0].value) / air.sigma, _RICIAN_TRANSITION, [1, 0])
         return energy / max(air.excess, _LEAST_EXCESS) ** nearness, air.sigma
-    energy, sigma = evidence.energy, bound
-    for _ in range(3 if limits else 0):  # The squeeze depends on sigma, and sigma on the squeeze.
-        energy = evidence.energy / squeeze(limits, levels, sigma) ** 2
-        if not evidence.unsure:
-            sigma = float(np.exp(np.average(np.log(energy), weights=evidence.worth + 1e-30) / 2) * span)
+    energy, sigma = flat.energy, bound
+    for _ in range(3 if limits else 0):  # The correction and sigma depend on each other.
+        energy = flat.energy / deviation_ratio(limits, levels, sigma) ** 2
+        if not flat.unsure:
+            sigma = float(np.exp(np.average(np.log(energy), weights=flat.flatness + 1e-30) / 2) * span)
     return energy, sigma
 
 
-class _Air(NamedTuple):
-    sigma: float  # As its mean tells.
+class _RicianAir(NamedTuple):
+    sigma: float  # From the Rayleigh mean.
     # Its energy over what that sigma predicts. Folding spreads correlated noise over more frequencies.
     excess: float
 
 
-def _folded_air(patches: Patches, evidence: FlatPatches, floor: ValueLimit) -> _Air | None:
-    """None if the darkest patches are not noise alone."""
+def _rician_air(patches: Patches, flat: FlatPatches, floor: ValueLimit) -> _RicianAir | None:
+    """Sigma from the mean of the darkest patches. None if they hold signal."""
     heights = patches.scale.back(patches.level) - floor.value
     mean = np.quantile(heights, 0.05)
     for _ in range(3):
         darkest = heights <= 1.3 * mean
         mean = np.median(heights[darkest])
     sigma = float(mean / floor.moments.mean[0])
-    expected = squeeze((floor,), heights[darkest] + floor.value, sigma) * sigma / patches.scale.span
-    excess = float(np.median(evidence.energy[darkest] / expected**2))
-    return _Air(sigma, excess) if excess > _PURE_AIR else None
+    expected = deviation_ratio((floor,), heights[darkest] + floor.value, sigma) * sigma / patches.scale.span
+    excess = float(np.median(flat.energy[darkest] / expected**2))
+    return _RicianAir(sigma, excess) if excess > _PURE_AIR else None
 
 
 def _moments(signal: NDArray, observed: NDArray, weights: NDArray) -> Moments:

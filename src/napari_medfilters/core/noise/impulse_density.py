@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.dtypes import has_few_levels
-from .impulse_sampling import Blocks, block_means, sample_blocks
+from .impulse_sampling import BlockSample, block_means, sample_blocks
 
 MOST_BLOCKS = 1024  # All of a 512x512 slice.
 
@@ -94,7 +94,7 @@ def _neighbours(values: NDArray) -> tuple[NDArray, ...]:
     return values[:-2, 1:-1], values[2:, 1:-1], values[1:-1, :-2], values[1:-1, 2:]
 
 
-def _impulse_values(blocks: Blocks, sign: int, roughness: float) -> Impulse:
+def _impulse_values(blocks: BlockSample, sign: int, roughness: float) -> Impulse:
     """The lowest or highest value, unless the spikes show that later noise has hidden or smeared it."""
     signed = sign * blocks.values
     around = reduce(np.maximum, _neighbours(signed))

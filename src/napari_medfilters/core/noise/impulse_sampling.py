@@ -11,7 +11,7 @@ BLOCK_PIXELS = _SIDE**2
 
 
 @dataclass(frozen=True)
-class Blocks:
+class BlockSample:
     """`values[y, x, block]` from 0 to 1, so that no estimate depends on the units; NaN where not valid."""
 
     values: NDArray
@@ -23,8 +23,8 @@ class Blocks:
         return (value - self.low) / self.span
 
 
-def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> Blocks | None:
-    """Evenly spread blocks, or None if they are too small or too plain to hold any noise."""
+def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> BlockSample | None:
+    """Evenly spread blocks, or None if they are too small or too uniform to hold any noise."""
     shape = min(_SIDE, volume.shape[1]), min(_SIDE, volume.shape[2])
     if min(shape) < 3:
         return None
@@ -51,7 +51,7 @@ def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> Blocks |
     values = np.clip((raw.astype(np.float64) - low) / (high - low), 0, 1).astype(np.float32)
     if inside is not None:
         values[~inside] = np.nan
-    return Blocks(values, raw, low, high - low)
+    return BlockSample(values, raw, low, high - low)
 
 
 def block_means(values: NDArray) -> NDArray:

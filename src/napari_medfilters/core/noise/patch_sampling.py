@@ -15,8 +15,8 @@ from .impulse_density import Impulse
 SIDE = 8
 
 _BLANK_TIES = 0.55  # With more equal neighbours than this share, a patch is padding, masked or drawn.
-_OWN_VALUE = 0.25  # A value that exceeds the impulses' density by this much in a patch is the image's own.
-_DOUBTFUL_FILL = 0.08
+_ANATOMY_EXCESS = 0.25  # In a patch, a value that exceeds the impulses' density by this much is anatomy.
+_UNCERTAIN_FILL = 0.08
 _FEW = 12
 _FILL_SIGMA = 0.7
 
@@ -39,7 +39,7 @@ class Patches:
     raw: NDArray  # 64 pixels.
     power: NDArray  # 64 squared cosine coefficients, without the mean's.
     level: NDArray  # The mean.
-    bright: NDArray  # Whether it lies in tissue rather than in air.
+    in_tissue: NDArray  # Whether it lies in tissue rather than in air.
     rows: NDArray  # Of the centres.
     columns: NDArray
     scale: UnitScale
@@ -52,17 +52,17 @@ class Patches:
 
     @property
     def independence(self) -> float:
-        """What one patch is worth, given that it shares pixels with its neighbours."""
+        """The share of a patch's pixels that is its own, given the overlap with its neighbours."""
         return min(1.0, (self.step / SIDE) ** 2)
 
     @property
-    def doubt(self) -> float:
-        """From 1 to 2. Filling in for impulses turns some anatomy into what looks like grain."""
-        return 1 + min(1.0, self.filled / _DOUBTFUL_FILL)
+    def tolerance(self) -> float:
+        """A factor from 1 to 2 on tolerances, for interpolated impulses make anatomy look like noise."""
+        return 1 + min(1.0, self.filled / _UNCERTAIN_FILL)
 
     @property
     def are_few(self) -> bool:
-        """Too few to expect a plain one among them."""
+        """Whether there are too few to expect a flat one among them."""
         return len(self) * self.independence < _FEW
 
 
@@ -90,17 +90,17 @@ def coefficients(patches: NDArray) -> NDArray:
 def sample_patches(
     plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], most: int
 ) -> Patches | None:
-    """Those that are wholly `known` and not blank, or None if there are none."""
+    """Sample the patches that are wholly `known` and not blank, or None if there are none."""
     if min(plane.shape) < SIDE:
         return None
     rows, columns, step = corners(plane.shape, most)
-    raw, holes, live = _live_patches(plane, known, impulses, rows, columns)
+    raw, holes, live = _noisy_patches(plane, known, impulses, rows, columns)
     if step > 1 and 0 < np.count_nonzero(live) < len(live) / 4:  # A small subject deserves a closer look.
         top, left = (max(0, at[live].min() - step) for at in (rows, columns))
         box = plane[top : rows[live].max() + step + SIDE, left : columns[live].max() + step + SIDE]
         rows, columns, step = corners(box.shape, most)
         rows, columns = rows + top, columns + left
-        raw, holes, live = _live_patches(plane, known, impulses, rows, columns)
+        raw, holes, live = _noisy_patches(plane, known, impulses, rows, columns)
     if not live.any():
         return None
     raw, blank = raw[live], int(np.count_nonzero(~live))
@@ -116,12 +116,12 @@ def sample_patches(
     return Patches(raw, power, level, is_bright(level), *centres, scale, step, blank, filled)
 
 
-def _live_patches(
+def _noisy_patches(
     plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], rows: NDArray, columns: NDArray
 ) -> tuple[NDArray, NDArray | None, NDArray]:
     """The patches' pixels, which of those are impulses, and which patches can show noise."""
     raw = cut(plane, rows, columns)
-    holes = _holes(raw, impulses)
+    holes = _impulse_flags(raw, impulses)
     ties = raw[:, SIDE:] == raw[:, :-SIDE]
     pairs: NDArray | int = ties.shape[1]
     if holes is not None:
@@ -137,12 +137,12 @@ def count_flags(flags: NDArray) -> NDArray:
     return np.einsum("nk->n", flags.view(np.uint8))
 
 
-def _holes(raw: NDArray, impulses: tuple[Impulse, ...]) -> NDArray | None:
+def _impulse_flags(raw: NDArray, impulses: tuple[Impulse, ...]) -> NDArray | None:
     holes = None
     for impulse in impulses:
         if impulse.density:
             hits = impulse.matches(raw)
-            hits &= (count_flags(hits) < (impulse.density + _OWN_VALUE) * SIDE**2)[:, None]
+            hits &= (count_flags(hits) < (impulse.density + _ANATOMY_EXCESS) * SIDE**2)[:, None]
             holes = hits if holes is None else holes | hits
     return holes
 
@@ -155,7 +155,7 @@ def _fill(values: NDArray, holes: NDArray) -> NDArray:
 
 @cache
 def _white_patches() -> tuple[NDArray, NDArray]:
-    """And their mean power at each frequency."""
+    """Patches of white noise, and their mean power at each frequency."""
     white = np.random.default_rng(0).standard_normal((2048, SIDE**2), np.float32)
     return white, np.mean(coefficients(white) ** 2, 0)
 

@@ -26,7 +26,7 @@ _QUIET = 0.1  # The share of patches that a spectrum is taken from...
 _FEWEST = 4  # ...but at least this many independent ones.
 _CLIP = 2.0  # A coefficient's power counts up to this many times the mean, so that rare edges do not.
 _CLIPPED_MEAN = 0.7421  # What that leaves of the power of Gaussian noise.
-_SLACK = 1.15  # The lowest of several measured ceilings is too low by chance.
+_CEILING_MARGIN = 1.15  # The lowest of several measured ceilings is too low by chance.
 _STOP_BAND = 30.0  # Power this far under that of the low frequencies is leakage and rounding.
 _NEARLY_WHITE = 0.028  # The variance of a spectrum's logarithm that faint anatomy explains...
 _CHANCE = 4  # ...and, divided by the number of independent patches, that chance does.
@@ -86,7 +86,7 @@ def grain_size(spectrum: NDArray) -> float:
 
 
 def quiet_spectrum(patches: Patches, among: NDArray) -> NDArray:
-    """From the quietest of these patches.
+    """The spectrum of the quietest of these patches.
 
     Half of the coefficients choose, and the other half are measured: choosing by what is measured would
     favour patches whose noise happens to be low.
@@ -100,15 +100,15 @@ def quiet_spectrum(patches: Patches, among: NDArray) -> NDArray:
         measured[~half] = _robust_mean(quiet[:, ~half])
     # Patches that were picked here and there overlap less than all do.
     overlap = min(1, patches.independence * np.sqrt(len(power) / count))
-    return _credible(measured, count * overlap, patches.doubt)
+    return _noise_part(measured, count * overlap, patches.tolerance)
 
 
 def with_directions(spectrum: NDArray, power: NDArray) -> NDArray:
-    """Keep the radial profile, but take the directions from the `power` of plain patches from all over.
+    """Keep the radial profile, but take the directions from the `power` of flat patches from all over.
 
     A CT is quietest at its rim, where the grain points elsewhere than in the body.
     """
-    directions = _credible(_robust_mean(power), len(power)).ravel()
+    directions = _noise_part(_robust_mean(power), len(power)).ravel()
     ratios = np.log(_profile(spectrum.ravel()) / _profile(directions))
     return _normalised(directions * np.exp(np.interp(_RADIUS**2, _RING_SQUARES, ratios)))
 
@@ -118,7 +118,7 @@ def _profile(power: NDArray) -> NDArray:
 
 
 def without_rise(spectrum: NDArray) -> NDArray:
-    """For when power that rises with frequency may be the ringing of edges rather than noise."""
+    """Cap power that rises with frequency, which may be the ringing of edges rather than noise."""
     if spectrum is WHITE:
         return WHITE
     inner = _RADIUS[:, None] - 1 > _RING_SQUARES**0.5
@@ -130,12 +130,12 @@ def _normalised(power: NDArray) -> NDArray:
     return (power / power.mean()).astype(np.float32).reshape(SIDE, SIDE)
 
 
-def _credible(measured: NDArray, count: float, doubt: float = 1) -> NDArray:
+def _noise_part(measured: NDArray, count: float, tolerance: float = 1) -> NDArray:
     if not measured[_FINE > 0].any():
         return WHITE
     measured = np.maximum(measured / measured[_FINE > 0].mean(), 1e-6)
     spectrum = _without_anatomy(_without_ringing(measured))
-    is_white = np.log(spectrum).var() < _NEARLY_WHITE * doubt**2 + _CHANCE / count
+    is_white = np.log(spectrum).var() < _NEARLY_WHITE * tolerance**2 + _CHANCE / count
     return WHITE if is_white else _normalised(spectrum)
 
 
@@ -147,7 +147,7 @@ def _robust_mean(power: NDArray) -> NDArray:
 
 
 def _without_ringing(measured: NDArray) -> NDArray:
-    """Noise changes little from one frequency to the next, so the axes are held to their neighbours."""
+    """Cap the frequencies on the two axes by their neighbours, for a noise spectrum is smooth."""
     grid = measured.reshape(SIDE, SIDE).copy()
     grid[0, 1:] = np.minimum(grid[0, 1:], 1.3 * grid[1, 1:])
     grid[1:, 0] = np.minimum(grid[1:, 0], 1.3 * grid[1:, 1])
@@ -170,17 +170,17 @@ def _without_anatomy(measured: NDArray) -> NDArray:
         ahead = max(0, logs[ring] - logs[outer]) / (_RING_SQUARES[outer] - _RING_SQUARES[ring])
         slope = min(slope, ahead + 0.005)
         tangent = profile[ring] * np.exp(slope * (_RING_SQUARES[ring] - _RADIUS**2))
-        doubt = max(1, profile[:2].min() / (_STOP_BAND * profile[outer])) ** 4
-        ceiling = np.minimum(ceiling, np.where(_RING_SQUARES[ring] > _RADIUS**2, tangent * doubt, np.inf))
+        leakage = max(1, profile[:2].min() / (_STOP_BAND * profile[outer])) ** 4
+        ceiling = np.minimum(ceiling, np.where(_RING_SQUARES[ring] > _RADIUS**2, tangent * leakage, np.inf))
     radial = np.exp(np.interp(_RADIUS**2, _RING_SQUARES, logs))
-    kept = np.minimum(_SLACK * ceiling / radial, 1)
+    kept = np.minimum(_CEILING_MARGIN * ceiling / radial, 1)
     # Where anatomy dominates, the directions that were measured are its own.
     direction = np.minimum(measured / radial, np.where(_RADIUS < 2, 1, np.inf))
     return radial * kept * direction**kept
 
 
 def covariance(spectrum: NDArray, height: int, width: int, streaks: NDArray = _NO_STREAKS) -> NDArray:
-    """Between all pixels of a patch of at most 8x8: one matrix for each of `streaks`.
+    """The noise covariance of a patch of at most 8x8 pixels: one matrix for each of `streaks`.
 
     A streak is a complex number. Its angle is twice the direction of the frequencies that it favours, and its
     size the logarithm of how much. The variance stays the same.

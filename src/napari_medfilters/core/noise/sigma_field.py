@@ -18,10 +18,10 @@ _LEVELS = 12
 _SMALLEST_CELL = 8  # Pixels.
 _PATCHES_ACROSS_CELL = 2
 _SMOOTHING = 1.5  # Cells.
-_LOUD = 1.6  # A patch with this many times the expected energy counts half.
-_SETTLED = 0.965  # What that leaves of the mean energy of noise.
+_OUTLIER_ENERGY = 1.6  # A patch with this many times the expected energy counts half.
+_TRIMMED_MEAN = 0.965  # What that leaves of the mean energy of noise.
 _TEXTURE = 0.5  # The logarithm of the ratio of variances that is as likely texture as noise.
-_PRIOR = 3  # Plain patches that it takes for a place to go halfway from its surroundings to its own value.
+_PRIOR = 3  # Flat patches that it takes for a place to go halfway from its surroundings to its own value.
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,9 @@ class SigmaField:
         return factors
 
 
-def fit_field(patches: Patches, evidence: FlatPatches, bound: float, shape: tuple[int, ...]) -> SigmaField:
-    """From the patches of pure noise, as far as they are certain; else even, at a sigma of `bound`."""
-    energy, worth, certainty = evidence.energy, evidence.worth, evidence.certainty
+def fit_field(patches: Patches, flat: FlatPatches, bound: float, shape: tuple[int, ...]) -> SigmaField:
+    """Fit the field to the flat patches. As their certainty falls, it tends to a uniform sigma of `bound`."""
+    energy, flatness, certainty = flat.energy, flat.flatness, flat.certainty
     floor = (bound / patches.scale.span) ** 2
     darkest, brightest = np.quantile(patches.level, [0.005, 0.995]).astype(float)
     # Bins are narrower at the dark end, where noise changes fastest.
@@ -73,22 +73,22 @@ def fit_field(patches: Patches, evidence: FlatPatches, bound: float, shape: tupl
     sizes = np.bincount(bins, minlength=_LEVELS) * patches.independence
 
     # Curve and map are fitted in turn, and from below, so that they settle on the quietest patches nearby.
-    curve = _across_levels(
-        _quantiles(energy, worth, bins, order, 0.3), np.bincount(bins, worth, _LEVELS), sizes
+    curve = _smoothed_across_levels(
+        _quantiles(energy, flatness, bins, order, 0.3), np.bincount(bins, flatness, _LEVELS), sizes
     )
     for _ in range(2):
         relative = energy / np.interp(patches.level, levels, curve)
-        factors = _fit_places(relative, worth, cells, factors)
+        factors = _fit_spatial_map(relative, flatness, cells, factors)
         factors /= np.median(factors.ravel()[cells])
         relative /= factors.ravel()[cells]
-        weights = worth * fading(relative / _LOUD)
+        weights = flatness * fading(relative / _OUTLIER_ENERGY)
         totals = np.bincount(bins, weights, _LEVELS)
-        excess = np.bincount(bins, weights * relative, _LEVELS) / (totals + 1e-30) / _SETTLED
-        curve = _across_levels(curve * excess, totals, sizes)
+        excess = np.bincount(bins, weights * relative, _LEVELS) / (totals + 1e-30) / _TRIMMED_MEAN
+        curve = _smoothed_across_levels(curve * excess, totals, sizes)
 
-    if evidence.white:
+    if flat.white:
         variances = curve[bins] * factors.ravel()[cells]
-        curve, factors = _evened(curve, factors, variances, worth, patches.doubt)
+        curve, factors = _uniform_unless_significant(curve, factors, variances, flatness, patches.tolerance)
     quietest = 2 * _quantiles(energy, np.ones(len(energy)), bins, order, 0.2)
     even = np.where(sizes > 0, np.minimum(quietest, floor), floor)  # Masked air can be quieter still.
     curve = curve**certainty * even ** (1 - certainty)
@@ -97,36 +97,38 @@ def fit_field(patches: Patches, evidence: FlatPatches, bound: float, shape: tupl
     )
 
 
-def _evened(
-    curve: NDArray, factors: NDArray, variances: NDArray, worth: NDArray, doubt: float
+def _uniform_unless_significant(
+    curve: NDArray, factors: NDArray, variances: NDArray, flatness: NDArray, tolerance: float
 ) -> tuple[NDArray, NDArray]:
-    """Faint texture passes for more white noise. If no more than that varies, the noise is even and low."""
-    low, high = np.quantile(variances, [0.2 * doubt, 0.95], weights=worth + 1e-30, method="inverted_cdf")
-    real = fading((_TEXTURE * doubt / (np.log(high / low) + 1e-9)) ** 2)
+    """Flatten a field that varies no more than faint texture explains, which looks like white noise."""
+    low, high = np.quantile(
+        variances, [0.2 * tolerance, 0.95], weights=flatness + 1e-30, method="inverted_cdf"
+    )
+    real = fading((_TEXTURE * tolerance / (np.log(high / low) + 1e-9)) ** 2)
     return low * (curve / low) ** real, factors**real
 
 
 def _quantiles(energy: NDArray, weights: NDArray, bins: NDArray, order: NDArray, share: float) -> NDArray:
-    """For each bin. `order` sorts the patches by bin, and then by energy."""
+    """The weighted quantile of the energy in each bin. `order` sorts by bin, and then by energy."""
     totals = np.bincount(bins, weights, _LEVELS)
     at = np.searchsorted(np.cumsum(weights[order], dtype=float), np.cumsum(totals) - (1 - share) * totals)
     return energy[order[np.minimum(at, len(order) - 1)]].astype(float)
 
 
-def _across_levels(variances: NDArray, evidence: NDArray, sizes: NDArray) -> NDArray:
-    """A level with few plain patches, in number or in share, takes after the nearest that have more."""
+def _smoothed_across_levels(variances: NDArray, counts: NDArray, sizes: NDArray) -> NDArray:
+    """The curve, with levels that have few flat patches filled in from the nearest that have more."""
     distance = abs(np.subtract.outer(np.arange(_LEVELS), np.arange(_LEVELS)))
-    trust = evidence / (evidence + 8) * fading(0.08 * sizes / (evidence + 1e-30)) + 1e-60
-    trust = trust * np.where(distance, 0.1 / np.maximum(distance, 1) ** 3, 1)
-    return np.exp((trust * np.log(np.maximum(variances, 1e-20))).sum(axis=1) / trust.sum(axis=1))
+    weights = counts / (counts + 8) * fading(0.08 * sizes / (counts + 1e-30)) + 1e-60
+    weights = weights * np.where(distance, 0.1 / np.maximum(distance, 1) ** 3, 1)
+    return np.exp((weights * np.log(np.maximum(variances, 1e-20))).sum(axis=1) / weights.sum(axis=1))
 
 
-def _fit_places(relative: NDArray, worth: NDArray, cells: NDArray, before: NDArray) -> NDArray:
-    """A place with few plain patches takes after its wider surroundings."""
-    weights = worth * fading(relative / (_LOUD * before.ravel()[cells]))
+def _fit_spatial_map(relative: NDArray, flatness: NDArray, cells: NDArray, before: NDArray) -> NDArray:
+    """Each cell's variance factor, shrunk towards a wider average where flat patches are few."""
+    weights = flatness * fading(relative / (_OUTLIER_ENERGY * before.ravel()[cells]))
     sums = np.array([np.bincount(cells, w, before.size) for w in (weights * relative, weights)])
     sums, factors = sums.reshape(2, *before.shape), np.ones(before.shape)
     for sigma in 3 * _SMOOTHING, _SMOOTHING:
-        total, evidence = gaussian_filter(sums, (0, sigma, sigma), truncate=2.5) * (4 * np.pi * sigma**2)
-        factors = (total / _SETTLED + _PRIOR * factors) / (evidence + _PRIOR)
+        total, counts = gaussian_filter(sums, (0, sigma, sigma), truncate=2.5) * (4 * np.pi * sigma**2)
+        factors = (total / _TRIMMED_MEAN + _PRIOR * factors) / (counts + _PRIOR)
     return factors

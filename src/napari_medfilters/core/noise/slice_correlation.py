@@ -1,4 +1,4 @@
-"""What neighbouring slices have in common: their noise, their anatomy, or neither."""
+"""How far neighbouring slices share their noise and their anatomy, which decides how 3-D filters."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class SliceCorrelation(NamedTuple):
 def measure_slice_correlation(
     values: NDArray, variance: NDArray, spectrum: NDArray
 ) -> SliceCorrelation | None:
-    """From a sample of blocks of 4x8x8. None if there are too few with noise in them."""
+    """Measure it in a sample of blocks of 4x8x8. None if too few of them hold noise."""
     if len(values) < DEPTH or min(values.shape[1:]) < SIDE:
         return None
     starts = evenly_spaced(np.arange(len(values) - DEPTH + 1), _MOST_STARTS)
@@ -66,7 +66,7 @@ def roughness_across(values: NDArray, usable: NDArray) -> float:
 
 
 def _quiet_across(power: NDArray, spectrum: NDArray) -> NDArray:
-    """In the quietest blocks. One half of their coefficients chooses, and the other is measured."""
+    """The spectrum across slices in the quietest blocks. Half of the coefficients rank, and half measure."""
     first, second = np.transpose([fine_halves(part, spectrum) for part in power], (1, 0, 2))
     count = max(8, round(_QUIET * power.shape[1]))
     chosen = [

@@ -9,7 +9,7 @@ from ..engine.lookup_curve import through_curve
 from ..engine.monitor import checkpoint, share
 from ..engine.smoothing import smooth
 from ..engine.unit_scale import UnitScale
-from .clipping import squeeze
+from .clipping import deviation_ratio
 from .noise_model import NoiseModel
 from .patch_spectrum import WHITE
 
@@ -36,25 +36,25 @@ def local_levels(values: NDArray, holes: NDArray | None = None) -> NDArray:
 def modelled_variance(
     models: Sequence[NoiseModel], levels: NDArray, scale: UnitScale, safe: bool = True
 ) -> NDArray:
-    """Before the noise met any limit. If `safe`, no more than a filter should remove."""
+    """Each pixel's noise variance before any clipping. If `safe`, reduced by the models' safety factors."""
     variance = np.empty_like(levels)
     for z, model in enumerate(models):
         checkpoint()
-        sigmas = model.strength.sigmas / (scale.span or 1) * (model.trust if safe else 1)
-        by_level = through_curve(levels[z : z + 1], scale.of(model.strength.levels), sigmas**2)
-        np.multiply(by_level[0], model.strength.factor_map(levels.shape[1:]), out=variance[z])
+        sigmas = model.sigma_field.sigmas / (scale.span or 1) * (model.safety_factor if safe else 1)
+        by_level = through_curve(levels[z : z + 1], scale.of(model.sigma_field.levels), sigmas**2)
+        np.multiply(by_level[0], model.sigma_field.factor_map(levels.shape[1:]), out=variance[z])
     return np.maximum(variance, np.float32(LEAST_VARIANCE), out=variance)
 
 
 def squeezed(variance: NDArray, models: Sequence[NoiseModel], levels: NDArray, scale: UnitScale) -> NDArray:
-    """What is seen of that variance, after clipping or a Rician floor."""
+    """The observed variance, which clipping or a Rician floor reduces."""
     if not any(model.limits for model in models):
         return variance
     seen = variance.copy()
     for z, model in enumerate(models):
         if model.limits:
             points = np.linspace(levels[z].min(), levels[z].max(), _SQUEEZE_POINTS, dtype=float)
-            factors = squeeze(model.limits, scale.back(points), model.limit_sigma) ** 2
+            factors = deviation_ratio(model.limits, scale.back(points), model.limit_sigma) ** 2
             seen[z] *= through_curve(levels[z : z + 1], points, factors)[0]
     return seen
 

@@ -19,14 +19,14 @@ MOST_SLICES = 16
 
 _FEWEST_TO_COUNT = 1024  # In a smaller region, impulses cannot be told from its darkest and brightest pixels.
 _CHANCE_IMPULSES = 5
-_ROUGH = 8  # How many times fewer samples a rough survey takes.
+_ROUGH = 8  # How many times fewer samples a rough model takes.
 
 
 @dataclass(frozen=True)
 class VolumeNoise:
     impulses: tuple[Impulse, ...]
     models: list[NoiseModel]
-    telling: list[NoiseModel]  # Of the slices that have noise, and a part in the region.
+    measured: list[NoiseModel]  # Those of the slices that have noise, and a part in the region.
 
     @property
     def impulse_density(self) -> float:
@@ -34,20 +34,20 @@ class VolumeNoise:
 
     @property
     def sigma(self) -> float:
-        return float(np.median([model.sigma for model in self.telling] or 0))
+        return float(np.median([model.sigma for model in self.measured] or 0))
 
     @property
     def kind(self) -> Kind:
-        kinds = Counter(model.kind for model in self.telling)
+        kinds = Counter(model.kind for model in self.measured)
         return kinds.most_common(1)[0][0] if kinds else "gaussian"
 
     @property
     def correlated(self) -> bool:
-        return 2 * sum(model.correlated for model in self.telling) > len(self.telling)
+        return 2 * sum(model.correlated for model in self.measured) > len(self.measured)
 
     @property
     def unsure(self) -> bool:
-        return 2 * sum(model.unsure for model in self.telling) > len(self.telling)
+        return 2 * sum(model.unsure for model in self.measured) > len(self.measured)
 
 
 def evenly_spaced(items: NDArray, most: int) -> NDArray:
@@ -61,7 +61,7 @@ def frame_impulses(frame: Frame, most_blocks: int = MOST_BLOCKS) -> tuple[Impuls
 
 
 def _beyond_chance(impulses: tuple[Impulse, ...], frame: Frame, most_blocks: int) -> tuple[Impulse, ...]:
-    """Every image has a brightest and a darkest pixel. It takes a few more to make impulse noise."""
+    """The impulses, with density 0 if they are hardly more than any image's brightest and darkest pixel."""
     pixels = frame.image.size if frame.valid is None else np.count_nonzero(frame.valid)
     if total_density(impulses) * min(pixels, most_blocks * BLOCK_PIXELS) > _CHANCE_IMPULSES:
         return impulses
@@ -71,7 +71,7 @@ def _beyond_chance(impulses: tuple[Impulse, ...], frame: Frame, most_blocks: int
 def model_volume_noise(
     frame: Frame, every_slice: bool = False, rough: bool = False, most_slices: int = MOST_SLICES
 ) -> VolumeNoise:
-    """A few slices stand for a volume, unless a filter needs the model of `every_slice`."""
+    """Model a few evenly spaced slices, or `every_slice`. A `rough` model takes fewer samples."""
     fewer = _ROUGH if rough else 1
     impulses = _beyond_chance(frame_impulses(frame, MOST_BLOCKS // fewer), frame, MOST_BLOCKS // fewer)
     in_region: Any = np.ones(len(frame.image), bool) if frame.valid is None else frame.valid.any(axis=(1, 2))
@@ -87,5 +87,5 @@ def model_volume_noise(
 
     with share(0.08):
         models = parallel_map(model_plane, planes.tolist())
-    telling = [model for z, model in zip(planes, models, strict=True) if in_region[z] and model.sigma]
-    return VolumeNoise(impulses, models, telling)
+    measured = [model for z, model in zip(planes, models, strict=True) if in_region[z] and model.sigma]
+    return VolumeNoise(impulses, models, measured)
