@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pydicom
+from imagecodecs import jpegls_encode
 from PIL import Image
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
@@ -127,6 +128,24 @@ def make_image(stored, modality="CT", *, rgb=False, **attributes):
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     return dataset
+
+
+def encapsulated(dataset, syntax, codestreams):
+    """The data set, with these compressed frames as its pixel data."""
+    dataset.PixelData = encapsulate([bytes(codestream) for codestream in codestreams])
+    dataset.file_meta.TransferSyntaxUID = syntax
+    return dataset
+
+
+def compress(dataset, syntax):
+    """Compress a grey image in place. pydicom would need pyjpegls for JPEG-LS."""
+    if syntax != uid.JPEGLSLossless:
+        dataset.compress(syntax)
+        return dataset
+    stored = np.frombuffer(dataset.PixelData, f"<u{dataset.BitsAllocated // 8}")
+    return encapsulated(
+        dataset, syntax, map(jpegls_encode, stored.reshape(-1, dataset.Rows, dataset.Columns))
+    )
 
 
 def jpeg_image(pictures, syntax=uid.JPEGBaseline8Bit, fragments=1, **attributes):

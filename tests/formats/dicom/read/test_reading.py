@@ -21,14 +21,21 @@ from napari_medfilters.formats.dicom.read.stored_values import PixelStore
 from napari_medfilters.formats.finding import holds_scans
 from napari_medfilters.formats.storage import size_limits
 from napari_medfilters.formats.storage.errors import quiet
-from tests.formats.dicom.builders import make_image, ramp, save, write_enhanced, write_image, write_series
+from tests.formats.dicom.builders import (
+    compress,
+    make_image,
+    ramp,
+    save,
+    write_enhanced,
+    write_image,
+    write_series,
+)
 
 MUTATIONS = 150
 
 
 def compressed_image(syntax, **attributes):
-    dataset = make_image(ramp(32, 32))
-    dataset.compress(syntax)
+    dataset = compress(make_image(ramp(32, 32)), syntax)
     dataset.update(attributes)
     return dataset
 

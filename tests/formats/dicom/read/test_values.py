@@ -7,7 +7,16 @@ from pydicom import uid
 from pydicom.pixels import convert_color_space, get_decoder
 
 from napari_medfilters.formats.dicom import DicomError, read_dicom
-from tests.formats.dicom.builders import item, jpeg_image, make_image, ramp, save, write_image, write_series
+from tests.formats.dicom.builders import (
+    compress,
+    item,
+    jpeg_image,
+    make_image,
+    ramp,
+    save,
+    write_image,
+    write_series,
+)
 
 COMPRESSED = [uid.RLELossless, uid.JPEGLSLossless, uid.JPEG2000Lossless]
 NATIVE = [uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian, uid.DeflatedExplicitVRLittleEndian]
@@ -24,7 +33,7 @@ def test_transfer_syntaxes(tmp_path, syntax, lazy):
     frames = ramp(3, 33, 35) - 1000
     dataset = make_image(frames.astype(">i2" if syntax == uid.ExplicitVRBigEndian else "<i2"), FrameTime=40)
     if syntax in COMPRESSED:
-        dataset.compress(syntax)
+        compress(dataset, syntax)
     dataset.file_meta.TransferSyntaxUID = syntax
     (scan,) = read_dicom(save(dataset, tmp_path / "a"), lazy=lazy)
     assert_array_equal(np.asarray(scan.data), frames, strict=True)

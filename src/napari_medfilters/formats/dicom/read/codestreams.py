@@ -3,12 +3,14 @@
 import re
 import struct
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 from pydicom import uid
 from pydicom.encaps import encapsulate
 from pydicom.pixels import get_decoder
+from pydicom.pixels.decoders.base import Decoder, DecodeRunner
 
 from ...storage.errors import Unreadable
 
@@ -20,10 +22,34 @@ _ADOBE_YCBCR_MARKER = re.compile(rb"\xff\xee\x00\x0eAdobe.{6}\x01", re.DOTALL)
 _JPEG_EXTRA = "install the `jpeg` extra (pylibjpeg-libjpeg): pip install 'napari-medfilters[jpeg]'"
 
 
+@cache
+def _decoder_for(syntax: uid.UID) -> Decoder:
+    """pydicom's decoder, or for JPEG-LS one of our own, so that pydicom's stays as other code expects it."""
+    if syntax not in uid.JPEGLSTransferSyntaxes:
+        return get_decoder(syntax)
+    decoder = Decoder(syntax)
+    decoder.add_plugin("imagecodecs", (__name__, _decode_jpeg_ls.__name__))
+    return decoder
+
+
+def is_available(syntax: str) -> bool:
+    """Whether `_decode_jpeg_ls` can run. pydicom requires this function in the module of a plugin."""
+    return True
+
+
+def _decode_jpeg_ls(codestream: bytes, runner: DecodeRunner) -> bytearray:
+    """A pydicom decoding plugin. pydicom then restores the sign, which JPEG-LS does not record."""
+    from imagecodecs import jpegls_decode  # Few scans need it.
+
+    pixels = jpegls_decode(codestream)  # Samples come last, whatever the interleave mode.
+    runner.set_options(planar_configuration=0, bits_allocated=8 * pixels.itemsize)
+    return bytearray(pixels.tobytes())
+
+
 def require_decoder(syntax: uid.UID) -> None:
     """Refuse a transfer syntax of encapsulated pixel data that nothing installed can decode."""
     try:
-        decoder = get_decoder(syntax)
+        decoder = _decoder_for(syntax)
     except NotImplementedError:
         name = syntax.name if syntax.is_transfer_syntax else "unknown"
         raise Unreadable(f"its transfer syntax ({name}) is not supported") from None
@@ -37,7 +63,7 @@ def require_decoder(syntax: uid.UID) -> None:
 def decode_codestream(codestream: bytes, syntax: uid.UID, options: dict[str, Any]) -> np.ndarray:
     """The stored values of one frame. `options` describe it, in pydicom's terms."""
     _check_size(codestream, syntax, options["rows"], options["columns"], options["samples_per_pixel"])
-    decoder, source = get_decoder(syntax), encapsulate([codestream])
+    decoder, source = _decoder_for(syntax), encapsulate([codestream])
     if syntax in (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit) and options["bits_stored"] == 8:
         # JPEG decoders round differently. Pillow goes first, so that the extra changes no pixel.
         converts_itself = _ADOBE_YCBCR_MARKER.search(codestream) is not None
