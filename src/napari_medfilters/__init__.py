@@ -9,4 +9,6 @@ import concurrent.futures.thread as _thread  # noqa: F401
 
 import lazy_loader as _lazy_loader
 
+from ._version import __version__ as __version__
+
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -53,3 +53,5 @@ from .plugin.console import filter_layer as filter_layer
 from .plugin.console import layer_recipe as layer_recipe
 from .recipes.recipe import Recipe as Recipe
 from .recipes.step_runner import RecipeError as RecipeError
+
+__version__: str  # Not an import, which lazy_loader would add to `__all__`.

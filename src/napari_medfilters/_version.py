@@ -1,3 +1,3 @@
-"""The release. It is written here, so that it is right in a wheel, from a git URL and in any clone."""
+"""The one source of the version. It is not taken from git, so that a clone without tags has it too."""
 
 __version__ = "0.3.0"

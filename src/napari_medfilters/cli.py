@@ -1,16 +1,16 @@
-"""The `medfilters` command."""
+"""The `medfilters` command. Each subcommand imports what it needs, so that help never waits for Numba."""
 
 import argparse
 import io
 import sys
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ._version import __version__
 from .formats.file_formats import CONVERSIONS, TITLES
 
-if TYPE_CHECKING:  # Help must not wait for Numba.
+if TYPE_CHECKING:
     from .recipes.batch.jobs import Depth
     from .recipes.recipe import Recipe
 
@@ -18,15 +18,13 @@ _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    """Run the command, and return its exit status."""
     for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper):  # A console may lack the letters of a file's name.
+        if isinstance(stream, io.TextIOWrapper):  # A console may be unable to print a file's name.
             stream.reconfigure(errors="backslashreplace")
     try:
-        commands = {"run": _run, "denoise": _denoise}
-        if arguments and arguments[0] in commands:
-            return commands[arguments[0]](arguments[1:])
-        return _view(arguments)
+        options = _parse(sys.argv[1:] if arguments is None else arguments)
+        return options.handler(options)
     except (ValueError, OSError) as error:
         print(f"medfilters: {error}", file=sys.stderr)
         return _REFUSED
@@ -35,34 +33,55 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
 
 
-def _view(arguments: Sequence[str]) -> int:
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    description = "Open scans in napari, with Auto denoise docked. For research, not diagnosis."
+    paths_help = "files, folders or zips (default: a sample CT)"
     parser = argparse.ArgumentParser(
         prog="medfilters",
-        description="Open a scan in napari, with Auto denoise docked. For research, not diagnosis.",
-        epilog="To process files without a window, see: medfilters denoise --help, and medfilters run --help",
+        usage="%(prog)s [-h] [--version] [PATH ...]\n       %(prog)s COMMAND ...",
+        description=f"{description} Each PATH is a file, folder or zip; without one, a sample CT opens.",
+        epilog="For a command's options, see: medfilters denoise --help, and medfilters run --help",
     )
+    commands = parser.add_subparsers(title="commands, without a window", metavar="COMMAND", prog=parser.prog)
+
+    def add_batch_command(name: str, action: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=f"{action} files",
+            description=f"{action} {TITLES} files. Finished outputs are skipped.",
+            epilog="Exits with 1 if any input failed, and with 2 if nothing could be started.",
+        )
+
+    denoise = add_batch_command("denoise", "Run Auto denoise on")
+    denoise.set_defaults(handler=_denoise)
+    _add_batch_arguments(denoise)
+    _add_denoise_arguments(denoise)
+
+    run = add_batch_command("run", "Apply a recipe to")
+    run.set_defaults(handler=_run)
+    run.add_argument("recipe", metavar="RECIPE", type=Path, help="a recipe's JSON file")
+    _add_batch_arguments(run)
+
+    # argparse has no default subcommand, so this one is implied. Users never type it: "view" stays a path.
+    named = {*commands.choices, "-h", "--help"}
+    view = commands.add_parser("view", prog=parser.prog, description=description, epilog=parser.epilog)
+    view.set_defaults(handler=_view)
+    view.add_argument("paths", metavar="PATH", nargs="*", type=Path, help=paths_help)
+    for each in parser, view:
+        each.add_argument("--version", action="version", version=__version__)
+    return parser.parse_args(arguments if arguments and arguments[0] in named else ["view", *arguments])
+
+
+def _add_batch_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help="files, folders or zips")
+    parser.add_argument("-o", "--out", metavar="OUT", type=Path, required=True, help="the output folder")
+    parser.add_argument("--format", choices=CONVERSIONS, help="of the outputs (default: each input's own)")
     parser.add_argument(
-        "paths", metavar="PATH", nargs="*", type=Path, help="files, folders or zips (default: a sample CT)"
+        "--scheduler", metavar="ADDRESS", help="of a dask.distributed cluster that sees the same files"
     )
-    parser.add_argument("--version", action="version", version=version("napari-medfilters"))
-    paths = parser.parse_args(arguments).paths
-    from .plugin.launch import launch
-
-    launch(paths)
-    return 0
 
 
-def _run(arguments: Sequence[str]) -> int:
-    parser = _batch_parser("run", "Apply a recipe to")
-    parser.add_argument("recipe", metavar="RECIPE", type=Path, help="a recipe's JSON file")
-    options = _with_batch_arguments(parser).parse_args(arguments)
-    from .recipes.recipe import Recipe
-
-    return _batch(Recipe.load(options.recipe), options)
-
-
-def _denoise(arguments: Sequence[str]) -> int:
-    parser = _with_batch_arguments(_batch_parser("denoise", "Run Auto denoise on"))
+def _add_denoise_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--strength", type=float, default=1.0, help="from 0 to 4; less keeps more texture (default: 1)"
     )
@@ -72,34 +91,31 @@ def _denoise(arguments: Sequence[str]) -> int:
     modes.add_argument(
         "--3d", dest="in_3d", action="store_true", help="use neighbouring slices (default: if they are thin)"
     )
-    options = parser.parse_args(arguments)
+
+
+def _view(options: argparse.Namespace) -> int:
+    from .plugin.launch import launch
+
+    launch(options.paths)
+    return 0
+
+
+def _run(options: argparse.Namespace) -> int:
+    from .recipes.recipe import Recipe
+
+    return _batch(Recipe.load(options.recipe), options)
+
+
+def _denoise(options: argparse.Namespace) -> int:
     from .core.filter_catalog import STEPS
     from .recipes.recipe import Recipe
 
     strength = STEPS["denoise"].check("strength", options.strength)
     step = {"filter": "denoise", "strength": strength, "axes": (-3, -2, -1) if options.in_3d else (-2, -1)}
-    # The first two releases had no `keep_faint`, and chose 3-D only when told to.
+    # Before 0.3.0 there was no `keep_faint`, and 3-D only on request. These flags resume such a batch.
     former = {f"--smooth {'--3d' if options.in_3d else '--2d'}": Recipe([step | {"keep_faint": False}])}
     depth: Depth = "z only" if options.in_3d else "as given" if options.in_2d else "if thin"
     return _batch(Recipe([step | {"keep_faint": not options.smooth}]), options, depth, former)
-
-
-def _batch_parser(command: str, action: str) -> argparse.ArgumentParser:
-    return argparse.ArgumentParser(
-        prog=f"medfilters {command}",
-        description=f"{action} {TITLES} files. Finished outputs are skipped.",
-        epilog="Exits with 1 if any input failed, and with 2 if nothing could be started.",
-    )
-
-
-def _with_batch_arguments(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    parser.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help="files, folders or zips")
-    parser.add_argument("-o", "--out", metavar="OUT", type=Path, required=True, help="the output folder")
-    parser.add_argument("--format", choices=CONVERSIONS, help="of the outputs (default: each input's own)")
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="of a dask.distributed cluster that sees the same files"
-    )
-    return parser
 
 
 def _batch(
@@ -108,13 +124,14 @@ def _batch(
     depth: "Depth" = "as given",
     former: "Mapping[str, Recipe] | None" = None,
 ) -> int:
+    """Run a batch, print its progress and summary, and return the exit status."""
     from tqdm import tqdm
 
     from .recipes.batch.batch_runner import run_batch
     from .recipes.batch.summary import Outcome
 
     seen = []
-    with tqdm(unit="input", disable=None, leave=False) as bar:  # A bar on a terminal, and lines anywhere.
+    with tqdm(unit="input", disable=None, leave=False) as bar:  # The bar shows only on a terminal.
 
         def report(outcome: Outcome, total: int) -> None:
             seen.append(outcome)
