@@ -1,25 +1,17 @@
 """The one place that says how kernels are compiled and cached."""
 
+import re
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
-# Numba notices edits only in a kernel's own file. Kernels also inline code from these, so their
-# checksum joins each kernel's name, which is what the cache is filed under.
-_INLINED_FILES = (
-    "compile.py",
-    "vectors.py",
-    "matrices.py",
-    "sorting_networks.py",
-    "sort3x3.py",
-    "simd.py",
-    "tiles.py",
-)
-_CHECKSUM = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _INLINED_FILES))
+# The dots, the module and the names. Parsing the files instead would slow every import down.
+_RELATIVE_IMPORT = re.compile(r"from (\.+)([\w.]*) import (\([^)]*|.*)")
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,  # Threads run side by side, and the window stays alive.
@@ -33,9 +25,35 @@ _OPTIONS: dict[str, Any] = {
 Kernel = Callable[..., Any]
 
 
+@cache
+def _read_source(file: Path) -> tuple[int, set[Path]]:
+    """A source file's checksum, and the files that its relative imports name."""
+    source, modules = file.read_bytes(), []
+    for dots, name, members in _RELATIVE_IMPORT.findall(source.decode()):
+        module = file.parents[len(dots) - 1].joinpath(*name.split("."))
+        is_package = module.is_dir()
+        modules += (
+            [module / m for m in ("__init__", *re.findall(r"\w+", members))] if is_package else [module]
+        )
+    return zlib.crc32(source), {path for each in modules if (path := each.with_suffix(".py")).is_file()}
+
+
+@cache
+def _source_checksum(file: Path) -> int:
+    """One checksum of a file and of all that it imports from this package, directly or not."""
+    files = [file] if file.is_file() else []
+    for each in files:  # The list grows until it holds every import.
+        files += _read_source(each)[1].difference(files)
+    return zlib.crc32(repr(sorted(_read_source(each)[0] for each in files)).encode())
+
+
 def kernel(function: Kernel, **options: Any) -> Kernel:
-    """Compile on first use, and keep the result on disk if any cache folder is writable."""
-    function.__qualname__ += f"_{_CHECKSUM:08x}"
+    """Compile on first use, and keep the result on disk if any cache folder is writable.
+
+    Numba notices edits only in a kernel's own file, but compiles in helpers and constants from others. So a
+    checksum of those joins the kernel's name, which the cache is filed under.
+    """
+    function.__qualname__ += f"_{_source_checksum(Path(function.__code__.co_filename)):08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
@@ -58,7 +76,7 @@ def summing_kernel(function: Kernel) -> Kernel:
 
 
 def inlined(function: Kernel) -> Kernel:
-    """A helper for kernels in the same file. LLVM inlines it, so loops around it still vectorise."""
+    """A helper for kernels. LLVM inlines it, so loops around it still vectorise."""
     options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**_OPTIONS, **options)(function)
 

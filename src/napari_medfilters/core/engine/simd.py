@@ -14,7 +14,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
-from .arrays import Image
 from .compile import Kernel, kernel
 from .sorting_networks import Network, Offset, Statistic
 from .tiles import Radii, fill_sides, fill_tile, map_bands, new_tile, read_only
@@ -130,7 +129,7 @@ class _Sorting:
     vector: Any
     count: int  # Of the pixels in a window.
 
-    def loaded(self, pixels: Image) -> Any:
+    def loaded(self, pixels: ir.Value) -> Any:
         return pixels
 
     def combined(self, operation: str, a: Any, b: Any) -> Any:
@@ -150,7 +149,7 @@ class _Summing(_Sorting):
     def _of(self, element: Any) -> Any:
         return ir.VectorType(element, self.vector.count)
 
-    def loaded(self, pixels: Image) -> Any:
+    def loaded(self, pixels: ir.Value) -> Any:
         if isinstance(self.dtype, types.Float):
             return self.builder.fpext(pixels, self._of(ir.DoubleType()))
         widen = self.builder.sext if self.dtype.signed else self.builder.zext
@@ -185,7 +184,7 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
         arithmetic = _Summing if statistic == "mean" else _Sorting
         vectors, number = arithmetic(builder, tile.dtype, vector, len(offsets)), cgutils.intp_t
 
-        def address(kind: Any, array: Image, *index: Any) -> Any:
+        def address(kind: Any, array: Any, *index: Any) -> Any:
             pointer = cgutils.get_item_pointer(context, builder, kind, array, (*index[:-1], number(0)))
             pointer = builder.gep(pointer, [index[-1]])  # Rows are contiguous, whatever the array's layout.
             return builder.bitcast(pointer, vector.as_pointer())
