@@ -112,7 +112,8 @@ def test_comments_and_text_stay_text(tmp_path):
     (scan,) = mf.read(by_hand(tmp_path / "a.nrrd", *BYTES, *lines, data=bytes(range(6))))
     (file,) = mf.write(tmp_path / "b.nrrd", scan.data, scan, description="One\n\ndata file: other")
     header, data = file.read_bytes().split(b"\n\n")
-    assert header.decode().splitlines()[5:] == [*lines[:3], "napari-medfilters:=One  data file: other"]
+    history = f"napari-medfilters:=One  data file: other (napari-medfilters {mf.__version__})"
+    assert header.decode().splitlines()[5:] == [*lines[:3], history]
     assert data == bytes(range(6))
 
 

@@ -5,8 +5,8 @@ import re
 import numpy as np
 from pydicom import uid
 
+from ..scan.model import SOFTWARE
 from .headers import Attributes
-from .vendors import SOFTWARE
 
 Vector = tuple[float, ...]
 

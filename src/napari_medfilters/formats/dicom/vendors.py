@@ -9,8 +9,6 @@ from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 from pydicom.values import convert_value
 
-SOFTWARE = "napari-medfilters"  # Our own name in a header.
-
 
 class Private(NamedTuple):
     """Files may put a creator's block anywhere in its group, and anonymisers often delete the creator."""

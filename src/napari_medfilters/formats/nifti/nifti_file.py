@@ -1,6 +1,7 @@
 """NIfTI-1 and NIfTI-2, in one file. nibabel interprets the header; the voxels pass through in slabs."""
 
 import math
+import re
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,6 +23,7 @@ from ..file_formats import stem_of
 from ..scan.gradients import as_fsl, from_fsl
 from ..scan.model import (
     CONTRASTS,
+    RELEASE,
     Derivation,
     FileDetails,
     Scan,
@@ -54,6 +56,7 @@ _LABEL_INTENTS = (1002, 1003)
 _CIFTI_INTENTS = range(3000, 3100)
 _LONGEST_SIDE = 32767  # In NIfTI-1.
 _DESCRIPTION_BYTES = 79
+_EARLIER_RELEASE = re.compile(rb" \(napari-medfilters \d\S*\)$")
 _SPACE_UNITS = {1: "m", 2: "mm", 3: "um"}
 _COLOURS = {3: "RGB", 4: "RGBA"}
 
@@ -198,7 +201,10 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     if not derivation.same_units:
         header["cal_min"] = header["cal_max"] = 0
     if derivation.line:  # After what is there, in which converters note the echo time and the like.
-        text = b"; ".join(filter(None, [header["descrip"].item().split(b"\0")[0], derivation.line.encode()]))
+        earlier = _EARLIER_RELEASE.sub(b"", header["descrip"].item().split(b"\0")[0])
+        text = b"; ".join(filter(None, [earlier, derivation.line.encode()]))
+        if len(with_release := text + f" ({RELEASE})".encode()) <= _DESCRIPTION_BYTES:
+            text = with_release
         header["descrip"] = text[:_DESCRIPTION_BYTES].decode(errors="ignore").encode()
 
     def write_as(stored: Scaled) -> None:

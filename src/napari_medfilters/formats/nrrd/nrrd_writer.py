@@ -11,7 +11,7 @@ from ...core.engine.arrays import Image
 from ..arrays.lossless_types import exactly, first_exact, own_types
 from ..arrays.slab_writing import slabs
 from ..scan.gradients import as_nrrd
-from ..scan.model import Derivation, Scan, header_of
+from ..scan.model import RELEASE, Derivation, Scan, header_of
 from ..scan.patient_space import as_volumes
 from ..storage.streams import gzipping
 from .nrrd_axes import describe_axes
@@ -38,7 +38,7 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
         lines += as_nrrd(like)
     if derivation.line:
         earlier = [line.removeprefix(_STEPS) for line in lines if line.startswith(_STEPS)]
-        steps = b"; ".join([*earlier, derivation.line.replace("\\", "\\\\").encode()])
+        steps = b"; ".join([*earlier, f"{derivation.line} ({RELEASE})".replace("\\", "\\\\").encode()])
         lines = [line for line in lines if not line.startswith(_STEPS)] + [_STEPS + steps]
         lines[0] = max(lines[0], b"NRRD0002")  # The first version to have keys.
 

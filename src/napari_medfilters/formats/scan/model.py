@@ -8,8 +8,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from ..._version import __version__
 from ...core.engine.arrays import Image, ImageLike, as_array, unmasked
 
+SOFTWARE = "napari-medfilters"  # Our own name in a header.
+RELEASE = f"{SOFTWARE} {__version__}"
 SPACE = "z", "y", "x"  # The labels of the spatial axes.
 CONTRASTS = "component", "channel", "echo"  # Those of the axes that are neither space nor a repeat.
 

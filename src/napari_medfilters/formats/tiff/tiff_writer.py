@@ -11,7 +11,7 @@ import tifffile
 from ...core.engine.arrays import Image
 from ..arrays.lossless_types import exactly, first_exact, own_types
 from ..arrays.slab_writing import slabs
-from ..scan.model import Derivation, Scan, details_of, header_of
+from ..scan.model import RELEASE, Derivation, Scan, details_of, header_of
 from . import ome
 from .copied_tags import VALUE_RANGE_TAGS
 from .tiff_reader import TiffHeader
@@ -47,7 +47,7 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
             plane for slab in slabs(data, page_axes) for plane in exactly(slab, dtype).reshape(-1, *page)
         )
         options["extratags"] = tags
-        tifffile.imwrite(path, pages, shape=data.shape, dtype=dtype, **options)
+        tifffile.imwrite(path, pages, shape=data.shape, dtype=dtype, software=RELEASE, **options)
 
     hint = "an ImageJ TIFF holds 8 or 16 bits, or float32; convert data to one of those"
     first_exact(write_as, choices, hint if source and source.imagej else "")

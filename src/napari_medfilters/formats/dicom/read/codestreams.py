@@ -42,7 +42,8 @@ def _decode_jpeg_ls(codestream: bytes, runner: DecodeRunner) -> bytearray:
     from imagecodecs import jpegls_decode  # Few scans need it.
 
     pixels = jpegls_decode(codestream)  # Samples come last, whatever the interleave mode.
-    runner.set_options(planar_configuration=0, bits_allocated=8 * pixels.itemsize)
+    runner.set_option("planar_configuration", 0)
+    runner.set_option("bits_allocated", 8 * pixels.itemsize)
     return bytearray(pixels.tobytes())
 
 

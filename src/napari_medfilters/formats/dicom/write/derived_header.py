@@ -6,9 +6,9 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
+from ...scan.model import SOFTWARE
 from ..headers import Attributes
 from ..read.frame_headers import DicomFrame
-from ..vendors import SOFTWARE
 from .new_series import NewSeries, code, item, remove
 from .value_attributes import restate, restate_intensity, restate_padding, restate_palette, restate_voi_tables
 from .value_encoding import decimal

@@ -3,16 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import cache
-from importlib import metadata
 from typing import Any
 
 from pydicom import uid
 from pydicom.dataset import Dataset
 
+from ...scan.model import RELEASE, SOFTWARE
 from ..headers import Attributes
 from ..read.frame_headers import DicomFrame
-from ..vendors import SOFTWARE
 from .spool import Extent
 from .value_encoding import Encoding, decimal
 
@@ -38,11 +36,6 @@ def item(**attributes: Any) -> Dataset:
 def code(scheme: str, value: str, meaning: str) -> list[Dataset]:
     """A code sequence of one item."""
     return [item(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning)]
-
-
-@cache
-def _version() -> str:
-    return metadata.version(SOFTWARE)
 
 
 def remove(dataset: Dataset, *keywords: str) -> None:
@@ -125,7 +118,7 @@ class NewSeries:
         software = item(
             Manufacturer=SOFTWARE,
             ContributionDateTime=date + time,
-            ContributionDescription=_fit_text(f"{SOFTWARE} {_version()}: {steps}", SHORT_TEXT_BYTES),
+            ContributionDescription=_fit_text(f"{RELEASE}: {steps}", SHORT_TEXT_BYTES),
             PurposeOfReferenceCodeSequence=code("DCM", "109102", "Processing Equipment"),
         )
         contributors = Attributes(dataset).items("ContributingEquipmentSequence")

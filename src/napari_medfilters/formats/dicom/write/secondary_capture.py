@@ -10,13 +10,13 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
-from ...scan.model import Scan
+from ...scan.model import SOFTWARE, Scan
 from ...scan.patient_space import REVERSE_AXES, normal_of
 from ..headers import Attributes
 from ..read.frame_geometry import ImagePlane
 from ..read.frame_headers import DicomFrame, macros_of
 from ..read.stacking import FrameStack
-from ..vendors import SOFTWARE, PrivateBlocks
+from ..vendors import PrivateBlocks
 from .derived_header import OVERLAY_GROUPS, mark_derived, renew, source_number, source_reference
 from .functional_groups import groups_of
 from .new_series import NewSeries, remove
