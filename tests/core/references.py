@@ -130,7 +130,7 @@ def morphology(first, scales, spacing):
 
 def diffusion_steps(image, guide_of, kappa, time_step, spacing, conductance="exponential"):
     image = image.astype(float)
-    while True:
+    for _ in range(1000):  # More than any test takes.
         guide, change = guide_of(image), 0
         for axis, step in enumerate(spacing):
             x = (np.diff(guide, axis=axis) / step / kappa) ** 2

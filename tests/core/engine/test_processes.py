@@ -73,15 +73,12 @@ def test_a_later_process_compiles_nothing(tmp_path):
 @pytest.mark.parametrize("warm", ["", "work()"])
 def test_a_thread_that_outlives_the_main_one(warm):
     code = f"""
-import threading, numpy as np, napari_medfilters as mf
+import threading
 def work(): return mf.denoise(np.random.default_rng(0).random((4, 64, 64)), quick=True).shape
 {warm}
 threading.Thread(target=lambda: (threading.main_thread().join(), print(work()))).start()
 """
-    environment = os.environ | {"MEDFILTERS_THREADS": "3"}
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "(4, 64, 64)\n"
-    )
+    assert run_python(code, MEDFILTERS_THREADS="3") == "(4, 64, 64)\n"
 
 
 @pytest.mark.parametrize("width", [16, 64])

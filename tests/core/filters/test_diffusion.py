@@ -72,10 +72,11 @@ def test_the_papers_stop():
     image = phantom() * 500 - 1000
     result, report = reported(mf.perona_malik, image, kappa=40, stop="rsnr")
     steps, previous, curve = references.diffusion_steps(image, lambda u: u, 40, 0.2, (1, 1)), image, []
-    while len(curve) < 2 or abs(curve[-1] - curve[-2]) > 0.01 * abs(curve[-2]):
-        current = next(steps)
+    for current in steps:
         curve.append(mf.rsnr(previous - image.min(), current - image.min()))
         previous = current
+        if len(curve) > 1 and abs(curve[-1] - curve[-2]) <= 0.01 * abs(curve[-2]):
+            break
     assert_allclose(report["rsnr"], curve)
     assert report["iterations"] == len(curve)
     assert_allclose(result, previous)

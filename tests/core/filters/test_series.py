@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import napari_medfilters as mf
-from napari_medfilters.core.filters.series.local_pca import prune
-from napari_medfilters.core.filters.series.series_noise import SeriesNoise, measure_noise
+from napari_medfilters.core.filters.denoising.shrinkage_stages import KnownNoise
+from napari_medfilters.core.filters.series.local_pca import shrink_local_components
+from napari_medfilters.core.filters.series.series_noise import measure_noise
 from napari_medfilters.core.noise.patch_spectrum import WHITE
 from tests.pairs import FOLDER
 from tests.series import (
@@ -131,7 +132,9 @@ def test_pruning_against_a_plain_loop():
             block = block + np.clip(share, 0, 1) * np.outer(axis, part)
         sums[box] += block.reshape(3, 4, 4, 4)
         counts[box] += 1
-    prune(estimate, source, np.ones(source.shape[1:], np.float32), np.ones(source.shape[1:], bool))
+    shrink_local_components(
+        estimate, source, np.ones(source.shape[1:], np.float32), np.ones(source.shape[1:], bool)
+    )
     assert_allclose(estimate, sums / counts, atol=1e-3)
 
 
@@ -195,6 +198,6 @@ def test_a_slice_whose_own_model_fails_does_not_mislead_the_repeats():
     quiet, everywhere = list(noisy(np.zeros((4, 8, 40, 40)), 2)), np.ones((8, 40, 40), bool)
     variance = np.full(everywhere.shape, 4, np.float32)
     variance[:2] = 1e-4
-    found = measure_noise(quiet, everywhere, everywhere, SeriesNoise(variance, WHITE), most=3)
+    found = measure_noise(quiet, everywhere, everywhere, KnownNoise(variance, WHITE), most=3)
     assert_allclose(found.variance.mean(axis=(1, 2)), 4, rtol=0.1)
     assert found.spectrum is WHITE

@@ -1,4 +1,4 @@
-"""The kinds of array that users have, as the two that we work on: NumPy's and dask's."""
+"""Convert the arrays that users pass to the two kinds that filters work on: NumPy and dask."""
 
 from typing import Any, TypeAlias, TypeGuard
 
@@ -47,11 +47,11 @@ def as_image(image: Any, name: str = "image") -> Image:
     return unmasked(array)
 
 
-def unmasked(array: Any) -> Any:
-    """With NaN for what is masked, if this is a masked array."""
+def unmasked(array: Image) -> Image:
+    """A masked array as floats, with NaN under its mask. Any other array is returned as it is."""
     if type(array) is np.ndarray or not is_masked(array):
         return array
     dtype = np.promote_types(array.dtype, np.float32)
     if is_lazy(array):
         return array.map_blocks(unmasked, meta=np.empty((0,) * array.ndim, dtype))
-    return array.astype(dtype).filled(np.nan)
+    return np.ma.filled(array.astype(dtype), np.nan)

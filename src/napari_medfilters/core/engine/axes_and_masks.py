@@ -2,22 +2,21 @@
 
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Image, as_image, is_lazy, is_masked
+from .arrays import Image, ImageLike, as_image, is_lazy, is_masked
 from .options import Number, is_sequence
 
 Axes = Sequence[int]
 Spacing = Sequence[float] | None
 
-_DISTANCE = Number(above_low=True)
+POSITIVE = Number(above_low=True)
 
 
-def check_axes(axes: Any, ndim: int) -> tuple[int, ...]:
-    """The axes, counted from 0."""
+def check_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
+    """Validate `axes`, and return them counted from 0."""
     if ndim < 2:
         raise ValueError(f"image must have at least 2 dimensions, got {ndim}")
     try:
@@ -32,7 +31,7 @@ def check_axes(axes: Any, ndim: int) -> tuple[int, ...]:
     return checked
 
 
-def check_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
+def check_mask(mask: ImageLike, shape: tuple[int, ...], name: str = "mask") -> Image:
     """A boolean view of the mask in the image's shape."""
     is_partial = is_masked(mask)
     mask = as_image(mask, name)
@@ -41,7 +40,7 @@ def check_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
     return check_shape(mask.astype(bool) if is_lazy(mask) else mask.astype(bool, copy=False), shape, name)
 
 
-def check_shape(array: Image, shape: tuple[int, ...], name: str) -> Any:
+def check_shape(array: Image, shape: tuple[int, ...], name: str) -> Image:
     """A view of the array in the image's shape."""
     if array.ndim > len(shape) or any(
         m not in (1, n) for m, n in zip(array.shape[::-1], shape[::-1], strict=False)
@@ -51,7 +50,7 @@ def check_shape(array: Image, shape: tuple[int, ...], name: str) -> Any:
 
 
 def bounding_box(region: NDArray, margin: int, align: int = 1) -> tuple[slice, ...] | None:
-    """With a margin, and starting on a multiple of `align`. None if the region is empty."""
+    """The region's box, with a margin and starting on a multiple of `align`. None if it is empty."""
     box: tuple[slice, ...] = ()
     for axis in range(region.ndim):
         hits = np.flatnonzero(region[box].any(axis=tuple(a for a in range(region.ndim) if a != axis)))
@@ -62,7 +61,7 @@ def bounding_box(region: NDArray, margin: int, align: int = 1) -> tuple[slice, .
     return box
 
 
-def relative_spacing(spacing: Any, axes: Any, image: Any) -> tuple[float, ...]:
+def relative_spacing(spacing: Spacing, axes: Axes, image: ImageLike) -> tuple[float, ...]:
     """The spacing of each of `axes`, in units of the finest.
 
     `spacing` has one value for each of `axes`, or else one for each of the image's last axes.
@@ -73,7 +72,7 @@ def relative_spacing(spacing: Any, axes: Any, image: Any) -> tuple[float, ...]:
         return (1.0,) * len(axes)
     if not is_sequence(spacing):
         raise TypeError(f"spacing must be a sequence with one number for each of the axes, got {spacing!r}")
-    steps = [_DISTANCE.check("each spacing", step) for step in spacing]
+    steps = [POSITIVE.check("each spacing", step) for step in spacing]
     if len(steps) != len(axes):
         if not ndim - min(axes) <= len(steps) <= ndim:
             raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Image, ImageLike, as_image, is_lazy
-from .axes_and_masks import check_axes, check_mask
+from .axes_and_masks import Axes, check_axes, check_mask
 from .dtypes import convert
 
 RGB_DOCS = """
@@ -17,7 +17,7 @@ RGB_DOCS = """
 
 
 def without_alpha(function: Callable[[Image], Image], image: Image) -> Image:
-    """An alpha channel is not filtered. Beside a result from 0 to 1, it is scaled to match."""
+    """Apply `function` to all but an alpha channel, which is rescaled if the result runs from 0 to 1."""
     if image.shape[-1] not in (2, 4):
         return function(image)
     result, alpha = function(image[..., :-1]), image[..., -1:]
@@ -29,13 +29,13 @@ def without_alpha(function: Callable[[Image], Image], image: Image) -> Image:
 
 
 def by_brightness(
-    function: Callable[[Image, Any, Image | None], Image],
+    function: Callable[[Image, tuple[int, ...], ImageLike | None], Image],
     image: ImageLike,
-    axes: Any,
-    mask: Any,
+    axes: Axes,
+    mask: ImageLike | None,
     rgb: bool | None,
 ) -> Image:
-    """Apply `function(image, axes, mask)`: to a colour image's brightest channel, which the others follow."""
+    """Apply `function(image, axes, mask)`. In colour, map the brightest channel and scale the others."""
     image = as_image(image)
     axes = check_axes(axes, image.ndim)
     has_channels = image.ndim - 1 not in axes and image.shape[-1] in (3, 4)
@@ -58,7 +58,7 @@ def by_brightness(
 
 
 def _at_brightness(colour: NDArray, new: NDArray) -> NDArray:
-    """Scaling keeps hue and saturation. Black has neither, and becomes grey."""
+    """Scale each colour to a `new` brightness, which keeps hue and saturation. Black becomes grey."""
     old = colour.max(axis=-1, keepdims=True).astype(np.float64)
     with np.errstate(invalid="ignore", divide="ignore"):
         scaled = np.where(old > 0, colour / old * new, colour - old + new)

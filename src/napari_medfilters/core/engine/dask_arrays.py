@@ -12,12 +12,17 @@ from .frames import Plan
 from .in_memory import run_block
 from .threads import single_threaded
 
-# A missing pixel in a window's corner takes its stand-in from up to sqrt(3) reaches further out.
+# A missing pixel in a window's corner is filled from up to sqrt(3) times the reach further out.
 _FLOAT_OVERLAP = 3
 
 
 def run_lazily(
-    plan: Plan, image: da.Array, axes: tuple[int, ...], mask: Any, companion: Any, is_local: bool
+    plan: Plan,
+    image: da.Array,
+    axes: tuple[int, ...],
+    mask: Image | None,
+    companion: Image | None,
+    is_local: bool,
 ) -> da.Array:
     if any(np.isnan(image.shape)):
         raise ValueError("image must have known chunk sizes; call its compute_chunk_sizes() first")

@@ -39,7 +39,7 @@ _SHARED_DOCS = {
 
 @dataclass(frozen=True)
 class Declaration:
-    """A function's traits. Callers ask these, and never its name."""
+    """A function's traits. Callers test these instead of its name."""
 
     function: Callable[..., Any]
     title: str
@@ -65,7 +65,7 @@ class Declaration:
 
     @property
     def recommended(self) -> dict[str, Any]:
-        """Where a widget starts, as far as that is not a released default."""
+        """The values that a widget starts with, where they differ from the function's defaults."""
         return {name: option.recommended for name, option in self.options.items() if option.recommended}
 
     def check(self, name: str, value: Any) -> Any:
@@ -108,9 +108,9 @@ def declare(
             image = args[0] if args else keywords.pop(names[0], None)
             if type(image) is np.ndarray and image.dtype.kind in "buif":
                 return function(image, *values, **keywords)
-            if image is None:  # The function says what is wrong.
+            if image is None:  # Let the function raise its own error.
                 return function(*args, **kwargs)
-            image = as_array(image)  # Once, for it may have to be read.
+            image = as_array(image)  # Converted only once, because that may read it from disk.
             result = function(unmasked(image), *values, **keywords)
             return masked_like(result, image, not declaration.unit_range) if is_masked(image) else result
 

@@ -1,4 +1,4 @@
-"""Types at the door: few go in to the kernels, and the caller's own comes back."""
+"""Convert data to the few types that kernels are compiled for, and results back to the caller's type."""
 
 from functools import cache
 
@@ -41,7 +41,7 @@ def _limits(dtype: np.dtype) -> tuple[float, float]:
 
 
 def convert(values: NDArray, dtype: np.dtype) -> NDArray:
-    """Round and clip, never wrap. For rare types; `store` is the fast way."""
+    """Cast with rounding and clipping. It takes any type, where the faster `store` does not."""
     if values.dtype == dtype or np.can_cast(values.dtype, dtype):
         return values.astype(dtype, copy=False)
     values = values.astype(np.float64, copy=False)
@@ -64,10 +64,10 @@ def all_finite(volume: NDArray) -> bool:
 
 
 @kernel
-def _store(values: NDArray, out: NDArray, whole: bool, low: float, high: float) -> None:
+def _store(values: NDArray, out: NDArray, is_integer: bool, low: float, high: float) -> None:
     for index in range(len(out)):
         value = np.float64(values[index])
-        out[index] = min(max(np.rint(value) if whole else value, low), high)
+        out[index] = min(max(np.rint(value) if is_integer else value, low), high)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""What a filter and the runner hand each other."""
+"""`Plan`, which a filter gives to the runner, and `Frame`, which the runner gives to the filter."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Frame:
     valid: NDArray | None  # The pixels that automatic values may come from; None for all.
     index: tuple[int, ...]  # Along the looped axes.
     whole: NDArray  # The caller's slice or volume, of which `image` may be a region's cut-out.
-    known: NDArray | None = None  # The pixels that are not stand-ins for NaN, also outside a region.
+    known: NDArray | None = None  # The pixels that were finite in the input, also outside a region.
     companion: NDArray | None = None  # The matching part of a second array that was given to `run`.
 
     def plane(self, z: int) -> "Frame":
@@ -32,7 +32,7 @@ class Frame:
         return Frame(image, np.empty_like(image), 2, valid, self.index, self.whole, known, companion)
 
     def volume(self, number: int) -> "Frame":
-        """One of a series, which writes into that series' output."""
+        """One volume of a series, which writes into that series' output."""
         valid, known, companion = (
             None if array is None else array[number] for array in (self.valid, self.known, self.companion)
         )
@@ -54,5 +54,5 @@ class Plan:
     reach: int  # How far an input pixel acts; a region is cut out with this margin.
     align: int = 1  # A region's cut-out starts on a multiple of this.
     dtype: DTypeLike | None = None  # Of the result, if not the input's.
-    measures: bool = False  # The result is no image but a finding, which is 0 where nothing was seen.
+    measures: bool = False  # The result is a map of detections, 0 where the filter did not look.
     series_axis: int | None = None  # A frame then holds all volumes along it.

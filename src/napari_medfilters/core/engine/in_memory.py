@@ -30,7 +30,7 @@ def run_block(
     if mask is None and axes == tuple(range(image.ndim)):
         # A small filter takes less time than the loop's setup.
         if report := _filter(plan, image, (), result, None, companion, ()):
-            _tell([report], [()])
+            _record_reports([report], [()])
         return result
     order = (*(axis for axis in range(image.ndim) if axis not in axes), *axes)
     source, target = image.transpose(order), result.transpose(order)
@@ -56,11 +56,11 @@ def run_block(
         for done, at in enumerate(frames):
             with share(1 / (len(frames) - done)):
                 reports.append(run_frame(at))
-    _tell(reports, map(index_of, frames))
+    _record_reports(reports, map(index_of, frames))
     return result
 
 
-def _tell(reports: list[Report | None], indices: Iterable[tuple[int, ...]]) -> None:
+def _record_reports(reports: list[Report | None], indices: Iterable[tuple[int, ...]]) -> None:
     if budget := current_budget():
         pairs = zip(indices, reports, strict=True)
         budget.monitor.reports.extend({"index": index} | report for index, report in pairs if report)
@@ -96,10 +96,8 @@ def _filter(
 ) -> Report | None:
     source = whole[box] if box else whole
     shape = source.shape
-    if plan.series_axis is None and len(shape) == 2:
-        shape = 1, *shape
-    elif plan.series_axis is not None and len(shape) == 3:
-        shape = shape[0], 1, *shape[1:]
+    if len(shape) == (2 if plan.series_axis is None else 3):  # A slice becomes a volume of one plane.
+        shape = *shape[:-2], 1, *shape[-2:]
     image = np.ascontiguousarray(source, kernel_dtype(source.dtype)).reshape(shape)
     direct = target.flags.c_contiguous and target.dtype == kernel_dtype(target.dtype)
     out = target.reshape(shape) if direct else np.empty(shape, kernel_dtype(target.dtype))
@@ -127,7 +125,7 @@ def _missing(image: NDArray) -> NDArray | None:
 
 
 def _fill_from_nearest(image: NDArray, missing: NDArray) -> NDArray:
-    """Stand-ins for NaN and infinity, so that no kernel has to think of them."""
+    """Replace NaN and infinity by the nearest finite value, so that no kernel has to handle them."""
     from scipy import ndimage
 
     if image.ndim > 3:

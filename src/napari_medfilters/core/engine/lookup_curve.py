@@ -1,4 +1,4 @@
-"""Pass every pixel through a curve."""
+"""Map every pixel through a piecewise linear curve."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -10,7 +10,7 @@ from .dtypes import convert
 
 
 def masked_like(result: Any, source: Any, same_type: bool) -> Any:
-    """`result` was made from `source` with NaN under its mask."""
+    """Give `result` the mask of `source`, from which it was computed with NaN under that mask."""
     dtype = source.dtype if same_type and result.dtype != bool else result.dtype
     if not is_lazy(result):
         return _masked_like(result, source, dtype)

@@ -16,7 +16,7 @@ BLOCK = 8  # The most rows of a product that are computed together.
 
 @inlined
 def _block_rows() -> int:
-    """With narrower registers, eight sums would not stay in them."""
+    """The rows computed together: eight, or four if narrower registers could not hold eight sums."""
     return BLOCK if fit_a_register() else BLOCK // 2
 
 
@@ -90,11 +90,8 @@ def solve(matrix: NDArray, sides: NDArray, size: int, pitch: int, least: float, 
     for row in range(size):
         start, first = row * pitch, row - row % LANES
         for column in range(first, size, LANES):
-            store(
-                matrix,
-                start + column,
-                _eliminate(matrix, row, pitch, matrix, column, row, pitch, start + column),
-            )
+            to = start + column
+            store(matrix, to, _eliminate(matrix, row, pitch, matrix, column, row, pitch, to))
         scales[row] = scale = np.float32(1) / np.sqrt(max(matrix[start + row], least))
         for column in range(first, size, LANES):
             store(matrix, start + column, load(matrix, start + column) * scale)

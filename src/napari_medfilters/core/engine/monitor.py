@@ -1,4 +1,4 @@
-"""Progress, cancelling and automatic values, carried beside the call rather than through it."""
+"""Progress, cancelling and reports. They travel in a context variable, so filters need no argument."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -74,7 +74,7 @@ class Monitor:
 
 @dataclass(slots=True)
 class Budget:
-    """The part of a monitor's progress that the running code has yet to earn."""
+    """The part of a monitor's progress that the running code has yet to report."""
 
     monitor: Monitor
     left: float
@@ -86,7 +86,7 @@ class Budget:
 
     @contextmanager
     def spend(self, amount: float) -> Iterator[None]:
-        """Run a block, on any thread, that earns `amount` by the time it ends."""
+        """Run a block, on any thread, that has added `amount` to the progress by the time it ends."""
         part = Budget(self.monitor, amount)
         token = _budget.set(part)
         try:
@@ -110,7 +110,7 @@ def checkpoint() -> None:
 
 @contextmanager
 def share(fraction: float) -> Iterator[None]:
-    """Give a block this fraction of the progress that is still to be earned."""
+    """Give a block this fraction of the progress that remains."""
     budget = current_budget()
     if budget is None:
         yield

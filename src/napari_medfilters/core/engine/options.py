@@ -102,7 +102,9 @@ class Interval(Option):
     """A pair (low, high)."""
 
     end: Number = Number(-math.inf, unit=IMAGE_UNITS)
-    bounds_result: bool = False  # The values that were changed lie within it, so it is where to look.
+    bounds_result: bool = (
+        False  # The values that were changed lie within it, so a viewer can display that range.
+    )
 
     def check(self, name: str, value: Any) -> tuple[float, float]:
         if not is_sequence(value) or len(value) != 2:

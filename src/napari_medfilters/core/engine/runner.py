@@ -1,6 +1,6 @@
-"""The door to the contract of every filter: axes, types, masks, missing pixels and laziness.
+"""Run a filter with the rules that all share: axes, types, masks, missing pixels and laziness.
 
-A filter hands `run` a function of one `Frame`, and sees none of that.
+A filter gives `run` a function of one `Frame`, and needs to handle none of them.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from .arrays import Image, ImageLike, as_image, is_lazy
-from .axes_and_masks import check_axes, check_mask
+from .axes_and_masks import Axes, check_axes, check_mask
 from .declare import declaration_of
 from .frames import Plan
 from .in_memory import run_block
@@ -18,13 +18,13 @@ from .in_memory import run_block
 def run(
     plan: Plan,
     image: ImageLike,
-    axes: Any,
+    axes: Axes,
     mask: ImageLike | None,
     companion: Image | None = None,
     *,
     of: Callable[..., Any] | None = None,
 ) -> Image:
-    """`companion` has the image's shape, and is cut up in the same way.
+    """Apply `plan` to every slice or volume. `companion` has the image's shape, and is cut up alike.
 
     Dask's chunks are joined along `axes`, unless this is the plan `of` a function that is declared local.
     """

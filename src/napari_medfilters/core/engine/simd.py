@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -30,7 +29,7 @@ _networks: dict[str, tuple[Statistic, tuple[Offset, ...]]] = {}
 
 
 def _network_rows(statistic: Statistic, offsets: tuple[Offset, ...]) -> int:
-    """The outputs of one network: more share more work, but sorting then spills more registers."""
+    """How many rows one network computes. More rows share more work, but spill more registers."""
     return _MOST_ROWS if statistic == "mean" or len(offsets) <= 9 else _MOST_ROWS // 2
 
 
@@ -43,31 +42,20 @@ def map_network(
     cost: float,
 ) -> None:
     """Fill a volume with the statistic over `offsets`, which count from the corner of a box of `radii`."""
-    sweep, source = _sweep_kernel(statistic, offsets), read_only(source)
+    sweep, source = sweep_kernel(statistic, offsets), read_only(source)
 
-    def sweep_band(z: int, start: int, stop: int) -> None:
-        _sweep_band(sweep, source, z, start, radii, out[z, start:stop])
+    def filter_band(z: int, start: int, stop: int) -> None:
+        sweep_band(sweep, source, z, start, radii, out[z, start:stop])
 
-    map_bands(sweep_band, source.shape, cost, any_size=True)
-
-
-def network_band(
-    statistic: Statistic,
-    offsets: tuple[Offset, ...],
-    source: NDArray,
-    band: Sequence[int],
-    radii: Radii,
-    out: NDArray,
-) -> None:
-    """The same for one band of rows."""
-    _sweep_band(_sweep_kernel(statistic, offsets), read_only(source), band[0], band[1], radii, out)
+    map_bands(filter_band, source.shape, cost, any_size=True)
 
 
-def _sweep_band(sweep: Kernel, source: NDArray, z: int, start: int, radii: Radii, out: NDArray) -> None:
+def sweep_band(sweep: Kernel, source: NDArray, z: int, start: int, radii: Radii, out: NDArray) -> None:
+    """Run a `sweep_kernel` on the rows of plane `z` from `start`. `source` must be read-only."""
     (rows, columns), lanes = out.shape, _WIDEST_VECTOR_BYTES // out.itemsize
     if rows < _MOST_ROWS or columns < lanes:  # The kernel only writes whole blocks.
         block = np.empty((max(rows, _MOST_ROWS), max(columns, lanes)), out.dtype)
-        _sweep_band(sweep, source, z, start, radii, block)
+        sweep_band(sweep, source, z, start, radii, block)
         out[...] = block[:rows, :columns]
         return
     tile = new_tile(min(rows, _STRIP_ROWS), columns, radii, out.dtype)
@@ -76,7 +64,7 @@ def _sweep_band(sweep: Kernel, source: NDArray, z: int, start: int, radii: Radii
 
 
 @cache
-def _sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
+def sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
     name = f"{statistic}_{hashlib.sha256(repr(offsets).encode()).hexdigest()[:16]}"
     _networks[name] = statistic, offsets
     block = _network_rows(statistic, offsets)
@@ -124,41 +112,41 @@ def _sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
 class _Sorting:
     """The instructions for a network's nodes."""
 
-    builder: Any
+    builder: ir.IRBuilder
     dtype: Any
-    vector: Any
+    vector: ir.VectorType
     count: int  # Of the pixels in a window.
 
-    def loaded(self, pixels: ir.Value) -> Any:
+    def loaded(self, pixels: ir.Value) -> ir.Value:
         return pixels
 
-    def combined(self, operation: str, a: Any, b: Any) -> Any:
+    def combined(self, operation: str, a: ir.Value, b: ir.Value) -> ir.Value:
         if isinstance(self.dtype, types.Float):
             compare = self.builder.fcmp_ordered
         else:
             compare = self.builder.icmp_signed if self.dtype.signed else self.builder.icmp_unsigned
         return self.builder.select(compare("<" if operation == "min" else ">", a, b), a, b)
 
-    def stored(self, result: Any) -> Any:
+    def stored(self, result: ir.Value) -> ir.Value:
         return result
 
 
 class _Summing(_Sorting):
-    """In a type of twice the width, for up to 49 integers of 16 bits, or float32s."""
+    """The instructions for a mean. It sums up to 49 short integers or float32s, at twice their width."""
 
-    def _of(self, element: Any) -> Any:
+    def _of(self, element: ir.Type) -> ir.VectorType:
         return ir.VectorType(element, self.vector.count)
 
-    def loaded(self, pixels: ir.Value) -> Any:
+    def loaded(self, pixels: ir.Value) -> ir.Value:
         if isinstance(self.dtype, types.Float):
             return self.builder.fpext(pixels, self._of(ir.DoubleType()))
         widen = self.builder.sext if self.dtype.signed else self.builder.zext
         return widen(pixels, self._of(ir.IntType(2 * self.dtype.bitwidth)))
 
-    def combined(self, operation: str, a: Any, b: Any) -> Any:
+    def combined(self, operation: str, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fadd(a, b) if isinstance(self.dtype, types.Float) else self.builder.add(a, b)
 
-    def stored(self, result: Any) -> Any:
+    def stored(self, result: ir.Value) -> ir.Value:
         builder, floats = self.builder, self._of(ir.FloatType())
         if isinstance(self.dtype, types.Float):
             return builder.fptrunc(builder.fmul(result, result.type(1 / self.count)), self.vector)
@@ -174,7 +162,7 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
     Straight to LLVM, because Numba's type inference would take minutes over so many statements.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         statistic, offsets = _networks[name.literal_value]
         network = Network(statistic, offsets, _network_rows(statistic, offsets))
         source = context.make_array(tile)(context, builder, arguments[1])
@@ -215,25 +203,25 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
     return types.void(name, tile, out, types.intp), emit
 
 
-def decay(t: Any) -> Any:
+def exp2_negative(t: Any) -> Any:
     """2^-t for t >= 0. In float32 kernels it is a polynomial, because a libm call cannot vectorise."""
     return math.exp(-math.log(2) * t)
 
 
-@overload(decay, jit_options={"fastmath": {"contract"}, "forceinline": True})
-def _decay(t: Any) -> Any:
+@overload(exp2_negative, jit_options={"fastmath": {"contract"}, "forceinline": True})
+def _exp2_negative(t: Any) -> Any:
     if t != types.float32:
-        return decay
+        return exp2_negative
     f = np.float32
 
     def polynomial(t: Any) -> Any:
         # The whole part is shifted into the exponent. The floor keeps products out of the subnormal
-        # range, where CPUs crawl.
+        # range, where arithmetic is very slow.
         t = t if t < f(60) else f(60)
         rounded = f(f(_ROUNDER) - t)
         r = (f(_ROUNDER) - rounded) - t
         series = f(f(1) + r * (f(_EXP2[0]) + r * (f(_EXP2[1]) + r * (f(_EXP2[2]) + r * f(_EXP2[3])))))
         return np.int32(series.view(np.int32) + (rounded.view(np.int32) << np.int32(23))).view(f)
 
-    polynomial.__annotations__ = _decay.__annotations__
+    polynomial.__annotations__ = _exp2_negative.__annotations__
     return polynomial

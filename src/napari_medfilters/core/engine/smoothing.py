@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from .compile import inlined, kernel
 from .dtypes import float_dtype
+from .monitor import share
 from .tiles import map_bands, read_only, reflect
 
-_PAIRS = 4  # Of taps in one pass, which saves loads and stores of the sum.
+_PAIRS = 4  # Pairs of taps summed in one pass, which saves loads and stores of the sum.
 
 
 def gaussian_radius(sigma: float) -> int:
@@ -25,16 +26,16 @@ def gaussian_weights(sigma: float) -> NDArray:
 
 @lru_cache(maxsize=64)
 def _side_weights(sigma: float, dtype: np.dtype) -> NDArray:
-    """From the first neighbour outwards, with zeros to fill the last pass."""
+    """One side of the Gaussian, from the first neighbour outwards, padded with zeros to whole passes."""
     side = gaussian_weights(sigma)[gaussian_radius(sigma) + 1 :]
     return np.pad(side, (0, -len(side) % _PAIRS if len(side) else _PAIRS)).astype(dtype)
 
 
 def smooth(image: NDArray, out: NDArray, sigmas: Sequence[float]) -> NDArray:
-    """`sigmas` are in pixels, for the last two or three axes. Agrees with SciPy's `gaussian_filter`."""
+    """SciPy's `gaussian_filter`, into `out`. `sigmas` are in pixels, for the last two or three axes."""
     dtype, sigmas, (depth, height, width) = float_dtype(out.dtype), (0, *sigmas)[-3:], image.shape
     along_z, along_y, along_x = (_side_weights(float(sigma), dtype) for sigma in sigmas)
-    source, whole, has_depth = read_only(image), out.dtype.kind != "f", gaussian_radius(sigmas[0]) > 0
+    source, is_integer, has_depth = read_only(image), out.dtype.kind != "f", gaussian_radius(sigmas[0]) > 0
 
     def smooth_band(z: int, start: int, stop: int) -> None:
         plane, top = source[z], 0
@@ -43,20 +44,25 @@ def smooth(image: NDArray, out: NDArray, sigmas: Sequence[float]) -> NDArray:
             plane = np.empty((bottom - top, width), dtype)
             _across_slices(source.reshape(-1), depth, height, z, top, along_z, plane)
         rows = np.empty((2, width + 2 * len(along_x)), dtype)
-        _within_slice(read_only(plane), start - top, along_y, along_x, rows, whole, out[z, start:stop])
+        _within_slice(read_only(plane), start - top, along_y, along_x, rows, is_integer, out[z, start:stop])
 
     cost = 0.04 * (len(along_y) + len(along_x) + (2 * len(along_z) if has_depth else 0))
-    map_bands(
-        smooth_band, image.shape, cost, fewest_rows=8 * len(along_y) if has_depth else 16, any_size=True
-    )
+    fewest_rows = 8 * len(along_y) if has_depth else 16
+    map_bands(smooth_band, image.shape, cost, fewest_rows, any_size=True)
     return out
+
+
+def blurred(volume: NDArray, sigmas: Sequence[float]) -> NDArray:
+    """`smooth` into a new array, as a minor step that reports no progress."""
+    with share(0):
+        return smooth(volume, np.empty_like(volume), sigmas)
 
 
 @inlined
 def _weighted_sum(
     values: NDArray, first: int, stride: int, at: int, length: int, weights: NDArray, out: NDArray
 ) -> None:
-    """Of runs that start `stride` apart, around number `at` of `length`, which are reflected at the ends.
+    """Convolve across `length` runs that start `stride` apart, at run `at`, with reflection at the ends.
 
     Differences from the middle run are summed, so that a constant comes back exactly.
     """
@@ -90,7 +96,13 @@ def _across_slices(
 
 @kernel
 def _within_slice(
-    plane: NDArray, start: int, along_y: NDArray, along_x: NDArray, rows: NDArray, whole: bool, out: NDArray
+    plane: NDArray,
+    start: int,
+    along_y: NDArray,
+    along_x: NDArray,
+    rows: NDArray,
+    is_integer: bool,
+    out: NDArray,
 ) -> None:
     (height, width), margin = plane.shape, len(along_x)
     padded, sums = rows[0], rows[1, :width]
@@ -103,4 +115,4 @@ def _within_slice(
         _weighted_sum(padded, 0, 1, margin, 2 * margin + 1, along_x, sums)
         target = out[y]
         for x in range(width):  # A mean cannot leave its type's range.
-            target[x] = np.rint(sums[x]) if whole else sums[x]
+            target[x] = np.rint(sums[x]) if is_integer else sums[x]

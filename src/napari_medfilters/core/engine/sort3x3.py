@@ -5,14 +5,14 @@ from numpy.typing import NDArray
 
 from .compile import finite_kernel, inlined
 
-# Of the nine rows, in one flat array. As a constant, it shows LLVM that they do not overlap.
+# The distance between the nine rows, in one flat array. As a constant, it shows LLVM that none overlap.
 PITCH = 544
 WIDEST = 512
 
 
 @inlined
 def at(row: int, x: int) -> np.uint64:
-    """Unsigned, for a test for negative indices would turn each vector load into a gather."""
+    """A flat index. Unsigned, because a test for negative ones would turn vector loads into gathers."""
     return np.uint64(row * PITCH + x)
 
 
@@ -25,7 +25,7 @@ def _sorted_three(a: float, b: float, c: float) -> tuple[float, float, float]:
 
 @finite_kernel
 def sort_windows(up: NDArray, row: NDArray, down: NDArray, count: int, ordered: NDArray) -> None:
-    """The first `count`, at most `WIDEST`, into the nine rows of `ordered`, by a network of 25 exchanges."""
+    """Sort `count` windows, at most `WIDEST`, into the nine rows of `ordered`, by 25 exchanges each."""
     for x in range(count):
         a, b, c = _sorted_three(up[x], up[x + 1], up[x + 2])
         d, e, f = _sorted_three(row[x], row[x + 1], row[x + 2])

@@ -1,7 +1,11 @@
 """Branch-free networks for the median, minimum, maximum or mean of any footprint.
 
 A network computes several vertically adjacent outputs at once. Their windows overlap, so most of the
-sorting is done once and shared (after Adams 2021, "Fast median filters using separable sorting networks").
+sorting is done once and shared.
+
+References
+----------
+Adams 2021, "Fast median filters using separable sorting networks"
 """
 
 from itertools import groupby

@@ -17,7 +17,7 @@ from .monitor import current_budget
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_LINGER_SECONDS = 300e-6
+_SPIN_SECONDS = 300e-6
 _yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))
 _serial: ContextVar[bool] = ContextVar("serial", default=False)
 
@@ -86,13 +86,13 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
     finally:
         for helper in helpers:
             if not helper.cancel():
-                _linger(helper)
+                _spin_wait(helper)
                 helper.result()
     return results
 
 
-def _linger(helper: Future[None]) -> None:
-    """Stay awake for a helper that is nearly done: being woken takes as long as a small filter."""
-    deadline = time.perf_counter() + _LINGER_SECONDS
+def _spin_wait(helper: Future[None]) -> None:
+    """Poll a helper briefly before blocking on it, because waking up takes as long as a small filter."""
+    deadline = time.perf_counter() + _SPIN_SECONDS
     while not helper.done() and time.perf_counter() < deadline:
         _yield_core()

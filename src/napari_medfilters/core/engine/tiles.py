@@ -105,7 +105,7 @@ def scratch_rows(count: int, width: int) -> NDArray:
 
 
 def read_only(array: NDArray) -> NDArray:
-    """Numba compiles apart for read-only arrays; making every input one halves the kernels."""
+    """A read-only view. Numba compiles separately for those, so passing only them halves the compiling."""
     view = array.view()
     view.setflags(write=False)
     return view
@@ -137,7 +137,7 @@ def fill_tile(source: NDArray, plane: int, start: int, rows: int, radii: Radii, 
 
 @kernel
 def fill_sides(source: NDArray, plane: int, start: int, rows: int, radii: Radii, tile: NDArray) -> None:
-    """Only what the outermost columns see: the left three margins' width, then the right three."""
+    """Copy only what the outermost columns need: three margins of the left side, then three of the right."""
     margin, last = radii[2], source.shape[2] - 1
     for z in range(tile.shape[0]):
         for y in range(rows + 2 * radii[1]):

@@ -14,15 +14,15 @@ def finite_range(image: Image) -> tuple[float, float]:
     """The least and greatest finite values; (0, 0) if there are none."""
     if image.size == 0:
         return 0.0, 0.0
-    low, high = _both(image.min(), image.max())
+    low, high = _as_floats(image.min(), image.max())
     if not np.isfinite([low, high]).all():
         finite = np.isfinite(image)
-        low, high = _both(np.where(finite, image, np.inf).min(), np.where(finite, image, -np.inf).max())
+        low, high = _as_floats(np.where(finite, image, np.inf).min(), np.where(finite, image, -np.inf).max())
     return (low, high) if low <= high else (0.0, 0.0)
 
 
 def value_range(volume: NDArray, valid: NDArray | None = None) -> tuple[float, float]:
-    """Of a finite volume's valid pixels, on all threads."""
+    """The least and greatest of a finite volume's valid pixels, found on all threads."""
 
     def band_range(z: int, start: int, stop: int) -> tuple[float, float]:
         band = volume[z, start:stop] if valid is None else volume[z, start:stop][valid[z, start:stop]]
@@ -44,7 +44,7 @@ def decibels(signal: float, noise: float) -> float:
     return 10 * math.log10(signal / noise) if signal else -math.inf
 
 
-def _both(low: Image, high: Image) -> tuple[float, float]:
+def _as_floats(low: Image, high: Image) -> tuple[float, float]:
     if is_lazy(low):
         import dask
 

@@ -34,7 +34,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _as_vector(context: Any, builder: ir.IRBuilder, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
     number = context.cast(builder, value, kind, types.float32)
@@ -42,11 +42,13 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, _INDICES(None))
 
 
-def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+def _vectors(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> list[Any]:
     return [_as_vector(context, builder, *pair) for pair in zip(arguments, signature.args, strict=True)]
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any = _VECTOR) -> Any:
+def _address(
+    context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, vector: Any = _VECTOR
+) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())
 
@@ -57,7 +59,7 @@ def _is_floats(array: Any) -> bool:
 
 @intrinsic
 def _load(_: Any, array: Any, at: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
     return (_LANES(array, types.intp), emit) if _is_floats(array) else None
@@ -65,7 +67,7 @@ def _load(_: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def _load_one(_: Any, array: Any, at: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
         number = builder.load(_address(context, builder, signature, arguments, ir.FloatType()))
         return _as_vector(context, builder, number, types.float32)
 
@@ -74,7 +76,7 @@ def _load_one(_: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def _store(_: Any, array: Any, at: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
 
     return (types.void(array, types.intp, _LANES), emit) if _is_floats(array) else None
@@ -91,7 +93,7 @@ def _add_run(_: Any, target: Any, to: Any, source: Any, at: Any, run: Any) -> An
 
 
 def _run_emitter(length: int, add: bool) -> Callable[..., None]:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.FloatType(), length)
         target = _address(context, builder, signature, arguments, vector)
         source = _address(context, builder, signature.replace(args=signature.args[2:]), arguments[2:], vector)
@@ -108,7 +110,7 @@ def _fill(_: Any, number: Any) -> Any:
 
 @intrinsic
 def _total(_: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
         vector, half = arguments[0], LANES // 2
         while half:
             partners = _INDICES([lane ^ half for lane in range(LANES)])
@@ -119,7 +121,7 @@ def _total(_: Any, value: Any) -> Any:
 
 
 def vector_bytes(context: Any) -> int:
-    """Of the registers of the CPU that is being compiled for."""
+    """The width of the vector registers of the CPU that is being compiled for."""
     features = context.codegen().magic_tuple()[2].split(",")
     return 64 if "+avx512bw" in features else 32 if "+avx2" in features else 16
 
@@ -132,7 +134,7 @@ def _fit_a_register(_: Any) -> Any:
     return types.boolean(), emit
 
 
-def _less(builder: Any, a: Any, b: Any, flags: Any) -> Any:
+def _less(builder: ir.IRBuilder, a: Any, b: Any, flags: Any) -> Any:
     """1 in the lanes where a < b, and 0 elsewhere."""
     return builder.select(builder.fcmp_ordered("<", a, b), _VECTOR([1.0] * LANES), _VECTOR(None))
 
@@ -140,7 +142,7 @@ def _less(builder: Any, a: Any, b: Any, flags: Any) -> Any:
 def _define(operators: tuple[Any, ...], instruction: Callable[..., Any]) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
             return instruction(builder, *_vectors(context, builder, signature, arguments), flags=_FLAGS)
 
         return _LANES(a, b), emit

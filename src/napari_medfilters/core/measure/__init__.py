@@ -1,1 +1,1 @@
-"""Numbers about images: quality, noise and padding."""
+"""Measures of image quality: scores, noise power spectrum, task transfer function and detectability."""

@@ -23,6 +23,7 @@ _PLATEAU = 0.5, 0.8  # Of the radius: between these distances from the edge, the
 _SETTLED = 0.01  # Of that height.
 _RING_ERRORS = 6  # Tuned: neighbours share their noise, so a ring's median varies more than its count says.
 _TAIL = 1.5  # Tuned: an overshoot goes on this much further than it can be told from noise.
+_MAD_TO_SIGMA = 1.48  # From the median absolute deviation of Gaussian noise to its standard deviation.
 _SECTORS = 16
 _MOST_UNEVEN = 0.15  # Of the contrast: how far a sector may differ from the others, beyond its noise.
 
@@ -52,7 +53,7 @@ class EdgeResponse:
 
 @dataclass(frozen=True)
 class _Disk:
-    """A blurred disk on a sloping ground. Lengths are in pixels of the finer axis."""
+    """A blurred disk on a sloping background. Lengths are in pixels of the finer axis."""
 
     y: float
     x: float
@@ -82,6 +83,11 @@ def edge_response(
     spacing : sequence of float, optional
         Pixel size in mm along the image's last axes.
 
+    References
+    ----------
+    Samei et al. 2019, doi:10.1002/mp.13763 (AAPM TG-233)
+    Richard et al. 2012, doi:10.1118/1.4725171 (the circular edge method)
+
     Examples
     --------
     >>> insert = 100.0 * (np.hypot(*np.ogrid[-40:41, -40:41]) < 20)
@@ -96,20 +102,19 @@ def edge_response(
     disk = _Disk(start[0], start[1], radius, blur=radius / 4)
     for reach in 0.7 * radius, None, None:
         near = abs(np.hypot(y - disk.y, x - disk.x) - disk.radius) <= (reach or _window(disk))
-        disk, misfit = _fitted(disk, y[near], x[near], values[near])
+        disk, residual = _fitted(disk, y[near], x[near], values[near])
         if math.dist((disk.y, disk.x), start) > radius or not 0.5 < disk.radius / radius < 2:
             raise ValueError("there is no round insert of about that radius near that centre")
-    _check_insert(disk, y[near], x[near], misfit)
+    _check_insert(disk, y[near], x[near], residual)
     level = values - disk.slope_y * y - disk.slope_x * x
     distance = np.hypot(y - disk.y, x - disk.x) - disk.radius
     # The taper is flat over the window's middle half, which must hold all of an overshoot.
     window = min(disk.radius, max(_window(disk), 2 * _settling_distance(distance, level, disk.radius)))
     frequency, transfer = _transfer(distance, level, window, _window(disk))
     frequency /= size.min()
-    f50, f10 = (_first_fall(frequency, transfer, share) for share in (0.5, 0.1))
-    return EdgeResponse(
-        frequency, transfer, f50, f10, (float(disk.y / stretch[0]), float(disk.x / stretch[1]))
-    )
+    f50, f10 = (_first_crossing(frequency, transfer, share) for share in (0.5, 0.1))
+    found = float(disk.y / stretch[0]), float(disk.x / stretch[1])
+    return EdgeResponse(frequency, transfer, f50, f10, found)
 
 
 def _checked_center(center: Sequence[float], radii: NDArray, shape: tuple[int, ...]) -> NDArray:
@@ -133,15 +138,12 @@ def _pixels_around(
         sums += np.where(known, plane, 0)
         counts += known
     rows, columns = np.nonzero(counts)
-    return (
-        (rows + top) * stretch[0],
-        (columns + left) * stretch[1],
-        sums[rows, columns] / counts[rows, columns],
-    )
+    means = sums[rows, columns] / counts[rows, columns]
+    return (rows + top) * stretch[0], (columns + left) * stretch[1], means
 
 
 def _window(disk: _Disk) -> float:
-    """To each side of the edge. A wider one would add noise, and a narrower one cut off the edge's tails."""
+    """The half-width of the edge profile. More would add noise, and less would cut off its tails."""
     return min(disk.radius, max(_NARROWEST_WINDOW, _WINDOW_WIDTHS * disk.blur))
 
 
@@ -155,7 +157,7 @@ def _settling_distance(distance: NDArray, values: NDArray, radius: float) -> flo
     if count < 3 or not all(len(ring) for pair in rings for ring in pair):
         return 0.0
     steps = np.array([np.median(inner) - np.median(outer) for inner, outer in rings])
-    noise = 1.48 * np.median(np.concatenate([abs(inner - np.median(inner)) for inner, _ in rings]))
+    noise = _MAD_TO_SIGMA * np.median(np.concatenate([abs(inner - np.median(inner)) for inner, _ in rings]))
     errors = noise * np.sqrt([1 / len(inner) + 1 / len(outer) for inner, outer in rings])
     first = int(_PLATEAU[0] * radius)
     height = np.median(steps[first:])
@@ -166,7 +168,7 @@ def _settling_distance(distance: NDArray, values: NDArray, radius: float) -> flo
 
 
 def _fitted(start: _Disk, y: NDArray, x: NDArray, values: NDArray) -> tuple[_Disk, NDArray]:
-    """By least squares, and what is left over."""
+    """The disk that fits best by least squares, and the residual."""
     if len(values) < 4 * start.radius or np.ptp(values) == 0:
         raise ValueError("there is no insert there: the image is blank or NaN around that circle")
     scale = np.ptp(values)
@@ -181,12 +183,12 @@ def _fitted(start: _Disk, y: NDArray, x: NDArray, values: NDArray) -> tuple[_Dis
     guess = np.array([start.y, start.x, start.radius, start.blur])
     bounds = [-np.inf, -np.inf, 1, 0.2], np.inf  # A sharper edge would give the fit no slope to follow.
     shape = optimize.least_squares(lambda shape: solve(shape)[1], guess, bounds=bounds, max_nfev=50).x
-    weights, misfit = solve(shape)
-    return _Disk(*shape, *(scale * weights[:3])), scale * misfit
+    weights, residual = solve(shape)
+    return _Disk(*shape, *(scale * weights[:3])), scale * residual
 
 
-def _check_insert(disk: _Disk, y: NDArray, x: NDArray, misfit: NDArray) -> None:
-    noise, contrast = 1.48 * np.median(abs(misfit)), abs(disk.contrast)
+def _check_insert(disk: _Disk, y: NDArray, x: NDArray, residual: NDArray) -> None:
+    noise, contrast = _MAD_TO_SIGMA * np.median(abs(residual)), abs(disk.contrast)
     if contrast * math.sqrt(2 * math.pi * disk.radius) < _LEAST_CONTRAST * noise:
         raise ValueError(
             f"the insert is too faint for its noise: a contrast of {contrast:.3g} against {noise:.3g}. "
@@ -194,19 +196,19 @@ def _check_insert(disk: _Disk, y: NDArray, x: NDArray, misfit: NDArray) -> None:
         )
     if disk.radius < 3 * disk.blur:
         raise ValueError("the insert is too small for so blurred an edge: it never reaches its own level")
-    if _unevenness(disk, y, x, misfit) > _MOST_UNEVEN * contrast:
+    if _unevenness(disk, y, x, residual) > _MOST_UNEVEN * contrast:
         raise ValueError("the insert is not round, or it or its surroundings are not uniform")
 
 
-def _unevenness(disk: _Disk, y: NDArray, x: NDArray, misfit: NDArray) -> float:
-    """The worst misfit, beyond its noise, of a sector's inside, edge or outside."""
+def _unevenness(disk: _Disk, y: NDArray, x: NDArray, residual: NDArray) -> float:
+    """The largest mean residual, beyond its noise, of a sector's inside, edge or outside."""
     sector = (np.arctan2(y - disk.y, x - disk.x) / (2 * np.pi) * _SECTORS % _SECTORS).astype(int)
     rim = max(1.0, disk.blur)
     zone = np.digitize(np.hypot(y - disk.y, x - disk.x) - disk.radius, (-rim, rim))
     cell = 3 * sector + zone
     counts = np.maximum(np.bincount(cell), 1)
-    means = np.bincount(cell, misfit) / counts
-    noise = 1.48 * np.median(abs(misfit - means[cell]))
+    means = np.bincount(cell, residual) / counts
+    noise = _MAD_TO_SIGMA * np.median(abs(residual - means[cell]))
     for each in range(3):  # What all sectors share is the edge's own shape, such as an overshoot.
         means[each::3] -= np.median(means[each::3])
     # Neighbours share their noise, so a cell's mean varies several times as much as its count says.
@@ -214,7 +216,7 @@ def _unevenness(disk: _Disk, y: NDArray, x: NDArray, misfit: NDArray) -> float:
 
 
 def _transfer(distance: NDArray, values: NDArray, window: float, checked: float) -> tuple[NDArray, NDArray]:
-    """From each pixel's distance to the edge. Frequencies are in cycles for each pixel.
+    """The Fourier transform of the line spread function, over cycles per pixel, from distances to the edge.
 
     Beyond the distance that was `checked` to be uniform, a neighbour may intrude, so medians are taken.
     """
@@ -234,7 +236,7 @@ def _transfer(distance: NDArray, values: NDArray, window: float, checked: float)
     return frequency[shown], spectrum[shown] / spectrum[0] / np.sinc(frequency[shown] * _BIN) ** 2
 
 
-def _first_fall(frequency: NDArray, transfer: NDArray, share: float) -> float:
+def _first_crossing(frequency: NDArray, transfer: NDArray, share: float) -> float:
     below = np.flatnonzero(transfer <= share)
     if not len(below):
         return math.nan

@@ -23,8 +23,8 @@ _SUBPIXELS = 8
 _NARROWEST_WINDOW = 4  # Pixels from a window's middle to its side.
 _LEAST_GAP = 20  # Pixels between two lesions, which is more than our filters' patches and windows span.
 _EDGE_SLOPE = 4.5  # Times the deviation of the noise's slope, which passes that once in 25,000 pixels.
-_PLAINEST_PERCENTS = 10, 30, 100  # Of the tissue: the least that has room is used, however full of edges.
-_ROOM = 12  # Lesions.
+_PLAINEST_PERCENTS = 10, 30, 100  # Of the tissue, flattest first. The least that has room is used.
+_ROOM = 12  # The lesions that must fit for that.
 _MOST_TRIED = 20_000
 
 
@@ -46,12 +46,8 @@ class LesionShape:
         )
         radii = np.hypot(y[:, None], x)
         sections = [radii <= 0.5] if slice_distance is None else _sphere(radii, diameter / slice_distance)
-        covers = np.array(
-            [
-                each.reshape(-1, _SUBPIXELS, 2 * reach[1] + 1, _SUBPIXELS).mean(axis=(1, 3))
-                for each in sections
-            ]
-        )
+        subpixels = -1, _SUBPIXELS, 2 * reach[1] + 1, _SUBPIXELS
+        covers = np.array([each.reshape(subpixels).mean(axis=(1, 3)) for each in sections])
         return cls(covers, (int(covers.any(axis=(0, 2)).sum()), int(covers.any(axis=(0, 1)).sum())))
 
     @property
@@ -76,7 +72,7 @@ class LesionShape:
 
 
 def slices_reached(depth: float) -> int:
-    """By a sphere that is `depth` slices wide, on each side of its middle one."""
+    """The slices that a sphere `depth` slices wide touches, on each side of its middle one."""
     return math.ceil(depth / 2 - 0.5)
 
 
@@ -113,7 +109,7 @@ class PlantingArea:
             yield centres
 
     def _suitable(self, shape: LesionShape) -> NDArray:
-        """Near an edge, an observer's score would tell of the anatomy and not of the noise."""
+        """Centres in tissue and away from edges, where an observer's score would measure the anatomy."""
         fits = _centred(self._known, shape.window_shape) & _centred(self.tissue, shape.extent)
         if not fits.any():
             return fits
@@ -138,7 +134,7 @@ def _centred(region: NDArray, shape: tuple[int, ...]) -> NDArray:
 
 
 def _scattered(free: NDArray, apart: list[int], rng: np.random.Generator) -> NDArray:
-    """Row by row, which packs more than chance does, but from a random sample, so that they form no grid."""
+    """Pick centres `apart` from a random sample. Going row by row packs more, and still forms no grid."""
     places, open_places, centres = np.flatnonzero(free), free.copy(), []
     count = min(_MOST_TRIED, math.ceil(len(places) / 20))
     for place in np.sort(rng.choice(places, count, replace=False)).tolist():

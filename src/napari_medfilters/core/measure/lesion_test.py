@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import ImageLike, as_image
-from ..engine.axes_and_masks import Axes, Spacing, check_axes, check_mask
+from ..engine.axes_and_masks import POSITIVE, Axes, Spacing, check_axes, check_mask
 from ..engine.dtypes import convert
 from ..engine.monitor import share
 from ..engine.options import Number
@@ -19,7 +19,7 @@ from ..engine.value_ranges import finite_range
 from ..noise.blank_areas import blank_areas
 from .lesion_sites import LesionShape, PlantingArea
 from .model_observer import LesionResult, Responses, contrast_in, laguerre_gauss_channels, summarise
-from .tissue import POSITIVE, as_stack, voxel_size
+from .tissue import as_stack, voxel_size
 
 SliceIndex = tuple[int, ...]  # The index of a slice.
 Site = tuple[Any, ...]  # That of the window around a lesion, in its middle slice.
@@ -41,7 +41,7 @@ class Trial:
     result: LesionResult
     planted: NDArray  # The image of the last run, and what the function made of it.
     filtered: NDArray
-    typical: list[Site]  # The third of the lesions in those whose fate is nearest to the average.
+    typical: list[Site]  # The third of that run's lesions whose kept contrast is nearest the mean.
 
 
 def lesion_test(
@@ -82,6 +82,11 @@ def lesion_test(
     rng : int or Generator, optional
         Chooses the places. The same seed gives the same result, and None is a fixed seed.
 
+    References
+    ----------
+    Gallas and Barrett 2003, doi:10.1364/JOSAA.20.001725 (the channelised Hotelling observer)
+    Samei et al. 2019, doi:10.1002/mp.13763 (AAPM TG-233)
+
     Examples
     --------
     >>> found = mf.lesion_test(image, mf.mean_filter, diameter=4, contrast=30, spacing=(0.8, 0.8))
@@ -95,14 +100,14 @@ def lesion_test(
         function = partial(function.apply, spacing=_along_last_axes(spacing, axes, size, image.ndim))
     if not callable(function):
         raise TypeError(f"function must be callable or a Recipe, got {type(function).__name__}")
-    bench = LesionExperiment(image, function, size, axes, mask)
-    return bench.trial(diameter, contrast, np.random.default_rng(0 if rng is None else rng)).result
+    experiment = LesionExperiment(image, function, size, axes, mask)
+    return experiment.trial(diameter, contrast, np.random.default_rng(0 if rng is None else rng)).result
 
 
 def _along_last_axes(
     spacing: Spacing, axes: Axes, size: Sequence[float], ndim: int
 ) -> Sequence[float] | None:
-    """As a recipe takes it."""
+    """The spacing along the image's last axes, as a recipe takes it."""
     if spacing is None or np.size(spacing) > len(axes):
         return spacing
     lengths = dict(zip(axes, size, strict=True))
@@ -118,7 +123,7 @@ class LesionExperiment:
     def __init__(
         self,
         image: NDArray,
-        function: Callable[[NDArray], Any],
+        function: Callable[[NDArray], ImageLike],
         size: Sequence[float],
         axes: Axes = (-2, -1),
         mask: ImageLike | None = None,
@@ -133,7 +138,7 @@ class LesionExperiment:
             self._mask = np.moveaxis(np.asarray(check_mask(mask, image.shape)), axes, self._last)
         planes = np.ndindex(self._image.shape[:-2]) if only_slice is None else [only_slice]
         self._planes = [at for at in planes if self._mask is None or self._mask[at].any()]
-        self._grounds: dict[tuple[SliceIndex, int], PlantingArea] = {}
+        self._areas: dict[tuple[SliceIndex, int], PlantingArea] = {}
 
     @cached_property
     def plain_result(self) -> NDArray:
@@ -161,7 +166,7 @@ class LesionExperiment:
             planted = self._planted(bodies, contrast, rng)
             with share(1 / (len(rounds) - done)):
                 result = self._run(planted)
-            heights += [self._height(planted, body, contrast) for body in bodies]
+            heights += [self._planted_contrast(planted, body, contrast) for body in bodies]
             seen += [contrast_in(_finite(result[at]) - _finite(plain[at]), cover) for at, cover in bodies]
             before.append(respond(planted, sites))
             after.append(respond(result, sites))
@@ -177,9 +182,8 @@ class LesionExperiment:
         )
         order = np.argsort(abs(np.array(seen) - np.mean(seen))[-len(sites) :])
         typical = [sites[at] for at in order[: math.ceil(len(sites) / 3)]]
-        return Trial(
-            summarise(np.array(seen), np.array(heights), first, second, rng), planted, result, typical
-        )
+        summary = summarise(np.array(seen), np.array(heights), first, second, rng)
+        return Trial(summary, planted, result, typical)
 
     def _shape(self, diameter: float) -> LesionShape:
         if diameter < max(self._size) / 2:
@@ -210,7 +214,7 @@ class LesionExperiment:
         return rounds
 
     def _rounds(self, shape: LesionShape, rng: np.random.Generator) -> Iterator[list[Site]]:
-        """In one run, lesions are in slices so far apart that a 3-D filter does not join them."""
+        """The sites of each run, in slices so far apart that a 3-D filter does not join their lesions."""
         planes, reach = self._planes, shape.reach
         if reach:  # The volume's ends cut a sphere off only if it fits nowhere.
             planes = [at for at in planes if reach <= at[-1] < self._image.shape[-3] - reach] or planes
@@ -226,26 +230,26 @@ class LesionExperiment:
     def _rounds_in(
         self, planes: list[SliceIndex], shape: LesionShape, rng: np.random.Generator
     ) -> Iterator[list[Site]]:
-        rounds = (self._ground(at, shape).rounds(shape, rng) for at in planes)
+        rounds = (self._area(at, shape).rounds(shape, rng) for at in planes)
         for centres in zip_longest(*rounds, fillvalue=()):
             yield [
                 (*at, *shape.window(y, x)) for at, each in zip(planes, centres, strict=True) for y, x in each
             ]
 
-    def _ground(self, at: SliceIndex, shape: LesionShape) -> PlantingArea:
-        if (key := (at, shape.reach)) not in self._grounds:
+    def _area(self, at: SliceIndex, shape: LesionShape) -> PlantingArea:
+        if (key := (at, shape.reach)) not in self._areas:
             touched, _ = self._body((*at, slice(None), slice(None)), shape)
             known = np.isfinite(self._image[touched]).all(axis=0)
-            self._grounds[key] = PlantingArea(
+            self._areas[key] = PlantingArea(
                 self._image[at], known, None if self._mask is None else self._mask[at]
             )
-        return self._grounds[key]
+        return self._areas[key]
 
     def _background(self, sites: list[Site], shape: LesionShape, rng: np.random.Generator) -> list[Site]:
         """Other places that would have suited these lesions, in their slices."""
         planes, found = list(dict.fromkeys(site[:-2] for site in sites)), []
         for at in planes:
-            places = np.argwhere(self._ground(at, shape).places(shape))
+            places = np.argwhere(self._area(at, shape).places(shape))
             count = min(len(places), math.ceil(_BACKGROUND_PLACES / len(planes)))
             found += [(*at, *shape.window(y, x)) for y, x in rng.choice(places, count, replace=False)]
         return found
@@ -255,9 +259,8 @@ class LesionExperiment:
             return (None, *site), shape.covers
         *leading, z, rows, columns = site
         start, stop = max(0, z - shape.reach), min(self._image.shape[-3], z + shape.reach + 1)
-        return (*leading, slice(start, stop), rows, columns), shape.covers[start - z + shape.reach :][
-            : stop - start
-        ]
+        first = start - z + shape.reach
+        return (*leading, slice(start, stop), rows, columns), shape.covers[first : first + stop - start]
 
     @cached_property
     def _limits(self) -> tuple[float, float]:
@@ -286,7 +289,7 @@ class LesionExperiment:
             np.copyto(image[at], values, where=~np.isin(image[at], self._limits))
         return image
 
-    def _height(self, planted: NDArray, body: Body, contrast: float) -> float:
+    def _planted_contrast(self, planted: NDArray, body: Body, contrast: float) -> float:
         """The contrast that a lesion really got, after rounding and clipping."""
         at, cover = body
         free = cover * ~np.isin(self._image[at], self._limits)

@@ -1,13 +1,10 @@
 """Scores against a clean reference. Pixels that are not finite in both images are left out."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Image, ImageLike, as_image
-from ..engine.axes_and_masks import check_mask
-from ..engine.options import Number
+from ..engine.axes_and_masks import POSITIVE, check_mask
 from ..engine.threads import parallel_map
 from ..engine.value_ranges import decibels, default_range
 
@@ -57,6 +54,10 @@ def rsnr(previous: ImageLike, current: ImageLike) -> float:
 
     It depends on the grey offset. The diffusions subtract their input's minimum from both images first.
 
+    References
+    ----------
+    Wu and Chen 2008, doi:10.3778/j.issn.1002-8331.2008.23.066
+
     Examples
     --------
     >>> mf.rsnr(np.array([[9, 11]]), np.array([[10, 10]]))
@@ -72,9 +73,9 @@ def check_pair(reference: ImageLike, image: ImageLike) -> tuple[NDArray, NDArray
     return np.asarray(reference), np.asarray(image)
 
 
-def check_data_range(data_range: Any, reference: Image, identical: bool) -> float:
+def check_data_range(data_range: float | None, reference: Image, identical: bool) -> float:
     if data_range is not None:
-        return Number(above_low=True).check("data_range", data_range)
+        return POSITIVE.check("data_range", data_range)
     low, high = default_range(reference)
     if low == high and not identical:
         raise ValueError("the reference is constant, so data_range must be given, as a number above 0")
@@ -82,7 +83,7 @@ def check_data_range(data_range: Any, reference: Image, identical: bool) -> floa
 
 
 def _mean_squares(reference: ImageLike, image: ImageLike, mask: ImageLike | None) -> tuple[float, float]:
-    """Of the reference, and of the difference."""
+    """The mean square of the reference, and that of the difference."""
     reference, image = check_pair(reference, image)
     if mask is not None:
         inside = np.asarray(check_mask(mask, image.shape))

@@ -2,8 +2,7 @@
 
 References
 ----------
-Gallas and Barrett (2003), Validating the use of channels to estimate the ideal linear observer.
-J. Opt. Soc. Am. A 20, 1725.
+Gallas and Barrett 2003, doi:10.1364/JOSAA.20.001725
 """
 
 import math
@@ -56,7 +55,7 @@ class LesionResult:
 
 
 class Responses(NamedTuple):
-    """Of the channels, as (place, channel)."""
+    """The channels' outputs, as (place, channel)."""
 
     absent: NDArray  # Where the lesions are planted, without them...
     present: NDArray  # ...and with them.
@@ -64,7 +63,7 @@ class Responses(NamedTuple):
 
 
 def laguerre_gauss_channels(shape: tuple[int, ...], diameter: float, size: PixelSize) -> NDArray:
-    """An orthonormal basis of them, as (pixel, channel). A window of few pixels may span fewer."""
+    """An orthonormal basis of the channels, as (pixel, channel). A small window may span fewer of them."""
     y, x = ((np.arange(side) - side // 2) * step for side, step in zip(shape, size, strict=True))
     radial = 2 * np.pi * (y[:, None] ** 2 + x**2).reshape(-1, 1) / (_CHANNEL_WIDTH * diameter) ** 2
     return linalg.orth(np.exp(-radial / 2) * special.eval_laguerre(np.arange(_CHANNELS), radial), 1e-6)
@@ -78,7 +77,7 @@ def contrast_in(window: NDArray, cover: NDArray) -> float:
 def summarise(
     seen: NDArray, planted: NDArray, before: Responses, after: Responses, rng: np.random.Generator
 ) -> LesionResult:
-    """From each lesion's contrast as `planted` and as `seen` in the result."""
+    """The figures and their bootstrap intervals, from each lesion's contrast as `planted` and as `seen`."""
     count = len(planted)
     # The first row is the sample itself, and the others are the bootstrap's.
     picks = np.vstack([np.arange(count), rng.integers(count, size=(_RESAMPLES, count))])

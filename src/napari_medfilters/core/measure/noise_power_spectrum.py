@@ -73,6 +73,10 @@ def noise_spectrum(
     spacing : sequence of float, optional
         Pixel size in mm along the image's last axes.
 
+    References
+    ----------
+    Samei et al. 2019, doi:10.1002/mp.13763 (AAPM TG-233)
+
     Examples
     --------
     >>> white = np.random.default_rng(0).normal(0, 10, (256, 256))
@@ -95,12 +99,12 @@ def uniform_spectrum(image: ImageLike, mask: ImageLike | None, spacing: Spacing)
 
 
 def is_too_coarse(spectrum: NoiseSpectrum) -> bool:
-    """Whether much of the noise went with the trends. Each took about as much as a low frequency holds."""
+    """Whether detrending removed much of the noise. Each term takes about the power of a low frequency."""
     return bool(_TRENDS * spectrum.power[1:3].max() > _MOST_LOST * spectrum.power_2d.sum())
 
 
 def spectrum_anyway(image: Image, mask: Image, spacing: Spacing) -> NoiseSpectrum:
-    """For a filter's result, where the input was uniform: any structure there is the filter's own."""
+    """The spectrum without the check for uniformity, for a filter's result on a uniform input."""
     return _spectrum_of(_detrended_squares(*_cut_out(image, mask)), pixel_size(spacing))
 
 
@@ -117,13 +121,8 @@ def _cut_out(image: ImageLike, mask: ImageLike | None) -> tuple[list[NDArray], l
 
 def _detrended_squares(planes: Sequence[NDArray], regions: Sequence[NDArray]) -> NDArray:
     side, corners = _cover(regions)
-    squares = np.concatenate(
-        [
-            sliding_window_view(plane, (side, side))[tuple(at.T)]
-            for plane, at in zip(planes, corners, strict=True)
-            if len(at)
-        ]
-    )
+    used = [(plane, at) for plane, at in zip(planes, corners, strict=True) if len(at)]
+    squares = np.concatenate([sliding_window_view(plane, (side, side))[tuple(at.T)] for plane, at in used])
     values = squares.reshape(len(squares), -1)
     values -= values[:, :1].copy()  # So that a constant leaves exactly nothing.
     values -= (values @ _trends(side)) @ _trends(side).T
@@ -163,7 +162,7 @@ def _cover(regions: Sequence[NDArray]) -> tuple[int, list[NDArray]]:
 
 
 def _corners(region: NDArray, side: int) -> NDArray:
-    """About half a side apart, whatever the region's shape."""
+    """The corners of squares that fit into the region, about half a side apart."""
     fitting = np.argwhere(fitting_windows(region, (side, side)))
     if not len(fitting):
         return fitting
@@ -189,7 +188,7 @@ def _trends(side: int) -> NDArray:
 
 
 def _check_uniform(planes: Sequence[NDArray], regions: Sequence[NDArray]) -> None:
-    """Noise of any grain has slopes of one size all over. Structure has a few that are far steeper."""
+    """Refuse a region with structure: a few gradients that are far steeper than those of its noise."""
     for width, most in _MOST_STEEP.items():
         energy = np.concatenate([_slope_energy(*pair, width) for pair in zip(planes, regions, strict=True)])
         if energy[energy > _EDGE_SLOPE**2 * np.median(energy)].sum() > most * energy.sum():
@@ -200,7 +199,7 @@ def _check_uniform(planes: Sequence[NDArray], regions: Sequence[NDArray]) -> Non
 
 
 def _slope_energy(plane: NDArray, region: NDArray, width: float) -> NDArray:
-    """Away from the region's rim, and apart from its overall tilt."""
+    """The squared gradient of the smoothed region, away from its rim and less its overall tilt."""
     inner = ndimage.minimum_filter(region, 2 * round(2 * width) + 1, mode="constant")
     if not inner.any():
         return np.empty(0)
@@ -211,7 +210,7 @@ def _slope_energy(plane: NDArray, region: NDArray, width: float) -> NDArray:
 
 
 def _peak(values: NDArray) -> float:
-    """Between the samples, by a parabola."""
+    """The position of the maximum, interpolated between samples by a parabola."""
     at = int(np.argmax(values))
     if not 0 < at < len(values) - 1:
         return float(at)

@@ -1,4 +1,4 @@
-"""Whether what a denoiser took away looks like noise, or like the image's edges."""
+"""Test whether a denoiser's residual looks like noise, or follows the image's edges."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +11,10 @@ FOLLOWS_EDGES = 1.3  # From this `edge_ratio` up, anatomy shows in the removed p
 
 
 def edge_ratio(before: NDArray, after: NDArray, region: NDArray) -> float:
-    """How much more was removed on edges than in plain tissue. Noise gives about 1, and 0 is for unknown.
+    """The residual's RMS on edges over that in flat tissue. Noise gives about 1, and 0 means unknown.
 
-    The arrays are stacks of slices. Removing less than the plain tissue's own noise counts as that much,
-    or a filter that changes next to nothing would be blamed for where it does so.
+    The arrays are stacks of slices. The denominator is at least the flat tissue's own noise, or a filter that
+    changes next to nothing could get a high ratio.
     """
     known = np.isfinite(before) & np.isfinite(after)
     if min(before.shape[-2:]) < 2:
@@ -28,10 +28,10 @@ def edge_ratio(before: NDArray, after: NDArray, region: NDArray) -> float:
     plain, edges = tissue & (steepness <= gentle), tissue & (steepness > steep)
     if not edges.any():
         return 0.0
-    removed, noise = before - after, before - smoothed(before, 1)
-    on_edges, elsewhere = _size(removed[edges]), max(_size(removed[plain]), _size(noise[plain]))
+    residual, noise = before - after, before - smoothed(before, 1)
+    on_edges, elsewhere = _rms(residual[edges]), max(_rms(residual[plain]), _rms(noise[plain]))
     return on_edges / elsewhere if elsewhere else np.inf if on_edges else 0.0
 
 
-def _size(values: NDArray) -> float:
+def _rms(values: NDArray) -> float:
     return float(np.sqrt(np.mean(values**2)))

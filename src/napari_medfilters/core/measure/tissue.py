@@ -8,15 +8,14 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..engine.arrays import Image, ImageLike, as_image
-from ..engine.axes_and_masks import check_axes, check_mask
+from ..engine.axes_and_masks import POSITIVE, check_axes, check_mask
 from ..engine.monitor import checkpoint
-from ..engine.options import Number, is_sequence
+from ..engine.options import is_sequence
 from ..engine.padding import padding_limit
 from ..noise.blank_areas import blank_areas
 
 PixelSize = tuple[float, float]  # Down and across.
 
-POSITIVE = Number(above_low=True)
 RAYLEIGH_QUARTILE = 0.7585  # The slope's lower quartile in Gaussian noise, over the deviation of one part.
 _SMOOTHING = 2.0  # Pixels.
 _AIR_SHARE = 0.15  # Of the way from the darkest level to the brightest.
@@ -24,7 +23,7 @@ _AIR_CONTRAST = 4  # Times the smoothed noise. With less between those levels, t
 
 
 def pixel_size(spacing: Any) -> PixelSize:
-    """That of the last two axes. Without a spacing, lengths are in pixels."""
+    """The pixel size along the last two axes. Without a spacing, lengths are in pixels."""
     if spacing is None:
         return 1.0, 1.0
     steps = list(spacing) if is_sequence(spacing) else [spacing, spacing]
@@ -70,12 +69,12 @@ def slope(planes: NDArray) -> NDArray:
 
 
 def filled(planes: NDArray, known: NDArray) -> NDArray:
-    """With a typical value for NaN, which smoothing would spread."""
+    """Replace unknown pixels by the median, because smoothing would spread NaN."""
     return planes if known.all() else np.where(known, planes, np.median(planes[known]) if known.any() else 0)
 
 
 def scanned(plane: NDArray) -> NDArray:
-    """Neither NaN, padding nor a blank background. An image without any noise is scanned all over."""
+    """The pixels that are not NaN, padding or blank background. In a noiseless image, all finite ones."""
     known = np.isfinite(plane)
     plane = filled(plane, known)
     noisy = known & ~blank_areas(plane, padding_limit(plane))

@@ -18,7 +18,7 @@ _MOST_SLICES, _MOST_PATCHES = 8, 512  # Budgets.
 
 
 def uniform_regions(image: NDArray, axes: Axes) -> list[UniformRegion]:
-    """They are chosen by the smoothed image, because their own deviation would favour the luckiest noise."""
+    """The flattest squares of tissue. Ranked on the smoothed image, or low noise would be selected for."""
     image = np.moveaxis(image, axes, (-2, -1))
     side = min(int(np.clip(min(image.shape[-2:]) // _SIDE, _SMALLEST_SIDE, _SIDE)), *image.shape[-2:])
     found = []
@@ -38,7 +38,7 @@ def uniform_regions(image: NDArray, axes: Axes) -> list[UniformRegion]:
 
 
 def deviation_in(image: NDArray, axes: Axes, patches: list[UniformRegion]) -> float | None:
-    """The median over the patches. None if there is no finite one."""
+    """The median standard deviation of the patches. None if there is no finite one."""
     image = np.moveaxis(image, axes, (-2, -1))
     deviations = [image[patch].std(dtype=float) for patch in patches if np.isfinite(image[patch]).all()]
     return float(np.median(deviations)) if deviations else None

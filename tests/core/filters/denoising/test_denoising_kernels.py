@@ -53,9 +53,9 @@ def test_cosine_shrinkage_across_slices(depth):
 @pytest.mark.parametrize(
     ("method", "shape"),
     [
-        (grouping_methods.SLICES, (1, 80, 50)),
-        (grouping_methods.SHEETS, (3, 30, 40)),
-        (grouping_methods.CUBES, (7, 30, 25)),
+        (grouping_methods.WITHIN_SLICES, (1, 80, 50)),
+        (grouping_methods.ACROSS_SLICES, (3, 30, 40)),
+        (grouping_methods.BLOCKS_3D, (7, 30, 25)),
     ],
 )
 @pytest.mark.parametrize("turn", [0, 1])

@@ -21,17 +21,18 @@ from .slab_denoising import DenoiseSettings, SlabDenoiser
 
 _THICKER = 1.05  # An axis this much coarser than both others runs across the slices.
 _NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the spacing says.
-_PILOT_STRENGTH = 0.9  # An estimate that has lost detail would make a diffusion stop late.
+_PILOT_STRENGTH = 0.9  # Under 1, because an estimate that has lost detail makes a diffusion stop late.
 
-KEEP_FAINT = Flag(label="Keep faint detail", when_off="smooth")
+Strength = Annotated[float, Number(0, 4)]
+KeepFaint = Annotated[bool, Flag(label="Keep faint detail", when_off="smooth")]
 
 
 @declare("Auto denoise", denoises=True, thin_slices=3, draft={"quick": True}, takes_complex=True)
 def denoise(
     image: ImageLike,
-    strength: Annotated[float, Number(0, 4)] = 1.0,
+    strength: Strength = 1.0,
     *,
-    keep_faint: Annotated[bool, KEEP_FAINT] = True,
+    keep_faint: KeepFaint = True,
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20, added_later=True)] = None,
     quick: Annotated[bool, Flag(added_later=True)] = False,
     spacing: Spacing = None,
@@ -72,6 +73,13 @@ def denoise(
     A `Monitor` receives the ``noise`` that was found, its ``sigma`` and ``impulse_density``, whether the
     estimate was ``unsure``, and the ``steps`` taken, for each slice or volume.
 
+    References
+    ----------
+    Yu and Sapiro 2011, doi:10.5201/ipol.2011.ys-dct (DCT denoising)
+    Lebrun, Buades and Morel 2013, doi:10.5201/ipol.2013.16 (NL-Bayes)
+    Stein 1981, doi:10.1214/aos/1176345632 (the risk estimate that chooses between 2-D and 3-D)
+    Gudbjartsson and Patz 1995, doi:10.1002/mrm.1910340618 (the Rician bias)
+
     Examples
     --------
     >>> noisy = mf.add_salt_and_pepper(mf.add_gaussian_noise(image, 40, rng=0), 0.1, rng=1)
@@ -81,21 +89,20 @@ def denoise(
     image = as_array(image)
     real = image.real if np.iscomplexobj(image) else image
     (number, sigmas), order = split_sigma(sigma, real), slices_first(real, axes, spacing)
-    settings = DenoiseSettings(
-        strength, number, quick, keep_faint, slice_distance(real, axes, spacing, order)
-    )
+    distance = slice_distance(real, axes, spacing, order)
+    settings = DenoiseSettings(strength, number, quick, keep_faint, distance)
     plan = Plan(partial(denoise_frame, settings), SURROUNDINGS)
     return in_complex_form(lambda values: run(plan, values, order, mask, sigmas), image, order[-2:])
 
 
 def quick_estimate(frame: Frame) -> NDArray:
-    """The cheapest clean image: enough for a diffusion to tell when it has done its best."""
+    """A fast estimate of the clean image, which a diffusion compares its steps with to know when to stop."""
     denoise_frame(DenoiseSettings(_PILOT_STRENGTH, quick=True), frame)
     return frame.out
 
 
 def slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
-    """Noise is modelled within slices, so the axis across them goes first."""
+    """The axes with the one across the slices first, because noise is modelled within slices."""
     steps, shape = relative_spacing(spacing, axes, image), as_image(image).shape
     order, coarsest = list(check_axes(axes, len(shape))), steps.index(max(steps))
     if len(order) == 3 and max(steps) > _THICKER * sorted(steps)[1] and shape[order[0]] >= _NARROWEST:
@@ -104,23 +111,22 @@ def slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
 
 
 def slice_distance(image: Image, axes: Axes, spacing: Spacing, order: Axes) -> float:
-    """From one slice to the next, in pixels. `order` is those of `axes` that are space, slices first."""
-    steps = dict(
-        zip(check_axes(axes, as_image(image).ndim), relative_spacing(spacing, axes, image), strict=True)
-    )
+    """The distance between slices, in pixels. `order` lists the spatial ones of `axes`, slices first."""
+    numbers = check_axes(axes, as_image(image).ndim)
+    steps = dict(zip(numbers, relative_spacing(spacing, axes, image), strict=True))
     return steps[order[0]] / min(steps[axis] for axis in order[-2:])
 
 
 def denoise_frame(settings: DenoiseSettings, frame: Frame) -> Report:
     given = given_sigma(settings.sigma, frame)
-    survey = model_volume_noise(frame, every_slice=True)
-    work = SlabDenoiser(frame, UnitScale(frame.image), survey, given, settings)
-    steps = work.run()
-    kind = f"correlated {survey.kind}" if survey.correlated else survey.kind
+    noise = model_volume_noise(frame, every_slice=True)
+    denoiser = SlabDenoiser(frame, UnitScale(frame.image), noise, given, settings)
+    steps = denoiser.run()
+    kind = f"correlated {noise.kind}" if noise.correlated else noise.kind
     return {
-        "noise": kind if work.sigma else "none",
-        "sigma": work.sigma,
-        "impulse_density": survey.impulse_density,
-        "unsure": survey.unsure and not given,
+        "noise": kind if denoiser.sigma else "none",
+        "sigma": denoiser.sigma,
+        "impulse_density": noise.impulse_density,
+        "unsure": noise.unsure and not given,
         "steps": () if np.array_equal(frame.out, frame.image) else steps,
     }

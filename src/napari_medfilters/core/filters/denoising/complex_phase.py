@@ -1,4 +1,9 @@
-"""Complex images, and phase images through their complex form, in which a wrap is no edge."""
+"""Denoise complex images, and phase images in complex form, where a phase wrap is not an edge.
+
+References
+----------
+Eichner et al. 2015, doi:10.1016/j.neuroimage.2015.07.074 (removing the smooth phase)
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,15 +21,15 @@ from ..windows.gaussian import gaussian_filter
 _CARRIER_SIGMA = 2.0  # Pixels. It follows a phase that wraps every five.
 _COHERENCE_SIGMA = 1.5
 _USUAL_PERIODS = 2 * math.pi, 360, 4096, 2000 * math.pi, 8192
-_NEARLY_ALL = 0.9  # Of a period.
-_JUMP = 0.75  # Of the range. Between neighbours, that is a wrap.
+_NEARLY_ALL = 0.9  # A phase that spans this share of a usual period is taken to have that period.
+_WRAP_STEP = 0.75  # A step between neighbours of this share of the range is a wrap.
 
 
 def in_complex_form(denoise: Callable[[Image], Image], image: Image, plane: Sequence[int]) -> Image:
-    """A real image is simply denoised.
+    """Apply `denoise` to a real image, or to the real and imaginary parts of a complex one.
 
-    A complex one is first turned by its own smooth phase, slice by slice. Its real part then shows the
-    anatomy without fringes, and its imaginary part little but noise, so each is easy to denoise.
+    A complex image first has its smooth background phase removed, slice by slice. Its real part then shows
+    the anatomy without fringes, and its imaginary part little but noise, so each is easy to denoise.
     """
     if not np.iscomplexobj(image):
         return denoise(image)
@@ -36,8 +41,8 @@ def in_complex_form(denoise: Callable[[Image], Image], image: Image, plane: Sequ
         )
     carrier = np.exp(1j * np.arctan2(imaginary, real)).astype(image.dtype)
     del real, imaginary
-    turned, change = np.where(known, image, np.nan + 1j * np.nan).astype(image.dtype) * carrier.conj(), 0
-    for part, unit, fraction in (turned.real, 1, 0.5), (turned.imag, 1j, 1):
+    demodulated, change = np.where(known, image, np.nan + 1j * np.nan).astype(image.dtype) * carrier.conj(), 0
+    for part, unit, fraction in (demodulated.real, 1, 0.5), (demodulated.imag, 1j, 1):
         with share(fraction):
             change = change + unit * (denoise(part) - part)
     return (image + np.where(known, carrier * change, 0)).astype(image.dtype)
@@ -50,7 +55,7 @@ class PhaseScale(NamedTuple):
 
     @classmethod
     def of(cls, phase: NDArray) -> "PhaseScale":
-        """Scanners do not say what a whole turn is, but a phase that wraps spans one."""
+        """Find the range, and what stands for 2π. Headers omit that, but a wrapping phase spans it."""
         low, high = finite_range(phase)
         for period in _USUAL_PERIODS:
             if _NEARLY_ALL * period <= high - low <= 1.001 * period:
@@ -58,7 +63,7 @@ class PhaseScale(NamedTuple):
         planes = phase.reshape(-1, *phase.shape[-2:])
         with np.errstate(invalid="ignore"):
             wraps = any(
-                (abs(np.diff(plane.astype(float), axis=axis)) > _JUMP * (high - low)).any()
+                (abs(np.diff(plane.astype(float), axis=axis)) > _WRAP_STEP * (high - low)).any()
                 for plane in planes
                 for axis in (0, 1)
             )
@@ -80,12 +85,12 @@ def _coherence(signal: NDArray) -> NDArray:
 def denoise_phase(
     denoise: Callable[[NDArray], NDArray], phase: NDArray, magnitude: NDArray | None
 ) -> NDArray:
-    """In its own units, type and range. `denoise` takes a complex image."""
+    """Denoise a phase image, keeping its units, type and range. `denoise` takes a complex image."""
     scale, known = PhaseScale.of(phase), np.isfinite(phase)
     radians = np.float32(2 * math.pi / scale.period)
     signal = np.exp(1j * (np.where(known, phase, np.nan).astype(np.float32) * radians))
     signal *= _coherence(np.nan_to_num(signal)) if magnitude is None else abs(magnitude.astype(np.float32))
-    turn = np.nan_to_num(np.angle(denoise(signal) * signal.conj())) / radians
+    shift = np.nan_to_num(np.angle(denoise(signal) * signal.conj())) / radians
     start = (scale.low + scale.high - scale.period) / 2
-    wrapped = (np.where(known, phase, 0) + turn - start) % scale.period + start
-    return np.where(turn == 0, phase, convert(np.clip(wrapped, scale.low, scale.high), phase.dtype))
+    wrapped = (np.where(known, phase, 0) + shift - start) % scale.period + start
+    return np.where(shift == 0, phase, convert(np.clip(wrapped, scale.low, scale.high), phase.dtype))

@@ -1,6 +1,10 @@
-"""Denoising in the cosine transform of every 8x8 patch (Yu and Sapiro 2011, doi:10.5201/ipol.2011.ys-dct).
+"""Shrink the discrete cosine transform (DCT) of every 8x8 patch, and average the overlapping results.
 
 Each frequency has a noise level of its own, which is what correlated noise needs.
+
+References
+----------
+Yu and Sapiro 2011, doi:10.5201/ipol.2011.ys-dct
 """
 
 from typing import Any
@@ -34,7 +38,7 @@ def shrink(
     keep_mean: bool = True,
     rows: tuple[int, int] = (0, 1),
 ) -> NDArray:
-    """Drop the coefficients that noise explains; or, given a `pilot` estimate, scale them as Wiener did.
+    """Hard-threshold the coefficients, or, given a `pilot` estimate of the clean image, Wiener-filter them.
 
     All are float32. The noise of a coefficient is `variance` at its patch times `spectrum` at its frequency.
     Of the rows of patches, only every `rows[1]`th from `rows[0]` is used: at most every eighth.
@@ -109,7 +113,7 @@ def _store_eight(array: NDArray, at: int, step: int, values: Eight) -> None:
 
 @inlined
 def _odd_part(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, ...]:
-    """Between the odd frequencies and the differences of mirrored pixels. It is its own inverse."""
+    """Map the differences of mirrored pixels to the odd frequencies. The map is its own inverse."""
     return (
         a * _C1 + b * _C3 + c * _C5 + d * _C7,
         a * _C3 - b * _C7 - c * _C1 - d * _C5,
@@ -148,7 +152,7 @@ def _shrink_patches(
     columns: NDArray, guides: NDArray, wiener: bool, levels: NDArray, noise: NDArray, count: int,
     spare: float, blocks: NDArray, weights: NDArray,
 ) -> None:  # fmt: skip
-    """One patch to a lane. Leaves in `blocks` its weighted rows, still transformed vertically."""
+    """Shrink a row of patches, one to a lane. `blocks` gets them weighted, still transformed vertically."""
     for x in range(0, count, LANES):
         variance, kept = load(noise, x), fill(spare)
         for u in range(SIDE):
@@ -185,7 +189,7 @@ def _overlap(array: NDArray, at: int, step: int) -> Any:
 def _add_patches(
     blocks: NDArray, weights: NDArray, y: int, count: int, sums: NDArray, totals: NDArray
 ) -> None:
-    """Into rings of eight rows. The patch at x + k covers pixel x with its column 7 - k."""
+    """Add the patches to ring buffers of eight rows. The one at x + k covers pixel x with column 7 - k."""
     block, step = SIDE * _PITCH, 1 - _PITCH
     for x in range(0, count, LANES):
         at = (SIDE - 1) * _PITCH + x

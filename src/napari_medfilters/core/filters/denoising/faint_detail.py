@@ -1,9 +1,9 @@
-"""The part of a denoiser's residual that is given back, so that faint lesions survive.
+"""Add the low frequencies of a denoiser's residual back, so that faint lesions stay detectable.
 
-Shrinkage removes whatever it cannot tell from noise, and a faint lesion is just that. An observer detects a
-lesion by its low frequencies. So those of the residual return whole, and a share of the others, which keeps
-the scanner's grain. Faint detail thus meets a linear filter, which costs an observer next to nothing, while
-strong edges stay as sharp as the denoiser left them.
+Shrinkage removes whatever it cannot tell from noise, which includes faint lesions. An observer detects those
+by their low frequencies, so these are restored in full, with a share of the others that keeps the noise
+texture. Faint detail is thus filtered linearly, which hardly lowers its detectability, while strong edges
+stay as sharp as the denoiser left them.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.monitor import checkpoint, share
-from ...engine.smoothing import gaussian_weights, smooth
+from ...engine.monitor import checkpoint
+from ...engine.smoothing import blurred, gaussian_weights
 from ...noise.patch_spectrum import grain_size
 
 # All constants here are tuned, on the scans of docs/quality.md.
@@ -54,7 +54,7 @@ def faint_detail(
         checkpoint()
         low[z] = _low_pass(residual[z : z + 1], width)
     if across:
-        low = _smoothed(low, (across, 0, 0))
+        low = blurred(low, (across, 0, 0))
     # Smoothing across slices lowers the coarse noise. The fine noise follows, so the texture is that of 2-D.
     floor = np.float32(passband.floor / more * np.linalg.norm(gaussian_weights(across)))
     low *= 1 - floor
@@ -66,10 +66,5 @@ def _low_pass(plane: NDArray, width: float) -> NDArray:
     """1 - (1 - G)ⁿ for a Gaussian G, which is Tukey's twicing, repeated. It keeps more of a disk than G."""
     high = plane.copy()
     for _ in range(_PASSES):
-        high -= _smoothed(high, (width, width))
+        high -= blurred(high, (width, width))
     return plane - high
-
-
-def _smoothed(volume: NDArray, sigmas: Sequence[float]) -> NDArray:
-    with share(0):
-        return smooth(volume, np.empty_like(volume), sigmas)

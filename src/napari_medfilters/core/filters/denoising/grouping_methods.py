@@ -7,9 +7,9 @@ from .nl_bayes import Grouping
 
 
 class GroupingMethod(NamedTuple):
-    """Each stage assumes a share of the noise's variance.
+    """`threshold` and each of `rounds` give the share of the noise variance that a stage assumes.
 
-    Early ones take less, because what a pilot has lost, no later stage brings back.
+    Early stages assume less, because no later stage can restore detail that the pilot estimate has lost.
     """
 
     name: str
@@ -22,33 +22,33 @@ _FLAT = Grouping(patch=(1, 6, 6), step=(1, 4, 4), reach=(0, 8, 8), most=32, fewe
 _WIDE = _FLAT._replace(reach=(0, 15, 16), most=56, fewest=24)
 _CUBE = Grouping(patch=(4, 4, 4), step=(4, 4, 4), reach=(3, 4, 8), most=48, fewest=40)
 
-SLICES = GroupingMethod("patch groups", "cosine shrinkage", 0.75, ((0.65, _FLAT), (0.95, _WIDE)))
-SHEETS = GroupingMethod(
+WITHIN_SLICES = GroupingMethod("patch groups", "cosine shrinkage", 0.75, ((0.65, _FLAT), (0.95, _WIDE)))
+ACROSS_SLICES = GroupingMethod(
     "patch groups across slices",
-    SLICES.quick_name,
+    WITHIN_SLICES.quick_name,
     0.85,
     ((0.75, _FLAT._replace(reach=(2, 6, 8))), (1.0, _WIDE._replace(reach=(1, 15, 16)))),
 )
-CUBES = GroupingMethod(
+BLOCKS_3D = GroupingMethod(
     "3-D patch groups",
     "3-D cosine shrinkage",
     0.85,
     ((0.9, _CUBE), (1.0, _CUBE._replace(step=(3, 4, 4), most=64))),
 )
 
-# The predicted error of 3-D blocks over that of slices, under which a method beats the next best.
-_CUBES_OVER_SHEETS = 0.97
-_CUBES_OVER_SLICES = 1.03
-_SHEETS_OVER_SLICES = 1.3
+# Limits on the error of 3-D blocks over that of 2-D patches, as Stein's risk estimate predicts it.
+_3D_BEATS_ACROSS = 0.97
+_3D_BEATS_WITHIN = 1.03
+_ACROSS_BEATS_WITHIN = 1.3
 
 
-def choose_method(kinship: SliceCorrelation | None, quick: bool) -> GroupingMethod:
-    if kinship is None:
-        return SLICES
-    if kinship.error_ratio < _CUBES_OVER_SHEETS:
-        return CUBES
+def choose_method(correlation: SliceCorrelation | None, quick: bool) -> GroupingMethod:
+    if correlation is None:
+        return WITHIN_SLICES
+    if correlation.error_ratio < _3D_BEATS_ACROSS:
+        return BLOCKS_3D
     if quick:
-        return SLICES
-    if kinship.shared:  # Flat patches from neighbouring slices would be matched by their noise.
-        return CUBES if kinship.error_ratio < _CUBES_OVER_SLICES else SLICES
-    return SHEETS if kinship.error_ratio < _SHEETS_OVER_SLICES else SLICES
+        return WITHIN_SLICES
+    if correlation.shared:  # Flat patches from neighbouring slices would be matched by their noise.
+        return BLOCKS_3D if correlation.error_ratio < _3D_BEATS_WITHIN else WITHIN_SLICES
+    return ACROSS_SLICES if correlation.error_ratio < _ACROSS_BEATS_WITHIN else WITHIN_SLICES

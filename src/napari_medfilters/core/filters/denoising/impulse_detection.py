@@ -18,83 +18,76 @@ _LINE_REACH = 4
 
 
 def local_mean(values: NDArray, count: float, ndim: int) -> NDArray:
-    """Over a Gaussian window that holds about `count` pixels."""
+    """The mean over a Gaussian window that holds about `count` pixels."""
+    values = values.astype(np.float32, copy=False)
     with share(0.01):
-        return smooth(
-            values.astype(np.float32, copy=False),
-            np.empty(values.shape, np.float32),
-            [_sigma(count, ndim)] * ndim,
-        )
+        return smooth(values, np.empty(values.shape, np.float32), [_sigma(count, ndim)] * ndim)
 
 
 def _sigma(count: float, ndim: int) -> float:
     return max(0.6, count ** (1 / ndim) / (2 * math.sqrt(math.pi)))
 
 
-def trust_map(
-    raw: NDArray, image: NDArray, impulses: tuple[Impulse, ...], ends: NDArray, spared: float, ndim: int
+def genuine_probability(
+    raw: NDArray, image: NDArray, impulses: tuple[Impulse, ...], ends: NDArray, clean_share: float, ndim: int
 ) -> NDArray:
-    """For each pixel, the probability that its value is its own.
+    """For each pixel, the probability that it is not an impulse.
 
-    Impulses fall everywhere alike. So pixels are sorted by their surroundings, and where more are black
-    than pepper explains, the excess is truly black. `image` and the impulses' values `ends` are on the
-    unit scale. `spared` is the share of pixels that no impulse hit.
+    Impulses are equally likely everywhere. So pixels are binned by their surroundings, and where a bin has
+    more black ones than the density of pepper explains, the excess is truly black; likewise for salt. `image`
+    and the impulses' values `ends` are on the unit scale. `clean_share` of the pixels are not hit.
     """
     hits = [impulse.matches(raw) for impulse in impulses]
     others = ~(hits[0] | hits[1])
-    sure = others | _saturated(hits, others, impulses, spared, ndim)
-    count = 4 / spared
+    sure = others | _saturated(hits, others, impulses, clean_share, ndim)
+    count = 4 / clean_share
     own_weight = np.float32(gaussian_weights(_sigma(count, ndim)).max() ** ndim)
 
     def surroundings(weights: NDArray) -> NDArray:
         """The mean of the neighbours that `weights` selects, without the pixel itself."""
         weights = weights.astype(np.float32)
         total, weight = (local_mean(part, count, ndim) for part in (image * weights, weights))
-        _leave_own_out(
+        _mean_without_centre(
             image.reshape(-1), weights.reshape(-1), own_weight, total.reshape(-1), weight.reshape(-1)
         )
         return total
 
     ordinary, trust, trusted = surroundings(others), sure.astype(np.float32), sure
     lines, places = [_line_strength(hit) for hit in hits], [np.flatnonzero(hit) for hit in hits]
+    bins = np.empty(image.size, np.uint16)
     for _ in range(_ROUNDS):
         expected = surroundings(trusted)
         for at, line, end, impulse in zip(places, lines, ends, impulses, strict=True):
             checkpoint()
-            bins = _sort_pixels(expected, ordinary, end, line)
+            _find_bins(expected.reshape(-1), ordinary.reshape(-1), end, line.reshape(-1), bins)
             hit_bins = bins.take(at)
-            trust.put(
-                at, _true_shares(_counted(bins), _counted(hit_bins), impulse.density, spared).take(hit_bins)
-            )
+            genuine = _genuine_shares(_histogram(bins), _histogram(hit_bins), impulse.density, clean_share)
+            trust.put(at, genuine.take(hit_bins))
         before, trusted = trusted, trust > 0.3
         if np.array_equal(before, trusted):  # Another round would give the same.
             break
     return trust
 
 
-def _sort_pixels(expected: NDArray, ordinary: NDArray, end: float, line: NDArray) -> NDArray:
-    bins = np.empty(expected.size, np.uint16)
-    _find_bins(expected.reshape(-1), ordinary.reshape(-1), end, line.reshape(-1), bins)
-    return bins
-
-
-def _counted(bins: NDArray) -> NDArray:
+def _histogram(bins: NDArray) -> NDArray:
     counts = np.zeros((4, _HEIGHT_BINS * _SHARE_BINS * _LINE_BINS), np.int64)
     _count_bins(bins, counts)
     return counts.sum(axis=0)
 
 
-def _true_shares(sizes: NDArray, found: NDArray, density: float, spared: float) -> NDArray:
-    """Of the hits that were `found` in each bin."""
+def _genuine_shares(sizes: NDArray, found: NDArray, density: float, clean_share: float) -> NDArray:
+    """For each bin, the share of the extreme pixels `found` in it that are not impulses."""
     by_chance = density * sizes
     excess = np.maximum(found - by_chance - np.sqrt(by_chance) - (1 if density else 0), 0)
     # Pepper that falls on a black pixel does no harm, so that pixel counts as true, too.
-    return np.minimum(excess * (1 + density / spared) / np.maximum(found, 1), 1).astype(np.float32)
+    return np.minimum(excess * (1 + density / clean_share) / np.maximum(found, 1), 1).astype(np.float32)
 
 
 @finite_kernel
-def _leave_own_out(image: NDArray, weights: NDArray, own: float, total: NDArray, weight: NDArray) -> None:
-    """Turns `total` into the mean."""
+def _mean_without_centre(
+    image: NDArray, weights: NDArray, own: float, total: NDArray, weight: NDArray
+) -> None:
+    """Turn the weighted sums in `total` into means that leave out each pixel's own value."""
     least = np.float32(1e-5)
     for at in range(len(total)):
         rest = weight[at] - own * weights[at]
@@ -104,7 +97,7 @@ def _leave_own_out(image: NDArray, weights: NDArray, own: float, total: NDArray,
 
 @finite_kernel
 def _find_bins(expected: NDArray, ordinary: NDArray, end: float, line: NDArray, bins: NDArray) -> None:
-    """By how far the trusted neighbours are from black, and how much of that the black ones took away."""
+    """Bin by the trusted neighbours' distance from `end`, its ratio to that of `ordinary`, and `line`."""
     real = np.float32
     for at in range(len(bins)):
         height = abs(expected[at] - end)
@@ -116,7 +109,7 @@ def _find_bins(expected: NDArray, ordinary: NDArray, end: float, line: NDArray, 
 
 @finite_kernel
 def _count_bins(bins: NDArray, counts: NDArray) -> None:
-    """In turn into four rows, or each count would wait for its neighbour's."""
+    """Count into four histograms in turn, so that consecutive increments do not wait for each other."""
     for at in range(len(bins)):
         counts[at & 3, bins[at]] += 1
 
@@ -135,14 +128,14 @@ def _line_strength(hit: NDArray) -> NDArray:
 
 
 def _saturated(
-    hits: list[NDArray], others: NDArray, impulses: tuple[Impulse, ...], spared: float, ndim: int
+    hits: list[NDArray], others: NDArray, impulses: tuple[Impulse, ...], clean_share: float, ndim: int
 ) -> NDArray:
-    """Surely black and surely saturated pixels, from which trust can spread."""
+    """The pixels that are surely black or saturated, which seed the iteration."""
     # Such a region shows as a lack of other values that chance does not explain...
-    lacking = local_mean(others, 8 / spared, ndim) < 0.1 * spared
+    lacking = local_mean(others, 8 / clean_share, ndim) < 0.1 * clean_share
     # ...but dense noise leaves black only a small majority over white, so that takes a wider look.
-    count = 24 / spared**2
+    count = 24 / clean_share**2
     lead = hits[0].astype(np.float32) - hits[1] - np.float32(impulses[0].density - impulses[1].density)
     lead = local_mean(lead * lacking, count, ndim)
-    doubt = 3.5 * np.sqrt(local_mean(lacking, count, ndim) * np.float32((1 - spared) / count))
-    return lacking & ((hits[0] & (lead > doubt)) | (hits[1] & (-lead > doubt)))
+    chance = 3.5 * np.sqrt(local_mean(lacking, count, ndim) * np.float32((1 - clean_share) / count))
+    return lacking & ((hits[0] & (lead > chance)) | (hits[1] & (-lead > chance)))

@@ -17,14 +17,14 @@ from ...engine.unit_scale import UnitScale
 from ...noise.impulse_density import Impulse, total_density
 from ...noise.volume_noise import frame_impulses
 from .dct_shrinkage import shrink
-from .impulse_detection import local_mean, trust_map
+from .impulse_detection import genuine_probability, local_mean
 
 _REACH = 24
 _DENSEST = 0.97  # Beyond this, windows stop growing.
-_TRUSTED = 0.8
-_DOUBTED = 0.3
-_OVERSHOOT = 1.5  # Each round but the last goes this far towards its estimate, which hastens them.
-_SMOOTH_SHARE = 0.25  # Where the image is grainy rather than edgy, the smooth fill is the better one.
+_TRUSTED = 0.8  # A pixel that is less likely than this to be genuine is inpainted.
+_DOUBTED = 0.3  # Above this probability, its own value is blended back in.
+_OVERSHOOT = 1.5  # Over-relaxation of each round but the last, which speeds up convergence.
+_SMOOTH_SHARE = 0.25  # Of the biharmonic fill in the result: it is the better one in noisy, flat areas.
 _REFINING_SIGMAS = np.geomspace(0.05, 0.004, 10)  # Of the image's range.
 # A round needs only some rows of patches, because the next takes others.
 _REFINING_ROWS = [(first, 4) for first in (0, 2, 1, 3, 0, 2, 1, 3, 0, 2)]
@@ -44,6 +44,11 @@ def repair_impulses(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike 
     {mask}
 
     {returns}
+
+    References
+    ----------
+    Damelin and Hoang 2018, doi:10.1155/2018/3950312 (biharmonic inpainting)
+    Yu and Sapiro 2011, doi:10.5201/ipol.2011.ys-dct (the DCT thresholding that sharpens it)
 
     Examples
     --------
@@ -69,27 +74,29 @@ def repair(
     raw: NDArray, ndim: int, scale: UnitScale, impulses: tuple[Impulse, ...], refine: bool
 ) -> tuple[NDArray, NDArray]:
     """The repaired image on the unit scale, and where it was repaired."""
-    image, spared = scale.of(raw), 1 - min(_DENSEST, total_density(impulses))
+    image, clean_share = scale.of(raw), 1 - min(_DENSEST, total_density(impulses))
     pepper, salt = impulses
     ends = scale.of(np.array([pepper.high, salt.low]))
-    trust = trust_map(raw, image, impulses, ends, spared, ndim)
+    trust = genuine_probability(raw, image, impulses, ends, clean_share, ndim)
     holes, known = trust < _TRUSTED, trust >= _TRUSTED
     guess = image[known].mean() if known.any() else np.float32(0.5)
-    for count in 40 / spared, 3 / spared:  # A narrow mean where it has pixels to go on, else a wide one.
-        weight = np.float32(1e-3 * spared)
-        guess = (local_mean(image * known, count, ndim) + weight * guess) / (
-            local_mean(known, count, ndim) + weight
-        )
+    for count in (
+        40 / clean_share,
+        3 / clean_share,
+    ):  # A narrow mean where it has pixels to go on, else a wide one.
+        weight = np.float32(1e-3 * clean_share)
+        total, coverage = (local_mean(part, count, ndim) for part in (image * known, known))
+        guess = (total + weight * guess) / (coverage + weight)
     with share(0.4 if refine else 1):
-        values = _inpaint(np.where(holes, guess, image), holes, ndim, round(12 / spared))
+        values = _inpaint(np.where(holes, guess, image), holes, ndim, round(12 / clean_share))
     if refine:
-        values += (1 - _SMOOTH_SHARE) * (_sharpened(values, holes) - values)
-    doubt = np.where(trust > _DOUBTED, trust**2, 0)  # There, a value between the two is the least wrong.
-    return values + doubt * (image - values), holes
+        values += (1 - _SMOOTH_SHARE) * (_refined_by_dct(values, holes) - values)
+    own_weight = np.where(trust > _DOUBTED, trust**2, 0)  # A blend has the least expected error.
+    return values + own_weight * (image - values), holes
 
 
-def _sharpened(smooth: NDArray, holes: NDArray) -> NDArray:
-    """Strong coefficients carry edges across a hole; weaker ones are let in by degrees."""
+def _refined_by_dct(smooth: NDArray, holes: NDArray) -> NDArray:
+    """Refill the holes by DCT thresholding at falling thresholds, which continues edges across them."""
     values, variance = smooth.copy(), np.empty_like(smooth)
     for done, (sigma, rows) in enumerate(zip(_REFINING_SIGMAS, _REFINING_ROWS, strict=True)):
         variance[...] = sigma**2
@@ -126,7 +133,7 @@ def _inpaint(values: NDArray, holes: NDArray, ndim: int, steps: int) -> NDArray:
 
 
 def _laplacian(tile: NDArray) -> NDArray:
-    """Of all but the outermost pixels. A single plane has no neighbours in depth."""
+    """The Laplacian of all but the outermost pixels. A single plane has no neighbours in depth."""
     edge = 1 if len(tile) > 1 else 0
     out = np.empty((len(tile) - 2 * edge, tile.shape[1] - 2, tile.shape[2] - 2), np.float32)
     _second_differences(tile, edge, out)

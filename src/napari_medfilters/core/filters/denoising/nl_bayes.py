@@ -2,7 +2,10 @@
 
 Patches are matched in a pilot estimate, whose group gives a mean m and a covariance S. With N the noise's
 covariance, a noisy patch y becomes y - N (S + N)^-1 (y - m). A pixel is the mean of all its estimates.
-Lebrun, Buades and Morel 2013, doi:10.5201/ipol.2013.16.
+
+References
+----------
+Lebrun, Buades and Morel 2013, doi:10.5201/ipol.2013.16
 """
 
 import math
@@ -23,12 +26,12 @@ from .patch_matching import choose_nearest, measure_distances
 CELL = 8
 
 _ALIKE = 0.5  # The mean squared difference between pilot patches that are alike, in variances of the noise.
-_TAPER = 2.0  # Kaiser's beta. A patch knows least about its rim.
+_TAPER = 2.0  # Beta of the Kaiser window that weights a patch's estimate, which is worst at its rim.
 _ROUNDING = 1e-6  # Of a matrix's trace: added to its diagonal, so that float32 can solve it.
 
 
 class Grouping(NamedTuple):
-    """All along z, y and x."""
+    """The geometry of patch groups. Triples are along z, y and x."""
 
     patch: tuple[int, int, int]
     step: tuple[int, int, int]  # Between the patches that get a group, unless they were in one already.
@@ -61,7 +64,7 @@ def filter_groups(
     cells: NDArray,
     grouping: Grouping,
 ) -> NDArray:
-    """The noise of a patch is the `variance` at its centre, times one of the `covariances`.
+    """One pass of NL-Bayes. A patch's N is the `variance` at its centre times one of the `covariances`.
 
     `cells` says which, for each square of `CELL` pixels. The other volumes are float32.
     """
@@ -75,7 +78,7 @@ def filter_groups(
     volumes = _Volumes(
         noisy, pilot, variance, cells, np.zeros_like(noisy), np.zeros_like(noisy), np.zeros(noisy.size, bool)
     )
-    patch = _describe(grouping.patch, noisy.shape, covariances)
+    patch = _patch_layout(grouping.patch, noisy.shape, covariances)
     planes, rows, columns = map(grid_positions, noisy.shape, grouping.patch, grouping.step)
     # Groups write beyond their band. Every other band is far enough to run alongside, with no locks.
     apart = 2 * grouping.reach[1] + height
@@ -88,7 +91,7 @@ def filter_groups(
     return np.ascontiguousarray(result[: shape[0], : shape[1], : shape[2]])
 
 
-def _describe(patch: tuple[int, ...], shape: tuple[int, ...], covariances: NDArray) -> _Patch:
+def _patch_layout(patch: tuple[int, ...], shape: tuple[int, ...], covariances: NDArray) -> _Patch:
     rows = np.add.outer(np.arange(patch[0]) * shape[1], np.arange(patch[1])).ravel() * shape[2]
     spare = -math.prod(patch) % LANES
     taper = reduce(np.multiply.outer, [np.kaiser(length, _TAPER) for length in patch])
@@ -135,9 +138,8 @@ def _filter_row(
         window = starts[: _list_window(volumes.noisy.shape, grouping, z, y, x, starts)]
         measure_distances(run, patch.rows, volumes.pilot, first, window, distances)
         alike = np.float32(_ALIKE * size * variance)
-        group = members[
-            : choose_nearest(distances, window, first, alike, grouping.fewest, grouping.most, members)
-        ]
+        count = choose_nearest(distances, window, first, alike, grouping.fewest, grouping.most, members)
+        group = members[:count]
         _gather(run, patch.rows, volumes.pilot, group, pitch, pilots)
         _gather(run, patch.rows, volumes.noisy, group, pitch, estimates)
         noise = patch.noise[volumes.cells[centre[0], centre[1] // CELL, centre[2] // CELL]]

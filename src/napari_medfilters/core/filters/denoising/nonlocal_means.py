@@ -15,7 +15,7 @@ from ...engine.frames import Frame, Plan
 from ...engine.monitor import Report, checkpoint, share
 from ...engine.options import IMAGE_UNITS, Choice, Number, NumberOrMap
 from ...engine.runner import run
-from ...engine.simd import decay
+from ...engine.simd import exp2_negative
 from ...engine.tiles import load_tile, map_bands, scratch_rows
 from ...engine.unit_scale import UnitScale
 from ...noise.given_sigma import Sigma, given_sigma, split_sigma
@@ -66,6 +66,8 @@ def nl_means(
     References
     ----------
     Buades, Coll and Morel 2011, doi:10.5201/ipol.2011.bcm_nlm
+    Wiest-Daesslé et al. 2008, "Rician noise removal by non-local means filtering for low signal-to-noise
+        ratio MRI"
 
     Examples
     --------
@@ -87,10 +89,10 @@ def _nl_means(
     scale = UnitScale(frame.image)
     image, given = scale.of(frame.image), given_sigma(sigma, frame)
     if given is None:
-        survey = model_volume_noise(frame, every_slice=True)
-        sigma, spectrum = survey.sigma, mean_spectrum(survey.models)
-        levels = local_levels(image, impulse_pixels(frame.image, survey.impulses))
-        variance = modelled_variance(survey.models, levels, scale)
+        noise = model_volume_noise(frame, every_slice=True)
+        sigma, spectrum = noise.sigma, mean_spectrum(noise.models)
+        levels = local_levels(image, impulse_pixels(frame.image, noise.impulses))
+        variance = modelled_variance(noise.models, levels, scale)
     else:
         sigma, spectrum, variance = given.typical, WHITE, given.variance(scale)
     if sigma == 0 or scale.span == 0:
@@ -153,19 +155,13 @@ def _accumulate(
     depth, margin = min(radius, middle), distance + radius
     columns, weights = scratch[0, : width + size - 1], scratch[1]
     for y in range(height):
-        centre, scale, value_sums, weight_sums = (
-            tile[middle, y + margin, margin:],
-            falloff[y],
-            sums[0, y],
-            sums[1, y],
-        )
+        centre, scale = tile[middle, y + margin, margin:], falloff[y]
+        value_sums, weight_sums = sums[0, y], sums[1, y]
         for dx in range(-distance, distance + 1):
             for z in range(middle - depth, middle + depth + 1):
                 here, there = tile[z, y + distance :], tile[z + dz, y + distance + dy :]
-                left, shifted = (
-                    np.uint64(distance),
-                    np.uint64(distance + dx),
-                )  # Unsigned: no test for wrapping.
+                # Unsigned indices need no test for wrapping.
+                left, shifted = np.uint64(distance), np.uint64(distance + dx)
                 for x in range(np.uint64(len(columns))):
                     total = columns[x] if z > middle - depth else np.float32(0)
                     for k in range(size):
@@ -178,7 +174,7 @@ def _accumulate(
                 for k in range(size):
                     total += columns[x + k]
                 difference = centre[x] - other[x]
-                weights[x] = decay((patch_factor * total + difference * difference) * scale[x])
+                weights[x] = exp2_negative((patch_factor * total + difference * difference) * scale[x])
             source = sources[middle + dz, y + margin + dy, margin + dx :]
             for x in range(width):
                 value_sums[x] += weights[x] * source[x]

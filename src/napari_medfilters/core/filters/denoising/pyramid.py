@@ -1,4 +1,4 @@
-"""Slices at half their size, and back."""
+"""Downsample slices by two, and upsample them again."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -14,7 +14,7 @@ from ...noise.patch_spectrum import covariance, halved
 from ...noise.slice_correlation import measure_slice_correlation
 from ...noise.variance_map import mean_spectrum
 from .dct_shrinkage import shrink, shrink_volume
-from .grouping_methods import CUBES, SLICES, GroupingMethod, choose_method
+from .grouping_methods import BLOCKS_3D, WITHIN_SLICES, GroupingMethod, choose_method
 from .nl_bayes import filter_groups
 from .pyramid import doubled, halve
 from .streak_direction import find_streaks
@@ -23,12 +23,14 @@ _WEAKEST = 1e-3  # Under this strength, the variances would leave the range of f
 
 
 @dataclass(frozen=True)
-class _Noise:
+class KnownNoise:
+    """Noise as a map of its variance and a power spectrum."""
+
     variance: NDArray  # For each pixel.
     spectrum: NDArray  # Within slices.
     across: NDArray | None = None  # The spectrum across them, if patches are to span slices.
 
-    def times(self, factor: float) -> "_Noise":
+    def times(self, factor: float) -> "KnownNoise":
         return replace(self, spectrum=self.spectrum * np.float32(factor))
 
     def shrink(self, values: NDArray, pilot: NDArray | None = None) -> NDArray:
@@ -47,38 +49,37 @@ class _Noise:
 def remove_noise(
     values: NDArray, variance: NDArray, models: Sequence[NoiseModel], strength: float, quick: bool
 ) -> tuple[NDArray, GroupingMethod]:
-    """By the method that suits these slices. Returns the result, and that method."""
+    """Denoise by the method that suits these slices. Returns the result, and that method."""
     spectrum = mean_spectrum(models)
-    kinship = measure_slice_correlation(values, variance, spectrum)
-    method = choose_method(kinship, quick)
+    correlation = measure_slice_correlation(values, variance, spectrum)
+    method = choose_method(correlation, quick)
 
-    def remove(part: NDArray, noise: _Noise) -> NDArray:
+    def remove(part: NDArray, noise: KnownNoise) -> NDArray:
         noise = noise.times(max(strength, _WEAKEST) ** 2)
         return _remove_quickly(part, noise) if quick else _remove_by_groups(part, noise, method)
 
     def remove_from_plane(z: int) -> NDArray:
-        return remove(values[z : z + 1], _Noise(variance[z : z + 1], models[z].spectrum))
+        return remove(values[z : z + 1], KnownNoise(variance[z : z + 1], models[z].spectrum))
 
-    if method is SLICES:
+    if method is WITHIN_SLICES:
         result = np.concatenate(parallel_map(remove_from_plane, range(len(values))))
     else:
-        result = remove(
-            values, _Noise(variance, spectrum, kinship.across if kinship and method is CUBES else None)
-        )
+        across = correlation.across if correlation and method is BLOCKS_3D else None
+        result = remove(values, KnownNoise(variance, spectrum, across))
     return result, method
 
 
-def _remove_quickly(values: NDArray, noise: _Noise) -> NDArray:
+def _remove_quickly(values: NDArray, noise: KnownNoise) -> NDArray:
     with share(0.8):
         result = _threshold_then_wiener(values, noise)
-    return _without_blotches(result, values, noise)
+    return _with_coarse_scale(result, values, noise)
 
 
-def _remove_by_groups(values: NDArray, noise: _Noise, method: GroupingMethod) -> NDArray:
+def _remove_by_groups(values: NDArray, noise: KnownNoise, method: GroupingMethod) -> NDArray:
     with share(0.06):
         pilot = noise.times(method.threshold).shrink(values)
     with share(0.04):
-        pilot = _without_blotches(pilot, values, noise)
+        pilot = _with_coarse_scale(pilot, values, noise)
     streaks = find_streaks(values, pilot, noise.variance, noise.spectrum)
     for done, (factor, grouping) in enumerate(method.rounds):
         covariances = noise.times(factor).covariances(grouping.patch, streaks.kinds)
@@ -87,15 +88,15 @@ def _remove_by_groups(values: NDArray, noise: _Noise, method: GroupingMethod) ->
     return pilot
 
 
-def _threshold_then_wiener(values: NDArray, noise: _Noise) -> NDArray:
+def _threshold_then_wiener(values: NDArray, noise: KnownNoise) -> NDArray:
     with share(0.4):
         pilot = noise.shrink(values)
     return noise.shrink(values, pilot)
 
 
-def _without_blotches(result: NDArray, values: NDArray, noise: _Noise) -> NDArray:
-    """Noise wider than a patch survives. At half the size it fits, so low frequencies come from there."""
-    coarse = _Noise(halve(noise.variance), halved(noise.spectrum), noise.across)
+def _with_coarse_scale(result: NDArray, values: NDArray, noise: KnownNoise) -> NDArray:
+    """Take the low frequencies from a half-size result, because noise wider than a patch survives."""
+    coarse = KnownNoise(halve(noise.variance), halved(noise.spectrum), noise.across)
     with share(0.9):
         correction = _threshold_then_wiener(halve(values), coarse) - halve(result)
     result += doubled(correction, result.shape)

@@ -18,7 +18,7 @@ from ...noise.slice_correlation import roughness_across
 from ...noise.variance_map import local_levels, modelled_variance, squeezed
 from ...noise.volume_noise import VolumeNoise
 from .faint_detail import faint_detail
-from .grouping_methods import CUBES
+from .grouping_methods import BLOCKS_3D
 from .impulse_repair import repair
 from .noise_floor_bias import biasing_limits, remove_bias
 from .shrinkage_stages import remove_noise
@@ -58,17 +58,17 @@ class DenoiseSettings:
 class SlabDenoiser:
     frame: Frame
     scale: UnitScale
-    survey: VolumeNoise
+    noise: VolumeNoise
     given: GivenSigma | None
     settings: DenoiseSettings
 
     @property
     def sigma(self) -> float:
-        return self.given.typical if self.given else self.survey.sigma
+        return self.given.typical if self.given else self.noise.sigma
 
     @property
     def has_impulses(self) -> bool:
-        return self.survey.impulse_density > FEWEST_IMPULSES
+        return self.noise.impulse_density > FEWEST_IMPULSES
 
     def run(self) -> tuple[str, ...]:
         """Fill the frame's output. Returns the steps that were taken."""
@@ -90,24 +90,24 @@ class SlabDenoiser:
                 values = self._repaired(raw, values)
             steps.append("impulse repair")
         if self.sigma:
-            models, levels = self.survey.models[planes], local_levels(values)
+            models, levels = self.noise.models[planes], local_levels(values)
             if self.given:
                 variance = self.given.variance(self.scale, planes)
             else:
                 variance = modelled_variance(models, levels, self.scale)
-            seen = squeezed(variance, models, levels, self.scale)
+            observed = squeezed(variance, models, levels, self.scale)
             del levels
             with share(0.97):
-                result, method = remove_noise(values, seen, models, strength, quick)
-            del seen
+                result, method = remove_noise(values, observed, models, strength, quick)
+            del observed
             steps.append(method.quick_name if quick else method.name)
             residual, values = np.subtract(values, result, out=values), result
-            if any(limits := biasing_limits(self.survey.models)[planes]):
+            if any(limits := biasing_limits(self.noise.models)[planes]):
                 remove_bias(values, variance, limits, self.scale, min(strength, 1))
                 steps.append("bias removal")
                 lowest = min(lowest, *(limit.value for found in limits for limit in found))
             if self.settings.keep_faint:  # Last, because the bias correction would amplify its noise.
-                distance = self.settings.slice_distance if method is CUBES else None
+                distance = self.settings.slice_distance if method is BLOCKS_3D else None
                 values += faint_detail(residual, [model.spectrum for model in models], strength, distance)
         padding = padding_limit(self.frame.whole)
         for z in range(own.start, own.stop):
@@ -115,7 +115,7 @@ class SlabDenoiser:
         return steps
 
     def _repaired(self, raw: NDArray, values: NDArray) -> NDArray:
-        impulses, refine = self.survey.impulses, not self.settings.quick
+        impulses, refine = self.noise.impulses, not self.settings.quick
 
         def repair_planes(planes: NDArray) -> NDArray:
             return repair(planes, 3 if len(planes) > 1 else 2, self.scale, impulses, refine=refine)[0]

@@ -1,4 +1,4 @@
-"""Which way the grain points at each place. In CT it runs along the rays that the body weakened most."""
+"""The local direction of streaks in the noise. In CT they run along the most attenuated rays."""
 
 from typing import NamedTuple
 
@@ -23,9 +23,9 @@ class Streaks(NamedTuple):
 
 
 def find_streaks(values: NDArray, pilot: NDArray, variance: NDArray, spectrum: NDArray) -> Streaks:
-    """From the gradients of what the pilot removed, beyond what the slice's `spectrum` explains."""
+    """Estimate streaks from the gradients of the pilot's residual, beyond what `spectrum` explains."""
     shape = len(values), -(-values.shape[1] // CELL), -(-values.shape[2] // CELL)
-    if not np.ptp(spectrum):  # White noise has no grain, so any direction would be the anatomy's.
+    if not np.ptp(spectrum):  # White noise has no streaks, so any direction would be the anatomy's.
         return Streaks(np.zeros(1, complex), np.zeros(shape, np.uint8))
     square = covariance(spectrum, 2, 2)[0]
     along_x, along_y = (

@@ -1,6 +1,6 @@
-"""The three diffusions of Wu and Chen, which differ only in the image that shows them the edges."""
+"""Perona-Malik, Catté and morphological diffusion. They differ only in the guide that edges are found in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from typing import Annotated, Any
@@ -22,7 +22,7 @@ _DEFAULT_STEP = 0.8  # Of the stable limit, at which a checkerboard would never 
 _REGION_MARGIN = 48  # Pixels. Influence from further away is far below one grey level.
 
 
-def _stops_itself(options: Any) -> bool:
+def _stops_itself(options: Mapping[str, Any]) -> bool:
     return options["iterations"] is None
 
 
@@ -60,12 +60,9 @@ _DOCS = {
     "notes": """
     Notes
     -----
-    A `Monitor` receives ``kappa``, ``iterations`` and the ``rsnr`` of every step, for each slice.
-
-    References
-    ----------
-    Wu and Chen 2008, doi:10.3778/j.issn.1002-8331.2008.23.066""",
+    A `Monitor` receives ``kappa``, ``iterations`` and the ``rsnr`` of every step, for each slice.""",
     "scales": SCALES_DOCS,
+    "wu_chen": "Wu and Chen 2008, doi:10.3778/j.issn.1002-8331.2008.23.066",
 }
 _declare = partial(declare, denoises=True, docs=_DOCS)
 
@@ -101,6 +98,11 @@ def perona_malik(
     {returns}
 
     {notes}
+
+    References
+    ----------
+    Perona and Malik 1990, doi:10.1109/34.56205
+    {wu_chen} (the RSNR stop)
 
     Examples
     --------
@@ -143,6 +145,11 @@ def catte_diffusion(
 
     {notes}
 
+    References
+    ----------
+    Catté, Lions, Morel and Coll 1992, doi:10.1137/0729012
+    {wu_chen} (the RSNR stop)
+
     Examples
     --------
     >>> mf.catte_diffusion(image, 3, sigma=1.5).shape == image.shape
@@ -183,6 +190,10 @@ def morphological_diffusion(
 
     {notes}
 
+    References
+    ----------
+    {wu_chen}
+
     Examples
     --------
     >>> mf.morphological_diffusion(image, 3, scales=2).shape == image.shape
@@ -191,7 +202,7 @@ def morphological_diffusion(
     return _run(partial(Morphology, scales), 4 * scales, **locals())
 
 
-def _gaussian_guide(sigma: float, _image: NDArray, spacing: Sequence[float], _valid: Any) -> Guide:
+def _gaussian_guide(sigma: float, _image: NDArray, spacing: Sequence[float], _valid: NDArray | None) -> Guide:
     return lambda image, out, _spare: smooth(image, out, [sigma / step for step in spacing])
 
 

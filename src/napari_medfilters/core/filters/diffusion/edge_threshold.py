@@ -15,7 +15,7 @@ _RIM = 4  # Pixels by which a guide smears the scan circle's rim inwards.
 def gradient_percentile(
     guide: NDArray, frame: Frame, valid: NDArray | None, spacing: Sequence[float], percentile: float
 ) -> float:
-    """Of forward differences, as in the flux. Pixels where the image is exactly flat do not count."""
+    """A percentile of the guide's gradient magnitude, by forward differences. Flat pixels do not count."""
     depth, height, width = guide.shape
     rows = np.arange(depth * height) if valid is None else np.flatnonzero(valid.any(axis=2))
     z, y = np.divmod(rows[:: -(-len(rows) * width // _MOST_PIXELS)], height)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.compile import inlined, summing_kernel
-from ...engine.simd import decay
+from ...engine.simd import exp2_negative
 from ...engine.tiles import map_bands, read_only
 from ...engine.value_ranges import decibels
 
@@ -15,9 +15,9 @@ from ...engine.value_ranges import decibels
 def coefficients(
     kappa: float, time_step: float, spacing: tuple[float, ...], rational: bool, real: type[np.floating]
 ) -> tuple[NDArray, NDArray]:
-    """Along z, y and x: what scales a difference for the conductance, and what weighs its flux."""
+    """Along z, y and x: 1 / (K * spacing) for the conductance, and time_step / spacing² for the flux."""
     steps = np.array((1, *spacing)[-3:])
-    kappa *= 1 if rational else math.sqrt(math.log(2))  # `decay` has base 2.
+    kappa *= 1 if rational else math.sqrt(math.log(2))  # `exp2_negative` has base 2.
     scales = 1 / np.maximum(kappa * steps, 2 / float(np.finfo(real).max))
     return scales.astype(real), (time_step / steps**2).astype(real)
 
@@ -48,7 +48,6 @@ class Stepper:
         largest = float(np.finfo(real).max)
         scales, weights = coefficients(self.kappa, self.time_step, self.spacing, self.rational, real)
         measure = real(self.low), real(min(1 / (self.high - self.low), largest))
-
         constants = scales, weights, self.rational, *measure
 
         def advance_band(z: int, start: int, stop: int) -> list[float]:
@@ -56,19 +55,16 @@ class Stepper:
             top, bottom = (max(0, start - count), stop + count) if count > 1 else (0, None)
             source, edges = (read_only(array[:, top:bottom]) for array in (old, guide))
             inside = read_only(np.empty((0, 0), bool) if valid is None else valid[z, start:stop])
-            between, fluxes = (
-                np.empty((2 if count > 1 else 0, *source.shape), real),
-                np.empty((3, old.shape[2] + 1), real),
-            )
+            between = np.empty((2 if count > 1 else 0, *source.shape), real)
+            fluxes = np.empty((3, old.shape[2] + 1), real)
             sums, band = np.empty((count, 2)), (z, start - top, stop - top)
             _advance(source, edges, new[:, top:bottom], *band, inside, constants, between, fluxes, sums)
             if z not in pilot:
                 return [*sums.flat, 0]
             return [*sums.flat, _sum_squares(new[z, start:stop], pilot[z][start:stop], inside, *measure)[1]]
 
-        *sums, distance = np.sum(
-            map_bands(advance_band, old.shape, count, fewest_rows=max(16, 10 * count)), axis=0
-        )
+        bands = map_bands(advance_band, old.shape, count, fewest_rows=max(16, 10 * count))
+        *sums, distance = np.sum(bands, axis=0)
         return list(map(decibels, sums[::2], sums[1::2])), distance
 
 
@@ -90,18 +86,8 @@ def _advance(
     for step in range(len(sums)):
         left = len(sums) - 1 - step
         target = between[step % 2] if left else new
-        _diffuse_rows(
-            old,
-            guide,
-            target,
-            z,
-            max(0, start - left),
-            min(old.shape[1], stop + left),
-            scales,
-            weights,
-            rational,
-            fluxes,
-        )
+        first, last = max(0, start - left), min(old.shape[1], stop + left)
+        _diffuse_rows(old, guide, target, z, first, last, scales, weights, rational, fluxes)
         sums[step, 0], sums[step, 1] = _sum_squares(
             target[z, start:stop], old[z, start:stop], valid, zero, scale
         )
@@ -121,7 +107,7 @@ def _flux(
     else:
         for x in range(len(out)):
             slope = (guide_b[x] - guide_a[x]) * scale
-            out[x] = (b[x] - a[x]) * decay(slope * slope)
+            out[x] = (b[x] - a[x]) * exp2_negative(slope * slope)
 
 
 @inlined
@@ -137,7 +123,7 @@ def _diffuse_rows(
     rational: bool,
     fluxes: NDArray,
 ) -> None:
-    """Row by row, so fluxes stay in the L1 cache; each in a plane is computed once and used twice."""
+    """One step, row by row so that fluxes stay in the L1 cache. Each in-plane flux serves two pixels."""
     depth, height, width = old.shape
     above, below, sideways = fluxes[0, :width], fluxes[1, :width], fluxes[2]
     below[:] = sideways[:] = 0
@@ -161,7 +147,7 @@ def _diffuse_rows(
 
 @summing_kernel
 def _sum_squares(a: NDArray, b: NDArray, valid: NDArray, zero: float, scale: float) -> tuple[float, float]:
-    """Of (a - zero) and (a - b) over the valid pixels, or all if `valid` is empty.
+    """The sums of squares of (a - zero) and (a - b) over the valid pixels, or all if `valid` is empty.
 
     `scale` brings values near 1, so that each row can be summed in the arrays' own, faster type.
     """

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.compile import summing_kernel
-from ...engine.simd import decay
+from ...engine.simd import exp2_negative
 from ...engine.threads import thread_count
 from ...engine.tiles import map_bands, read_only, scratch_rows
 
@@ -15,7 +15,7 @@ MOST_STEPS = 32  # The rows of more would not stay in the cache.
 
 
 def stream(plane: NDArray, steps: int, scales: NDArray, weights: NDArray, out: NDArray) -> None:
-    """In float32, with the exponential conductance. `scales` and `weights` are along z, y and x."""
+    """Diffuse in float32, with the exponential conductance. `scales` and `weights` are along z, y and x."""
     source, width = read_only(plane), plane.shape[1]
 
     def stream_band(_: int, start: int, stop: int) -> None:
@@ -29,8 +29,8 @@ def stream(plane: NDArray, steps: int, scales: NDArray, weights: NDArray, out: N
 
 @summing_kernel
 def _stream(
-    source: NDArray, start: int, steps: int, scales: NDArray, weights: NDArray, rows: NDArray, whole: bool,
-    out: NDArray,
+    source: NDArray, start: int, steps: int, scales: NDArray, weights: NDArray, rows: NDArray,
+    is_integer: bool, out: NDArray,
 ) -> None:  # fmt: skip
     """Step s reads rows 4s and 4s + 1 in turn, and keeps its fluxes downwards in the next two."""
     (height, width), stop, sideways = source.shape, start + len(out), rows[-1]
@@ -51,7 +51,10 @@ def _stream(
             for x in range(width):
                 down, across = under[x] - row[x], row[x + 1] - row[x]
                 slope_y, slope_x = down * scale_y, across * scale_x
-                below[x], sideways[x + 1] = down * decay(slope_y * slope_y), across * decay(slope_x * slope_x)
+                below[x], sideways[x + 1] = (
+                    down * exp2_negative(slope_y * slope_y),
+                    across * exp2_negative(slope_x * slope_x),
+                )
             for x in range(width):
                 result[x] = row[x] + (
                     along_y * (below[x] - above[x]) + along_x * (sideways[x + 1] - sideways[x])
@@ -59,4 +62,4 @@ def _stream(
             if step == steps - 1 and y >= start:
                 target = out[y - start]
                 for x in range(width):  # Diffusion makes no new extremes, so nothing needs clipping.
-                    target[x] = np.rint(result[x]) if whole else result[x]
+                    target[x] = np.rint(result[x]) if is_integer else result[x]

@@ -64,7 +64,7 @@ def diffuse(settings: DiffusionSettings, make_guide: GuideMaker | None, frame: F
 
 
 def _can_stream(settings: DiffusionSettings, frame: Frame) -> bool:
-    """If nothing is chosen, and no `Monitor` waits for each step's RSNR."""
+    """Whether the fused steps apply: nothing is automatic, and no `Monitor` waits for each step's RSNR."""
     is_given = settings.kappa is not None and 0 < (settings.iterations or 0) <= MOST_STEPS
     is_plain = settings.conductance == "exponential" and float_dtype(frame.image.dtype) == np.float32
     return is_given and is_plain and frame.ndim == 2 and current_budget() is None
@@ -107,7 +107,7 @@ def _iterate(
             break  # The step before was better.
         old = new
         curve += ratios
-        finished = distance >= (1 - _STALLED) * closest if pilot else _settled(curve)
+        finished = distance >= (1 - _STALLED) * closest if pilot else _rsnr_converged(curve)
         if finished and not settings.iterations:
             break
         closest = distance
@@ -116,8 +116,8 @@ def _iterate(
     return kappa, curve
 
 
-def _settled(curve: list[float]) -> bool:
-    """The paper's rule: the RSNR changed by at most 1 % of itself."""
+def _rsnr_converged(curve: list[float]) -> bool:
+    """Wu and Chen's stopping rule: the RSNR changed by at most 1 % of itself."""
     if math.isinf(curve[-1]):
         return True
     return len(curve) > 1 and abs(curve[-1] - curve[-2]) <= _RSNR_TOLERANCE * abs(curve[-2])

@@ -9,8 +9,8 @@ from ...engine.padding import padding_limit
 from ...noise.blank_areas import blank_areas
 
 _CORNER = 3  # Pixels.
-_MOST_ROWS = 128  # That are looked at.
-_MOST_TIES = 0.8  # With more pixels in line with their neighbours, the subject is a drawing.
+_MOST_ROWS = 128  # How many rows are sampled for noise.
+_MOST_TIES = 0.8  # If more pixels lie exactly on a line with their neighbours, there is no noise.
 
 
 class Background(NamedTuple):
@@ -22,7 +22,7 @@ class Background(NamedTuple):
         return counted if self.value is None else counted & (values != np.float64(self.value))
 
     def pixels(self, image: NDArray, low: float, high: float) -> NDArray | None:
-        """Those of a volume whose subject spans these values. None if it has none."""
+        """The background pixels of a volume whose subject spans `low` to `high`. None if it has none."""
         if self == Background():
             return None
         found = ~self.counts(image)
@@ -32,7 +32,7 @@ class Background(NamedTuple):
 
 
 def background_of(whole: NDArray) -> Background:
-    """Of the whole slice or volume, because a region may not reach its corners."""
+    """Find the background in the whole slice or volume, because a region may not reach its corners."""
     if (limit := padding_limit(whole)) is not None:
         return Background(padding=limit)
     return Background(value=_noiseless_value(whole))
@@ -43,9 +43,8 @@ def _noiseless_value(image: NDArray) -> float | None:
     if min(image.shape[-2:]) < 4 * _CORNER:
         return None
     ends = slice(_CORNER), slice(-_CORNER, None)
-    corners = np.array([image[..., rows, columns] for rows in ends for columns in ends]).reshape(
-        -1, _CORNER**2
-    )
+    corners = np.array([image[..., rows, columns] for rows in ends for columns in ends])
+    corners = corners.reshape(-1, _CORNER**2)
     flat = corners[(corners == corners[:, :1]).all(axis=1), 0]
     if 2 * len(flat) < len(corners):
         return None

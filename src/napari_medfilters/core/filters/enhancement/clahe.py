@@ -15,14 +15,13 @@ from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
 from ...engine.frames import Frame, Plan
 from ...engine.monitor import Report, share
-from ...engine.options import Interval, Number
+from ...engine.options import Number
 from ...engine.runner import run
 from ...engine.threads import parallel_map
 from ...engine.tiles import map_bands, read_only
 from ...engine.value_ranges import value_range
 from .background import Background, background_of
-
-Limits = tuple[float, float]
+from .equalise_and_stretch import Limits, Window
 
 _BINS = 256
 _ENTRIES = _BINS + 1  # A curve has the bins' edges. A histogram has a spare bin.
@@ -36,7 +35,7 @@ def clahe(
     clip_limit: Annotated[float, Number(0, _BINS)] = 2.0,
     *,
     tiles: Annotated[int | tuple[int, ...], Number(1, 64, whole=True, several=True)] = 8,
-    window: Annotated[Limits | None, Interval(unset="All values", bounds_result=True)] = None,
+    window: Window = None,
     axes: Axes = (-2, -1),
     mask: ImageLike | None = None,
     rgb: bool | None = None,
@@ -73,7 +72,7 @@ def clahe(
     True
     """
 
-    def enhance(grey: Image, axes: tuple[int, ...], mask: Image | None) -> Image:
+    def enhance(grey: Image, axes: tuple[int, ...], mask: ImageLike | None) -> Image:
         counts = tiles if isinstance(tiles, tuple) else (tiles,) * len(axes)
         if len(counts) != len(axes):
             raise ValueError(
@@ -141,7 +140,7 @@ def _tile_sides(shape: tuple[int, ...], tiles: tuple[int, ...]) -> tuple[int, ..
 def _histograms(
     image: NDArray, valid: NDArray | None, bins: _Bins, tiles: tuple[int, ...], sides: tuple[int, ...]
 ) -> NDArray:
-    """Tiles that reach beyond the image see its mirror image."""
+    """Each tile's histogram. Tiles that reach beyond the image see its mirror image."""
     planes, rows, columns = (
         np.pad(np.arange(length), (0, count * side - length), "reflect").reshape(count, side)
         for length, count, side in zip(image.shape, tiles, sides, strict=True)
@@ -187,7 +186,7 @@ def _neighbours(length: int, count: int, side: int, dtype: np.dtype) -> tuple[ND
 def _apply(
     image: NDArray, curves: NDArray, bins: _Bins, sides: tuple[int, ...], is_partial: bool, out: NDArray
 ) -> None:
-    """`is_partial` if some values may lie outside the bins."""
+    """Map each pixel by the curves of its nearest tiles. `is_partial` if values may lie outside the bins."""
     planes, rows, (left, right, weights) = (
         _neighbours(*along, curves.dtype) for along in zip(image.shape, curves.shape, sides, strict=False)
     )
@@ -218,7 +217,7 @@ def _count(
     image: NDArray, valid: NDArray, z: int, rows: NDArray, columns: NDArray, low: float, high: float,
     density: float, step: float, places: NDArray, counts: NDArray,
 ) -> None:  # fmt: skip
-    """Neighbours take turns between two histograms, or equal ones would wait for each other."""
+    """Count into two histograms in turn, so that increments of one bin do not wait for each other."""
     width, side, half = image.shape[2], len(columns) // len(counts), step * np.float32(0.5)
     for y in rows:
         row = image[z, y]
@@ -246,7 +245,7 @@ def _map_rows(
     band: NDArray, curves: NDArray, between: tuple[NDArray, ...], runs: NDArray, weights: NDArray,
     ends: tuple[Any, ...], pairs: tuple[NDArray, ...], numbers: tuple[NDArray, ...], out: NDArray,
 ) -> None:  # fmt: skip
-    """The curves are blended once for each row, so that a pixel needs only two of them.
+    """Map a band's pixels. The curves are blended once for each row, so that a pixel needs only two.
 
     Looking up has a loop to itself, for the other loops then vectorise.
     """

@@ -23,6 +23,7 @@ from .background import Background, background_of
 from .grey_levels import Levels, StackLevels, frame_levels
 
 Limits = tuple[float, float]
+Window = Annotated[Limits | None, Interval(unset="All values", bounds_result=True)]
 LevelsOf = Callable[[Frame], Levels]
 
 _FEWEST_BUCKETS = 1 << 16
@@ -37,7 +38,7 @@ _DOCS = {"rgb": RGB_DOCS, "scope": _SCOPE_DOCS}
 @declare("Equalise histogram", keeps_units=False, docs=_DOCS)
 def equalize_histogram(
     image: ImageLike,
-    window: Annotated[Limits | None, Interval(unset="All values", bounds_result=True)] = None,
+    window: Window = None,
     *,
     scope: Annotated[str, _SCOPE] = "slice",
     axes: Axes = (-2, -1),
@@ -122,7 +123,7 @@ def _remap(
     dtype: DTypeLike | None,
     image: Image,
     axes: tuple[int, ...],
-    mask: Image | None,
+    mask: ImageLike | None,
 ) -> Image:
     levels_of: LevelsOf = frame_levels
     if scope == "stack" and image.size:
@@ -135,7 +136,7 @@ def _remap(
 def _stretch(percentiles: Limits | None, window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Report:
     background = Background()
     if window is None:
-        window, background = _ends(percentiles, levels_of, frame)
+        window, background = _stretch_limits(percentiles, levels_of, frame)
     low, high = map(float, window)
 
     def stretch_band(z: int, start: int, stop: int) -> None:
@@ -148,7 +149,9 @@ def _stretch(percentiles: Limits | None, window: Limits | None, levels_of: Level
     return {"low": low, "high": high}
 
 
-def _ends(percentiles: Limits | None, levels_of: LevelsOf, frame: Frame) -> tuple[Limits, Background]:
+def _stretch_limits(
+    percentiles: Limits | None, levels_of: LevelsOf, frame: Frame
+) -> tuple[Limits, Background]:
     if levels_of is frame_levels and not percentiles and background_of(frame.whole) == Background():
         return value_range(frame.image, frame.valid), Background()  # Without counting or sorting.
     with share(0.5):
@@ -162,9 +165,8 @@ def _equalize(window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Repor
     with share(0.5):
         levels = levels_of(frame)
     if window:
-        levels = levels.where(
-            (levels.values >= np.float64(window[0])) & (levels.values <= np.float64(window[1]))
-        )
+        low, high = np.array(window, np.float64)
+        levels = levels.where((levels.values >= low) & (levels.values <= high))
     values, source = levels.values, read_only(frame.image)
     if len(values) < 2:
         frame.out[...] = source
@@ -172,7 +174,7 @@ def _equalize(window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Repor
     least, most = float(values[0]), float(values[-1])
     low, high = window or (least, most)
     spread, mapped = np.empty(len(values)), np.empty(len(values), source.dtype)
-    _spread(levels.counts, float(low), float(high), spread)
+    _cumulative_levels(levels.counts, float(low), float(high), spread)
     store(spread, mapped)
     _look_up_all(source, values, mapped, frame.out)
     if levels.background.value is not None and least < levels.background.value < most:
@@ -181,7 +183,7 @@ def _equalize(window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Repor
 
 
 @kernel
-def _spread(counts: NDArray, low: float, high: float, out: NDArray) -> None:
+def _cumulative_levels(counts: NDArray, low: float, high: float, out: NDArray) -> None:
     total, below = counts.sum(), 0
     for index in range(len(counts)):
         below += counts[index]
@@ -189,14 +191,12 @@ def _spread(counts: NDArray, low: float, high: float, out: NDArray) -> None:
 
 
 def _look_up_all(source: NDArray, levels: NDArray, mapped: NDArray, out: NDArray) -> None:
-    """Values beyond the levels stay. One between two levels goes with the upper."""
+    """Replace each of `levels` by `mapped`. Values beyond them stay; one between two takes the upper."""
     remap: Callable[[NDArray, NDArray], None]
     if has_few_levels(source.dtype):
         bits = np.dtype(f"u{source.itemsize}")
-        table, spanned = (
-            np.arange(256**source.itemsize, dtype=bits),
-            np.arange(int(levels[0]), int(levels[-1]) + 1),
-        )
+        table = np.arange(256**source.itemsize, dtype=bits)
+        spanned = np.arange(int(levels[0]), int(levels[-1]) + 1)
         table[spanned] = np.repeat(mapped.view(bits), np.diff(levels.astype(int), prepend=spanned[0] - 1))
         source, out, remap, cost = source.view(bits), out.view(bits), partial(_look_up, table), 0.3
     else:

@@ -35,7 +35,7 @@ class Levels(NamedTuple):
         return Levels(self.values[kept], self.counts[kept], self.background)
 
     def without(self, background: Background) -> "Levels":
-        """Unless nothing else is left."""
+        """These levels less the background's, unless nothing else would be left."""
         if background == Background():
             return self
         kept = background.counts(self.values)
@@ -58,7 +58,7 @@ def frame_levels(frame: Frame) -> Levels:
 
 
 class StackLevels:
-    """Those of all slices together. A lazy stack is read when they are first asked for, and only once."""
+    """The levels of all slices together. A lazy stack is read when they are first needed, and only once."""
 
     def __init__(self, image: Image, axes: tuple[int, ...], mask: Image | None) -> None:
         # In the caller's context, so that its Cancel acts.
@@ -105,7 +105,9 @@ def _gather(image: Image, axes: tuple[int, ...], mask: Image | None) -> Levels:
     return _merged(parts).without(background)
 
 
-def _frames(image: Image, axes: tuple[int, ...], mask: Image | None) -> Iterator[tuple[NDArray, Any]]:
+def _frames(
+    image: Image, axes: tuple[int, ...], mask: Image | None
+) -> Iterator[tuple[NDArray, NDArray | None]]:
     """Each slice or volume with its mask, in the same order however a lazy array is chunked."""
     last = range(-len(axes), 0)
     image, mask = np.moveaxis(image, axes, last), None if mask is None else np.moveaxis(mask, axes, last)
@@ -121,12 +123,12 @@ def _frames(image: Image, axes: tuple[int, ...], mask: Image | None) -> Iterator
 
 
 def _loaded(array: Image) -> NDArray:
-    """This may run inside one of dask's tasks, which must not wait for its own pool."""
+    """Compute a lazy array on this thread, which may be a dask task that must not wait for its own pool."""
     return array.compute(scheduler="synchronous") if is_lazy(array) else array
 
 
 def _thinned(levels: Levels) -> Levels:
-    """To even steps of the share of pixels. The least stay, of which one may be background."""
+    """Merge levels into even quantiles. The lowest two stay apart, because one may be background."""
     below = np.cumsum(levels.counts)
     kept = np.unique(np.r_[0, 1, np.searchsorted(below, np.linspace(0, below[-1], _MOST_LEVELS))])
     return Levels(levels.values[kept], np.diff(below[kept], prepend=0))
@@ -150,7 +152,7 @@ def _levels_of(values: NDArray) -> Levels:
 
 
 def _spaced_levels(values: NDArray) -> Levels | None:
-    """Counted without sorting, if no two lie close together, as when they were scaled from integers."""
+    """Count levels without sorting. None unless they lie well apart, as when scaled from integers."""
     if len(values) < _SLOTS:
         return None
     low, high = value_range(values.reshape(1, 1, -1))
@@ -171,7 +173,7 @@ def _spaced_levels(values: NDArray) -> Levels | None:
 
 
 def _sorted_levels(values: NDArray) -> Levels:
-    """Halved at the median until the parts are small, so that threads sort them and nothing is merged."""
+    """Count levels by sorting. Parts are split at the median first, so that nothing has to be merged."""
     ordered = values.copy()
     parts = [ordered]
     while len(parts[0]) > _SORTED_BLOCK:

@@ -1,6 +1,6 @@
 """Wavelet enhancement."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, Any
 
@@ -135,7 +135,7 @@ def _extra_detail(
     return np.ascontiguousarray(bands[0])
 
 
-def _by_strips(transform: Any, axis: int, *arrays: NDArray) -> list[NDArray]:
+def _by_strips(transform: Callable[..., tuple[NDArray, ...]], axis: int, *arrays: NDArray) -> list[NDArray]:
     """Apply a transform along `axis` to strips that are cut across another."""
     across = 1 if axis == 2 else 2
     count = min(arrays[0].shape[across], -(-arrays[0].size // _STRIP_PIXELS))

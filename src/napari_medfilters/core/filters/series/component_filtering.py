@@ -6,15 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.monitor import share
-from ...engine.smoothing import smooth
+from ...engine.smoothing import blurred
 from ...engine.threads import parallel_map
 from ...noise.noise_model import NoiseModel
 from ...noise.patch_sampling import SIDE, coefficients, corners, cut
 from ...noise.slice_correlation import garrote_error
 from ...noise.volume_noise import evenly_spaced
-from ..denoising.shrinkage_stages import remove_noise
+from ..denoising.shrinkage_stages import KnownNoise, remove_noise
 from ..denoising.slab_denoising import cut_slabs, with_margin
-from .series_noise import SeriesNoise
 
 _FAINT = 1.15  # With a variance of under this many times the noise's, patch groups would find nothing.
 _MOST_PLANES = 6
@@ -26,13 +25,12 @@ _COARSER_THAN_NOISE = 1.5  # Tuned: of the share of a component's variance that 
 _TINY = 1e-30
 
 
-def sparing_weak_signal(components: NDArray, variances: NDArray, tissue: NDArray) -> NDArray:
+def component_strengths(components: NDArray, variances: NDArray, tissue: NDArray) -> NDArray:
     """A factor on each component's strength. Shrinkage biases weak signal most, such as anisotropy.
 
-    Noise is filtered in full. It is told by its grain, for a noisier volume makes a stronger component too.
+    Pure noise is filtered in full. It is recognised by its spectrum, since its variance can be high too.
     """
-    with share(0):
-        coarse = np.array([smooth(each, np.empty_like(each), (1, 1))[tissue].var() for each in components])
+    coarse = np.array([blurred(each, (1, 1))[tissue].var() for each in components])
     coarse /= [each[tissue].var() + _TINY for each in components]
     coarse, ratios = (each / (np.median(each[len(each) // 2 :]) + _TINY) for each in (coarse, variances))
     is_signal = (coarse > _COARSER_THAN_NOISE) & (ratios > _FAINT)
@@ -40,9 +38,9 @@ def sparing_weak_signal(components: NDArray, variances: NDArray, tissue: NDArray
 
 
 def filter_components(
-    components: NDArray, source: NDArray, variances: NDArray, noise: SeriesNoise, strengths: NDArray
+    components: NDArray, source: NDArray, variances: NDArray, noise: KnownNoise, strengths: NDArray
 ) -> None:
-    """Fill them from `source`. `variances` are its own, over the noise's."""
+    """Denoise `source` into `components`. `variances` are those of `source`, in units of the noise's."""
     model, slabs = NoiseModel(1.0, noise.spectrum), cut_slabs(noise.variance.shape)
 
     def filter_one(number: int) -> None:
@@ -64,9 +62,9 @@ def filter_components(
 
 
 def expected_errors(
-    plane_of: Callable[[int, int], NDArray], count: int, noise: SeriesNoise, tissue: NDArray
+    plane_of: Callable[[int, int], NDArray], count: int, noise: KnownNoise, tissue: NDArray
 ) -> NDArray:
-    """What a simple filter would leave of the noise of `count` volumes: how hard each is."""
+    """For each of `count` volumes, the error that DCT shrinkage would leave, by Stein's risk estimate."""
     if min(tissue.shape[1:]) < SIDE or not tissue.any():
         return np.zeros(count)
     rows, columns, _ = corners(tissue.shape[1:], _MOST_PATCHES)
@@ -74,9 +72,8 @@ def expected_errors(
     for z in evenly_spaced(np.flatnonzero(tissue.any(axis=(1, 2))), _MOST_PLANES):
         inside = cut(tissue[z], rows, columns).any(axis=1)
         at = rows[inside], columns[inside]
-        expected = (
-            cut(noise.variance[z], *at).mean(axis=1, keepdims=True, dtype=float) * noise.spectrum.ravel()
-        )
+        variance = cut(noise.variance[z], *at).mean(axis=1, keepdims=True, dtype=float)
+        expected = variance * noise.spectrum.ravel()
         for number in range(count if inside.any() else 0):
             power = coefficients(cut(plane_of(number, z), *at)) ** 2
             errors[number] += garrote_error(power[None], expected[None], slice(None))

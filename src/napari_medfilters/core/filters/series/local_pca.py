@@ -1,4 +1,4 @@
-"""A small block varies in fewer ways than a whole volume. What the estimate holds beyond them is noise."""
+"""Shrink a denoised series along the principal axes of small blocks, which have low rank."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,8 @@ _BLOCKS_AT_ONCE = 256
 _PLANES_AT_ONCE = 2
 
 
-def prune(estimate: NDArray, source: NDArray, variance: NDArray, live: NDArray) -> None:
-    """In place. Both hold components, with noise of this `variance` in `source`. Blocks overlap by half."""
+def shrink_local_components(estimate: NDArray, source: NDArray, variance: NDArray, live: NDArray) -> None:
+    """Shrink `estimate` in place, in half-overlapping blocks. `source` has the noisy components."""
     shape = variance.shape
     block = tuple(map(min, _BLOCK if shape[0] > 2 else _FLAT_BLOCK, shape))
     planes, rows, columns = (
@@ -35,7 +35,7 @@ def prune(estimate: NDArray, source: NDArray, variance: NDArray, live: NDArray) 
         whole = np.asarray(blocks(live[None]).all(axis=(1, 2)))
         noise = blocks(variance[None])[whole].mean(axis=2, keepdims=True)
         excess = np.zeros((len(whole), len(estimate), np.prod(block)), np.float32)
-        excess[whole] = _unfounded(blocks(estimate)[whole], blocks(source)[whole], noise)
+        excess[whole] = _excess_over_signal(blocks(estimate)[whole], blocks(source)[whole], noise)
         excess = excess.reshape(len(band), len(columns), len(estimate), *block).transpose(4, 5, 2, 3, 0, 1)
         sums = np.zeros((len(estimate), block[0], band[-1, -1] + 1 - band[0, 0], shape[2]), np.float32)
         for y, x in np.ndindex(block[1:]):
@@ -54,13 +54,15 @@ def prune(estimate: NDArray, source: NDArray, variance: NDArray, live: NDArray) 
     estimate -= change
 
 
-def _unfounded(estimate: NDArray, source: NDArray, noise: NDArray) -> NDArray:
-    """For blocks of (components, voxels). Along each of its own principal axes, the estimate may have no more
-    power than the source has above the noise."""
+def _excess_over_signal(estimate: NDArray, source: NDArray, noise: NDArray) -> NDArray:
+    """The part of `estimate` to subtract, for blocks of (components, voxels).
+
+    Along each of its principal axes, it may keep only the power that `source` has above the noise.
+    """
     mean = estimate.mean(axis=2, keepdims=True)
     estimate, source = estimate - mean, source - mean
     _, axes = np.linalg.eigh(estimate @ estimate.transpose(0, 2, 1))
-    held, seen = (axes.transpose(0, 2, 1) @ blocks for blocks in (estimate, source))
-    own, backed = (np.mean(values * values, axis=2, keepdims=True) for values in (held, seen))
-    kept = np.clip((backed - noise) / (own + np.float32(1e-6) * noise), 0, 1)
-    return axes @ (held * (1 - kept))
+    projected, noisy = (axes.transpose(0, 2, 1) @ blocks for blocks in (estimate, source))
+    power, noisy_power = (np.mean(values * values, axis=2, keepdims=True) for values in (projected, noisy))
+    kept = np.clip((noisy_power - noise) / (power + np.float32(1e-6) * noise), 0, 1)
+    return axes @ (projected * (1 - kept))

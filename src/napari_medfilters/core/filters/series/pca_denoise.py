@@ -20,28 +20,22 @@ from ...noise.volume_noise import VolumeNoise, evenly_spaced, model_volume_noise
 from ..denoising.auto_denoise import denoise_frame
 from ..denoising.faint_detail import FOR_SERIES, faint_detail
 from ..denoising.noise_floor_bias import biasing_limits, remove_bias
+from ..denoising.shrinkage_stages import KnownNoise
 from ..denoising.slab_denoising import FEWEST_IMPULSES, DenoiseSettings
-from .activation_recovery import recover
-from .component_filtering import expected_errors, filter_components, sparing_weak_signal
-from .local_pca import MOST_COMPONENTS, prune
+from .activation_recovery import recover_activation
+from .component_filtering import component_strengths, expected_errors, filter_components
+from .local_pca import MOST_COMPONENTS, shrink_local_components
 from .principal_components import principal_axes, rotate
-from .series_noise import (
-    SeriesNoise,
-    before_floor,
-    ceiling_for,
-    measure_noise,
-    quiet_components,
-    relative_sigmas,
-)
+from .series_noise import before_floor, measure_noise, quiet_components, relative_sigmas, variance_ceiling
 
-_SURVEYED_SLICES = 3  # Of each volume.
+_SAMPLED_SLICES = 3  # Of each volume.
 _FEWEST_VOXELS = 4  # For each volume. With fewer, chance would set the components.
-# Repeats that differ by less than this share of one volume's noise have it in common: surely, and probably.
-_COPIES, _SHARED = 0.005, 0.35
-# A volume's expected error among the others, over that by itself; and how far it is then filtered by itself.
+# Volumes that differ by less than this share of one volume's noise variance have the same noise in them.
+_SURELY_SHARED, _PROBABLY_SHARED = 0.005, 0.35
+# A volume's expected error if filtered jointly, over that if alone; and the weight of its result alone.
 _ERROR_RATIOS, _SHARES_ALONE = (0.8, 0.9, 1.3), (0.0, 0.5, 1.0)
-_WARY_RATIOS = 0.7, 0.8, 0.92  # Where the repeats tell nothing new of the noise, which is half their worth.
-_MOST_LEVELS = 6  # Volumes that show how far a floor squeezes the noise.
+_CAUTIOUS_RATIOS = 0.7, 0.8, 0.92  # The same, if the repeats cannot improve on one volume's model.
+_MOST_LEVELS = 6  # Volumes sampled to find how much a Rician floor reduces the variance.
 
 
 def denoise_series_frame(settings: DenoiseSettings, frame: Frame) -> Report:
@@ -49,17 +43,15 @@ def denoise_series_frame(settings: DenoiseSettings, frame: Frame) -> Report:
     volumes = {number: frame.volume(number) for number in range(len(frame.image))}
     volumes = {number: each for number, each in volumes.items() if each.known is None or each.known.any()}
     with share(0.03):
-        surveys = dict(zip(volumes, parallel_map(_glance, list(volumes.values())), strict=True))
-    sigmas = {
-        number: _own_sigma(settings.sigma, volumes[number], survey) for number, survey in surveys.items()
-    }
-    members = [n for n, survey in surveys.items() if sigmas[n] and survey.impulse_density <= FEWEST_IMPULSES]
+        estimates = dict(zip(volumes, parallel_map(_rough_noise, list(volumes.values())), strict=True))
+    sigmas = {n: _own_sigma(settings.sigma, volumes[n], estimate) for n, estimate in estimates.items()}
+    members = [n for n in volumes if sigmas[n] and estimates[n].impulse_density <= FEWEST_IMPULSES]
     alone, reports = dict.fromkeys(volumes, 1.0), []
     if settings.strength and len(members) > 1:
         own = np.array([sigmas[number] for number in members])
-        together = _JointDenoiser([volumes[n] for n in members], [surveys[n] for n in members], own, settings)
+        joint = _JointDenoiser([volumes[n] for n in members], [estimates[n] for n in members], own, settings)
         with share(0.9 * len(members) / len(volumes)):
-            if outcome := together.run():
+            if outcome := joint.run():
                 alone |= zip(members, outcome[0], strict=True)
                 reports.append(outcome[1])
     alone = {number: weight for number, weight in alone.items() if weight}
@@ -70,65 +62,41 @@ def denoise_series_frame(settings: DenoiseSettings, frame: Frame) -> Report:
         return reports[0] | {"alone": tuple(number for number, weight in alone.items() if weight > 0.5)}
 
 
-def _in_full(volume: Frame) -> Frame:
-    """A volume outside the region still tells of the others."""
+def _with_valid_pixels(volume: Frame) -> Frame:
+    """The volume, without its region if that is empty: it still helps to denoise the others."""
     return volume if volume.valid is None or volume.valid.any() else replace(volume, valid=volume.known)
 
 
-def _glance(volume: Frame) -> VolumeNoise:
-    return model_volume_noise(_in_full(volume), rough=True, most_slices=_SURVEYED_SLICES)
+def _rough_noise(volume: Frame) -> VolumeNoise:
+    return model_volume_noise(_with_valid_pixels(volume), rough=True, most_slices=_SAMPLED_SLICES)
 
 
-def _own_sigma(sigma: float | None, volume: Frame, survey: VolumeNoise) -> float:
-    given = given_sigma(sigma, _in_full(volume))
-    return given.typical if given else survey.sigma
+def _own_sigma(sigma: float | None, volume: Frame, estimate: VolumeNoise) -> float:
+    given = given_sigma(sigma, _with_valid_pixels(volume))
+    return given.typical if given else estimate.sigma
 
 
 def _blend_in_alone(settings: DenoiseSettings, volume: Frame, weight: float) -> Report:
-    own = replace(_in_full(volume), out=np.empty_like(volume.out))
+    own = replace(_with_valid_pixels(volume), out=np.empty_like(volume.out))
     report = denoise_frame(settings, own)
     mixed = own.out if weight == 1 else weight * own.out.astype(float) + (1 - weight) * volume.out
     volume.out[...] = mixed if weight == 1 or volume.out.dtype.kind == "f" else np.rint(mixed)
     return report
 
 
-def _filter(
-    components: NDArray,
-    variances: NDArray,
-    noise: SeriesNoise,
-    settings: DenoiseSettings,
-    live: NDArray,
-    tissue: NDArray,
-) -> None:
-    source, strength = components.copy(), settings.strength
-    factors = (
-        sparing_weak_signal(source, variances, tissue) if settings.keep_faint else np.ones(len(variances))
-    )
-    with share(0.85):
-        filter_components(components, source, variances, noise, strength * factors)
-    with share(0.9):
-        prune(
-            components[:MOST_COMPONENTS],
-            source[:MOST_COMPONENTS],
-            noise.variance * min(strength, 1) ** 2,
-            live,
-        )
-    recover(components, source, noise.variance, tissue)
-
-
 class _JointDenoiser:
     def __init__(
-        self, volumes: list[Frame], surveys: list[VolumeNoise], own: NDArray, settings: DenoiseSettings
+        self, volumes: list[Frame], estimates: list[VolumeNoise], own: NDArray, settings: DenoiseSettings
     ) -> None:
-        self.volumes, self.surveys, self.own, self.settings = volumes, surveys, own, settings
+        self.volumes, self.estimates, self.own, self.settings = volumes, estimates, own, settings
         self.scale = UnitScale(np.array([(volume.image.min(), volume.image.max()) for volume in volumes]))
-        self.typical = _in_full(volumes[np.argsort(own)[(len(own) - 1) // 2]])
+        self.typical = _with_valid_pixels(volumes[np.argsort(own)[(len(own) - 1) // 2]])
         self.given = given_sigma(settings.sigma, self.typical)
         self.padding = padding_limit(self.typical.whole)
-        self.factors = np.ones(len(own), np.float32)  # Each volume's noise over the usual.
+        self.factors = np.ones(len(own), np.float32)  # Each volume's sigma over the median.
 
     @cached_property
-    def survey(self) -> VolumeNoise:
+    def typical_noise(self) -> VolumeNoise:
         return model_volume_noise(self.typical, every_slice=True)
 
     def run(self) -> tuple[list[float], Report] | None:
@@ -147,22 +115,35 @@ class _JointDenoiser:
         axes, variances = principal_axes(work, live)
         rotate(work, axes)
         with share(0.02):
-            bound = self._noise_of_one()
-        quiet, ceiling = quiet_components(variances), ceiling_for(variances, int(live.sum()))
+            bound = self._single_volume_noise()
+        quiet, ceiling = quiet_components(variances), variance_ceiling(variances, int(live.sum()))
         noise = measure_noise([work[at] for at in quiet], live, tissue, bound, ceiling)
-        least = _SHARED if ceiling == 1 and not self.survey.unsure else _COPIES
+        least = _PROBABLY_SHARED if ceiling == 1 and not self.typical_noise.unsure else _SURELY_SHARED
         if np.median((noise.variance / bound.variance)[tissue]) < least:
             return None
         if self.given:
             noise = replace(noise, variance=bound.variance)
-        ratios = _ERROR_RATIOS if ceiling > 1 else _WARY_RATIOS
+        ratios = _ERROR_RATIOS if ceiling > 1 else _CAUTIOUS_RATIOS
         alone = np.interp(self._error_ratios(work, axes, noise, tissue), ratios, _SHARES_ALONE).tolist()
         if min(alone) == 1:
             return None
-        _filter(work, variances / noise.variance[live].mean(), noise, self.settings, live, tissue)
+        self._filter(work, variances / noise.variance[live].mean(), noise, live, tissue)
         rotate(work, axes.T)
         work *= self.factors[:, None, None, None]
         return alone, self._finish(work, noise, tissue)
+
+    def _filter(
+        self, work: NDArray, variances: NDArray, noise: KnownNoise, live: NDArray, tissue: NDArray
+    ) -> None:
+        """Denoise the components in place: each in space, then together in small blocks."""
+        source, strength, keep_faint = work.copy(), self.settings.strength, self.settings.keep_faint
+        factors = component_strengths(source, variances, tissue) if keep_faint else np.ones(len(variances))
+        with share(0.85):
+            filter_components(work, source, variances, noise, strength * factors)
+        with share(0.9):
+            variance = noise.variance * min(strength, 1) ** 2
+            shrink_local_components(work[:MOST_COMPONENTS], source[:MOST_COMPONENTS], variance, live)
+        recover_activation(work, source, noise.variance, tissue)
 
     def _scaled(self, number: int, planes: int | slice = slice(None)) -> NDArray:
         checkpoint()
@@ -174,28 +155,31 @@ class _JointDenoiser:
         known = [volume.known for volume in self.volumes if volume.known is not None]
         return live & np.logical_and.reduce(known) if known else live
 
-    def _noise_of_one(self) -> SeriesNoise:
-        models, levels = self.survey.models, local_levels(self.scale.of(self.typical.image))
+    def _single_volume_noise(self) -> KnownNoise:
+        models, levels = self.typical_noise.models, local_levels(self.scale.of(self.typical.image))
         if self.given:
             variance = self.given.variance(self.scale)
         else:
             variance = modelled_variance(models, levels, self.scale)
-        return SeriesNoise(squeezed(variance, models, levels, self.scale), mean_spectrum(models))
+        return KnownNoise(squeezed(variance, models, levels, self.scale), mean_spectrum(models))
 
-    def _error_ratios(self, work: NDArray, axes: NDArray, noise: SeriesNoise, tissue: NDArray) -> NDArray:
-        """A volume that has moved, or shows something else, would get the edges of the others."""
-        together = axes.T**2 @ expected_errors(lambda number, z: work[number, z], len(work), noise, tissue)
-        apart = expected_errors(self._scaled, len(work), noise, tissue)
-        return together / np.maximum(apart, 1e-300)
+    def _error_ratios(self, work: NDArray, axes: NDArray, noise: KnownNoise, tissue: NDArray) -> NDArray:
+        """Each volume's expected error, joint over alone. One that has moved would get the others' edges."""
+        joint = axes.T**2 @ expected_errors(lambda number, z: work[number, z], len(work), noise, tissue)
+        separate = expected_errors(self._scaled, len(work), noise, tissue)
+        return joint / np.maximum(separate, 1e-300)
 
-    def _floor(self) -> ValueLimit | None:
-        """Not every volume has the air that shows a Rician one."""
-        limits = biasing_limits([model for survey in self.surveys for model in survey.models])
+    def _rician_floor(self) -> ValueLimit | None:
+        """The Rician floor found in any volume, because not all have the air that shows it."""
+        limits = biasing_limits([model for estimate in self.estimates for model in estimate.models])
         return next((limit for found in limits for limit in found if limit.rician), None)
 
-    def _finish(self, work: NDArray, noise: SeriesNoise, tissue: NDArray) -> Report:
-        variance, floor, lowest = noise.variance, self._floor(), self.scale.low
-        strength, distance = self.settings.strength, self.settings.slice_distance
+    def _finish(self, work: NDArray, noise: KnownNoise, tissue: NDArray) -> Report:
+        variance, floor, lowest = noise.variance, self._rician_floor(), self.scale.low
+        strength, distance = (
+            self.settings.strength,
+            self.settings.slice_distance if work.shape[1] > 1 else None,
+        )
         if floor and self.given:
             variance = self.given.variance(self.scale)
         elif floor:
@@ -205,20 +189,17 @@ class _JointDenoiser:
         for values, volume, factor in zip(work, self.volumes, self.factors, strict=True):
             residual = self.scale.of(volume.image) - values
             if floor:
-                remove_bias(
-                    values, variance * factor**2, [(floor,)] * len(values), self.scale, min(strength, 1)
-                )
+                limits = [(floor,)] * len(values)
+                remove_bias(values, variance * factor**2, limits, self.scale, min(strength, 1))
                 lowest = min(lowest, floor.value)
             if self.settings.keep_faint:
                 spectra = [noise.spectrum] * len(values)
-                values += faint_detail(
-                    residual, spectra, strength, distance if len(values) > 1 else None, FOR_SERIES
-                )
+                values += faint_detail(residual, spectra, strength, distance, FOR_SERIES)
             with share(0):
                 self.scale.store(np.clip(values, self.scale.of(lowest), 1), volume.out)
             for plane, out in zip(volume.image, volume.out, strict=True):
                 np.copyto(out, plane, where=blank_areas(plane, self.padding))
-        kind = "rician" if floor else self.survey.kind
+        kind = "rician" if floor else self.typical_noise.kind
         return {
             "noise": f"correlated {kind}" if np.ptp(noise.spectrum) else kind,
             "sigma": float(np.sqrt(np.median(variance[tissue])) * self.scale.span),

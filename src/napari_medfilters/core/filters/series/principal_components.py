@@ -1,4 +1,4 @@
-"""Turn a series to its principal components, and back. Arrays are float32, with volumes on the first axis."""
+"""Rotate a series to its principal components, and back. Arrays are float32, with volumes first."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ def principal_axes(series: NDArray, live: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def rotate(series: NDArray, matrix: NDArray) -> None:
-    """In place, for a series may be too large to copy."""
+    """Multiply the series by `matrix` in place, because it may be too large to copy."""
     flat = series.reshape(len(series), -1)
     for start in range(0, flat.shape[1], _CHUNK):
         checkpoint()

@@ -9,11 +9,11 @@ from ...engine.arrays import Image, ImageLike, as_array, as_image
 from ...engine.axes_and_masks import Axes, Spacing, check_axes
 from ...engine.declare import declare
 from ...engine.frames import Plan
-from ...engine.options import IMAGE_UNITS, Axis, Number, NumberOrMap
+from ...engine.options import IMAGE_UNITS, Axis, NumberOrMap
 from ...engine.runner import run
 from ...noise.given_sigma import Sigma, split_sigma
 from ...noise.volume_noise import SURROUNDINGS
-from ..denoising.auto_denoise import KEEP_FAINT, slice_distance, slices_first
+from ..denoising.auto_denoise import KeepFaint, Strength, slice_distance, slices_first
 from ..denoising.complex_phase import in_complex_form
 from ..denoising.slab_denoising import DenoiseSettings
 from .pca_denoise import denoise_series_frame
@@ -22,9 +22,9 @@ from .pca_denoise import denoise_series_frame
 @declare("Denoise series", denoises=True, takes_complex=True)
 def denoise_series(
     image: ImageLike,
-    strength: Annotated[float, Number(0, 4)] = 1.0,
+    strength: Strength = 1.0,
     *,
-    keep_faint: Annotated[bool, KEEP_FAINT] = True,
+    keep_faint: KeepFaint = True,
     series_axis: Annotated[int, Axis(label="Series")] = 0,
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
     spacing: Spacing = None,
@@ -59,6 +59,10 @@ def denoise_series(
     Notes
     -----
     A `Monitor` receives what `denoise` reports, and the numbers of the volumes that were filtered ``alone``.
+
+    References
+    ----------
+    Manjón et al. 2013, doi:10.1371/journal.pone.0073021 (local PCA; for the spatial step, see `denoise`)
 
     Examples
     --------

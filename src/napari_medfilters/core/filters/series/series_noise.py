@@ -1,23 +1,24 @@
-"""The noise of a series, from its repeats. They also differ by more, so one volume's model bounds it."""
+"""Estimate the noise of a series from its weakest principal components.
 
-from dataclasses import dataclass
+Motion and anatomy show in those too, so the noise model of one volume serves as an upper bound.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.lookup_curve import through_curve
-from ...engine.monitor import share
-from ...engine.smoothing import smooth
+from ...engine.smoothing import blurred
 from ...noise.clipping import ValueLimit
 from ...noise.patch_sampling import SIDE, coefficients, corners, cut
 from ...noise.patch_spectrum import MEDIAN_SQUARE, WHITE
 from ...noise.variance_map import LEAST_VARIANCE
 from ...noise.volume_noise import evenly_spaced
+from ..denoising.shrinkage_stages import KnownNoise
 
 _MOST_COMPONENTS = 8
 _MOST_PLANES = 8
 _MOST_PATCHES = 2048  # Of each component.
-_COMPUTED = 0.3  # A component with under this share of the others' variance comes of a derived volume.
+_COMPUTED = 0.3  # A component with under this share of the others' variance comes from a derived volume.
 _ALIKE = 1.2  # Volumes whose noise is within this factor of the usual count as equally noisy.
 # How far the weak components' variances differ, and by how much they may then exceed one volume's model.
 _SLOPES, _CEILINGS = (1.1, 1.35), (3.0, 1.0)
@@ -28,21 +29,14 @@ _CHANCE = 6  # Over the number of patches: the variance of a spectrum's logarith
 _NEARLY_WHITE = 0.01
 
 
-@dataclass(frozen=True)
-class SeriesNoise:
-    variance: NDArray  # For each voxel of a volume.
-    spectrum: NDArray
-
-
 def relative_sigmas(series: NDArray, live: NDArray, own: NDArray) -> NDArray:
-    """How noisy each volume is beside the others, given the sigma of its `own` model.
+    """Each volume's sigma relative to the median, given the sigma of its `own` noise model.
 
     The finest detail that the other volumes cannot predict is another upper bound.
     """
     planes = evenly_spaced(np.flatnonzero(live.any(axis=(1, 2))), _MOST_PLANES)
-    steps = np.diff(np.diff(series[:, planes], axis=2), axis=3)[
-        :, (live[planes, 1:, 1:] & live[planes, :-1, :-1])
-    ]
+    inside = live[planes, 1:, 1:] & live[planes, :-1, :-1]
+    steps = np.diff(np.diff(series[:, planes], axis=2), axis=3)[:, inside]
     sigmas = own / np.median(own)
     if steps.shape[1] > 10 * len(series):
         steps = steps[:, :: steps.shape[1] // (1 << 15) + 1].astype(np.float64)
@@ -57,13 +51,16 @@ def relative_sigmas(series: NDArray, live: NDArray, own: NDArray) -> NDArray:
 def _measured(variances: NDArray) -> NDArray:
     """The numbers of the components, without those that a computed volume, such as a mean, leaves empty."""
     numbers = np.arange(len(variances))
-    return (
-        numbers if len(numbers) < 4 else numbers[variances >= _COMPUTED * variances[-1 - len(numbers) // 4]]
-    )
+    if len(numbers) < 4:
+        return numbers
+    return numbers[variances >= _COMPUTED * variances[-1 - len(numbers) // 4]]
 
 
-def ceiling_for(variances: NDArray, voxels: int) -> float:
-    """Components of pure noise are equally strong. Motion, and anatomy that differs, make them fall."""
+def variance_ceiling(variances: NDArray, voxels: int) -> float:
+    """The factor by which the measured noise variance may exceed one volume's model.
+
+    It is high if the weak components are equally strong, as pure noise is, and 1 if motion makes them differ.
+    """
     real = variances[_measured(variances)]
     weak = real[-max(2, len(real) // 3) :]
     if len(real) < 3 or real[0] < _DOMINANT * weak[0]:
@@ -73,40 +70,35 @@ def ceiling_for(variances: NDArray, voxels: int) -> float:
 
 
 def quiet_components(variances: NDArray) -> NDArray:
-    """The numbers of some of the weakest third."""
+    """The indices of a sample of the weakest third of the components."""
     real = _measured(variances)
     return evenly_spaced(real[-max(1, len(real) // 3) :], _MOST_COMPONENTS)
 
 
 def measure_noise(
-    quiet: list[NDArray], live: NDArray, tissue: NDArray, bound: SeriesNoise, most: float
-) -> SeriesNoise:
-    """From `quiet` components, where voxels are `live`. The spectrum is that of `tissue`.
+    quiet: list[NDArray], live: NDArray, tissue: NDArray, bound: KnownNoise, most: float
+) -> KnownNoise:
+    """The variance map of the `quiet` components over the `live` voxels, and their spectrum in `tissue`.
 
     At no place or frequency is it more than `most` times the `bound`.
     """
     width = max(_NARROWEST, _WIDEST / len(quiet) ** 0.5)
-
-    def around(volume: NDArray) -> NDArray:
-        with share(0):
-            return smooth(volume, np.empty_like(volume), (0.6, width, width))
-
+    sigmas = 0.6, width, width
     weights, squares = live.astype(np.float32), np.zeros_like(quiet[0])
     for component in quiet:
         squares += (component - component[live].mean()) ** 2
-    measured = around(squares * weights) / (len(quiet) * around(weights) + np.float32(1e-6))
+    measured = blurred(squares * weights, sigmas) / (len(quiet) * blurred(weights, sigmas) + np.float32(1e-6))
     measured = np.maximum(measured, np.float32(LEAST_VARIANCE))
-    # One slice's model can be far too low. Repeats that look like pure noise need not answer to that.
-    ceiling = most * (
-        np.maximum(bound.variance, np.median(bound.variance, axis=0)) if most > 1 else bound.variance
-    )
+    # One slice's model can be far too low. If the components look like pure noise, the median counts too.
+    highest = np.maximum(bound.variance, np.median(bound.variance, axis=0)) if most > 1 else bound.variance
+    ceiling = most * highest
     spectrum, powers = bound.spectrum, _powers(quiet, measured, tissue)
     if len(powers) >= SIDE:
         spectrum = _spectrum(powers, bound.spectrum * np.median((ceiling / measured)[tissue]))
         measured *= np.float32(min(spectrum.mean(), 1))
         is_white = np.log(spectrum).var() < _NEARLY_WHITE + _CHANCE / len(powers)
         spectrum = WHITE if is_white else (spectrum / spectrum.mean()).astype(np.float32)
-    return SeriesNoise(np.minimum(measured, ceiling), spectrum)
+    return KnownNoise(np.minimum(measured, ceiling), spectrum)
 
 
 def _spectrum(powers: NDArray, ceiling: NDArray) -> NDArray:
@@ -123,21 +115,17 @@ def _powers(quiet: list[NDArray], variance: NDArray, tissue: NDArray) -> NDArray
         rows, columns, _ = corners(tissue.shape[1:], min(_MOST_PATCHES // len(planes), tissue[z].size // 32))
         inside = cut(tissue[z], rows, columns).mean(axis=1) > 0.9
         for component in quiet if inside.any() else []:
-            powers.append(
-                coefficients(cut(component[z] / np.sqrt(variance[z]), rows[inside], columns[inside])) ** 2
-            )
+            patches = cut(component[z] / np.sqrt(variance[z]), rows[inside], columns[inside])
+            powers.append(coefficients(patches) ** 2)
     return np.concatenate(powers)
 
 
 def before_floor(seen: NDArray, heights: list[NDArray], floor: ValueLimit) -> NDArray:
-    """The variance before a floor squeezed it. `heights` are some volumes' local means above that floor."""
+    """The noise variance before a Rician floor reduced it. `heights` are local means above that floor."""
     _, means, deviations = floor.moments
     variance = seen
     for _ in range(4):
         sigmas = np.sqrt(variance)
-        variance = (
-            seen
-            * len(heights)
-            / sum(through_curve(np.minimum(height / sigmas, 1e3), means, deviations**2) for height in heights)
-        )
+        kept = sum(through_curve(np.minimum(each / sigmas, 1e3), means, deviations**2) for each in heights)
+        variance = seen * len(heights) / kept
     return variance

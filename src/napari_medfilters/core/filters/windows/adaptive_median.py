@@ -50,6 +50,7 @@ def adaptive_median(
     References
     ----------
     He, Li and Wang 2014, doi:10.3969/j.issn.1673-629X.2014.08.038
+    Hwang and Haddad 1995, doi:10.1109/83.370679
 
     Examples
     --------
@@ -67,13 +68,11 @@ def _adaptive_median(radius: int, frame: Frame) -> None:
 
     def filter_tile(tile: NDArray, out: NDArray) -> None:
         tallies = np.empty((2, _CHUNK), tile.dtype), np.empty((2, _CHUNK), np.int16)
-        pending, scratch = (
-            np.empty(out.shape[1], np.uint8),
-            np.empty((2 * radius + 1) ** frame.ndim, tile.dtype),
-        )
+        pending = np.empty(out.shape[1], np.uint8)
+        scratch = np.empty((2 * radius + 1) ** frame.ndim, tile.dtype)
         _adapt((0,) * (2 * smallest[0] + 1), tile, out, pending, tallies, scratch)
 
-    # Priced for a tile where every window grows to the full, so that cancelling stays quick.
+    # The cost is that of a tile where every window grows to the full, so that cancelling stays quick.
     map_tiles(filter_tile, frame.image, frame.out, radii, cost=(2 * radius + 1) ** frame.ndim / 8)
 
 
@@ -107,7 +106,7 @@ def _adapt(
                     start += 1
                 while not pending[stop - 1]:
                     stop -= 1
-                _grow_together(tile, y, start, reach, pending[start:stop], out[y, start:], tallies, scratch)
+                _grow_windows(tile, y, start, reach, pending[start:stop], out[y, start:], tallies, scratch)
 
 
 @inlined
@@ -125,7 +124,7 @@ def _recounted(count: int, is_beyond: bool, is_equal: bool) -> np.int16:
 
 
 @inlined
-def _grow_together(
+def _grow_windows(
     tile: NDArray,
     y: int,
     start: int,
@@ -171,9 +170,8 @@ def _grow_together(
             if lows[x] < centres[x] < highs[x]:
                 out[x] = centres[x]
             else:
-                out[x] = _select_median(
-                    scratch[: _gather(tile, y + reach, start + x + reach, radius, scratch)]
-                )
+                count = _gather(tile, y + reach, start + x + reach, radius, scratch)
+                out[x] = _select_median(scratch[:count])
         if not _any(pending):
             return
 
@@ -191,7 +189,7 @@ def _gather(tile: NDArray, y: int, x: int, radius: int, scratch: NDArray) -> int
 
 @inlined
 def _select_median(values: NDArray) -> float:
-    """Quickselect that copies instead of branching, since noise makes every branch a coin toss."""
+    """Quickselect that copies instead of branching, since noise makes every branch unpredictable."""
     count, rank = len(values), len(values) // 2
     while True:
         pivot = values[count // 2]

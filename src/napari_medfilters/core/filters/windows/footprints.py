@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
+from ...engine.axes_and_masks import Axes
 from ...engine.options import is_sequence
 from ...engine.sorting_networks import Offset
 
@@ -14,7 +14,7 @@ LARGEST_3D_WINDOW = 31
 FOOTPRINTS = ("square", "disk", "cross", "horizontal", "vertical")
 
 
-def check_window(name: str, size: int, axes: Any) -> int:
+def check_window(name: str, size: int, axes: Axes) -> int:
     """The radius of a window that is within the limit for its dimension."""
     if size > LARGEST_3D_WINDOW and is_sequence(axes) and len(axes) == 3:
         raise ValueError(f"{name} must be at most {LARGEST_3D_WINDOW} in 3-D, got {size}")

@@ -61,6 +61,10 @@ def fuzzy_noise_mask(
     array of bool
         False outside `mask` and where the image is not finite.
 
+    References
+    ----------
+    Ouyang and Huang 2010, doi:10.3788/gzxb20103908.1372
+
     Examples
     --------
     >>> noisy = mf.fuzzy_noise_mask(np.pad([[99]], 3, constant_values=5))

@@ -23,24 +23,17 @@ def detect(thresholds: Thresholds, tile: NDArray) -> NDArray:
     real, gap = (np.float32, np.uint16) if has_few_levels(tile.dtype) else (np.float64, np.float64)
     activity, noisy = np.empty((height + 2, width + 2), real), np.empty((height, width), np.uint8)
     _measure_activity(tile, activity)
-    _vote(
-        thresholds,
-        tile,
-        activity,
-        np.empty((2, width), real),
-        np.empty((4, width), gap),
-        np.empty(width),
-        noisy,
-    )
+    sums, gaps = np.empty((2, width), real), np.empty((4, width), gap)
+    _vote(thresholds, tile, activity, sums, gaps, np.empty(width), noisy)
     return noisy
 
 
 def replace_noisy(tile: NDArray, noisy: NDArray, out: NDArray) -> None:
-    """For a float64 tile, `out` holds the medians on entry."""
+    """Replace the noisy pixels by their weighted medians. For a float64 tile, `out` starts as the medians."""
     if has_few_levels(tile.dtype):
         doubtful = np.empty(out.shape, bool)
-        _replace_whole(tile, noisy, np.empty(9 * PITCH, tile.dtype), doubtful, out)
-        _replace_some(tile, np.flatnonzero(doubtful), out)
+        _replace_integers(tile, noisy, np.empty(9 * PITCH, tile.dtype), doubtful, out)
+        _replace_exactly(tile, np.flatnonzero(doubtful), out)
     else:
         values = out.astype(np.float64)
         _replace(tile, noisy, values)
@@ -75,14 +68,14 @@ def _vote(
     thresholds: Thresholds, f: NDArray, activity: NDArray, sums: NDArray, gaps: NDArray, xis: NDArray,
     noisy: NDArray,
 ) -> None:  # fmt: skip
-    """Short loops along each row, so that each has the narrowest type that it can."""
+    """Mark noise by the fuzzy rules. Separate short loops let each use the narrowest type that it can."""
     (g1, g2, q1, q2), gap = thresholds, gaps.dtype.type
-    is_whole = gap(0.5) == 0  # Known when compiling.
+    is_integer = gap(0.5) == 0  # Known when compiling.
     totals, leasts = sums[0], sums[1]
     smalls, mediums, for_noise, for_clean = gaps[0], gaps[1], gaps[2], gaps[3]
 
     def apart(a: float, b: float) -> float:
-        return gap(max(a, b) - min(a, b)) if is_whole else gap(abs(a - b))
+        return gap(max(a, b) - min(a, b)) if is_integer else gap(abs(a - b))
 
     for y in range(len(noisy)):
         for x in range(len(xis)):
@@ -100,20 +93,14 @@ def _vote(
             small = q1 * p
             large = max(q2 * p, small * _JUST_OVER_ONE + 1e-300)  # What is small is never large.
             medium = np.int64(np.float64(large).view(np.int64) - 1).view(np.float64)
-            if is_whole:
+            if is_integer:
                 smalls[x], mediums[x] = np.int32(min(small, 65535.0)), np.int32(min(medium, 65535.0))
             else:
                 smalls[x], mediums[x] = small, medium
         up, row, down = f[y + 1, 1:], f[y + 2, 1:], f[y + 3, 1:]
         for x in range(len(xis)):
-            n, w, c, e, s, ends = (
-                up[x + 1],
-                row[x],
-                row[x + 1],
-                row[x + 2],
-                down[x + 1],
-                (smalls[x], mediums[x]),
-            )
+            n, w, c, e, s = up[x + 1], row[x], row[x + 1], row[x + 2], down[x + 1]
+            ends = smalls[x], mediums[x]
             east = _votes((apart(e, c), apart(up[x + 2], n), apart(down[x + 2], s)), *ends)
             west = _votes((apart(w, c), apart(up[x], n), apart(down[x], s)), *ends)
             south = _votes((apart(s, c), apart(down[x], w), apart(down[x + 2], e)), *ends)
@@ -152,7 +139,7 @@ def _replacement(f: NDArray, y: int, x: int, median: float) -> float:
 
 @finite_kernel
 def _replace(f: NDArray, noisy: NDArray, values: NDArray) -> None:
-    """Every pixel is computed: vectors beat skipping clean ones."""
+    """Replace in float64. Clean pixels are computed too, because vectorising is faster than skipping."""
     for y in range(len(values)):
         for x in range(values.shape[1]):
             replaced, centre = _replacement(f, y, x, values[y, x]), f[y + 2, x + 2]
@@ -160,7 +147,7 @@ def _replace(f: NDArray, noisy: NDArray, values: NDArray) -> None:
 
 
 @finite_kernel
-def _replace_some(f: NDArray, places: NDArray, out: NDArray) -> None:
+def _replace_exactly(f: NDArray, places: NDArray, out: NDArray) -> None:
     for place in places:
         y, x = divmod(place, out.shape[1])
         out[y, x] = np.rint(_replacement(f, y, x, np.float64(out[y, x])))
@@ -168,23 +155,19 @@ def _replace_some(f: NDArray, places: NDArray, out: NDArray) -> None:
 
 @inlined
 def _scaled_weight(distance: float, full: float) -> tuple[Any, Any]:
-    """Times `full`, which is 2r, so that it is whole; and how far it is from the middle of its slope."""
+    """The weight times `full` = 2r, which is an integer, and its distance from the middle of its ramp."""
     line = np.float32(11) * full - np.float32(20) * distance
     return min(max(line, np.float32(0)), full), abs(line - np.float32(0.5) * full)
 
 
 @fusing_kernel
-def _replace_whole(f: NDArray, noisy: NDArray, ordered: NDArray, doubtful: NDArray, out: NDArray) -> None:
-    """In float32. A pixel that might round the wrong way there is left at its median, as doubtful."""
+def _replace_integers(f: NDArray, noisy: NDArray, ordered: NDArray, doubtful: NDArray, out: NDArray) -> None:
+    """Replace in float32. A pixel that might round wrongly is marked `doubtful`, and left at its median."""
     real = np.float32
     for y in range(len(out)):
         for left in range(0, out.shape[1], WIDEST):
-            results, doubts, flags, centres = (
-                out[y, left:],
-                doubtful[y, left:],
-                noisy[y, left:],
-                f[y + 2, left + 2 :],
-            )
+            results, doubts = out[y, left:], doubtful[y, left:]
+            flags, centres = noisy[y, left:], f[y + 2, left + 2 :]
             count = min(WIDEST, len(results))
             sort_windows(f[y + 1, left + 1 :], f[y + 2, left + 1 :], f[y + 3, left + 1 :], count, ordered)
             for x in range(count):

@@ -21,7 +21,7 @@ _CENTRES, _SUMS, _SCRATCH_ROWS = 9, 12, 19
 
 
 def cluster_tile(tile: NDArray, split: float, merge: float, out: NDArray) -> None:
-    """`tile` has a margin of one pixel."""
+    """The ISODATA median of a tile that has a margin of one pixel."""
     real = float_dtype(tile.dtype)
     values = np.empty(out.shape, np.float64 if tile.dtype.kind == "f" else real)
     with np.errstate(all="ignore"):  # Where these are not finite, no window counts as settled.
@@ -55,7 +55,7 @@ def _filter_rows(
 
 @kernel
 def _settle_at_once(ordered: NDArray, unit: float, merge: float, firsts: NDArray, seconds: NDArray) -> None:
-    """The counts of windows whose halves either merge for good or stay as they are, and else 0.
+    """The cluster sizes of windows that converge in the first round, and 0 for the others.
 
     Values are multiplied by `unit`, so that a variance of 1 would split; `merge` already is.
     """
@@ -79,12 +79,12 @@ def _settle_at_once(ordered: NDArray, unit: float, merge: float, firsts: NDArray
         gap, cut, slack = span - mean_a - mean_b, (span + mean_a - mean_b) * real(0.5), real(1e-5) * span
         halved = real(0.5) * span
         # A value on the halving line may have gone to either side.
-        is_calm = (scatter_a < under * size) & (scatter_b < under * rest) & (span < real(1e4))
-        is_calm &= (top < halved - slack) & (bottom > halved + slack)
+        is_unsplit = (scatter_a < under * size) & (scatter_b < under * rest) & (span < real(1e4))
+        is_unsplit &= (top < halved - slack) & (bottom > halved + slack)
         scatter = scatter_a + scatter_b + size * rest * gap * gap * real(1 / 9)
-        is_one = is_calm & (gap < under * merge) & (scatter < under * real(9))
+        is_one = is_unsplit & (gap < under * merge) & (scatter < under * real(9))
         is_one |= (span < under * merge) & (span < under * real(2))  # However it is halved.
-        is_two = is_calm & (gap > over * merge) & (top < cut - slack) & (bottom > cut + slack)
+        is_two = is_unsplit & (gap > over * merge) & (top < cut - slack) & (bottom > cut + slack)
         firsts[x], seconds[x] = np.int32(real(9) if is_one else size if is_two else zero), 9
 
 
@@ -98,7 +98,7 @@ def _settle_in_rounds(
     heights: NDArray,
     counts: NDArray,
 ) -> None:
-    """Centres ascend, are measured from the window's minimum, and are huge when unused."""
+    """Iterate ISODATA on the other windows. Centres ascend from the minimum, and are huge when unused."""
     a, b, c = _CENTRES, _CENTRES + 1, _CENTRES + 2
     for n in range(count):
         window = ordered[places[n] :]
@@ -116,10 +116,8 @@ def _settle_in_rounds(
             centres = _next_centres(heights, n, split, merge)
             heights[at(a, n)], heights[at(b, n)], heights[at(c, n)] = centres
     for n in range(padded):
-        first_cut, second_cut = (
-            (heights[at(a, n)] + heights[at(b, n)]) / 2,
-            (heights[at(b, n)] + heights[at(c, n)]) / 2,
-        )
+        first_cut = (heights[at(a, n)] + heights[at(b, n)]) / 2
+        second_cut = (heights[at(b, n)] + heights[at(c, n)]) / 2
         first = second = 0.0
         for rank in range(9):
             first += 1.0 if heights[at(rank, n)] <= first_cut else 0.0
@@ -131,7 +129,7 @@ def _settle_in_rounds(
 
 @inlined
 def _assign(heights: NDArray, x: int, a: float, b: float, c: float) -> tuple[float, ...]:
-    """Suffix 1 sums the first cluster, and 2 the first two."""
+    """Assign values to the nearest centre. Suffix 1 sums the first cluster, and 2 the first two."""
     n1 = n2 = sum1 = sum2 = total = squares1 = squares2 = squares = 0.0
     for index in range(9):
         value = heights[at(index, x)]

@@ -54,6 +54,7 @@ def isodata_median(
     References
     ----------
     Sun and Zhang 2005, "The study on methods of CT image enhancement"
+    Ball and Hall 1965, "ISODATA, a novel method of data analysis and pattern classification"
 
     Examples
     --------
@@ -73,13 +74,6 @@ def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> R
     def filter_tile(tile: NDArray, out: NDArray) -> None:
         cluster_tile(tile[0], split, merge, out)
 
-    dtype = frame.image.dtype
-    map_tiles(
-        filter_tile,
-        frame.image,
-        frame.out,
-        frame.radii(1),
-        10,
-        dtype if float_dtype(dtype) == np.float32 else np.float64,
-    )
+    dtype = frame.image.dtype if float_dtype(frame.image.dtype) == np.float32 else np.float64
+    map_tiles(filter_tile, frame.image, frame.out, frame.radii(1), 10, dtype)
     return {"split": split, "merge": merge}

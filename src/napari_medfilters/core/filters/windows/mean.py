@@ -57,19 +57,18 @@ def mean_filter(
 def _mean(radius: int, frame: Frame) -> None:
     dtype, size, radii = frame.image.dtype, 2 * radius + 1, frame.radii(radius)
     if size**frame.ndim <= _LARGEST_NETWORK and float_dtype(dtype) == np.float32:
-        map_network(
-            "mean", footprint_offsets("square", radii), frame.image, frame.out, radii, 0.1 * dtype.itemsize
-        )
+        offsets = footprint_offsets("square", radii)
+        map_network("mean", offsets, frame.image, frame.out, radii, 0.1 * dtype.itemsize)
         return
 
-    def any_tile(tile: NDArray, out: NDArray) -> None:
-        _any_mean(dtype.kind != "f", tile, np.empty((2, tile.shape[2])), out)
+    def filter_tile(tile: NDArray, out: NDArray) -> None:
+        _box_mean(dtype.kind != "f", tile, np.empty((2, tile.shape[2])), out)
 
-    map_tiles(any_tile, frame.image, frame.out, radii, 0.3 * size ** (frame.ndim - 1))
+    map_tiles(filter_tile, frame.image, frame.out, radii, 0.3 * size ** (frame.ndim - 1))
 
 
 @kernel
-def _any_mean(whole: bool, tile: NDArray, scratch: NDArray, out: NDArray) -> None:
+def _box_mean(is_integer: bool, tile: NDArray, scratch: NDArray, out: NDArray) -> None:
     """Sums differences from the centre, so a constant stays exactly constant.
 
     No running sum: its rounding would depend on where a chunk starts.
@@ -97,7 +96,7 @@ def _any_mean(whole: bool, tile: NDArray, scratch: NDArray, out: NDArray) -> Non
         centre = centre[radius:]
         for x in range(len(sums)):
             mean = middles[x] + sums[x] * (1 / size)
-            mean = np.rint(mean) if whole else mean
+            mean = np.rint(mean) if is_integer else mean
             out[y, x] = mean
             if mean == centre[x]:  # The largest 64-bit integers do not survive float64.
                 out[y, x] = centre[x]

@@ -52,6 +52,8 @@ def median_filter(
     References
     ----------
     He, Li and Wang 2014, doi:10.3969/j.issn.1673-629X.2014.08.038
+    Huang, Yang and Tang 1979, doi:10.1109/TASSP.1979.1163188 (the sliding histogram)
+    Perreault and Hébert 2007, doi:10.1109/TIP.2007.902329 (histograms of columns)
 
     Examples
     --------
@@ -144,9 +146,8 @@ def _histogram_median(runs: NDArray, tile: NDArray, out: NDArray) -> None:
     coarse = np.zeros((len(levels) >> _BLOCK_BITS) + 1, np.int32)
     fine, rank = np.zeros(len(coarse) << _BLOCK_BITS, np.int32), (runs[:, 3] - runs[:, 2]).sum() // 2
     starts = (runs[:, 0] * tile.shape[1] + runs[:, 1]) * tile.shape[2]
-    ends = (starts + runs[:, 2:].T).astype(
-        np.uint32, order="C"
-    )  # Unsigned indices need no test for wrapping.
+    # Unsigned indices need no test for wrapping.
+    ends = (starts + runs[:, 2:].T).astype(np.uint32, order="C")
     _slide_histogram(bins.view(np.uint32).reshape(-1), tile.shape[2], ends, rank, fine, coarse, medians)
     np.take(levels, medians, out=out)
 

@@ -17,9 +17,9 @@ from ...engine.monitor import Report, share
 from ...engine.options import Number
 from ...engine.padding import measurable
 from ...engine.runner import run
-from ...engine.simd import map_network, network_band
+from ...engine.simd import map_network, sweep_band, sweep_kernel
 from ...engine.sorting_networks import Statistic
-from ...engine.tiles import map_bands
+from ...engine.tiles import map_bands, read_only
 from .footprints import footprint_offsets
 
 Scales = Annotated[int, Number(1, 5, whole=True)]
@@ -99,9 +99,8 @@ class Morphology:
         for scale, weight in enumerate(self.weights):
             total += weight
             with share(1 / (len(self.weights) - scale)):
-                self._chain(
-                    _CLOSE_THEN_OPEN, scale, image, out, spare, weight / total if scale and total else 1
-                )
+                blend = weight / total if scale and total else 1
+                self._chain(_CLOSE_THEN_OPEN, scale, image, out, spare, blend)
         return out
 
     def _chain(
@@ -118,11 +117,10 @@ class Morphology:
         cost = 0.3 + len(offsets) / 100
         if self._scratch is not None:  # In a volume, a band's margin would be larger than the band.
             for number, statistic in enumerate(steps[:-1]):
+                target = spare if number % 2 else self._scratch
                 with share(1 / (len(steps) - number)):
-                    map_network(
-                        statistic, offsets, image, spare if number % 2 else self._scratch, radii, cost
-                    )
-                image = spare if number % 2 else self._scratch
+                    map_network(statistic, offsets, image, target, radii, cost)
+                image = target
             steps = steps[-1:]
 
         def chain_band(z: int, start: int, stop: int) -> None:
@@ -134,7 +132,7 @@ class Morphology:
                 result = (
                     out[z, start:stop] if direct else np.empty((last - first, image.shape[2]), image.dtype)
                 )
-                network_band(statistic, offsets, source, (z, first - top), radii, result)
+                sweep_band(sweep_kernel(statistic, offsets), read_only(source), z, first - top, radii, result)
                 source, top = result[None], first
             if blend != 1:
                 _blend(result, out.dtype.type(blend), out[z, start:stop])
