@@ -76,6 +76,8 @@ def _sections(docstring: str) -> Iterator[str]:
             yield "\n".join([f"| {title[:-1]} | Type | Meaning |", "|---|---|---|", *_rows(body)])
         elif title in ("Returns", "Raises", "Warns"):
             yield from (f"**{title}** {kind}. {meaning}".strip() for kind, meaning in _items(body))
+        elif title == "References":
+            yield from ("**References**", "\n".join(map(_citation, _items(body))))
         else:
             yield f"**{title}.** {body}"
 
@@ -84,6 +86,10 @@ def _items(body: str) -> Iterator[tuple[str, str]]:
     for item in re.split(r"\n+(?=\S)", body):
         head, _, meaning = item.partition("\n")
         yield head, " ".join(meaning.split())
+
+
+def _citation(lines: tuple[str, str]) -> str:
+    return "- " + re.sub(r"doi:(\S+)", r"[doi:\1](https://doi.org/\1)", " ".join(lines).strip())
 
 
 def _rows(body: str) -> Iterator[str]:
