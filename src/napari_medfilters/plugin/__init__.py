@@ -1,1 +1,1 @@
-"""All that knows napari."""
+"""The napari plugin. No other part of the package imports napari or Qt."""

@@ -1,6 +1,6 @@
 """One-liners for napari's console."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import napari
@@ -17,7 +17,7 @@ from .layers.snapshot import LayerSnapshot
 
 def filter_layer(
     layer: Image,
-    function: Callable[..., Any] | str | Recipe,
+    function: Callable[..., object] | str | Recipe,
     *,
     region: Shapes | Labels | None = None,
     viewer: napari.Viewer | None = None,
@@ -45,7 +45,7 @@ def filter_layer(
     viewer = viewer or napari.current_viewer()
     if viewer is None:
         raise ValueError("there is no viewer to add the result to; pass viewer=")
-    source = LayerSnapshot.of(layer).among(viewer)
+    source = LayerSnapshot.of(layer).with_magnitude(viewer)
     if isinstance(function, Recipe):
         if options:
             raise TypeError(f"a recipe takes no options, got {', '.join(options)}")
@@ -64,8 +64,8 @@ def layer_recipe(layer: Image) -> Recipe:
     return recipe_from(history_of(layer.metadata).steps)
 
 
-def repeatable_step(name: str, options: Any, used_region: bool) -> Step:
-    """A checked step. Noise gets a seed if it has none, so that the layer can say how it was made."""
+def repeatable_step(name: str, options: Mapping[str, Any], used_region: bool) -> Step:
+    """Return a validated step. Added noise gets a seed if it has none, so that it can be repeated."""
     step = Step.checked(name, options, used_region)
     if isinstance(step.options.get("rng", 0), int):
         return step

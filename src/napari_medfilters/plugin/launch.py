@@ -25,7 +25,7 @@ def launch(paths: Sequence[Path]) -> None:
 
 
 def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
-    """Returns once the scan is shown, or the choice among several is."""
+    """Open a viewer on `paths`, or on the sample CT. Returns once the scan or series chooser is shown."""
     for path in paths:
         if not on_disk(Path(path)).exists():  # Before any window.
             raise FormatError(f"{path}: there is no such file or folder")
@@ -47,7 +47,7 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     for title in "Scan view", "Auto denoise":
         viewer.window.add_plugin_dock_widget(napari_internals.PLUGIN, title)
         get_qapp().processEvents()  # Lay the dock out, so that the scan is fitted into what is left.
-    extensions_of(viewer).turns_new_scans = True
+    extensions_of(viewer).orients_new_scans = True
     viewer.update_console({"mf": mf})
     if paths:
         open_paths(viewer, list(map(Path, paths)), failed=failures.append)

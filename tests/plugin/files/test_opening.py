@@ -4,7 +4,6 @@ import fnmatch
 import ntpath
 import threading
 import time
-from pathlib import Path
 
 import pytest
 from napari._app_model import get_app_model
@@ -178,18 +177,3 @@ def test_saving_can_be_cancelled(viewer, qtbot, messages, monkeypatch, tmp_path)
     assert ended.wait(10)
     qtbot.wait(50)
     assert messages() == []
-
-
-def test_napari_s_own_dialog_offers_the_whole_name(viewer, dock, monkeypatch):
-    mf.filter_layer(viewer.add_image(VOLUME, name="CT"), "add_salt_and_pepper", density=0.1, rng=0)
-    dock("Mean")
-    offered = []
-
-    def dialog(*arguments, **options):
-        offered.extend(text for text in (*arguments, *options.values()) if "pepper" in str(text))
-        return "", ""
-
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", dialog)
-    viewer.window._qt_viewer._save_layers_dialog(selected=True)
-    (name,) = offered
-    assert Path(name).stem.endswith("of CT")

@@ -48,7 +48,7 @@ def test_the_source_is_left_of_the_swipe_line(viewer, dock, qtbot, shape, order,
     viewer.scene.camera.zoom *= 3
     viewer.scene.camera.center = np.add(viewer.scene.camera.center, (0, 0, 5))
     assert colours(viewer) == "rrgg"
-    line = widget._companion.swipe
+    line = widget._extensions.swipe
     canvas = canvas_widget(viewer)
     qtbot.mousePress(line, Qt.MouseButton.LeftButton)
     qtbot.mouseMove(line, line.mapFrom(canvas, QPoint(round(0.6 * canvas.width()), 200)))

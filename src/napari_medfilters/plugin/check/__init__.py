@@ -1,1 +1,1 @@
-"""What a filter would hide, measured on the scan that it was applied to."""
+"""Check a filter: lesion detectability, noise power spectrum and edge response on the user's scan."""

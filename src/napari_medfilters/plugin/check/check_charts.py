@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..parts.findings_text import literal, number
+from ..parts.findings_text import escape_label, number
 from .check_text import frequency_unit, heading, power_unit, with_unit
 from .run_check import Check, Lesion, WholeSlice
 
@@ -33,7 +33,7 @@ def whole_slice_figure(shown: WholeSlice, units: str) -> Figure:
     reach = float(np.percentile(sizes, 99)) if sizes.size else 1.0
     height = np.clip(shown.aspect * residual.shape[0] / residual.shape[1], 0.3, 2)
     figure = Figure((10, 3.3 * height + 0.3), layout="constrained")
-    titles = (*_SIDES, literal(f"Residual (before minus after), ±{number(reach)} {units}"))
+    titles = (*_SIDES, escape_label(f"Residual (before minus after), ±{number(reach)} {units}"))
     pictures = (shown.before, shown.window), (shown.after, shown.window), (residual, (-reach, reach))
     for axes, title, (picture, (low, high)) in zip(figure.subplots(1, 3), titles, pictures, strict=True):
         axes.imshow(picture, "gray", vmin=low, vmax=high, aspect=shown.aspect)
@@ -60,7 +60,7 @@ def _detectability(check: Check, axes: Axes) -> None:
     for figures, marker, side in zip((before, after), _MARKERS, _SIDES, strict=False):
         _by_diameter(axes, lesions, np.where(np.isfinite(figures), figures, np.nan), marker, side)
     _label_diameters(check, axes)
-    axes.set(ylabel=literal(f"Hotelling d′ at {with_unit(check.contrast, check.units)}"), ylim=(0, None))
+    axes.set(ylabel=escape_label(f"Hotelling d′ at {with_unit(check.contrast, check.units)}"), ylim=(0, None))
 
 
 def _by_diameter(axes: Axes, lesions: list[Lesion], figures: np.ndarray, marker: str, label: str) -> None:
@@ -68,7 +68,12 @@ def _by_diameter(axes: Axes, lesions: list[Lesion], figures: np.ndarray, marker:
     values, lows, highs = figures.T
     diameters = [each.diameter for each in lesions]
     axes.errorbar(
-        diameters, values, (values - lows, highs - values), marker=marker, markersize=4, label=literal(label)
+        diameters,
+        values,
+        (values - lows, highs - values),
+        marker=marker,
+        markersize=4,
+        label=escape_label(label),
     )
 
 
@@ -81,11 +86,11 @@ def _label_diameters(check: Check, axes: Axes) -> None:
 
 
 def _spots(check: Check, axes: Axes) -> None:
-    """A typical lesion of each size, in one window around its tissue's level."""
+    """Show a typical lesion of each size, each windowed around the level of its tissue."""
     lesions, pitch, reach = check.of_contrast(check.contrast), 1 + _GAP, 2.5 * abs(check.contrast)
     for column, lesion in enumerate(lesions):
         level = np.nanmedian(lesion.before)
-        for row, picture in enumerate((lesion.before, lesion.after, lesion.left + level)):
+        for row, picture in enumerate((lesion.before, lesion.after, lesion.signal + level)):
             extent = column * pitch - 0.5, column * pitch + 0.5, row * pitch + 0.5, row * pitch - 0.5
             axes.imshow(picture, "gray", vmin=level - reach, vmax=level + reach, extent=extent)
     axes.set(xlim=(-0.5, len(lesions) * pitch - 0.5 - _GAP), ylim=(2 * pitch + 0.5, -0.5), frame_on=False)
@@ -93,7 +98,9 @@ def _spots(check: Check, axes: Axes) -> None:
         pitch * np.arange(len(lesions)), [f"{each.diameter:g} {check.length_unit}" for each in lesions]
     )
     axes.set_yticks([0, pitch, 2 * pitch], (*_SIDES, "Left of it"), rotation=90, verticalalignment="center")
-    axes.set_xlabel(literal(f"A spot of {with_unit(check.contrast, check.units)} is in the middle of each"))
+    axes.set_xlabel(
+        escape_label(f"A spot of {with_unit(check.contrast, check.units)} is in the middle of each")
+    )
     axes.tick_params(length=0)
 
 
@@ -102,7 +109,7 @@ def _spectra(check: Check, axes: Axes) -> None:
     before, after = check.spectra
     for side, spectrum in zip(_SIDES, check.spectra, strict=True):
         axes.plot(spectrum.frequency, spectrum.power, label=side)
-    if 0 < after.power.max() < before.power.max() / 2:  # Or a change of grain would not show.
+    if 0 < after.power.max() < before.power.max() / 2:  # Rescale, to show a change of shape.
         scaled = after.power * (before.power.max() / after.power.max())
         axes.plot(after.frequency, scaled, ":", color="C1", label="After, enlarged")
     _label_frequencies(check, axes, heading("Noise power", power_unit(check)))
@@ -115,6 +122,6 @@ def _edges(check: Check, axes: Axes) -> None:
 
 
 def _label_frequencies(check: Check, axes: Axes, measure: str) -> None:
-    axes.set(xlabel=heading("Frequency", frequency_unit(check)), ylabel=literal(measure))
+    axes.set(xlabel=heading("Frequency", frequency_unit(check)), ylabel=escape_label(measure))
     axes.set(xlim=(0, 0.5 / max(check.pixel_size)), ylim=(0, None))
     axes.grid(alpha=0.25)

@@ -1,9 +1,8 @@
-"""What a filter would hide: planted lesions, the noise's spectrum and an edge, before and after."""
+"""The "Check a filter" dock: planted lesions, noise power spectrum and edge response, before and after."""
 
 import math
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import napari
 from magicgui.widgets import LineEdit
@@ -14,8 +13,8 @@ from ...formats.storage.csv_tables import save_csv
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
 from ..layers.units import is_length
-from ..parts.elements import button, group, notifying, paragraph
-from ..parts.options_form import decimals_for, optional_number, shape_box
+from ..parts.elements import button, group, notifying, paragraph, save_button
+from ..parts.options_form import decimals_for, optional_number, set_up_box
 from ..parts.plots import FittingTabs, Plot
 from ..viewer.anatomical_view import current_view
 from .check_charts import charts_of
@@ -37,9 +36,7 @@ class CheckFilter(DockWidget):
         self.apply_button = button(
             "Check", "Plant faint spots in the slice on screen, and filter it again.", self.apply
         )
-        region, insert = (
-            self._with_drawing(each, lambda: self.image.value) for each in (self.region, self.insert_circle)
-        )
+        region, insert = self._with_draw_button(self.region), self._with_draw_button(self.insert_circle)
         self.finish(
             group(self.image, self.diameter, self.contrast, region, insert, labels=True),
             self.apply_button,
@@ -53,7 +50,7 @@ class CheckFilter(DockWidget):
         self._keep(None)
 
     def _make_inputs(self) -> None:
-        self.image = self._image_chooser("A filter's result. Its steps are run again.", accepts=last_filters)
+        self.image = self._image_chooser("A filter's result. Its steps are run again.", only=last_filters)
         self.image.label = "Result"
         self.diameter = optional_number(
             _DIAMETER,
@@ -76,16 +73,11 @@ class CheckFilter(DockWidget):
         self._plots: dict[str, Plot] = {}
         self.note = LineEdit(tooltip="Goes into the report and the CSV, which name no layer and no patient.")
         self.note.native.setPlaceholderText("A note for the report")
+        about_report = "One HTML file, with a picture of the slice, the charts and the recipe."
         saving = group(
-            button(
-                "Save report…",
-                "One HTML file, with a picture of the slice, the charts and the recipe.",
-                lambda: self.save_report(self._ask_save_path("Save the report", "check.html")),
-            ),
-            button(
-                "Save CSV…",
-                "Every figure and curve.",
-                lambda: self.save_csv(self._ask_save_path("Save the figures", "check.csv")),
+            save_button("Save report…", about_report, "Save the report", "check.html", self.save_report),
+            save_button(
+                "Save CSV…", "Every figure and curve.", "Save the figures", "check.csv", self.save_csv
             ),
             layout="horizontal",
         )
@@ -103,8 +95,8 @@ class CheckFilter(DockWidget):
             return
         source = LayerSnapshot.of(self.image.value)
         length = "mm" if all(map(is_length, source.axis_units[-2:])) else "px"
-        shape_box(self.diameter.boxes[0], _DIAMETER, 2, length)
-        shape_box(
+        set_up_box(self.diameter.boxes[0], _DIAMETER, 2, length)
+        set_up_box(
             self.contrast.boxes[0], _CONTRAST, decimals_for(source.slider[1] - source.slider[0]), source.units
         )
         self._forget_choices()
@@ -135,9 +127,7 @@ class CheckFilter(DockWidget):
             raise ValueError("The contrast must not be 0.")
         regions = self._region(self.region), self._region(self.insert_circle)
         replay, view = Replay.of(layer, self._viewer), current_view(self._viewer)
-        request = CheckRequest(
-            replay, *regions, self.diameter.value, self.contrast.value, view, replay.origin.limits
-        )
+        request = CheckRequest(replay, *regions, self.diameter.value, self.contrast.value, view)
         self._forget_findings()
         self._job.start(partial(run_check, request), self._show)
 
@@ -148,16 +138,13 @@ class CheckFilter(DockWidget):
         self._verdict.value = verdict(check)
         for control, value in (self.diameter, check.diameter), (self.contrast, check.contrast):
             control.show_choice(value)
-        tabs: Any = self._tabs
-        tabs.blockSignals(True)
-        tabs.clear()
+        self._tabs.blockSignals(True)
+        self._tabs.clear()
         for name in charts_of(check):
             if name not in self._plots:
-                self._plots[name] = Plot(
-                    least_height=180
-                )  # So that the verdict and the buttons fit under it.
-            tabs.addTab(self._plots[name], name)
-        tabs.blockSignals(False)
+                self._plots[name] = Plot(least_height=180)  # Leaves room for the verdict and buttons.
+            self._tabs.addTab(self._plots[name], name)
+        self._tabs.blockSignals(False)
         self._plot()
 
     def _plot(self) -> None:
@@ -171,11 +158,9 @@ class CheckFilter(DockWidget):
         return self.check
 
     @notifying
-    def save_report(self, path: Path | None) -> None:
-        if path is not None:
-            save_report(Path(path), self._checked(), self.note.value)
+    def save_report(self, path: Path) -> None:
+        save_report(Path(path), self._checked(), self.note.value)
 
     @notifying
-    def save_csv(self, path: Path | None) -> None:
-        if path is not None:
-            save_csv(Path(path), figures(self._checked(), self.note.value))
+    def save_csv(self, path: Path) -> None:
+        save_csv(Path(path), figures(self._checked(), self.note.value))

@@ -12,7 +12,7 @@ from .run_check import Check, Lesion
 CsvRow = list[object]
 
 PRODUCT = f"napari-medfilters {__version__}"
-_SLIGHT, _CLEAR = 0.05, 0.15  # Changes of d′, as shares, from which the verdict names them.
+_SLIGHT, _CLEAR = 0.05, 0.15  # Relative changes of d′ that the verdict calls slight, and clear.
 _HARDER = "harder to detect"
 
 
@@ -32,8 +32,8 @@ def power_unit(check: Check) -> str:
     return f"{check.units}² {check.length_unit}²" if check.units else f"{check.length_unit}²"
 
 
-def _told_of(check: Check) -> list[Lesion]:
-    """The main lesion or the nearest to it that had room, and the next smaller."""
+def _headline_lesions(check: Check) -> list[Lesion]:
+    """Return the main lesion, or the nearest size that fitted in the slice, and the next smaller."""
     lesions = check.of_contrast(check.contrast)
     return ([lesion for lesion in lesions if lesion.diameter <= check.diameter] or lesions[:1])[::-1][:2]
 
@@ -47,8 +47,8 @@ def with_interval(value: float, interval: tuple[float, float]) -> str:
 
 
 def verdict(check: Check) -> str:
-    """On the main lesion, and on any other size of its contrast that has suffered."""
-    main, unit = _told_of(check)[0], check.length_unit
+    """Say how the main lesion's detectability changed, and name other sizes that became clearly harder."""
+    main, unit = _headline_lesions(check)[0], check.length_unit
     found, subject = main.result, f"{main.diameter:g} {unit} {_spots(check)}"
     low, high = (round(100 * end) for end in found.kept_interval)
     contrast = f"{_percent(found.kept)} ({low} to {high}) of their contrast"
@@ -74,7 +74,7 @@ def _change(found: LesionResult) -> str:
 
 
 def headline(check: Check) -> str:
-    main, *smaller = _told_of(check)
+    main, *smaller = _headline_lesions(check)
     parts = [
         f"{main.diameter:g} {check.length_unit} {_spots(check)} of {with_unit(main.contrast, check.units)} "
         f"keep {_percent(main.result.kept)} of their contrast"
@@ -87,7 +87,7 @@ def headline(check: Check) -> str:
 
 
 def details(check: Check) -> list[str]:
-    found, per_length = _told_of(check)[0].result, frequency_unit(check)
+    found, per_length = _headline_lesions(check)[0].result, frequency_unit(check)
     sentences = [
         f"A channelised Hotelling observer's d′ goes from "
         f"{found.detectability_before:.1f} to {found.detectability_after:.1f}."
@@ -110,7 +110,7 @@ def _percent(share: float) -> str:
 
 
 def figures(check: Check, note: str) -> Iterator[CsvRow]:
-    """One number to a row, so that any program can read it."""
+    """Yield the CSV rows in long format, one value to a row, so that any program can read them."""
     yield [
         "Measure",
         heading("Diameter", check.length_unit),

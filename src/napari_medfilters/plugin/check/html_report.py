@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ...formats.storage.disk import replacing
 from ...recipes.recipe import as_json, describe, recipe_from
-from .check_charts import Chart, charts_of, whole_slice_figure
+from .check_charts import charts_of, whole_slice_figure
 from .check_text import PRODUCT, details, heading, headline, verdict, with_interval
 from .run_check import Check
 
@@ -72,16 +72,12 @@ def _figures(check: Check) -> Iterator[tuple[str, Figure]]:
     if check.whole_slice:
         yield "Whole slice", whole_slice_figure(check.whole_slice, check.units)
     for name, chart in charts_of(check).items():
-        yield name, _chart_figure(check, chart)
-
-
-def _chart_figure(check: Check, chart: Chart) -> Figure:
-    figure = Figure((4.5, 3), layout="constrained")
-    axes = figure.add_subplot()
-    chart(check, axes)
-    if axes.get_legend_handles_labels()[1]:
-        figure.legend(loc="outside lower center", ncols=3, fontsize=8, frameon=False)
-    return figure
+        figure = Figure((4.5, 3), layout="constrained")
+        axes = figure.add_subplot()
+        chart(check, axes)
+        if axes.get_legend_handles_labels()[1]:
+            figure.legend(loc="outside lower center", ncols=3, fontsize=8, frameon=False)
+        yield name, figure
 
 
 def _picture(name: str, figure: Figure) -> str:

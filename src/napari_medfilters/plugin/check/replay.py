@@ -1,8 +1,7 @@
-"""A result layer's filters, as a function of the slice on screen, or in 3-D of the slices around it."""
+"""Run a result layer's filters again on a modified slice, or in 3-D on the slab around it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import napari
 import numpy as np
@@ -14,12 +13,12 @@ from ...core.filter_catalog import FILTERS
 from ...recipes.steps import Step
 from ..layers.history import History, history_of
 from ..layers.lineage import ancestors_of
-from ..layers.snapshot import LayerSnapshot, grey
+from ..layers.snapshot import LayerSnapshot, SliceIndex, grey
 from ..parts.preview import Box, slab_for
 
 
 def last_filters(layer: Image) -> tuple[Step, ...]:
-    """Its steps since noise was last added, for that noise is what they were to remove."""
+    """Return the layer's steps since noise was last added, which are those meant to remove it."""
     steps = history_of(layer.metadata).steps
     first = max((number for number, step in enumerate(steps, 1) if step.name not in FILTERS), default=0)
     return steps[first:]
@@ -27,19 +26,19 @@ def last_filters(layer: Image) -> tuple[Step, ...]:
 
 @dataclass(frozen=True)
 class Replay:
-    """Made on the main thread, and run on any."""
+    """The filters of a result, as a function of its input. Made on the main thread, and run on any."""
 
     origin: LayerSnapshot
-    preparation: tuple[Step, ...]  # What made the filters' input of the origin, if no layer holds that.
+    preparation: tuple[Step, ...]  # Steps from `origin` to the filters' input, if no layer holds that.
     steps: tuple[Step, ...]
-    index: tuple[Any, ...]
+    index: SliceIndex
     least_reach: int = 0  # Slices on each side that 3-D steps must be given.
 
     @classmethod
     def of(cls, layer: Image, viewer: napari.Viewer) -> "Replay":
         result, steps = LayerSnapshot.of(layer), last_filters(layer)
         before = len(result.history.steps) - len(steps)
-        origin = _origin(layer, result, before).among(viewer)
+        origin = _origin(layer, result, before).with_magnitude(viewer)
         ndim = len(result.shape)
         shown = {axis % ndim for axis in result.shown_axes(viewer)}
         if not any(shown <= {axis % ndim for axis in step.options["axes"]} for step in steps):
@@ -62,7 +61,7 @@ class Replay:
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
-        """Along each axis of `image`, in the units of `pixel_size`."""
+        """The spacing along each axis of `image`, in the units of `pixel_size`."""
         if self._depth_axis is None:
             return self.pixel_size
         rows = self.index.index(slice(None))
@@ -74,28 +73,28 @@ class Replay:
         return slab_for(self.steps, self.origin.shape, self.index, least_reach=self.least_reach)
 
     @property
-    def sees_all(self) -> bool:
-        """Whether the steps are given all that they were given by Apply."""
+    def is_exact(self) -> bool:
+        """Whether the slab holds all the data that the steps used in Apply."""
         return self._boxes[2]
 
     @cached_property
     def input(self) -> LayerSnapshot:
         """The slices that the steps need."""
-        slab = self.origin.part(self._boxes[0]).loaded()
+        slab = self.origin.cropped(self._boxes[0]).loaded()
         return slab.result(self.preparation) if self.preparation else slab
 
     @cached_property
-    def _shown(self) -> tuple[Any, ...]:
+    def _shown(self) -> SliceIndex:
         pairs = zip(self.index, self._boxes[1], strict=True)
         return tuple(at if isinstance(at, slice) else within.start or 0 for at, within in pairs)
 
     @property
     def shown_slice(self) -> tuple[int, ...]:
         """The index in `image` of the slice on screen."""
-        return () if self._depth_axis is None else (self._shown[self._depth_axis],)
+        return () if self._depth_axis is None else (self._boxes[1][self._depth_axis].start or 0,)
 
     def _part(self, data: NDArray) -> NDArray:
-        """A view of what `image` stands for, with any colour."""
+        """Return the view of `data` that corresponds to `image`, with any colour axis."""
         if self._depth_axis is None:
             return data[self._shown]
         others = self._shown[: self._depth_axis] + self._shown[self._depth_axis + 1 :]
@@ -103,7 +102,7 @@ class Replay:
 
     @cached_property
     def image(self) -> NDArray:
-        """In grey: the slice on screen, or for 3-D steps the slices around it."""
+        """The input in grey: the displayed slice, or for 3-D steps the slab around it."""
         return grey(self._part(self.input.data), self.input.rgb)
 
     @property
@@ -111,7 +110,7 @@ class Replay:
         return self.image[self.shown_slice]
 
     def __call__(self, image: NDArray) -> NDArray:
-        """What the steps make of `image`, if it is replaced by this."""
+        """Run the steps with `image` in place of `self.image`, and return the same part of the result."""
         data = self.input.data.copy()
         if self.input.rgb:
             colours = self._part(data)[..., :3]
@@ -122,12 +121,12 @@ class Replay:
 
 
 def _origin(layer: Image, result: LayerSnapshot, before: int) -> LayerSnapshot:
-    """The latest image that had at most this many of the result's steps."""
+    """Return the nearest ancestor with at most `before` steps, or else the scan as it was read."""
     for ancestor in ancestors_of(layer):
         if len(history_of(ancestor.metadata).steps) <= before:
             source = LayerSnapshot.of(ancestor)
             if source.data.shape == result.data.shape:
-                # The result's placement, for the user draws on that.
+                # Use the result's placement, because regions are drawn on the result.
                 return replace(source, to_world=result.to_world, placement=result.placement)
     scan = result.history.scan
     if scan is None or scan.data.shape != result.data.shape:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,13 +32,15 @@ from ..layers.regions import Region
 from ..viewer.orientation import View
 from .replay import Replay
 
-# Each is a diameter and a contrast, as multiples of the main ones, and costs one run of the steps.
-_KINDS = (0.25, 1), (0.5, 1), (0.5, 2), *product((1, 2), (0.5, 1, 2))
-_MAIN_PIXELS, _MAIN_SIGMAS = 4, 2  # The least width of the main lesion, and its height.
+T = TypeVar("T")
+
+# (diameter, contrast) as multiples of the main lesion's. Each costs one run of the steps.
+_LESION_SCALES = (0.25, 1), (0.5, 1), (0.5, 2), *product((1, 2), (0.5, 1, 2))
+_MAIN_PIXELS, _MAIN_SIGMAS = 4, 2  # The main lesion's least diameter, and its contrast.
 _WANTED_LESIONS, _MOST_RUNS = 24, 4
 _ONE_RUN_PIXELS = 512 * 512  # A smaller slice has room for fewer lesions, and time for more runs.
 _SPHERE_MARGIN = 2  # Slices beyond the largest sphere, so that the slab's ends do not act on it.
-_WITHOUT_NOISE = 0.02  # The contrast, as a share of the range.
+_WITHOUT_NOISE = 0.02  # The contrast for a noise-free slice, as a share of its range.
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,6 @@ class CheckRequest:
     diameter: float | None
     contrast: float | None
     view: View
-    window: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +60,12 @@ class Lesion:
     result: LesionResult
     before: NDArray  # A typical one, with its surroundings.
     after: NDArray
-    left: NDArray  # `after`, less the result without a lesion: no anatomy can be taken for it here.
+    signal: NDArray  # `after` minus the result without a lesion, which cancels the anatomy.
 
 
 @dataclass(frozen=True, eq=False)
 class WholeSlice:
-    """Without lesions, and turned as on screen."""
+    """The slice before and after filtering, without lesions, oriented as on screen."""
 
     before: NDArray
     after: NDArray
@@ -97,7 +98,7 @@ def run_check(request: CheckRequest) -> Check:
         size = replay.pixel_size
         diameter = request.diameter or 2.0 ** math.ceil(math.log2(_MAIN_PIXELS * max(size)))
         if spheres := len(replay.voxel_size) == 3:
-            reach = slices_reached(max(_KINDS)[0] * diameter / replay.voxel_size[0])
+            reach = slices_reached(max(_LESION_SCALES)[0] * diameter / replay.voxel_size[0])
             replay = replace(replay, least_reach=reach + _SPHERE_MARGIN)
         contrast = request.contrast or _faint_contrast(replay.plane)
     length_unit = "mm" if replay.origin.is_in_mm(replay.index) else "px"
@@ -105,23 +106,25 @@ def run_check(request: CheckRequest) -> Check:
     check.notes += _caveats(replay)
     function = replay if keeps_units(replay.steps) else _in_input_units(replay)
     axes = range(replay.image.ndim)
-    bench = LesionExperiment(replay.image, function, replay.voxel_size, axes, only_slice=replay.shown_slice)
-    _plant_lesions(bench, check, int(np.clip(_ONE_RUN_PIXELS // replay.plane.size, 1, _MOST_RUNS)))
-    request, result = replace(request, replay=replay), bench.plain_result[replay.shown_slice]
-    check.whole_slice = _attempt(
+    experiment = LesionExperiment(
+        replay.image, function, replay.voxel_size, axes, only_slice=replay.shown_slice
+    )
+    _plant_lesions(experiment, check, int(np.clip(_ONE_RUN_PIXELS // replay.plane.size, 1, _MOST_RUNS)))
+    request, result = replace(request, replay=replay), experiment.plain_result[replay.shown_slice]
+    check.whole_slice = _try_measure(
         "The report shows no whole slice", check, lambda: _whole_slice(request, result)
     )
     if request.region.name:
-        check.spectra = _attempt("No spectrum", check, lambda: _spectra(request, result))
+        check.spectra = _try_measure("No spectrum", check, lambda: _spectra(request, result))
     if any(map(is_too_coarse, check.spectra or ())):
         check.notes.append(f"Spectrum: {TOO_COARSE}.")
     if request.insert.name:
-        check.edges = _attempt("No edge response", check, lambda: _edges(request, result))
+        check.edges = _try_measure("No edge response", check, lambda: _edges(request, result))
     return check
 
 
 def _faint_contrast(plane: NDArray) -> float:
-    """A round number, of which half and twice are round too."""
+    """Return the default lesion contrast: about twice the noise sigma, to one significant digit."""
     low, high = finite_range(plane)
     contrast = _MAIN_SIGMAS * estimate_noise(plane).sigma or _WITHOUT_NOISE * (high - low) or 1
     if plane.dtype.kind != "f":
@@ -137,7 +140,7 @@ def _caveats(replay: Replay) -> list[str]:
         )
     if any(step.used_region for step in replay.steps):
         notes.append("A step was applied in a region. Here it works on the whole slice.")
-    if not replay.sees_all:
+    if not replay.is_exact:
         notes.append("Approximate: the steps see only the nearest slices here.")
     return notes
 
@@ -151,8 +154,8 @@ def _in_input_units(replay: Replay) -> Callable[[NDArray], NDArray]:
     return lambda image: (replay(image) - level_after) * gain + level_before
 
 
-def _plant_lesions(bench: LesionExperiment, check: Check, most_runs: int) -> None:
-    kinds = [(check.diameter * wide, check.contrast * high) for wide, high in _KINDS]
+def _plant_lesions(experiment: LesionExperiment, check: Check, most_runs: int) -> None:
+    kinds = [(check.diameter * wide, check.contrast * high) for wide, high in _LESION_SCALES]
     kinds = [kind for kind in kinds if kind[0] >= max(check.pixel_size) / 2]
     if not kinds:
         raise ValueError(f"The diameter must be at least half a pixel, {max(check.pixel_size) / 2:g}.")
@@ -162,12 +165,16 @@ def _plant_lesions(bench: LesionExperiment, check: Check, most_runs: int) -> Non
         with share(1 / (len(kinds) - done)):
             try:
                 # One seed, so that the contrasts of a diameter are tried at the same places.
-                trial = bench.trial(diameter, contrast, np.random.default_rng(0), _WANTED_LESIONS, most_runs)
+                trial = experiment.trial(
+                    diameter, contrast, np.random.default_rng(0), _WANTED_LESIONS, most_runs
+                )
             except NoRoom as error:
                 refusals[f"Left out at {diameter:g} {check.length_unit}: {error}."] = error
             else:
                 check.lesions.append(
-                    Lesion(diameter, contrast, trial.result, *_pictures(trial, bench.plain_result, reach))
+                    Lesion(
+                        diameter, contrast, trial.result, *_pictures(trial, experiment.plain_result, reach)
+                    )
                 )
     if not check.of_contrast(check.contrast):
         raise ValueError(f"This slice cannot be checked: {next(iter(refusals.values()))}.")
@@ -175,7 +182,7 @@ def _plant_lesions(bench: LesionExperiment, check: Check, most_runs: int) -> Non
 
 
 def _pictures(trial: Trial, plain: NDArray, reach: list[int]) -> list[NDArray]:
-    """Of the typical lesion with the least anatomy around it."""
+    """Return patches before, after and of the signal left, for the typical lesion on the plainest tissue."""
 
     def clutter(site: Site) -> tuple[bool, float]:
         picture = _cut_out(plain, site, reach)
@@ -189,15 +196,15 @@ def _pictures(trial: Trial, plain: NDArray, reach: list[int]) -> list[NDArray]:
 
 
 def _cut_out(image: NDArray, site: Site, reach: list[int]) -> NDArray:
-    """With NaN beyond the slice."""
+    """Return the patch around a site, with NaN outside the slice."""
     image, middle = image[site[:-2]], [(part.start + part.stop) // 2 for part in site[-2:]]
     places = np.mgrid[tuple(slice(at - n, at + n + 1) for at, n in zip(middle, reach, strict=True))]
     inside = ((places >= 0) & (places < np.reshape(image.shape, (2, 1, 1)))).all(axis=0)
     return np.where(inside, image[tuple(np.where(inside, places, 0))], np.nan)
 
 
-def _attempt(title: str, check: Check, measure: Callable[[], Any]) -> Any:
-    """A poor region costs only its own measure."""
+def _try_measure(title: str, check: Check, measure: Callable[[], T]) -> T | None:
+    """Return a measurement, or note why it failed, so that a poor region does not fail the whole check."""
     try:
         return measure()
     except ValueError as error:
@@ -209,18 +216,19 @@ def _whole_slice(request: CheckRequest, result: NDArray) -> WholeSlice:
     replay, view = request.replay, request.view
     try:
         is_named = (scan := replay.origin.history.scan) is not None and has_burned_in_text(scan)
-    except FormatError:  # Its words hold the file's name.
+    except FormatError:  # Its message names the file, which a report must not.
         raise ValueError("the header, which says whether the pixels name the patient, is gone") from None
     if is_named:
         raise ValueError("its pixels name the patient")
     down, across = replay.pixel_size[:: -1 if view.vertical > view.horizontal else 1]
-    return WholeSlice(view.applied_to(replay.plane), view.applied_to(result), request.window, down / across)
+    before, after = view.applied_to(replay.plane), view.applied_to(result)
+    return WholeSlice(before, after, replay.origin.limits, down / across)
 
 
 def _drawn(region: Region, replay: Replay) -> NDArray:
     try:
         mask = region.mask(replay.origin)
-    except ValueError:  # Its words hold the layers' names, which a report must not.
+    except ValueError:  # Its message names the layers, which a report must not.
         mask = None
     if mask is None or not mask[replay.index].any():
         raise ValueError("nothing is drawn on this slice")

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, Container
+from magicgui.widgets import CheckBox
 from napari.layers import Image, Layer, Shapes
 from numpy.typing import NDArray
-from qtpy.QtCore import QTimer
 
 from ...core.filter_catalog import COMPARED_FIRST, FILTERS, IMAGE_FILTERS
 from ...formats.storage.disk import replacing
@@ -21,9 +19,9 @@ from ..dock.dock_widget import DockWidget
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.regions import LINES, Region, into_image, shown_units
-from ..layers.snapshot import LayerSnapshot, to_world
+from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes, to_world
 from ..parts.checklist import Checklist
-from ..parts.elements import button, group, notifying
+from ..parts.elements import button, group, notifying, save_button
 from ..parts.plots import FittingTabs, Plot
 from ..parts.score_table import ScoreTable
 from ..viewer.anatomical_view import current_view
@@ -49,8 +47,8 @@ class Compare(DockWidget):
         self.leave_button = button(
             "Leave grid", "Back to one view. The results stay as layers.", self.leave_grid
         )
-        self._background_row = self._with_drawing(self.background, lambda: self.image.value)
-        region = self._with_drawing(self.region, lambda: self.image.value)
+        self._background_row = self._with_draw_button(self.background)
+        region = self._with_draw_button(self.region)
         self.finish(
             group(self.image, labels=True),
             self.filters,
@@ -59,7 +57,7 @@ class Compare(DockWidget):
             last=[self._results],
             needs_image=[self.apply_button],
         )
-        self._forget_with(self.image)
+        self._forget_findings_on_change(self.image)
         self.image.changed.connect(self.layers.reset_choices)
         for chooser in self.image, self.reference, self.region:
             chooser.changed.connect(self._refresh)
@@ -69,9 +67,7 @@ class Compare(DockWidget):
         for emitter in self._viewer.dims.events.point, self._viewer.events.theme:
             self._listen(emitter, self._plot)
         self._listen(self._viewer.dims.events.point, self._grid.draw_outlines)
-        self._view_timer = QTimer(self.native, singleShot=True, interval=0)
-        self._view_timer.timeout.connect(self._on_view)
-        self._companion.changed.connect(self._view_timer.start)
+        self._extensions.changed.connect(self._debounce(self._on_view).start)
         self.image.changed.connect(self._warm_up)
         self.filters.ticked.connect(lambda _: self._warm_up())
         self._warm_up()
@@ -91,8 +87,9 @@ class Compare(DockWidget):
         titles = [(declaration.title, name) for name, declaration in IMAGE_FILTERS.items()]
         self.filters = Checklist(lambda: titles, columns=2, tooltip="Filters to run, slice by slice.")
         self.filters.value = list(COMPARED_FIRST)
-        self.layers = Checklist(self._comparable, label="Layers", tooltip="Results that you already have.")
-        self._choosers.append(self.layers)
+        self.layers = self._layer_checklist(
+            self._comparable, "Results that you already have.", lambda _: False
+        )
         self.reference = self._layer_chooser("reference", "A clean image, for PSNR and SSIM.", nothing="None")
         self.region = self._region_chooser("region", "Where to score; without a reference, for SNR and CNR.")
         self.background = self._region_chooser(
@@ -100,10 +97,10 @@ class Compare(DockWidget):
         )
 
     def _make_results(self) -> None:
-        self.table = ScoreTable(self._ask_save_path, unshown=("Data range",))
-        ask = lambda: self.save_panel(self._ask_save_path("Save the panel", "comparison.png"))  # noqa: E731
+        self.table = ScoreTable(unshown=("Data range",))
+        tooltip = "Save the slice on screen as a figure, at 300 dpi."
         self.table.buttons.append(
-            button("Save PNG…", "Save the slice on screen as a figure, at 300 dpi.", ask)
+            save_button("Save PNG…", tooltip, "Save the panel", "comparison.png", self.save_panel)
         )
         self.profile = self._layer_chooser(
             "profile", "The last line or path drawn in a Shapes layer.", Shapes, "Middle row"
@@ -111,21 +108,16 @@ class Compare(DockWidget):
         self._profile_plot, self._histogram_plot, self._tabs = Plot(), Plot(), FittingTabs()
         self._profile_page = group(self.profile)
         self._profile_page.native.layout().addWidget(self._profile_plot)
-        self._results: Container = Container(labels=False, visible=False)
-        self._results.margins = (0, 0, 0, 0)
+        self._results = group()
+        self._results.visible = False
         self._results.native.layout().addWidget(self._tabs)
         self._tabs.addTab(self.table.native, "Table")
         self._tabs.addTab(self._profile_page.native, "Profile")
         self._tabs.addTab(self._histogram_plot, "Histogram")
 
-    def _comparable(self) -> list[tuple[str, Any]]:
-        image = self.image.value
-        others = [
-            layer
-            for layer in self._layers()
-            if image is not None and layer not in (image, *self._grid.made.values())
-        ]
-        return [(layer.name, layer) for layer in others if layer.data.shape == image.data.shape]
+    def _comparable(self) -> list[Image]:
+        made = self._grid.made.values()
+        return [layer for layer in self._layers_shaped_like(self.image.value) if layer not in made]
 
     def _refresh(self) -> None:
         super()._refresh()
@@ -206,8 +198,8 @@ class Compare(DockWidget):
         self._grid.leave()
         self._refresh()
 
-    def _as_shown(self) -> tuple[list[ComparedImage], tuple[Any, ...]]:
-        """The entries under the window that is on screen now, and the slice that is."""
+    def _as_shown(self) -> tuple[list[ComparedImage], SliceIndex]:
+        """Return the entries with the current contrast limits, and the index of the displayed slice."""
         if self._comparison is None:
             raise ValueError("Click Apply first.")
         entries = self._comparison.entries
@@ -219,7 +211,7 @@ class Compare(DockWidget):
         return entries, entries[0].image.shown_index(self._viewer)
 
     def _plot(self) -> None:
-        page: Any = self._tabs.currentWidget()
+        page = self._tabs.currentWidget()
         if page is self.table.native or self._comparison is None:
             return
         if self._viewer.dims.ndim < len(self._comparison.entries[0].image.shape):
@@ -231,35 +223,31 @@ class Compare(DockWidget):
                 self._viewer, lambda axes: compare_figures.plot_profile(axes, entries, index, line)
             )
         else:
-            page.redraw(self._viewer, lambda axes: compare_figures.plot_histograms(axes, entries, index))
+            plot = partial(compare_figures.plot_histograms, entries=entries, index=index)
+            self._histogram_plot.redraw(self._viewer, plot)
 
-    def _line(self, source: LayerSnapshot, index: tuple[Any, ...]) -> NDArray | None:
+    def _line(self, source: LayerSnapshot, index: SliceIndex) -> NDArray | None:
         layer = self.profile.value
         if layer is None:
             return None
-        layer.events.data.connect(self._on_line)
+        layer.events.data.connect(self._plot)
         lines = [points for kind, points in zip(layer.shape_type, layer.data, strict=True) if kind in LINES]
         if not lines:
             return None
         to_image = into_image(to_world(layer), shown_units(layer, self._viewer), source)
         points = lines[-1] @ to_image[:-1, :-1].T + to_image[:-1, -1]
         points = np.pad(points, ((0, 0), (len(index) - points.shape[1], 0)))
-        return points[:, [isinstance(at, slice) for at in index]]
-
-    def _on_line(self, _: Any) -> None:
-        self._plot()
+        return points[:, plane_axes(index)]
 
     @notifying
-    def save_panel(self, path: Path | None) -> None:
-        if path is not None:
-            with replacing(Path(path)) as temporary:
-                compare_figures.panel(*self._as_shown(), current_view(self._viewer)).savefig(
-                    temporary, format="png", dpi=300, facecolor="white", bbox_inches="tight"
-                )
+    def save_panel(self, path: Path) -> None:
+        figure = compare_figures.panel(*self._as_shown(), current_view(self._viewer))
+        with replacing(Path(path)) as temporary:
+            figure.savefig(temporary, format="png", dpi=300, facecolor="white", bbox_inches="tight")
 
 
 def _unfiltered(layer: Image | None) -> Image | None:
-    """What a filter's result was made from. Added noise stays, for that is what is to be filtered."""
+    """Return the layer before any filters. Added noise stays, because the filters are to remove it."""
     steps = () if layer is None else history_of(layer.metadata).steps
     if layer is None or not steps or steps[-1].name not in FILTERS:
         return layer

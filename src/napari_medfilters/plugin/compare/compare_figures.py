@@ -3,17 +3,17 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..layers.snapshot import LayerSnapshot
-from ..parts.findings_text import literal, number
+from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes
+from ..parts.findings_text import escape_label, number
 from ..viewer.orientation import View
 from .comparison import ComparedImage
 
@@ -21,14 +21,14 @@ _TILE_INCHES = 2.4
 _MOST_COLUMNS = 4
 
 
-def _plane(image: LayerSnapshot, index: tuple[Any, ...]) -> NDArray:
+def _plane(image: LayerSnapshot, index: SliceIndex) -> NDArray:
     return image.plane_of(index).astype(float)
 
 
 def plot_profile(
-    axes: Axes, entries: Sequence[ComparedImage], index: tuple[Any, ...], line: NDArray | None
+    axes: Axes, entries: Sequence[ComparedImage], index: SliceIndex, line: NDArray | None
 ) -> None:
-    """Along `line`, in the slice's pixels, or else along its middle row."""
+    """Plot intensity profiles along `line`, given in pixels, or else along the middle row."""
     source = entries[0].image
     height, width = _plane(source, index).shape
     line = np.array([[height // 2, 0], [height // 2, width - 1]]) if line is None else line
@@ -38,12 +38,12 @@ def plot_profile(
     points = [np.interp(distance, corners, coordinates) for coordinates in line.T]
     for entry in entries:
         values = ndimage.map_coordinates(_plane(entry.image, index), points, order=1, mode="nearest")
-        axes.plot(distance, values, linewidth=0.9, label=literal(entry.title[:28]))
+        axes.plot(distance, values, linewidth=0.9, label=escape_label(entry.title[:28]))
     axes.set(xlabel="Distance (mm)" if is_in_mm else "Distance (pixels)", ylabel=source.units or "Value")
 
 
-def plot_histograms(axes: Axes, entries: Sequence[ComparedImage], index: tuple[Any, ...]) -> None:
-    """Over the displayed window."""
+def plot_histograms(axes: Axes, entries: Sequence[ComparedImage], index: SliceIndex) -> None:
+    """Plot the slice's histograms over the displayed window."""
     source = entries[0].image
     low, high = source.limits
     width = (high - low) / 100
@@ -53,19 +53,19 @@ def plot_histograms(axes: Axes, entries: Sequence[ComparedImage], index: tuple[A
     for entry in entries:
         values = _plane(entry.image, index)
         axes.stairs(
-            np.histogram(values[np.isfinite(values)], edges)[0] + 0.1, edges, label=literal(entry.title[:28])
+            np.histogram(values[np.isfinite(values)], edges)[0] + 0.1,
+            edges,
+            label=escape_label(entry.title[:28]),
         )
     axes.set(xlabel=source.units or "Value", ylabel="Pixels", yscale="log", ylim=(0.8, None))
 
 
-def panel(entries: Sequence[ComparedImage], index: tuple[Any, ...], view: View) -> Figure:
-    """Lettered images, turned as on screen, with their scores; and under each its removed part if any."""
+def panel(entries: Sequence[ComparedImage], index: SliceIndex, view: View) -> Figure:
+    """Return a figure of lettered images as displayed, with their scores and any residuals below them."""
     columns = math.ceil(len(entries) / math.ceil(len(entries) / _MOST_COLUMNS))
     bands = 2 if any(entry.removed for entry in entries) else 1
     rows, source = bands * math.ceil(len(entries) / columns), entries[0].image
-    (height, dy), (width, dx) = (
-        pair for *pair, at in zip(source.shape, source.spacing, index, strict=True) if isinstance(at, slice)
-    )
+    (height, dy), (width, dx) = ((source.shape[axis], source.spacing[axis]) for axis in plane_axes(index))
     if view.vertical > view.horizontal:
         (height, dy), (width, dx) = (width, dx), (height, dy)
     tile_height = _TILE_INCHES * np.clip(height * dy / (width * dx), 0.3, 2)
@@ -80,7 +80,7 @@ def panel(entries: Sequence[ComparedImage], index: tuple[Any, ...], view: View) 
         row, column = divmod(place, columns)
         _draw(grid[bands * row, column], entry.image, index, view, dy / dx)
         title = textwrap.fill(f"({chr(ord('a') + place % 26)}) {entry.title}", 40)
-        grid[bands * row, column].set_title(literal(f"{title}\n{_caption(entry)}"), fontsize=7.5)
+        grid[bands * row, column].set_title(escape_label(f"{title}\n{_caption(entry)}"), fontsize=7.5)
         if entry.removed:
             picture = _draw(grid[bands * row + 1, column], entry.removed, index, view, dy / dx)
     if picture is not None:  # The input removed nothing, so its place is free for the scale.
@@ -99,7 +99,7 @@ def _caption(entry: ComparedImage) -> str:
     )
 
 
-def _draw(axes: Axes, image: LayerSnapshot, index: tuple[Any, ...], view: View, aspect: float) -> Any:
+def _draw(axes: Axes, image: LayerSnapshot, index: SliceIndex, view: View, aspect: float) -> AxesImage:
     from napari.utils.colormaps import ensure_colormap
 
     gamma = image.display["gamma"]

@@ -1,4 +1,4 @@
-"""The layers of a comparison, side by side; and the way back to the view as it was."""
+"""Show a comparison's layers in a grid, and restore the previous view afterwards."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -33,7 +33,7 @@ class CompareGrid:
         reference: Image | None,
         drawn: Sequence[Layer],
     ) -> None:
-        """`existing` has the layer of each entry that has one. The `drawn` layers lie on the input."""
+        """Show the grid. `existing` has each entry's layer or None, and `drawn` layers overlay the input."""
         self.leave()
         viewer, entries = self._viewer, comparison.entries
         source = entries[0].image
@@ -67,7 +67,7 @@ class CompareGrid:
         self.draw_outlines()
 
     def _show(self, source: LayerSnapshot, image: LayerSnapshot) -> Image:
-        """Comparing the same input again reuses the layers, unless the user has renamed one to keep it."""
+        """Return a layer for `image`, reusing that of an earlier comparison unless the user renamed it."""
         key = repr((source.name, image.name, image.data.shape, image.placement))
         layer = self.made.get(key)
         if layer is not None and layer in self._viewer.layers and layer.name == self._names[key]:
@@ -78,7 +78,7 @@ class CompareGrid:
         return layer
 
     def draw_outlines(self) -> None:
-        """Of the regions as they were scored."""
+        """Outline the regions as they were when scored."""
         self.outlines.clear()
         if self._comparison is not None and self._viewer.dims.ndisplay == 2:
             source = self._comparison.entries[0].image

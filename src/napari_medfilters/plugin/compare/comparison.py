@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +57,7 @@ class CompareRequest:
 def compare(request: CompareRequest) -> Comparison:
     source, reference = request.source.loaded(), request.reference and request.reference.loaded()
     region, background = (drawn.mask(source) for drawn in (request.region, request.background))
-    candidates: list[Any] = [source, *request.steps, *request.others]
+    candidates: list[LayerSnapshot | Step] = [source, *request.steps, *request.others]
     flat = [] if reference else uniform_regions(grey(source.data, source.rgb), request.axes)
     entries = []
     for done, candidate in enumerate(candidates):
@@ -82,7 +81,7 @@ def compare(request: CompareRequest) -> Comparison:
 
 
 def _timed(source: LayerSnapshot, step: Step) -> tuple[LayerSnapshot, float]:
-    """Loading and compiling kernels is left out of the time."""
+    """Return a step's result and its seconds, without the time to load or compile kernels."""
     axes, ndim = step.options["axes"], len(source.shape)
     corner = tuple(
         slice(n // 2, n // 2 + (_WARM_UP_SIDE if axis - ndim in axes else 1))
@@ -99,7 +98,7 @@ def _timed(source: LayerSnapshot, step: Step) -> tuple[LayerSnapshot, float]:
 
 
 def _with_removed(entries: list[ComparedImage]) -> list[ComparedImage]:
-    """Input minus result, all on one scale around zero."""
+    """Add each entry's residual (input minus result), all on one colour scale around zero."""
     source = entries[0].image
     parts = {
         number: grey(np.subtract(source.data, entry.image.data, dtype=np.float32), source.rgb)
@@ -112,15 +111,7 @@ def _with_removed(entries: list[ComparedImage]) -> list[ComparedImage]:
     limits = (-(top := float(np.percentile(sizes, 98)) if sizes.size else 1.0), top)
     display = source.display | {"rgb": False, "colormap": "coolwarm", "gamma": 1}
     for number, part in parts.items():
-        name = f"Removed by {entries[number].title}"
-        shown: dict[str, Any] = {
-            "display": display,
-            "limits": limits,
-            "slider": limits,
-            "history": History(is_aid=True),
-        }
-        entries[number] = replace(
-            entries[number],
-            removed=replace(source.in_other_units(), data=part, name=name, rgb=False, **shown),
-        )
+        removed = source.as_map(part, f"Removed by {entries[number].title}", limits)
+        removed = replace(removed, display=display, history=History(is_view_only=True))
+        entries[number] = replace(entries[number], removed=removed)
     return entries

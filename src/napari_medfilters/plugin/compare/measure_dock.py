@@ -2,13 +2,11 @@
 
 import napari
 from napari.layers import Shapes
-from qtpy.QtCore import QTimer
 
 from ..dock.dock_widget import DockWidget
 from ..layers.drawing import number_shapes
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import LayerSnapshot
-from ..parts.checklist import Checklist
 from ..parts.elements import group
 from ..parts.job_bar import JobBar
 from ..parts.score_table import ScoreRow, ScoreTable
@@ -24,18 +22,15 @@ class Measure(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer, "The values inside each shape, as you draw it.", "viewer.md#measure")
         self.region = self._layer_chooser("region", "The Shapes layer to measure in.", Shapes)
-        self.layers = Checklist(
-            lambda: [(layer.name, layer) for layer in reversed(self._layers())],
-            ticked_when_new=lambda layer: layer.visible or lineage_of(layer).source is not None,
-            label="Layers",
-            tooltip="The layers to measure.",
+        self.layers = self._layer_checklist(
+            lambda: self._layers()[::-1],
+            "The layers to measure.",
+            ticked=lambda layer: layer.visible or lineage_of(layer).source is not None,
         )
-        self._choosers.append(self.layers)
-        self.table = ScoreTable(self._ask_save_path, name_column=1)
+        self.table = ScoreTable(name_column=1)
         self._measuring = JobBar()  # Not the dock's own, which would disable the controls at every move.
-        self._timer = QTimer(self.native, singleShot=True, interval=_DELAY_MS)
-        self._timer.timeout.connect(self._measure)
-        region = self._with_drawing(self.region, lambda: top_image(self._viewer))
+        self._timer = self._debounce(self._measure, _DELAY_MS)
+        region = self._with_draw_button(self.region, lambda: top_image(self._viewer))
         self.finish(
             group(region, self.layers, labels=True), self.table, self._measuring, needs_image=[self.layers]
         )
@@ -49,7 +44,7 @@ class Measure(DockWidget):
         self._request()
 
     def _request(self) -> None:
-        if not self._timer.isActive():  # Or a long drag would put it off for ever.
+        if not self._timer.isActive():  # Restarting would postpone it until a long drag ends.
             self._timer.start()
 
     def _measure(self) -> None:
@@ -70,8 +65,3 @@ class Measure(DockWidget):
     def _fail(self, cause: str) -> None:
         self.table.fill([])
         self._say(cause)
-
-    def _stop(self) -> None:
-        super()._stop()
-        self._timer.stop()
-        self._measuring.cancel()

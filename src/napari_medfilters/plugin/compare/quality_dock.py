@@ -7,7 +7,6 @@ from ...core.engine.options import Number
 from ..dock.dock_widget import DockWidget
 from ..layers.history import history_of
 from ..layers.snapshot import LayerSnapshot
-from ..parts.checklist import Checklist
 from ..parts.elements import button, group, notifying
 from ..parts.options_form import optional_number
 from ..parts.score_table import ScoreRow, ScoreTable
@@ -23,10 +22,9 @@ class QualityMetrics(DockWidget):
         originals = [layer for layer in self._layers() if not history_of(layer.metadata).steps]
         if originals and self.reference.value not in originals:
             self.reference.value = originals[0]
-        self.layers = Checklist(
-            self._comparable, ticked_when_new=lambda _: True, label="Layers", tooltip="The layers to score."
+        self.layers = self._layer_checklist(
+            lambda: self._layers_shaped_like(self.reference.value), "The layers to score.", lambda _: True
         )
-        self._choosers.append(self.layers)
         self.region = self._region_chooser("region", "Score only here.")
         self.data_range = optional_number(
             Number(above_low=True, suggested=255),
@@ -34,34 +32,23 @@ class QualityMetrics(DockWidget):
             tooltip="The peak in PSNR and SSIM. By default 255 for 8 bits, else the reference's range.",
         )
         self.apply_button = button("Apply", "Score the ticked layers.", self.apply)
-        self.table = ScoreTable(self._ask_save_path, unshown=("Data range",))
-        region = self._with_drawing(self.region, lambda: self.reference.value)
+        self.table = ScoreTable(unshown=("Data range",))
+        region = self._with_draw_button(self.region, lambda: self.reference.value)
         form = group(self.reference, self.layers, region, self.data_range, labels=True)
         self.finish(form, self.apply_button, self.table, needs_image=[self.apply_button])
         self.reference.changed.connect(self.layers.reset_choices)
-        self._forget_with(self.reference)
+        self._forget_findings_on_change(self.reference)
 
     def _forget_findings(self) -> None:
         self._job.cancel()
         self.table.fill([])
         self.data_range.forget_choice()
 
-    def _comparable(self) -> list[tuple[str, object]]:
-        reference = self.reference.value
-        others = [layer for layer in self._layers() if reference is not None and layer is not reference]
-        return [(layer.name, layer) for layer in others if layer.data.shape == reference.data.shape]
-
     @notifying
     def apply(self) -> None:
-        reference, region, data_range = (
-            self._source(self.reference),
-            self._region(self.region),
-            self.data_range.value,
-        )
-        images, axes = (
-            [LayerSnapshot.of(layer) for layer in self.layers.value],
-            reference.shown_axes(self._viewer),
-        )
+        reference, region = self._source(self.reference), self._region(self.region)
+        axes, data_range = reference.shown_axes(self._viewer), self.data_range.value
+        images = [LayerSnapshot.of(layer) for layer in self.layers.value]
         if not images:
             raise ValueError("Tick a layer to score. Only layers of the reference's shape are listed.")
 

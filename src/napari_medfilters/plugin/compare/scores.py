@@ -25,7 +25,7 @@ def against_reference(
             f"{image.name} has shape {image.data.shape}, "
             f"but the reference {reference.name} has {reference.data.shape}"
         )
-    pair, where = (reference.data, image.loaded().data), reference.where(axes, mask)
+    pair, where = (reference.data, image.loaded().data), reference.axes_and_mask(axes, mask)
     data_range = check_data_range(data_range, reference.data, identical=False)
     with share(0.5):
         row: ScoreRow = {
@@ -47,12 +47,15 @@ def without_reference(
     region: NDArray | None,
     background: NDArray | None,
 ) -> ScoreRow:
-    """`flat` are patches of the input. The noise model does not fit what a filter leaves of noise."""
+    """Score an image alone. Noise is measured in `flat`, the input's uniform patches.
+
+    The noise estimator is not used, as its model does not fit filtered noise.
+    """
     row: ScoreRow = {"Noise sigma": deviation_in(grey(image.data, image.rgb), axes, flat)}
     if region is not None:
-        inside = image.where(axes, region)["mask"]
+        inside = image.axes_and_mask(axes, region)["mask"]
         statistics = region_statistics(image.data, inside)
         row |= {"Region SNR": statistics.snr, "Region mean": statistics.mean, "Region SD": statistics.std}
         if background is not None:
-            row["CNR"] = cnr(image.data, inside, image.where(axes, background)["mask"])
+            row["CNR"] = cnr(image.data, inside, image.axes_and_mask(axes, background)["mask"])
     return row

@@ -1,9 +1,9 @@
 """The values inside each drawn shape."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...core.engine.monitor import checkpoint
 from ..layers.regions import Region, into_image, outline_pixels
@@ -12,7 +12,7 @@ from ..parts.score_table import ScoreRow
 
 
 def measure(region: Region, images: Sequence[tuple[LayerSnapshot, Sequence[int]]]) -> list[ScoreRow]:
-    """A row for each shape and image. Its point on screen stands in for axes that a shape lacks."""
+    """Return a row for each shape and image. An image's displayed point gives the axes that a shape lacks."""
     rows = []
     for number, outline in enumerate(region.outlines, 1):
         for image, point in images:
@@ -21,7 +21,7 @@ def measure(region: Region, images: Sequence[tuple[LayerSnapshot, Sequence[int]]
     return rows
 
 
-def _measure(outline: Any, region: Region, image: LayerSnapshot, point: Sequence[int]) -> ScoreRow:
+def _measure(outline: NDArray, region: Region, image: LayerSnapshot, point: Sequence[int]) -> ScoreRow:
     to_image = into_image(region.to_world, region.units, image)
     points = outline @ to_image[:-1, :-1].T + to_image[:-1, -1]
     before = len(image.shape) - points.shape[1]

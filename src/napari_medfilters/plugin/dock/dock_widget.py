@@ -1,15 +1,15 @@
-"""What all our dock widgets share: layer choosers, help, a job bar, a status line, and a clean end."""
+"""The base class of the dock widgets: layer choosers, help, a job bar, a status line, and clean-up."""
 
 import weakref
 from collections.abc import Callable, Collection, Sequence
-from pathlib import Path
-from typing import Any
+from typing import cast
 
 import napari
 from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, Widget
 from napari.layers import Image, Labels, Layer, Shapes
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog
+from napari.utils.events import EventEmitter
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QBoxLayout
 
 from ..files.opening import foreign_layers, reopen
 from ..files.saving import save_as
@@ -17,6 +17,7 @@ from ..layers.drawing import add_region_layer
 from ..layers.history import history_of
 from ..layers.regions import Region
 from ..layers.snapshot import LayerSnapshot
+from ..parts.checklist import Checklist
 from ..parts.elements import as_tooltip, button, group, listen, narrow, notifying, paragraph
 from ..parts.job_bar import JobBar
 from ..parts.manual import address_of, show_manual
@@ -25,7 +26,8 @@ from ..viewer.swipe import PEEK_KEY
 from ..viewer.viewer_extensions import extensions_of
 from .tabbing import Docking
 
-Accepts = Callable[[Any], object]
+LayerTest = Callable[[Layer], object] | None  # None accepts every layer.
+LayerTypes = type[Layer] | tuple[type[Layer], ...]
 
 NO_IMAGE = "No image is open. Drop a scan or its folder here, or try File > Open Sample > napari-medfilters."
 _NOT_OUR_READER = (
@@ -34,35 +36,31 @@ _NOT_OUR_READER = (
 )
 
 
-def _any_layer(_: Layer) -> bool:
-    return True
-
-
 class DockWidget(Container):
-    """Subclasses fill it, then call `finish`."""
+    """A subclass creates its controls, and then passes them to `finish`."""
 
     def __init__(self, napari_viewer: napari.Viewer, about: str, page: str) -> None:
-        """`page` is in the manual, such as "viewer.md#measure"."""
+        """`about` heads the dock. Help opens the manual at `page`, such as "viewer.md#measure"."""
         super().__init__(labels=False)
         self._viewer = unwrapped(napari_viewer)
-        self._companion, self._docking = extensions_of(self._viewer), Docking(self.native, self._stop)
-        self._choosers: list[Any] = []
+        self._extensions, self._docking = extensions_of(self._viewer), Docking(self.native, self._stop)
+        self._choosers: list[ComboBox | Checklist] = []
+        self._timers: list[QTimer] = []
         self._checks: list[Callable[[], None]] = []
         self._needs_image: list[Widget] = []
         self._hint, self._status, self._job = paragraph(), paragraph(), JobBar()
-        self._job.on_busy = lambda busy: self._refresh()
+        self._job.on_busy = self._refresh
         self.reopen_button = button(
             "Reopen with napari-medfilters",
             "Replace that layer by the file's own.",
             lambda: reopen(self._viewer),
         )
         self._help = self._help_link(page)
-        self.extend(
-            [group(paragraph(about), self._help, layout="horizontal"), self._hint, self.reopen_button]
-        )
+        heading = group(paragraph(about), self._help, layout="horizontal")
+        self.extend([heading, self._hint, self.reopen_button])
         self._adding = False
         self._last_result: Callable[[], Image | None] = lambda: None
-        self._save_as: PushButton | None = None
+        self.save_as_button: PushButton | None = None
 
     def finish(
         self,
@@ -71,9 +69,9 @@ class DockWidget(Container):
         last: Sequence[Widget] = (),
         fills: Widget | None = None,
     ) -> None:
-        """`last` come after the status line, and `fills` takes the height that is left."""
+        """Lay out the controls. `last` go below the status line, and `fills` takes the spare height."""
         self.extend([*widgets, self._job, self._status, *last])
-        layout: Any = self._docking.body.layout()
+        layout = cast(QBoxLayout, self._docking.body.layout())
         if fills is None:
             layout.addStretch(1)
         else:
@@ -86,29 +84,49 @@ class DockWidget(Container):
         self._listen(self._viewer.layers.selection.events.active, self._refresh_saving)
         self._on_layers()
 
-    def _listen(self, emitter: Any, callback: Callable[[], object], only: Collection[str] = ()) -> None:
+    def _listen(
+        self, emitter: EventEmitter, callback: Callable[[], object], only: Collection[str] = ()
+    ) -> None:
         listen(self.native, emitter, callback, only)
+
+    def _debounce(self, callback: Callable[[], None], delay_ms: int = 0) -> QTimer:
+        """Return a timer that runs `callback` once after a burst of `start` calls."""
+        self._timers.append(timer := QTimer(self.native, singleShot=True, interval=delay_ms))
+        timer.timeout.connect(callback)
+        return timer
 
     def _help_link(self, page: str) -> Label:
         address = address_of(page)
-        href = bytes(address.toEncoded().data()).decode()
+        href = bytes(address.toEncoded().data()).decode()  # PyQt6 has no QByteArray.toStdString.
         link = Label(value=f'<a href="{href}" style="color: #3d9bff">Help</a>', gui_only=True)
         link.native.setAlignment(Qt.AlignmentFlag.AlignTop | Qt.AlignmentFlag.AlignRight)
         link.native.setMaximumWidth(50)
         link.native.linkActivated.connect(lambda _: show_manual(main_window(self._viewer), address))
         return link
 
-    def _layers(self, kinds: Any = Image) -> list[Layer]:
-        layers = reversed(self._viewer.layers)
-        return [
-            layer for layer in layers if isinstance(layer, kinds) and not history_of(layer.metadata).is_aid
-        ]
+    def _layers(self, kinds: LayerTypes = Image) -> list[Layer]:
+        layers = [layer for layer in reversed(self._viewer.layers) if isinstance(layer, kinds)]
+        return [layer for layer in layers if not history_of(layer.metadata).is_view_only]
+
+    def _layers_shaped_like(self, image: Image | None) -> list[Image]:
+        others = [layer for layer in self._layers() if layer is not image]
+        return [layer for layer in others if image is not None and layer.data.shape == image.data.shape]
+
+    def _layer_checklist(
+        self, layers: Callable[[], list[Image]], tooltip: str, ticked: Callable[[Image], bool]
+    ) -> Checklist:
+        """Return a checklist of `layers()`, in which a new layer starts ticked if it passes `ticked`."""
+        checklist = Checklist(
+            lambda: [(layer.name, layer) for layer in layers()], ticked, label="Layers", tooltip=tooltip
+        )
+        self._choosers.append(checklist)
+        return checklist
 
     def _layer_chooser(
-        self, name: str, tooltip: str, kinds: Any = Image, nothing: str = "", accepts: Accepts = _any_layer
+        self, name: str, tooltip: str, kinds: LayerTypes = Image, nothing: str = "", only: LayerTest = None
     ) -> ComboBox:
-        def choices(_: Any) -> list[tuple[str, Any]]:
-            layers = [(layer.name, layer) for layer in self._layers(kinds) if accepts(layer)]
+        def choices(_: Widget) -> list[tuple[str, Layer | None]]:
+            layers = [(layer.name, layer) for layer in filter(only, self._layers(kinds))]
             return [(nothing, None), *layers] if nothing else layers
 
         chooser = narrow(ComboBox(name=name, label=name.capitalize(), tooltip=tooltip, choices=choices))
@@ -117,26 +135,29 @@ class DockWidget(Container):
         self._choosers.append(chooser)
         return chooser
 
-    def _image_chooser(self, tooltip: str, accepts: Accepts = _any_layer) -> ComboBox:
-        """Follows the selection, but not onto this widget's own result: the next try is on the same input."""
-        chooser = self._layer_chooser("image", tooltip, accepts=accepts)
+    def _image_chooser(self, tooltip: str, only: LayerTest = None) -> ComboBox:
+        """Return a chooser that follows the selection, except onto this widget's own new result.
+
+        That way, applying again with other options filters the same input.
+        """
+        chooser = self._layer_chooser("image", tooltip, only=only)
 
         def follow() -> None:
             active = self._viewer.layers.selection.active
-            is_by_us = self._adding or self._companion.is_adding_quietly
-            if not is_by_us and self._follows_selection() and active in self._layers() and accepts(active):
+            is_our_result = self._adding or self._extensions.is_adding_quietly
+            if not is_our_result and self._follows_selection() and active in filter(only, self._layers()):
                 chooser.reset_choices()
                 chooser.value = active
 
         self._listen(self._viewer.layers.selection.events.active, follow)
-        self._forget_with(chooser)
+        self._forget_findings_on_change(chooser)
         return chooser
 
     def _follows_selection(self) -> bool:
         return True
 
-    def _forget_with(self, chooser: ComboBox) -> None:
-        """Findings are of one image: they go when another is chosen, or it is given other data."""
+    def _forget_findings_on_change(self, chooser: ComboBox) -> None:
+        """Clear the displayed results when another layer is chosen, or the chosen one's data change."""
 
         def identity() -> tuple[int, ...]:
             return () if chooser.value is None else (id(chooser.value), id(chooser.value.data))
@@ -151,14 +172,14 @@ class DockWidget(Container):
 
         chooser.changed.connect(check)
         self._listen(self._viewer.layers.events, check, only=("data",))
-        self._checks.append(check)  # A chooser that loses its last entry tells no one.
+        self._checks.append(check)  # A chooser emits no signal when it loses its last entry.
 
     def _forget_findings(self) -> None:
         self._say("")
 
     def _add(self, result: LayerSnapshot, select: bool = True) -> Image:
         selection, self._adding = self._viewer.layers.selection, True
-        selected, self._companion.is_adding_quietly = set(selection), not select
+        selected, self._extensions.is_adding_quietly = set(selection), not select
         try:
             layer = result.add_to(self._viewer)
             if select:
@@ -167,19 +188,21 @@ class DockWidget(Container):
                 selection.clear()
                 selection.update(selected)
         finally:
-            self._adding = self._companion.is_adding_quietly = False
+            self._adding = self._extensions.is_adding_quietly = False
         self._refresh_saving()
         return layer
 
     def _region_chooser(self, name: str, tooltip: str, nothing: str = "Whole image") -> ComboBox:
         return self._layer_chooser(name, f"{tooltip} A Shapes or Labels layer.", (Shapes, Labels), nothing)
 
-    def _with_drawing(self, chooser: ComboBox, image: Callable[[], Image | None]) -> Container:
-        """A form's row: the chooser, and a button that makes a layer for it."""
+    def _with_draw_button(
+        self, chooser: ComboBox, image: Callable[[], Image | None] | None = None
+    ) -> Container:
+        """Return a row with the chooser, and a button that adds a Shapes layer on `image` or `self.image`."""
 
         @notifying
         def draw() -> None:
-            if (layer := image()) is None:
+            if (layer := image() if image else self.image.value) is None:
                 raise ValueError(NO_IMAGE)
             chooser.value = add_region_layer(self._viewer, layer, chooser.label)
 
@@ -191,33 +214,35 @@ class DockWidget(Container):
         return row
 
     def _swipe_box(self) -> CheckBox:
-        swipe = self._companion.swipe
+        swipe = self._extensions.swipe
         tooltip = f"Show the source left of a line that you can drag. Or hold {PEEK_KEY} to see all of it."
         box = CheckBox(text="Swipe", value=swipe.is_on, tooltip=tooltip)
         box.changed.connect(swipe.switch)
         swipe.toggled.connect(box.native.setChecked)
         return box
 
-    def _save_button(self) -> PushButton:
-        self._save_as = button("Save as…", "", lambda: save_as(self._viewer, self._result(), self._say))
-        return self._save_as
+    def _with_save_button(self, apply_button: PushButton) -> Container:
+        self.save_as_button = button("Save as…", "", lambda: save_as(self._viewer, self._result(), self._say))
+        return group(apply_button, self.save_as_button, layout="horizontal")
 
     def _result(self) -> Image | None:
-        """The selected layer if it is a result, or else the last that was made here."""
+        """Return the layer to save: the selected one if it is a result, else this widget's last result."""
         results = [layer for layer in self._layers() if history_of(layer.metadata).steps]
         candidates = self._viewer.layers.selection.active, self._last_result()
         return next((layer for layer in candidates if layer in results), None)
 
     def _refresh_saving(self) -> None:
-        if self._save_as is not None:
+        if self.save_as_button is not None:
             result = self._result()
-            self._save_as.enabled = result is not None
-            self._save_as.tooltip = as_tooltip(f"Save {'the result' if result is None else result.name}.")
+            self.save_as_button.enabled = result is not None
+            self.save_as_button.tooltip = as_tooltip(
+                f"Save {'the result' if result is None else result.name}."
+            )
 
     def _source(self, chooser: ComboBox) -> LayerSnapshot:
         if chooser.value is None:
             raise ValueError(NO_IMAGE)
-        return LayerSnapshot.of(chooser.value).among(self._viewer)
+        return LayerSnapshot.of(chooser.value).with_magnitude(self._viewer)
 
     def _region(self, chooser: ComboBox) -> Region:
         return Region.of(chooser.value, self._viewer)
@@ -225,13 +250,6 @@ class DockWidget(Container):
     def _say(self, text: str) -> None:
         self._status.value = text
         self._status.visible = bool(text)
-
-    def _ask_save_path(self, title: str, name: str) -> Path | None:
-        suffix = Path(name).suffix
-        dialog = QFileDialog(self.native, title, name, f"{suffix[1:].upper()} (*{suffix})")
-        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-        dialog.setDefaultSuffix(suffix)  # Before the dialog asks about overwriting, not after.
-        return Path(dialog.selectedFiles()[0]) if dialog.exec() else None
 
     def _on_layers(self) -> None:
         for chooser in self._choosers:
@@ -253,5 +271,9 @@ class DockWidget(Container):
         self._refresh_saving()
 
     def _stop(self) -> None:
-        """The dock or the viewer is closing."""
-        self._job.cancel()
+        """Stop all timers and jobs. Called when the dock or the viewer closes."""
+        for timer in self._timers:
+            timer.stop()
+        for widget in self:
+            if isinstance(widget, JobBar):
+                widget.cancel()

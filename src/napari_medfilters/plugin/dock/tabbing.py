@@ -1,7 +1,7 @@
-"""How our widgets sit in napari's window: as scrolling tabs that never make it larger."""
+"""Dock the widgets as scrolling tabs, so that opening one never enlarges napari's window."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import (
@@ -10,6 +10,7 @@ from qtpy.QtWidgets import (
     QDockWidget,
     QFrame,
     QLabel,
+    QLayout,
     QMainWindow,
     QScrollArea,
     QTabBar,
@@ -30,24 +31,23 @@ class Docking(QObject):
         self._native, self._on_close, self._is_placed = native, on_close, False
         self.body, self.area = QWidget(), QScrollArea(widgetResizable=True)
         self.area.setFrameShape(QFrame.Shape.NoFrame)
-        content: Any = native.layout()
-        self.body.setLayout(content)
+        self.body.setLayout(cast(QLayout, native.layout()))
         self.area.setWidget(self.body)
         outer = QVBoxLayout(native)
         outer.setContentsMargins(0, 0, 0, 0)
         outer.addWidget(self.area)
         native.setMinimumWidth(_NARROWEST)
         native.installEventFilter(self)
-        self._placing = QTimer(self, singleShot=True, interval=0)  # Once napari has docked it.
+        self._placing = QTimer(self, singleShot=True, interval=0)  # Fires after napari has docked it.
         self._placing.timeout.connect(self._join_tabs)
 
     def let_wheel_scroll(self) -> None:
-        """Or scrolling past a control would change its value."""
+        """Make the wheel scroll the dock, rather than change an unfocused control under the pointer."""
         for control in *self.body.findChildren(QAbstractSpinBox), *self.body.findChildren(QComboBox):
             control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
             control.installEventFilter(self)
 
-    def eventFilter(self, watched: Any, event: QEvent) -> bool:
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
         kind = event.type()
         if isinstance(watched, QAbstractSpinBox | QComboBox):
             is_passing = kind == QEvent.Type.Wheel and not watched.hasFocus()
@@ -59,15 +59,16 @@ class Docking(QObject):
         elif watched is self._native and kind in (QEvent.Type.ParentChange, QEvent.Type.Show):
             self._align_labels()
             self._placing.start()
-            ancestor: Any = self._native
-            while (ancestor := ancestor.parent()) is not None:
+            ancestor = self._native.parent()
+            while ancestor is not None:
                 ancestor.installEventFilter(self)
+                ancestor = ancestor.parent()
         elif kind == QEvent.Type.ParentChange and watched is self._native.parent():
-            self._hide_until_placed(watched)
+            self._hide_until_placed(cast(QWidget, watched))
         return False
 
-    def _hide_until_placed(self, dock: Any) -> None:
-        """Many docks that are opened at once would be stacked for a moment, and stretch the window."""
+    def _hide_until_placed(self, dock: QWidget) -> None:
+        """Hide a new dock until it is a tab. Docks would otherwise stack, and stretch the window."""
         if not self._is_placed:
             dock.hide()
             self._placing.start()
@@ -94,7 +95,7 @@ class Docking(QObject):
             tabs.setUsesScrollButtons(True)
 
     def _align_labels(self) -> None:
-        """magicgui sizes row labels before napari's larger font applies, which cuts them off."""
+        """Widen the row labels. magicgui sizes them before napari's larger font applies."""
         labels = [label for label in self.body.findChildren(QLabel) if label.minimumWidth()]
         for label in labels:
             label.ensurePolished()

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ...core.engine.arrays import Image
 from ...formats.arrays.pixel_loading import Loader
@@ -18,22 +17,22 @@ from ...formats.storage.errors import collected_warnings
 from ...formats.writing import write
 from ..layers.contrast_limits import fitting_limits
 from ..layers.history import KEY, History, history_of, open_scans
-from ..layers.label_layers import lay_on, layer_scale
+from ..layers.label_layers import align_labels, layer_scale
 from ..layers.units import units_of
-from .save_templates import pattern_for, projection_of
+from .save_templates import Settings, projection_of, template_for
 
-LayerData = tuple[Any, dict[str, Any], str]
+LayerData = tuple[Image, Settings, str]
 
 
 def get_reader(path: str | list[str]) -> Callable[..., list[LayerData]] | None:
-    """TIFF, PNG and .npy stay with napari's own reader."""
+    """Return the reader for scans, or None for TIFF, PNG and .npy, which napari reads itself."""
     paths = path if isinstance(path, list) else [path]
     return read_layers if any(holds_scans(Path(each)) for each in paths) else None
 
 
 @contextmanager
-def _notifying() -> Iterator[None]:
-    """In plain words, and every time: Python shows a warning once."""
+def _showing_warnings() -> Iterator[None]:
+    """Show warnings as notifications, every time. Python would show each only once."""
     from napari.utils.notifications import show_warning
 
     with collected_warnings() as messages:
@@ -51,12 +50,12 @@ def find_scans(paths: list[Path]) -> FolderContents:
 
 def read_layers(path: str | list[str]) -> list[LayerData]:
     paths = as_paths(path)
-    with _notifying():
+    with _showing_warnings():
         return as_layers(read_found(paths, find_scans(paths), Loader(None)), open_scans())
 
 
 def as_layers(scans: Sequence[Scan], others: Sequence[Scan]) -> list[LayerData]:
-    """Masks are laid on one of these scans, or else on one of the `others` that are open."""
+    """Return layer data for scans. Label maps are aligned with one of them, or else with one of `others`."""
     maps = list(filter(is_label_map, scans))
     images = [scan for scan in scans if scan not in maps]
     labels = [_labels_data(scan, images or others) for scan in maps]
@@ -66,7 +65,7 @@ def as_layers(scans: Sequence[Scan], others: Sequence[Scan]) -> list[LayerData]:
     return [_image_data(part, visible) for part, visible in reversed(parts)] + labels
 
 
-def _settings(scan: Scan) -> dict[str, Any]:
+def _settings(scan: Scan) -> Settings:
     return {
         "name": scan.name,
         # Only a scale: under the true, possibly sheared `scan.affine`, the slider would skip slices.
@@ -86,36 +85,36 @@ def _image_data(scan: Scan, visible: bool) -> LayerData:
 
 
 def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
-    scan, scale, translate, on = lay_on(scan, images)
+    scan, scale, translate, on = align_labels(scan, images)
     placement = {"scale": scale, "translate": translate, "units": units_of(on, len(scale))}
     history = History(scan, opened_at=(scale, translate))
     return as_labels(scan.data), _settings(scan) | placement | {"metadata": {KEY: history}}, "labels"
 
 
-def write_layer(path: str, data: Image, settings: dict[str, Any]) -> list[str]:
+def write_layer(path: str, data: Image, settings: Settings) -> list[str]:
     try:
-        with _notifying():
+        with _showing_warnings():
             return list(map(str, write_like(path, data, settings, open_scans())))
     except ValueError as error:  # napari would swallow it, and say that it found no writer.
         raise OSError(f"Not saved: {error}") from None
 
 
-def write_like(path: str, data: Image, settings: dict[str, Any], others: Sequence[Scan]) -> list[Path]:
+def write_like(path: str, data: Image, settings: Settings, others: Sequence[Scan]) -> list[Path]:
     from ...recipes.recipe import describe
     from ...recipes.step_runner import keeps_units
 
     history = history_of(settings.get("metadata", {}))
-    if history.is_aid:
+    if history.is_view_only:
         raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
     data = data[0] if settings.get("multiscale") else data
     same_units = keeps_units(history.steps) if history.steps else None
     projection = projection_of(settings)
     done = [describe(history.steps), f"{projection} projection" if projection else ""]
-    like = pattern_for(data, settings, history.scan, others)
+    like = template_for(data, settings, history.scan, others)
     return write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
 
 
-def _sample(file: str, **overrides: Any) -> list[LayerData]:
+def _sample(file: str, **overrides: object) -> list[LayerData]:
     from pydicom.data import get_testdata_file
 
     path = get_testdata_file(file, download=False)

@@ -54,7 +54,7 @@ def open_paths(
     make_room: Callable[[], None] = lambda: None,
     failed: Callable[[str], None] = show_error,
 ) -> None:
-    """Of several scans, the user chooses. `make_room` runs once they are read, before they are added."""
+    """Open scans, with a chooser if there are several. `make_room` runs between reading and adding."""
     window, others = main_window(viewer), open_scans(viewer)
     title = f"Opening {paths[0].name}…" if len(paths) == 1 else f"Opening {len(paths)} files…"
 
@@ -89,7 +89,7 @@ def open_paths(
 
 
 def open_if_scans(viewer: napari.Viewer, names: list[str]) -> bool:
-    """False if they are for another reader."""
+    """Open the paths if they hold scans, and return whether they do."""
     paths = list(map(Path, names))
     is_ours = any(map(holds_scans, paths))
     if is_ours:
@@ -130,7 +130,7 @@ def foreign_layers(viewer: napari.Viewer) -> list[Layer]:
 
 
 def reopen(viewer: napari.Viewer) -> None:
-    """The old layers go only once the new have been read."""
+    """Replace layers from napari's own reader by ours. The old ones stay if reading fails."""
     layers = foreign_layers(viewer)
 
     def remove_old() -> None:

@@ -1,4 +1,4 @@
-"""What a layer is saved like: the scan that it came from, or else what its own settings say."""
+"""The template scan that gives a saved layer its header: its source, or one built from its settings."""
 
 import re
 from collections.abc import Sequence
@@ -12,15 +12,15 @@ from ...formats.dicom import derived_picture_of
 from ...formats.scan.model import SPACE, FileDetails, Scan, details_of, plain_labels, plain_scan, with_details
 from ...formats.storage.errors import warn
 from ..layers.label_layers import painted_on, volume_shape
-from ..layers.units import in_millimetres, is_length
+from ..layers.units import is_length, spacing_of
 
 Settings = dict[str, Any]
 
 _PROJECTION = re.compile(r"\b(max|min|mean|median|sum|std)-proj\b")  # In the name that napari gives one.
 
 
-def pattern_for(data: Image, settings: Settings, scan: Scan | None, others: Sequence[Scan]) -> Scan:
-    """`others` are the open scans, on one of which labels may have been painted."""
+def template_for(data: Image, settings: Settings, scan: Scan | None, others: Sequence[Scan]) -> Scan:
+    """Return the `like` scan for writing a layer. Labels may have been painted on one of `others`."""
     if scan is not None:
         return _from_scan(data, settings, scan)
     if "rgb" not in settings:  # Only an image has that.
@@ -35,7 +35,7 @@ def pattern_for(data: Image, settings: Settings, scan: Scan | None, others: Sequ
 
 
 def projection_of(settings: Settings) -> str:
-    """Such as "max", or nothing."""
+    """Return the kind of projection, such as "max", or "" if the layer is not one."""
     match = _PROJECTION.search(settings["name"])
     return match[1] if match else ""
 
@@ -43,17 +43,13 @@ def projection_of(settings: Settings) -> str:
 def _steps(settings: Settings) -> tuple[float, ...]:
     """The distances between voxels, in millimetres where the units are lengths."""
     turned = np.asarray(settings["affine"])[:-1, :-1] @ np.asarray(settings["rotate"]) * settings["scale"]
-    to_mm = np.diag(in_millimetres([1.0] * len(turned), settings["units"]))
-    return tuple(float(f"{step:.10g}") for step in np.linalg.norm(to_mm @ turned, axis=0))
+    return spacing_of(turned, settings["units"])
 
 
 def _plain(data: Image, settings: Settings) -> Scan:
-    """Space is the last axes, as far as their units are of one kind and their labels do not object."""
-    steps, labels, lengths = (
-        _steps(settings),
-        settings["axis_labels"],
-        list(map(is_length, settings["units"])),
-    )
+    """Build a scan from layer settings. The third axis from the end is z if its unit and label agree."""
+    steps, labels = _steps(settings), settings["axis_labels"]
+    lengths = list(map(is_length, settings["units"]))
     is_known, has_depth = all(lengths[-2:]), len(steps) > 2 and lengths[-3] == lengths[-2]
     if has_depth and tuple(labels[-2:]) in (("y", "x"), ("z", "x"), ("z", "y")):
         has_depth = labels[-3] in SPACE
@@ -79,7 +75,7 @@ def _from_scan(data: Image, settings: Settings, scan: Scan) -> Scan:
 
 
 def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
-    """For a projection, a cropped or split layer, or one that the user has given a spacing."""
+    """Return a template for a projected, cropped or split layer, or one that the user gave a spacing."""
     count = len(scan.spacing)
     spatial_labels = tuple(settings["axis_labels"][-count:])
     is_in_place = (

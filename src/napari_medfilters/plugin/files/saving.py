@@ -35,7 +35,7 @@ class SaveFormat(NamedTuple):
 
 
 def choices_for(layer: Image) -> list[SaveFormat]:
-    """The source's own format comes first, with the suffix that it has."""
+    """Return the file types to offer. The source's own comes first, with the source's suffix."""
     scan = history_of(layer.metadata).scan
     is_one_file = layer.ndim == 2 or (
         scan is not None and len(scan.files) == 1 and _is_whole_dicom(layer, scan)
@@ -57,7 +57,7 @@ def _is_whole_dicom(layer: Image, scan: Scan) -> bool:
 
 
 def suggested_path(layer: Image, suffix: str) -> Path:
-    """Beside the source, and free. A DICOM file's own name may be the patient's, so the scan's is used."""
+    """Return an unused path beside the source. It uses the scan's name, as a file's may be the patient's."""
     history = history_of(layer.metadata)
     base = layer.name.rpartition(" of ")[2] if history.scan is None else history.scan.name
     words = "_".join([base, *(step.name for step in history.steps)])
@@ -79,7 +79,10 @@ def _folder_for(history: History) -> Path:
 
 
 def with_suffix_of(path: Path, choice: SaveFormat, offered: SaveFormat) -> str:
-    """Dialogs leave the offered suffix in place when another type is picked. One that was typed wins."""
+    """Return the path with the chosen type's suffix, unless the user typed another.
+
+    File dialogs leave the offered suffix in place when another type is picked.
+    """
     kind = format_of(path)
     suffix = kind.suffix_of(path) if kind else ".dcm" if path.suffix.lower() == ".dcm" else ""
     if suffix and (choice == offered or suffix not in offered.suffixes):
@@ -110,17 +113,11 @@ def save_as(viewer: napari.Viewer, layer: Image | None, say: Callable[[str], Non
         is_folder = files[0].parent == Path(path)
         say(f"Saved {len(files)} file(s) in {files[0].parent}" if is_folder else f"Saved {files[0]}")
 
-    TaskWindow(
-        window,
-        f"Saving {Path(path).name}…",
-        lambda: write_like(path, data, settings, others),
-        confirm,
-        _not_saved,
-    )
+    def fail(cause: str) -> None:
+        show_error(f"Not saved: {cause}")
 
-
-def _not_saved(cause: str) -> None:
-    show_error(f"Not saved: {cause}")
+    title = f"Saving {Path(path).name}…"
+    TaskWindow(window, title, lambda: write_like(path, data, settings, others), confirm, fail)
 
 
 def save_selected(viewer: napari.Viewer) -> None:

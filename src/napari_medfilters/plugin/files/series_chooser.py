@@ -1,7 +1,6 @@
-"""Which of a study's scans to open."""
+"""The dialog for choosing which of a study's series to open."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QIcon, QImage, QPixmap
@@ -16,16 +15,15 @@ from qtpy.QtWidgets import (
 )
 
 from ...formats.scan.model import Scan
-from ..parts.elements import TICK_STYLE, as_tooltip, paragraph
+from ..parts.elements import TICK_STYLE, TICKED, UNTICKED, as_tooltip, paragraph
 from .study_listing import THUMBNAIL_SIDE, ListedScan
 
 _COLUMNS = "", "Patient", "Date", "Description", "Size"
 _DESCRIPTION = _COLUMNS.index("Description")
-_TICKED, _UNTICKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 
 
 class SeriesChooser(QDialog):
-    """The first entry, which is the largest, starts ticked, and its patient comes first."""
+    """Lists series by patient. The first entry, the largest, starts ticked and its patient is on top."""
 
     def __init__(self, window: QWidget, entries: Sequence[ListedScan]) -> None:
         super().__init__(window)
@@ -36,7 +34,7 @@ class SeriesChooser(QDialog):
         self._entries = sorted(
             entries, key=lambda e: (patients.index(e.identity.patient), identities.index(e.identity))
         )
-        self.list: Any = QTreeWidget()
+        self.list = QTreeWidget()
         self.list.setRootIsDecorated(False)
         self.list.setIconSize(QSize(THUMBNAIL_SIDE, THUMBNAIL_SIDE))
         self.list.setStyleSheet(TICK_STYLE)
@@ -54,9 +52,9 @@ class SeriesChooser(QDialog):
         buttons = QDialogButtonBox(
             QDialogButtonBox.StandardButton.Open | QDialogButtonBox.StandardButton.Cancel
         )
-        self.open_button: Any = buttons.button(QDialogButtonBox.StandardButton.Open)
-        for text, state in ("Tick all", _TICKED), ("Tick none", _UNTICKED):
-            control: Any = buttons.addButton(text, QDialogButtonBox.ButtonRole.ResetRole)
+        self.open_button = buttons.button(QDialogButtonBox.StandardButton.Open)
+        for text, state in ("Tick all", TICKED), ("Tick none", UNTICKED):
+            control = buttons.addButton(text, QDialogButtonBox.ButtonRole.ResetRole)
             control.clicked.connect(lambda _=False, state=state: self._tick_all(state))
         buttons.accepted.connect(self.accept)
         buttons.rejected.connect(self.reject)
@@ -73,9 +71,7 @@ class SeriesChooser(QDialog):
 
     def _ticked_entries(self) -> list[ListedScan]:
         return [
-            entry
-            for entry, row in zip(self._entries, self._rows, strict=True)
-            if row.checkState(0) == _TICKED
+            entry for entry, row in zip(self._entries, self._rows, strict=True) if row.checkState(0) == TICKED
         ]
 
     def _tick_all(self, state: Qt.CheckState) -> None:
@@ -83,8 +79,8 @@ class SeriesChooser(QDialog):
             row.setCheckState(0, state)
 
     def _on_click(self, row: QTreeWidgetItem, column: int) -> None:
-        if column:  # The box itself has done so already.
-            row.setCheckState(0, _UNTICKED if row.checkState(0) == _TICKED else _TICKED)
+        if column:  # A click on the checkbox has toggled it already.
+            row.setCheckState(0, UNTICKED if row.checkState(0) == TICKED else TICKED)
 
     def _on_ticks(self) -> None:
         ticked = self._ticked_entries()
@@ -98,7 +94,7 @@ def _row(entry: ListedScan, is_ticked: bool) -> QTreeWidgetItem:
     scan = entry.scan
     size = " \u00d7 ".join(map(str, scan.data.shape[: len(scan.axis_labels)]))
     row = QTreeWidgetItem(["", *entry.identity, scan.name, size])
-    row.setCheckState(0, _TICKED if is_ticked else _UNTICKED)
+    row.setCheckState(0, TICKED if is_ticked else UNTICKED)
     for column in range(1, len(_COLUMNS)):
         row.setToolTip(column, as_tooltip(row.text(column)))
     if (picture := entry.thumbnail) is not None:

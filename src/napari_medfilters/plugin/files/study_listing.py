@@ -1,4 +1,4 @@
-"""What a study holds, from its headers; and then the pixels of the scans that are wanted."""
+"""List a study's scans from their headers, and then load the pixels of those chosen."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -31,7 +31,7 @@ class ListedScan:
 
 
 def list_scans(paths: list[Path]) -> list[Scan]:
-    """Only the headers are read. What concerns one scan is said when that is loaded."""
+    """Return lazy scans, reading only headers. A scan's own warnings wait until it is loaded."""
     with collected_warnings() as messages:
         scans = read_found(paths, find_scans(paths), Loader(lazy=True))
     for message in messages:

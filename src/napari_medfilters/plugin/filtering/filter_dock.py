@@ -2,13 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox
-from napari.layers import Image
-from qtpy.QtCore import QTimer
+from magicgui.widgets import CheckBox, ComboBox, Widget
+from napari.layers import Image, Layer
+from napari.utils.events import EventEmitter
+from numpy.typing import NDArray
 
 from ...core.engine.arrays import is_lazy
 from ...core.engine.declare import Declaration, declaration_of
@@ -21,7 +22,7 @@ from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
 from ..parts.curve import Curve
 from ..parts.elements import button, group, narrow, notifying, paragraph
-from ..parts.findings_text import in_words, number, typical
+from ..parts.findings_text import median_of, number, summarise_reports
 from ..parts.job_bar import JobBar
 from ..parts.manual import section_on
 from ..parts.options_form import OptionsForm, documentation
@@ -31,11 +32,13 @@ from ..viewer.swipe import PEEK_KEY
 from .residual_warning import REMOVED_EDGES, removed_edges
 
 SLICES, VOLUME = "Slice by slice", "3-D"
+_EDITS = "data", "paint", "contrast_limits", "scale", "translate", "affine", "units"  # Layer events.
 _LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
 _NO_SERIES = "No axis of this layer is named as a series. For one image or volume, use Auto denoise."
 _PHASE_WITH_MAGNITUDE = "This phase is denoised with its magnitude, so that wraps stay sharp."
 _PHASE_ALONE = "This phase is denoised so that wraps stay sharp. Open its magnitude too, for a better result."
-_JUDGING = f"Hold {PEEK_KEY} to see the source."
+_PEEK_HINT = f"Hold {PEEK_KEY} to see the source."
+_ONLY_2D = "This method is defined only in 2-D."
 _DRAFT = "Quick preview; the full result follows."
 _APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
 
@@ -54,16 +57,12 @@ class FilterWidget(DockWidget):
         self._make_mode()
         self._make_actions()
         self._form = OptionsForm(
-            self.declaration,
-            [self.image],
-            [self.mode, self._with_drawing(self.region, lambda: self.image.value)],
+            self.declaration, [self.image], [self.mode, self._with_draw_button(self.region)]
         )
         self._curve, self._preview_job = Curve("RSNR", "dB"), JobBar()
         self._preview_layer: Image | None = None
-        self._previewed: tuple[Any, ...] = ()
-        # One preview for a burst of changes.
-        self._preview_timer = QTimer(self.native, singleShot=True, interval=0)
-        self._preview_timer.timeout.connect(self._start_preview)
+        self._previewed: tuple[object, ...] = ()
+        self._preview_timer = self._debounce(self._start_preview)
         extras = [self.mark_noise] if self.declaration.detector else []
         self.finish(
             self._form,
@@ -72,7 +71,7 @@ class FilterWidget(DockWidget):
             self.series_button,
             *extras,
             group(self.preview, self.swipe, layout="horizontal"),
-            group(self.apply_button, self.save_as_button, layout="horizontal"),
+            self._with_save_button(self.apply_button),
             self._preview_job,
             last=[self._curve],
             needs_image=[self.apply_button, self.preview],
@@ -84,25 +83,20 @@ class FilterWidget(DockWidget):
         dims = self._viewer.dims.events
         for emitter in dims.point, dims.order, dims.ndisplay:
             self._listen(emitter, self._on_slider)
-        self._watched: list[Any] = []
+        self._watched: list[EventEmitter] = []
         self._on_image()
 
     def _make_mode(self) -> None:
-        how = (
-            "This method is defined only in 2-D."
-            if self.declaration.planar
-            else "3-D also uses neighbouring slices."
-        )
-        self.mode = narrow(
-            ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=f"Slices are the displayed plane. {how}")
-        )
-        self._mode_is_ours = bool(self.declaration.thin_slices or self.declaration.along_series)
+        how = _ONLY_2D if self.declaration.planar else "3-D also uses neighbouring slices."
+        tooltip = f"Slices are the displayed plane. {how}"
+        self.mode = narrow(ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=tooltip))
+        self._mode_is_auto = bool(self.declaration.thin_slices or self.declaration.along_series)
         self._why_mode = paragraph()
         self._why_mode.visible = False
 
     def _make_actions(self) -> None:
-        self._advice, self._better = paragraph(), FOR_SERIES.get(self.declaration.name, self.declaration)
-        self.series_button = button(f"Open {self._better.title}", "", self._open_for_series)
+        self._advice, self._for_series = paragraph(), FOR_SERIES.get(self.declaration.name, self.declaration)
+        self.series_button = button(f"Open {self._for_series.title}", "", self._open_for_series)
         self.preview = CheckBox(
             text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
         )
@@ -110,9 +104,9 @@ class FilterWidget(DockWidget):
             text="Add detected pixels as Labels", tooltip="Those that the first pass takes for noise."
         )
         self.apply_button = button("Apply", "Filter the whole layer into a new one.", self.apply)
-        self.swipe, self.save_as_button = self._swipe_box(), self._save_button()
+        self.swipe = self._swipe_box()
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Widget:
         """Options are reached by their parameter's name, as in any magicgui widget."""
         if name in self.declaration.options:
             return self._form.controls[name]
@@ -124,21 +118,21 @@ class FilterWidget(DockWidget):
         step, marks_noise = self._step(source), self.mark_noise.value
         index = source.shown_index(self._viewer)
 
-        def work() -> tuple[LayerSnapshot, Any, bool]:
+        def work() -> tuple[LayerSnapshot, NDArray | None, bool]:
             mask = region.mask(source)
             with share(0.7 if marks_noise else 0.98):
                 result = source.result([step], mask)
             detected = _detect(source, step, mask) if marks_noise else None
             return result, detected, self.declaration.denoises and removed_edges(source, result, index, mask)
 
-        def done(outcome: tuple[LayerSnapshot, Any, bool], monitor: Monitor) -> None:
-            result, detected, took_edges = outcome
+        def done(outcome: tuple[LayerSnapshot, NDArray | None, bool], monitor: Monitor) -> None:
+            result, detected, lost_edges = outcome
             self._add(result)
             if detected is not None:
                 self._viewer.add_labels(detected, name=f"Detected noise of {source.name}", **source.placement)
             if source.lineage.source is self.image.value:
-                note = _LAZY if is_lazy(result.data) else _JUDGING
-                self._show_findings(source, monitor, f"{REMOVED_EDGES}\n{note}" if took_edges else note)
+                note = _LAZY if is_lazy(result.data) else _PEEK_HINT
+                self._show_findings(source, monitor, f"{REMOVED_EDGES}\n{note}" if lost_edges else note)
 
         self.preview.value = False
         self._say("")
@@ -152,8 +146,8 @@ class FilterWidget(DockWidget):
 
     def _show_findings(self, source: LayerSnapshot, monitor: Monitor, note: str) -> None:
         reports = monitor.reports
-        self._say(f"{in_words(reports, source.units)} {note}".strip())
-        chosen = {key: typical(reports, key) for key in reports[0]} if reports else {}
+        self._say(f"{summarise_reports(reports, source.units)} {note}".strip())
+        chosen = {key: median_of(reports, key) for key in reports[0]} if reports else {}
         self._form.show_choices(chosen)
         self._curve.show_values(reports[len(reports) // 2].get("rsnr", ()) if reports else ())
 
@@ -169,7 +163,7 @@ class FilterWidget(DockWidget):
         source = None if layer is None else LayerSnapshot.of(layer)
         if source is not None:
             self._form.fit(source)
-        if self._mode_is_ours or not self.mode.enabled:
+        if self._mode_is_auto or not self.mode.enabled:
             self._suggest_mode(source)
         self._advise()
         self._request_preview()
@@ -183,16 +177,16 @@ class FilterWidget(DockWidget):
     def _advise(self) -> None:
         source = None if self.image.value is None else self._source(self.image)
         advice, repeats = [], None if source is None else source.series_axis
-        is_outdone = repeats is not None and self._better is not self.declaration
+        suits_series = repeats is not None and self._for_series is not self.declaration
         if source is not None and source.is_phase:
             advice.append(self._about_phase(source))
-        if source is not None and is_outdone:
+        if source is not None and suits_series:
             label = source.placement["axis_labels"][repeats]
-            advice.append(f"It repeats along {label}. {self._better.title} uses that, and removes more.")
+            advice.append(f"It repeats along {label}. {self._for_series.title} uses that, and removes more.")
         elif source is not None and repeats is None and self.declaration.along_series:
             advice.append(_NO_SERIES)
         self._advice.value = " ".join(advice).strip()
-        self._advice.visible, self.series_button.visible = bool(self._advice.value), is_outdone
+        self._advice.visible, self.series_button.visible = bool(self._advice.value), suits_series
 
     def _about_phase(self, source: LayerSnapshot) -> str:
         if self.declaration.takes_complex:
@@ -200,10 +194,10 @@ class FilterWidget(DockWidget):
         return " ".join(wrap_warnings([self.declaration]))
 
     def _open_for_series(self) -> None:
-        bring_to_front(self._viewer, self._better.title).image.value = self.image.value
+        bring_to_front(self._viewer, self._for_series.title).image.value = self.image.value
 
     def _suggest_mode(self, source: LayerSnapshot | None) -> None:
-        """A lazy layer stays slice by slice, because 3-D would load all of it."""
+        """Choose 3-D for thin slices or a series. Thin lazy slices stay 2-D, as 3-D would load them all."""
         distance = None if source is None or is_lazy(source.data) else source.slice_distance
         thin = distance is not None and distance <= self.declaration.thin_slices
         with self.mode.changed.blocked():
@@ -217,7 +211,7 @@ class FilterWidget(DockWidget):
             )
 
     def _on_mode(self) -> None:
-        self._mode_is_ours = self._why_mode.visible = False  # From now on, the user decides.
+        self._mode_is_auto = self._why_mode.visible = False  # The user has chosen a mode.
         self._warm_up(None if self.image.value is None else LayerSnapshot.of(self.image.value))
 
     def _on_layers(self) -> None:
@@ -290,23 +284,14 @@ class FilterWidget(DockWidget):
     def _follows_selection(self) -> bool:
         return not self.preview.value
 
-    def _watch_edits(self, *layers: Any) -> None:
-        """Follow redrawn regions and a changed window, too."""
+    def _watch_edits(self, *layers: Layer | None) -> None:
+        """Update the preview when these layers are edited, and stop watching the previous ones."""
         for emitter in self._watched:
-            emitter.disconnect(self._on_edit)
-        names = ("data", "paint", "contrast_limits", "scale", "translate", "affine", "units")
-        self._watched = [
-            getattr(layer.events, n)
-            for layer in layers
-            if layer is not None
-            for n in names
-            if n in layer.events
-        ]
+            emitter.disconnect(self._request_preview)
+        groups = [layer.events for layer in layers if layer is not None]
+        self._watched = [events[name] for events in groups for name in _EDITS if name in events]
         for emitter in self._watched:
-            emitter.connect(self._on_edit)
-
-    def _on_edit(self, _: Any) -> None:
-        self._request_preview()
+            emitter.connect(self._request_preview)
 
     def _remove_preview_layer(self) -> None:
         layer, self._preview_layer = self._preview_layer, None
@@ -324,9 +309,9 @@ class FilterWidget(DockWidget):
         self._end_preview()
 
 
-def _detect(source: LayerSnapshot, step: Step, mask: Any) -> Any:
+def _detect(source: LayerSnapshot, step: Step, mask: NDArray | None) -> NDArray:
     assert step.declaration.detector is not None
     detector = declaration_of(step.declaration.detector)
     options = {name: value for name, value in step.options.items() if name in detector.parameters}
     detected = replace(step, name=detector.name, options=options).apply(source.data, None, source.rgb, mask)
-    return (detected.any(axis=-1) if source.rgb else detected).astype(np.uint8)
+    return cast(NDArray, detected.any(axis=-1) if source.rgb else detected).astype(np.uint8)

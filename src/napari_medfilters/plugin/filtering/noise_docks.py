@@ -1,17 +1,16 @@
 """Add noise, and estimate it."""
 
 from dataclasses import replace
-from typing import Any
 
 import napari
-from magicgui.widgets import CheckBox, ComboBox
+from magicgui.widgets import CheckBox, ComboBox, Widget
+from numpy.typing import NDArray
 
 from ...core.engine.monitor import Monitor, share
 from ...core.filter_catalog import NOISES
 from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ..console import repeatable_step
 from ..dock.dock_widget import DockWidget
-from ..layers.history import History
 from ..layers.snapshot import LayerSnapshot
 from ..parts.elements import button, group, narrow, notifying
 from ..parts.findings_text import NOISE_KINDS, UNSURE, number
@@ -31,18 +30,15 @@ class AddNoise(DockWidget):
         self.region = self._region_chooser("region", "Add noise only here.")
         self.apply_button = button("Apply", "Add the noise in a new layer.", self.apply)
         self._forms = {name: OptionsForm(declaration, [], []) for name, declaration in NOISES.items()}
-        choosers = group(
-            self.image, self._with_drawing(self.region, lambda: self.image.value), self.noise, labels=True
-        )
-        self.save_as_button = self._save_button()
-        buttons = group(self.apply_button, self.save_as_button, layout="horizontal")
+        choosers = group(self.image, self._with_draw_button(self.region), self.noise, labels=True)
+        buttons = self._with_save_button(self.apply_button)
         self.finish(choosers, *self._forms.values(), buttons, needs_image=[self.apply_button])
         self.noise.changed.connect(self._on_kind)
         self.image.changed.connect(self._on_image)
         self._on_kind()
         self._on_image()
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Widget:
         """The options of the chosen noise, by their parameter's name."""
         if "_forms" in vars(self) and name in (controls := self._forms[self.noise.value].controls):
             return controls[name]
@@ -50,11 +46,8 @@ class AddNoise(DockWidget):
 
     @notifying
     def apply(self) -> None:
-        source, region, form = (
-            self._source(self.image),
-            self._region(self.region),
-            self._forms[self.noise.value],
-        )
+        source, region = self._source(self.image), self._region(self.region)
+        form = self._forms[self.noise.value]
         step = repeatable_step(self.noise.value, form.values(), self.region.value is not None)
 
         def done(result: LayerSnapshot, _: Monitor) -> None:
@@ -84,7 +77,7 @@ class EstimateNoise(DockWidget):
         self.region = self._region_chooser("region", "Measure only here.")
         self.add_map = CheckBox(text="Add the noise map as a layer", tooltip="Sigma at every pixel.")
         self.apply_button = button("Apply", "Estimate the noise.", self.apply)
-        choosers = group(self.image, self._with_drawing(self.region, lambda: self.image.value), labels=True)
+        choosers = group(self.image, self._with_draw_button(self.region), labels=True)
         self.finish(choosers, self.add_map, self.apply_button, needs_image=[self.apply_button])
 
     @notifying
@@ -93,7 +86,7 @@ class EstimateNoise(DockWidget):
         axes, adds_map = source.shown_axes(self._viewer), self.add_map.value
 
         def work() -> tuple[NoiseEstimate, LayerSnapshot | None]:
-            where = source.where(axes, region.mask(source))
+            where = source.axes_and_mask(axes, region.mask(source))
             with share(0.1 if adds_map else 1):
                 found = estimate_noise(source.data, **where)
             return found, _map_of(source, noise_map(source.data, **where), found.sigma) if adds_map else None
@@ -101,29 +94,21 @@ class EstimateNoise(DockWidget):
         def done(outcome: tuple[NoiseEstimate, LayerSnapshot | None], _: Monitor) -> None:
             found, sigmas = outcome
             if source.lineage.source is self.image.value:
-                self._say(_in_lines(source, found))
+                self._say(_estimate_text(source, found))
             if sigmas is not None:
                 self._add(sigmas)
 
         self._job.start(work, done)
 
 
-def _map_of(source: LayerSnapshot, sigmas: Any, typical: float) -> LayerSnapshot:
-    """It is no scan, so it has no history that would let it be saved as one."""
-    limits = (0.0, 2 * typical or 1.0)
-    return replace(
-        source.in_other_units(),
-        data=sigmas.mean(axis=-1) if source.rgb else sigmas,
-        name=f"Noise map of {source.name}",
-        rgb=False,
-        history=History(),
-        display={"rgb": False, "colormap": "viridis"},
-        limits=limits,
-        slider=(0.0, 4 * limits[1]),
-    )
+def _map_of(source: LayerSnapshot, sigmas: NDArray, typical: float) -> LayerSnapshot:
+    """Return the noise map, with contrast limits around the typical sigma."""
+    top, name = 2 * typical or 1.0, f"Noise map of {source.name}"
+    noise = source.as_map(sigmas.mean(axis=-1) if source.rgb else sigmas, name, (0.0, top))
+    return replace(noise, display={"rgb": False, "colormap": "viridis"}, slider=(0.0, 4 * top))
 
 
-def _in_lines(source: LayerSnapshot, found: NoiseEstimate) -> str:
+def _estimate_text(source: LayerSnapshot, found: NoiseEstimate) -> str:
     kind = NOISE_KINDS[found.kind] if found.sigma else "none found"
     lines = [
         source.name,

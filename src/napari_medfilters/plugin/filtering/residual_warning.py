@@ -1,6 +1,4 @@
-"""The look at the removed part that follows every denoiser's Apply."""
-
-from typing import Any
+"""Warn after Apply if a denoiser's residual (input minus result) contains anatomical edges."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,19 +7,19 @@ from ...core.engine.arrays import is_lazy
 from ...core.engine.tiles import grid_positions
 from ...core.measure.residual_edges import FOLLOWS_EDGES, edge_ratio
 from ...core.noise.volume_noise import evenly_spaced
-from ..layers.snapshot import LayerSnapshot
+from ..layers.snapshot import LayerSnapshot, SliceIndex
 
 REMOVED_EDGES = "Caution: the removed part follows the edges."
 
 _OTHER_SLICES = 3
-_TILE, _MOST_TILES = 128, 24  # So that the look costs as little on an X-ray as on a CT slice.
+_TILE, _MOST_TILES = 128, 24  # Caps the cost, so that an X-ray takes no longer than a CT slice.
 
 
 def removed_edges(
-    source: LayerSnapshot, result: LayerSnapshot, index: tuple[Any, ...], mask: NDArray | None
+    source: LayerSnapshot, result: LayerSnapshot, index: SliceIndex, mask: NDArray | None
 ) -> bool:
-    """On the slice at `index`, and on a few others unless they would have to be computed."""
-    if source.is_phase:  # Its wraps are edges that no filter should be judged by.
+    """Return whether the residual follows edges, on slice `index` and, unless lazy, a few others."""
+    if source.is_phase:  # Phase wraps would count as edges.
         return False
     places = [index] if is_lazy(result.data) else [index, *_other_slices(source.shape, index)]
     region = np.broadcast_to(True if mask is None else mask, source.shape)
@@ -30,7 +28,7 @@ def removed_edges(
     return edge_ratio(before, after, inside > 0) >= FOLLOWS_EDGES
 
 
-def _other_slices(shape: tuple[int, ...], index: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+def _other_slices(shape: tuple[int, ...], index: SliceIndex) -> list[SliceIndex]:
     shares = (np.arange(_OTHER_SLICES) + 1) / (_OTHER_SLICES + 1)
     places = [
         tuple(
@@ -42,7 +40,7 @@ def _other_slices(shape: tuple[int, ...], index: tuple[Any, ...]) -> list[tuple[
 
 
 def _some_tiles(planes: list[tuple[NDArray, NDArray, NDArray]]) -> NDArray:
-    """(tile, before or after or region, row, column), of those that the region touches, or else of any."""
+    """Return an array (tile, before/after/region, row, column), from tiles in the region if any are."""
     rows, columns = planes[0][0].shape
     height, width = min(rows, _TILE), min(columns, _TILE)
     tiles = [

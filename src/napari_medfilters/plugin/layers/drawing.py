@@ -10,11 +10,11 @@ from .regions import LINES
 from .snapshot import LayerSnapshot
 
 _EDGES_ACROSS = 600  # An outline is this many times narrower than the image.
-_OURS = "medfilters_region"
+_REGION_KEY = "medfilters_region"
 
 
 def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
-    """On the image's own grid. Its shapes are unfilled, so that they hide nothing."""
+    """Add a Shapes layer on the image's grid. Its shapes are unfilled, so that they hide nothing."""
     source = LayerSnapshot.of(image)
     layer = viewer.add_shapes(
         ndim=image.ndim,
@@ -23,7 +23,7 @@ def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
         edge_color="yellow",
         edge_width=max(source.shape[-3:]) / _EDGES_ACROSS,
         opacity=1,
-        metadata={_OURS: True},
+        metadata={_REGION_KEY: True},
         **source.placement,
     )
     layer.mode = "add_ellipse"
@@ -31,8 +31,8 @@ def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
 
 
 def number_shapes(layer: Shapes) -> None:
-    """As a table counts them. A layer that the user made keeps its own text."""
+    """Label shapes with their numbers in the Measure table. A user's own layer keeps its text."""
     counter = count(1)
     numbers = ["" if kind in LINES else str(next(counter)) for kind in layer.shape_type]
-    if layer.metadata.get(_OURS) and numbers and list(np.atleast_1d(layer.text.values)) != numbers:
+    if layer.metadata.get(_REGION_KEY) and numbers and list(np.atleast_1d(layer.text.values)) != numbers:
         layer.text = {"string": numbers, "color": "yellow", "anchor": "upper_left", "size": 11}

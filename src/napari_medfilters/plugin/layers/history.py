@@ -1,10 +1,12 @@
-"""What a layer remembers of where it came from."""
+"""A layer's provenance, kept in its metadata: the scan that it came from, and the steps applied."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # The reader imports this module, and must not wait for Numba.
+    from napari import Viewer
+
     from ...formats.scan.model import Scan
     from ...recipes.steps import Step
 
@@ -15,18 +17,18 @@ KEY = "medfilters"
 class History:
     scan: "Scan | None" = None
     steps: "tuple[Step, ...]" = ()
-    is_aid: bool = False  # A preview or a removed part: shown, but never offered as an input.
+    is_view_only: bool = False  # A preview or a removed part: shown, but never offered as an input.
     # The scale and translation of labels as opened. While those stay, their file's geometry holds.
     opened_at: tuple[tuple[float, ...], ...] = ()
 
 
-def history_of(metadata: Mapping[str, Any]) -> History:
+def history_of(metadata: Mapping[str, object]) -> History:
     history = metadata.get(KEY)
     return history if isinstance(history, History) else History()
 
 
-def open_scans(viewer: Any = None) -> "list[Scan]":
-    """Those of the viewer's images, the visible and upper ones first. By default, of the current viewer."""
+def open_scans(viewer: "Viewer | None" = None) -> "list[Scan]":
+    """Return the scans of a viewer's images, visible and upper ones first. By default, the current viewer."""
     import napari
 
     viewer = viewer or napari.current_viewer()

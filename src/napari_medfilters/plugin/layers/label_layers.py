@@ -14,18 +14,18 @@ from ...formats.scan.model import FileDetails, Scan, details_of, with_details
 from ...formats.storage.errors import warn
 
 _ROUNDING = 1e-3  # Voxels.
-_ALIGNED = 0.25  # Voxels by which turning may misplace the far end of an axis.
+_ALIGNED = 0.25  # Voxels by which reorienting may misplace the far end of an axis.
 
 
-class Placed(NamedTuple):
+class AlignedLabels(NamedTuple):
     labels: Scan
     scale: tuple[float, ...]
     translate: tuple[float, ...]
-    on: Scan  # Whose spacing those two follow.
+    on: Scan  # The scan whose spacing `scale` and `translate` follow.
 
 
 def voxel_mapping(labels: Scan, image: Scan) -> NDArray | None:
-    """From the one's (z, y, x, 1) to the other's, through the patient. None if either's place is unknown."""
+    """Return the affine from the labels' voxels (z, y, x, 1) to the image's, or None if one has no affine."""
     if labels.affine is None or image.affine is None:
         return None
     return np.linalg.solve(image.affine, labels.affine)
@@ -36,27 +36,27 @@ def volume_shape(scan: Scan) -> tuple[int, ...]:
 
 
 def layer_scale(scan: Scan, spacing: tuple[float, ...] | None = None) -> tuple[float, ...]:
-    """As a scan is opened: its spacing, or that of another, after 1 for each axis that is not space."""
+    """Return a layer's scale: 1 for each non-spatial axis, then `spacing` or the scan's own."""
     return (1.0,) * (len(scan.axis_labels) - len(scan.spacing)) + (spacing or scan.spacing)
 
 
-def lay_on(labels: Scan, images: Sequence[Scan]) -> Placed:
-    """Layers show voxels as stored, so labels that are stored otherwise than their image are turned."""
+def align_labels(labels: Scan, images: Sequence[Scan]) -> AlignedLabels:
+    """Align labels with the first image that they overlap, reordering their axes if those differ."""
     origin = (0.0,) * len(labels.axis_labels)
     for image in images:
         mapping = voxel_mapping(labels, image)
         if mapping is None:
             if volume_shape(labels) == volume_shape(image) and len(labels.spacing) == len(image.spacing):
-                return Placed(labels, layer_scale(labels, image.spacing), origin, image)
+                return AlignedLabels(labels, layer_scale(labels, image.spacing), origin, image)
         elif _overlaps(mapping, labels, image):
-            if turned := _turned(labels, image, mapping):
+            if turned := _reoriented(labels, image, mapping):
                 return turned
             warn(
                 f"{labels.name} is oblique to {image.name}, and is shown as it is stored. "
                 "As a region, it acts at its true place."
             )
             break
-    return Placed(labels, layer_scale(labels), origin, labels)
+    return AlignedLabels(labels, layer_scale(labels), origin, labels)
 
 
 def _overlaps(mapping: NDArray, labels: Scan, image: Scan) -> bool:
@@ -65,8 +65,8 @@ def _overlaps(mapping: NDArray, labels: Scan, image: Scan) -> bool:
     return bool((inside.max(axis=0) > 0).all() and (inside.min(axis=0) < volume_shape(image)).all())
 
 
-def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:
-    """None unless swapping and flipping axes will do."""
+def _reoriented(labels: Scan, image: Scan, mapping: NDArray) -> AlignedLabels | None:
+    """Swap and flip the labels' axes to match the image's. None if the two are oblique."""
     shape, order = np.array(volume_shape(labels)), abs(mapping[:3, :3]).argmax(axis=1)
     steps = mapping[range(3), order]
     drift = (abs(mapping[:3, :3]) @ shape) - abs(steps) * shape[order]
@@ -87,8 +87,8 @@ def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:
         # Its header no longer fits, so saving makes a new one, for the same place.
         labels = with_details(labels, replace(details_of(labels), header=None, shape=(), is_labels=True))
     spacing = np.array((1.0, *image.spacing)[-3:])
-    scale, translate = (_tidy(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
-    return Placed(
+    scale, translate = (_snap(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
+    return AlignedLabels(
         labels,
         (*[1.0] * extra, *scale[-count:].tolist()),
         (*[0.0] * extra, *translate[-count:].tolist()),
@@ -96,15 +96,15 @@ def _turned(labels: Scan, image: Scan, mapping: NDArray) -> Placed | None:
     )
 
 
-def _tidy(voxels: NDArray) -> NDArray:
-    """Headers round to float32. A scale that is a little off would add steps to napari's sliders."""
+def _snap(voxels: NDArray) -> NDArray:
+    """Round near-integers. Headers hold float32, and a slightly wrong scale adds steps to the sliders."""
     return np.where(abs(voxels - np.rint(voxels)) < _ROUNDING, np.rint(voxels), voxels)
 
 
 def painted_on(
     data: Image, scale: Sequence[float], translate: Sequence[float], images: Sequence[Scan]
 ) -> Scan | None:
-    """The pattern for labels that came from no file: the grid of the first image that they cover exactly."""
+    """Return a template for saving painted labels: the grid of the first image that they cover exactly."""
     for image in images:
         shape, count = image.data.shape[: len(image.axis_labels)], len(image.spacing)
         if data.ndim < count or data.shape != shape[-data.ndim :] or np.any(translate):

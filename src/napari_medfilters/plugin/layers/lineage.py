@@ -25,12 +25,12 @@ def lineage_of(layer: Image) -> Lineage:
 
 
 def lineage_from(layer: Image) -> Lineage:
-    """For a result of this layer, in its units."""
+    """Return the lineage for a result of this layer that keeps its units."""
     return Lineage(weakref.ref(layer), lineage_of(layer).family, lineage_of(layer))
 
 
 def ancestors_of(layer: Image) -> list[Image]:
-    """Those that still exist, the latest first."""
+    """Return the layers that this one was derived from and that still exist, nearest first."""
     found, lineage = [], _LINEAGES.get(layer)
     while lineage is not None:
         if (parent := lineage.source) is not None:

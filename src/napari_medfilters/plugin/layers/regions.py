@@ -13,8 +13,8 @@ from scipy import ndimage
 from ...formats.scan.model import Scan
 from .history import history_of
 from .label_layers import volume_shape, voxel_mapping
-from .snapshot import LayerSnapshot, finest_data, to_world
-from .units import Units, conversion, in_millimetres
+from .snapshot import LayerSnapshot, SliceIndex, finest_data, to_world
+from .units import Units, conversion
 
 LINES = "line", "path"  # The shapes that have no inside.
 _ANGLES = np.linspace(0, 2 * np.pi, 256, endpoint=False)
@@ -23,18 +23,18 @@ _FLAT = 1e-3  # Pixels. A shape that extends less along an axis does not span it
 
 @dataclass(frozen=True)
 class Region:
-    """A snapshot, so the user may go on drawing during a job."""
+    """A copy of a Shapes or Labels layer's geometry, so the user may go on drawing during a job."""
 
     name: str
     to_world: NDArray
     units: Units | None
     outlines: list[NDArray]
-    labels: Any = None
-    scan: Scan | None = None  # Of labels that lie where their file says.
+    labels: NDArray | None = None
+    scan: Scan | None = None  # Set for labels from a file, if the user has not moved them.
 
     @classmethod
     def of(cls, layer: Shapes | Labels | None, viewer: napari.Viewer | None = None) -> "Region":
-        """No layer stands for the whole image."""
+        """Copy a layer. None gives the region that covers the whole image."""
         if layer is None:
             return cls("", np.eye(1), None, [])
         placed = layer.name, to_world(layer), shown_units(layer, viewer)
@@ -48,7 +48,7 @@ class Region:
         return cls(*placed, outlines)
 
     def mask(self, source: LayerSnapshot) -> NDArray | None:
-        """In the image's shape. A region of fewer axes repeats along the image's first ones, as on screen."""
+        """Return a mask of the image's shape. A region of fewer axes repeats along the leading ones."""
         if not self.name:
             return None
         mask = self._in_patient(source)
@@ -60,7 +60,7 @@ class Region:
         return np.broadcast_to(mask, source.shape)
 
     def _in_patient(self, source: LayerSnapshot) -> NDArray | None:
-        """For labels and an image that both came from files with a place in the patient."""
+        """Resample labels through patient coordinates. None unless both files give an affine."""
         image = source.history.scan
         if self.scan is None or image is None or source.data.shape != image.data.shape:
             return None
@@ -69,11 +69,8 @@ class Region:
             return None
         mask = np.zeros(volume_shape(image), bool)
         labels = np.asarray(self.labels).reshape(-1, *volume_shape(self.scan))
-        if (
-            len(labels) > 1
-            and self.scan.data.shape == image.data.shape
-            and np.allclose(to_image, np.eye(4), atol=1e-3)
-        ):
+        same_grid = self.scan.data.shape == image.data.shape and np.allclose(to_image, np.eye(4), atol=1e-3)
+        if len(labels) > 1 and same_grid:
             return labels.reshape(source.shape)  # One for each volume.
         _paint_labels(mask, np.asarray(labels.any(axis=0)), to_image)
         return mask[0] if len(image.spacing) == 2 else mask
@@ -90,25 +87,25 @@ class Region:
 
 
 def _unmoved_scan(layer: Labels) -> Scan | None:
-    """Once the user has moved the layer, it counts where it is seen."""
+    """Return the labels' scan, or None if the layer was moved, as its displayed position then counts."""
     history = history_of(layer.metadata)
     if history.scan is None or finest_data(layer).shape != history.scan.data.shape:
         return None
     scale, translate = history.opened_at or (((1.0,) * layer.ndim + history.scan.spacing)[-layer.ndim :], 0)
     opened = np.diag([*scale, 1.0])
     opened[:-1, -1] = translate
-    in_mm = np.diag([*in_millimetres([1.0] * layer.ndim, layer.units), 1.0]) @ to_world(layer)
+    in_mm = conversion(layer.units, ["mm"] * layer.ndim, layer.ndim) @ to_world(layer)
     return history.scan if np.allclose(in_mm, opened) else None
 
 
 def shown_units(layer: Layer, viewer: napari.Viewer | None) -> Units | None:
-    """None while some layers' units do not fit the others': napari then shows all as bare numbers."""
+    """Return the layer's units, or None while napari ignores units because layers' units conflict."""
     is_ignored = viewer is not None and layer in viewer.layers and viewer.layers.units is None
     return None if is_ignored else layer.units
 
 
 def into_image(to_world: NDArray, units: Units | None, source: LayerSnapshot) -> NDArray:
-    """From another layer's coordinates to the image's, over the axes that both have."""
+    """Return the affine from another layer's data coordinates to the image's, over their common axes."""
     size = min(len(to_world), len(source.to_world))
     in_image_units = conversion(units, source.axis_units, size - 1) @ to_world[-size:]
     return np.linalg.solve(source.to_world[-size:, -size:], in_image_units)
@@ -146,7 +143,7 @@ def _paint_labels(mask: NDArray, labels: NDArray, to_image: NDArray) -> None:
         )
 
 
-def outline_pixels(points: NDArray, shape: tuple[int, ...]) -> tuple[tuple[Any, ...], NDArray] | None:
+def outline_pixels(points: NDArray, shape: tuple[int, ...]) -> tuple[SliceIndex, NDArray] | None:
     """The index of a box in one plane, and which of its pixels have their centres inside.
 
     They are found by counting the edges crossed along each row. None if the outline is on no slice.

@@ -19,7 +19,9 @@ from ...recipes.steps import Step
 from .contrast_limits import fitting_limits
 from .history import KEY, History, history_of, open_scans
 from .lineage import Lineage, lineage_from, record
-from .units import conversion, in_millimetres, is_length
+from .units import conversion, is_length, spacing_of
+
+SliceIndex = tuple[int | slice, ...]  # Full slices for the two displayed axes, and numbers for the rest.
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _NOT_DEPTH = ("t", "time", "c", "channel", "echo")
@@ -35,7 +37,7 @@ _DISPLAY = (
 )
 
 
-def finest_data(layer: Layer) -> Any:
+def finest_data(layer: Layer) -> NDArray:
     """As a NumPy or dask array. `np.asarray` of a multiscale layer would be its coarsest level."""
     data = layer.data[0] if layer.multiscale else layer.data
     if isinstance(data, np.ndarray) or is_lazy(data) or hasattr(data, "dims"):  # The last is an xarray.
@@ -47,7 +49,7 @@ def grey(data: NDArray, rgb: bool) -> NDArray:
     return data[..., :3].mean(axis=-1) if rgb else data
 
 
-def _in_plane(index: tuple[Any, ...]) -> list[int]:
+def plane_axes(index: SliceIndex) -> list[int]:
     return [axis for axis, at in enumerate(index) if isinstance(at, slice)]
 
 
@@ -61,7 +63,10 @@ def to_world(layer: Layer) -> NDArray:
 
 @dataclass(frozen=True)
 class LayerSnapshot:
-    """Taken on the main thread. A job needs nothing else, so the layer may be renamed or deleted."""
+    """An image layer's data and settings, taken on the main thread for use by a worker.
+
+    The layer may then be renamed or deleted while the job runs.
+    """
 
     data: NDArray
     name: str
@@ -72,8 +77,8 @@ class LayerSnapshot:
     display: dict[str, Any]
     limits: tuple[float, float]
     slider: tuple[float, float]
-    lineage: Lineage  # That of a layer made from this.
-    magnitude: Any = None  # For a phase image, the data of its magnitude.
+    lineage: Lineage  # The lineage that a result of this image gets.
+    magnitude: NDArray | None = None  # For a phase image, the data of its magnitude.
 
     @classmethod
     def of(cls, layer: Image) -> "LayerSnapshot":
@@ -94,14 +99,13 @@ class LayerSnapshot:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Without the colour axis."""
+        """The shape without the colour axis."""
         return self.data.shape[:-1] if self.rgb else self.data.shape
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        """In millimetres, along the axes whose units are lengths."""
-        in_mm = np.diag(in_millimetres([1.0] * len(self.shape), self.axis_units)) @ self.to_world[:-1, :-1]
-        return tuple(float(f"{step:.10g}") for step in np.linalg.norm(in_mm, axis=0))
+        """The voxel spacing, in millimetres along the axes whose units are lengths."""
+        return spacing_of(self.to_world[:-1, :-1], self.axis_units)
 
     @property
     def axis_units(self) -> tuple[str, ...]:
@@ -113,12 +117,12 @@ class LayerSnapshot:
 
     @property
     def window(self) -> tuple[float, float] | None:
-        """Its file's, while that applies."""
+        """The file's display window, unless a step has changed the units."""
         return self.history.scan.window if self.history.scan and keeps_units(self.history.steps) else None
 
     @property
     def slice_distance(self) -> float | None:
-        """From one slice to the next, in pixels. None if the axis before the slices' own is no depth."""
+        """The distance between slices, in pixels. None if the third axis from the end is not spatial."""
         label = self.placement["axis_labels"][-3:][0].lower()
         if label in _NOT_DEPTH or (self.history.scan and label != "z"):
             return None
@@ -126,46 +130,45 @@ class LayerSnapshot:
 
     @property
     def series_axis(self) -> int | None:
-        """Without labels, the first of three axes is more likely depth."""
+        """The axis of repeats, such as time or echo. The first of three unnamed axes counts as depth."""
         labels = self.placement["axis_labels"]
         is_unnamed = len(labels) == 3 and self.history.scan is None and labels[0].lower() not in _NOT_DEPTH
         return None if is_unnamed else series_axis_of(labels)
 
     @property
     def is_phase(self) -> bool:
-        return (
-            self.history.scan is not None and is_phase(self.history.scan) and keeps_units(self.history.steps)
-        )
+        scan = self.history.scan
+        return scan is not None and is_phase(scan) and keeps_units(self.history.steps)
 
-    def plane_of(self, index: tuple[Any, ...]) -> NDArray:
+    def plane_of(self, index: SliceIndex) -> NDArray:
         """A slice in grey: colour counts as the mean of its channels."""
         return grey(np.asarray(self.data[index]), self.rgb)
 
-    def is_in_mm(self, index: tuple[Any, ...]) -> bool:
+    def is_in_mm(self, index: SliceIndex) -> bool:
         """Whether both axes of that slice have lengths for units."""
-        return all(is_length(self.axis_units[axis]) for axis in _in_plane(index))
+        return all(is_length(self.axis_units[axis]) for axis in plane_axes(index))
 
-    def pixel_size(self, index: tuple[Any, ...]) -> tuple[float, float]:
-        """Of that slice: in mm, or else in pixels of the finer axis."""
-        down, across = (self.spacing[axis] for axis in _in_plane(index))
+    def pixel_size(self, index: SliceIndex) -> tuple[float, float]:
+        """Return that slice's pixel spacing: in mm, or else relative to the finer axis."""
+        down, across = (self.spacing[axis] for axis in plane_axes(index))
         unit = 1 if self.is_in_mm(index) else min(down, across)
         return down / unit, across / unit
 
-    def among(self, viewer: napari.Viewer) -> "LayerSnapshot":
-        """With its magnitude, if it is a phase image and that is open."""
+    def with_magnitude(self, viewer: napari.Viewer) -> "LayerSnapshot":
+        """Return a copy with `magnitude` set, if this is a phase image whose magnitude is open."""
         scan = self.history.scan
         if scan is None or not self.is_phase or self.data.shape != details_of(scan).shape:
             return self
         magnitude = magnitude_among(scan, open_scans(viewer))
         return self if magnitude is None else replace(self, magnitude=magnitude.data)
 
-    def part(self, box: tuple[slice, ...]) -> "LayerSnapshot":
-        """Only to be filtered: it is not placed where it was cut from."""
+    def cropped(self, box: tuple[slice, ...]) -> "LayerSnapshot":
+        """Return a crop to filter. Its placement is not updated, so it must not be shown."""
         return replace(
             self, data=self.data[box], magnitude=None if self.magnitude is None else self.magnitude[box]
         )
 
-    def filtered(self, steps: Sequence[Step], mask: NDArray | None = None) -> Any:
+    def filtered(self, steps: Sequence[Step], mask: NDArray | None = None) -> NDArray:
         phase = Phase(self.magnitude) if self.is_phase else None
         return apply_steps(
             steps, self.data, self.spacing, rgb=self.rgb, mask=mask, phase=phase, numbered=len(steps) > 1
@@ -187,25 +190,25 @@ class LayerSnapshot:
         point = np.linalg.solve(as_shown, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
         return tuple(np.clip(np.rint(point), 0, np.subtract(self.shape, 1)).astype(int).tolist())
 
-    def shown_index(self, viewer: napari.Viewer) -> tuple[Any, ...]:
-        """What selects the slice on screen: a number or a full slice for each axis."""
+    def shown_index(self, viewer: napari.Viewer) -> SliceIndex:
+        """Return the index of the displayed slice."""
         point, plane = self.shown_point(viewer), self.shown_axes(viewer)
         return tuple(slice(None) if axis in plane else point[axis] for axis in range(-len(self.shape), 0))
 
-    def where(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
-        """`axes` and `mask` as the array functions take them, which count a colour axis."""
+    def axes_and_mask(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
+        """Return `axes` and `mask` as keywords for the array functions, which count a colour axis."""
         with_colour = mask[..., None] if self.rgb and mask is not None else mask
         return {"axes": self._before_colour(axes), "mask": with_colour}
 
     def _before_colour(self, axes: tuple[int, ...]) -> tuple[int, ...]:
-        """Axes that are counted from the end, as the data counts them."""
+        """Shift negative axes past the colour axis, if there is one."""
         return tuple(axis - 1 for axis in axes) if self.rgb else axes
 
     def loaded(self) -> "LayerSnapshot":
         return replace(self, data=np.asarray(self.data))
 
     def needs_loading(self, step: Step) -> bool:
-        """Whether a lazy result would join chunks, and so redo far more than a slice at every move."""
+        """Return whether to load lazy data first, as each slice shown would recompute many chunks."""
         if not is_lazy(self.data):
             return False
         if step.declaration.along_series:
@@ -224,11 +227,11 @@ class LayerSnapshot:
             warn_of_wraps(steps)
         data = source.filtered(steps, mask)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
-        # Lists cut names short, so the news goes first.
-        return self.holding(data, steps, f"{title} of {self.name}")
+        # The layer list truncates names, so the step comes first.
+        return self.as_result(data, steps, f"{title} of {self.name}")
 
-    def holding(self, data: NDArray, steps: Sequence[Step], name: str) -> "LayerSnapshot":
-        """Another image in this one's place, shown like it unless that would show nothing useful."""
+    def as_result(self, data: NDArray, steps: Sequence[Step], name: str) -> "LayerSnapshot":
+        """Return `data` as the result of `steps`. It keeps these contrast limits if they still suit it."""
         limits, slider = self.limits, self.slider
         last = steps[-1]
         if last.declaration.unit_range:
@@ -246,8 +249,15 @@ class LayerSnapshot:
         return made if keeps_units(steps) else made.in_other_units()
 
     def in_other_units(self) -> "LayerSnapshot":
-        """So that it does not share its source's window."""
+        """Return a copy that does not share its source's window and level."""
         return replace(self, lineage=replace(self.lineage, family=object()))
+
+    def as_map(self, data: NDArray, name: str, limits: tuple[float, float]) -> "LayerSnapshot":
+        """Return a map of another quantity on this grid. It has no history, so it is not saved as a scan."""
+        other = self.in_other_units()
+        return replace(
+            other, data=data, name=name, rgb=False, history=History(), limits=limits, slider=limits
+        )
 
     def add_to(self, viewer: napari.Viewer) -> Image:
         layer = Image(

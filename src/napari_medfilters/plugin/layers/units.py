@@ -2,24 +2,23 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...formats.scan.model import Scan, details_of
 
-Units = Sequence[Any]  # pint's, or their names: one for each axis.
+Units = Sequence[object]  # pint's, or their names: one for each axis.
 
 
 def units_of(scan: Scan, ndim: int) -> tuple[str, ...]:
-    """One for all axes: napari gives up on units if layers differ in the kind of an axis's."""
+    """Return the same unit for every axis: napari ignores units if layers differ in an axis's dimension."""
     return ("mm" if details_of(scan).spacing_known else "pixel",) * ndim
 
 
 @cache
 def _factor(unit: str, other: str) -> float | None:
-    """How many of the other make one of this. None if they are of different kinds."""
+    """Return the factor that converts `unit` to `other`, or None if their dimensions differ."""
     import pint  # Loaded by napari, but not by a script that only asks for our reader.
 
     one = pint.get_application_registry().Quantity(1.0, unit)
@@ -27,18 +26,18 @@ def _factor(unit: str, other: str) -> float | None:
 
 
 def conversion(units: Units | None, target: Units | None, ndim: int) -> NDArray:
-    """A homogeneous matrix for the last `ndim` axes. What cannot be converted stays as it is."""
+    """Return the affine that converts the last `ndim` axes' units. Incompatible axes stay as they are."""
     if not units or not target:
         return np.eye(ndim + 1)
     factors = [_factor(*map(str, pair)) or 1.0 for pair in zip(units[-ndim:], target[-ndim:], strict=True)]
     return np.diag([*factors, 1.0])
 
 
-def is_length(unit: Any) -> bool:
+def is_length(unit: object) -> bool:
     return _factor(str(unit), "mm") is not None
 
 
-def in_millimetres(steps: Sequence[float], units: Units) -> tuple[float, ...]:
-    """Those that are lengths."""
-    factors = (_factor(str(unit), "mm") or 1.0 for unit in units)
-    return tuple(float(f"{abs(step) * factor:.12g}") for step, factor in zip(steps, factors, strict=True))
+def spacing_of(matrix: NDArray, units: Units) -> tuple[float, ...]:
+    """Return the voxel spacing under a linear transform, in millimetres where the units are lengths."""
+    to_mm = np.diag([_factor(str(unit), "mm") or 1.0 for unit in units])
+    return tuple(float(f"{step:.10g}") for step in np.linalg.norm(to_mm @ matrix, axis=0))

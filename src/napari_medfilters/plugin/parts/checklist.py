@@ -6,9 +6,10 @@ from typing import Any
 
 from magicgui.widgets import Container
 from qtpy.QtCore import QSize, Qt
+from qtpy.QtGui import QResizeEvent
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
-from .elements import TICK_STYLE, as_tooltip
+from .elements import TICK_STYLE, TICKED, UNTICKED, as_tooltip
 
 _ROW_HEIGHT, _FRAME = 19, 6  # Pixels.
 
@@ -33,7 +34,7 @@ class _Columns(QListWidget):
         self.blockSignals(False)
         self.setFixedHeight(max(1, math.ceil(self.count() / self._columns)) * _ROW_HEIGHT + _FRAME)
 
-    def resizeEvent(self, event: Any) -> None:
+    def resizeEvent(self, event: QResizeEvent) -> None:
         self.fit()
         super().resizeEvent(event)
 
@@ -44,7 +45,7 @@ class Checklist(Container):
     def __init__(
         self,
         choices: Callable[[], list[tuple[str, Any]]],
-        ticked_when_new: Callable[[Any], bool] = lambda _: False,
+        ticked_when_new: Callable[[Any], object] = lambda _: False,
         columns: int = 1,
         **options: Any,
     ) -> None:
@@ -59,20 +60,14 @@ class Checklist(Container):
 
     @property
     def value(self) -> list[Any]:
-        return [
-            each
-            for row, each in enumerate(self.choices)
-            if self._view.item(row).checkState() == Qt.CheckState.Checked
-        ]
+        return [each for row, each in enumerate(self.choices) if self._view.item(row).checkState() == TICKED]
 
     @value.setter
     def value(self, ticked: Sequence[Any]) -> None:
         for row, value in enumerate(self.choices):
-            self._view.item(row).setCheckState(
-                Qt.CheckState.Checked if value in ticked else Qt.CheckState.Unchecked
-            )
+            self._view.item(row).setCheckState(TICKED if value in ticked else UNTICKED)
 
-    def reset_choices(self, *_: Any) -> None:
+    def reset_choices(self, *_: object) -> None:
         ticked, known, choices = self.value, self.choices, self._choices()
         self.choices = [value for _, value in choices]
         self._view.clear()

@@ -1,12 +1,11 @@
 """A small line plot in the theme's own colours. Matplotlib would take longer to draw than a preview."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from magicgui.widgets import Container
 from qtpy.QtCore import QPointF, Qt
-from qtpy.QtGui import QPainter, QPalette, QPen, QPolygonF
+from qtpy.QtGui import QPainter, QPaintEvent, QPalette, QPen, QPolygonF
 from qtpy.QtWidgets import QLabel
 
 _MOST_POINTS = 400
@@ -16,7 +15,7 @@ class _Canvas(QLabel):
     values = np.empty(0)
     caption = ""
 
-    def paintEvent(self, _: Any) -> None:
+    def paintEvent(self, _: QPaintEvent) -> None:
         painter, colour = QPainter(self), self.palette().color(QPalette.ColorRole.WindowText)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         painter.setPen(QPen(colour, 1.5))

@@ -3,34 +3,36 @@
 import html
 from collections.abc import Callable, Collection
 from functools import wraps
-from typing import Any
+from pathlib import Path
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from napari.utils.events import Event, EventEmitter
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QObject, Qt
-from qtpy.QtWidgets import QComboBox, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
 
-from .job_bar import plain_words
+from .job_bar import error_message
 
+TICKED, UNTICKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 # napari's themes draw no box for an unticked item.
 TICK_STYLE = "QAbstractItemView::indicator:unchecked { border: 1px solid gray; }"
 
 
 def notifying(action: Callable[..., None]) -> Callable[..., None]:
-    """For what a button does on the main thread: bad input becomes a notification, not a traceback."""
+    """Decorate a button's action, so that bad input shows a notification rather than a traceback."""
 
     @wraps(action)
-    def guarded(*args: Any, **kwargs: Any) -> None:
+    def guarded(*args: object, **kwargs: object) -> None:
         try:
             action(*args, **kwargs)
         except (ValueError, TypeError, OSError) as error:
-            show_error(plain_words(error))
+            show_error(error_message(error))
 
     return guarded
 
 
 def paragraph(text: str = "") -> Label:
-    """Wraps instead of widening the dock, and never takes a layer's name for markup."""
+    """Return a label that wraps rather than widen the dock, and never treats its text as markup."""
     label = Label(value=text, gui_only=True)
     label.native.setTextFormat(Qt.TextFormat.PlainText)
     label.native.setWordWrap(True)
@@ -40,7 +42,7 @@ def paragraph(text: str = "") -> Label:
 
 
 def as_tooltip(text: str) -> str:
-    """Qt would take some names for markup."""
+    """Escape text for a tooltip, where Qt would take some names for markup."""
     return f"<qt>{html.escape(text)}</qt>"
 
 
@@ -48,6 +50,20 @@ def button(text: str, tooltip: str, action: Callable[[], None]) -> PushButton:
     control = PushButton(text=text, tooltip=tooltip)
     control.clicked.connect(lambda: action())
     return control
+
+
+def save_button(text: str, tooltip: str, title: str, name: str, save: Callable[[Path], None]) -> PushButton:
+    """Return a button that asks for a path, in a dialog with this title and file name, and calls `save`."""
+
+    def ask() -> None:
+        suffix = Path(name).suffix
+        dialog = QFileDialog(control.native, title, name, f"{suffix[1:].upper()} (*{suffix})")
+        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+        dialog.setDefaultSuffix(suffix)  # Before the dialog asks about overwriting, not after.
+        if dialog.exec():
+            save(Path(dialog.selectedFiles()[0]))
+
+    return (control := button(text, tooltip, ask))
 
 
 def group(*widgets: Widget, layout: str = "vertical", labels: bool = False) -> Container:
@@ -58,16 +74,18 @@ def group(*widgets: Widget, layout: str = "vertical", labels: bool = False) -> C
 
 
 def narrow(combo: ComboBox) -> ComboBox:
-    """A long entry must not widen the dock."""
+    """Stop a combo box's long entries from widening the dock."""
     combo.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     combo.native.setMinimumContentsLength(10)
     return combo
 
 
-def listen(owner: QObject, emitter: Any, callback: Callable[[], object], only: Collection[str] = ()) -> None:
-    """For as long as `owner` lives. The list of layers passes on their events, of which `only` picks some."""
+def listen(
+    owner: QObject, emitter: EventEmitter, callback: Callable[[], object], only: Collection[str] = ()
+) -> None:
+    """Call `callback` on a napari event until `owner` is destroyed. `only` limits the event types."""
 
-    def relay(event: Any) -> None:
+    def relay(event: Event) -> None:
         if not only or event.type in only:
             callback()
 

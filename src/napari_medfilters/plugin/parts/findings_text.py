@@ -1,4 +1,4 @@
-"""What a filter found and chose, in words."""
+"""Format the values that a filter estimated or chose, for the status line."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -21,8 +21,8 @@ UNSURE = "too little plain tissue shows the noise alone"
 NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
 
 
-def typical(reports: Sequence[Report], key: str) -> Any:
-    """The middle one of the slices' values."""
+def median_of(reports: Sequence[Report], key: str) -> Any:
+    """Return the median of one value over the slices' reports."""
     return sorted(_values(reports, key))[len(reports) // 2]
 
 
@@ -30,8 +30,8 @@ def _values(reports: Sequence[Mapping[str, Any]], key: str) -> list[Any]:
     return [report[key] for report in reports]
 
 
-def in_words(reports: Sequence[Report], units: str) -> str:
-    """Where slices differ, a value is given as their range."""
+def summarise_reports(reports: Sequence[Report], units: str) -> str:
+    """Summarise the reports in a sentence or two. A value that differs between slices is given as a range."""
     if not reports:
         return ""
 
@@ -44,7 +44,7 @@ def in_words(reports: Sequence[Report], units: str) -> str:
     impulses = f"{span('impulse_density', 100, '%')} impulses" if "impulse_density" in first else ""
     has_impulses = any(report.get("impulse_density", 0) > FEWEST_IMPULSES for report in reports)
     if "steps" in first:
-        return _denoising_in_words(reports, span("sigma"), impulses if has_impulses else "")
+        return _summarise_denoising(reports, span("sigma"), impulses if has_impulses else "")
     parts = [f"{label} {span(key)}" for key, label in _IN_IMAGE_UNITS.items() if key in first]
     if "low" in first:
         parts.append(f"low end {span('low')}, high end {span('high')}")
@@ -62,7 +62,7 @@ def in_words(reports: Sequence[Report], units: str) -> str:
     return f"{text[:1].upper()}{text[1:]}."
 
 
-def _denoising_in_words(reports: Sequence[Report], sigma: str, impulses: str) -> str:
+def _summarise_denoising(reports: Sequence[Report], sigma: str, impulses: str) -> str:
     kind, steps = (Counter(_values(reports, key)).most_common(1)[0][0] for key in ("noise", "steps"))
     found = []
     if kind != "none":
@@ -87,6 +87,6 @@ def number(value: float) -> str:
     return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
-def literal(text: str) -> str:
-    """Matplotlib would read a name with dollars as a formula, and hide one that starts with _."""
+def escape_label(text: str) -> str:
+    """Escape text for Matplotlib, which reads $...$ as a formula and hides labels that start with _."""
     return " " + text.replace("$", r"\$")

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from magicgui.widgets import Container, ProgressBar, PushButton
 from napari.qt import get_qapp
@@ -14,8 +14,9 @@ from qtpy.QtCore import QTimer
 from ...core.engine.compile import compiler
 from ...core.engine.monitor import Cancelled, Monitor
 
-Work = Callable[[], Any]
-Done = Callable[[Any, Monitor], None]
+T = TypeVar("T")
+Work = Callable[[], T]
+Done = Callable[[T, Monitor], object]
 
 # A job that ends sooner shows no bar, so previews do not make the widget jump. And with software OpenGL,
 # each repaint takes a core from the work.
@@ -23,7 +24,7 @@ _POLL_MS = 250
 _STEPS = 1000
 
 
-def plain_words(error: Exception) -> str:
+def error_message(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "There is not enough memory for this. Try slice by slice, or a region."
     if isinstance(error, ValueError | TypeError | OSError):
@@ -42,7 +43,7 @@ class JobBar(Container):
             widgets=[self._bar, self.cancel_button], layout="horizontal", labels=False, visible=False
         )
         self.margins = (0, 0, 0, 0)
-        self.on_busy: Callable[[bool], None] = lambda busy: None
+        self.on_busy: Callable[[], None] = lambda: None  # Called when `busy` changes.
         self._monitor: Monitor | None = None
         # However the window goes, the work must not outlive it.
         self._endings = get_qapp().aboutToQuit, self.native.destroyed
@@ -54,7 +55,7 @@ class JobBar(Container):
     def busy(self) -> bool:
         return self._monitor is not None
 
-    def start(self, work: Work, done: Done, failed: Callable[[str], None] = show_error) -> None:
+    def start(self, work: Work[T], done: Done[T], failed: Callable[[str], None] = show_error) -> None:
         self.cancel()
         self._monitor = monitor = Monitor()
         worker = FunctionWorker(partial(_attempt, work, monitor))
@@ -63,7 +64,7 @@ class JobBar(Container):
         for ending in self._endings:
             ending.connect(monitor.cancel)
         self._timer.start()
-        self.on_busy(True)
+        self.on_busy()
         worker.start()
 
     def cancel(self) -> None:
@@ -78,7 +79,7 @@ class JobBar(Container):
         self._monitor = None
         self._timer.stop()
         self.visible = False
-        self.on_busy(False)
+        self.on_busy()
 
     def _poll(self) -> None:
         if self._monitor is not None:
@@ -87,7 +88,7 @@ class JobBar(Container):
             self.visible = True
 
     def _finish(
-        self, monitor: Monitor, done: Done, failed: Callable[[str], None], outcome: tuple[Any, str]
+        self, monitor: Monitor, done: Done[T], failed: Callable[[str], None], outcome: tuple[T, str]
     ) -> None:
         if monitor is self._monitor and not monitor._cancelled:
             self._end(monitor)
@@ -95,15 +96,15 @@ class JobBar(Container):
             failed(error) if error else done(result, monitor)
 
 
-def _attempt(work: Work, monitor: Monitor) -> tuple[Any, str]:
-    """Errors are returned: a RuntimeError that escaped would end the worker without any signal."""
+def _attempt(work: Work[T], monitor: Monitor) -> tuple[T | None, str]:
+    """Return the result and an error message. A raised RuntimeError would end the worker with no signal."""
     try:
         with monitor:
             return work(), ""
     except Cancelled:
         return None, "Cancelled"
     except Exception as error:
-        return None, plain_words(error) or type(error).__name__
+        return None, error_message(error) or type(error).__name__
 
 
 def _relay_warning(details: tuple[Any, ...]) -> None:

@@ -3,7 +3,6 @@
 import re
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from markdown_it import MarkdownIt
 from qtpy.QtCore import Qt, QUrl
@@ -15,7 +14,7 @@ _STYLE = "a { color: #1a5fb4; } th, td { padding: 4px; } pre, th { background: #
 
 
 def folder() -> Path:
-    """A checkout's own pages come first: its installed copy is only as new as the last install."""
+    """Return the manual's folder. A checkout's docs/ is preferred, as the installed copy may be stale."""
     checkout = Path(__file__).parents[4]
     if (checkout / "napari.yaml").is_file():
         return checkout / "docs"
@@ -23,12 +22,12 @@ def folder() -> Path:
 
 
 def anchor_of(heading: str) -> str:
-    """As GitHub makes it, so that links work there too."""
+    """Return a heading's anchor as GitHub makes it, so that links work there too."""
     return re.sub(r"[^\w -]", "", heading.strip().lower()).replace(" ", "-")
 
 
 def address_of(target: str) -> QUrl:
-    """From such as "viewer.md#measure"."""
+    """Return the URL of a target such as "viewer.md#measure"."""
     page, _, anchor = target.partition("#")
     address = QUrl.fromLocalFile(str(folder() / page))
     if anchor:
@@ -37,7 +36,7 @@ def address_of(target: str) -> QUrl:
 
 
 def section_on(function: str, title: str) -> str:
-    """Where Methods describes a filter: under its title, or else where it first gives its name."""
+    """Return the link to a filter in methods.md: its own section, or else the first that names it."""
     parts = re.split(r"^#+ (.*)\n", (folder() / "methods.md").read_text("utf-8"), flags=re.MULTILINE)
     sections = dict(zip(parts[1::2], parts[2::2], strict=True))
     naming = (heading for heading, text in sections.items() if re.search(rf"`{function}[`(]", text))
@@ -56,8 +55,8 @@ def as_html(text: str) -> str:
 
 
 class _Pages(QTextBrowser):
-    def loadResource(self, kind: int, name: Any) -> Any:
-        if name.path().endswith(".md"):
+    def loadResource(self, kind: int, name: QUrl | str) -> object:
+        if isinstance(name, QUrl) and name.path().endswith(".md"):
             return as_html(Path(name.toLocalFile()).read_text("utf-8"))
         return super().loadResource(kind, name)
 

@@ -1,4 +1,4 @@
-"""From a declared option to its control."""
+"""Build a form's controls from a filter's declared options."""
 
 import math
 from functools import cache
@@ -29,8 +29,8 @@ def documentation(name: str) -> tuple[str, dict[str, str]]:
     return parsed.short_description or "", texts
 
 
-class Settable(ValuedContainerWidget):
-    """One number or a pair, and a checkbox that leaves them to the filter. Its value is then None."""
+class OptionalNumber(ValuedContainerWidget):
+    """One or two spin boxes with an "Auto" checkbox. While that is ticked, the value is None."""
 
     def __init__(self, unset: str, boxes: list[FloatSpinBox], **options: Any) -> None:
         self.automatic, self.boxes = CheckBox(text=unset, value=True), boxes
@@ -60,13 +60,13 @@ class Settable(ValuedContainerWidget):
     def show_choice(self, value: Any) -> None:
         """Display what the filter chose, which is also where editing will start."""
         for box, number in zip(self.boxes, value if len(self.boxes) > 1 else [value], strict=True):
-            _put(box, number)
+            _set_quietly(box, number)
             box.native.setSpecialValueText("")
 
     def forget_choice(self) -> None:
         if self.automatic.value:
             for box in self.boxes:
-                _put(box, box.min)
+                _set_quietly(box, box.min)
                 box.native.setSpecialValueText("…")
 
     def _on_edit(self) -> None:
@@ -102,7 +102,7 @@ class OptionsForm(Container):
         self._enable_what_applies()
 
     def values(self) -> dict[str, Any]:
-        """Of the options that apply."""
+        """Return the values of the options that currently apply."""
         values = {name: control.value for name, control in self.controls.items()}
         return {
             name: v
@@ -122,22 +122,26 @@ class OptionsForm(Container):
                 start: Any = source.limits if option is not number else float(f"{_NOISE_SHARE * span:.1g}")
                 for box in getattr(control, "boxes", [control]):
                     with box.changed.blocked():
-                        shape_box(box, number, decimals_for(span), source.units)
-                if isinstance(control, Settable):
+                        set_up_box(box, number, decimals_for(span), source.units)
+                if isinstance(control, OptionalNumber):
                     control.start = start
                 elif untouched:
-                    _put(control, start)
+                    _set_quietly(control, start)
                     self._suggested[name] = control.value
         self.forget_choices()
 
     def forget_choices(self) -> None:
         for control in self.controls.values():
-            if isinstance(control, Settable):
+            if isinstance(control, OptionalNumber):
                 control.forget_choice()
 
     def show_choices(self, chosen: dict[str, Any]) -> None:
         for name, control in self.controls.items():
-            if isinstance(control, Settable) and control.automatic.value and chosen.get(name) is not None:
+            if (
+                isinstance(control, OptionalNumber)
+                and control.automatic.value
+                and chosen.get(name) is not None
+            ):
                 control.show_choice(chosen[name])
 
     def _unfold(self, unfolded: bool) -> None:
@@ -166,13 +170,10 @@ def _control(declaration: Declaration, name: str, option: Option) -> Any:
         return narrow(
             ComboBox(choices=lambda box: getattr(box, "offered", [("First axis", default)]), **common)
         )
-    number = (
-        option.end
-        if isinstance(option, Interval)
-        else Number(whole=True)
-        if isinstance(option, Seed)
-        else option
-    )
+    if isinstance(option, Seed):
+        number: Option = Number(whole=True)
+    else:
+        number = option.end if isinstance(option, Interval) else option
     assert isinstance(number, Number)
     if default is not None:
         box = _spin_box(number, **common)
@@ -184,17 +185,18 @@ def _control(declaration: Declaration, name: str, option: Option) -> Any:
 
 
 def _offer_axes(control: Any, source: LayerSnapshot) -> None:
-    """Those before the rows and columns, with the one that repeats chosen."""
+    """Offer the axes before the rows and columns, and select the series axis."""
     named = zip(source.placement["axis_labels"][:-2], source.shape, strict=False)
-    control.offered = [(f"{label} ({size})", axis) for axis, (label, size) in enumerate(named)] or [
-        ("None", 0)
-    ]
+    offered = [(f"{label} ({size})", axis) for axis, (label, size) in enumerate(named)]
+    control.offered = offered or [("None", 0)]
     control.reset_choices()
     control.value = source.series_axis or 0
 
 
-def optional_number(number: Number, unset: str = "Auto", pair: bool = False, **options: Any) -> Settable:
-    control = Settable(unset, [_spin_box(number) for _ in range(2 if pair else 1)], **options)
+def optional_number(
+    number: Number, unset: str = "Auto", pair: bool = False, **options: Any
+) -> OptionalNumber:
+    control = OptionalNumber(unset, [_spin_box(number) for _ in range(2 if pair else 1)], **options)
     control.start = (1, 99) if pair else number.suggested or 0
     control.forget_choice()
     return control
@@ -205,16 +207,16 @@ def decimals_for(span: float) -> int:
 
 
 def _spin_box(number: Number, **options: Any) -> FloatSpinBox:
-    """Also for whole numbers, because magicgui's integer box cannot show a unit."""
+    """Return a float spin box, even for whole numbers, as magicgui's integer box cannot show a unit."""
     box = FloatSpinBox(step=2 if number.odd else 1, **options)
     box.native.setKeyboardTracking(False)  # Or a preview would run for each digit typed.
     box.native.setMinimumWidth(100)  # Or the widest possible number would set the dock's width.
     decimals = 0 if number.whole or number.odd else 4 if number.high <= 1 else 2
-    shape_box(box, number, decimals, "" if number.unit == IMAGE_UNITS else number.unit)
+    set_up_box(box, number, decimals, "" if number.unit == IMAGE_UNITS else number.unit)
     return box
 
 
-def shape_box(box: FloatSpinBox, number: Number, decimals: int, unit: str) -> None:
+def set_up_box(box: FloatSpinBox, number: Number, decimals: int, unit: str) -> None:
     box.native.setSuffix(f" {unit}" if unit else "")
     box.native.setDecimals(decimals)
     least = number.low + 10**-decimals if number.above_low else number.low
@@ -223,7 +225,7 @@ def shape_box(box: FloatSpinBox, number: Number, decimals: int, unit: str) -> No
         box.native.setStepType(box.native.StepType.AdaptiveDecimalStepType)
 
 
-def _put(box: FloatSpinBox, number: float) -> None:
+def _set_quietly(box: FloatSpinBox, number: float) -> None:
     """Set a value quietly; Qt keeps it within the range."""
     with box.changed.blocked():
         box.native.setValue(number)

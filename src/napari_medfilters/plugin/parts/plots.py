@@ -36,7 +36,7 @@ class Plot(FigureCanvasQTAgg):
 
 
 class FittingTabs(QTabWidget):
-    """As high as the page that is shown, and not as the highest."""
+    """Tabs that are as high as the current page, rather than the highest page."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,22 +10,22 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import is_lazy
 from ...recipes.steps import Step
 from ..layers.history import History
-from ..layers.snapshot import LayerSnapshot
+from ..layers.snapshot import LayerSnapshot, SliceIndex
 
 _SLAB_REACH = 4  # Slices on each side, for filters that would need the whole volume.
-_SERIES_REACH = 2  # Fewer, as each is filtered in every volume.
+_SERIES_REACH = 2  # Fewer for a series, where each slice is filtered in every volume.
 
 Box = tuple[slice, ...]
 
 
 def preview(
-    source: LayerSnapshot, step: Step, index: tuple[Any, ...], mask: NDArray | None
+    source: LayerSnapshot, step: Step, index: SliceIndex, mask: NDArray | None
 ) -> tuple[LayerSnapshot, bool]:
-    """The slice at `index`, repeated into the source's shape; and whether Apply would give just that."""
+    """Return the filtered slice, broadcast to the source's shape, and whether it equals Apply's result."""
     in_exact_slab = len(step.options["axes"]) == 3 and step.declaration.local
     by_chunks = step.reads_stack or in_exact_slab
     box, shown, is_exact = slab_for([step], source.shape, index, by_chunks)
-    part, whole = source.part(box), [axis for axis, at in enumerate(shown) if at != slice(None)]
+    part, whole = source.cropped(box), [axis for axis, at in enumerate(shown) if at != slice(None)]
     if whole and by_chunks:
         # Dask then computes the slice from just the neighbours that it needs.
         chunks = tuple(1 if axis in whole else -1 for axis in range(part.data.ndim))
@@ -38,16 +37,16 @@ def preview(
         part = part.loaded()
     plane = part.filtered([step], None if mask is None else mask[box])[shown]
     plane = plane.compute(scheduler="synchronous") if is_lazy(plane) else plane
-    result = source.holding(plane, [step], f"Preview of {step.declaration.title}")
+    result = source.as_result(plane, [step], f"Preview of {step.declaration.title}")
     # A broadcast view costs no memory, and lets the layer share its source's transform.
     everywhere = np.broadcast_to(plane, source.data.shape)
-    return replace(result, data=everywhere, history=History(is_aid=True)), is_exact
+    return replace(result, data=everywhere, history=History(is_view_only=True)), is_exact
 
 
 def slab_for(
     steps: Sequence[Step],
     shape: tuple[int, ...],
-    index: tuple[Any, ...],
+    index: SliceIndex,
     by_chunks: bool = False,
     least_reach: int = 0,
 ) -> tuple[Box, Box, bool]:

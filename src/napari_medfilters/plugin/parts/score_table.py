@@ -1,20 +1,15 @@
 """A sortable table of scores that can be copied or saved. It needs no scrolling sideways."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import Container
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import (
-    QApplication,
-    QHeaderView,
-    QTableWidget,
-    QTableWidgetItem,
-)
+from qtpy.QtWidgets import QApplication, QHeaderView, QTableWidget, QTableWidgetItem
 
 from ...formats.storage.csv_tables import save_csv, table_text
-from .elements import as_tooltip, button, group, notifying
+from .elements import as_tooltip, button, group, notifying, save_button
 from .findings_text import number
 
 ScoreRow = dict[str, Any]  # By the heading of each column.
@@ -25,15 +20,14 @@ _ROW_HEIGHT, _PADDING, _MOST_ROWS = 22, 10, 14  # The first two in pixels.
 class _Cell(QTableWidgetItem):
     """Shows a rounded number, but sorts and exports the full one."""
 
-    def __init__(self, value: Any, decimals: int | None) -> None:
-        is_text = value is None or isinstance(value, str)
-        super().__init__(
-            (value or "") if is_text else number(value) if decimals is None else f"{value:.{decimals}f}"
-        )
+    def __init__(self, value: str | float | None, decimals: int | None) -> None:
+        if value is None or isinstance(value, str):
+            super().__init__(value or "")
+        else:
+            super().__init__(number(value) if decimals is None else f"{value:.{decimals}f}")
+            self.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         self.value = value
         self.setToolTip(as_tooltip(self.text()))
-        if not is_text:
-            self.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
 
     def __lt__(self, other: Any) -> bool:
         return other.value is not None and (self.value is None or self.value < other.value)
@@ -42,10 +36,8 @@ class _Cell(QTableWidgetItem):
 class ScoreTable(Container):
     _DECIMALS = (("(dB)", 2), ("SSIM", 4))
 
-    def __init__(
-        self, ask_path: Callable[[str, str], Path | None], name_column: int = 0, unshown: Sequence[str] = ()
-    ) -> None:
-        """The names get the width that is left. `unshown` columns are only copied and saved."""
+    def __init__(self, name_column: int = 0, unshown: Sequence[str] = ()) -> None:
+        """`name_column` takes the spare width. `unshown` columns are hidden, but copied and saved."""
         super().__init__(labels=False, visible=False)
         self._name_column, self._unshown, self._columns = name_column, unshown, list[str]()
         self.margins = (0, 0, 0, 0)
@@ -61,9 +53,7 @@ class ScoreTable(Container):
         self.native.layout().addWidget(self.view)
         self.buttons = group(
             button("Copy", "Copy the table, to paste into a spreadsheet.", self.copy),
-            button(
-                "Save CSV…", "Save the table.", lambda: self.save(ask_path("Save the table", "scores.csv"))
-            ),
+            save_button("Save CSV…", "Save the table.", "Save the table", "scores.csv", self.save),
             layout="horizontal",
         )
         self.native.layout().addWidget(self.buttons.native)
@@ -112,6 +102,5 @@ class ScoreTable(Container):
         QApplication.clipboard().setText(table_text(self.rows(), "\t"))
 
     @notifying
-    def save(self, path: Path | None) -> None:
-        if path is not None:
-            save_csv(Path(path), self.rows())
+    def save(self, path: Path) -> None:
+        save_csv(Path(path), self.rows())

@@ -1,7 +1,6 @@
 """Work that belongs to no dock, with a small window for its progress and Cancel."""
 
 from collections.abc import Callable
-from typing import Any
 
 from napari.utils.notifications import show_error, show_warning
 from qtpy.QtCore import QTimer
@@ -9,9 +8,9 @@ from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
 from ...formats.storage.errors import collected_warnings
 from .elements import paragraph
-from .job_bar import JobBar, Work
+from .job_bar import JobBar, T, Work
 
-_QUIET_MS = 300  # Work that ends sooner shows no window.
+_SHOW_AFTER_MS = 300  # Work that ends sooner shows no window.
 
 
 class TaskWindow(QDialog):
@@ -19,8 +18,8 @@ class TaskWindow(QDialog):
         self,
         window: QWidget,
         title: str,
-        work: Work,
-        done: Callable[[Any], None],
+        work: Work[T],
+        done: Callable[[T], None],
         failed: Callable[[str], None] = show_error,
     ) -> None:
         super().__init__(window)
@@ -32,20 +31,20 @@ class TaskWindow(QDialog):
         layout.addWidget(self.job.native)
         self.rejected.connect(self.job.cancel)
 
-        def noting_warnings() -> tuple[Any, list[str]]:
+        def noting_warnings() -> tuple[T, list[str]]:
             with collected_warnings() as messages:
                 return work(), messages
 
-        def finish(outcome: tuple[Any, list[str]], _: object) -> None:
+        def finish(outcome: tuple[T, list[str]], _: object) -> None:
             done(outcome[0])
             for message in outcome[1]:
                 show_warning(message)
 
-        self._showing = QTimer(self, singleShot=True, interval=_QUIET_MS)
+        self._showing = QTimer(self, singleShot=True, interval=_SHOW_AFTER_MS)
         self._showing.timeout.connect(self.show)
         self._showing.start()
         self.job.start(noting_warnings, finish, failed)
-        self.job.on_busy = lambda _: self._end()
+        self.job.on_busy = self._end
 
     def _end(self) -> None:
         self._showing.stop()

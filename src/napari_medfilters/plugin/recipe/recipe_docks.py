@@ -1,9 +1,9 @@
 """Reuse a layer's steps: as Python, as a recipe, or on a batch of files."""
 
 from pathlib import Path
-from typing import Any
 
 import napari
+from magicgui.types import FileDialogMode
 from magicgui.widgets import ComboBox, FileEdit, LineEdit
 from napari.utils.notifications import show_warning
 from qtpy.QtWidgets import QApplication
@@ -15,13 +15,14 @@ from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
 from ..console import repeatable_step
 from ..dock.dock_widget import DockWidget
 from ..layers.history import history_of
-from ..layers.snapshot import LayerSnapshot
-from ..parts.elements import button, group, narrow, notifying, paragraph
+from ..parts.elements import button, group, narrow, notifying, paragraph, save_button
 
 _MOST_FAILURES_SHOWN = 5
 
 
-def _path_chooser(label: str, tooltip: str, mode: Any = "r", pattern: str | None = None) -> FileEdit:
+def _path_chooser(label: str, tooltip: str, pattern: str | None = None) -> FileEdit:
+    """Return a chooser for a file that matches `pattern`, or without one for a folder."""
+    mode = FileDialogMode.EXISTING_FILE if pattern else FileDialogMode.EXISTING_DIRECTORY
     chooser = FileEdit(label=label, tooltip=tooltip, mode=mode, filter=pattern, nullable=True, value=None)
     chooser.choose_btn.text = "Browse…"
     chooser.line_edit.native.setMinimumWidth(80)
@@ -46,22 +47,19 @@ class Recipes(DockWidget):
         self.copy_button = button(
             "Copy as Python", "Copy a function that repeats these steps.", self.copy_python
         )
-        self.save_button = button(
-            "Save recipe…",
-            "Save these steps as JSON.",
-            lambda: self.save(self._ask_save_path("Save the recipe", "recipe.json")),
+        self.save_button = save_button(
+            "Save recipe…", "Save these steps as JSON.", "Save the recipe", "recipe.json", self.save
         )
         self.recipe = _path_chooser(
             "Recipe", "A saved recipe, to apply to the image above.", pattern="*.json"
         )
         self.apply_button = button("Apply", "Apply the recipe to the image, in a new layer.", self.apply)
-        self.save_as_button = self._save_button()
         self.finish(
             group(self.image, labels=True),
             self._steps,
             group(self.copy_button, self.save_button, layout="horizontal"),
             group(self.recipe, labels=True),
-            group(self.apply_button, self.save_as_button, layout="horizontal"),
+            self._with_save_button(self.apply_button),
             needs_image=[self.apply_button],
         )
         self.image.changed.connect(self._refresh)
@@ -82,21 +80,16 @@ class Recipes(DockWidget):
         self._say("Copied. Paste it, then call process(image) on an array.")
 
     @notifying
-    def save(self, path: Path | None) -> None:
-        if path is not None:
-            recipe_from(self._source(self.image).history.steps).save(path)
-            self.recipe.value = path
-            self._say(f"Saved {Path(path).name}.")
+    def save(self, path: Path) -> None:
+        recipe_from(self._source(self.image).history.steps).save(path)
+        self.recipe.value = path
+        self._say(f"Saved {Path(path).name}.")
 
     @notifying
     def apply(self) -> None:
         source, recipe = self._source(self.image), Recipe.load(_chosen(self.recipe))
         steps = [repeatable_step(step.name, step.options, False) for step in steps_of(recipe)]
-
-        def done(result: LayerSnapshot, _: object) -> None:
-            self._add(result)
-
-        self._job.start(lambda: source.result(steps), done)
+        self._job.start(lambda: source.result(steps), lambda result, _: self._add(result))
 
 
 class Batch(DockWidget):
@@ -104,8 +97,8 @@ class Batch(DockWidget):
         about = f"Apply a recipe to every {TITLES} image in a folder. Run it again to resume."
         super().__init__(napari_viewer, about, "recipes.md#batches")
         self.recipe = _path_chooser("Recipe", "Save one from the Recipe widget.", pattern="*.json")
-        self.input = _path_chooser("Input folder", "Searched at any depth. Nothing in it is changed.", "d")
-        self.output = _path_chooser("Output folder", "Gets the results and summary.csv.", "d")
+        self.input = _path_chooser("Input folder", "Searched at any depth. Nothing in it is changed.")
+        self.output = _path_chooser("Output folder", "Gets the results and summary.csv.")
         formats = [("As each input", None), *((title, name) for name, (title, _) in CONVERSIONS.items())]
         self.format = narrow(ComboBox(label="Format", choices=formats, tooltip="Of the results."))
         self.scheduler = LineEdit(

@@ -1,7 +1,6 @@
 """A header's attributes, with a search box."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from magicgui.widgets import Container, LineEdit
 from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
@@ -12,8 +11,8 @@ from ..parts.elements import as_tooltip
 _SEPARATORS = str.maketrans("", "", " ,()")
 
 
-def _squeezed(text: str) -> str:
-    """So that EchoTime finds Echo Time, and 00180081 its tag."""
+def _search_key(text: str) -> str:
+    """Fold case and drop separators, so that EchoTime finds Echo Time, and 00180081 its tag."""
     return text.casefold().translate(_SEPARATORS)
 
 
@@ -24,7 +23,7 @@ class HeaderView(Container):
         self.margins = (0, 0, 0, 0)
         self.search.native.setPlaceholderText("Search the header")
         self.search.native.setClearButtonEnabled(True)
-        self.view: Any = QTreeWidget()
+        self.view = QTreeWidget()
         self.view.setRootIsDecorated(False)
         self.view.setUniformRowHeights(True)
         self.view.setMinimumHeight(140)
@@ -38,18 +37,18 @@ class HeaderView(Container):
         self.search.changed.connect(self._fill)
 
     def show_rows(self, rows: Sequence[HeaderRow]) -> None:
-        """At the same scroll position, so that a value can be watched from slice to slice."""
+        """Show new rows at the same scroll position, so that a value can be watched across slices."""
         self._rows, position = rows, self.view.verticalScrollBar().value()
         self._fill()
         self.view.doItemsLayout()
         self.view.verticalScrollBar().setValue(position)
 
     def _fill(self) -> None:
-        words = list(map(_squeezed, self.search.value.split()))
+        words = list(map(_search_key, self.search.value.split()))
         self.view.clear()
         self.view.setColumnHidden(2, not any(row.tag for row in self._rows))
         for row in self._rows:
-            text = _squeezed("|".join(row[:3]))
+            text = _search_key("|".join(row[:3]))
             if all(word in text for word in words):
                 item = QTreeWidgetItem(self.view, ["· " * row.depth + row.name, row.value, row.tag])
                 for column in 0, 1:

@@ -6,7 +6,6 @@ from functools import partial
 import napari
 from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox
 from napari.layers import Image
-from qtpy.QtCore import QTimer
 
 from ...formats.header_listing import HeaderRow, header_rows
 from ...formats.scan.model import details_of
@@ -41,11 +40,10 @@ class ScanView(DockWidget):
             napari_viewer, "Turn and window the view. The data never change.", "viewer.md#scan-view"
         )
         self.image = self._image_chooser("The layer to turn to, and to window with its results.")
-        self._make_turning()
-        self._make_windowing()
+        self._make_plane_controls()
+        self._make_window_controls()
         self.header, self._reading = HeaderView(), JobBar()
-        self._header_timer = QTimer(self.native, singleShot=True, interval=_HEADER_DELAY_MS)
-        self._header_timer.timeout.connect(self._read_header)
+        self._header_timer = self._debounce(self._read_header, _HEADER_DELAY_MS)
         self.finish(
             group(self.image, labels=True),
             group(*self.planes.values(), layout="horizontal"),
@@ -58,8 +56,8 @@ class ScanView(DockWidget):
             needs_image=[self.level, self.window, self.preset],
             fills=self.header,
         )
-        self._companion.refresh()
-        self.letters.changed.connect(self._companion.letters.switch)
+        self._extensions.refresh()
+        self.letters.changed.connect(self._extensions.letters.switch)
         self.image.changed.connect(self._on_image)
         self.preset.changed.connect(self._on_preset)
         for box in self.level, self.window:
@@ -67,10 +65,10 @@ class ScanView(DockWidget):
         self._listen(self._viewer.layers.events, self._on_limits, only=("contrast_limits",))
         self._listen(self._viewer.layers.events.inserted, self._window_newest)
         self._listen(self._viewer.dims.events.point, self._header_timer.start)
-        self._companion.changed.connect(self._plane_timer.start)
+        self._extensions.changed.connect(self._plane_timer.start)
         self._on_image()
 
-    def _make_turning(self) -> None:
+    def _make_plane_controls(self) -> None:
         self.planes = {
             plane: button(
                 plane, f"The {plane.lower()} plane, in radiological convention.", partial(self.turn, plane)
@@ -82,25 +80,24 @@ class ScanView(DockWidget):
         self._plane_note = paragraph()
         self.letters = CheckBox(
             text="Orientation letters",
-            value=self._companion.letters.enabled,
+            value=self._extensions.letters.enabled,
             tooltip="At the edges of the canvas.",
         )
         self.swipe = self._swipe_box()
-        self._plane_timer = QTimer(self.native, singleShot=True, interval=0)
-        self._plane_timer.timeout.connect(self._show_plane)
+        self._plane_timer = self._debounce(self._show_plane)
 
-    def _make_windowing(self) -> None:
+    def _make_window_controls(self) -> None:
         self.level = _box("Level", "The value shown mid-grey. Or drag up and down with the right button.")
         self.window = _box("Window", "From black to white. Or drag sideways with the right button.")
         self.preset = narrow(ComboBox(label="Preset", choices=lambda _: [_CUSTOM, *self._presets()]))
-        self._limits: tuple[int, WindowLimits] | None = None  # Of which layer, as last shown.
+        self._limits: tuple[int, WindowLimits] | None = None  # The layer's id and limits, as last shown.
         self._drag = WindowDrag(self._viewer, self.native, lambda: self.image.value)
 
     @notifying
     def turn(self, plane: str) -> None:
         self._viewer.dims.ndisplay = 2
         turn(self._viewer, plane, directions_of(self.image.value, self._viewer))
-        self._companion.refresh()
+        self._extensions.refresh()
         self._show_plane()
 
     def _forget_findings(self) -> None:
@@ -125,7 +122,7 @@ class ScanView(DockWidget):
         self._plane_note.value, self._plane_note.visible = note, bool(note)
 
     def _presets(self) -> dict[str, WindowLimits | None]:
-        """None for what is worked out only when it is chosen."""
+        """Return the window presets by name. None marks one that is computed only when chosen."""
         layer, presets = self.image.value, dict[str, WindowLimits | None]()
         if layer is not None:
             if window := LayerSnapshot.of(layer).window:
@@ -149,14 +146,14 @@ class ScanView(DockWidget):
             share_window(self._viewer, self.image.value, (low, high))
 
     def _on_limits(self) -> None:
-        """However they were changed, napari's own slider included."""
+        """Show and share the contrast limits after any change, including one by napari's own slider."""
         layer = self.image.value
         if layer is not None and self._limits != (id(layer), tuple(layer.contrast_limits)):
             self._show_window()
             share_window(self._viewer, layer, tuple(layer.contrast_limits))
 
     def _window_newest(self) -> None:
-        """The window may have changed while a result was being made."""
+        """Give a new result its source's window, which may have changed while the job ran."""
         lineage = lineage_of(newest) if isinstance(newest := self._viewer.layers[-1], Image) else None
         if lineage and (source := lineage.source) is not None and lineage_of(source).family is lineage.family:
             share_window(self._viewer, source, tuple(source.contrast_limits))
@@ -191,21 +188,13 @@ class ScanView(DockWidget):
             )
             return
         source = LayerSnapshot.of(layer)
-        index = (
-            source.shown_point(self._viewer)
-            if source.data.shape == details_of(scan).shape
-            else [0] * scan.data.ndim
-        )
+        is_whole = source.data.shape == details_of(scan).shape
+        index = source.shown_point(self._viewer) if is_whole else [0] * scan.data.ndim
         self._reading.start(
             lambda: header_rows(scan, index),
             lambda rows, _: self.header.show_rows(rows),
             lambda cause: self.header.show_rows([HeaderRow("No header", cause)]),
         )
-
-    def _stop(self) -> None:
-        super()._stop()
-        self._header_timer.stop()
-        self._reading.cancel()
 
 
 def _box(label: str, tooltip: str) -> FloatSpinBox:

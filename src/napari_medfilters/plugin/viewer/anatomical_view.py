@@ -17,14 +17,13 @@ _LEAST_OBLIQUE_DEGREES = 1.0
 
 
 def top_image(viewer: napari.Viewer) -> Image | None:
-    """The one that is seen."""
-    return next(
-        (layer for layer in reversed(viewer.layers) if isinstance(layer, Image) and layer.visible), None
-    )
+    """Return the topmost visible image layer."""
+    shown = [layer for layer in viewer.layers if isinstance(layer, Image) and layer.visible]
+    return shown[-1] if shown else None
 
 
 def directions_of(layer: Image | None, viewer: napari.Viewer) -> Directions:
-    """Empty if the orientation is unknown."""
+    """Return the direction in the patient of each viewer axis. Empty if the orientation is unknown."""
     origin = layer
     while origin is not None and history_of(origin.metadata).scan is None:  # A preview or a map has none.
         origin = lineage_of(origin).source
@@ -56,7 +55,7 @@ def turn(viewer: napari.Viewer, plane: str, directions: Directions) -> None:
     across = [axis for axis in directions if axis not in view[:2]]
     others = [axis for axis in range(viewer.dims.ndim) if axis not in (*across, *view[:2])]
     depth = "towards"
-    if across:  # Or the 3-D view would be a mirror image.
+    if across:  # The depth direction must match, or the 3-D view would be a mirror image.
         away = np.cross(directions[view.horizontal], directions[view.vertical])
         is_away = (away @ directions[across[0]] > 0) == (view.downwards == view.rightwards)
         depth = "away" if is_away else "towards"
@@ -70,7 +69,7 @@ def turn(viewer: napari.Viewer, plane: str, directions: Directions) -> None:
 
 
 def show_upright(viewer: napari.Viewer, layer: Image) -> None:
-    """In the plane that it is stored in. A radiograph or a picture is stored as it is meant to be seen."""
+    """Show a scan's stored plane in radiological convention. Radiographs and pictures stay as stored."""
     scan, directions = history_of(layer.metadata).scan, directions_of(layer, viewer)
     plane = plane_of((viewer.dims.ndim - 2, viewer.dims.ndim - 1), directions)
     if plane and scan and scan.affine is not None:
@@ -82,7 +81,7 @@ def show_upright(viewer: napari.Viewer, layer: Image) -> None:
 
 
 def shown_plane(viewer: napari.Viewer, directions: Directions) -> tuple[str | None, str]:
-    """The plane on screen, and what to say if the scan is oblique to it."""
+    """Return the anatomical plane nearest to the view, and a caption if the scan is oblique to it."""
     plane = plane_of(tuple(viewer.dims.displayed), directions)
     angle = obliquity(current_view(viewer), directions) if plane else 0
     if plane is None or angle < _LEAST_OBLIQUE_DEGREES:
@@ -90,8 +89,8 @@ def shown_plane(viewer: napari.Viewer, directions: Directions) -> tuple[str | No
     return plane, f"Oblique: {angle:.0f}° from {plane.lower()}"
 
 
-class Letters:
-    """They follow the view however it is turned, and the image on top."""
+class OrientationLetters:
+    """The orientation letters (R, L, A, P, S, I) at the canvas's edges, for the topmost visible image."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
         self._viewer, self.enabled = viewer, True

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import napari
 import numpy as np
@@ -11,7 +10,7 @@ from napari.layers import Layer
 from numpy.typing import NDArray
 from vispy.scene.visuals import Line
 
-from ..layers.snapshot import LayerSnapshot
+from ..layers.snapshot import LayerSnapshot, plane_axes
 from ..layers.units import conversion
 from .napari_internals import arrange_grid, canvas_widget, grid_scenes
 
@@ -21,7 +20,10 @@ _ON_TOP = 10**5  # vispy's order of drawing.
 def lay_out(
     viewer: napari.Viewer, images: Sequence[Layer], below: Sequence[Layer | None], over: dict[Layer, Layer]
 ) -> None:
-    """With their names. Each of `below` goes under its image, and each key of `over` on its value."""
+    """Arrange named images in a grid, with each of `below` under its image.
+
+    Each key of `over` shares the cell of its value.
+    """
     bands, canvas = 2 if any(layer is not None for layer in below) else 1, canvas_widget(viewer)
 
     def rows(columns: int) -> int:
@@ -49,7 +51,7 @@ def lay_out(
 
 @contextmanager
 def same_field_of_view(viewer: napari.Viewer) -> Iterator[None]:
-    """What the user has zoomed in on stays in view, while the cells change their size."""
+    """Keep the zoomed area in view while the grid's cells change size."""
     camera = viewer.scene.camera
     centre, zoom = camera.center, camera.zoom
     viewer.fit_to_view()
@@ -70,24 +72,23 @@ def edges_of(mask: NDArray) -> NDArray:
 
 
 class Outlines:
-    """A layer can be in only one cell, so these are drawn without one."""
+    """Region outlines in every grid cell. They are vispy lines, as a layer can be in only one cell."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
         self._viewer = viewer
-        self.lines: list[Any] = []
+        self.lines: list[Line] = []
 
     def draw(self, image: LayerSnapshot, masks: Sequence[tuple[NDArray, str]]) -> None:
-        """Of the slice on screen. Each mask comes with its colour."""
+        """Outline each (mask, colour) pair on the displayed slice."""
         self.clear()
         viewer, ndim = self._viewer, len(image.shape)
         index = image.shown_index(viewer)
-        plane = [axis for axis, at in enumerate(index) if isinstance(at, slice)]
         as_shown = conversion(image.axis_units, viewer.layers.units, ndim) @ image.to_world
         across, down = (axis - viewer.dims.ndim + ndim for axis in viewer.dims.displayed[::-1])
         for mask, colour in masks:
             edges = edges_of(mask[index])
             points = np.tile([*image.shown_point(viewer), 1.0], (len(edges), 1))
-            points[:, plane] = edges
+            points[:, plane_axes(index)] = edges
             for scene in grid_scenes(viewer) if len(edges) else ():
                 line = Line(
                     (points @ as_shown.T)[:, [across, down]], colour, connect="segments", parent=scene

@@ -1,12 +1,13 @@
-"""All that we use of napari's private parts, in one place for the next upgrade."""
+"""Every use of napari's private API, kept in one place to ease upgrades."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import napari
+from magicgui.widgets import Container
 from napari.components.grid import GridCanvas
 from napari.layers import Layer
-from qtpy.QtWidgets import QMainWindow
+from qtpy.QtWidgets import QMainWindow, QOpenGLWidget
+from vispy.scene import Node
 from vispy.visuals import ImageVisual
 
 PLUGIN = "napari-medfilters"
@@ -15,7 +16,7 @@ _cells: dict[int, Mapping[Layer, int]] = {}  # By the identity of a grid.
 
 
 def unwrapped(viewer: napari.Viewer) -> napari.Viewer:
-    """Plugins are handed a proxy, whose layers would be proxies too."""
+    """Return the real viewer. Plugins are handed a proxy, whose layers would be proxies too."""
     return getattr(viewer, "__wrapped__", viewer)
 
 
@@ -23,17 +24,17 @@ def main_window(viewer: napari.Viewer) -> QMainWindow:
     return unwrapped(viewer).window._qt_window
 
 
-def canvas_widget(viewer: napari.Viewer) -> Any:
+def canvas_widget(viewer: napari.Viewer) -> QOpenGLWidget:
     return viewer.window._qt_viewer.canvas.native
 
 
-def image_visuals(viewer: napari.Viewer, layer: Layer) -> list[Any]:
-    """What draws a layer in 2-D: several, if it is too large for one texture."""
+def image_visuals(viewer: napari.Viewer, layer: Layer) -> list[ImageVisual]:
+    """Return the vispy visuals that draw a layer in 2-D: several, if it is too large for one texture."""
     node = viewer.window._qt_viewer.canvas.layer_to_visual[layer].node
     return [each for each in (node, *node.children) if isinstance(each, ImageVisual)]
 
 
-def grid_scenes(viewer: napari.Viewer) -> list[Any]:
+def grid_scenes(viewer: napari.Viewer) -> list[Node]:
     """vispy's parent node in each cell that shows a layer."""
     if not viewer.canvas.grid.enabled:
         return []
@@ -46,30 +47,32 @@ def intercept_opening(viewer: napari.Viewer, opened: Callable[[list[str]], bool]
     qt_viewer = viewer.window._qt_viewer
     original = qt_viewer._qt_open
 
-    def route(filenames: list[str], stack: Any, choose_plugin: bool = False, **options: Any) -> None:
+    def route(
+        filenames: list[str], stack: bool | list[list[str]], choose_plugin: bool = False, **options: object
+    ) -> None:
         if choose_plugin or options.get("plugin") or not opened(filenames):
             original(filenames, stack, choose_plugin, **options)
 
     qt_viewer._qt_open = route
 
 
-def bring_to_front(viewer: napari.Viewer, title: str) -> Any:
-    """Returns the widget."""
+def bring_to_front(viewer: napari.Viewer, title: str) -> Container:
+    """Open or raise the dock with this title, and return its widget."""
     dock, widget = viewer.window.add_plugin_dock_widget(PLUGIN, title)
     dock.show()
     dock.raise_()
     return widget
 
 
-class _Vacancy(tuple[int, ...]):
-    """The layers of an empty cell. It is true, because napari stops placing names at the first false one."""
+class _EmptyCell(tuple[int, ...]):
+    """The layer indices of an empty cell. Truthy, as napari stops placing names at the first falsy cell."""
 
     def __bool__(self) -> bool:
         return True
 
 
 class _ArrangedGrid(GridCanvas):
-    """napari fills cells in the order of the list, and has no way to leave one empty or to share one."""
+    """A grid with explicit cells. napari's own follows the layer list, with no empty or shared cell."""
 
     def _viewbox_groups(self, layers: Sequence[Layer]) -> tuple[dict[int, int], list[int]]:
         cells = dict(_cells[id(self)])
@@ -79,8 +82,8 @@ class _ArrangedGrid(GridCanvas):
         cell_of = {at: cells.get(layer, 0) for at, layer in enumerate(layers)}
         return cell_of, list(range(max(cells.values()) + 1))
 
-    def iter_viewboxes(self, layers: Sequence[Layer]) -> Iterator[Any]:
-        return ((cell, held or _Vacancy()) for cell, held in super().iter_viewboxes(layers))
+    def iter_viewboxes(self, layers: Sequence[Layer]) -> Iterator[tuple[tuple[int, int], tuple[int, ...]]]:
+        return ((cell, held or _EmptyCell()) for cell, held in super().iter_viewboxes(layers))
 
 
 def arrange_grid(viewer: napari.Viewer, cells: Mapping[Layer, int] | None) -> None:

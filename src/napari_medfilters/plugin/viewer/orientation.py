@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-# For a viewer's axis: the unit vector towards left, posterior and superior.
+# For each viewer axis, its unit vector in patient coordinates (LPS: left, posterior, superior).
 Directions = Mapping[int, NDArray]
 
 # Down and right on the screen. The patient's left is on the right, and a profile faces left.
@@ -28,13 +28,13 @@ class View(NamedTuple):
     rightwards: bool
 
     def applied_to(self, plane: NDArray) -> NDArray:
-        """As the screen shows a plane whose axes are these two, in rising order."""
+        """Transpose and flip a 2-D array, whose axes are these two in rising order, as it is displayed."""
         turned = plane.swapaxes(0, 1) if self.vertical > self.horizontal else plane
         return turned[:: 1 if self.downwards else -1, :: 1 if self.rightwards else -1]
 
 
 def _nearest(directions: Directions) -> dict[int, int]:
-    """The patient's axis for each. No two share one, even at 45 degrees."""
+    """Map each viewer axis to the nearest patient axis. No two share one, even at 45 degrees."""
 
     def fit(choice: tuple[int, ...]) -> float:
         return sum(vector[axis] ** 2 for vector, axis in zip(directions.values(), choice, strict=True))
@@ -43,7 +43,7 @@ def _nearest(directions: Directions) -> dict[int, int]:
 
 
 def view_of(plane: str, directions: Directions) -> View | None:
-    """None if these axes do not span that plane."""
+    """Return the view that shows an anatomical plane, or None if these axes do not span it."""
     along = {patient: axis for axis, patient in _nearest(directions).items()}
     down, right = PLANES[plane]
     vertical, horizontal = (along.get(int(np.argmax(np.abs(way)))) for way in (down, right))
@@ -55,13 +55,13 @@ def view_of(plane: str, directions: Directions) -> View | None:
 
 
 def plane_of(axes: tuple[int, ...], directions: Directions) -> str | None:
-    """The one that is nearest to these two axes."""
+    """Return the anatomical plane that is nearest to these two axes."""
     views = {plane: view_of(plane, directions) for plane in PLANES}
     return next((plane for plane, view in views.items() if view and set(view[:2]) == set(axes)), None)
 
 
 def letters(view: View, directions: Directions) -> tuple[str, ...]:
-    """At the top, bottom, left and right."""
+    """Return the orientation letters for the top, bottom, left and right edges."""
     nearest, found = _nearest(directions), ""
     for axis, rises in (view.vertical, view.downwards), (view.horizontal, view.rightwards):
         pair = _LETTERS[nearest[axis]]
@@ -70,7 +70,7 @@ def letters(view: View, directions: Directions) -> tuple[str, ...]:
 
 
 def obliquity(view: View, directions: Directions) -> float:
-    """The degrees by which the screen's axes miss the patient's, at most."""
+    """Return the largest angle, in degrees, between a screen axis and its nearest patient axis."""
     nearest = _nearest(directions)
     cosine = min(abs(directions[axis][nearest[axis]]) for axis in view[:2])
     return float(np.degrees(np.arccos(min(cosine, 1))))

@@ -1,13 +1,13 @@
 """See a result against its source: while a key is held, or on either side of a line."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import napari
 from napari.layers import Image
 from qtpy.QtCore import QEvent, QObject, QRect, Qt, Signal
-from qtpy.QtGui import QColor, QPainter, QRegion
+from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QRegion
 from qtpy.QtWidgets import QWidget
+from vispy.visuals import ImageVisual
 from vispy.visuals.filters import Filter
 
 from ..layers.lineage import lineage_of
@@ -15,10 +15,11 @@ from .anatomical_view import top_image
 from .napari_internals import canvas_widget, image_visuals
 
 PEEK_KEY = "H"
-_GRIP, _CAPTION_WIDTH, _CAPTION_HEIGHT, _CAPTION_TOP = 13, 140, 22, 44  # Pixels.
+_GRIP, _CAPTION_WIDTH = 13, 140  # Pixels.
+_CAPTION = QRect(0, 44, _CAPTION_WIDTH, 22)
 
 
-def judged(viewer: napari.Viewer) -> tuple[Image, list[Image]] | None:
+def source_and_results(viewer: napari.Viewer) -> tuple[Image, list[Image]] | None:
     """The source of the image on top, and the visible images that cover it."""
     top = top_image(viewer)
     source = None if top is None else lineage_of(top).source
@@ -31,7 +32,7 @@ def judged(viewer: napari.Viewer) -> tuple[Image, list[Image]] | None:
 
 def peek(viewer: napari.Viewer) -> Iterator[None]:
     """Show the source of the result on screen, while the key is held."""
-    source, covering = judged(viewer) or (None, [])
+    source, covering = source_and_results(viewer) or (None, [])
     toggled = covering if source is None or source.visible else [source, *covering]
     shown = [layer.visible for layer in toggled]
     for layer in toggled:
@@ -41,8 +42,8 @@ def peek(viewer: napari.Viewer) -> Iterator[None]:
         layer.visible = was_visible
 
 
-class _Curtain(Filter):
-    """Hides what a visual would draw left of an edge. napari's clipping planes do nothing to 2-D images."""
+class _LeftClip(Filter):
+    """A shader that hides a visual left of an edge. napari's clipping planes ignore 2-D images."""
 
     def __init__(self) -> None:
         super().__init__(fcode="void hide() { if (gl_FragCoord.x < $edge) discard; }", fhook="pre")
@@ -61,7 +62,7 @@ class Swipe(QWidget):
         super().__init__(canvas_widget(viewer))
         self._viewer, self._canvas = viewer, canvas_widget(viewer)
         self.is_on, self.share = False, 0.5  # Of the canvas's width.
-        self._curtains: dict[Any, _Curtain] = {}  # By their visuals.
+        self._clips: dict[ImageVisual, _LeftClip] = {}  # By their visuals.
         self._revealed: Image | None = None
         self.setCursor(Qt.CursorShape.SplitHCursor)
         self.hide()
@@ -74,15 +75,15 @@ class Swipe(QWidget):
             self.toggled.emit(on)
 
     def refresh(self) -> None:
-        pair = judged(self._viewer) if self.is_on and self._viewer.dims.ndisplay == 2 else None
+        pair = source_and_results(self._viewer) if self.is_on and self._viewer.dims.ndisplay == 2 else None
         source, covering = pair or (None, [])
         visuals = [visual for layer in covering for visual in image_visuals(self._viewer, layer)]
-        for visual in [visual for visual in self._curtains if visual not in visuals]:
-            visual.detach(self._curtains.pop(visual))
+        for visual in [visual for visual in self._clips if visual not in visuals]:
+            visual.detach(self._clips.pop(visual))
             self._canvas.update()
         for visual in visuals:
-            if visual not in self._curtains:
-                visual.attach(self._curtains.setdefault(visual, _Curtain()))
+            if visual not in self._clips:
+                visual.attach(self._clips.setdefault(visual, _LeftClip()))
         if not self.is_on and self._revealed is not None:
             revealed, self._revealed = self._revealed, None
             revealed.visible = False
@@ -92,40 +93,37 @@ class Swipe(QWidget):
         self._place()
 
     def _place(self) -> None:
-        if not self._curtains:
+        if not self._clips:
             return
         x, height = round(self.share * self._canvas.width()), self._canvas.height()
         self.setGeometry(x - _CAPTION_WIDTH // 2, 0, _CAPTION_WIDTH, height)
         grip = QRect((_CAPTION_WIDTH - _GRIP) // 2, 0, _GRIP, height)
-        self.setMask(QRegion(grip).united(self._caption()))  # Elsewhere, the mouse is the canvas's.
-        for curtain in self._curtains.values():
-            curtain.move_to(x * self._canvas.devicePixelRatioF())
+        self.setMask(QRegion(grip).united(_CAPTION))  # Other clicks reach the canvas.
+        for clip in self._clips.values():
+            clip.move_to(x * self._canvas.devicePixelRatioF())
         self._canvas.update()
-
-    def _caption(self) -> QRect:
-        return QRect(0, _CAPTION_TOP, _CAPTION_WIDTH, _CAPTION_HEIGHT)
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
         if event.type() == QEvent.Type.Resize:
             self._place()
         return False
 
-    def mousePressEvent(self, event: Any) -> None:
+    def mousePressEvent(self, event: QMouseEvent) -> None:
         event.accept()
 
-    def mouseReleaseEvent(self, event: Any) -> None:
+    def mouseReleaseEvent(self, event: QMouseEvent) -> None:
         event.accept()
 
-    def mouseMoveEvent(self, event: Any) -> None:
+    def mouseMoveEvent(self, event: QMouseEvent) -> None:
         self.share = min(max((self.x() + event.position().x()) / self._canvas.width(), 0.02), 0.98)
         self._place()
 
-    def paintEvent(self, _: Any) -> None:
+    def paintEvent(self, _: QPaintEvent) -> None:
         painter, middle = QPainter(self), _CAPTION_WIDTH // 2
-        painter.fillRect(self._caption(), QColor(0, 0, 0, 200))
+        painter.fillRect(_CAPTION, QColor(0, 0, 0, 200))
         painter.fillRect(middle - 1, 0, 2, self.height(), QColor("gold"))
         painter.setPen(QColor("gold"))
-        left = self._caption().adjusted(0, 0, -middle, 0)
+        left = _CAPTION.adjusted(0, 0, -middle, 0)
         painter.drawText(left, Qt.AlignmentFlag.AlignCenter, "◂ Source")
         painter.drawText(left.translated(middle, 0), Qt.AlignmentFlag.AlignCenter, "Result ▸")
         painter.end()

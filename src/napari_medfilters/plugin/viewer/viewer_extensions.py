@@ -1,4 +1,4 @@
-"""What a viewer gets once, as soon as any part of this plugin is opened in it."""
+"""What the plugin adds once to each viewer: orientation letters, the swipe line and the peek key."""
 
 import weakref
 
@@ -10,36 +10,37 @@ from ...formats.scan.model import Scan
 from ..layers.history import history_of, open_scans
 from ..parts.elements import listen
 from . import napari_internals
-from .anatomical_view import Letters, show_upright, top_image
+from .anatomical_view import OrientationLetters, show_upright, top_image
 from .swipe import PEEK_KEY, Swipe, peek
 
 _LAYER_CHANGES = "visible", "scale", "rotate", "affine", "data"
 
 
 class ViewerExtensions(QObject):
-    """It lives as long as the window, whichever docks are closed."""
+    """A child of the main window, so it outlives any dock."""
 
-    changed = Signal()  # In what is seen, or how it is turned.
+    changed = Signal()  # The visible layers or the view's orientation changed.
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(napari_internals.main_window(viewer))
-        self._viewer, self.letters, self.swipe = viewer, Letters(viewer), Swipe(viewer)
-        self.turns_new_scans = False  # Whatever opened them.
+        self._viewer, self.letters, self.swipe = viewer, OrientationLetters(viewer), Swipe(viewer)
+        self.orients_new_scans = False  # Whether to orient each new scan, whichever reader opened it.
         self.is_adding_quietly = False  # napari selects a new layer even if only for a moment.
         self._seen = weakref.WeakSet[Scan]()
-        self._soon = QTimer(self, singleShot=True, interval=0)  # Mid-change, layers and axes disagree.
-        self._soon.timeout.connect(self.refresh)
+        # Refresh after the event, because layers and dims disagree while it is being handled.
+        self._refresh_timer = QTimer(self, singleShot=True, interval=0)
+        self._refresh_timer.timeout.connect(self.refresh)
         layers, camera, dims = viewer.layers.events, viewer.scene.camera.events, viewer.dims.events
         # With software OpenGL, napari crashes if it frees a layer's textures in another context.
         listen(self, layers.removing, napari_internals.canvas_widget(viewer).makeCurrent)
-        listen(self, viewer.canvas.grid.events.enabled, self._soon.start)
+        listen(self, viewer.canvas.grid.events.enabled, self._refresh_timer.start)
         for emitter in layers.inserted, layers.removed, layers.reordered, dims.order, dims.ndisplay:
-            listen(self, emitter, self._soon.start)
-        listen(self, camera.orientation, self._soon.start)
-        listen(self, layers, self._soon.start, only=_LAYER_CHANGES)
+            listen(self, emitter, self._refresh_timer.start)
+        listen(self, camera.orientation, self._refresh_timer.start)
+        listen(self, layers, self._refresh_timer.start, only=_LAYER_CHANGES)
         if PEEK_KEY not in map(str, viewer.keymap):
             viewer.bind_key(PEEK_KEY, peek)
-        self._soon.start()
+        self._refresh_timer.start()
 
     def show_upright(self, layer: Image) -> None:
         show_upright(self._viewer, layer)
@@ -49,7 +50,7 @@ class ViewerExtensions(QObject):
     def refresh(self) -> None:
         top = top_image(self._viewer)
         scan = None if top is None else history_of(top.metadata).scan
-        if self.turns_new_scans and top is not None and scan is not None and scan not in self._seen:
+        if self.orients_new_scans and top is not None and scan is not None and scan not in self._seen:
             self.show_upright(top)
         self.letters.refresh()
         self.swipe.refresh()

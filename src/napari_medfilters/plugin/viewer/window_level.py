@@ -1,11 +1,11 @@
 """Window and level, shared by a scan and its results in the same units."""
 
 from collections.abc import Callable
-from typing import Any
 
 import napari
 from napari.layers import Image, Labels
 from qtpy.QtCore import QEvent, QObject, QPointF, Qt
+from qtpy.QtGui import QMouseEvent
 
 from ...recipes.step_runner import keeps_units
 from ..layers.history import history_of
@@ -21,7 +21,7 @@ PRESETS = {  # Level and width, in Hounsfield units.
     "Lung": (-600, 1500),
     "Bone": (400, 1800),
 }
-_DRAG_PIXELS = 250  # Double the width, or move the level by one width.
+_DRAG_PIXELS = 250  # A drag this long doubles the width, or moves the level by one width.
 _MOST_DOUBLINGS = 8
 
 
@@ -35,7 +35,7 @@ def level_and_width(layer: Image) -> tuple[float, float]:
 
 
 def may_be_ct(layer: Image) -> bool:
-    """A NIfTI or NRRD that says nothing of itself may well be one."""
+    """Return whether the values may be Hounsfield units. A file with no modality or units counts."""
     history = history_of(layer.metadata)
     scan = history.scan
     is_other = scan is not None and bool(scan.modality or scan.units) and scan.units != "HU"
@@ -52,14 +52,14 @@ def widen_slider(layer: Image, limits: WindowLimits) -> None:
 def share_window(viewer: napari.Viewer, layer: Image, limits: WindowLimits) -> None:
     family = lineage_of(layer).family
     for other in viewer.layers:
-        is_kin = isinstance(other, Image) and lineage_of(other).family is family
-        if is_kin and tuple(other.contrast_limits) != limits:
+        is_related = isinstance(other, Image) and lineage_of(other).family is family
+        if is_related and tuple(other.contrast_limits) != limits:
             widen_slider(other, limits)
             other.contrast_limits = limits
 
 
 class WindowDrag(QObject):
-    """With the right button: sideways for the width, up and down for the level."""
+    """Windowing by a right-button drag: sideways for the width, up and down for the level."""
 
     def __init__(self, viewer: napari.Viewer, parent: QObject, target: Callable[[], Image | None]) -> None:
         super().__init__(parent)
@@ -67,7 +67,9 @@ class WindowDrag(QObject):
         self._start: tuple[Image, QPointF, float, float] | None = None
         canvas_widget(viewer).installEventFilter(self)
 
-    def eventFilter(self, watched: QObject, event: Any) -> bool:
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        if not isinstance(event, QMouseEvent):
+            return False
         kind = event.type()
         if kind == QEvent.Type.MouseButtonPress and event.button() == Qt.MouseButton.RightButton:
             active, layer = self._viewer.layers.selection.active, self._target()
