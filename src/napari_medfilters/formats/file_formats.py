@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path, PurePath
-from typing import Any
+from types import ModuleType
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Format:
     has_gradients: bool = False
 
     @property
-    def code(self) -> Any:
+    def code(self) -> ModuleType:
         """Loaded on first use, so that opening DICOM does not wait for the other libraries."""
         return import_module(f".{self.module}", __package__)
 

@@ -3,10 +3,10 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pydicom.dataset import Dataset
+from pydicom.dataset import Dataset, FileDataset
 
 from .dicom.headers import Attributes, as_list, parse_header
 from .dicom.read.frame_headers import DicomFrame
@@ -40,9 +40,8 @@ def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
     """For the plane that holds the voxel at `index`."""
     if stack := header_of(scan, FrameStack):
         leading = stack.leading_shape
-        frame = stack.frames[
-            int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
-        ]
+        number = int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
+        frame = stack.frames[number]
         with blame(path := frame.instance.pixels.path, _UNREADABLE):
             dataset = _dataset(frame)
             if len(groups := Attributes(dataset).items("PerFrameFunctionalGroupsSequence")) > frame.index:
@@ -72,7 +71,7 @@ def identity_of(scan: Scan) -> Identity:
     return Identity(_short(f"{name} ({number})" if name and number else name or number), _short(date))
 
 
-def _dataset(frame: DicomFrame) -> Any:
+def _dataset(frame: DicomFrame) -> FileDataset:
     with open_dicom(frame.instance.pixels.path) as file:
         return parse_header(file)[0]
 
@@ -96,12 +95,11 @@ def _dicom_rows(dataset: Dataset, depth: int = 0) -> Iterator[HeaderRow]:
             for child in values:
                 yield from _dicom_rows(child, depth + 1)
         else:
-            yield HeaderRow(
-                element.name, _short(", ".join(map(_in_words, values[:_LONGEST_VALUE]))), str(tag), depth
-            )
+            text = ", ".join(map(_in_words, values[:_LONGEST_VALUE]))
+            yield HeaderRow(element.name, _short(text), str(tag), depth)
 
 
-def _in_words(value: Any) -> str:
+def _in_words(value: object) -> str:
     if isinstance(value, bytes):
         text = value[:_LONGEST_VALUE].rstrip(b"\0 ").decode("latin-1")
         return text if text.isascii() and text.isprintable() else f"{len(value):,} bytes"
@@ -114,10 +112,8 @@ def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
         for name, value in parse_nifti_header(nifti.head).items():
             yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
         with suppress(KeyError, AttributeError, ValueError, RecursionError):
-            yield from [
-                HeaderRow(_short(key), _short(value))
-                for key, value in json.loads(nifti.sidecars[".json"]).items()
-            ]
+            for key, value in json.loads(nifti.sidecars[".json"]).items():
+                yield HeaderRow(_short(key), _short(value))
     elif nrrd := header_of(scan, NrrdHeader):
         for line in nrrd.lines[1:]:
             name, _, value = line.decode(errors="replace").partition(":")

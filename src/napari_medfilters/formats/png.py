@@ -30,7 +30,7 @@ _MODES = {"1": bool, "I;16": np.uint16}
 class _PngHeader:
     options: dict[str, Any]
     chunks: list[tuple[bytes, bytes]]
-    alpha: Any  # Of a grey image, whose scan holds the grey alone.
+    alpha: NDArray | None  # Of a grey image, whose scan holds the grey alone.
 
 
 def read(path: Path, load: Loader) -> Scan:

@@ -2,12 +2,12 @@
 
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,13 +72,13 @@ class Arrangement:
     order: tuple[int, ...]  # The file's axis for each of the scan's.
     flipped: tuple[int, ...] = ()  # Of the scan's.
 
-    def shown(self, stored: Any) -> Any:
+    def shown(self, stored: Image) -> Image:
         return self._flip(stored.transpose(self.order))
 
-    def stored(self, shown: Any) -> Any:
+    def stored(self, shown: Image) -> Image:
         return self._flip(shown).transpose(np.argsort(self.order).tolist())
 
-    def _flip(self, array: Image) -> Any:
+    def _flip(self, array: Image) -> Image:
         return array[tuple(slice(None, None, -1 if a in self.flipped else None) for a in range(array.ndim))]
 
 
@@ -91,7 +91,7 @@ class Loader:
         self.lazy, self.room = lazy, size_limits.MAX_EAGER_BYTES
         self._chunk_bytes = chunk_bytes or CHUNK_BYTES
 
-    def __call__(self, pixels: Pixels) -> Any:
+    def __call__(self, pixels: Pixels) -> Image:
         size = math.prod(pixels.leading) * pixels.plane_bytes
         if self.lazy or (self.lazy is None and size > self.room):
             return _on_demand(pixels, self._chunk_bytes)
@@ -111,10 +111,8 @@ def _now(pixels: Pixels) -> NDArray:
     return data.reshape(pixels.leading + pixels.plane)
 
 
-def _on_demand(pixels: Pixels, chunk_bytes: int) -> Any:
+def _on_demand(pixels: Pixels, chunk_bytes: int) -> Image:
     """Each chunk is one run of the file's planes."""
-    import dask.array
-
     leading, name = pixels.leading, f"read-{uuid.uuid4().hex}"
     planes = max(1, chunk_bytes // pixels.plane_bytes, math.prod(leading) // _MOST_CHUNKS)
     strides = [math.prod(leading[axis + 1 :]) for axis in range(len(leading))]
@@ -130,7 +128,14 @@ def _on_demand(pixels: Pixels, chunk_bytes: int) -> Any:
         task = partial(_read_chunk, pixels, opened, first, tuple(length for _, length in block))
         graph[(name, *index, *[0] * len(pixels.plane))] = (task,)
     chunks = [tuple(length for _, length in axis) for axis in spans] + [(size,) for size in pixels.plane]
-    return dask.array.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), pixels.dtype))
+    return lazy_array(graph, name, chunks, pixels.dtype)
+
+
+def lazy_array(graph: dict, name: str, chunks: Sequence[tuple[int, ...]], dtype: np.dtype) -> Image:
+    """A dask array from one task for each chunk."""
+    import dask.array
+
+    return cast(Image, dask.array.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype)))
 
 
 def _read_chunk(pixels: Pixels, opened: tuple[int, ...], first: int, leading: tuple[int, ...]) -> NDArray:

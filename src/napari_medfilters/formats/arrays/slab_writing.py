@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import Image
 from ...core.engine.monitor import checkpoint, share
 from ...core.engine.threads import thread_count
+from ..storage.errors import setting
 
 if TYPE_CHECKING:  # Dask is slow to import.
     import dask.array as da
@@ -37,14 +38,9 @@ def compute_by_default(chunks: Sequence[Any], **options: Any) -> Sequence[NDArra
 _compute: ContextVar[Compute] = ContextVar("compute", default=compute_by_default)
 
 
-@contextmanager
-def computing_with(compute: Compute) -> Iterator[None]:
-    """For this thread alone. Dask's own setting would also hold for the viewer's lazy layers."""
-    token = _compute.set(compute)
-    try:
-        yield
-    finally:
-        _compute.reset(token)
+def computing_with(compute: Compute) -> AbstractContextManager[Compute]:
+    """Compute chunks with this function, on this thread only. Dask's setting would also affect the viewer."""
+    return setting(_compute, compute)
 
 
 def compute(chunks: Sequence[Any]) -> Sequence[NDArray]:

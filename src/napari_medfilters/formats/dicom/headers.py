@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Self, cast
 
 import numpy as np
 from pydicom.datadict import dictionary_VR, tag_for_keyword
-from pydicom.dataelem import RawDataElement
+from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.dataset import Dataset, FileDataset
 from pydicom.filereader import read_partial
 from pydicom.multival import MultiValue
@@ -19,6 +19,7 @@ from pydicom.valuerep import EXPLICIT_VR_LENGTH_32
 from .vendors import Private, PrivateBlocks
 
 Key = str | Private  # The standard's keyword, or a maker's attribute.
+Vector = tuple[float, ...]
 
 PIXEL_KEYWORDS = {0x7FE00008: "FloatPixelData", 0x7FE00009: "DoubleFloatPixelData", 0x7FE00010: "PixelData"}
 UNDEFINED_LENGTH = 0xFFFFFFFF
@@ -67,7 +68,7 @@ def swapped(content: bytes, word_bytes: int) -> bytes:
     return np.frombuffer(content, f"u{word_bytes}").byteswap().tobytes()
 
 
-def finite_numbers(values: Iterable[Any]) -> tuple[float, ...]:
+def finite_numbers(values: Iterable[object]) -> tuple[float, ...]:
     """All of them, or none unless all are finite numbers."""
     try:
         # Some equipment writes the decimal comma of its locale.
@@ -90,7 +91,7 @@ class Attributes:
     def __init__(self, *datasets: Dataset, manufacturer: str = "") -> None:
         """`manufacturer` is for an item of a sequence, which does not name its own."""
         self._manufacturer = manufacturer
-        self._elements: dict[int, tuple[Dataset, Any]] = {
+        self._elements: dict[int, tuple[Dataset, DataElement | RawDataElement]] = {
             int(tag): (dataset, element) for dataset in datasets for tag, element in dataset.items()
         }
         self._private = [PrivateBlocks(dataset) for dataset in reversed(datasets)]

@@ -6,9 +6,7 @@ import numpy as np
 from pydicom import uid
 
 from ..scan.model import SOFTWARE
-from .headers import Attributes
-
-Vector = tuple[float, ...]
+from .headers import Attributes, Vector
 
 _LETTERS = "RL", "AP", "FH"  # Against and along each of the patient's axes.
 _FAINTEST_COSINE = 0.01
@@ -29,11 +27,8 @@ def read_directions(view: Attributes, orientation: Vector | None) -> tuple[Vecto
     if view.text("AnatomicalOrientationType") == "QUADRUPED":  # Its axes and letters mean other things.
         return ()
     if orientation:
-        return (
-            ()
-            if orientation == _NOMINAL and _is_our_plain_array(view)
-            else (orientation[3:], orientation[:3])
-        )
+        is_nominal = orientation == _NOMINAL and _is_our_plain_array(view)
+        return () if is_nominal else (orientation[3:], orientation[:3])
     words = [str(word) for word in view.values("PatientOrientation")]
     if len(words) != 2 or not all(re.fullmatch("[RLAPFH]{1,3}", word) for word in words):
         return ()

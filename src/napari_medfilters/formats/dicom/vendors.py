@@ -1,5 +1,6 @@
 """The private attributes whose meaning we know, and how to find one in a data set."""
 
+from collections.abc import MutableSequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -63,7 +64,7 @@ class PrivateBlocks:
         self.dataset = dataset
 
     @cached_property
-    def _elements(self) -> dict[int, Any]:
+    def _elements(self) -> dict[int, DataElement | RawDataElement]:
         return {int(tag): element for tag, element in self.dataset.items() if tag >> 16 & 1}
 
     @cached_property
@@ -95,12 +96,13 @@ class PrivateBlocks:
         return None
 
 
-def untyped_value(element: DataElement | RawDataElement, vr: str, encodings: Any = None) -> Any:
+def untyped_value(
+    element: DataElement | RawDataElement, vr: str, encodings: str | MutableSequence[str] | None = None
+) -> Any:
     """Bytes of unknown VR are implicit and little endian, whatever the file is."""
     content = element.value or b""
-    return convert_value(
-        vr, RawDataElement(Tag(element.tag), vr, len(content), content, 0, True, True), encodings
-    )
+    raw = RawDataElement(Tag(element.tag), vr, len(content), content, 0, True, True)
+    return convert_value(vr, raw, encodings)
 
 
 def _creator(element: DataElement | RawDataElement) -> str:

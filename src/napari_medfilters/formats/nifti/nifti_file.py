@@ -6,7 +6,6 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
@@ -47,7 +46,7 @@ from ..scan.patient_space import (
     usable,
 )
 from ..storage.errors import Unreadable, blame
-from ..storage.size_limits import MAX_HEADER_BYTES, check_held, check_size
+from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from ..storage.streams import Stream, gzipping, open_stream
 from .sidecars import component_of, described, read_sidecars, stated, write_sidecars
 
@@ -59,6 +58,7 @@ _DESCRIPTION_BYTES = 79
 _EARLIER_RELEASE = re.compile(rb" \(napari-medfilters \d\S*\)$")
 _SPACE_UNITS = {1: "m", 2: "mm", 3: "um"}
 _COLOURS = {3: "RGB", 4: "RGBA"}
+_COLOUR_BYTES = Scaled(np.dtype(np.uint8))
 
 
 @dataclass(frozen=True)
@@ -130,9 +130,7 @@ def _read_head(stream: Stream) -> tuple[Nifti1Header, bytes]:
         raise Unreadable(f"its header is damaged: it declares {header['dim'][0]} axes")
     offset = max(int(header["vox_offset"]), header.single_vox_offset)  # Some programs leave it at 0.
     if offset > MAX_HEADER_BYTES:
-        raise Unreadable(
-            f"it declares a header of {offset:,} bytes; the limit is {MAX_HEADER_BYTES >> 20} MiB"
-        )
+        raise Unreadable(f"it declares a header of {offset:,} bytes; the limit is {MAX_HEADER_SIZE}")
     stream.require(offset)
     stream.file.seek(0)
     head = stream.file.read(offset)
@@ -147,11 +145,10 @@ def _storage(header: Nifti1Header) -> tuple[Scaled, tuple[int, ...]]:
     except KeyError:
         raise Unreadable(f"its data type {header['datatype']} is unknown") from None
     if dtype.names:
-        return Scaled(np.dtype(np.uint8)), (len(dtype.names),)
+        return _COLOUR_BYTES, (len(dtype.names),)
     if dtype.kind not in "iuf" or dtype.itemsize > 8:
-        raise Unreadable(
-            f"its voxels are {header.get_value_label('datatype')}, and not real numbers of 64 bits"
-        )
+        name = header.get_value_label("datatype")
+        raise Unreadable(f"its voxels are {name}, and not real numbers of 64 bits")
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
     if not slope or not math.isfinite(slope):  # The standard's way to say that there is no scaling.
         return Scaled(dtype), ()
@@ -193,10 +190,8 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     else:
         data, like = _with_repeats_last(data, like)
         data, spacing = as_volumes(data, like)
-        header, extensions = (
-            _new_header(data.shape[:-1] if like.rgb else data.shape, spacing, like),
-            _NO_EXTENSIONS,
-        )
+        header = _new_header(data.shape[:-1] if like.rgb else data.shape, spacing, like)
+        extensions = _NO_EXTENSIONS
         write_sidecars(path, as_fsl(like))
     if not derivation.same_units:
         header["cal_min"] = header["cal_max"] = 0
@@ -222,21 +217,18 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
 
     header["vox_offset"] = header.sizeof_hdr + len(extensions)
     if like.rgb:
-        first_exact(
-            write_as, [Scaled(np.dtype(np.uint8))], "NIfTI holds colour only as whole numbers from 0 to 255"
-        )
+        first_exact(write_as, [_COLOUR_BYTES], "NIfTI holds colour only as whole numbers from 0 to 255")
     else:
         first_exact(write_as, choices)
 
 
-def _with_repeats_last(data: Image, like: Scan) -> tuple[Any, Scan]:
+def _with_repeats_last(data: Image, like: Scan) -> tuple[Image, Scan]:
     """Other software takes the axis next to space for time, so echoes and components go beyond it."""
     leading = len(like.axis_labels) - len(like.spacing)
     if leading < 2 or like.axis_labels[0] in CONTRASTS:
         return data, like
-    order = np.moveaxis(
-        np.arange(math.prod(data.shape[:leading])).reshape(data.shape[:leading]), 0, -1
-    ).ravel()
+    volume_numbers = np.arange(math.prod(data.shape[:leading])).reshape(data.shape[:leading])
+    order = np.moveaxis(volume_numbers, 0, -1).ravel()
     bvals, bvecs = (None if values is None else values[order] for values in (like.bvals, like.bvecs))
     return np.moveaxis(data, 0, leading - 1), replace(like, bvals=bvals, bvecs=bvecs)
 
@@ -244,14 +236,13 @@ def _with_repeats_last(data: Image, like: Scan) -> tuple[Any, Scan]:
 def _new_header(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) -> Nifti1Header:
     if len(shape) > 7:
         raise ValueError(f"NIfTI holds at most 7 axes, and data has {len(shape)}")
+    details = details_of(like)
     header = Nifti1Header() if max(shape) <= _LONGEST_SIDE else Nifti2Header()
     header.set_data_shape(shape[::-1])
     header["pixdim"][1 : 1 + len(spacing)] = spacing[::-1]
-    if details_of(like).time_step:
-        header["pixdim"][4] = details_of(like).time_step
-    header.set_xyzt_units(
-        "mm" if details_of(like).spacing_known else None, "sec" if details_of(like).time_step else None
-    )
+    if details.time_step:
+        header["pixdim"][4] = details.time_step
+    header.set_xyzt_units("mm" if details.spacing_known else None, "sec" if details.time_step else None)
     if like.affine is not None:
         header.set_sform(FLIP_RAS @ like.affine[:, REVERSE_AXES], "scanner")
         # A qform cannot hold a gantry's tilt, so it stacks the slices straight.
@@ -260,6 +251,6 @@ def _new_header(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) 
         header.set_qform(FLIP_RAS @ straight[:, REVERSE_AXES], "scanner")
     if like.window:
         header["cal_min"], header["cal_max"] = like.window
-    if details_of(like).is_labels:
+    if details.is_labels:
         header.set_intent("label")
     return header

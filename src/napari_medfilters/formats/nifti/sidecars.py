@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from ..file_formats import NIFTI, stem_of
 from ..storage.errors import blame
@@ -40,7 +39,7 @@ def write_sidecars(path: Path, contents: Mapping[str, bytes]) -> None:
             sidecar.write_bytes(contents[sidecar.suffix])
 
 
-def stated(contents: Mapping[str, bytes], key: str) -> Any:
+def stated(contents: Mapping[str, bytes], key: str) -> object:
     """From the JSON, or None. A file that is no JSON is still copied."""
     with suppress(KeyError, TypeError, ValueError, RecursionError):
         return json.loads(contents[".json"])[key]
@@ -56,10 +55,8 @@ def described(contents: Mapping[str, bytes], key: str) -> str:
 def component_of(contents: Mapping[str, bytes], path: Path) -> str:
     """Phase or magnitude, as dcm2niix or BIDS tell. Else empty."""
     image_type = stated(contents, "ImageType")
-    terms = [
-        *(image_type[2:] if isinstance(image_type, list) else []),
-        described(contents, "ComplexImageComponent"),
-    ]
+    terms = image_type[2:] if isinstance(image_type, list) else []
+    terms.append(described(contents, "ComplexImageComponent"))
     if "P" in terms or "PHASE" in terms or "_part-phase" in path.name:
         return "phase"
     return "magnitude" if "M" in terms or "MAGNITUDE" in terms or "_part-mag" in path.name else ""

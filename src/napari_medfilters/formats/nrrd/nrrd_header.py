@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays.pixel_loading import Arrangement
 from ..storage.errors import Unreadable, blame
-from ..storage.size_limits import MAX_HEADER_BYTES
+from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE
 from ..storage.streams import open_stream
 
 ENCODINGS = {"raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
@@ -40,9 +40,7 @@ def read_lines(file: BinaryIO) -> list[bytes]:
     while line := file.readline(MAX_HEADER_BYTES).rstrip(b"\r\n"):
         lines.append(line)
         if file.tell() > MAX_HEADER_BYTES or len(lines) > MAX_HEADER_BYTES // 64:
-            raise Unreadable(
-                f"its header is over the limit of {MAX_HEADER_BYTES >> 20} MiB or a million lines"
-            )
+            raise Unreadable(f"its header is over the limit of {MAX_HEADER_SIZE} or a million lines")
     return lines
 
 

@@ -36,9 +36,8 @@ def read(path: Path, load: Loader) -> Scan:
         leading, plane = axes.shape[:cut], axes.shape[cut:]
         start, skip = _find_values(stream, start, header, size, dtype)
         raw = RawValues(skip, dtype, math.prod(plane), math.prod(leading))
-    pixels = Pixels(
-        data_path, leading, plane, dtype.newbyteorder("="), partial(_decode, encoding, start, raw)
-    )
+    decode = partial(_decode, encoding, start, raw)
+    pixels = Pixels(data_path, leading, plane, dtype.newbyteorder("="), decode)
     is_labels = any(line.startswith(b"Segment0_") for line in lines)
     volumes = math.prod(shape[: ndim - len(axes.spacing)])
     bvals, bvecs = from_nrrd(lines, volumes, None if axes.affine is None else measurement_frame(header))

@@ -50,9 +50,8 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
                 for slab in slabs(data):
                     values = exactly(slab, dtype)
                     if encoding == "text":
-                        np.savetxt(
-                            file, values.reshape(-1, values.shape[-1]), "%.17g" if dtype.kind == "f" else "%d"
-                        )
+                        number_format = "%.17g" if dtype.kind == "f" else "%d"
+                        np.savetxt(file, values.reshape(-1, values.shape[-1]), number_format)
                     else:
                         file.write(values.data)
 

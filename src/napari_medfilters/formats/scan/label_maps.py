@@ -1,7 +1,6 @@
 """Telling a mask or segmentation from an image."""
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -36,5 +35,5 @@ def is_label_map(scan: Scan) -> bool:
     return bool(np.count_nonzero(repeated) > _PATCHY * np.count_nonzero(labelled))
 
 
-def as_labels(data: Image) -> Any:
+def as_labels(data: Image) -> Image:
     return data if data.dtype.kind in "iu" else np.nan_to_num(data).astype(np.int32)

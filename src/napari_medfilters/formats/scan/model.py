@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._version import __version__
 from ...core.engine.arrays import Image, ImageLike, as_array, unmasked
@@ -154,14 +155,14 @@ class Derivation(NamedTuple):
         return "".join(letter if letter.isprintable() else " " for letter in self.description).strip()
 
 
-def frozen(values: Any) -> np.ndarray:
+def frozen(values: ArrayLike) -> np.ndarray:
     """An array that cannot be changed, as a scan cannot."""
     array = np.array(values)
     array.flags.writeable = False
     return array
 
 
-def as_window(low: Any, high: Any) -> tuple[float, float] | None:
+def as_window(low: object, high: object) -> tuple[float, float] | None:
     """A header's two values, if they make one."""
     if isinstance(low, int | float) and isinstance(high, int | float) and 0 < high - low < math.inf:
         return float(low), float(high)

@@ -71,7 +71,7 @@ def normal_of(affine: NDArray) -> NDArray:
     return normal / np.linalg.norm(normal)
 
 
-def as_volumes(data: Image, like: Scan) -> tuple[Any, tuple[float, ...]]:
+def as_volumes(data: Image, like: Scan) -> tuple[Image, tuple[float, ...]]:
     """With a z axis, unless it is one plane at no known place; and the spacing that goes with that."""
     if len(like.spacing) == 3 or (like.affine is None and len(like.axis_labels) == 2):
         return data, like.spacing
@@ -79,7 +79,7 @@ def as_volumes(data: Image, like: Scan) -> tuple[Any, tuple[float, ...]]:
     return data[(slice(None),) * (len(like.axis_labels) - 2) + (None,)], (thickness, *like.spacing)
 
 
-def dots_as_spacing(dots: Any, unit: float | None) -> tuple[tuple[float, ...], bool]:
+def dots_as_spacing(dots: Iterable[float], unit: float | None) -> tuple[tuple[float, ...], bool]:
     """From a picture's dots for each `unit` mm, across and down; and whether that is a measurement."""
     across, down = (length(count) for count in dots)
     if not across or not down:

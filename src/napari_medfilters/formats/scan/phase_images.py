@@ -25,15 +25,12 @@ def magnitude_among(phase: Scan, others: Iterable[Scan]) -> Scan | None:
     """The one that was acquired with it. None also if several could be."""
 
     def fits(other: Scan) -> bool:
-        is_alike = (details_of(other).shape, details_of(other).acquisition) == (
-            details_of(phase).shape,
-            details_of(phase).acquisition,
-        )
-        if not is_alike or other.affine is None or phase.affine is None:
+        own, its = details_of(phase), details_of(other)
+        if (own.shape, own.acquisition) != (its.shape, its.acquisition):
             return False
-        return (components_of(other) == "magnitude").all() and np.allclose(
-            other.affine, phase.affine, atol=1e-3
-        )
+        if other.affine is None or phase.affine is None or not (components_of(other) == "magnitude").all():
+            return False
+        return np.allclose(other.affine, phase.affine, atol=1e-3)
 
     found = {other.files: other for other in others if fits(other)}
     return next(iter(found.values())) if len(found) == 1 else None
@@ -41,8 +38,5 @@ def magnitude_among(phase: Scan, others: Iterable[Scan]) -> Scan | None:
 
 def magnitude_names(phase: Path) -> list[Path]:
     """What a NIfTI's magnitude would be called."""
-    return [
-        phase.with_name(re.sub(*change, phase.name))
-        for change in _MAGNITUDE_NAMES
-        if re.search(change[0], phase.name)
-    ]
+    names = (re.sub(*change, phase.name) for change in _MAGNITUDE_NAMES)
+    return [phase.with_name(name) for name in names if name != phase.name]

@@ -3,9 +3,10 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any, TypeVar
 
 from ...core.engine.monitor import Cancelled
 
@@ -22,8 +23,19 @@ class Unreadable(Exception):
     """A cause in our own words, to which `blame` adds the file's name."""
 
 
+Value = TypeVar("Value")
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def setting(variable: ContextVar[Any], value: Value) -> Iterator[Value]:
+    """Set a context variable for the length of the block."""
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
 
 
 def warn(message: str, category: type[Warning] = ScanWarning, stacklevel: int = 2) -> None:
@@ -35,15 +47,9 @@ def warn(message: str, category: type[Warning] = ScanWarning, stacklevel: int = 
         collected.append(message)
 
 
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
+def collected_warnings() -> AbstractContextManager[list[str]]:
     """Gather this thread's warnings of reading and writing, for a summary or a notification."""
-    messages: list[str] = []
-    token = _collected.set(messages)
-    try:
-        yield messages
-    finally:
-        _collected.reset(token)
+    return setting(_collected, [])
 
 
 class _MatchesWhileQuiet(type):
@@ -58,8 +64,7 @@ class _Silenced(Warning, metaclass=_MatchesWhileQuiet):
 logging.getLogger("pydicom").addFilter(lambda record: not _quiet.get())
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
+def quiet() -> AbstractContextManager[bool]:
     """Drop this thread's warnings and pydicom's log records.
 
     `warnings.catch_warnings` would swap the filters of every thread. Our one filter stays
@@ -67,11 +72,7 @@ def quiet() -> Iterator[None]:
     """
     if not warnings.filters or warnings.filters[0][2] is not _Silenced:
         warnings.simplefilter("ignore", _Silenced)
-    token = _quiet.set(True)
-    try:
-        yield
-    finally:
-        _quiet.reset(token)
+    return setting(_quiet, True)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ MAX_PLANES = 1_000_000
 MAX_AXES = 8
 MAX_BYTES = 256 << 30
 MAX_HEADER_BYTES = 64 << 20  # Also for a sidecar, and for a zip's table of contents.
+MAX_HEADER_SIZE = f"{MAX_HEADER_BYTES >> 20} MiB"  # For messages.
 MAX_ENTRIES = 200_000
 
 MAX_EAGER_BYTES = 1 << 30  # In all the scans of one call.

@@ -12,7 +12,7 @@ from typing import BinaryIO
 from .disk import HIDDEN
 from .errors import FormatError, Unreadable, blame
 from .seekable_gzip import Packed
-from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, PACKED_EXPANSION, check_expansion
+from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, MAX_HEADER_SIZE, PACKED_EXPANSION, check_expansion
 
 _END_RECORD_BYTES = (64 << 10) + 128  # With the longest comment, and the 64-bit record before it.
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
@@ -115,8 +115,7 @@ def _declared_contents(file: BinaryIO) -> tuple[int, int]:
 def _check_contents(entries: int, size: int) -> None:
     if entries > MAX_ENTRIES or size > MAX_HEADER_BYTES:
         raise Unreadable(
-            f"it lists {entries:,} entries; the limit is {MAX_ENTRIES:,}, "
-            f"in a table of {MAX_HEADER_BYTES >> 20} MiB"
+            f"it lists {entries:,} entries; the limit is {MAX_ENTRIES:,}, in a table of {MAX_HEADER_SIZE}"
         )
 
 

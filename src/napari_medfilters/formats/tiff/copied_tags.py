@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT, TiffFile
+from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
 from ..scan.patient_space import length
 from .pages import ORIENTATION
@@ -19,7 +19,7 @@ _RATIONAL_TYPES = (5, 10)
 _OFFSET_TYPES = (4, 13, 16, 18)  # Which may point into the old file.
 
 
-def kept_options(tiff: TiffFile, page: Any) -> dict[str, Any]:
+def kept_options(tiff: TiffFile, page: TiffPage) -> dict[str, Any]:
     options = {
         "byteorder": tiff.byteorder,  # The tags that are copied are in this order.
         "photometric": PHOTOMETRIC.RGB if page.photometric == PHOTOMETRIC.YCBCR else page.photometric,
@@ -31,15 +31,14 @@ def kept_options(tiff: TiffFile, page: Any) -> dict[str, Any]:
     }
     if "XResolution" in page.tags and "YResolution" in page.tags and all(map(length, page.resolution)):
         options["resolution"] = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
-        options["resolutionunit"] = (
-            page.resolutionunit if page.resolutionunit in list(RESUNIT) else RESUNIT.NONE
-        )
+        unit = page.resolutionunit
+        options["resolutionunit"] = unit if unit in list(RESUNIT) else RESUNIT.NONE
     return options
 
 
-def kept_tags(page: Any, with_imagej: bool) -> list[tuple[Any, ...]]:
+def kept_tags(page: TiffPage, with_imagej: bool) -> list[tuple[Any, ...]]:
     """The last of each says whether it goes on the first page alone."""
-    tags = []
+    tags: list[tuple[Any, ...]] = []
     for tag in page.tags:
         is_private = tag.code >= _FIRST_PRIVATE_TAG and tag.code not in _DEPTH_TAGS
         is_kept = tag.code in _LOOK_TAGS or (is_private and tag.dtype not in _OFFSET_TYPES)

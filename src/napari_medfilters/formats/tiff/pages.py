@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, cast
 
-from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile
+from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries
 
 from ...core.engine.monitor import checkpoint
-from ..storage.errors import Unreadable
+from ..storage.errors import Unreadable, setting
 from ..storage.size_limits import check_expansion, check_held, check_size
 from ..storage.streams import Stream
 from . import ome
@@ -40,14 +40,12 @@ def opened(stream: Stream) -> Iterator[TiffFile]:
     if stream.file.read(2) not in (b"II", b"MM"):
         raise Unreadable("it is not a TIFF file")
     stream.file.seek(0)
-    complaints: list[int] = []
-    token = _complaints.set(complaints)
-    try:
-        with TiffFile(stream.file, name=stream.path.name, size=stream.size, _multifile=False) as tiff:
-            yield tiff
-    finally:
-        _complaints.reset(token)
-        stream.file.seek(0)
+    with setting(_complaints, list[int]()) as complaints:
+        try:
+            with TiffFile(stream.file, name=stream.path.name, size=stream.size, _multifile=False) as tiff:
+                yield tiff
+        finally:
+            stream.file.seek(0)
     if max(complaints, default=0) >= logging.ERROR:
         raise Unreadable("it is damaged or truncated: some of its pages or tags cannot be found")
 
@@ -94,9 +92,9 @@ def find_stack(tiff: TiffFile, file_size: int) -> PageStack:
     return PageStack(page, leading, letters, kind, None, tuple(each.offset for each in pages))
 
 
-def _appended(every: list[Any], file_size: int) -> PageStack:
+def _appended(every: list[TiffPageSeries], file_size: int) -> PageStack:
     """tifffile makes a series of each plane that is appended to a file."""
-    page = every[0].keyframe
+    page = cast(Any, every[0].keyframe)
     if not all(
         series.kind == "shaped" and series.size == page.size and series.keyframe.hash == page.hash
         for series in every
@@ -108,7 +106,7 @@ def _appended(every: list[Any], file_size: int) -> PageStack:
     return PageStack(page, (len(every),), "Q", "generic", None, offsets)
 
 
-def _check_page(page: Any, is_imagej: bool, file_size: int) -> None:
+def _check_page(page: TiffPage, is_imagej: bool, file_size: int) -> None:
     if page.dtype is None or page.dtype.kind not in "buif" or page.imagedepth > 1:
         raise Unreadable("its pages are not planes of real numbers")
     pixel_bytes = page.samplesperpixel * page.dtype.itemsize
@@ -121,11 +119,8 @@ def _check_page(page: Any, is_imagej: bool, file_size: int) -> None:
         if not is_imagej:  # Whose palette is only a way to show grey values.
             raise Unreadable("its values are indices into a palette; convert it to grey or RGB")
     elif page.photometric not in _MODELS and not is_decoded_to_rgb:
-        model = (
-            getattr(page.photometric, "name", "unknown")
-            .replace("SEPARATED", "CMYK")
-            .replace("YCBCR", "YCbCr")
-        )
+        model = getattr(page.photometric, "name", "unknown")
+        model = model.replace("SEPARATED", "CMYK").replace("YCBCR", "YCbCr")
         raise Unreadable(f"its colours are {model}; convert it to grey or RGB")
     if not isinstance(page.bitspersample, int) or 1 < page.bitspersample < 8:
         raise Unreadable(f"its samples have {page.bitspersample} bits; convert it to 8 bits")
@@ -147,5 +142,5 @@ def _sound_pages(series: Any, first: Any, file_size: int) -> list[Any]:
     return pages
 
 
-def _look(page: Any) -> tuple[Any, ...]:
+def _look(page: TiffPage) -> tuple[object, ...]:
     return page.shape, page.dtype, page.photometric, page.resolution, page.tags.valueof(ORIENTATION, 1)

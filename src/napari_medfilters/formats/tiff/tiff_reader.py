@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 
+from ...core.engine.arrays import Image
 from ..arrays.pixel_loading import Arrangement, Loader, Pixels, RawValues
 from ..file_formats import stem_of
 from ..scan.model import FileDetails, Scan, as_window, with_details
@@ -39,7 +41,7 @@ class TiffHeader:
     options: dict[str, Any]  # As tifffile takes them.
     tags: list[tuple[Any, ...]]
     arrangement: Arrangement
-    alpha: Any  # Of a grey image, whose scan holds the grey alone.
+    alpha: Image | None  # Of a grey image, whose scan holds the grey alone.
 
 
 def read(path: Path, load: Loader) -> Scan:
@@ -62,7 +64,7 @@ def read(path: Path, load: Loader) -> Scan:
         imagej = imagej | {"axes": axes} if imagej and is_usual else {}
         options, tags = kept_options(tiff, page), kept_tags(page, with_imagej=not imagej)
     stored, planes = page.dtype.newbyteorder(options["byteorder"]), math.prod(stack.leading)
-    reading: Any = partial(_read_pages, stack.offsets, page.shape)
+    reading: Callable[[Stream, int, int], NDArray] = partial(_read_pages, stack.offsets, page.shape)
     if stack.start is not None:
         reading = RawValues(stack.start, stored, page.size, planes)
     data, alpha = arrangement.shown(load(Pixels(path, stack.leading, page.shape, page.dtype, reading))), None
@@ -78,23 +80,10 @@ def read(path: Path, load: Loader) -> Scan:
         axis_labels=labels,
         files=(path,),
     )
-    return with_details(
-        scan,
-        FileDetails(
-            header=TiffHeader(
-                page.dtype,
-                len(page.shape),
-                stack.kind,
-                description,
-                imagej,
-                options,
-                tags,
-                arrangement,
-                alpha,
-            ),
-            spacing_known=known,
-        ),
+    header = TiffHeader(
+        page.dtype, len(page.shape), stack.kind, description, imagej, options, tags, arrangement, alpha
     )
+    return with_details(scan, FileDetails(header=header, spacing_known=known))
 
 
 def _read_pages(
@@ -112,7 +101,7 @@ def _read_pages(
     return np.stack(planes)
 
 
-def _turn(page: Any) -> list[str]:
+def _turn(page: TiffPage) -> list[str]:
     return _TURNS.get(page.tags.valueof(ORIENTATION, 1), "").split()
 
 
@@ -140,10 +129,8 @@ def _spacing(
     plane, known = dots_as_spacing(page.resolution, unit)
     if imagej and (across := length(page.resolution[0])) and (down := length(page.resolution[1])):
         # ImageJ's own numbers are meant as they are, and each axis may have its unit.
-        units = [
-            millimetres(imagej.get(key, imagej.get("unit"))) or unit or 1
-            for key in ("zunit", "yunit", "unit")
-        ]
+        names = [imagej.get(key, imagej.get("unit")) for key in ("zunit", "yunit", "unit")]
+        units = [millimetres(name) or unit or 1 for name in names]
         plane, known = (units[1] / down, units[2] / across), unit is not None
         depth = units[0] * (length(imagej.get("spacing")) or 0)
     if stack.kind == "ome":

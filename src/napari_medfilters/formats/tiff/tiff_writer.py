@@ -27,9 +27,8 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     source = header_of(like, TiffHeader)
     choices, page_axes = own_types(data.dtype), 3 if like.rgb else 2
     if source:
-        data = source.arrangement.stored(
-            data if source.alpha is None else np.stack([data, source.alpha], axis=-1)
-        )
+        with_alpha = data if source.alpha is None else np.stack([data, source.alpha], axis=-1)
+        data = source.arrangement.stored(with_alpha)
         choices, page_axes = [source.dtype, *(_IMAGEJ_TYPES if source.imagej else choices)], source.page_axes
     page = data.shape[-page_axes:]
 
@@ -62,9 +61,8 @@ def _like_source(source: TiffHeader, dtype: np.dtype, planes: int, same_units: b
     if not same_type and options.pop("colormap") is not None:
         options["photometric"] = "minisblack"
     if source.imagej:
-        metadata = {
-            key: value for key, value in source.imagej.items() if same_units or key not in _IMAGEJ_UNITS
-        }
+        stale = () if same_units else _IMAGEJ_UNITS
+        metadata = {key: value for key, value in source.imagej.items() if key not in stale}
         return options | {"imagej": True, "metadata": metadata}
     description = source.description
     if source.kind == "ome":
@@ -76,20 +74,15 @@ def _like_source(source: TiffHeader, dtype: np.dtype, planes: int, same_units: b
 
 def _for_scan(like: Scan, dtype: np.dtype) -> dict[str, Any]:
     letters = "".join(_LETTERS.get(label, "C") for label in like.axis_labels)
-    options: dict[str, Any] = {
-        "photometric": "rgb" if like.rgb else "miniswhite" if like.inverted else "minisblack"
-    }
-    if len(set(letters)) < len(letters) or (dtype.kind != "f" and dtype.itemsize > 4):  # OME has no such.
-        options["ome"] = False
-    else:
-        options |= {"ome": True, "metadata": {"axes": letters + "S" if like.rgb else letters}}
+    photometric = "rgb" if like.rgb else "miniswhite" if like.inverted else "minisblack"
+    options: dict[str, Any] = {"photometric": photometric, "ome": False}
+    metadata: dict[str, object] = {"axes": letters + "S" if like.rgb else letters}
+    # OME has neither two axes of one kind nor 64-bit integers.
+    if len(set(letters)) == len(letters) and (dtype.kind == "f" or dtype.itemsize <= 4):
+        options |= {"ome": True, "metadata": metadata}
     if details_of(like).spacing_known:
-        options |= {
-            "resolution": (10 / like.spacing[-1], 10 / like.spacing[-2]),
-            "resolutionunit": "CENTIMETER",
-        }
+        options["resolution"] = 10 / like.spacing[-1], 10 / like.spacing[-2]
+        options["resolutionunit"] = "CENTIMETER"
         for letter, step in zip("XYZ", like.spacing[::-1], strict=False):
-            options.get("metadata", {}).update(
-                {f"PhysicalSize{letter}": step, f"PhysicalSize{letter}Unit": "mm"}
-            )
+            metadata |= {f"PhysicalSize{letter}": step, f"PhysicalSize{letter}Unit": "mm"}
     return options

@@ -1,14 +1,16 @@
 """Fill a stack's array with real values, now or on demand."""
 
 import uuid
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ....core.engine.arrays import Image
 from ....core.engine.monitor import checkpoint
 from ....core.engine.threads import parallel_map
+from ...arrays.pixel_loading import lazy_array
 from ...storage.errors import Unreadable
 from ..dicom_errors import DicomError
 from ..grouping import group_by
@@ -65,21 +67,17 @@ def load_now(stack: FrameStack, damaged: dict[Path, str]) -> np.ndarray:
 
     *hopeful, safe = real_types(frame.values for frame in stack.frames)
     for dtype in hopeful:
-        try:
+        with suppress(_TypeTooSmall):
             return load_as(dtype, may_widen=True)
-        except _TypeTooSmall:
-            continue
     return load_as(safe, may_widen=False)
 
 
-def load_on_demand(stack: FrameStack) -> Any:
+def load_on_demand(stack: FrameStack) -> Image:
     """A dask array with one chunk per frame. Each task carries only its own frame's description."""
-    import dask.array
-
     name, dtype, plane_shape = f"read-dicom-{uuid.uuid4().hex}", safe_type(stack), stack.frames[0].shape
     graph = {
         (name, *index, *[0] * len(plane_shape)): (partial(load_frame, frame, dtype, len(index)),)
         for index, frame in zip(np.ndindex(stack.leading_shape), stack.frames, strict=True)
     }
     chunks = [(1,) * size for size in stack.leading_shape] + [(size,) for size in plane_shape]
-    return dask.array.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
+    return lazy_array(graph, name, chunks, dtype)

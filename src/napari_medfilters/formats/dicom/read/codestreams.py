@@ -76,9 +76,8 @@ def decode_codestream(codestream: bytes, syntax: uid.UID, options: dict[str, Any
     except RuntimeError:
         # Pillow offers to decode 12-bit JPEG, so the lack of a decoder shows only now.
         if syntax in uid.JPEGTransferSyntaxes and "pylibjpeg" not in decoder.available_plugins:
-            raise Unreadable(
-                f"its {options['bits_stored']}-bit JPEG cannot be decoded; {_JPEG_EXTRA}"
-            ) from None
+            bits = options["bits_stored"]
+            raise Unreadable(f"its {bits}-bit JPEG cannot be decoded; {_JPEG_EXTRA}") from None
         raise
 
 

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ....core.engine.arrays import Image
 from ....core.engine.monitor import share
 from ....core.engine.threads import parallel_map, single_threaded
 from ...arrays.pixel_loading import Loader
@@ -22,6 +22,7 @@ from .stacking import FrameStack, find_stacks
 
 MAX_EAGER_FRAMES = 1000  # In one scan.
 HEADER_SHARE = 0.3  # Of the progress.
+_Loaded = dict[tuple[DicomFrame, ...], Image]
 
 
 def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
@@ -73,7 +74,7 @@ def read_again(scan: Scan, load: Loader) -> list[Scan]:
 
 
 def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[str], unpack: bool) -> list[Scan]:
-    loaded: dict[tuple[DicomFrame, ...], Any] = {}
+    loaded: _Loaded = {}
     while True:
         if not frames:
             raise DicomError(_summary(problems))
@@ -104,11 +105,7 @@ def _read_headers(origin: Path, files: list[Path], problems: list[str]) -> list[
     problems += [str(outcome) for outcome in outcomes.values() if type(outcome) is DicomError]
     problems += [str(outcomes[file]) for file in named_like_slices(strays, images)]
     if not images and not problems:
-        reasons = [
-            str(outcome)
-            for outcome in outcomes.values()
-            if isinstance(outcome, NotAnImage) or files == [origin]
-        ]
+        reasons = [str(why) for why in outcomes.values() if isinstance(why, NotAnImage) or files == [origin]]
         raise NoImages(_summary(reasons or [f"{origin}: no DICOM images were found"]))
     return [frame for frames in images.values() for frame in frames]
 
@@ -122,12 +119,7 @@ def _summary(problems: list[str]) -> str:
     return "\n".join(f"{', '.join(files)}: {cause}" for cause, files in files_by_cause.items())
 
 
-def _load(
-    stacks: list[FrameStack],
-    load: Loader,
-    earlier: dict[tuple[DicomFrame, ...], Any],
-    damaged: dict[Path, str],
-) -> dict[tuple[DicomFrame, ...], Any]:
+def _load(stacks: list[FrameStack], load: Loader, earlier: _Loaded, damaged: dict[Path, str]) -> _Loaded:
     loaded, room, lazy = {}, load.room, load.lazy
     frames_left = sum(len(stack.frames) for stack in stacks)
     for stack in stacks:

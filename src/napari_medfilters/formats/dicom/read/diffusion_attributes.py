@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import vendors
-from ..headers import Attributes, finite_numbers
+from ..headers import Attributes, Vector, finite_numbers
 from .csa import read_csa
-from .frame_geometry import Vector, normal_of
+from .frame_geometry import normal_of
 
 NO_DIRECTION = (0.0, 0.0, 0.0)
 _SHORTEST_DIRECTION = 0.03  # Shorter ones stand for none.

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from datetime import date
 
 from .. import vendors
-from ..headers import Attributes
+from ..headers import Attributes, Vector
 from .diffusion_attributes import Diffusion, read_diffusion
-from .frame_geometry import Vector
 
 # In the order of their axis, with the terms of Image Type that name them.
 COMPONENTS = {

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...scan.model import frozen
 from ...scan.patient_space import MAX_LENGTH_MM
-from ..headers import Attributes
+from ..headers import Attributes, Vector
 
 # Positions are decimal strings, often rounded to a hundredth of a millimetre.
 POSITION_TOLERANCE_MM = 0.02
@@ -15,8 +16,6 @@ GAP_TOLERANCE = 0.02  # As a share of the gap between slices.
 TILT_TOLERANCE_DEGREES = 0.25
 UNIT_VECTOR_TOLERANCE = 0.05
 _CENTIMETRES = 3  # A value of Physical Units X Direction.
-
-Vector = tuple[float, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -154,8 +153,7 @@ def _affine(planes: Sequence[ImagePlane], spacing: Vector, gap: float) -> np.nda
     affine[:3, 1] = np.multiply(first.orientation[3:], spacing[0])
     affine[:3, 2] = np.multiply(first.orientation[:3], spacing[1])
     affine[:3, 3] = first.position
-    affine.flags.writeable = False
-    return affine
+    return frozen(affine)
 
 
 def misplacement(planes: Sequence[ImagePlane], affine: np.ndarray | None) -> tuple[str, ...]:

@@ -12,11 +12,11 @@ from pydicom.dataset import Dataset, FileDataset
 
 from ...storage.errors import Unreadable
 from ..dicom_errors import DicomError, blame
-from ..headers import Attributes, parse_header
+from ..headers import Attributes, Vector, parse_header
 from ..patient_orientation import read_directions
 from ..vendors import PHILIPS_FRAME
 from .frame_coordinates import Coordinates, read_coordinates
-from .frame_geometry import ImagePlane, Vector, read_plane
+from .frame_geometry import ImagePlane, read_plane
 from .mosaics import MOSAIC_TERMS, Mosaic, read_mosaic
 from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
 from .recognition import HEAD_BYTES, has_signature, open_dicom

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
+from pydicom.dataset import Dataset
 
 from ....core.engine.arrays import Image
 from .. import vendors
-from ..headers import Attributes
+from ..headers import Attributes, Vector
 from .csa import read_csa
-from .frame_geometry import ImagePlane, Vector, normal_of, read_position
+from .frame_geometry import ImagePlane, normal_of, read_position
 
 MOSAIC_TERMS = frozenset({"MOSAIC", "VFRAME"})
 
@@ -26,7 +28,7 @@ class Mosaic:
     is_guessed: bool  # Which way the slices run.
 
     @property
-    def layout(self) -> tuple[Any, ...]:
+    def layout(self) -> tuple[tuple[int, ...], ...]:
         return self.grid, self.order
 
     @property
@@ -38,12 +40,12 @@ class Mosaic:
         normal = _unit_normal(whole)
         return [replace(whole, position=at, depth=float(normal @ at)) for at in self.positions]
 
-    def _tiles(self) -> list[tuple[Any, ...]]:
+    def _tiles(self) -> list[tuple[EllipsisType, slice, slice]]:
         height, width = self.tile
         corners = (divmod(number, self.grid[1]) for number in self.order)
         return [np.s_[..., y * height : (y + 1) * height, x * width : (x + 1) * width] for y, x in corners]
 
-    def unpack(self, data: Image) -> Any:
+    def unpack(self, data: Image) -> Image:
         """From (..., rows, columns) to (..., z, y, x). A lazy array has whole planes in its chunks."""
         if isinstance(data, np.ndarray):
             return np.stack([data[tile] for tile in self._tiles()], axis=-3)
@@ -51,7 +53,7 @@ class Mosaic:
         meta = np.empty((0,) * len(chunks), data.dtype)
         return data.map_blocks(self.unpack, new_axis=data.ndim - 2, chunks=chunks, meta=meta)
 
-    def pack(self, data: Image, blank: float | None) -> Any:
+    def pack(self, data: Image, blank: float | None) -> Image:
         """The reverse. Without a `blank` that the type holds, spare tiles get the volume's lowest value."""
         shape = self.grid[0] * self.tile[0], self.grid[1] * self.tile[1]
         if not isinstance(data, np.ndarray):
@@ -102,7 +104,7 @@ def read_mosaic(view: Attributes, plane: ImagePlane, shape: tuple[int, int]) -> 
     return Mosaic(grid, tile, order, tuple(positions[number] for number in order), is_guessed)
 
 
-def _uih_tiles(slices: list[Any]) -> _Tiles:
+def _uih_tiles(slices: list[Dataset]) -> _Tiles:
     positions = [position for item in slices if (position := read_position(Attributes(item)))]
     columns = math.ceil(math.sqrt(len(slices)))
     grid = math.ceil(len(slices) / columns), columns

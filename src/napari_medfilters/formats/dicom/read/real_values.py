@@ -68,9 +68,7 @@ def real_types(maps: Iterable[ValueMap]) -> list[np.dtype]:
     """Types to try for these frames, in order. The last holds whatever their headers allow."""
     maps = list(maps)
     plain = np.result_type(*{each.layout.dtype if each.table is None else each.table.dtype for each in maps})
-    if all(each.is_identity or each.table is not None for each in maps):
-        return [plain]
-    if plain.kind == "f":
+    if plain.kind == "f" or all(each.is_identity or each.table is not None for each in maps):
         return [plain]
     ends = [[each.real(end) for end in each.layout.stored_range] for each in maps]
     extremes = [end for pair in ends for end in pair]

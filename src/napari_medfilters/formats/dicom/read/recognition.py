@@ -91,11 +91,6 @@ def in_scan_order(files: Iterable[Path]) -> list[Path]:
     return sorted(files, key=lambda file: (*file.parts[:-1], chr(sys.maxunicode)), reverse=True)
 
 
-def listed_files(path: Path, problems: list[str]) -> list[Path]:
-    """Those of a DICOMDIR; or any other file itself."""
-    return _listed_in(path, problems) if _is_dicomdir(path) else [path]
-
-
 def _is_dicomdir(path: Path) -> bool:
     # A list of thousands of slices should not be parsed twice, so the name is asked first.
     if "dir" not in path.name.lower():
@@ -105,27 +100,26 @@ def _is_dicomdir(path: Path) -> bool:
     return False
 
 
-def _listed_in(dicomdir: Path, problems: list[str]) -> list[Path]:
-    """The files that a DICOMDIR lists, or its whole folder when the list is of no use."""
+def listed_files(path: Path, problems: list[str]) -> list[Path]:
+    """The files that a DICOMDIR lists, or its folder's if the list is unusable. Any other file is itself."""
+    if not _is_dicomdir(path):
+        return [path]
 
     def as_recorded(parts: Iterable[str]) -> str:
         # Mounting a CD can change the case of its names, and show their ISO 9660 version.
         return "/".join(part.upper().removesuffix(";1").rstrip(". ") for part in parts)
 
-    files = in_scan_order(walk(dicomdir.parent, problems))
-    present = {as_recorded(file.relative_to(dicomdir.parent).parts): file for file in files}
+    files = in_scan_order(walk(path.parent, problems))
+    present = {as_recorded(file.relative_to(path.parent).parts): file for file in files}
     listed = []
-    with suppress(DicomError), blame(dicomdir, "its records are damaged"):
-        records = pydicom.dcmread(dicomdir).DirectoryRecordSequence
+    with suppress(DicomError), blame(path, "its records are damaged"):
+        records = pydicom.dcmread(path).DirectoryRecordSequence
         file_ids = filter(None, (record.get("ReferencedFileID") for record in records))
         listed = [as_recorded([file_id] if isinstance(file_id, str) else file_id) for file_id in file_ids]
     if not any(name in present for name in listed):
         return files
-    problems += [
-        f"{dicomdir.parent / name}: the DICOMDIR lists it, but it is missing"
-        for name in listed
-        if name not in present
-    ]
+    missing = [path.parent / name for name in listed if name not in present]
+    problems += [f"{file}: the DICOMDIR lists it, but it is missing" for file in missing]
     return [present[name] for name in listed if name in present]
 
 

@@ -26,7 +26,7 @@ _GUESSED = "its mosaic has lost its CSA header; guessed the usual order of slice
 _PACKED = "it is a mosaic, so its slices are not at their places in the patient; read it with read"
 
 
-def unpacked(stack: FrameStack, data: Image) -> tuple[FrameStack, Any]:
+def unpacked(stack: FrameStack, data: Image) -> tuple[FrameStack, Image]:
     """With each mosaic as a volume."""
     first = stack.frames[0]
     if first.mosaic is None:
@@ -34,10 +34,7 @@ def unpacked(stack: FrameStack, data: Image) -> tuple[FrameStack, Any]:
     starts = [frame.mosaic.positions[0] for frame in stack.frames if frame.mosaic]
     notes = (*stack.notes, _GUESSED) if first.mosaic.is_guessed else stack.notes
     if (motion := max(math.dist(start, starts[0]) for start in starts)) > STILL_MM:
-        notes = (
-            *notes,
-            f"its volumes lie up to {motion:.3g} mm from the first, whose place is given for all",
-        )
+        notes += (f"its volumes lie up to {motion:.3g} mm from the first, whose place is given for all",)
     return replace(stack, notes=notes, unpacked=first.mosaic), first.mosaic.unpack(data)
 
 
@@ -70,14 +67,12 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         bvecs=frozen([each.direction for each in diffusion]) if is_weighted else None,
         coordinates=_coordinates(stack),
     )
+    echo_times = [volume[0].coordinates.echo[0] for volume in stack.volumes]
     details = FileDetails(
         header=stack,
         spacing_known=middle.plane.pixel_spacing is not None,
         directions=middle.directions if affine is None or not middle.directions else None,
-        acquisition=(
-            round(slices[0].coordinates.time),
-            *(volume[0].coordinates.echo[0] for volume in stack.volumes),
-        ),
+        acquisition=(round(slices[0].coordinates.time), *echo_times),
         time_step=_time_step(stack),
         caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
     )

@@ -3,7 +3,7 @@
 import math
 
 from ..grouping import cluster, group_by
-from .frame_geometry import Vector
+from ..headers import Vector
 from .frame_headers import DicomFrame
 from .volumes import contrast_of, file_order
 

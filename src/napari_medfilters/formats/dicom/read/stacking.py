@@ -121,9 +121,8 @@ def _stack(volumes: list[FrameVolume], notes: tuple[str, ...]) -> FrameStack:
             axes = {label: len(keys)} | axes
             cells = [split[key] for key in keys for split in splits]
     axes = {_name_of_repeats(cells[0], axes): len(cells[0])} | axes
-    frames = tuple(
-        frame for repeat in zip(*cells, strict=True) for volume in repeat for frame in volume.frames
-    )
+    repeats = zip(*cells, strict=True)
+    frames = tuple(frame for repeat in repeats for volume in repeat for frame in volume.frames)
     return FrameStack(frames, {label: size for label, size in axes.items() if size > 1}, notes)
 
 

@@ -138,15 +138,8 @@ def _evidence(frames: list[DicomFrame]) -> list[Key]:
         return frame.coordinates.dimensions[number : number + 1]
 
     dimensions = range(max(len(frame.coordinates.dimensions) for frame in frames))
-    names = (
-        "temporal_position",
-        "heart_phase",
-        "inversion_time",
-        "image_type",
-        "time",
-        "trigger",
-        "acquisition",
-    )
+    stated = "temporal_position", "heart_phase", "inversion_time", "image_type"
+    names = *stated, "time", "trigger", "acquisition"  # Clocks and counters count least.
     return [*(partial(index, number) for number in dimensions), contrast_of, *map(_coordinate, names)]
 
 

@@ -72,13 +72,11 @@ def derive(series: NewSeries, number: int, dataset: Dataset, frames: Sequence[Di
 
 def _set_aside_pulse_sequence(dataset: Dataset, keep_private: bool) -> None:
     """Into a private sequence, which validators pass over, and converters read."""
-    original = item(
-        **{keyword: dataset[keyword].value for keyword in _ONLY_IF_ORIGINAL if keyword in dataset}
-    )
-    remove(dataset, *_ONLY_IF_ORIGINAL)
+    original = {keyword: dataset[keyword].value for keyword in _ONLY_IF_ORIGINAL if keyword in dataset}
+    remove(dataset, *original)
     if original and keep_private:
         block = dataset.private_block(_OUR_GROUP, SOFTWARE, create=True)
-        block.add_new(_PULSE_SEQUENCE, "SQ", [original])
+        block.add_new(_PULSE_SEQUENCE, "SQ", [item(**original)])
         block[_PULSE_SEQUENCE].is_undefined_length = True  # In implicit VR, only that marks a sequence.
 
 
@@ -89,10 +87,10 @@ def renew(series: NewSeries, number: int, dataset: Dataset, frame: DicomFrame) -
         if (group, 0x0010) in dataset and (group, 0x3000) not in dataset:  # It lay in the pixels' spare bits.
             del dataset[Tag(group, 0) : Tag(group + 1, 0)]
     restate(dataset, series, frame, Attributes(dataset).manufacturer)
-    restate_padding(dataset, series, frame)
-    restate_palette(dataset, series, frame)
-    restate_intensity(dataset, series, frame)
     if not series.is_as_source:
+        restate_padding(dataset, series, frame)
+        restate_palette(dataset, series, frame)
+        restate_intensity(dataset, series, frame)
         remove(dataset, "ModalityLUTSequence", "RescaleSlope", "RescaleIntercept")
     if not series.same_units:
         remove(dataset, "RescaleType", "DoseUnits")

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -121,7 +120,7 @@ def write_dicom(
     return [given / name for name in names]
 
 
-def _fit_for_capture(data: Image, rgb: bool | None) -> tuple[Any, bool]:
+def _fit_for_capture(data: Image, rgb: bool | None) -> tuple[Image, bool]:
     has_channels = data.ndim > 2 and data.shape[-1] in (3, 4)
     if rgb and not has_channels:
         raise ValueError(f"with rgb=True, the last axis of data must hold 3 or 4 channels, got {data.shape}")
@@ -140,11 +139,8 @@ def _checked_spacing(spacing: Sequence[float] | None, leading_axes: int) -> tupl
         return ()
     counts = (2, 3) if leading_axes else (2,)
     steps = np.ravel(spacing)
-    if (
-        steps.dtype.kind not in "iuf"
-        or len(steps) not in counts
-        or not (np.isfinite(steps) & (steps > 0)).all()
-    ):
+    is_positive = steps.dtype.kind in "iuf" and (np.isfinite(steps) & (steps > 0)).all()
+    if not is_positive or len(steps) not in counts:
         raise ValueError(f"spacing must be {' or '.join(map(str, counts))} positive numbers, got {spacing!r}")
     return tuple(map(float, steps))
 

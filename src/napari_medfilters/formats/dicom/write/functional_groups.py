@@ -38,7 +38,7 @@ def derive_functional_groups(dataset: Dataset, series: NewSeries, frames: Sequen
     for groups, frame in zip([shared, *per_frame], [frames[0], *frames], strict=True):
         remove(groups, "DerivationImageSequence")
         restate(groups, series, frame, manufacturer)
-        if "PixelIntensityRelationshipLUTSequence" in groups:
+        if "PixelIntensityRelationshipLUTSequence" in groups and not series.is_as_source:
             restate_intensity(groups, series, frame)
         for element in groups:
             if element.VR == "SQ" and element.value:
@@ -50,10 +50,8 @@ def derive_functional_groups(dataset: Dataset, series: NewSeries, frames: Sequen
             for rescale in view.items(_RESCALE):
                 series.set_rescale(rescale, frame)
         if groups is not shared and (reference := source_reference(frame)):
-            filtering = code(*_FILTERING)
-            groups.DerivationImageSequence = [
-                item(SourceImageSequence=reference, DerivationCodeSequence=filtering)
-            ]
+            derivation = item(SourceImageSequence=reference, DerivationCodeSequence=code(*_FILTERING))
+            groups.DerivationImageSequence = [derivation]
     _cite_evidence(dataset, frames[0])
 
 
@@ -91,6 +89,5 @@ def _cite_evidence(dataset: Dataset, frame: DicomFrame) -> None:
     if source_reference(frame):
         image = item(ReferencedSOPClassUID=instance.sop_class, ReferencedSOPInstanceUID=instance.sop_instance)
         series = item(SeriesInstanceUID=instance.series[0], ReferencedSOPSequence=[image])
-        dataset.SourceImageEvidenceSequence = [
-            item(StudyInstanceUID=dataset.StudyInstanceUID, ReferencedSeriesSequence=[series])
-        ]
+        study = item(StudyInstanceUID=dataset.StudyInstanceUID, ReferencedSeriesSequence=[series])
+        dataset.SourceImageEvidenceSequence = [study]

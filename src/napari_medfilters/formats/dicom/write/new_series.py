@@ -107,9 +107,8 @@ class NewSeries:
         steps = _fit_text(self.description, SHORT_TEXT_BYTES) or f"Processed with {SOFTWARE}"
         earlier = str(dataset.get("DerivationDescription") or "")
         history = f"{earlier}; {steps}" if earlier else steps
-        dataset.DerivationDescription = _fit_text(
-            history if len(history.encode()) <= SHORT_TEXT_BYTES else steps, SHORT_TEXT_BYTES
-        )
+        fits = len(history.encode()) <= SHORT_TEXT_BYTES
+        dataset.DerivationDescription = _fit_text(history if fits else steps, SHORT_TEXT_BYTES)
         # The steps come first, so that they survive the cut. A backslash would split the value.
         title = f"{steps} - {source}" if (source := dataset.get("SeriesDescription")) else steps
         dataset.SeriesDescription = _fit_text(title.replace("\\", "/"), LONG_STRING_BYTES)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Self
 
 import numpy as np
 
@@ -92,16 +92,11 @@ def open_planes(data: Image, leading_axes: int, folder: Path, progress: float) -
             planes.extents[number].include(planes[number])
         yield planes
         return
+    from dask.array.core import slices_from_chunks
+
     with tempfile.TemporaryFile(dir=folder) as spool:  # Not the system's folder, which may be in memory.
         planes = Planes(data, leading_axes, spool)
         with share(progress):
-            _compute_into(planes, data)
+            for block, region in zip(computed_chunks(data), slices_from_chunks(data.chunks), strict=True):
+                planes.store(block, region)
         yield planes
-
-
-def _compute_into(planes: Planes, data: Any) -> None:
-    """`data` is a dask array."""
-    from dask.array.core import slices_from_chunks
-
-    for block, region in zip(computed_chunks(data), slices_from_chunks(data.chunks), strict=True):
-        planes.store(block, region)

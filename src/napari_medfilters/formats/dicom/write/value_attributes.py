@@ -2,8 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 from pydicom import uid
@@ -114,29 +112,21 @@ def _restate_mapping(mapping: Dataset, recoding: Recoding) -> bool:
     return True
 
 
-def _put_private(
-    dataset: Dataset,
-    blocks: vendors.PrivateBlocks,
-    manufacturer: str,
-    keys: tuple[vendors.Private, ...],
-    values: tuple[Any, ...] | None,
-) -> None:
-    """Only those that are there. Without `values`, they are removed."""
-    for number, key in enumerate(keys):
-        if (tag := blocks.tag_of(key, manufacturer)) is None:
-            continue
-        if values is None:
-            del dataset[tag]
-        else:
-            value = values[number]
-            dataset[tag] = DataElement(tag, key.vr, decimal(value) if key.vr == "DS" else value)
-
-
 def _restate_private(dataset: Dataset, recoding: Recoding | None, manufacturer: str) -> list[str]:
     blocks, lost = vendors.PrivateBlocks(dataset), list[str]()
     view = Attributes(dataset, manufacturer=manufacturer)
 
-    put = partial(_put_private, dataset, blocks, manufacturer)
+    def put(keys: tuple[vendors.Private, ...], values: tuple[float, ...] | None) -> None:
+        """Set those of these attributes that are present, or without `values` remove them."""
+        for number, key in enumerate(keys):
+            if (tag := blocks.tag_of(key, manufacturer)) is None:
+                continue
+            if values is None:
+                del dataset[tag]
+            else:
+                value = values[number]
+                dataset[tag] = DataElement(tag, key.vr, decimal(value) if key.vr == "DS" else value)
+
     for key in _FACTORS:
         if factor := view.number(key):
             is_scaled = recoding is not None and recoding.offset == 0
@@ -181,8 +171,6 @@ def _restate_rescale(dataset: Dataset, recoding: Recoding | None) -> None:
 def restate_padding(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
     """Declare the source's padding in the new encoding, if it still means padding."""
     encoding, limit = series.encoding_of(frame), Attributes(dataset).number("PixelPaddingRangeLimit")
-    if series.is_as_source:
-        return
     for kind in "", "Float", "DoubleFloat":
         remove(dataset, f"{kind}PixelPaddingValue", f"{kind}PixelPaddingRangeLimit")
     if frame.padding is None or not series.same_units or encoding.bits_allocated > 16:
@@ -198,8 +186,6 @@ def restate_padding(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> N
 
 def restate_palette(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
     """A grey image may have one too, which colours its stored values from some level up."""
-    if series.is_as_source:
-        return
     view, recoding = Attributes(dataset), recoding_of(series, frame)
     descriptor = view.numbers("RedPaletteColorLookupTableDescriptor")
     tables = {name: view.values(f"{name}PaletteColorLookupTableData") for name in _COLOURS}
@@ -218,9 +204,8 @@ def restate_palette(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> N
             colours = np.frombuffer(table[0], "u1" if len(table[0]) < 2 * count else "<u2")
             described = [len(stored) % 2**16, start, int(descriptor[2])]
             dataset.add_new(f"{name}PaletteColorLookupTableDescriptor", recoding.new.vr, described)
-            dataset.add_new(
-                f"{name}PaletteColorLookupTableData", "OW", colours.take(entries, mode="clip").tobytes()
-            )
+            content = colours.take(entries, mode="clip").tobytes()
+            dataset.add_new(f"{name}PaletteColorLookupTableData", "OW", content)
 
 
 def restate_voi_tables(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
@@ -239,8 +224,6 @@ def restate_voi_tables(dataset: Dataset, series: NewSeries, frame: DicomFrame) -
 
 def restate_intensity(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
     """An angiogram's Modality LUT undoes its logarithm, and the values that we write have been through it."""
-    if series.is_as_source:
-        return
     if frame.values.table is not None and dataset.get("PixelIntensityRelationship") == "LOG":
         dataset.PixelIntensityRelationship = "LIN"
     if not series.same_units and frame.instance.sop_class in _MAY_BE_FOR_DISPLAY:

@@ -87,14 +87,11 @@ class Encoding:
     def is_identity(self) -> bool:
         return self.slope == 1 and self.intercept == 0
 
-    def stored(self, real: float) -> int | None:
-        """The stored value nearest to a real one, or None if that is out of range."""
-        low, high = self.stored_range
-        steps = (real - self.intercept) / self.slope
-        return round(steps) if low - 0.5 < steps < high + 0.5 else None
-
     def holds(self, extent: Extent) -> bool:
-        return self.stored(extent.low) is not None and self.stored(extent.high) is not None
+        """Whether both ends of the range round to a stored value."""
+        low, high = self.stored_range
+        ends = ((real - self.intercept) / self.slope for real in (extent.low, extent.high))
+        return all(low - 0.5 < end < high + 0.5 for end in ends)
 
     def encode(self, plane: np.ndarray, extent: Extent) -> bytes:
         """The stored values of a plane. NaN becomes the lowest finite value of the series."""
@@ -170,9 +167,8 @@ def encoding_like(source: DicomFrame, extent: Extent, spread: Spread | None) -> 
             # Staying with the source's bits keeps the look in viewers that scale by Bits Stored.
             intercept = values.intercept if rescales and values.is_integer and values.slope == 1 else 0.0
             if layout.bits_allocated in (8, 16) and abs(intercept) < _MAX_WHOLE_DECIMAL:
-                candidates.append(
-                    Encoding(layout.bits_allocated, layout.bits_stored, layout.signed, 1.0, intercept)
-                )
+                bits = layout.bits_allocated, layout.bits_stored
+                candidates.append(Encoding(*bits, layout.signed, 1.0, intercept))
         if rescales or sop_class in _UNSIGNED_WORDS:
             candidates.append(_WORDS)
         if rescales:
