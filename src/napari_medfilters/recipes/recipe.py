@@ -16,8 +16,8 @@ VERSION = 2
 # Options that came with version 2, at the values that give what version 1 gave.
 _VERSION_1_OPTIONS = {"keep_faint": False}
 _LARGEST_FILE = 1 << 20
-_REGION = "it used a drawn region, which a recipe cannot hold. Copy the steps as Python instead"
-_SLIPS = {
+_USED_REGION = "it used a drawn region, which a recipe cannot hold. Copy the steps as Python instead"
+_JSON_MISTAKES = {
     ("#", "//", "/*", ";", "%"): 'comments are not allowed (use a "description" beside "version")',
     tuple("'\u2018\u2019\u201c\u201d\u201e"): 'text needs straight double quotes (")',
     ("```",): "remove the lines of backticks around it",
@@ -83,16 +83,16 @@ def as_json(recipe: Recipe) -> str:
 
 
 def in_oldest_form(recipe: Recipe) -> list[dict[str, Any]]:
-    """Its steps without what version 1 left unsaid, so that a digest of them still matches that release's."""
-    unsaid = list(_VERSION_1_OPTIONS.items())
-    return [dict(entry for entry in step.items() if entry not in unsaid) for step in recipe.steps]
+    """The steps without the options that version 1 implied, so that older ledgers' digests still match."""
+    implied = list(_VERSION_1_OPTIONS.items())
+    return [dict(entry for entry in step.items() if entry not in implied) for step in recipe.steps]
 
 
 def steps_of(recipe: Recipe) -> tuple[Step, ...]:
     return recipe._steps
 
 
-def recipe_from(steps: Sequence[Step]) -> Recipe:
+def recipe_from(steps: Iterable[Step]) -> Recipe:
     return Recipe(
         {"filter": s.name, **s.options} | ({"mask": "drawn"} if s.used_region else {}) for s in steps
     )
@@ -103,7 +103,7 @@ def describe(steps: Sequence[Step]) -> str:
 
 
 def as_python(steps: Sequence[Step], ndim: int, spacing: Sequence[float] | None, rgb: bool) -> str:
-    """A function that repeats the steps. A step that used a region takes that as an argument."""
+    """Write the steps as the source of a Python function. Each drawn region becomes an argument."""
     regions = [f"region_{number}" for number, step in enumerate(steps, 1) if step.used_region]
     lines = ["import napari_medfilters as mf", "", "", f"def process({', '.join(['image', *regions])}):"]
     for number, step in enumerate(steps, 1):
@@ -115,15 +115,15 @@ def as_python(steps: Sequence[Step], ndim: int, spacing: Sequence[float] | None,
     return "\n".join([*lines, "    return image", ""])
 
 
-def _parse_document(content: bytes) -> list[Any]:
+def _parse_document(content: bytes) -> list[Mapping[str, Any]]:
     if len(content) > _LARGEST_FILE:
         raise RecipeError("it is over 1 MiB, so it is no recipe")
     try:
-        document = json.loads(content, object_pairs_hook=_without_repeats)
+        document = json.loads(content, object_pairs_hook=_dict_with_unique_keys)
     except UnicodeDecodeError:
         raise RecipeError("it is not text in UTF-8 or UTF-16; save it as UTF-8") from None
     except json.JSONDecodeError as error:
-        raise RecipeError(_not_json(error)) from None
+        raise RecipeError(_explain_json_error(error)) from None
     except (RecursionError, ValueError) as error:
         raise RecipeError(f"it is not a recipe: {error}") from None
     if not isinstance(document, dict) or "version" not in document:
@@ -141,19 +141,19 @@ def _parse_document(content: bytes) -> list[Any]:
 
 
 def _from_version_1(step: Any) -> Any:
-    """A step that makes no sense stays as it is, for `_parse_step` to say why."""
+    """Add the options that version 1 implied. An invalid step is left for `_parse_step` to report."""
     name = step.get("filter") if isinstance(step, dict) else None
     if not isinstance(name, str) or name not in STEPS:
         return step
     return {key: value for key, value in _VERSION_1_OPTIONS.items() if key in STEPS[name].options} | step
 
 
-def _not_json(error: json.JSONDecodeError) -> str:
-    """Python's own words do not name the slips that people make."""
+def _explain_json_error(error: json.JSONDecodeError) -> str:
+    """Describe a syntax error, naming the common mistakes for which Python's message is no help."""
     before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
     if not error.doc.strip():
         return "it is empty"
-    cause = next((cause for starts, cause in _SLIPS.items() if rest.startswith(starts)), error.msg)
+    cause = next((cause for starts, cause in _JSON_MISTAKES.items() if rest.startswith(starts)), error.msg)
     if not rest.strip():
         cause = "it ends too early"
     elif before.endswith(",") and rest.startswith(("]", "}")):
@@ -161,7 +161,7 @@ def _not_json(error: json.JSONDecodeError) -> str:
     return f"it is not JSON: {cause}, at line {error.lineno}, column {error.colno}"
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _dict_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for key, value in pairs:
         if key in entries:
@@ -170,14 +170,14 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
-def _parse_step(number: int, step: Any) -> Step:
+def _parse_step(number: int, step: object) -> Step:
     if not isinstance(step, Mapping) or "filter" not in step:
         raise RecipeError(f'step {number}: it must be like {{"filter": "median_filter"}}, got {step!r:.80}')
     options = dict(step)
     name = options.pop("filter")
     try:
         if "mask" in options:
-            raise ValueError(_REGION)
+            raise ValueError(_USED_REGION)
         parsed = Step.checked(name, options)
         json.dumps(parsed.options)  # What cannot be saved, such as a Generator, is refused now.
     except (ValueError, TypeError) as error:

@@ -1,8 +1,6 @@
-"""Steps on a scan, whose header says which axis repeats and which volumes are phase."""
+"""Apply a recipe to a scan, using its header to find the series axis and the phase volumes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +15,13 @@ from .recipe import Recipe, recipe_from, steps_of
 from .step_runner import Phase, apply_steps, warn_of_wraps
 from .steps import Step
 
-_NO_REPEATS = (*SPACE, "component", "channel", "c")
+_NOT_SERIES_AXES = (*SPACE, "component", "channel", "c")
 _FEWEST_SLICES = 4
 
 
 def series_axis_of(labels: Sequence[str]) -> int | None:
-    """The first before the rows and columns that is neither depth nor a kind of image."""
-    return next((axis for axis, label in enumerate(labels[:-2]) if label.lower() not in _NO_REPEATS), None)
+    """Find the first axis of repeats, such as time or echo: one that is not space, component or channel."""
+    return next((axis for axis, name in enumerate(labels[:-2]) if name.lower() not in _NOT_SERIES_AXES), None)
 
 
 def slice_pitch(shape: Sequence[int], spacing: Sequence[float]) -> float | None:
@@ -34,22 +32,18 @@ def slice_pitch(shape: Sequence[int], spacing: Sequence[float]) -> float | None:
 
 
 def in_3d_if_thin(recipe: Recipe, scan: Scan) -> Recipe:
-    """With each step in 3-D whose widget would start so on this scan."""
+    """Switch each step to 3-D if the scan's slices are thin enough for it, as its widget does."""
     shape = scan.data.shape[: len(scan.axis_labels)]
     pitch = slice_pitch(shape, scan.spacing) if scan.axis_labels[-3:] == SPACE else None
     return recipe_from(
-        [
-            replace(step, options={**step.options, "axes": (-3, -2, -1)})
-            if pitch is not None and pitch <= step.declaration.thin_slices
-            else step
-            for step in steps_of(recipe)
-        ]
+        step.with_options(axes=(-3, -2, -1)) if pitch and pitch <= step.declaration.thin_slices else step
+        for step in steps_of(recipe)
     )
 
 
-def apply_to_scan(recipe: Recipe, data: Image, scan: Scan, magnitude: Any) -> Any:
-    """`magnitude` is for a scan that is all phase, and may be None."""
-    recipe, components = _along_its_series(recipe, scan), components_of(scan)
+def apply_to_scan(recipe: Recipe, data: Image, scan: Scan, magnitude: Image | None) -> Image:
+    """Apply the recipe to `data`, the pixels of `scan`. `magnitude` is used if the whole scan is phase."""
+    recipe, components = _with_series_axis(recipe, scan), components_of(scan)
     steps, are_phase = steps_of(recipe), components == "phase"
     if are_phase.any():
         warn_of_wraps(steps)
@@ -60,8 +54,8 @@ def apply_to_scan(recipe: Recipe, data: Image, scan: Scan, magnitude: Any) -> An
     return _apply_to_mixed(steps, data, scan, components)
 
 
-def _apply_to_mixed(steps: Sequence[Step], data: Image, scan: Scan, components: NDArray) -> Any:
-    """Each phase volume goes with the magnitude of its echo."""
+def _apply_to_mixed(steps: Sequence[Step], data: Image, scan: Scan, components: NDArray) -> Image:
+    """Filter a scan of phase and other volumes, pairing each phase with the magnitude of the same echo."""
     are_phase = components == "phase"
     axis = next(axis for axis in range(are_phase.ndim) if (are_phase != are_phase.take([0], axis)).any())
     line = tuple(slice(None) if other == axis else 0 for other in range(are_phase.ndim))
@@ -71,12 +65,12 @@ def _apply_to_mixed(steps: Sequence[Step], data: Image, scan: Scan, components: 
     magnitude = np.take(data, [found[0] for found in partners], axis) if all(map(len, partners)) else None
     with share(0.3):
         plain = apply_steps(steps, np.take(data, others, axis), scan.spacing)
-    turned = apply_steps(steps, np.take(data, phases, axis), scan.spacing, phase=Phase(magnitude))
-    return np.take(np.concatenate([plain, turned], axis), np.argsort(np.r_[others, phases]), axis)
+    angles = apply_steps(steps, np.take(data, phases, axis), scan.spacing, phase=Phase(magnitude))
+    return np.take(np.concatenate([plain, angles], axis), np.argsort(np.r_[others, phases]), axis)
 
 
-def _along_its_series(recipe: Recipe, scan: Scan) -> Recipe:
-    """One recipe serves scans of many layouts, so the default series axis stands for each scan's own."""
+def _with_series_axis(recipe: Recipe, scan: Scan) -> Recipe:
+    """Replace a series axis of 0, the default, by this scan's own, so that a recipe suits any layout."""
     steps, axis = steps_of(recipe), series_axis_of(scan.axis_labels)
     if not any(step.options.get("series_axis") == 0 for step in steps) or axis == 0:
         return recipe
@@ -87,9 +81,9 @@ def _along_its_series(recipe: Recipe, scan: Scan) -> Recipe:
         if step.options.get("series_axis") != 0:
             return step
         if axis is not None:
-            return replace(step, options={**step.options, "series_axis": axis})
+            return step.with_options(series_axis=axis)
         single = next(FILTERS[name] for name, series in FOR_SERIES.items() if series is step.declaration)
         options = {name: value for name, value in step.options.items() if name in single.options}
         return Step.checked(single.name, options | {"axes": step.options["axes"][-len(scan.spacing) :]})
 
-    return recipe_from([fitted(step) for step in steps])
+    return recipe_from(map(fitted, steps))

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import takewhile
-from typing import Any
 
 from ..core.engine.arrays import Image, is_lazy
 from ..core.engine.declare import Declaration
@@ -22,9 +21,9 @@ class RecipeError(ValueError):
 
 @dataclass(frozen=True)
 class Phase:
-    """Says that an image is a phase, and gives its magnitude if that is known."""
+    """Marks the input as an MR phase image, and holds its magnitude image if that is known."""
 
-    magnitude: Any = None
+    magnitude: Image | None = None
 
 
 def apply_steps(
@@ -37,11 +36,11 @@ def apply_steps(
     phase: Phase | None = None,
     numbered: bool = True,
 ) -> Image:
-    """If the steps are `numbered`, an error says which of them failed."""
+    """Apply the steps in order. With `numbered`, an error names the step that failed."""
     for done, step in enumerate(steps):
-        with share(1 / (len(steps) - done)), _naming(done + 1, step) if numbered else nullcontext():
+        with share(1 / (len(steps) - done)), _name_errors(done + 1, step) if numbered else nullcontext():
             if phase is not None and step.declaration.takes_complex:
-                image = _through_complex_form(step, image, phase.magnitude, spacing, mask)
+                image = _apply_to_phase(step, image, phase.magnitude, spacing, mask)
             else:
                 image = step.apply(image, spacing, rgb, mask)
         if not step.declaration.keeps_units:
@@ -54,7 +53,7 @@ def keeps_units(steps: Sequence[Step]) -> bool:
 
 
 def wrap_warnings(declarations: Iterable[Declaration]) -> list[str]:
-    """One for each of these steps that would spoil a phase image."""
+    """Return a warning for each of these filters that would blur the wraps of a phase image."""
     return [
         f"This is a phase image, and {each.title} smooths across its wraps. Auto denoise keeps them sharp."
         for each in takewhile(lambda each: each.keeps_units, declarations)
@@ -68,7 +67,7 @@ def warn_of_wraps(steps: Sequence[Step]) -> None:
 
 
 @contextmanager
-def _naming(number: int, step: Step) -> Iterator[None]:
+def _name_errors(number: int, step: Step) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -77,13 +76,14 @@ def _naming(number: int, step: Step) -> Iterator[None]:
         raise RecipeError(f"step {number} ({step.name}): {error}") from None
 
 
-def _through_complex_form(
-    step: Step, phase: Any, magnitude: Any, spacing: Sequence[float] | None, mask: Image | None
-) -> Any:
+def _apply_to_phase(
+    step: Step, phase: Image, magnitude: Image | None, spacing: Sequence[float] | None, mask: Image | None
+) -> Image:
     if magnitude is None and step.options.get("sigma"):
         raise ValueError(
             "for a phase image, sigma is that of its magnitude, which is not there; leave it automatic"
         )
     with share(0.05):
-        phase, magnitude = (compute([array])[0] if is_lazy(array) else array for array in (phase, magnitude))
+        phase = compute([phase])[0] if is_lazy(phase) else phase
+        magnitude = compute([magnitude])[0] if is_lazy(magnitude) else magnitude
     return denoise_phase(lambda signal: step.apply(signal, spacing, mask=mask), phase, magnitude)

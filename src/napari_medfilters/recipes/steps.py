@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -21,15 +21,15 @@ _MOST_AXES = 16
 
 @dataclass(frozen=True)
 class Step:
-    """`axes` in the options count the image's axes without its colour axis."""
+    """A filter's name and options. The `axes` option does not count an image's colour axis."""
 
     name: str
     options: Mapping[str, Any] = field(default_factory=dict)
     used_region: bool = False
 
     @classmethod
-    def checked(cls, name: Any, options: Mapping[str, Any], used_region: bool = False) -> "Step":
-        """A step that is known to run, with its defaults spelled out: a later release may change those."""
+    def checked(cls, name: object, options: Mapping[str, Any], used_region: bool = False) -> "Step":
+        """Validate the options, and fill in the defaults, because a later release may change those."""
         if not isinstance(name, str) or name not in STEPS:
             raise ValueError(f"there is no filter {name!r}{_suggest(name, STEPS)}")
         declaration = STEPS[name]
@@ -43,7 +43,7 @@ class Step:
             if key not in options and parameter.default is parameter.empty:
                 raise ValueError(f"the option {key!r} must be given")
             value = declaration.check(key, options.get(key, parameter.default))
-            if key == "axes" and is_sequence(value):  # Many programs write every JSON number with a point.
+            if key == "axes" and is_sequence(value):  # Many programs write JSON integers as floats.
                 value = [
                     int(axis) if isinstance(axis, float) and axis.is_integer() else axis for axis in value
                 ]
@@ -57,6 +57,9 @@ class Step:
             del values["spacing"]  # It then comes from whatever the step is applied to.
         declaration.function(np.empty((0,) * _MOST_AXES), **values)  # Checks options against each other.
         return cls(name, values, used_region)
+
+    def with_options(self, **options: object) -> "Step":
+        return replace(self, options={**self.options, **options})
 
     @property
     def declaration(self) -> Declaration:
@@ -74,7 +77,7 @@ class Step:
 
     @property
     def result_range(self) -> tuple[float, float] | None:
-        """Where the values that it changes end up, if an option says so."""
+        """The range of the output values, if an option sets it."""
         for name, option in self.declaration.options.items():
             if isinstance(option, Interval) and option.bounds_result:
                 return self.options.get(name)
@@ -109,14 +112,14 @@ class Step:
         rgb: bool = False,
         mask: Image | None = None,
     ) -> Image:
-        """`mask` has no colour axis. An alpha channel is not filtered."""
+        """Filter the image, except for an alpha channel. `mask` has no colour axis."""
         if rgb and mask is not None:
             mask = mask[..., None]
         function = partial(self.declaration.function, mask=mask, **self.arguments(image.ndim, spacing, rgb))
         return without_alpha(function, image) if rgb else function(image)
 
     def summary(self) -> str:
-        """Such as "Median (size 5, 3-D)": a window's size, and whatever is not at its default."""
+        """A label such as "Median (size 5, 3-D)", with the window size and each non-default option."""
         details = []
         for name, option in self.declaration.options.items():
             default = self.declaration.parameters[name].default
@@ -136,7 +139,7 @@ class Step:
         return self.declaration.title + (f" ({', '.join(details)})" if details else "")
 
 
-def _suggest(given: Any, known: Iterable[str]) -> str:
+def _suggest(given: object, known: Iterable[str]) -> str:
     text = str(given).lower()
     longer = [name for name in known if name.startswith(f"{text}_")]
     close = longer or difflib.get_close_matches(text, list(known), n=1)

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pydicom
@@ -15,6 +14,7 @@ from napari_medfilters.recipes.batch import jobs
 from tests.formats.dicom.builders import write_series
 from tests.recipes.batch.batches import MEDIAN, STACK, run, summary
 from tests.scans import random_image
+from tests.waiting import wait_until
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -154,7 +154,7 @@ def test_no_qt_is_loaded(folder):
         "import sys; from napari_medfilters.cli import main; main(['run', 'recipe.json', 'in', '-o', 'out']);"
         "print({'napari', 'qtpy', 'PySide6', 'magicgui'} & set(sys.modules))"
     )
-    lines = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.splitlines()
+    lines = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=300).splitlines()
     assert (lines[0][:6], lines[1]) == ("1 done", "set()")
 
 
@@ -163,12 +163,15 @@ def test_killed_and_resumed(folder):
     for number in range(8):
         write_series(folder / f"in/{number}", stack, SeriesInstanceUID=f"2.25.9{number}", SeriesNumber=number)
     command = [sys.executable, "-m", "napari_medfilters", "run", "recipe.json", "in", "-o", "out"]
+
+    def is_midway():
+        return any(folder.glob("out/CT*")) and any(folder.glob("out/.*.partial"))
+
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not (
-            any(folder.glob("out/CT*")) and any(folder.glob("out/.*.partial"))
-        ):
-            time.sleep(0.002)
-        process.kill()
+        try:
+            wait_until(lambda: process.poll() is not None or is_midway(), interval=0.002)
+        finally:
+            process.kill()
     finished = list(folder.glob("out/CT*"))
     assert 0 < len(finished) < 8
     assert all(len(list(series.iterdir())) == 40 for series in finished)

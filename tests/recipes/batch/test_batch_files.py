@@ -144,7 +144,7 @@ def test_a_3d_step_gets_an_ome_tiffs_spacing(folder):
 def test_a_console_that_lacks_the_letters(folder):
     np.save("in/图.npy", STACK)
     command = [sys.executable, "-m", "napari_medfilters", "run", "recipe.json", "in", "-o", "输出"]
-    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, timeout=300)
     assert printed.startswith(b"1 done")
 
 

@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-import time
 from pathlib import Path
 
 import dask.array as da
@@ -16,10 +15,11 @@ from numpy.testing import assert_array_equal
 import napari_medfilters as mf
 from napari_medfilters.recipes.batch import jobs
 from napari_medfilters.recipes.batch.batch_runner import run_batch
-from napari_medfilters.recipes.batch.cluster import Repeatable
+from napari_medfilters.recipes.batch.cluster import IdempotentJob
 from napari_medfilters.recipes.batch.inputs import BatchInput
 from tests.formats.dicom.builders import write_series
 from tests.recipes.batch.batches import MEDIAN, STACK, run, summary
+from tests.waiting import wait_until
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
@@ -108,18 +108,14 @@ def test_a_worker_killed_around_the_moment_that_its_output_appears(folder, clien
 def test_the_scheduler_stops_midway(folder, client, capsys):
     stopped = folder / "stopped"
 
-    def wait_for(path):
-        while not path.exists():
-            time.sleep(0.01)
-
     def stall():
         from napari_medfilters.recipes.batch.jobs import Job
 
         run_job = Job.run
-        Job.run = lambda job: wait_for(stopped) if "slow" in job.item.label else run_job(job)
+        Job.run = lambda job: wait_until(stopped.exists) if "slow" in job.item.label else run_job(job)
 
     def stop_once_one_is_done():
-        wait_for(folder / "out/a.npy")
+        wait_until((folder / "out/a.npy").exists)
         client.cluster.sync(client.cluster.scheduler.close)
 
     client.run(stall)
@@ -140,10 +136,12 @@ def test_twins_of_a_job_both_end_as_done(folder):
         mf.Recipe.load("recipe.json"), BatchInput("a", (folder / "in/a.npy",)), folder / "out/a.npy"
     )
     outcomes = []
-    twins = [threading.Thread(target=lambda: outcomes.append(Repeatable(job)())) for _ in range(4)]
+    twins = [
+        threading.Thread(target=lambda: outcomes.append(IdempotentJob(job)()), daemon=True) for _ in range(4)
+    ]
     for twin in twins:
         twin.start()
     for twin in twins:
-        twin.join()
+        twin.join(timeout=300)
     assert [outcome.status for outcome in outcomes] == ["done"] * 4
     assert_array_equal(np.load("out/a.npy"), MEDIAN)

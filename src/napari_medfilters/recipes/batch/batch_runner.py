@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ...core.engine.threads import thread_count
 from ...formats.arrays.slab_writing import compute_by_default
@@ -14,7 +12,7 @@ from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...formats.storage.disk import remove_unfinished
 from ..recipe import Recipe
 from . import cluster
-from .inputs import BatchInput, find_work
+from .inputs import BatchInput, find_inputs
 from .jobs import Depth, Job, run_in_turn
 from .ledger import BegunWithOtherFlags, Ledger
 from .summary import Outcome, Summary
@@ -30,16 +28,17 @@ def run_batch(
     depth: Depth = "as given",
     former: Mapping[str, Recipe] | None = None,
 ) -> Summary:
-    """`report` hears of each outcome as it comes. `conversion` names another format for the outputs.
+    """Apply the recipe to each input, write the results into `out`, and save a summary there.
 
-    `former` is for the `Ledger`.
+    `report` is called with each outcome and the number of inputs. `conversion` names another format for the
+    outputs. `former` holds the recipes that earlier releases ran for the same command: see `Ledger`.
     """
     if out.exists() and not out.is_dir():
         raise ValueError(f"the output folder {out} is a file")
     if any(path.is_dir() and path.resolve() == out.resolve() for path in inputs):
         raise ValueError(f"the output folder {out} is also an input; choose another")
     with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
-        work, ledger = find_work(inputs, out), Ledger(out, recipe, conversion, depth, former or {})
+        work, ledger = find_inputs(inputs, out), Ledger(out, recipe, conversion, depth, former or {})
         summary, new_job = Summary(work.passed_over), partial(Job, recipe, depth=depth)
         try:
             for outcome in _outcomes(work.items, ledger, new_job, client):
@@ -51,7 +50,7 @@ def run_batch(
 
 
 def _outcomes(
-    items: list[BatchInput], ledger: Ledger, new_job: Callable[[BatchInput, Path], Job], client: Any
+    items: list[BatchInput], ledger: Ledger, new_job: Callable[..., Job], client: "cluster.Client | None"
 ) -> Iterator[Outcome]:
     jobs, refusal = [], ""
     for item in items:
@@ -66,11 +65,11 @@ def _outcomes(
         if finished:
             yield Outcome(item.label, str(output), "skipped")
         else:
-            jobs.append(replace(new_job(item, output), magnitude=_magnitude_of(item, items)))
-    if refusal:  # The rest would be made in another way, and then no flags could resume the folder.
+            jobs.append(new_job(item, output, magnitude=_magnitude_of(item, items)))
+    if refusal:  # Run nothing: a folder that mixed old and new settings could never be resumed.
         yield from (job.failed(refusal) for job in jobs)
         return
-    _tidy(jobs)  # After a run that was killed.
+    _remove_partial_outputs(jobs)  # An earlier run may have been killed.
     if client is None:
         yield from run_in_turn(
             jobs, partial(compute_by_default, scheduler="threads", num_workers=thread_count())
@@ -78,7 +77,7 @@ def _outcomes(
         return
     yield from cluster.run_jobs(client, jobs)
     if client.status == "running":
-        _tidy(jobs)  # After workers that were.
+        _remove_partial_outputs(jobs)  # Workers may have been killed.
 
 
 def _magnitude_of(item: BatchInput, items: list[BatchInput]) -> Scan | None:
@@ -87,6 +86,6 @@ def _magnitude_of(item: BatchInput, items: list[BatchInput]) -> Scan | None:
     return magnitude_among(item.scan, (other.scan for other in items if other.scan))
 
 
-def _tidy(jobs: list[Job]) -> None:
+def _remove_partial_outputs(jobs: list[Job]) -> None:
     for folder in {job.output.parent for job in jobs}:
         remove_unfinished(folder)

@@ -1,4 +1,4 @@
-"""A batch's jobs on a dask cluster. Its client is never dask's default, which the viewer shares."""
+"""Run a batch's jobs on a dask cluster. The client is not made the default, which the viewer would use."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...core.engine.monitor import Cancelled, checkpoint, share
 from ...core.engine.threads import single_threaded
@@ -14,13 +14,16 @@ from ...formats.arrays.slab_writing import compute_by_default, computing_with
 from .jobs import Job, run_in_turn
 from .summary import Outcome
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.02
-_LOST = "the cluster's scheduler stopped answering; run the batch again to resume"
+_SCHEDULER_LOST = "the cluster's scheduler stopped answering; run the batch again to resume"
 
 
 @contextmanager
-def connect(address: str) -> Iterator[Any]:
+def connect(address: str) -> Iterator["Client"]:
     try:
         from distributed import Client
     except ImportError:
@@ -37,10 +40,10 @@ def connect(address: str) -> Iterator[Any]:
 
 
 @dataclass(frozen=True)
-class Repeatable:
-    """Dask runs a task again when its worker dies, and may even run it twice at once.
+class IdempotentJob:
+    """A job that is safe to repeat, since dask reruns a task whose worker died, and may run it twice at once.
 
-    It is a callable rather than arguments, in which dask would find the scan's lazy array and compute it.
+    The job is wrapped in a callable because dask would compute a lazy scan that it found in the arguments.
     """
 
     job: Job
@@ -54,8 +57,8 @@ class Repeatable:
         return _failed_unless_written(self.job, outcome.message) if outcome.status == "failed" else outcome
 
 
-def run_jobs(client: Any, jobs: Sequence[Job]) -> Iterator[Outcome]:
-    """Small inputs go to a worker whole. Large ones are written from here, and spread by chunk."""
+def run_jobs(client: "Client", jobs: Sequence[Job]) -> Iterator[Outcome]:
+    """Send each small input to one worker. Spread the chunks of a large one over all, and write it here."""
     small, large = list[Job](), list[Job]()
     for job in jobs:
         (large if job.is_large else small).append(job)
@@ -64,16 +67,16 @@ def run_jobs(client: Any, jobs: Sequence[Job]) -> Iterator[Outcome]:
 
 
 def _failed_unless_written(job: Job, message: str) -> Outcome:
-    """Whatever went wrong here, a twin or an earlier run of the job may have finished it."""
+    """Report a failure, unless the output exists: another run of the same job may have finished it."""
     return job.done() if job.has_output else job.failed(message)
 
 
-def _on_workers(client: Any, jobs: list[Job], later: int) -> Iterator[Outcome]:
-    """The progress is shared with this many `later` jobs."""
+def _on_workers(client: "Client", jobs: list[Job], later: int) -> Iterator[Outcome]:
+    """Run each job on one worker. The progress bar leaves room for `later` more jobs."""
     unreported = dict(enumerate(jobs))
     try:
-        with _blaming_a_lost(client):
-            tasks = (Repeatable(replace(job, output=job.output.absolute())) for job in jobs)
+        with _detect_lost_scheduler(client):
+            tasks = (IdempotentJob(replace(job, output=job.output.absolute())) for job in jobs)
             futures = [client.submit(task, pure=False) for task in tasks]
             for number in _as_finished(client, futures):
                 outcome = _outcome(client, jobs[number], futures[number])
@@ -85,9 +88,9 @@ def _on_workers(client: Any, jobs: list[Job], later: int) -> Iterator[Outcome]:
             yield _failed_unless_written(job, str(error))
 
 
-def _outcome(client: Any, job: Job, future: Any) -> Outcome:
+def _outcome(client: "Client", job: Job, future: "Future") -> Outcome:
     try:
-        with _blaming_a_lost(client):
+        with _detect_lost_scheduler(client):
             outcome = future.result()
     except Exception as error:  # Each worker that tried it died, or they lack this package.
         message = str(error) if isinstance(error, ConnectionError) else f"on the cluster: {error}"
@@ -95,21 +98,21 @@ def _outcome(client: Any, job: Job, future: Any) -> Outcome:
     return replace(outcome, output=outcome.output and str(job.output))
 
 
-def _compute(client: Any, chunks: Sequence[Any]) -> Sequence[Any]:
-    with _blaming_a_lost(client):
+def _compute(client: "Client", chunks: Sequence[Any]) -> Sequence[Any]:
+    with _detect_lost_scheduler(client):
         futures = client.compute(list(chunks))
         for _ in _as_finished(client, futures):
             pass
         return client.gather(futures)
 
 
-def _as_finished(client: Any, futures: list[Any]) -> Iterator[int]:
-    """By polling, so that Cancel acts, and a lost scheduler is noticed."""
+def _as_finished(client: "Client", futures: list["Future"]) -> Iterator[int]:
+    """Yield the index of each future as it finishes. Polling lets us notice Cancel and a lost scheduler."""
     pending = dict(enumerate(futures))
     while pending:
         checkpoint()
         if client.status != "running":
-            raise ConnectionError(_LOST)
+            raise ConnectionError(_SCHEDULER_LOST)
         finished = [number for number, future in pending.items() if future.done()]
         for number in finished:
             del pending[number]
@@ -119,13 +122,13 @@ def _as_finished(client: Any, futures: list[Any]) -> Iterator[int]:
 
 
 @contextmanager
-def _blaming_a_lost(client: Any) -> Iterator[None]:
-    """Without its scheduler, a client raises errors of many kinds."""
+def _detect_lost_scheduler(client: "Client") -> Iterator[None]:
+    """Turn the many kinds of error that a client raises without its scheduler into one ConnectionError."""
     try:
         yield
     except Cancelled:
         raise
     except Exception as error:
         if client.status != "running" or isinstance(error, CancelledError):
-            raise ConnectionError(_LOST) from None
+            raise ConnectionError(_SCHEDULER_LOST) from None
         raise

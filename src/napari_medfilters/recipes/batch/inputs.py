@@ -11,7 +11,7 @@ from ...core.engine.monitor import checkpoint, share
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import NoImages
 from ...formats.file_formats import TITLES
-from ...formats.finding import FolderContents, FoundFile, companions, find, why_unused
+from ...formats.finding import FoundFile, companions, find, why_unused
 from ...formats.scan.model import Scan
 from ...formats.storage.disk import LINKED_TWICE
 from ...formats.storage.errors import FormatError
@@ -24,8 +24,8 @@ class BatchInput:
 
     label: str
     files: tuple[Path, ...] = ()  # Absolute, for workers elsewhere.
-    name: Path = Path()  # What it would like to be called in the output folder.
-    scan: Scan | None = None  # A series is known only once its headers are read. A file waits for its turn.
+    name: Path = Path()  # The preferred name of its output, relative to the output folder.
+    scan: Scan | None = None  # Only for DICOM, which must be read to be grouped. Other files are read later.
     problem: str = ""
 
 
@@ -35,8 +35,9 @@ class BatchContents:
     passed_over: dict[Path, str] = field(default_factory=dict)  # With the reason.
 
 
-def find_work(inputs: Sequence[Path], out: Path) -> BatchContents:
-    work, loose, strays = BatchContents(), defaultdict[Path, list[Path]](list), dict[Path, str]()
+def find_inputs(inputs: Sequence[Path], out: Path) -> BatchContents:
+    """List the images at these paths, leaving out the output folder. DICOM files are grouped into series."""
+    work, loose, non_images = BatchContents(), defaultdict[Path, list[Path]](list), dict[Path, str]()
     subfolders = _subfolders(inputs) if len(inputs) > 1 else {}
     for path in dict.fromkeys(inputs):
         checkpoint()
@@ -45,52 +46,53 @@ def find_work(inputs: Sequence[Path], out: Path) -> BatchContents:
         except FormatError as error:
             work.items.append(_failure(str(error)))
             continue
-        if path.is_dir() or is_zip(path):
-            _add_folder(work, path, found, subfolders.get(path, Path()))
-            continue
-        strays |= found.passed_over
+        is_folder, before = path.is_dir() or is_zip(path), len(work.items)
+        prefix = subfolders.get(path, Path()) if is_folder else Path()
+        (work.passed_over if is_folder else non_images).update(found.passed_over)
         work.items += map(_failure, found.problems)
         for source in found.inputs:
             if source.format:
-                work.items.append(_file_item(source, Path()))
+                name = prefix / source.place
+                work.items.append(BatchInput(str(source.origin), (source.origin.absolute(),), name))
+            elif is_folder:
+                _add_series(work, source, prefix / source.place, was_named=False)
             else:
                 loose[path.parent] += source.files  # A shell's *.dcm is still one series.
+        if is_folder and len(work.items) == before:
+            work.items.append(BatchInput(str(path), problem=f"it holds no {TITLES} image"))
     for folder, files in loose.items():
         source = FoundFile(files[0] if len(files) == 1 else folder, tuple(files), Path())
         _add_series(work, source, Path(), was_named=True)
-    if strays:  # A shell's * also names the sidecars, which are no failures.
+    if non_images:  # A named file that is no image is a failure, unless it is a sidecar, as from a shell's *.
         singles = [item.files[0] for item in work.items if item.files and not item.scan]
         beside = {file for single in singles for file in companions(single)}
         work.items += [
             BatchInput(str(path), problem=f"it is {why}")
-            for path, why in strays.items()
+            for path, why in non_images.items()
             if path.absolute() not in beside
         ]
-    _drop_repeats(work)
-    work.passed_over = {path: why for path, why in work.passed_over.items() if path not in strays}
+    _drop_duplicates(work)
+    work.passed_over = {path: why for path, why in work.passed_over.items() if path not in non_images}
     return work
 
 
 def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
-    """For the results of each of several inputs. Such as sub-01/anat, if another is called anat too."""
+    """Name an output subfolder after each input, with parents to tell equal names apart: sub-01/anat."""
     resolved, by_name = {path: path.resolve() for path in inputs}, defaultdict(list)
     for path, real in resolved.items():
         by_name[real.name].append(path)
     subfolders = {}
     for namesakes in by_name.values():
         parts = [resolved[path].parts for path in namesakes]
-        shared = len(list(takewhile(_all_equal, zip(*(each[:-1] for each in parts), strict=False))))
+        levels = zip(*(each[:-1] for each in parts), strict=False)
+        shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
         for path, each in zip(namesakes, parts, strict=True):
             name = Path(*each[max(shared, 1) :])
             subfolders[path] = name.with_suffix("") if is_zip(path) else name
     return subfolders
 
 
-def _all_equal(names: tuple[str, ...]) -> bool:
-    return len(set(names)) == 1
-
-
-def _drop_repeats(work: BatchContents) -> None:
+def _drop_duplicates(work: BatchContents) -> None:
     unique: dict[object, BatchInput] = {}
     for item in work.items:
         first = unique.setdefault(_identity(item), item)
@@ -105,27 +107,10 @@ def _failure(problem: str) -> BatchInput:
 
 
 def _identity(item: BatchInput) -> object:
-    """Equal for an input that was named twice, such as by itself and through its folder."""
+    """A key that is equal for an input that was named twice, such as by itself and through its folder."""
     if item.problem:
         return item.label, item.problem
     return tuple(file.resolve() for file in item.files), item.scan and (item.scan.name, item.scan.data.shape)
-
-
-def _add_folder(work: BatchContents, folder: Path, found: FolderContents, prefix: Path) -> None:
-    before = len(work.items)
-    work.passed_over |= found.passed_over
-    work.items += map(_failure, found.problems)
-    for source in found.inputs:
-        if source.format:
-            work.items.append(_file_item(source, prefix))
-        else:
-            _add_series(work, source, prefix / source.place, was_named=False)
-    if len(work.items) == before:
-        work.items.append(BatchInput(str(folder), problem=f"it holds no {TITLES} image"))
-
-
-def _file_item(source: FoundFile, prefix: Path) -> BatchInput:
-    return BatchInput(str(source.origin), (source.origin.absolute(),), prefix / source.place)
 
 
 def _add_series(work: BatchContents, source: FoundFile, prefix: Path, was_named: bool) -> None:
@@ -140,10 +125,10 @@ def _add_series(work: BatchContents, source: FoundFile, prefix: Path, was_named:
         if was_named or not isinstance(error, NoImages):
             damage = [str(error)]
             work.items.append(BatchInput(str(source.origin), problem=str(error)))
-    used, told = {file for scan in scans for file in scan.files}, "\n".join(damage)
+    used, reported = {file for scan in scans for file in scan.files}, "\n".join(damage)
     for file in source.files:
         whole = file.absolute()
-        if whole not in used and f"{whole}: " not in told and f"{whole}, " not in told:
+        if whole not in used and f"{whole}: " not in reported and f"{whole}, " not in reported:
             work.passed_over[file] = why_unused(file)
 
 

@@ -7,12 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.engine.arrays import is_lazy
+from ...core.engine.arrays import Image, is_lazy
 from ...core.engine.dtypes import convert
 from ...core.engine.monitor import Cancelled, share
 from ...formats.arrays.pixel_loading import Loader
@@ -32,10 +32,10 @@ from .inputs import BatchInput, is_damage
 from .summary import Outcome
 
 LARGE_BYTES = 128 << 20  # Beyond this, an input passes through a few slices at a time.
-CHUNK_BYTES = 8 << 20  # Many slices, which spares tasks, and a 3-D step most of its overlap.
+CHUNK_BYTES = 8 << 20  # Many slices to a chunk mean fewer tasks, and less overlap for a 3-D step.
 
-# What steps span besides a slice. "as given": 3-D steps take whatever axis comes before the rows.
-# "z only": they take z or nothing. "if thin": steps become 3-D on a scan whose slices are thin.
+# How steps use a third axis. "as given": 3-D steps take whatever axis comes before the rows.
+# "z only": they take it only if it is z. "if thin": steps become 3-D on a scan whose slices are thin.
 Depth = Literal["as given", "z only", "if thin"]
 
 
@@ -45,7 +45,7 @@ class Job:
     item: BatchInput
     output: Path
     depth: Depth = "as given"
-    magnitude: Scan | None = None  # Another input, if this one is its phase.
+    magnitude: Scan | None = None  # If this input is a phase series, the matching magnitude series.
 
     @property
     def is_large(self) -> bool:
@@ -80,13 +80,11 @@ class Job:
 
     @property
     def has_output(self) -> bool:
-        """Its name was free when it was claimed, and outputs appear whole."""
+        """Whether the job is finished. The name was free when claimed, and outputs are written atomically."""
         return os.path.lexists(self.output)
 
     def _scan(self) -> Scan:
-        if self.item.scan:
-            return self.item.scan
-        return _read_lazily(list(self.item.files))
+        return self.item.scan or _read_lazily(list(self.item.files))
 
     def _magnitude_of(self, scan: Scan) -> Scan | None:
         if self.item.scan or not is_phase(scan):
@@ -97,28 +95,28 @@ class Job:
             )
         return None
 
-    def _filtered(self, scan: Scan, recipe: Recipe) -> Any:
-        data, beside = scan.data, len(scan.axis_labels) - 2
+    def _filtered(self, scan: Scan, recipe: Recipe) -> Image:
+        data, leading = scan.data, len(scan.axis_labels) - 2
         if data.nbytes <= LARGE_BYTES:
             with share(0.05):
                 (data,) = compute([data])
         if is_label_map(replace(scan, data=data)):
             warn(f"{scan.name} looks like a mask or segmentation, and was filtered as an image")
-        label = scan.axis_labels[-3] if beside else ""
+        label = scan.axis_labels[-3] if leading else ""
         is_flat = label == "channel" or (self.depth == "z only" and label != "z")
-        if is_flat:  # A depth of one slice, so that a 3-D step mixes nothing.
-            data = np.expand_dims(data, beside)
+        if is_flat:  # Insert an axis of length 1, so that a 3-D step mixes no channels or time points.
+            data = np.expand_dims(data, leading)
         partner = self._magnitude_of(scan)
         magnitude = None if partner is None else partner.data.reshape(data.shape)
         with share(0 if is_lazy(data) else 0.7):
             result = apply_to_scan(recipe, data, scan, magnitude)
-        result = result.squeeze(beside) if is_flat else result
-        if result.dtype != data.dtype and self._keeps_depth(scan):
-            spread = partial(_at_depth, data.dtype)
+        result = result.squeeze(leading) if is_flat else result
+        if result.dtype != data.dtype and self._keeps_bit_depth(scan):
+            spread = partial(_to_bit_depth, data.dtype)
             return result.map_blocks(spread, dtype=data.dtype) if is_lazy(result) else spread(result)
         return result
 
-    def _keeps_depth(self, scan: Scan) -> bool:
+    def _keeps_bit_depth(self, scan: Scan) -> bool:
         kind = format_of(self.output)
         return kind is not None and (scan.rgb or (kind.is_picture and kind is format_of(scan.files[0])))
 
@@ -128,14 +126,14 @@ def _read_lazily(paths: list[Path]) -> Scan:
 
 
 def run_in_turn(jobs: Sequence[Job], compute_chunks: Compute) -> Iterator[Outcome]:
-    """On this thread. Only the chunks of lazy arrays are computed elsewhere."""
+    """Run the jobs one after another on this thread. `compute_chunks` computes the chunks of lazy arrays."""
     for done, job in enumerate(jobs):
         with share(1 / (len(jobs) - done)), computing_with(compute_chunks):
             outcome = job.run()
         yield outcome
 
 
-def _at_depth(dtype: np.dtype, values: NDArray) -> NDArray:
-    """A picture keeps its type: a stretch to 0..1 is spread over an integer type's positive range."""
+def _to_bit_depth(dtype: np.dtype, values: NDArray) -> NDArray:
+    """Scale values in 0..1 to the positive range of `dtype`, so that a picture keeps its bit depth."""
     top = np.iinfo(dtype).max if dtype.kind in "iu" else 1
     return convert(values.astype(np.float64) * top, dtype)

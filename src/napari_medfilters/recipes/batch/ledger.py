@@ -30,18 +30,18 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
 
 
-def _needed(output: Path) -> list[str]:
-    """Its name, and those of its sidecars. Many file systems ignore case."""
+def _occupied_names(output: Path) -> list[str]:
+    """List the names of an output and its sidecars, in lower case because many file systems ignore case."""
     return [name.as_posix().casefold() for name in (output, *sidecar_names(output))]
 
 
 class Ledger:
-    """One small file for each claim, in a hidden folder. They hold digests, not input paths."""
+    """Records each input's claim to an output name in a hidden folder, with digests instead of its paths."""
 
     def __init__(
         self, out: Path, recipe: Recipe, conversion: str | None, depth: Depth, former: Mapping[str, Recipe]
     ) -> None:
-        """`former` has what the same command ran in earlier releases, by the flags that run that now."""
+        """`former` holds what this command ran in earlier releases, keyed by the flags that now run it."""
         self._out, self._folder, self._conversion = out, out / ".medfilters", conversion
         self._steps = [*in_oldest_form(recipe), *([depth] if depth == "if thin" else [])]
         self._former = {flags: in_oldest_form(each) for flags, each in former.items()}
@@ -52,25 +52,27 @@ class Ledger:
                 claim = json.loads(file.read_bytes())
                 self._claims[file.stem] = {key: str(claim[key]) for key in ("output", "work")}
             except (ValueError, KeyError, TypeError):
-                continue  # Its output then counts as a stranger's file, and is left alone.
-        self._taken = {name for claim in self._claims.values() for name in _needed(Path(claim["output"]))}
+                continue  # Its output then counts as someone else's file, and is left alone.
+        self._taken = {
+            name for claim in self._claims.values() for name in _occupied_names(Path(claim["output"]))
+        }
 
     def claim(self, item: BatchInput) -> tuple[Path, bool]:
-        """The item's output, and whether that is finished."""
+        """Reserve an output path for the item, or find its earlier one. Also return whether it is done."""
         files = [file.resolve() for file in item.files]
-        wish = output_name(item.name, self._conversion)
+        preferred = output_name(item.name, self._conversion)
         identity: list[object] = [
             list(map(str, files)),
             item.scan and [item.scan.name, stored_shape(item.scan)],
         ]
-        if self._conversion and wish != output_name(item.name, None):
+        if self._conversion and preferred != output_name(item.name, None):
             identity.append(self._conversion)
         source = _digest(identity)
-        beside = [] if item.scan else companions(item.files[0])
-        stamps = [stamp(file)[:2] for file in (*files, *beside)]
+        sidecars = [] if item.scan else companions(item.files[0])
+        stamps = [stamp(file)[:2] for file in (*files, *sidecars)]
         work = _digest([self._steps, stamps])
         earlier = self._claims.get(source)
-        name = earlier["output"] if earlier else self._free_name(wish)
+        name = earlier["output"] if earlier else self._free_name(preferred)
         output = self._out / name
         if not output.resolve().is_relative_to(self._out.resolve()):
             raise ValueError(f"{output} lies outside the output folder")
@@ -94,13 +96,15 @@ class Ledger:
             "delete it and any sidecars, or choose another output folder"
         )
 
-    def _free_name(self, wish: Path) -> str:
-        stem = stem_of(wish)
-        others = (wish.with_name(f"{stem}-{number}{wish.name.removeprefix(stem)}") for number in count(2))
-        name = next(filter(self._is_free, chain([wish], others)))
-        self._taken.update(_needed(name))
+    def _free_name(self, preferred: Path) -> str:
+        stem = stem_of(preferred)
+        others = (
+            preferred.with_name(f"{stem}-{number}{preferred.name.removeprefix(stem)}") for number in count(2)
+        )
+        name = next(filter(self._is_free, chain([preferred], others)))
+        self._taken.update(_occupied_names(name))
         return name.as_posix()
 
     def _is_free(self, name: Path) -> bool:
         on_disk = any(os.path.lexists(self._out / each) for each in (name, *sidecar_names(name)))
-        return not on_disk and self._taken.isdisjoint(_needed(name))
+        return not on_disk and self._taken.isdisjoint(_occupied_names(name))

@@ -1,4 +1,4 @@
-"""What became of a batch's inputs: in a table, and in a few lines."""
+"""Report the outcome of each input of a batch, as a CSV table and as a few lines of text."""
 
 from collections import defaultdict
 from dataclasses import astuple, dataclass, field
@@ -26,7 +26,7 @@ class Summary:
     passed_over: dict[Path, str]
     outcomes: list[Outcome] = field(default_factory=list)
     file: Path | None = None
-    unsaved: str = ""  # Why there is no file. The results are there all the same.
+    save_error: str = ""  # Why the table could not be saved, which does not fail the batch.
 
     @property
     def failures(self) -> list[Outcome]:
@@ -48,22 +48,22 @@ class Summary:
             lines.append(
                 f"Passed over {len(names)} {'file' if len(names) == 1 else 'files'}: {why} ({examples})"
             )
-        if self.unsaved:
-            lines.append(f"The summary was not saved: {self.unsaved}")
+        if self.save_error:
+            lines.append(f"The summary was not saved: {self.save_error}")
         return lines
 
     def save(self, out: Path) -> None:
-        """Replaces an earlier summary, but never someone else's file of that name."""
+        """Write summary.csv. It replaces an earlier summary, but never another file of that name."""
         paths = (out / ("summary.csv" if number == 1 else f"summary-{number}.csv") for number in count(1))
         try:
-            path = next(path for path in paths if not path.exists() or _is_ours(path))
+            path = next(path for path in paths if not path.exists() or _is_summary(path))
             save_csv(path, [_COLUMNS, *map(astuple, self.outcomes)])
             self.file = path
         except OSError as error:  # Such as on Windows, while a spreadsheet has it open.
-            self.unsaved = str(error)
+            self.save_error = str(error)
 
 
-def _is_ours(path: Path) -> bool:
+def _is_summary(path: Path) -> bool:
     if not path.is_file():
         return False
     header = ",".join(_COLUMNS).encode("utf-8-sig")

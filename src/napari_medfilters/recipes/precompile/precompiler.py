@@ -1,6 +1,6 @@
 """Compile steps before they are first used, into Numba's cache on the disk.
 
-Another process does it. On a thread, compiling would hold the GIL, and could not be stopped at exit.
+This runs in another process. On a thread, compiling would hold the GIL, and could not be stopped at exit.
 """
 
 import json
@@ -19,27 +19,27 @@ _WINDOWS_FLAGS = "CREATE_NO_WINDOW", "IDLE_PRIORITY_CLASS"
 
 
 class Precompiler:
-    """One process at a time, and one for each request."""
+    """A queue of steps to compile. Each gets a process of its own, and one runs at a time."""
 
     def __init__(self) -> None:
         self._waiting: list[str] = []
-        self._asked: set[str] = set()
+        self._requested: set[str] = set()
         self._lock = threading.Lock()
         self.busy = False
 
     def request(self, steps: Sequence[Step], dtype: np.dtype, rgb: bool) -> None:
-        """Returns at once. The latest request is served first, for it is what the user is looking at."""
+        """Queue the steps and return. The latest request goes first, since the user is looking at it."""
         if os.environ.get("MEDFILTERS_WARM_UP") == "0":
             return
         with self._lock:
             for step in reversed(steps):
-                order = json.dumps([step.name, step.options, np.dtype(dtype).str, rgb])
-                if order not in self._asked:
-                    self._asked.add(order)
-                    self._waiting.append(order)
+                task = json.dumps([step.name, step.options, np.dtype(dtype).str, rgb])
+                if task not in self._requested:
+                    self._requested.add(task)
+                    self._waiting.append(task)
             if self._waiting and not self.busy:
                 self.busy = True
-                threading.Thread(target=self._serve, name="medfilters-warming", daemon=True).start()
+                threading.Thread(target=self._serve, name="medfilters-precompile", daemon=True).start()
 
     def _serve(self) -> None:
         while True:
@@ -47,15 +47,15 @@ class Precompiler:
                 if not self._waiting:
                     self.busy = False
                     return
-                order = self._waiting.pop()
+                task = self._waiting.pop()
             with suppress(OSError):  # The first use then compiles for itself.
-                _run_worker(order)
+                _run_worker(task)
 
 
-def _run_worker(order: str) -> None:
-    # -P keeps the working folder, which may be anyone's, off the path. The pipe closes when we end.
+def _run_worker(task: str) -> None:
+    # -P keeps the untrusted working folder off sys.path. The worker ends when its stdin closes, at our exit.
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.worker_process", order],
+        [sys.executable, "-P", "-m", f"{__package__}.worker_process", task],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

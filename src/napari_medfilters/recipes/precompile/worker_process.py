@@ -1,11 +1,10 @@
-"""The process that `precompiler.py` starts: it runs one step on small drawn images, so that it compiles."""
+"""The process that `precompiler.py` starts: it runs one step on small test images, so that it compiles."""
 
 import json
 import os
 import sys
 import threading
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from numba.core import event
@@ -18,8 +17,8 @@ from ..steps import Step
 _SIDE, _DEPTH, _VOLUMES = 96, 10, 6
 
 
-class _Leaving(event.Listener):
-    """Ends with the parent, between two of Numba's passes, so never with a cached file half written."""
+class _ExitWithParent(event.Listener):
+    """Exits once the parent has. It checks between Numba's passes, so no cache file is left half written."""
 
     def __init__(self) -> None:
         self._watcher = threading.Thread(target=os.read, args=(0, 1), daemon=True)
@@ -34,7 +33,7 @@ class _Leaving(event.Listener):
 
 
 def _images(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[NDArray]:
-    """Filters choose their kernels by what they find: noise, impulses, a clipped end, unrelated slices."""
+    """Yield Gaussian noise, Rician noise, unrelated slices and impulses, as each needs other kernels."""
     rng, (y, x) = np.random.default_rng(0), np.ogrid[:_SIDE, :_SIDE]
     is_inside = np.hypot(y - _SIDE / 2, x - _SIDE / 2) < _SIDE / 3
     disk, noise = np.where(is_inside, 60.0, 0.0), rng.normal(0, 5, shape)
@@ -50,11 +49,10 @@ def _images(shape: tuple[int, ...], dtype: np.dtype) -> Iterator[NDArray]:
 
 def precompile(step: Step, dtype: np.dtype, rgb: bool) -> None:
     count = len(step.options["axes"])
-    shape, options = (_DEPTH, _SIDE, _SIDE)[-count:], {"axes": tuple(range(-count, 0))}
-    step = replace(step, options={**step.options, **options})
+    shape, step = (_DEPTH, _SIDE, _SIDE)[-count:], step.with_options(axes=tuple(range(-count, 0)))
     if step.declaration.along_series:
-        shape, step = (_VOLUMES, *shape), replace(step, options={**step.options, "series_axis": 0})
-    draft = replace(step, options={**step.options, **step.declaration.draft})
+        shape, step = (_VOLUMES, *shape), step.with_options(series_axis=0)
+    draft = step.with_options(**step.declaration.draft)
     for image in _images(shape, dtype):
         for each in [step] if draft == step else [draft, step]:
             with Monitor():  # As in a widget.
@@ -63,5 +61,5 @@ def precompile(step: Step, dtype: np.dtype, rgb: bool) -> None:
 
 if __name__ == "__main__":
     name, chosen, kind, is_colour = json.loads(sys.argv[1])
-    event.register("numba:run_pass", _Leaving())
+    event.register("numba:run_pass", _ExitWithParent())
     precompile(Step.checked(name, chosen), np.dtype(kind), is_colour)
