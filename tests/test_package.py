@@ -8,10 +8,12 @@ import subprocess
 import sys
 from collections import Counter
 from graphlib import TopologicalSorter
+from importlib.metadata import distributions
 from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import STEPS
@@ -37,6 +39,15 @@ LAYERS = {
     ],
 }
 TOOLKITS = {"napari", "magicgui", "qtpy", "superqt", "PySide6", "PyQt6"}
+
+
+def python(*arguments, folder=ROOT):
+    """Run Python with these arguments, and return what it prints."""
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def public_surface():
@@ -111,20 +122,12 @@ def test_a_type_checker_sees_arrays_come_back(tmp_path):
     lines = [
         "import numpy as np",
         "import napari_medfilters as mf",
-        *(f"reveal_type({each})" for each in calls),
+        *(f"reveal_type({each})" for each in (*calls, "mf.__version__")),
     ]
     (tmp_path / "user.py").write_text("\n".join(lines))
-    command = [
-        sys.executable,
-        "-m",
-        "mypy",
-        "--follow-imports=silent",
-        "--cache-dir",
-        tmp_path,
-        tmp_path / "user.py",
-    ]
-    found = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True, timeout=600).stdout
+    found = python("-m", "mypy", "--follow-imports=silent", "--cache-dir", tmp_path, tmp_path / "user.py")
     assert found.count('Revealed type is "numpy.ndarray') == len(calls)
+    assert re.search(r'Revealed type is "(builtins\.)?str"', found)
 
 
 def test_the_plugin_knows_no_filter_by_name():
@@ -138,12 +141,11 @@ def test_the_plugin_knows_no_filter_by_name():
     [
         ("from napari_medfilters import median_filter, denoise, Recipe, read_dicom", TOOLKITS),
         ("import napari_medfilters.plugin.files.napari_io", {"numba"}),
+        ("from napari_medfilters import __version__", {"numba", "numpy"}),
     ],
 )
 def test_imports_stay_light(code, unwanted):
-    modules = subprocess.check_output(
-        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
-    )
+    modules = python("-c", f"{code}; import sys; print(*sys.modules)")
     assert not unwanted & set(modules.split())
 
 
@@ -162,37 +164,36 @@ def test_the_api_reference_is_current():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+    for page in *ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page, target)
 
 
-def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT],
-        check=True,
-        capture_output=True,
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """A folder whose `site` holds the installed wheel, built by way of the source distribution."""
+    folder = tmp_path_factory.mktemp("wheel")
+    python("-m", "build", "--no-isolation", "--outdir", folder, ROOT)
+    python(
+        "-m", "pip", "install", "--no-deps", "--no-index", "--target", folder / "site", *folder.glob("*.whl")
     )
-    install = [
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--target",
-        tmp_path / "site",
-        *tmp_path.glob("*.whl"),
-    ]
-    subprocess.run([sys.executable, *install], check=True, capture_output=True)
+    return folder
+
+
+def test_the_version_is_the_same_everywhere(installed):
+    (wheel,) = distributions(path=[str(installed / "site")])
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    newest = re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1]
+    assert wheel.version == citation["version"] == newest == mf.__version__
+
+
+def test_a_built_wheel_runs_outside_the_checkout(installed):
     code = (
         "import sys; sys.path.insert(0, 'site'); import npe2, napari_medfilters as mf;"
         "manifest = npe2.PluginManifest.from_distribution('napari-medfilters'); manifest.validate_imports();"
         "print(mf.__file__, manifest._source_file, mf.median_filter([[1, 9, 1]]).max(), sep='\\n')"
     )
-    module, manifest, result = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=tmp_path, text=True
-    ).splitlines()
-    assert all(
-        (tmp_path / path).resolve().is_relative_to(tmp_path.resolve() / "site") for path in (module, manifest)
-    )
+    module, manifest, result = python("-c", code, folder=installed).splitlines()
+    for path in module, manifest:
+        assert (installed / path).resolve().is_relative_to(installed.resolve() / "site")
     assert result == "1"
