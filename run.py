@@ -3,6 +3,7 @@
     python run.py start [PATH ...]   napari with that scan, or a sample
     python run.py test [ARG ...]     pytest, with a real viewer; -n0 for one process
     python run.py lint               ruff and mypy
+    python run.py compat [NAME ...]  a short job with the "lowest" dependencies, and with the "newest"
     python run.py reference          write docs/api.md from the docstrings
     python run.py bench NAME [ARG]   a module of benchmarks/, such as speed
 
@@ -10,19 +11,41 @@ Python packages go into .venv. On Debian and Ubuntu, missing system libraries ar
 needs no password; otherwise the command to run is printed.
 """
 
+import ast
 import ctypes
 import hashlib
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-EXTRAS = {"start": "app,jpeg", "test": "test", "lint": "test", "reference": "test", "bench": "test,bench"}
+INTERPRETER = "Scripts/python.exe" if os.name == "nt" else "bin/python"
+PYTHON = ENVIRONMENT / INTERPRETER
+EXTRAS = {
+    "start": "app,jpeg",
+    "test": "test",
+    "lint": "test",
+    "compat": "test",
+    "reference": "test",
+    "bench": "test,bench",
+}
+
+# The environments of `compat`: how uv chooses versions, and the only Qt binding.
+COMPAT = {"lowest": ("lowest-direct", "PySide6"), "newest": ("highest", "PyQt6")}
+COMPAT_TESTS = "tests/test_installation.py", "tests/plugin/test_every_widget.py"
+PIP_TO_UV = {  # pip's settings, with uv's variable for each and what separates its values.
+    "index-url": ("UV_INDEX_URL", " "),
+    "extra-index-url": ("UV_EXTRA_INDEX_URL", " "),
+    "find-links": ("UV_FIND_LINKS", ","),
+    "trusted-host": ("UV_INSECURE_HOST", " "),
+    "cert": ("SSL_CERT_FILE", " "),
+    "proxy": ("ALL_PROXY", " "),
+}
 
 QT_LIBRARIES = {  # What Qt loads, and the Debian packages that have it.
     "libGL.so.1": "libgl1",
@@ -104,6 +127,37 @@ def prepare_python(extras: str) -> None:
     stamp.write_text(wanted.hexdigest())
 
 
+def share_pip_settings_with_uv() -> None:
+    """Point uv at the package index that pip is configured for. uv does not read pip's settings itself."""
+    listing = subprocess.check_output([PYTHON, "-m", "pip", "config", "list"], text=True, timeout=120)
+    settings = dict(line.split("=", 1) for line in listing.splitlines() if "=" in line)
+    for name, (variable, separator) in PIP_TO_UV.items():
+        for section in ":env:", "install", "global":  # In pip's order of precedence.
+            if value := ast.literal_eval(settings.get(f"{section}.{name}", "''")):
+                os.environ.setdefault(variable, separator.join(value.split()))
+    if "UV_EXTRA_INDEX_URL" in os.environ:  # Like pip, choose among the versions of all indexes.
+        os.environ.setdefault("UV_INDEX_STRATEGY", "unsafe-best-match")
+
+
+def check_compatibility(name: str, screen: list[str]) -> None:
+    """Install a wheel of this checkout into a temporary environment, and run a few tests there."""
+    resolution, binding = COMPAT[name]
+    print(f"Testing a wheel with the {name} dependencies and {binding}.", flush=True)
+    with tempfile.TemporaryDirectory(prefix="medfilters-") as temporary:
+        folder, uv = Path(temporary), (PYTHON, "-m", "uv", "--quiet")
+        python = folder / "venv" / INTERPRETER
+        run(*uv, "build", "--wheel", "--python", PYTHON, "--out-dir", folder)
+        run(*uv, "venv", "--python", PYTHON, folder / "venv")
+        install = *uv, "pip", "install", "--python", python, "--only-binary=:all:"
+        # Naming pyproject.toml makes its dependencies the direct ones. The second call keeps their versions.
+        run(*install, f"--resolution={resolution}", "-r", "pyproject.toml", *folder.glob("*.whl"))
+        run(*install, f"napari[{binding.lower()}]", "pytest", "pytest-qt", "pydicom-data")
+        os.environ.update(MEDFILTERS_QT=binding, NAPARI_CONFIG=str(folder / "napari-settings.yaml"))
+        # Old releases use what their own, newer dependencies have deprecated since.
+        lenient = ["-Wignore::DeprecationWarning"] if name == "lowest" else []
+        run(*screen, python, "-m", "pytest", "-q", *lenient, *COMPAT_TESTS)
+
+
 def run(*command: str | Path, folder: Path | None = ROOT) -> None:
     if status := subprocess.run(command, cwd=folder, check=False).returncode:
         sys.exit(status)
@@ -112,9 +166,12 @@ def run(*command: str | Path, folder: Path | None = ROOT) -> None:
 def main(command: str = "", *arguments: str) -> None:
     if command not in EXTRAS or (command == "bench" and not arguments):
         sys.exit(__doc__)
+    if command == "compat" and not COMPAT.keys() >= set(arguments):
+        sys.exit(__doc__)
     if sys.version_info < (3, 11):  # noqa: UP036  (this script is what an older Python meets first)
         sys.exit(f"Python 3.11 or newer is needed; this is {sys.version.split()[0]}.")
-    headless = sys.platform == "linux" and command in ("test", "bench") and not os.environ.get("DISPLAY")
+    has_screen = sys.platform != "linux" or os.environ.get("DISPLAY")
+    headless = command in ("test", "compat", "bench") and not has_screen
     if sys.platform == "linux" and command not in ("lint", "reference"):
         prepare_system(headless, validator=command == "test")
     prepare_python(EXTRAS[command])
@@ -128,6 +185,10 @@ def main(command: str = "", *arguments: str) -> None:
         os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", LP_NUM_THREADS="0")
         workers = "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"
         run(*screen, PYTHON, "-m", "pytest", *workers, *arguments)
+    elif command == "compat":
+        share_pip_settings_with_uv()
+        for name in arguments or COMPAT:
+            check_compatibility(name, screen)
     elif command == "reference":
         run(PYTHON, "-m", "tools.reference")
     elif command == "bench":
