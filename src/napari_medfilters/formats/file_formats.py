@@ -10,16 +10,16 @@ from types import ModuleType
 class Format:
     title: str
     module: str
-    suffixes: tuple[str, ...]  # That it is written under. The first is what a conversion gets.
+    suffixes: tuple[str, ...]  # For writing. A conversion gets the first.
     read_only: tuple[str, ...] = ()
-    # Viewers show its type's whole range, it knows of no patient, and napari has a reader of its own.
+    # A general image format: no display window or patient geometry, and napari has its own reader.
     is_picture: bool = False
     has_polarity: bool = False
     has_gradients: bool = False
 
     @property
     def code(self) -> ModuleType:
-        """Loaded on first use, so that opening DICOM does not wait for the other libraries."""
+        """The format's module, imported on first use, so that DICOM does not wait for other libraries."""
         return import_module(f".{self.module}", __package__)
 
     def suffix_of(self, path: PurePath) -> str:
@@ -36,23 +36,23 @@ FORMATS = (
     Format(".npy", "npy", (".npy",), is_picture=True),
 )
 TITLES = ", ".join(["DICOM", *(kind.title for kind in FORMATS[:-1])]) + f" or {FORMATS[-1].title}"
-# What holds any scan, so that a batch can convert to it: the title, and the suffix. DICOM is a folder.
+# The title and suffix of each format that a batch can convert any scan to. DICOM is a folder.
 CONVERSIONS = {kind.module: (kind.title, kind.suffixes[0]) for kind in FORMATS[:3]} | {"dicom": ("DICOM", "")}
 
 
 def format_of(path: PurePath) -> Format | None:
-    """By its suffix. None for DICOM, which needs no suffix, and for anything else."""
+    """The format that a path's suffix names. None for DICOM, which needs no suffix, and for unknown ones."""
     return next((kind for kind in FORMATS if kind.suffix_of(path)), None)
 
 
 def stem_of(path: PurePath) -> str:
-    """Without all of a suffix such as .nii.gz."""
+    """The file's name without its whole suffix, such as .nii.gz."""
     kind = format_of(path)
     return path.name[: -len(kind.suffix_of(path))] if kind else path.stem
 
 
 def output_name(name: Path, conversion: str | None) -> Path:
-    """For a result of this file or series, in its own format or in one of `CONVERSIONS`."""
+    """The name for a result of this file or series, in its own format or in one of `CONVERSIONS`."""
     kind = format_of(name)
     own = kind.module if kind else "dicom"
     if conversion in (None, own) and not (kind and kind.suffix_of(name) in kind.read_only):

@@ -24,7 +24,7 @@ class FoundFile:
 
     origin: Path  # That file, folder or zip.
     files: tuple[Path, ...]
-    place: Path  # Below what was searched: of the file, or of the folder for the series.
+    place: Path  # Relative to the searched folder: the file's path, or the series' folder.
     format: Format | None = None  # None for DICOM.
 
     @property
@@ -45,7 +45,7 @@ class FolderContents:
 
 
 def find(path: Path, without: Path | None = None) -> FolderContents:
-    """Look only at names, and at the first bytes of possible DICOM. Nothing below `without` is found."""
+    """List what a path holds, by names and DICOM signatures alone. Nothing below `without` is listed."""
     found = FolderContents()
     try:
         if path.is_dir():
@@ -76,7 +76,7 @@ def companions(path: Path) -> list[Path]:
 
 
 def _may_be_dicom(path: Path) -> bool:
-    """Also if it cannot be opened, so that reading it says why."""
+    """Whether to read this as DICOM. True also if it cannot be opened, so that reading reports why."""
     return is_named_dicom(path) or is_dicom_file(path) is not False
 
 
@@ -99,14 +99,14 @@ def _sort(folder: Path, files: list[Path], place: Path, found: FolderContents) -
                 found.problems.append(str(error))
         elif file not in used:
             others.append(file)
-    if any(map(_may_be_dicom, others)):  # The rest go along: among slices, a stray may be a wiped one.
+    if any(map(_may_be_dicom, others)):  # Pass all on: a non-DICOM file may be a corrupted slice.
         found.inputs.append(FoundFile(folder, tuple(in_scan_order(others)), place))
     else:
         found.passed_over |= dict.fromkeys(others, NOT_AN_IMAGE)
 
 
 def why_unused(path: Path) -> str:
-    """For a sound file that was read along with a series, and is in none."""
+    """The reason to report for an undamaged file that was read with a series, but belongs to none."""
     return "DICOM without an image, or a copy of another file" if is_dicom_file(path) else NOT_AN_IMAGE
 
 

@@ -15,7 +15,7 @@ from .dicom.read.stacking import FrameStack
 from .nifti.nifti_file import NiftiHeader
 from .nifti.nifti_file import parse_header as parse_nifti_header
 from .nrrd.nrrd_header import NrrdHeader
-from .scan.model import Scan, details_of, header_of
+from .scan.model import Scan, details_of, header_of, printable
 from .storage.errors import blame
 
 _LONGEST_VALUE = 300
@@ -30,14 +30,14 @@ class HeaderRow(NamedTuple):
 
 
 class Identity(NamedTuple):
-    """Empty for other formats than DICOM."""
+    """The patient and date of a scan. Empty for other formats than DICOM."""
 
     patient: str = ""
     date: str = ""
 
 
 def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
-    """For the plane that holds the voxel at `index`."""
+    """The header rows of the plane that holds the voxel at `index`."""
     if stack := header_of(scan, FrameStack):
         leading = stack.leading_shape
         number = int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
@@ -78,8 +78,7 @@ def _dataset(frame: DicomFrame) -> FileDataset:
 
 def _short(value: object) -> str:
     text = str(value)
-    text = text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…"
-    return "".join(letter if letter.isprintable() else " " for letter in text).strip()
+    return printable(text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…")
 
 
 def _dicom_rows(dataset: Dataset, depth: int = 0) -> Iterator[HeaderRow]:

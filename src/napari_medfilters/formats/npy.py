@@ -16,7 +16,7 @@ from .storage.errors import Unreadable, blame
 from .storage.size_limits import check_size
 from .storage.streams import open_stream
 
-_MOST_CHANNELS = 4  # A last axis up to this long is no width.
+_MOST_CHANNELS = 4  # A last axis up to this long holds channels, not columns.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def read(path: Path, load: Loader) -> Scan:
         channels = shape[-1:] if len(shape) > 2 and shape[-1] <= _MOST_CHANNELS else ()
         ndim, offset = len(shape) - len(channels), stream.file.tell()
         stream.require(offset + check_size(shape[: ndim - 2] + channels, shape[:ndim][-2:], dtype.itemsize))
-    # A Fortran array's last axis is its slowest, so no plane of it lies together.
+    # A Fortran array's last axis is its slowest, so no plane of it is contiguous.
     leading, plane = ((), shape[::-1]) if is_fortran else (shape[: ndim - 2], shape[ndim - 2 :])
     raw = RawValues(offset, dtype, math.prod(plane), math.prod(leading))
     data = load(Pixels(path, leading, plane, dtype.newbyteorder("="), raw))

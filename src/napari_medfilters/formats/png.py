@@ -21,8 +21,8 @@ from .storage.streams import Stream, open_stream
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _DEPTH_AND_COLOUR = slice(24, 26)
-_LOOK_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # Pillow keeps these only if it is handed them.
-_LOOK_OPTIONS = ("dpi", "icc_profile", "exif", "transparency")
+_COLOUR_SPACE_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # Pillow keeps these only if it is handed them.
+_DISPLAY_OPTIONS = ("dpi", "icc_profile", "exif", "transparency")
 _MODES = {"1": bool, "I;16": np.uint16}
 
 
@@ -41,14 +41,14 @@ def read(path: Path, load: Loader) -> Scan:
         depth, colour = head[_DEPTH_AND_COLOUR]
         if depth == 16 and colour:
             raise Unreadable("16-bit PNG is supported only in grey; save it as TIFF")
-        chunks, image = _look_chunks(stream), _open(stream.file)
+        chunks, image = _colour_space_chunks(stream), _open(stream.file)
         if image.is_animated:
             raise Unreadable("animated PNG is not supported; save it as TIFF")
         mode = _mode_of(image)
         dtype, samples = np.dtype(_MODES.get(mode, np.uint8)), Image.getmodebands(mode)
         check_expansion(check_size((), image.size[::-1], samples * dtype.itemsize), stream.size)
-        options = {key: image.info[key] for key in _LOOK_OPTIONS if key in image.info}
-        if image.mode == "P" or depth < 8:  # The transparent value would mean another.
+        options = {key: image.info[key] for key in _DISPLAY_OPTIONS if key in image.info}
+        if image.mode == "P" or depth < 8:  # Conversion changes the values, so this one would be wrong.
             options.pop("transparency", None)
     plane = image.size[::-1] + ((samples,) if samples > 1 else ())
     data, alpha = load(Pixels(path, (), plane, dtype, _decode)), None
@@ -61,8 +61,8 @@ def read(path: Path, load: Loader) -> Scan:
     return with_details(scan, FileDetails(header=_PngHeader(options, chunks, alpha), spacing_known=known))
 
 
-def _look_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
-    """Also checks each length before the pixels, which Pillow would take on trust."""
+def _colour_space_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
+    """The colour space chunks. Also checks each chunk's length before the pixels, which Pillow does not."""
     chunks, position = list[tuple[bytes, bytes]](), len(_SIGNATURE)
     while True:
         stream.file.seek(position)
@@ -70,13 +70,13 @@ def _look_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
         stream.require(position + size)
         if kind == b"IDAT":
             return chunks
-        if kind in _LOOK_CHUNKS:
+        if kind in _COLOUR_SPACE_CHUNKS:
             chunks.append((kind, stream.file.read(size)))
         position += size + 12
 
 
 def _open(file: BinaryIO) -> PngImageFile:
-    """Not by `Image.open`, whose limit on pixels is not the one that we state."""
+    """Open a PNG without `Image.open`, whose limit on pixels differs from ours."""
     file.seek(0)
     return PngImageFile(file)
 
@@ -112,6 +112,5 @@ def write(path: Path, data: NDArray, like: Scan, derivation: Derivation) -> None
     def write_as(dtype: np.dtype) -> None:
         Image.fromarray(exactly(plane, dtype)).save(path, "PNG", pnginfo=chunks, **options)
 
-    first_exact(
-        write_as, choices, "a PNG holds whole numbers from 0 to 65535, or 255 in colour; write TIFF instead"
-    )
+    hint = "a PNG holds whole numbers from 0 to 65535, or 255 in colour; write TIFF instead"
+    first_exact(write_as, choices, hint)

@@ -46,7 +46,7 @@ def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = No
 
 
 def find_all(paths: list[Path]) -> FolderContents:
-    """Slices of one series may be named one by one, or lie in several folders. A zip stands alone."""
+    """Search all paths. DICOM files outside zips are pooled, because a series may span several paths."""
     whole, loose = FolderContents(), list[Path]()
     for path in paths:
         found = find(path)

@@ -1,4 +1,4 @@
-"""Store values without loss: in the source's own type if that holds them, and else in theirs."""
+"""Choose a data type that stores values without loss: the source file's if possible, else the array's."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -11,11 +11,11 @@ StorageChoice = TypeVar("StorageChoice")
 
 
 class Inexact(Exception):
-    """Some value would change."""
+    """Converting to the chosen type would change some value."""
 
 
 def exactly(values: NDArray, dtype: np.dtype) -> NDArray:
-    """As a contiguous array of this type."""
+    """The values as a contiguous array of this type. Raises `Inexact` if any would change."""
     with np.errstate(invalid="ignore", over="ignore"):
         stored = np.ascontiguousarray(values, dtype)
     if not np.can_cast(values.dtype, dtype):
@@ -28,8 +28,8 @@ def require_equal(first: NDArray, second: NDArray) -> None:
         raise Inexact
 
 
-def own_types(dtype: np.dtype) -> list[np.dtype]:
-    """The types that files have for such values, the most widely read first."""
+def storage_types(dtype: np.dtype) -> list[np.dtype]:
+    """The on-disk types that can store an array of this type, the most widely supported first."""
     if dtype.kind == "b":
         return [np.dtype(np.uint8)]
     if dtype.kind == "f":
@@ -41,7 +41,7 @@ def own_types(dtype: np.dtype) -> list[np.dtype]:
 def first_exact(
     write: Callable[[StorageChoice], None], choices: Iterable[StorageChoice], otherwise: str = ""
 ) -> None:
-    """Write with each choice until one loses nothing.
+    """Call `write` with each storage choice until one does not raise `Inexact`.
 
     A lazy array's values are only seen as they are written. A wrong choice mostly fails at the first slab.
     """

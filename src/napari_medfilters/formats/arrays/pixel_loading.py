@@ -22,19 +22,22 @@ from ..storage.zip_archives import stamp
 CHUNK_BYTES = 512 << 10  # Small, because the viewer filters a whole chunk to show one slice of it.
 _MOST_CHUNKS = 16384
 _SLAB_BYTES = 16 << 20
-_MOST_SURPLUS, _SURPLUS_STEP = 64 << 20, 64 << 10  # Bytes. The first is more than a block of bzip2 holds.
+_MAX_TRAILING_BYTES, _TRAILING_STEP = (
+    64 << 20,
+    64 << 10,
+)  # Bytes. The first is more than a block of bzip2 holds.
 _DAMAGED = "its pixels cannot be decoded"
 
 
 @dataclass(frozen=True)
 class Pixels:
-    """All in the file's own order."""
+    """A file's pixel data and how to read it. Shapes are in the file's own axis order."""
 
     path: Path
     leading: tuple[int, ...]
     plane: tuple[int, ...]  # The last axes, which are only read whole.
     dtype: np.dtype
-    read: Callable[[Stream, int, int], NDArray]  # From one plane up to another, counted over `leading`.
+    read: Callable[[Stream, int, int], NDArray]  # Planes `start` to `stop`, counted over `leading`.
 
     @property
     def plane_bytes(self) -> int:
@@ -43,7 +46,7 @@ class Pixels:
 
 @dataclass(frozen=True)
 class RawValues:
-    """Planes that follow each other without gaps."""
+    """A reader of uncompressed planes that are stored contiguously from `offset`."""
 
     offset: int
     dtype: np.dtype
@@ -59,18 +62,18 @@ class RawValues:
         if file.readinto(values.view(np.uint8)) < values.nbytes:  # type: ignore[attr-defined]
             raise Unreadable("it is truncated: it holds fewer pixels than it declares")
         # A checksum comes at the end of compressed data, and damage can make that longer.
-        for _ in range(_MOST_SURPLUS // _SURPLUS_STEP if stop == self.planes else 0):
-            if not file.read(_SURPLUS_STEP):
+        for _ in range(_MAX_TRAILING_BYTES // _TRAILING_STEP if stop == self.planes else 0):
+            if not file.read(_TRAILING_STEP):
                 break
         return values
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Between the axes of a file and those of its scan."""
+    """The transposition and flips between a file's axes (`stored`) and its scan's (`shown`)."""
 
     order: tuple[int, ...]  # The file's axis for each of the scan's.
-    flipped: tuple[int, ...] = ()  # Of the scan's.
+    flipped: tuple[int, ...] = ()  # The scan's axes that are reversed.
 
     def shown(self, stored: Image) -> Image:
         return self._flip(stored.transpose(self.order))
@@ -83,7 +86,7 @@ class Arrangement:
 
 
 class Loader:
-    """Decides for all scans of one call whether they are lazy. By default, once memory is spent."""
+    """Loads pixels as a NumPy or dask array. By default, lazily once one call's memory budget is used."""
 
     def __init__(self, lazy: bool | None, chunk_bytes: int | None = None) -> None:
         if lazy not in (None, True, False):
@@ -112,7 +115,7 @@ def _now(pixels: Pixels) -> NDArray:
 
 
 def _on_demand(pixels: Pixels, chunk_bytes: int) -> Image:
-    """Each chunk is one run of the file's planes."""
+    """A dask array in which each chunk is a run of consecutive planes."""
     leading, name = pixels.leading, f"read-{uuid.uuid4().hex}"
     planes = max(1, chunk_bytes // pixels.plane_bytes, math.prod(leading) // _MOST_CHUNKS)
     strides = [math.prod(leading[axis + 1 :]) for axis in range(len(leading))]

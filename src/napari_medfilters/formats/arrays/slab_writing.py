@@ -21,11 +21,11 @@ if TYPE_CHECKING:  # Dask is slow to import.
 Compute = Callable[[Sequence[Any]], Sequence[NDArray]]
 
 BATCH_BYTES = 32 << 20
-_MOST_LARGE_CHUNKS = 4  # At once, where fewer would fill a batch but leave cores idle.
+_MOST_LARGE_CHUNKS = 4  # Computed together even if they exceed a batch, to keep the cores busy.
 
 
 def compute_by_default(chunks: Sequence[Any], **options: Any) -> Sequence[NDArray]:
-    """On the scheduler that the user has set for dask."""
+    """Compute dask chunks on the user's dask scheduler, checking for cancellation between tasks."""
     import dask
 
     if not threading.main_thread().is_alive():  # Python then starts no more pools.
@@ -48,7 +48,7 @@ def compute(chunks: Sequence[Any]) -> Sequence[NDArray]:
 
 
 def computed_chunks(data: "da.Array") -> Iterator[NDArray]:
-    """Those of a dask array, in row-major order."""
+    """Yield the chunks of a dask array in row-major order, computing a batch at a time."""
     chunks = list(data.to_delayed().ravel())
     chunk_bytes = max(1, math.prod(data.chunksize) * data.dtype.itemsize)
     batch = max(BATCH_BYTES // chunk_bytes, min(thread_count(), _MOST_LARGE_CHUNKS))
@@ -60,7 +60,7 @@ def computed_chunks(data: "da.Array") -> Iterator[NDArray]:
 
 
 def slabs(data: Image, whole_axes: int = 0) -> Iterator[NDArray]:
-    """Parts that follow each other in row-major order. None is cut along the last `whole_axes`."""
+    """Yield consecutive parts of an array in row-major order, never cut along the last `whole_axes`."""
     if isinstance(data, np.ndarray):
         parts = list(_cut(data, whole_axes))
         for done, part in enumerate(parts):
@@ -75,7 +75,7 @@ def slabs(data: Image, whole_axes: int = 0) -> Iterator[NDArray]:
 
 
 def _cut(array: NDArray, whole_axes: int) -> Iterator[NDArray]:
-    """Converting and compressing a part makes copies, and cannot be cancelled."""
+    """Split an array into small parts, because converting one copies it and cannot be cancelled."""
     most = BATCH_BYTES // 8
     if array.nbytes <= most or array.ndim <= max(whole_axes, 1):
         yield array

@@ -23,7 +23,7 @@ class Scaled:
 
     @property
     def real_dtype(self) -> np.dtype:
-        """Integers if the scaling is whole, as a CT's is; else the float that keeps every step apart."""
+        """The type of real values: an integer for whole scaling, as in CT; else a precise enough float."""
         if self.is_plain:
             return self.dtype.newbyteorder("=")
         if self.dtype.kind == "f":
@@ -42,7 +42,7 @@ class Scaled:
             return (stored.astype(np.float64) * self.slope + self.intercept).astype(self.real_dtype)
 
     def stored(self, real: NDArray) -> NDArray:
-        """Raises `Inexact` unless reading would give these values back."""
+        """Undo the scaling. Raises `Inexact` unless reading would give these values back."""
         if self.is_plain:
             return exactly(real, self.dtype)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -10,7 +10,7 @@ class DicomError(errors.FormatError):
 
 
 class NoImages(DicomError):
-    """The files are sound, but none is an image."""
+    """The files are valid, but none is an image."""
 
 
 class DicomWarning(errors.ScanWarning):

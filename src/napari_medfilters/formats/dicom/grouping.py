@@ -1,4 +1,4 @@
-"""Put like things together."""
+"""Group items by an equal key, or by nearness."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable

@@ -18,7 +18,7 @@ from pydicom.valuerep import EXPLICIT_VR_LENGTH_32
 
 from .vendors import Private, PrivateBlocks
 
-Key = str | Private  # The standard's keyword, or a maker's attribute.
+Key = str | Private  # A standard keyword, or a vendor's private attribute.
 Vector = tuple[float, ...]
 
 PIXEL_KEYWORDS = {0x7FE00008: "FloatPixelData", 0x7FE00009: "DoubleFloatPixelData", 0x7FE00010: "PixelData"}
@@ -64,12 +64,12 @@ def _dictionary_entry(keyword: str) -> tuple[int, bool]:
 
 
 def swapped(content: bytes, word_bytes: int) -> bytes:
-    """In the other byte order."""
+    """The bytes with each word in the other byte order."""
     return np.frombuffer(content, f"u{word_bytes}").byteswap().tobytes()
 
 
 def finite_numbers(values: Iterable[object]) -> tuple[float, ...]:
-    """All of them, or none unless all are finite numbers."""
+    """The values as floats, or an empty tuple unless all are finite numbers."""
     try:
         # Some equipment writes the decimal comma of its locale.
         numbers = tuple(float(str(value).replace(",", ".")) for value in values)
@@ -104,7 +104,7 @@ class Attributes:
         return view
 
     def with_private(self, *datasets: Dataset) -> Self:
-        """The same, for their private attributes alone."""
+        """Return a view in which only the private attributes of `datasets` take precedence."""
         view = type(self)()
         view._elements = self._elements
         view._private = [*map(PrivateBlocks, reversed(datasets)), *self._private]

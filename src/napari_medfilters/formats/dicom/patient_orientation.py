@@ -1,4 +1,4 @@
-"""Which way an image's rows and columns run in the patient, and DICOM's letters for that."""
+"""The directions of rows and columns in the patient, and Patient Orientation (PS3.3 C.7.6.1.1.1)."""
 
 import re
 
@@ -23,11 +23,11 @@ def _from_letter(letter: str) -> Vector:
 
 
 def read_directions(view: Attributes, orientation: Vector | None) -> tuple[Vector, ...]:
-    """Down a column and along a row. Empty if unknown."""
-    if view.text("AnatomicalOrientationType") == "QUADRUPED":  # Its axes and letters mean other things.
+    """The patient directions down a column and along a row (PS3.3 C.7.6.2.1.1). Empty if unknown."""
+    if view.text("AnatomicalOrientationType") == "QUADRUPED":  # Its axes and letters differ from a human's.
         return ()
     if orientation:
-        is_nominal = orientation == _NOMINAL and _is_our_plain_array(view)
+        is_nominal = orientation == _NOMINAL and _has_nominal_geometry(view)
         return () if is_nominal else (orientation[3:], orientation[:3])
     words = [str(word) for word in view.values("PatientOrientation")]
     if len(words) != 2 or not all(re.fullmatch("[RLAPFH]{1,3}", word) for word in words):
@@ -36,8 +36,8 @@ def read_directions(view: Attributes, orientation: Vector | None) -> tuple[Vecto
     return () if np.dot(across, down) else (down, across)
 
 
-def _is_our_plain_array(view: Attributes) -> bool:
-    """We give such a volume axial positions only so that other software finds its spacing."""
+def _has_nominal_geometry(view: Attributes) -> bool:
+    """Whether we wrote this from a bare array, with axial positions that only convey its spacing."""
     return (
         view.text("SOPClassUID") == uid.SecondaryCaptureImageStorage
         and view.text("SecondaryCaptureDeviceManufacturerModelName") == SOFTWARE

@@ -12,9 +12,9 @@ from pydicom.values import convert_value
 
 
 class Private(NamedTuple):
-    """Files may put a creator's block anywhere in its group, and anonymisers often delete the creator."""
+    """A private attribute. Its creator's block may be anywhere in the group (PS3.5 7.8.1)."""
 
-    maker: str  # A word of the Manufacturer, who then owns the usual block.
+    maker: str  # Manufacturer's first word. It implies `usual_block` if an anonymiser deleted the creator.
     creator: str
     group: int
     usual_block: int
@@ -76,7 +76,7 @@ class PrivateBlocks:
         }
 
     def tag_of(self, key: Private, manufacturer: str) -> int | None:
-        """None if the attribute is absent."""
+        """The attribute's tag in this data set, or None if it is absent."""
         block = self._blocks.get((key.group, key.creator.casefold()))
         if block is None:
             owner = self._elements.get(key.group << 16 | key.usual_block)
@@ -87,7 +87,7 @@ class PrivateBlocks:
         return tag if tag in self._elements else None
 
     def value(self, tag: int, key: Private) -> Any:
-        """None if it is malformed."""
+        """The attribute's value, or None if it is malformed."""
         element = self._elements[tag]
         with suppress(Exception):
             if element.VR in (None, "UN"):
@@ -99,7 +99,7 @@ class PrivateBlocks:
 def untyped_value(
     element: DataElement | RawDataElement, vr: str, encodings: str | MutableSequence[str] | None = None
 ) -> Any:
-    """Bytes of unknown VR are implicit and little endian, whatever the file is."""
+    """Decode a value of unknown VR, which is always implicit VR little endian (PS3.5 6.2.2)."""
     content = element.value or b""
     raw = RawDataElement(Tag(element.tag), vr, len(content), content, 0, True, True)
     return convert_value(vr, raw, encodings)

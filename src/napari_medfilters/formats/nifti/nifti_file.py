@@ -14,7 +14,7 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import Image
-from ..arrays.lossless_types import first_exact, own_types
+from ..arrays.lossless_types import first_exact, storage_types
 from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..arrays.slab_writing import slabs
 from ..arrays.slope_intercept import Scaled
@@ -63,7 +63,7 @@ _COLOUR_BYTES = Scaled(np.dtype(np.uint8))
 
 @dataclass(frozen=True)
 class NiftiHeader:
-    head: bytes  # All before the voxels, extensions included.
+    head: bytes  # Everything before the voxels, extensions included.
     stored: Scaled
     sidecars: dict[str, bytes]
 
@@ -139,7 +139,7 @@ def _read_head(stream: Stream) -> tuple[Nifti1Header, bytes]:
 
 
 def _storage(header: Nifti1Header) -> tuple[Scaled, tuple[int, ...]]:
-    """How values are stored, and the shape of a pixel."""
+    """The stored type with its scaling, and the shape of one voxel: empty, or the number of colours."""
     try:
         dtype = header.get_data_dtype()
     except KeyError:
@@ -150,13 +150,13 @@ def _storage(header: Nifti1Header) -> tuple[Scaled, tuple[int, ...]]:
         name = header.get_value_label("datatype")
         raise Unreadable(f"its voxels are {name}, and not real numbers of 64 bits")
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
-    if not slope or not math.isfinite(slope):  # The standard's way to say that there is no scaling.
+    if not slope or not math.isfinite(slope):  # A slope of 0 means no scaling (nifti1.h).
         return Scaled(dtype), ()
     return Scaled(dtype, slope, intercept if math.isfinite(intercept) else 0.0), ()
 
 
 def _geometry(header: Nifti1Header, axes: int) -> tuple[NDArray | None, tuple[float, ...] | None, list[str]]:
-    """The affine, the spacing, and what the user should know of them. The sform comes first."""
+    """The affine, spacing and warnings: from the sform, else the qform, else pixdim (see nifti1.h)."""
     unit = millimetres(_SPACE_UNITS.get(int(header["xyzt_units"]) & 7)) or 1.0
     sizes = [length(size) for size in header["pixdim"][1:4]]
     mended = header.copy()  # nibabel refuses the zeros and signs that old programs wrote.
@@ -181,21 +181,21 @@ def _geometry(header: Nifti1Header, axes: int) -> tuple[NDArray | None, tuple[fl
 
 
 def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
-    choices = [Scaled(dtype) for dtype in own_types(data.dtype)]
+    choices = [Scaled(dtype) for dtype in storage_types(data.dtype)]
     if source := header_of(like, NiftiHeader):
         header = parse_header(source.head)
         extensions = source.head[header.sizeof_hdr :]
         choices.insert(0, source.stored)
         write_sidecars(path, source.sidecars)
     else:
-        data, like = _with_repeats_last(data, like)
+        data, like = _with_time_fourth(data, like)
         data, spacing = as_volumes(data, like)
         header = _new_header(data.shape[:-1] if like.rgb else data.shape, spacing, like)
         extensions = _NO_EXTENSIONS
         write_sidecars(path, as_fsl(like))
     if not derivation.same_units:
         header["cal_min"] = header["cal_max"] = 0
-    if derivation.line:  # After what is there, in which converters note the echo time and the like.
+    if derivation.line:  # Appended, because converters note the echo time and the like there.
         earlier = _EARLIER_RELEASE.sub(b"", header["descrip"].item().split(b"\0")[0])
         text = b"; ".join(filter(None, [earlier, derivation.line.encode()]))
         if len(with_release := text + f" ({RELEASE})".encode()) <= _DESCRIPTION_BYTES:
@@ -222,8 +222,8 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
         first_exact(write_as, choices)
 
 
-def _with_repeats_last(data: Image, like: Scan) -> tuple[Image, Scan]:
-    """Other software takes the axis next to space for time, so echoes and components go beyond it."""
+def _with_time_fourth(data: Image, like: Scan) -> tuple[Image, Scan]:
+    """Move time or diffusion to NIfTI's fourth axis, where other software expects it, before any echoes."""
     leading = len(like.axis_labels) - len(like.spacing)
     if leading < 2 or like.axis_labels[0] in CONTRASTS:
         return data, like

@@ -10,11 +10,11 @@ from ..storage.errors import blame
 from ..storage.streams import read_small
 from ..storage.zip_archives import exists
 
-_LONGEST_FACT = 16
+_LONGEST_TERM = 16
 
 
 def sidecar_names(path: Path) -> list[Path]:
-    """Those that this file may have."""
+    """The paths of the sidecars that this file may have, whether or not they exist."""
     if not NIFTI.suffix_of(path):
         return []
     return [path.with_name(stem_of(path) + suffix) for suffix in (".json", ".bval", ".bvec")]
@@ -25,7 +25,7 @@ def sidecars_of(path: Path) -> list[Path]:
 
 
 def read_sidecars(path: Path) -> dict[str, bytes]:
-    """By suffix."""
+    """The content of each existing sidecar, by its suffix."""
     contents = {}
     for sidecar in sidecars_of(path):
         with blame(sidecar, "it cannot be read"):
@@ -40,7 +40,7 @@ def write_sidecars(path: Path, contents: Mapping[str, bytes]) -> None:
 
 
 def stated(contents: Mapping[str, bytes], key: str) -> object:
-    """From the JSON, or None. A file that is no JSON is still copied."""
+    """A value from the BIDS JSON sidecar, or None. A sidecar that is not valid JSON is still copied."""
     with suppress(KeyError, TypeError, ValueError, RecursionError):
         return json.loads(contents[".json"])[key]
     return None
@@ -49,11 +49,11 @@ def stated(contents: Mapping[str, bytes], key: str) -> object:
 def described(contents: Mapping[str, bytes], key: str) -> str:
     """A short word from the JSON, such as the modality."""
     value = stated(contents, key)
-    return value if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_FACT else ""
+    return value if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_TERM else ""
 
 
 def component_of(contents: Mapping[str, bytes], path: Path) -> str:
-    """Phase or magnitude, as dcm2niix or BIDS tell. Else empty."""
+    """Phase or magnitude, from dcm2niix's JSON or the BIDS `part` entity in the name. Else empty."""
     image_type = stated(contents, "ImageType")
     terms = image_type[2:] if isinstance(image_type, list) else []
     terms.append(described(contents, "ComplexImageComponent"))

@@ -1,4 +1,4 @@
-"""NRRD. pynrrd interprets the header. It reads voxels with no limit and no slabs, so we do that."""
+"""NRRD. pynrrd parses the header. We read the voxels, because it has no size limit and no partial reads."""
 
 from .nrrd_header import data_file_of
 from .nrrd_reader import read

@@ -32,7 +32,7 @@ class NrrdAxes:
 
 
 def read_axes(header: dict[str, Any]) -> NrrdAxes:
-    """Within this module axes are numbered as in the header, the fastest first."""
+    """The axes and geometry of a NRRD. In this module axes are numbered as in the header, fastest first."""
     sizes = [int(size) for size in header["sizes"]]
     kinds = [kind.lower() for kind in header.get("kinds", ["domain"] * len(sizes))]
     directions = [_in_space(direction) for direction in header.get("space directions", [])]
@@ -67,12 +67,12 @@ def read_axes(header: dict[str, Any]) -> NrrdAxes:
 
 
 def _is_colour(kind: str, size: int, type_name: str) -> bool:
-    """SimpleITK writes colour as a vector."""
+    """Whether an axis holds colour. SimpleITK writes RGB with the kind `vector`."""
     return _COLOURS.get(kind) == size or (kind == "vector" and size == 3 and type_name in _BYTES)
 
 
 def _in_space(vector: Any) -> NDArray:
-    """Three components, without that of time. An axis that is not in space has zeros."""
+    """A vector's three spatial components, without time. A non-spatial axis gives zeros."""
     return np.r_[np.nan_to_num(np.array([] if vector is None else vector, float)), 0, 0, 0][:3]
 
 
@@ -82,7 +82,7 @@ def _signs(header: dict[str, Any]) -> tuple[int, ...]:
 
 
 def measurement_frame(header: dict[str, Any]) -> NDArray | None:
-    """From the components of the header's vectors to the patient's. None if it is damaged."""
+    """The matrix from the NRRD `measurement frame` to the patient's LPS axes. None if it is damaged."""
     columns = [_in_space(column) for column in header.get("measurement frame", np.eye(3))][:3]
     return np.diag(_signs(header)) @ np.transpose(columns) if len(columns) == 3 else None
 
@@ -105,7 +105,7 @@ def _plain_spacing(header: dict[str, Any], spatial: list[int]) -> tuple[float, .
 
 
 def describe_axes(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) -> dict[str, str]:
-    """The fields for a scan of another format, in the order that the standard asks for."""
+    """The axis fields for a scan of another format, in the order that the NRRD specification requires."""
     colour = [f"{'RGBA'[: shape[-1]]}-color"] if like.rgb else []
     others = len(shape) - len(colour) - len(spacing)
 

@@ -28,7 +28,7 @@ class NrrdHeader:
 
 
 def data_file_of(path: Path) -> Path:
-    """Where the values of a detached header are."""
+    """The path of the data file of a detached header (.nhdr)."""
     with blame(path, "its header is damaged"), open_stream(path) as stream:
         return data_path_of(path, parse(read_lines(stream.file)))
 
@@ -45,7 +45,7 @@ def read_lines(file: BinaryIO) -> list[bytes]:
 
 
 def field_of(line: bytes) -> str:
-    """Its name, or nothing for a comment or a key of the user's own."""
+    """A line's field name in lower case without spaces. Empty for a comment or a key/value pair."""
     match = _FIELD.match(line)
     return match[1].decode().lower().replace(" ", "") if match else ""
 
@@ -65,7 +65,7 @@ def parse(lines: list[bytes]) -> dict[str, Any]:
 
 
 def dtype_of(header: dict[str, Any]) -> np.dtype:
-    """pynrrd knows the many names of each type, and tells by reading no values."""
+    """The data type of the values. pynrrd knows each type's many names, so it is given an empty read."""
     endian = "little" if ENCODINGS[header["encoding"]] == "text" else header.get("endian")
     empty = {"type": header["type"], "dimension": 1, "sizes": np.zeros(1, int), "encoding": "raw"}
     try:
@@ -83,7 +83,7 @@ def data_path_of(path: Path, header: dict[str, Any]) -> Path:
         return path
     if name.startswith("LIST") or re.search(r"%\d*d\S* -?\d", name):
         raise Unreadable("its data lies in many files; save it as one .nrrd")
-    # Or a header could have any file of this computer copied into a batch's output.
+    # Otherwise a header could have any file of this computer copied into a batch's output.
     if Path(name).anchor or ".." in Path(name).parts:
         raise Unreadable("its data file lies outside its own folder; put the two together")
     return path.parent / name

@@ -31,7 +31,7 @@ def read(path: Path, load: Loader) -> Scan:
         data_path = data_path_of(path, header)
     with blame(data_path, "its data is damaged"), open_stream(data_path) as stream:
         start = start if data_path == path else 0
-        # Planes can be told apart up to the axis of the rows, unless nothing can seek in the data.
+        # Read plane by plane, except in bzip2 and text, which allow no seeking and are read whole.
         cut = axes.arrangement.order[ndim - 2] if encoding in ("raw", "gzip") else 0
         leading, plane = axes.shape[:cut], axes.shape[cut:]
         start, skip = _find_values(stream, start, header, size, dtype)
@@ -74,7 +74,7 @@ def _find_values(
         if not stream.file.readline(MAX_HEADER_BYTES):
             break
     start = stream.file.tell()
-    if skip == -1 and encoding == "raw":  # The values are the end of the file.
+    if skip == -1 and encoding == "raw":  # In NRRD, -1 means that the values end the file.
         skip = max(0, stream.size - start - size)
     if not 0 <= skip <= max(MAX_HEADER_BYTES, stream.size):
         raise Unreadable(f"its byte skip of {skip:,} cannot be used")

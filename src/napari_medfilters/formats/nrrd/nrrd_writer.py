@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...core.engine.arrays import Image
-from ..arrays.lossless_types import exactly, first_exact, own_types
+from ..arrays.lossless_types import exactly, first_exact, storage_types
 from ..arrays.slab_writing import slabs
 from ..scan.gradients import as_nrrd
 from ..scan.model import RELEASE, Derivation, Scan, header_of
@@ -18,13 +18,13 @@ from .nrrd_axes import describe_axes
 from .nrrd_header import NrrdHeader, field_of
 
 _STEPS = b"napari-medfilters:="
-# Fields, without their spaces, that tell where the old values lay and what they spanned.
+# Fields, named without spaces, that give the location and range of the old values.
 _STALE = {"datafile", "lineskip", "byteskip", "min", "max"}
 _FLOATS = {4: "float", 8: "double"}
 
 
 def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
-    choices = own_types(data.dtype)
+    choices = storage_types(data.dtype)
     if source := header_of(like, NrrdHeader):
         stale = _STALE if derivation.same_units else _STALE | {"sampleunits", "oldmin", "oldmax"}
         lines = [line for line in source.lines if field_of(line) not in stale]
@@ -40,7 +40,7 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
         earlier = [line.removeprefix(_STEPS) for line in lines if line.startswith(_STEPS)]
         steps = b"; ".join([*earlier, f"{derivation.line} ({RELEASE})".replace("\\", "\\\\").encode()])
         lines = [line for line in lines if not line.startswith(_STEPS)] + [_STEPS + steps]
-        lines[0] = max(lines[0], b"NRRD0002")  # The first version to have keys.
+        lines[0] = max(lines[0], b"NRRD0002")  # The first NRRD version with key/value pairs.
 
     def write_as(dtype: np.dtype) -> None:
         is_as_source = isinstance(source, NrrdHeader) and dtype == source.dtype

@@ -16,14 +16,14 @@ _NRRD_GRADIENT = re.compile(rb"DWMRI_gradient_(\d+)")
 
 
 class Gradients(NamedTuple):
-    """As a scan has them."""
+    """b-values and directions, in the form of `Scan.bvals` and `Scan.bvecs`."""
 
     bvals: NDArray | None = None
     bvecs: NDArray | None = None
 
 
 def _fsl_axes(affine: NDArray) -> NDArray:
-    """As columns, in the patient. FSL follows the voxels' axes, but reverses x to make them left-handed."""
+    """FSL's bvec axes as columns in patient coordinates: the voxel axes, with x flipped if right-handed."""
     axes, lengths = np.linalg.qr(affine[:3, 2::-1])  # Without a gantry's tilt.
     axes = axes * np.sign(np.diag(lengths))
     return axes * [-np.sign(np.linalg.det(axes)), 1, 1]
@@ -45,7 +45,7 @@ def _directions(vectors: NDArray, bvals: NDArray) -> NDArray:
 
 
 def from_fsl(sidecars: Mapping[str, bytes], volumes: int, affine: NDArray | None) -> Gradients:
-    """What does not fit the image counts as absent."""
+    """The gradients in .bval and .bvec sidecars. A table that does not fit the image counts as absent."""
     found = Gradients()
     with suppress(KeyError, ValueError):
         bvals = _table(sidecars[".bval"]).reshape(volumes)
@@ -60,7 +60,7 @@ def from_fsl(sidecars: Mapping[str, bytes], volumes: int, affine: NDArray | None
 
 
 def as_fsl(like: Scan) -> dict[str, bytes]:
-    """By suffix."""
+    """The content of the scan's .bval and .bvec sidecars, by suffix."""
     sidecars = {}
     if like.bvals is not None:
         sidecars[".bval"] = _line(like.bvals) + b"\n"
@@ -72,7 +72,7 @@ def as_fsl(like: Scan) -> dict[str, bytes]:
 
 
 def from_nrrd(lines: Iterable[bytes], volumes: int, to_patient: NDArray | None) -> Gradients:
-    """A vector's squared length scales the one b-value. A volume without a vector repeats the last."""
+    """The gradients in NA-MIC's DWMRI keys. Squared lengths scale the b-value; a missing vector repeats."""
     keys = {key: value for key, _, value in (line.partition(b":=") for line in lines)}
     stated = {int(match[1]): value for key, value in keys.items() if (match := _NRRD_GRADIENT.fullmatch(key))}
     with suppress(KeyError, ValueError):
@@ -89,7 +89,7 @@ def from_nrrd(lines: Iterable[bytes], volumes: int, to_patient: NDArray | None) 
 
 
 def as_nrrd(like: Scan) -> list[bytes]:
-    """Lines for a file whose space is the patient's."""
+    """The DWMRI header lines for a NRRD in LPS space. Warns if the b-values cannot be stored."""
     bvals, bvecs = like.bvals, like.bvecs
     if bvals is None or not bvals.any():
         return []

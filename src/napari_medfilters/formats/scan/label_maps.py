@@ -8,12 +8,13 @@ from ...core.engine.arrays import Image
 from ..file_formats import format_of
 from .model import Scan, details_of
 
-_TELLING_NAME = re.compile(r"mask|label|seg|(?<![a-z])rois?(?![a-z])|parc", re.IGNORECASE)
-_PATCHY = 0.6  # The share of labelled voxels that equal their neighbour. FreeSurfer's brainmask is a scan.
+_LABEL_MAP_NAME = re.compile(r"mask|label|seg|(?<![a-z])rois?(?![a-z])|parc", re.IGNORECASE)
+# The least share of labelled voxels that equal their neighbour. FreeSurfer's brainmask is a scan.
+_MIN_EQUAL_NEIGHBOURS = 0.6
 
 
 def is_label_map(scan: Scan) -> bool:
-    """If its file says so, if it holds only 0 and 1, or if both its name and its values look so."""
+    """Whether a scan is a label map: by its header, by holding only 0 and 1, or by its name and values."""
     kind, data = format_of(scan.files[0]), scan.data
     if kind is None or kind.is_picture or scan.rgb:
         return False
@@ -22,7 +23,7 @@ def is_label_map(scan: Scan) -> bool:
     low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
     if data.dtype.kind == "f" and np.isnan(data.min()):  # Some programs put NaN outside a mask.
         low = min(low, 0)
-    if not (details_of(scan).is_labels or (low == 0 and (high == 1 or _TELLING_NAME.search(scan.name)))):
+    if not (details_of(scan).is_labels or (low == 0 and (high == 1 or _LABEL_MAP_NAME.search(scan.name)))):
         return False
     if data.dtype.kind == "f":
         if not -(2**31) <= low <= high < 2**31 or (abs(data - np.rint(data)) > 0).any():
@@ -32,7 +33,7 @@ def is_label_map(scan: Scan) -> bool:
         return True
     labelled = data[..., 1:] != 0
     repeated = labelled & (data[..., 1:] == data[..., :-1])
-    return bool(np.count_nonzero(repeated) > _PATCHY * np.count_nonzero(labelled))
+    return bool(np.count_nonzero(repeated) > _MIN_EQUAL_NEIGHBOURS * np.count_nonzero(labelled))
 
 
 def as_labels(data: Image) -> Image:

@@ -1,4 +1,4 @@
-"""What reading gives, and what writing takes as its pattern."""
+"""`Scan`, which reading returns and writing takes as `like`, and the file details behind it."""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from ...core.engine.arrays import Image, ImageLike, as_array, unmasked
 SOFTWARE = "napari-medfilters"  # Our own name in a header.
 RELEASE = f"{SOFTWARE} {__version__}"
 SPACE = "z", "y", "x"  # The labels of the spatial axes.
-CONTRASTS = "component", "channel", "echo"  # Those of the axes that are neither space nor a repeat.
+CONTRASTS = "component", "channel", "echo"  # The labels of axes that are neither space nor a repeat.
 
 
 Header = TypeVar("Header")
@@ -28,7 +28,7 @@ class FileDetails:
     header: object = None  # What its format needs to write another file like it. See `header_of`.
     shape: tuple[int, ...] = ()  # Of the data that `header` describes, also in a copy that has other data.
     spacing_known: bool = True  # Else only its ratios mean anything.
-    # Of its last axes in the patient, where `affine` does not tell them truly. Empty if they are unknown.
+    # Patient directions of the last axes, where `affine` is absent or only nominal. Empty if unknown.
     directions: tuple[tuple[float, ...], ...] | None = None
     time_step: float | None = None  # Seconds between volumes.
     # Its clock and echo times, which a phase image shares with its magnitude.
@@ -122,7 +122,7 @@ class Scan:
 
 
 def details_of(scan: Scan) -> FileDetails:
-    """A function and no attribute, because the attributes of `Scan` are public."""
+    """The scan's file details. This is a function because the attributes of `Scan` are public."""
     return scan._details
 
 
@@ -137,45 +137,50 @@ def header_of(scan: Scan | None, kind: type[Header]) -> Header | None:
 
 
 def steps_in_patient(scan: Scan) -> list[np.ndarray]:
-    """One voxel along each of the last axes, as far as their directions are known."""
+    """The patient-space vector of one voxel step along each of the last axes whose direction is known."""
     if (directions := scan._details.directions) is not None:
         return [np.multiply(*pair) for pair in zip(directions, scan.spacing[-2:], strict=False)]
     return [] if scan.affine is None else list(scan.affine[:3, :3].T[-len(scan.spacing) :])
 
 
 class Derivation(NamedTuple):
-    """How the data to be written came from the scan that it is like."""
+    """How the data to be written was derived from the scan given as `like`."""
 
     description: str
     same_units: bool
 
     @property
     def line(self) -> str:
-        """The description, fit for a header in which a line break or a null would start something new."""
-        return "".join(letter if letter.isprintable() else " " for letter in self.description).strip()
+        """The description as one printable line, because a line break or null would end a header field."""
+        return printable(self.description)
+
+
+def printable(text: str, keep: str = "") -> str:
+    """The text, stripped, with a space for each unprintable character that is not in `keep`."""
+    return "".join(letter if letter.isprintable() or letter in keep else " " for letter in text).strip()
 
 
 def frozen(values: ArrayLike) -> np.ndarray:
-    """An array that cannot be changed, as a scan cannot."""
+    """A read-only copy of the values, for the attributes of an immutable `Scan`."""
     array = np.array(values)
     array.flags.writeable = False
     return array
 
 
 def as_window(low: object, high: object) -> tuple[float, float] | None:
-    """A header's two values, if they make one."""
+    """A header's two values as a display window, or None unless they are finite and ascending."""
     if isinstance(low, int | float) and isinstance(high, int | float) and 0 < high - low < math.inf:
         return float(low), float(high)
     return None
 
 
 def plain_labels(ndim: int) -> tuple[str, ...]:
-    """For axes that nothing names."""
+    """Default axis labels, for a file that names no axes."""
     return (*["component"] * ndim, "time", *SPACE)[-ndim:]
 
 
 def plain_scan(data: Image, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:
-    """The pattern for an array that came from no file."""
+    """A `Scan` to use as `like` for an array that came from no file."""
     ndim = data.ndim - 1 if rgb else data.ndim
     steps = (spacing or (1.0,) * ndim)[-3:]
     details = FileDetails(spacing_known=bool(spacing))
@@ -183,7 +188,7 @@ def plain_scan(data: Image, rgb: bool, spacing: tuple[float, ...] | None = None)
 
 
 def checked_data(data: ImageLike, like: Scan | None, description: str) -> Image:
-    """The arguments that every writer takes. Returns a NumPy or dask array."""
+    """Check the arguments that every writer takes, and return the data as a NumPy or dask array."""
     if not isinstance(description, str):
         raise TypeError(f"description must be text, got {type(description).__name__}")
     if like is not None and not isinstance(like, Scan):

@@ -1,4 +1,4 @@
-"""Lengths and directions, as the formats that know of a patient share them."""
+"""Units of length, voxel spacing and affines, shared by the formats that have patient coordinates."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import Image
 from .model import Scan
 
-# The patient's left, posterior and superior, from and to right, anterior and superior.
+# Converts between DICOM's LPS and NIfTI's RAS coordinates, in either direction.
 FLIP_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 REVERSE_AXES = [2, 1, 0, 3]  # Between a scan's (z, y, x, 1) and a file's, whose fastest axis comes first.
 
@@ -17,7 +17,7 @@ MAX_LENGTH_MM = 1e9
 INCH_MM = 25.4
 NO_VOXEL_SIZE = "no voxel size is recorded; guessed equal sides"
 
-_FLAT = 1e-6  # The volume between unit axes that lie in one plane.
+_FLAT = 1e-6  # Unit axes whose determinant is below this count as coplanar.
 _SCREEN_DPI = (1, 72, 96)
 _MILLIMETRES = {
     **dict.fromkeys(["m", "meter", "metre"], 1e3),
@@ -31,13 +31,13 @@ _MILLIMETRES = {
 
 
 def millimetres(unit: object) -> float | None:
-    """In one of this unit. None if it is no length."""
+    """The millimetres in one of this unit. None if it is not a unit of length."""
     name = str(unit).strip().casefold()
     return _MILLIMETRES.get(name) or (_MILLIMETRES.get(name.removesuffix("s")) if len(name) > 3 else None)
 
 
 def length(value: Any) -> float | None:
-    """A header's value as a spacing. None if it is none."""
+    """A header's value as a positive spacing. None if it is not a plausible one."""
     try:
         size = abs(float(value))
     except (TypeError, ValueError):
@@ -46,7 +46,7 @@ def length(value: Any) -> float | None:
 
 
 def usable(affine: NDArray) -> NDArray | None:
-    """Read-only, or None if it does not span space."""
+    """The affine, made read-only, or None if it is singular or out of range."""
     if not (abs(affine) < MAX_LENGTH_MM).all() or not all(map(length, steps_of(affine))):
         return None
     if abs(np.linalg.det(affine[:3, :3] / steps_of(affine))) < _FLAT:
@@ -56,23 +56,23 @@ def usable(affine: NDArray) -> NDArray | None:
 
 
 def rounded(steps: Iterable[float]) -> tuple[float, ...]:
-    """To what float32 can mean, so that 0.7 is not 0.699999988."""
+    """Round to float32's seven digits, so that 0.7 is not 0.699999988."""
     return tuple(float(f"{step:.7g}") for step in steps)
 
 
 def steps_of(affine: NDArray) -> tuple[float, ...]:
-    """Along z, y and x."""
+    """The voxel size along z, y and x."""
     return rounded(np.linalg.norm(affine[:3, :3], axis=0))
 
 
 def normal_of(affine: NDArray) -> NDArray:
-    """The unit vector across the slices that DICOM derives from rows and columns."""
+    """The unit slice normal: the cross product of the row and column directions, as in DICOM."""
     normal = np.cross(affine[:3, 2], affine[:3, 1])
     return normal / np.linalg.norm(normal)
 
 
 def as_volumes(data: Image, like: Scan) -> tuple[Image, tuple[float, ...]]:
-    """With a z axis, unless it is one plane at no known place; and the spacing that goes with that."""
+    """The data and spacing with a z axis added if missing. A single plane without an affine stays 2-D."""
     if len(like.spacing) == 3 or (like.affine is None and len(like.axis_labels) == 2):
         return data, like.spacing
     thickness = 1.0 if like.affine is None else steps_of(like.affine)[0]
@@ -80,7 +80,7 @@ def as_volumes(data: Image, like: Scan) -> tuple[Image, tuple[float, ...]]:
 
 
 def dots_as_spacing(dots: Iterable[float], unit: float | None) -> tuple[tuple[float, ...], bool]:
-    """From a picture's dots for each `unit` mm, across and down; and whether that is a measurement."""
+    """The spacing for an (x, y) resolution in dots per `unit` mm, and whether it is a real measurement."""
     across, down = (length(count) for count in dots)
     if not across or not down:
         return (1.0, 1.0), False

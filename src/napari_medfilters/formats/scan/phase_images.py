@@ -13,7 +13,7 @@ _MAGNITUDE_NAMES = (("part-phase", "part-mag"), (r"_ph(?=\.nii)", ""))  # By BID
 
 
 def components_of(scan: Scan) -> NDArray:
-    """Of its volumes. Empty text where the header does not tell."""
+    """The component of each volume, such as "phase". Empty text where the header does not say."""
     return np.asarray(scan.coordinates.get("component", ""))
 
 
@@ -22,7 +22,7 @@ def is_phase(scan: Scan) -> bool:
 
 
 def magnitude_among(phase: Scan, others: Iterable[Scan]) -> Scan | None:
-    """The one that was acquired with it. None also if several could be."""
+    """The magnitude scan that was acquired with this phase scan. None if there is none, or several."""
 
     def fits(other: Scan) -> bool:
         own, its = details_of(phase), details_of(other)
@@ -37,6 +37,6 @@ def magnitude_among(phase: Scan, others: Iterable[Scan]) -> Scan | None:
 
 
 def magnitude_names(phase: Path) -> list[Path]:
-    """What a NIfTI's magnitude would be called."""
+    """The paths that the magnitude image of this phase NIfTI may have."""
     names = (re.sub(*change, phase.name) for change in _MAGNITUDE_NAMES)
     return [phase.with_name(name) for name in names if name != phase.name]

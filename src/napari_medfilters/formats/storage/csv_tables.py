@@ -11,7 +11,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def table_text(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe. Numbers stay numbers."""
+    """The rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe; numbers do not."""
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter).writerows([_as_text(cell) for cell in row] for row in rows)
     return text.getvalue()

@@ -1,4 +1,4 @@
-"""Walk folders, and make a file or folder appear whole and on the disk, or not at all."""
+"""Walk folders, and write files and folders atomically and durably."""
 
 import filecmp
 import os
@@ -103,7 +103,7 @@ def _unfinished_in(folder: Path) -> Path:
 
 
 def remove_unfinished(folder: Path) -> None:
-    """What a killed process has left."""
+    """Delete the staging folders that a killed process has left."""
     for leftover in folder.glob(_UNFINISHED):
         shutil.rmtree(leftover, ignore_errors=True)
 
@@ -128,7 +128,7 @@ def staging_folder(path: Path) -> Iterator[Path]:
 
 
 def publish_folder(staged: Path, path: Path) -> None:
-    """Rename a folder into place; or, if `path` is an empty folder, fill that, so that it stays itself."""
+    """Rename a staged folder to `path`. If that is an empty folder, keep it and move the files into it."""
     require_free(path)
     files = sorted(staged.iterdir())
     if path.is_dir():
@@ -147,9 +147,9 @@ def publish_folder(staged: Path, path: Path) -> None:
 
 
 def publish_files(staged: list[Path], folder: Path) -> None:
-    """Move files into a folder under their names, all or none. The last one says that all are there.
+    """Move files into a folder under their names, all or none. The last is moved last, to mark completion.
 
-    Any other may be there already with the same bytes, as a sidecar is after a kill, or beside its source.
+    The others may already exist with the same bytes, as sidecars do after a kill or beside their source.
     """
     for file in staged:
         checkpoint()
@@ -166,7 +166,7 @@ def publish_files(staged: list[Path], folder: Path) -> None:
             _sync(folder)
         _move(last, folder / last.name)
     except BaseException:
-        if not os.path.lexists(folder / last.name):  # Else a twin of this job has finished, and needs them.
+        if not os.path.lexists(folder / last.name):  # Else a concurrent run has finished, and needs them.
             for target in moved:
                 target.unlink(missing_ok=True)
         raise
@@ -174,7 +174,7 @@ def publish_files(staged: list[Path], folder: Path) -> None:
 
 
 def _move(staged: Path, path: Path) -> None:
-    """By a hard link, which unlike a rename fails if the name is taken."""
+    """Move a file without overwriting: by a hard link, which unlike a rename fails if the name is taken."""
     try:
         path.hardlink_to(staged)
     except OSError:
@@ -202,7 +202,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _sync(path: Path) -> None:
-    """Without this, a power cut can leave a finished name on an empty file."""
+    """Flush a file or folder to the disk, or a power cut could leave an empty file under its final name."""
     if path.is_dir():
         with suppress(OSError):  # Windows and some network shares cannot sync a folder.
             _fsync(path, os.O_RDONLY)

@@ -1,4 +1,4 @@
-"""Our error and warning, and the wall that keeps other libraries' from the user: they quote headers."""
+"""Our error and warning types, and suppression of other libraries' messages, which may quote patient data."""
 
 import logging
 import warnings

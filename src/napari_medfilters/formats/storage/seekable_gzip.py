@@ -61,7 +61,7 @@ class _Marks:
             (self._lasting if is_far else self._recent).append(mark.copy())
 
     def between(self, after: int, up_to: int) -> _Mark | None:
-        """A copy of the last one."""
+        """A copy of the last saved decoder state in this range of expanded bytes, or None."""
         with self._lock:
             marks = [mark for mark in (*self._lasting, *self._recent) if after < mark.given <= up_to]
             return max(marks, key=lambda mark: mark.given).copy() if marks else None
@@ -74,11 +74,11 @@ def _marks_of(identity: Hashable, packed: Packed) -> _Marks:
 
 def inflated(file: BinaryIO, packed: Packed, identity: Hashable) -> BinaryIO:
     """The expanded data as a file. `identity` must change whenever the bytes of `file` do."""
-    return _Frugal(_Inflating(file, packed, _marks_of(identity, packed)))
+    return _IncrementalReader(_Inflating(file, packed, _marks_of(identity, packed)))
 
 
-class _Frugal(io.BufferedReader):
-    """Takes memory for the bytes that are there, and not for those that a damaged header asks for."""
+class _IncrementalReader(io.BufferedReader):
+    """A reader that allocates for the bytes that exist, not for the size that a damaged header requests."""
 
     name = ""  # pydicom asks every buffered reader for one.
 
@@ -131,7 +131,7 @@ class _Inflating(io.RawIOBase):
             pass
 
     def _next(self, wanted: int) -> bytes:
-        """At least one byte, unless the data has ended."""
+        """The next expanded bytes: at least one and at most `wanted`, or none at the end."""
         checkpoint()
         cursor, packed = self._cursor, self._packed
         wanted = min(wanted, _STEP_BYTES - cursor.given % _STEP_BYTES)
@@ -170,7 +170,7 @@ class _Inflating(io.RawIOBase):
         return b""
 
     def _next_member(self) -> bool:
-        """Gzip files may be joined end to end, and block compressors write them so."""
+        """Start the next gzip member, if there is one. Block compressors write many, end to end."""
         magic = self._take(len(GZIP_MAGIC))
         self._cursor.taken -= len(magic)
         if self._packed.method != "gzip" or magic != GZIP_MAGIC:

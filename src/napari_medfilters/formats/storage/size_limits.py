@@ -1,4 +1,4 @@
-"""How much a file may declare. Each is checked before memory is taken; docs/files.md lists them."""
+"""Limits on the sizes that a file declares, checked before allocating. docs/files.md lists them."""
 
 import math
 

@@ -20,7 +20,7 @@ _DICOM_PREFIX = slice(128, 132)
 class Stream:
     file: BinaryIO
     path: Path
-    size: int  # Before gzip is undone.
+    size: int  # The compressed size, if it is gzipped.
     is_gzipped: bool = False
 
     def gunzipped(self, start: int = 0, expansion: int = IMAGE_EXPANSION) -> "Stream":
@@ -38,7 +38,7 @@ class Stream:
 
 @contextmanager
 def open_stream(path: Path, expansion: int = IMAGE_EXPANSION) -> Iterator[Stream]:
-    """Gzip is told by its first bytes, and undone."""
+    """Open a file or zip member for reading. Gzip is detected by its first bytes, and decompressed."""
     archive = on_disk(path)
     with archive.open("rb") as file:
         stream = Stream(file, path, os.fstat(file.fileno()).st_size)
@@ -53,7 +53,7 @@ def open_stream(path: Path, expansion: int = IMAGE_EXPANSION) -> Iterator[Stream
 
 
 def gzipping(file: BinaryIO) -> gzip.GzipFile:
-    """Level 1 is several times as fast as the default, and on noisy voxels nearly as small."""
+    """A gzip writer at level 1: several times as fast as the default, and on noisy voxels nearly as small."""
     return gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)
 
 

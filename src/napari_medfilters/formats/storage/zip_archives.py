@@ -31,7 +31,7 @@ def on_disk(path: Path) -> Path:
 
 
 def stamp(path: Path) -> tuple[int, int, int]:
-    """What changes when the file does."""
+    """The size, modification time and inode of a file or its zip, to detect a change."""
     status = on_disk(path).stat()
     return status.st_size, status.st_mtime_ns, status.st_ino
 
@@ -93,7 +93,7 @@ def _read_contents(archive: Path, stamp: tuple[int, ...]) -> dict[Path, zipfile.
     found: dict[Path, zipfile.ZipInfo] = {}
     copies = count(2)
     for entry in entries:
-        name = _confined(entry.filename)
+        name = _safe_relative_path(entry.filename)
         if name.parts and not entry.filename.endswith(("/", "\\")):
             # Some exports flatten several series into one folder, under repeated names.
             found[Path(f"copy-{next(copies)}", name) if name in found else name] = entry
@@ -119,7 +119,7 @@ def _check_contents(entries: int, size: int) -> None:
         )
 
 
-def _confined(name: str) -> Path:
-    """A batch names its outputs after members, so no name may lead upwards, or to a root or drive."""
+def _safe_relative_path(name: str) -> Path:
+    """A member's name as a safe relative path, without `..`, root or drive, since outputs are named by it."""
     parts = name.replace("\\", "/").replace(":", "_").split("/")
     return Path(*(part for part in parts if part.strip(". ")))

@@ -1,4 +1,4 @@
-"""TIFF, through tifffile. What tells how to show and measure a file is kept, or the file is refused."""
+"""TIFF, through tifffile. A file's display and calibration tags are kept, or else it is refused."""
 
 from .tiff_reader import read
 from .tiff_writer import write

@@ -1,4 +1,4 @@
-"""The tags of a source that its like is written with, as tifffile takes them."""
+"""The tags that are copied from a source TIFF to a new one, in the form that tifffile takes."""
 
 from typing import Any
 
@@ -12,8 +12,8 @@ VALUE_RANGE_TAGS = (280, _MAX_SAMPLE_VALUE, 340, 341)
 
 _ON_EVERY_PAGE = (ORIENTATION, *VALUE_RANGE_TAGS)
 # Position, grey response, transfer function, white point, primaries and XMP.
-_LOOK_TAGS = (*_ON_EVERY_PAGE, 286, 287, 290, 291, 301, 318, 319, 342, 700)
-_FIRST_PRIVATE_TAG = 32768  # From here on are colour profiles, GeoTIFF and makers' calibrations.
+_DISPLAY_TAGS = (*_ON_EVERY_PAGE, 286, 287, 290, 291, 301, 318, 319, 342, 700)
+_FIRST_PRIVATE_TAG = 32768  # Private in TIFF 6.0: colour profiles, GeoTIFF and vendors' calibrations.
 _DEPTH_TAGS, _IMAGEJ_TAGS = (32997, 32998), (50838, 50839)
 _RATIONAL_TYPES = (5, 10)
 _OFFSET_TYPES = (4, 13, 16, 18)  # Which may point into the old file.
@@ -37,11 +37,11 @@ def kept_options(tiff: TiffFile, page: TiffPage) -> dict[str, Any]:
 
 
 def kept_tags(page: TiffPage, with_imagej: bool) -> list[tuple[Any, ...]]:
-    """The last of each says whether it goes on the first page alone."""
+    """The tags to copy, as tifffile's `extratags`. Each one's last item means: on the first page only."""
     tags: list[tuple[Any, ...]] = []
     for tag in page.tags:
         is_private = tag.code >= _FIRST_PRIVATE_TAG and tag.code not in _DEPTH_TAGS
-        is_kept = tag.code in _LOOK_TAGS or (is_private and tag.dtype not in _OFFSET_TYPES)
+        is_kept = tag.code in _DISPLAY_TAGS or (is_private and tag.dtype not in _OFFSET_TYPES)
         if tag.code in _IMAGEJ_TAGS:
             is_kept = with_imagej
         if is_kept:

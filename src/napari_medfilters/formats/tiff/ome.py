@@ -15,7 +15,7 @@ _COUNTS = re.compile(r"""\b(?:Size[ZCT]|PlaneCount|NumPlanes|IFD)\s*=\s*["']\s*(
 
 
 def check(xml: str) -> None:
-    """tifffile lists every plane that is declared, before it looks for any."""
+    """Refuse XML entities and absurd plane counts, since tifffile lists all declared planes up front."""
     if "<!ENTITY" in xml:
         raise Unreadable("its OME description defines entities, which the standard does not use")
     for pixels in ElementTree.fromstring(xml).iterfind(".//{*}Pixels"):
@@ -29,7 +29,7 @@ def _pixels(root: ElementTree.Element) -> ElementTree.Element:
 
 
 def sizes(xml: bytes) -> list[float | None]:
-    """Millimetres along z, y and x."""
+    """The physical voxel size in mm along z, y and x. OME's default unit is the micrometre."""
     pixels = _pixels(ElementTree.fromstring(xml))
     units = (millimetres(pixels.get(f"PhysicalSize{axis}Unit", "um")) for axis in "ZYX")
     steps = (length(pixels.get(f"PhysicalSize{axis}")) for axis in "ZYX")

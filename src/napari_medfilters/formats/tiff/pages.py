@@ -1,4 +1,4 @@
-"""Which pages of a TIFF make its image, and whether we can read them and write their like."""
+"""Find the pages that make up a TIFF's image, and check that we can read them and write them again."""
 
 import logging
 import math
@@ -21,32 +21,32 @@ _KINDS = ("shaped", "ome", "imagej", "uniform", "generic")
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _MODELS = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
 
-_complaints: ContextVar[list[int] | None] = ContextVar("complaints", default=None)
+_logged_levels: ContextVar[list[int] | None] = ContextVar("levels", default=None)
 
 
-def _note_complaint(record: logging.LogRecord) -> bool:
-    complaints = _complaints.get()
-    if complaints is not None:
-        complaints.append(record.levelno)
-    return complaints is None
+def _capture_log_record(record: logging.LogRecord) -> bool:
+    levels = _logged_levels.get()
+    if levels is not None:
+        levels.append(record.levelno)
+    return levels is None
 
 
-logging.getLogger("tifffile").addFilter(_note_complaint)
+logging.getLogger("tifffile").addFilter(_capture_log_record)
 
 
 @contextmanager
 def opened(stream: Stream) -> Iterator[TiffFile]:
-    """On damage tifffile logs an error, and goes on with fewer pages. Here that is a failure."""
+    """Open a TIFF, and fail if tifffile logs an error: on damage it would go on with fewer pages."""
     if stream.file.read(2) not in (b"II", b"MM"):
         raise Unreadable("it is not a TIFF file")
     stream.file.seek(0)
-    with setting(_complaints, list[int]()) as complaints:
+    with setting(_logged_levels, list[int]()) as levels:
         try:
             with TiffFile(stream.file, name=stream.path.name, size=stream.size, _multifile=False) as tiff:
                 yield tiff
         finally:
             stream.file.seek(0)
-    if max(complaints, default=0) >= logging.ERROR:
+    if max(levels, default=0) >= logging.ERROR:
         raise Unreadable("it is damaged or truncated: some of its pages or tags cannot be found")
 
 
@@ -83,7 +83,7 @@ def find_stack(tiff: TiffFile, file_size: int) -> PageStack:
         leading, (page.imagelength, page.imagewidth), page.samplesperpixel * page.dtype.itemsize
     )
     check_expansion(size, file_size)
-    pages = [page] if series.is_truncated else _sound_pages(series, page, file_size)
+    pages = [page] if series.is_truncated else _checked_pages(series, page, file_size)
     if series.dataoffset is not None and page.is_final:
         check_held(series.dataoffset + size, file_size)
         return PageStack(page, leading, letters, kind, series.dataoffset, ())
@@ -93,7 +93,7 @@ def find_stack(tiff: TiffFile, file_size: int) -> PageStack:
 
 
 def _appended(every: list[TiffPageSeries], file_size: int) -> PageStack:
-    """tifffile makes a series of each plane that is appended to a file."""
+    """One stack from planes that were appended one by one, each of which tifffile takes for a series."""
     page = cast(Any, every[0].keyframe)
     if not all(
         series.kind == "shaped" and series.size == page.size and series.keyframe.hash == page.hash
@@ -102,7 +102,7 @@ def _appended(every: list[TiffPageSeries], file_size: int) -> PageStack:
         raise Unreadable(f"it holds {len(every)} series of different images; save each to a file of its own")
     shape = page.imagelength, page.imagewidth
     check_expansion(check_size((len(every),), shape, page.samplesperpixel * page.dtype.itemsize), file_size)
-    offsets = tuple(_sound_pages(series, page, file_size)[0].offset for series in every)
+    offsets = tuple(_checked_pages(series, page, file_size)[0].offset for series in every)
     return PageStack(page, (len(every),), "Q", "generic", None, offsets)
 
 
@@ -116,7 +116,7 @@ def _check_page(page: TiffPage, is_imagej: bool, file_size: int) -> None:
         page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG and page.planarconfig == 1
     )
     if page.photometric == PHOTOMETRIC.PALETTE:
-        if not is_imagej:  # Whose palette is only a way to show grey values.
+        if not is_imagej:  # ImageJ's palette is only a colormap for grey values.
             raise Unreadable("its values are indices into a palette; convert it to grey or RGB")
     elif page.photometric not in _MODELS and not is_decoded_to_rgb:
         model = getattr(page.photometric, "name", "unknown")
@@ -126,8 +126,8 @@ def _check_page(page: TiffPage, is_imagej: bool, file_size: int) -> None:
         raise Unreadable(f"its samples have {page.bitspersample} bits; convert it to 8 bits")
 
 
-def _sound_pages(series: Any, first: Any, file_size: int) -> list[Any]:
-    """tifffile would give zeros for what is missing, and read every page as if it were the first."""
+def _checked_pages(series: Any, first: Any, file_size: int) -> list[Any]:
+    """The pages, if complete and alike. tifffile would fill gaps with zeros, and read all as the first."""
     pages = list(series.pages)
     for page in pages:
         checkpoint()
@@ -137,10 +137,10 @@ def _sound_pages(series: Any, first: Any, file_size: int) -> list[Any]:
         if first.compression == COMPRESSION.NONE and all(page.databytecounts):
             check_held(first.size * first.bitspersample // 8, sum(page.databytecounts))
         is_plain = series.kind in ("uniform", "generic") or len(pages) == 1
-        if is_plain and _look(page.aspage()) != _look(first):
+        if is_plain and _page_format(page.aspage()) != _page_format(first):
             raise Unreadable("its pages differ in size, type, orientation or resolution; save each apart")
     return pages
 
 
-def _look(page: TiffPage) -> tuple[object, ...]:
+def _page_format(page: TiffPage) -> tuple[object, ...]:
     return page.shape, page.dtype, page.photometric, page.resolution, page.tags.valueof(ORIENTATION, 1)

@@ -1,4 +1,4 @@
-"""From a TIFF to a scan, the way up that viewers show it."""
+"""Read a TIFF as a scan, applying its Orientation tag as viewers do."""
 
 import math
 import re
@@ -26,8 +26,8 @@ from .pages import ORIENTATION, PageStack, find_stack, opened
 _DESCRIPTION = 270
 _LARGEST_SPARE_TILE = 4096**2  # Pixels of a tile that is larger than its page.
 _UNIT_MM = {RESUNIT.INCH: INCH_MM, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
-# For each Orientation: whether rows and columns swap, and which of them are then flipped.
-_TURNS = {2: "x", 3: "yx", 4: "y", 5: "swap", 6: "swap x", 7: "swap yx", 8: "swap y"}
+# For each Orientation (TIFF 6.0): whether rows and columns swap, and which are then flipped.
+_ORIENTATIONS = {2: "x", 3: "yx", 4: "y", 5: "swap", 6: "swap x", 7: "swap yx", 8: "swap y"}
 _LABELS = {"Z": "z", "T": "time", "C": "channel", "S": "channel"}
 
 
@@ -51,7 +51,7 @@ def read(path: Path, load: Loader) -> Scan:
         tag = tiff.pages.first.tags.get(_DESCRIPTION)
         description = tag.astuple()[3].rstrip(b"\0") if tag else b""
         if tiff.is_shaped and stack.kind != "shaped":
-            description = b""  # It tells of one page alone.
+            description = b""  # It describes only one page.
         has_alpha = tuple(page.extrasamples) in ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
         is_colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
         samples = (3 if is_colour else 1) + (1 if has_alpha else 0)
@@ -89,7 +89,7 @@ def read(path: Path, load: Loader) -> Scan:
 def _read_pages(
     offsets: tuple[int, ...], shape: tuple[int, ...], stream: Stream, start: int, stop: int
 ) -> NDArray:
-    """By their offsets: to find a page by its number, tifffile goes through all before it."""
+    """Read pages by their offsets, because to find one by number tifffile parses all before it."""
     planes = []
     with opened(stream) as tiff:
         for offset in offsets[start:stop]:
@@ -101,12 +101,12 @@ def _read_pages(
     return np.stack(planes)
 
 
-def _turn(page: TiffPage) -> list[str]:
-    return _TURNS.get(page.tags.valueof(ORIENTATION, 1), "").split()
+def _orientation_steps(page: TiffPage) -> list[str]:
+    return _ORIENTATIONS.get(page.tags.valueof(ORIENTATION, 1), "").split()
 
 
 def _arrange(stack: PageStack, samples_last: bool) -> tuple[Arrangement, tuple[str, ...]]:
-    """Depth goes beside the rows, where a 3-D step looks for it, and channels go before it."""
+    """The axis order and labels: z next to the rows, where 3-D filters expect it, and channels before z."""
     letters, count = stack.letters + stack.page.axes, len(stack.letters)
     rows, columns, samples = (letters.find(letter, count) for letter in "YXS")
     unnamed = [axis for axis in range(count) if letters[axis] not in _LABELS]
@@ -114,7 +114,7 @@ def _arrange(stack: PageStack, samples_last: bool) -> tuple[Arrangement, tuple[s
     others, last = [axis for axis in range(count) if axis not in depth], list[int]()
     if samples >= 0:
         (last if samples_last else others).append(samples)
-    turn = _turn(stack.page)
+    turn = _orientation_steps(stack.page)
     plane = [columns, rows] if "swap" in turn else [rows, columns]
     labels = (*(_LABELS.get(letters[axis], "component") for axis in others), *["z"] * len(depth), "y", "x")
     flipped = tuple(labels.index(letter) for word in turn if word != "swap" for letter in word)
@@ -137,6 +137,6 @@ def _spacing(
         size_z, size_y, size_x = ome.sizes(description)
         if size_y and size_x:
             depth, plane, known = size_z, (size_y, size_x), True
-    plane = plane[::-1] if "swap" in _turn(page) else plane
+    plane = plane[::-1] if "swap" in _orientation_steps(page) else plane
     steps = (depth or min(plane), *plane) if has_depth else plane
     return rounded(steps), known

@@ -9,14 +9,14 @@ import numpy as np
 import tifffile
 
 from ...core.engine.arrays import Image
-from ..arrays.lossless_types import exactly, first_exact, own_types
+from ..arrays.lossless_types import exactly, first_exact, storage_types
 from ..arrays.slab_writing import slabs
 from ..scan.model import RELEASE, Derivation, Scan, details_of, header_of
 from . import ome
 from .copied_tags import VALUE_RANGE_TAGS
 from .tiff_reader import TiffHeader
 
-_HISTORY = 37395
+_HISTORY = 37395  # The ImageHistory tag of TIFF/EP.
 _LARGEST_CLASSIC = 0.9 * 2**32  # Bytes. Beyond this, offsets need 64 bits.
 _IMAGEJ_TYPES = [np.dtype(name) for name in ("uint8", "uint16", "float32")]
 _IMAGEJ_UNITS = ("min", "max", "Ranges", "cf", "c0", "c1", "c2", "c3", "c4", "vunit")
@@ -25,7 +25,7 @@ _LETTERS = {"z": "Z", "time": "T", "y": "Y", "x": "X"}
 
 def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     source = header_of(like, TiffHeader)
-    choices, page_axes = own_types(data.dtype), 3 if like.rgb else 2
+    choices, page_axes = storage_types(data.dtype), 3 if like.rgb else 2
     if source:
         with_alpha = data if source.alpha is None else np.stack([data, source.alpha], axis=-1)
         data = source.arrangement.stored(with_alpha)
@@ -42,9 +42,8 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
             tags.append((_HISTORY, "s", 0, derivation.line.encode("ascii", "backslashreplace"), True))
         if not options.get("imagej") and data.size * dtype.itemsize > _LARGEST_CLASSIC:
             options["bigtiff"] = True
-        pages = (
-            plane for slab in slabs(data, page_axes) for plane in exactly(slab, dtype).reshape(-1, *page)
-        )
+        stored = (exactly(slab, dtype) for slab in slabs(data, page_axes))
+        pages = (plane for slab in stored for plane in slab.reshape(-1, *page))
         options["extratags"] = tags
         tifffile.imwrite(path, pages, shape=data.shape, dtype=dtype, software=RELEASE, **options)
 

@@ -44,7 +44,7 @@ def load_frame(frame: DicomFrame, dtype: np.dtype, leading_axes: int = 0) -> np.
 
 
 def safe_type(stack: FrameStack) -> np.dtype:
-    """The type that holds whatever the stack's headers allow."""
+    """The data type that holds every real value that the stack's headers allow."""
     return real_types(frame.values for frame in stack.frames)[-1]
 
 
@@ -65,8 +65,8 @@ def load_now(stack: FrameStack, damaged: dict[Path, str]) -> np.ndarray:
         parallel_map(partial(fill_or_record, may_widen=may_widen), list(by_file.values()))
         return data.reshape(stack.shape)
 
-    *hopeful, safe = real_types(frame.values for frame in stack.frames)
-    for dtype in hopeful:
+    *narrow, safe = real_types(frame.values for frame in stack.frames)
+    for dtype in narrow:
         with suppress(_TypeTooSmall):
             return load_as(dtype, may_widen=True)
     return load_as(safe, may_widen=False)

@@ -1,4 +1,4 @@
-"""Decode one compressed frame, after checking its size, because decoders allocate on its word."""
+"""Decode one compressed frame. Its size is checked first, because decoders allocate what it declares."""
 
 import re
 import struct
@@ -14,7 +14,7 @@ from pydicom.pixels.decoders.base import Decoder, DecodeRunner
 
 from ...storage.errors import Unreadable
 
-# A PackBits run turns 2 bytes into at most 128.
+# A PackBits run turns 2 bytes into at most 128 (PS3.5 Annex G).
 MAX_RLE_RATIO = 64
 _START_OF_FRAME = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 _END_OF_IMAGE = b"\xff\xd9"

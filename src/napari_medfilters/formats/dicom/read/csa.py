@@ -7,7 +7,7 @@ from ..vendors import SIEMENS_CSA
 
 
 def read_csa(attributes: Attributes, *names: str) -> list[tuple[float, ...]]:
-    """The numbers under each name, or none."""
+    """The numeric values of each named CSA field. A missing or damaged field gives an empty tuple."""
     found: dict[str, tuple[float, ...]] = {}
     if content := attributes.values(SIEMENS_CSA):
         with suppress(Exception):

@@ -69,7 +69,7 @@ def read_series(
 
 
 def read_again(scan: Scan, load: Loader) -> list[Scan]:
-    """One scan of a study that was read lazily, without parsing its headers twice. Damage may split it."""
+    """Reload one scan that was read lazily, without parsing its headers again. Damaged files may split it."""
     return _read_frames(list(frames_of(scan).frames), load, [], unpack=True)
 
 
@@ -111,7 +111,7 @@ def _read_headers(origin: Path, files: list[Path], problems: list[str]) -> list[
 
 
 def _summary(problems: list[str]) -> str:
-    """Name every file, but give each cause once: a missing decoder fails a whole series alike."""
+    """Join the problems into one message, giving each cause once: a missing decoder fails every file."""
     files_by_cause: dict[str, list[str]] = {}
     for problem in problems:
         file, _, cause = problem.partition(": ")
@@ -129,16 +129,16 @@ def _load(stacks: list[FrameStack], load: Loader, earlier: _Loaded, damaged: dic
         with share(len(stack.frames) / frames_left):
             if stack.frames in earlier:
                 loaded[stack.frames] = earlier[stack.frames]
-            elif _starts_soundly(stack, damaged):
+            elif _first_frame_decodes(stack, damaged):
                 loaded[stack.frames] = load_on_demand(stack) if on_demand else load_now(stack, damaged)
         frames_left -= len(stack.frames)
     return loaded
 
 
-def _starts_soundly(stack: FrameStack, damaged: dict[Path, str]) -> bool:
-    """Decode a compressed stack's first frame, so that a missing decoder or false size shows at once."""
+def _first_frame_decodes(stack: FrameStack, damaged: dict[Path, str]) -> bool:
+    """Whether the first frame decodes, so that a missing decoder or a wrong size is reported at once."""
     if not stack.frames[0].instance.pixels.syntax.is_compressed:
-        return True  # The length of the file vouches for it.
+        return True  # `locate_frames` has checked the file's length.
     dtype, sound = safe_type(stack), True
     for frame in stack.frames:
         path = frame.instance.pixels.path

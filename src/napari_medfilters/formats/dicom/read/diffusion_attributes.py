@@ -1,4 +1,4 @@
-"""A frame's b-value and gradient direction, from the standard's attributes or else from its maker's."""
+"""A frame's b-value and gradient direction, from MR Diffusion (PS3.3 C.8.13.5.9) or private attributes."""
 
 import math
 import re
@@ -12,7 +12,7 @@ from .csa import read_csa
 from .frame_geometry import normal_of
 
 NO_DIRECTION = (0.0, 0.0, 0.0)
-_SHORTEST_DIRECTION = 0.03  # Shorter ones stand for none.
+_SHORTEST_DIRECTION = 0.03  # A shorter vector means that there is no direction.
 _GE_SHORTENED = 0.97
 _GE_FLAG = 10**9  # Some GE software adds this to the b-value.
 # Along the image's axes, as dcm2niix has them: for phase encoding down a column, and along a row.
@@ -30,7 +30,7 @@ class Diffusion(NamedTuple):
 
 
 def read_diffusion(view: Attributes, orientation: Vector | None) -> tuple[Diffusion, bool]:
-    """Also whether it takes private attributes to know this."""
+    """The frame's diffusion encoding, and whether it came from private attributes."""
     b_value, direction = view.number("DiffusionBValue"), _standard_direction(view)
     if not direction:
         b_value, direction = _canon(view, orientation) or (b_value, ())
@@ -66,7 +66,7 @@ def _standard_direction(view: Attributes) -> Vector:
 
 
 def _in_patient(along_image: Vector, orientation: Vector | None) -> Vector:
-    """From components along a row, down a column, and along their normal."""
+    """Convert a vector from image axes (along a row, down a column, normal) to patient coordinates."""
     if orientation is None or len(along_image) != 3:
         return ()
     axes = orientation[:3], orientation[3:], normal_of(orientation)
@@ -106,7 +106,7 @@ def _ge(view: Attributes, stated: float | None, orientation: Vector | None) -> F
 
 
 def _from_encoding_axes(gradient: Vector, view: Attributes, orientation: Vector | None) -> Vector:
-    """From components along frequency, phase and slice."""
+    """Convert a gradient from frequency, phase and slice encoding axes to patient coordinates."""
     if orientation is None:
         return ()
     frequency, phase, through = gradient

@@ -1,4 +1,4 @@
-"""What tells a frame from others at the same place."""
+"""The non-spatial coordinates that distinguish frames at one position: echo, time, b-value and so on."""
 
 import re
 from contextlib import suppress
@@ -36,9 +36,9 @@ _DAY = 86400
 
 @dataclass(frozen=True, slots=True)
 class Coordinates:
-    """What a file does not state is zero or empty."""
+    """One frame's non-spatial coordinates. What the file does not state is zero or empty."""
 
-    dimensions: Vector  # The Dimension Index Values.
+    dimensions: Vector  # The Dimension Index Values (PS3.3 C.7.6.17.1).
     component: int  # Its place in `COMPONENTS`.
     echo: tuple[float, float]  # Its time in ms, and its number.
     diffusion: Diffusion
@@ -47,11 +47,11 @@ class Coordinates:
     heart_phase: float  # In ms after the R wave, or else in per cent.
     inversion_time: float
     time: float  # In seconds.
-    trigger: tuple[float, float]  # Makers also use the Trigger Time as a clock.
+    trigger: tuple[float, float]  # Trigger Time, which vendors also use as a clock; Frame Reference Time.
     acquisition: float
     image_type: tuple[str, ...]
     repetition: float  # The planned seconds from one volume to the next.
-    private: tuple[str, ...]  # In words, what only private attributes told.
+    private: tuple[str, ...]  # Phrases for a warning: what was read from private attributes alone.
 
 
 def read_coordinates(
@@ -90,7 +90,7 @@ def read_coordinates(
 
 
 def _component(terms: list[str]) -> int:
-    """The most particular term wins: a field map is also called real, and a fat image magnitude."""
+    """The index in `COMPONENTS` of the most specific term: a field map is also called real, for example."""
     return max(_COMPONENT_OF.get(term, 0) for term in terms)
 
 
@@ -107,7 +107,7 @@ def _heart_phase(view: Attributes) -> float:
 
 
 def _seconds(view: Attributes) -> float:
-    """Since the year 1, so that a series may run past midnight."""
+    """The acquisition time in seconds since the year 1, so that a series may run past midnight."""
     whole = view.text("FrameAcquisitionDateTime", "AcquisitionDateTime")
     day, time = whole[:8] or view.text("AcquisitionDate"), whole[8:] or view.text("AcquisitionTime")
     if not (match := _TIME.match(time)):

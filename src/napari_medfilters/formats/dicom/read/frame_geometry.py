@@ -1,4 +1,4 @@
-"""Where frames lie in the patient, and how far apart."""
+"""The position, orientation and spacing of frames in the patient (PS3.3 C.7.6.2.1.1)."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ POSITION_TOLERANCE_MM = 0.02
 GAP_TOLERANCE = 0.02  # As a share of the gap between slices.
 TILT_TOLERANCE_DEGREES = 0.25
 UNIT_VECTOR_TOLERANCE = 0.05
-_CENTIMETRES = 3  # A value of Physical Units X Direction.
+_CENTIMETRES = 3  # A value of Physical Units X Direction (PS3.3 C.8.5.5.1.15).
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +32,7 @@ class ImagePlane:
 
     @property
     def tolerance(self) -> float:
-        """Between two depths that mean the same. It is finer for micro-CT and OCT."""
+        """How far in mm two depths may differ and be one slice position. Less for micro-CT and OCT."""
         step = self.spacing_between_slices or self.thickness or min(self.pixel_spacing or [math.inf])
         return min(POSITION_TOLERANCE_MM, step / 4)
 
@@ -80,6 +80,7 @@ def read_plane(attributes: Attributes, offset: float | None) -> ImagePlane:
 
 
 def _pixel_spacing(attributes: Attributes) -> Vector | None:
+    """The spacing between rows, then between columns (PS3.3 10.7.1.3), in mm."""
     keywords = "PixelSpacing", "ImagerPixelSpacing", "ImagePlanePixelSpacing", "NominalScannedPixelSpacing"
     for keyword in keywords:
         if (spacing := _lengths(attributes, keyword, 2)) and min(spacing) > 0:
@@ -93,7 +94,7 @@ def _pixel_spacing(attributes: Attributes) -> Vector | None:
 
 
 def measure(planes: Sequence[ImagePlane]) -> tuple[Vector, np.ndarray | None, list[str]]:
-    """The spacing and affine of slices in ascending order, and what the user should know of them."""
+    """The spacing, affine and warnings for slices in ascending order."""
     first, notes = planes[0], []
     spacing = first.pixel_spacing or (first.aspect_ratio, 1.0)
     if first.pixel_spacing is None:
@@ -157,7 +158,7 @@ def _affine(planes: Sequence[ImagePlane], spacing: Vector, gap: float) -> np.nda
 
 
 def misplacement(planes: Sequence[ImagePlane], affine: np.ndarray | None) -> tuple[str, ...]:
-    """What to say when slices at these positions go into a format that has only the affine."""
+    """A warning if the affine misplaces these slices, for formats that store no slice positions."""
     if affine is None:
         return ()
     positions = np.array([plane.position or (math.nan,) * 3 for plane in planes])

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 
+import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset, FileDataset
 
+from ...scan.model import printable
 from ...storage.errors import Unreadable
 from ..dicom_errors import DicomError, blame
 from ..headers import Attributes, Vector, parse_header
@@ -22,7 +24,7 @@ from .real_values import ValueMap, read_padding, read_table, read_units, read_va
 from .recognition import HEAD_BYTES, has_signature, open_dicom
 from .stored_values import PixelStore, locate_frames, read_layout, transfer_syntax
 
-# The functional groups whose attributes stand in for those of a classic header.
+# The functional groups (PS3.3 C.7.6.16) whose attributes replace those of a classic header.
 _FUNCTIONAL_GROUPS = (
     "CardiacSynchronizationSequence",
     "CTImageFrameTypeSequence",
@@ -45,7 +47,7 @@ _PROJECTION_MODALITIES = {"CR", "DX", "ES", "IO", "MG", "OP", "PX", "RF", "RG", 
 
 
 class NotAnImage(DicomError):
-    """A sound DICOM object without pixels, such as a report."""
+    """A valid DICOM object without pixels, such as a structured report."""
 
 
 class NotDicom(DicomError):
@@ -65,7 +67,7 @@ class Instance:
     number: float
     is_temporal: bool  # Its frames, if they have no positions, follow each other in time.
     stands_alone: bool  # Without positions, it forms no stack with other files.
-    orders_frames: bool  # The order of its frames means something, as it does not in an enhanced image.
+    orders_frames: bool  # Frame order is meaningful, which in an enhanced image it need not be.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -98,6 +100,10 @@ class DicomFrame:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.layout.rows, self.values.layout.columns, *((3,) if self.rgb else ())
+
+    def stored_values(self) -> np.ndarray:
+        with self.instance.pixels.open() as stream:
+            return self.instance.pixels.decode(stream, self.index, self.fragment)
 
 
 def read_frames(path: Path) -> list[DicomFrame]:
@@ -139,7 +145,7 @@ def macros_of(groups: Dataset) -> list[Dataset]:
 
 def _with_groups(attributes: Attributes, groups: Dataset) -> Attributes:
     view = attributes.overlaid(groups)
-    # Philips repeats a whole classic header there, of which the standard's part has less authority.
+    # Philips repeats a classic header in a private sequence. Only its private attributes are trusted.
     return view.overlaid(*macros_of(groups)).with_private(*view.items(PHILIPS_FRAME)[:1])
 
 
@@ -156,9 +162,10 @@ def _frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attribute
     if per_frame:
         raise Unreadable(f"it describes only {len(per_frame)} of its {count} frames")
 
+    # RT Dose gives each frame an offset along the normal (PS3.3 C.8.8.3.2).
     offsets = attributes.numbers("GridFrameOffsetVector") or attributes.numbers("SliceLocationVector")
     if (slices := attributes.numbers("SliceVector")) and (step := attributes.number("SpacingBetweenSlices")):
-        # Reconstructed nuclear medicine keeps its geometry with the detector.
+        # Reconstructed NM has its geometry in the NM Detector module (PS3.3 C.8.4.11, C.8.4.15).
         attributes = attributes.overlaid(*attributes.items("DetectorInformationSequence")[:1])
         offsets = tuple(number * step for number in slices)
     if len(offsets) == count:
@@ -173,7 +180,7 @@ def _frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attribute
 
 
 def _timed(cine: Attributes, count: int) -> Iterator[Attributes]:
-    """With each frame's time as a classic image states it."""
+    """Each cine frame's attributes, with its elapsed time as Frame Reference Time (PS3.3 C.7.6.5.1.2)."""
     steps = cine.numbers("FrameTimeVector")
     if len(steps) != count or min(steps) < 0:
         steps = (0.0, *[abs(cine.number("FrameTime") or 0)] * (count - 1))
@@ -224,8 +231,7 @@ def _description_without_patient(attributes: Attributes) -> str:
             if len(detail) < 3 and detail.isascii():
                 pattern = rf"(?<![a-z0-9.]){pattern}(?![a-z0-9])"
             description = re.sub(pattern, " ", description, flags=re.IGNORECASE)
-    printable = "".join(letter if letter.isprintable() and letter != "^" else " " for letter in description)
-    return " ".join(printable.split())[:64].strip(" ,_-=")
+    return " ".join(printable(description).replace("^", " ").split())[:64].strip(" ,_-=")
 
 
 def _describe_frame(

@@ -19,13 +19,13 @@ MOSAIC_TERMS = frozenset({"MOSAIC", "VFRAME"})
 
 @dataclass(frozen=True, slots=True)
 class Mosaic:
-    """Tiles run in rows from the top left, and spare ones at the end are blank."""
+    """The layout of a mosaic. Tiles run in rows from the top left, and spare ones at the end are blank."""
 
     grid: tuple[int, int]
     tile: tuple[int, int]
     order: tuple[int, ...]  # The tiles, by ascending depth.
     positions: tuple[Vector, ...]  # Of the first pixel of each, in that order.
-    is_guessed: bool  # Which way the slices run.
+    is_guessed: bool  # Whether the direction of the slice order had to be guessed.
 
     @property
     def layout(self) -> tuple[tuple[int, ...], ...]:
@@ -36,7 +36,7 @@ class Mosaic:
         return len(self.order), *self.tile
 
     def planes(self, whole: ImagePlane) -> list[ImagePlane]:
-        """Those of the slices, given that of the mosaic."""
+        """The geometry of each slice, given that of the whole mosaic."""
         normal = _unit_normal(whole)
         return [replace(whole, position=at, depth=float(normal @ at)) for at in self.positions]
 
@@ -54,7 +54,7 @@ class Mosaic:
         return data.map_blocks(self.unpack, new_axis=data.ndim - 2, chunks=chunks, meta=meta)
 
     def pack(self, data: Image, blank: float | None) -> Image:
-        """The reverse. Without a `blank` that the type holds, spare tiles get the volume's lowest value."""
+        """Undo `unpack`. Spare tiles get `blank` if the type holds it, else the volume's lowest value."""
         shape = self.grid[0] * self.tile[0], self.grid[1] * self.tile[1]
         if not isinstance(data, np.ndarray):
             data = data.rechunk(dict.fromkeys(range(data.ndim - 3, data.ndim), -1))
@@ -89,7 +89,7 @@ def _unit_normal(plane: ImagePlane) -> np.ndarray:
 
 
 def read_mosaic(view: Attributes, plane: ImagePlane, shape: tuple[int, int]) -> Mosaic | None:
-    """None unless the header tells where every slice lies."""
+    """The layout of a mosaic, or None unless the header gives the position of every slice."""
     if not (plane.orientation and plane.pixel_spacing):
         return None
     slices = view.items(vendors.UIH_SLICES)

@@ -18,7 +18,7 @@ MAX_LOOKUP_BITS = 16
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ValueMap:
-    """The Modality LUT or palette of one frame."""
+    """The rescale or Modality LUT (PS3.3 C.11.1), or the palette, of one frame."""
 
     layout: Layout
     slope: float = 1.0
@@ -93,7 +93,7 @@ def read_table(dataset: Dataset, attributes: Attributes, layout: Layout) -> np.n
     stored = np.arange(low, high + 1)
     if palette:
         table = apply_color_lut(stored, _little_endian_palette(dataset))[:, :3]
-        # Entries are nominally 16 bits wide, but some equipment fills only the lower 8.
+        # Entries may be 16 bits wide (PS3.3 C.7.6.3.1.5), but some equipment fills only the lower 8.
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
     else:
         table = apply_modality_lut(stored, dataset)
@@ -101,7 +101,7 @@ def read_table(dataset: Dataset, attributes: Attributes, layout: Layout) -> np.n
 
 
 def _little_endian_palette(dataset: Dataset) -> Dataset:
-    """pydicom takes the words of a table in the machine's order, whatever the file's is."""
+    """The palette attributes in little endian, because pydicom ignores the file's byte order for them."""
     palette = dataset.group_dataset(0x0028)
     if not dataset.original_encoding[1]:
         for element in list(palette):
@@ -133,12 +133,12 @@ def read_units(attributes: Attributes) -> str:
     lookup = Attributes(*attributes.items("ModalityLUTSequence")[:1])
     units = lookup.text("ModalityLUTType") or attributes.text("Units", "DoseUnits", "RescaleType")
     if not units and attributes.text("Modality") == "CT" and "RescaleIntercept" in attributes:
-        return "HU"  # A CT image states its Rescale Type only when that is not HU.
+        return "HU"  # A CT image need not state a Rescale Type of HU (PS3.3 Table C.8-3).
     return "" if units.upper() in ("US", "NONE") else units
 
 
 def read_padding(attributes: Attributes, values: ValueMap) -> float | None:
-    """The real value that marks pixels outside the field of view."""
+    """The Pixel Padding Value (PS3.3 C.7.5.1.1.2) as a real value, or None."""
     layout = values.layout
     stored = attributes.number("PixelPaddingValue", "FloatPixelPaddingValue", "DoubleFloatPixelPaddingValue")
     if stored is None or not layout.photometric.startswith("MONOCHROME"):
@@ -147,7 +147,7 @@ def read_padding(attributes: Attributes, values: ValueMap) -> float | None:
 
 
 def as_stored(number: float, layout: Layout) -> float:
-    """An attribute that names a stored value. Files often give it the wrong one of US and SS."""
+    """Reinterpret an attribute's value with the pixels' signedness, as files often confuse US and SS."""
     if layout.floating:
         return number
     least_short = -(2**15) if layout.signed else 0
@@ -156,7 +156,7 @@ def as_stored(number: float, layout: Layout) -> float:
 
 
 def read_window(attributes: Attributes) -> tuple[float, float] | None:
-    """The ends of the first window."""
+    """The lower and upper end of the first display window (PS3.3 C.11.2.1.2), or None."""
     center, width = attributes.number("WindowCenter"), attributes.number("WindowWidth")
     if center is None or width is None or not center - width / 2 < center + width / 2:
         return None

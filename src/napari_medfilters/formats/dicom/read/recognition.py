@@ -29,13 +29,13 @@ _VALUE_REPRESENTATIONS = {vr.value.encode() for vr in STANDARD_VR}
 
 @contextmanager
 def open_dicom(path: Path) -> Iterator[BinaryIO]:
-    """Plain, gzipped or in a zip."""
+    """Open a DICOM file that is plain, gzipped or in a zip."""
     with open_stream(path, PACKED_EXPANSION) as stream:
         yield stream.file
 
 
 def is_dicom_file(path: Path) -> bool | None:
-    """With or without preamble and extension. None if it cannot be opened."""
+    """Whether the file is DICOM, with or without preamble and extension. None if it cannot be opened."""
     try:
         with open_dicom(path) as file:
             return has_signature(file.read(HEAD_BYTES))
@@ -44,7 +44,7 @@ def is_dicom_file(path: Path) -> bool | None:
 
 
 def has_signature(head: bytes) -> bool:
-    """Whether a file's first bytes are a preamble and prefix, or the start of a bare data set."""
+    """Whether a file starts with a preamble and DICM prefix (PS3.10 7.1), or with a bare data set."""
     return head[PREAMBLE_BYTES:].startswith(b"DICM") or any(_starts_data_set(head, order) for order in "<>")
 
 
@@ -87,7 +87,7 @@ def find_files(paths: Iterable[Path], problems: list[str]) -> list[Path]:
 
 
 def in_scan_order(files: Iterable[Path]) -> list[Path]:
-    """A folder's own files, then its subfolders from the last. Scripts pick among equal scans by this."""
+    """Sort a folder's own files first, then its subfolders in reverse. This orders scans of equal size."""
     return sorted(files, key=lambda file: (*file.parts[:-1], chr(sys.maxunicode)), reverse=True)
 
 
@@ -124,7 +124,7 @@ def listed_files(path: Path, problems: list[str]) -> list[Path]:
 
 
 def named_like_slices(strays: list[Path], images: Iterable[Path]) -> list[Path]:
-    """Pick the files that are not DICOM although their name says so: slices wiped in transit."""
+    """The non-DICOM files that are named like DICOM slices, and so were probably corrupted in transit."""
 
     def pattern(path: Path) -> tuple[Path, str]:
         return path.parent, re.sub(r"\d+", "0", path.name)

@@ -17,8 +17,8 @@ from .frame_headers import DicomFrame
 from .stacking import FrameStack, find_stacks
 
 STEP_TOLERANCE = 0.05  # As a share of the time between volumes.
-STILL_MM = 0.1
-_STAYS_FLAT = (
+MOTION_TOLERANCE_MM = 0.1
+_MOSAIC_NOT_UNPACKED = (
     "it is a mosaic, but its header does not tell where its slices lie, so it stays one plane, "
     "and they are not at their places in the patient"
 )
@@ -27,13 +27,13 @@ _PACKED = "it is a mosaic, so its slices are not at their places in the patient;
 
 
 def unpacked(stack: FrameStack, data: Image) -> tuple[FrameStack, Image]:
-    """With each mosaic as a volume."""
+    """The stack and its data with each mosaic unpacked into a volume."""
     first = stack.frames[0]
     if first.mosaic is None:
-        return replace(stack, notes=(*stack.notes, _STAYS_FLAT)) if first.is_mosaic else stack, data
+        return replace(stack, notes=(*stack.notes, _MOSAIC_NOT_UNPACKED)) if first.is_mosaic else stack, data
     starts = [frame.mosaic.positions[0] for frame in stack.frames if frame.mosaic]
     notes = (*stack.notes, _GUESSED) if first.mosaic.is_guessed else stack.notes
-    if (motion := max(math.dist(start, starts[0]) for start in starts)) > STILL_MM:
+    if (motion := max(math.dist(start, starts[0]) for start in starts)) > MOTION_TOLERANCE_MM:
         notes += (f"its volumes lie up to {motion:.3g} mm from the first, whose place is given for all",)
     return replace(stack, notes=notes, unpacked=first.mosaic), first.mosaic.unpack(data)
 
@@ -80,7 +80,7 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
 
 
 def frames_of(scan: Scan) -> FrameStack:
-    """For a scan that was read from DICOM."""
+    """The frame stack of a scan that was read from DICOM."""
     stack = header_of(scan, FrameStack)
     assert stack is not None
     return stack
@@ -97,14 +97,13 @@ def split_components(scan: Scan) -> list[Scan]:
         before: tuple[Any, ...] = (slice(None),) * scan.axis_labels.index("component")
         parts = [describe(stack.component(at), scan.data[*before, at]) for at in range(len(by_component))]
     else:
-        parts = [
-            _part(scan, part) for _, frames in sorted(by_component.items()) for part in find_stacks(frames)
-        ]
+        stacks = [part for _, frames in sorted(by_component.items()) for part in find_stacks(frames)]
+        parts = [_part(scan, part) for part in stacks]
     return [replace(part, name=f"{_component_name(part)} of {part.name}") for part in parts]
 
 
 def _part(scan: Scan, part: FrameStack) -> Scan:
-    """Some of its frames, arranged anew."""
+    """A scan of some of this scan's frames, arranged as `part`."""
     whole = frames_of(scan)
     number_of = {frame: number for number, frame in enumerate(whole.frames)}
     frame_shape = scan.data.shape[len(whole.axes) :]
@@ -114,7 +113,7 @@ def _part(scan: Scan, part: FrameStack) -> Scan:
 
 
 def stored_shape(scan: Scan) -> tuple[int, ...]:
-    """As `read_dicom` gives it, with a mosaic as one plane."""
+    """The shape that `read_dicom` gives, with a mosaic as one plane."""
     return frames_of(scan).shape
 
 
@@ -130,12 +129,12 @@ def _planes(stack: FrameStack) -> list[ImagePlane]:
 
 
 def _middle(volume: Sequence[DicomFrame]) -> DicomFrame:
-    """The outer slices of an MR are windowed for little but noise."""
+    """The middle slice, which represents a volume because an MR's outer slices are windowed for noise."""
     return volume[len(volume) // 2]
 
 
 def _window(stack: FrameStack) -> tuple[float, float] | None:
-    """Wide enough for the first volume of every component."""
+    """A display window that covers that of the first volume of every component."""
     by_component = group_by(map(_middle, stack.volumes), lambda frame: frame.coordinates.component)
     windows = [frames[0].window for frames in by_component.values() if frames[0].window]
     if len(windows) < len(by_component):
@@ -172,16 +171,16 @@ def _coordinates(stack: FrameStack) -> dict[str, NDArray]:
 
 
 def _dimension_indices(stack: FrameStack) -> NDArray | None:
-    """Those that differ between volumes, and not within one."""
+    """The Dimension Index Values that differ between volumes, and are constant within each."""
     if len({len(frame.coordinates.dimensions) for frame in stack.frames}) > 1:
         return None
     indices = np.array([[frame.coordinates.dimensions for frame in volume] for volume in stack.volumes])
-    telling = (indices == indices[:, :1]).all(axis=(0, 1)) & (indices != indices[:1]).any(axis=(0, 1))
-    return indices[:, 0, telling].astype(int) if telling.any() else None
+    by_volume = (indices == indices[:, :1]).all(axis=(0, 1)) & (indices != indices[:1]).any(axis=(0, 1))
+    return indices[:, 0, by_volume].astype(int) if by_volume.any() else None
 
 
 def _time_step(stack: FrameStack) -> float | None:
-    """Clocks are rounded and start late, so the planned step is taken where they bear it out."""
+    """Seconds between volumes: the repetition time if the clock times, which are rounded, agree with it."""
     if next(iter(stack.axes), "") not in ("time", "diffusion", "label"):
         return None
     planned, times = stack.frames[0].coordinates.repetition or None, _times(stack)

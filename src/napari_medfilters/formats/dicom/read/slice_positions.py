@@ -1,4 +1,4 @@
-"""Which frames lie in one pile, and at which of its places each does."""
+"""Group frames into stations (sets of parallel, aligned slices), and number the slice positions of each."""
 
 import math
 
@@ -13,7 +13,7 @@ SHAPE_TOLERANCE = 1e-3
 SIDEWAYS_SHARE = 0.1
 STEEPEST_SLANT = 2.0
 WIDEST_GAP_MM = 20.0
-# A scanner that follows the head moves each mosaic a little.
+# Prospective motion correction moves and rotates each mosaic a little.
 MOTION_MM = 25.0
 MOTION_COSINE = 0.2
 
@@ -26,7 +26,7 @@ def find_stations(frames: list[DicomFrame]) -> list[list[DicomFrame]]:
     return [
         station
         for alike in cluster(by_directions, _is_near)
-        for station in _piles([frame for directions in alike for frame in by_directions[directions]])
+        for station in _split_sideways([frame for directions in alike for frame in by_directions[directions]])
     ]
 
 
@@ -48,8 +48,8 @@ def _is_same_slab(first: DicomFrame, second: DicomFrame) -> bool:
     )
 
 
-def _piles(frames: list[DicomFrame]) -> list[list[DicomFrame]]:
-    """Follow each pile of parallel frames along their normal."""
+def _split_sideways(frames: list[DicomFrame]) -> list[list[DicomFrame]]:
+    """Split parallel frames into stacks, by following each stack along the slice normal."""
     plane = frames[0].plane
     if not (plane.orientation and plane.pixel_spacing and all(frame.plane.position for frame in frames)):
         return [frames]
@@ -75,12 +75,12 @@ def _depth(frame: DicomFrame) -> float:
     return frame.plane.depth or 0.0
 
 
-def find_places(frames: list[DicomFrame]) -> dict[DicomFrame, int]:
-    """Number the places of one station along its normal."""
+def number_positions(frames: list[DicomFrame]) -> dict[DicomFrame, int]:
+    """The index of each frame's slice position along the normal, for the frames of one station."""
     if frames[0].mosaic:
         return dict.fromkeys(frames, 0)
     if frames[0].plane.depth is None:
-        return _guessed_places(frames)
+        return _guessed_positions(frames)
     place_of, place, start = {}, -1, -math.inf
     for frame in sorted(frames, key=_depth):
         if _depth(frame) - start > frame.plane.tolerance:
@@ -89,7 +89,7 @@ def find_places(frames: list[DicomFrame]) -> dict[DicomFrame, int]:
     return place_of
 
 
-def _guessed_places(frames: list[DicomFrame]) -> dict[DicomFrame, int]:
+def _guessed_positions(frames: list[DicomFrame]) -> dict[DicomFrame, int]:
     moments = {frame.coordinates.temporal_position for frame in frames}
     if frames[0].instance.is_temporal or frames[0].is_mosaic or len(moments) == len(frames):
         return dict.fromkeys(frames, 0)

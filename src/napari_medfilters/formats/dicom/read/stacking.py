@@ -9,7 +9,7 @@ from operator import attrgetter
 from ..grouping import group_by
 from .frame_headers import DicomFrame
 from .mosaics import Mosaic
-from .slice_positions import find_places, find_stations
+from .slice_positions import find_stations, number_positions
 from .volumes import FrameVolume, acquisition_order, find_volumes, in_order
 
 
@@ -28,7 +28,7 @@ class FrameStack:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """As it is stored."""
+        """The shape as stored, with a mosaic as one plane."""
         return self.leading_shape + self.frames[0].shape
 
     @property
@@ -37,7 +37,7 @@ class FrameStack:
         return [self.frames[start : start + slices] for start in range(0, len(self.frames), slices)]
 
     def component(self, number: int) -> "FrameStack":
-        """The part at one index of that axis."""
+        """The stack at one index of the component axis."""
         labels = list(self.axes)
         run = math.prod(self.leading_shape[labels.index("component") + 1 :])
         count = self.axes["component"]
@@ -96,8 +96,8 @@ def _kind(frame: DicomFrame) -> Hashable:
 
 
 def _arrange(frames: list[DicomFrame]) -> list[FrameStack]:
-    """A box cannot hold volumes of different extents, and padding it would invent pixels."""
-    place_of = find_places(frames)
+    """One stack for each set of slice positions that volumes cover, because padding would invent pixels."""
+    place_of = number_positions(frames)
     volumes, notes = find_volumes(frames, place_of)
     by_extent = group_by(volumes, lambda volume: tuple(map(place_of.__getitem__, volume.frames)))
     if len(by_extent) > 1:

@@ -28,7 +28,7 @@ _FLOAT_BITS = {"FloatPixelData": 32, "DoubleFloatPixelData": 64}
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """The attributes of the Image Pixel module."""
+    """The attributes of the Image Pixel module (PS3.3 C.7.6.3)."""
 
     rows: int
     columns: int
@@ -110,6 +110,7 @@ def locate_frames(stream: BinaryIO, element: PixelElement, layout: Layout) -> li
     """
     end = stream.seek(0, os.SEEK_END)
     if element.length != UNDEFINED_LENGTH:
+        # Two pixels of YBR_FULL_422 share their chroma samples (PS3.3 C.7.6.3.1.2).
         samples = 2 if layout.photometric == "YBR_FULL_422" else layout.samples
         needed = -(-layout.frames * layout.rows * layout.columns * samples * layout.bits_allocated // 8)
         if (held := min(element.length, end - element.offset)) < needed:
@@ -117,7 +118,7 @@ def locate_frames(stream: BinaryIO, element: PixelElement, layout: Layout) -> li
         return [None] * layout.frames
     stream.seek(element.offset)
     _, items = encaps.parse_fragments(stream)
-    fragments = items[1:]  # The first item is the Basic Offset Table.
+    fragments = items[1:]  # The first item is the Basic Offset Table (PS3.5 A.4).
     if len(fragments) < layout.frames or _item_length(stream, items[-1]) > end - stream.tell():
         raise Unreadable(
             f"its pixel data is truncated, or holds fewer frames than the {layout.frames} declared"
@@ -154,7 +155,7 @@ class PixelStore:
             yield parse_header(file)[1] if self.syntax == uid.DeflatedExplicitVRLittleEndian else file
 
     def decode(self, stream: BinaryIO, index: int, fragment: int | None) -> np.ndarray:
-        """The stored values of one frame, without junk bits, and as RGB if it has three samples."""
+        """The stored values of one frame, without unused bits (PS3.5 8.1.1). Colour becomes RGB."""
         layout, decoder = self.layout, get_decoder(self.syntax)
         options: dict[str, Any] = {
             "rows": layout.rows,

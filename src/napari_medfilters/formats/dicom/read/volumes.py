@@ -1,4 +1,4 @@
-"""Sort parallel frames into volumes, in none of which a place repeats or two coordinates mix."""
+"""Sort parallel frames into volumes, each with one frame per slice position and a single contrast."""
 
 import math
 from collections import Counter
@@ -12,8 +12,8 @@ from ..grouping import cluster, group_by
 from .diffusion_attributes import Diffusion
 from .frame_headers import DicomFrame
 
-# Scanners work these out afresh for each slice.
-ECHO_TOLERANCE = 0.03  # As a share.
+# Tolerances for values that scanners recompute for each slice.
+ECHO_TOLERANCE = 0.03  # Relative.
 B_VALUE_TOLERANCE = 0.03
 B_VALUE_FLOOR = 5.0
 DIRECTION_TOLERANCE = 0.03  # Between unit vectors: under 2 degrees.
@@ -26,9 +26,9 @@ Key = Callable[[DicomFrame], Hashable]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class FrameVolume:
-    """With the ranks of its component and echo among those of the series."""
+    """One volume's frames, with the ranks of its component and echo among those of the series."""
 
-    frames: tuple[DicomFrame, ...]  # By place.
+    frames: tuple[DicomFrame, ...]  # By slice position.
     component: int
     echo: int
 
@@ -43,7 +43,7 @@ def file_order(frame: DicomFrame) -> tuple[Any, ...]:
 
 
 def _stated_order(frame: DicomFrame) -> tuple[Any, ...]:
-    """By authority: the standard's own indices, then clocks, then counters."""
+    """A sort key, most reliable first: the standard's indices, then times, then acquisition numbers."""
     at = frame.coordinates
     return at.dimensions, at.temporal_position, at.heart_phase, at.time, at.trigger, at.acquisition
 
@@ -53,29 +53,29 @@ def acquisition_order(frame: DicomFrame) -> tuple[Any, ...]:
 
 
 def contrast_of(frame: DicomFrame) -> tuple[Any, ...]:
-    """What no volume may mix."""
+    """The component, echo, diffusion encoding and ASL label, which all frames of a volume must share."""
     at = frame.coordinates
     return at.component, at.echo, at.diffusion, at.label
 
 
 def find_volumes(frames: list[DicomFrame], place_of: Places) -> tuple[list[FrameVolume], list[str]]:
-    """The volumes, in no particular order, and what the user should know of them."""
+    """The volumes, in no particular order, and any warnings about them."""
     rank = partial(_ranks, frames, place_of)
     component, echo = rank("component"), rank("echo", _is_same_echo)
     diffusion, label = rank("diffusion", _is_same_diffusion), rank("label")
     groups = list(group_by(frames, lambda at: (component[at], echo[at], diffusion[at], label[at])).values())
-    for key in _evidence(frames):
-        groups = [part for group in groups for part in _split_if_sound(group, key, place_of)]
+    for key in _volume_keys(frames):
+        groups = [part for group in groups for part in _split_if_consistent(group, key, place_of)]
     parts = [part for group in groups for part in _split_by_order(group, place_of)]
     volumes = [
         FrameVolume(tuple(sorted(part, key=place_of.__getitem__)), component[part[0]], echo[part[0]])
         for part in parts
     ]
-    return volumes, [BY_NUMBER] if _has_twins(frames, place_of) else []
+    return volumes, [BY_NUMBER] if _has_indistinguishable_frames(frames, place_of) else []
 
 
 def in_order(volumes: list[FrameVolume]) -> list[FrameVolume]:
-    """For volumes of one extent. Instance numbers count only if every place tells the same of them."""
+    """Sort volumes of one extent. Instance numbers count only if they agree at every slice position."""
 
     def by_number(place: int) -> list[FrameVolume]:
         return sorted(volumes, key=lambda volume: acquisition_order(volume.frames[place]))
@@ -95,8 +95,8 @@ def _repeats(frames: Iterable[DicomFrame], place_of: Places) -> int:
     return max(Counter(map(place_of.__getitem__, frames)).values())
 
 
-def _split_if_sound(frames: list[DicomFrame], key: Key, place_of: Places) -> list[list[DicomFrame]]:
-    """A coordinate that differs from slice to slice would need more volumes than there are."""
+def _split_if_consistent(frames: list[DicomFrame], key: Key, place_of: Places) -> list[list[DicomFrame]]:
+    """Split by `key`, unless it varies from slice to slice and so would give too many volumes."""
     if (repeats := _repeats(frames, place_of)) > 1:
         parts = list(group_by(frames, key).values())
         if sum(_repeats(part, place_of) for part in parts) == repeats:
@@ -107,15 +107,15 @@ def _split_if_sound(frames: list[DicomFrame], key: Key, place_of: Places) -> lis
 def _ranks(
     frames: list[DicomFrame], place_of: Places, name: str, is_same: Callable[[Any, Any], bool] | None = None
 ) -> dict[DicomFrame, int]:
-    """Number a coordinate's values. Near ones count as one, unless they already sort the frames soundly."""
+    """Rank each frame by a coordinate. Near values are merged, unless they already separate volumes."""
     key = _coordinate(name)
     values: list[Any] = sorted(set(map(key, frames)))
     alike = [[value] for value in values]
-    if is_same and len(values) > 1 and len(_split_if_sound(frames, key, place_of)) == 1:
+    if is_same and len(values) > 1 and len(_split_if_consistent(frames, key, place_of)) == 1:
         alike = cluster(values, is_same)
         places = len(set(place_of.values()))
         if places == len(frames) and len(alike) > max(2, places / 2):
-            alike = [values]  # One stack, of which it is a property of each slice.
+            alike = [values]  # A single volume, in which the value varies from slice to slice.
     rank_of = {value: rank for rank, some in enumerate(alike) for value in some}
     return {frame: rank_of[key(frame)] for frame in frames}
 
@@ -131,8 +131,8 @@ def _is_same_diffusion(first: Diffusion, second: Diffusion) -> bool:
     )
 
 
-def _evidence(frames: list[DicomFrame]) -> list[Key]:
-    """What may tell volumes apart, by authority."""
+def _volume_keys(frames: list[DicomFrame]) -> list[Key]:
+    """The keys that may separate volumes, most reliable first."""
 
     def index(number: int, frame: DicomFrame) -> Hashable:
         return frame.coordinates.dimensions[number : number + 1]
@@ -144,7 +144,7 @@ def _evidence(frames: list[DicomFrame]) -> list[Key]:
 
 
 def _split_by_order(frames: list[DicomFrame], place_of: Places) -> list[list[DicomFrame]]:
-    """The first frame at each place makes the first volume, and so on."""
+    """Split by acquisition order: the first frame at each position makes the first volume, and so on."""
     places = group_by(sorted(frames, key=acquisition_order), place_of.__getitem__).values()
     if len(set(map(len, places))) > 1:  # Frames are missing, so counting would mix the later volumes.
         runs = _runs(frames, place_of)
@@ -155,7 +155,7 @@ def _split_by_order(frames: list[DicomFrame], place_of: Places) -> list[list[Dic
 
 
 def _runs(frames: list[DicomFrame], place_of: Places) -> list[list[DicomFrame]]:
-    """In the order of their files, a place that comes again starts a new volume."""
+    """Split in file order, starting a new volume whenever a slice position repeats."""
     runs: list[dict[int, DicomFrame]] = [{}]
     for frame in sorted(frames, key=file_order):
         if place_of[frame] in runs[-1]:
@@ -164,7 +164,7 @@ def _runs(frames: list[DicomFrame], place_of: Places) -> list[list[DicomFrame]]:
     return [list(run.values()) for run in runs]
 
 
-def _has_twins(frames: list[DicomFrame], place_of: Places) -> bool:
+def _has_indistinguishable_frames(frames: list[DicomFrame], place_of: Places) -> bool:
     def identity(frame: DicomFrame) -> Hashable:
         in_file = frame.index if frame.instance.orders_frames else 0
         return place_of[frame], frame.coordinates, in_file

@@ -13,7 +13,7 @@ from .new_series import NewSeries, code, item, remove
 from .value_attributes import restate, restate_intensity, restate_padding, restate_palette, restate_voi_tables
 from .value_encoding import decimal
 
-# What describes the old pixels, the old file or the old series.
+# Attributes that describe the old pixels, file or series, and so are removed.
 _STALE = (
     *("SmallestImagePixelValue", "LargestImagePixelValue", "HistogramSequence", "DVHSequence"),
     *("SmallestPixelValueInSeries", "LargestPixelValueInSeries", "PixelDataProviderURL"),
@@ -24,8 +24,8 @@ _STALE = (
     *("InstanceCreatorUID", "MACParametersSequence", "SourceImageSequence", "DerivationCodeSequence"),
     *("SOPInstanceStatus", "SOPAuthorizationDateTime", "SOPAuthorizationComment"),
 )
-# The MR Pulse Sequence and Bulk Motion Synchronization modules, which validators refuse in a derived
-# enhanced image.
+# The MR Pulse Sequence (PS3.3 C.8.13.4) and Bulk Motion Synchronization modules, which validators
+# refuse in a derived enhanced image.
 _ONLY_IF_ORIGINAL = (
     *("PulseSequenceName", "MRAcquisitionType", "EchoPulseSequence", "MultipleSpinEcho", "Spoiling"),
     *("MultiPlanarExcitation", "PhaseContrast", "VelocityEncodingAcquisitionSequence", "OversamplingPhase"),
@@ -39,6 +39,7 @@ _OUR_GROUP, _PULSE_SEQUENCE = 0x001B, 0x01
 OVERLAY_GROUPS = range(0x6000, 0x6020, 2)
 _ALWAYS_LOSSY = {uid.JPEGBaseline8Bit: "ISO_10918_1", uid.JPEGExtended12Bit: "ISO_10918_1"}
 _MAYBE_LOSSY = {uid.JPEGLSNearLossless: "ISO_14495_1", uid.JPEG2000: "ISO_15444_1", uid.HTJ2K: "ISO_15444_15"}
+# Value 2 of their Image Type is always PRIMARY (PS3.3 C.8.4.9.1.1, C.8.9.4.1.1).
 _PRIMARY_ONLY = {uid.NuclearMedicineImageStorage, uid.PositronEmissionTomographyImageStorage}
 
 
@@ -71,7 +72,7 @@ def derive(series: NewSeries, number: int, dataset: Dataset, frames: Sequence[Di
 
 
 def _set_aside_pulse_sequence(dataset: Dataset, keep_private: bool) -> None:
-    """Into a private sequence, which validators pass over, and converters read."""
+    """Move the pulse sequence attributes to a private sequence, which validators skip and converters read."""
     original = {keyword: dataset[keyword].value for keyword in _ONLY_IF_ORIGINAL if keyword in dataset}
     remove(dataset, *original)
     if original and keep_private:
@@ -81,10 +82,10 @@ def _set_aside_pulse_sequence(dataset: Dataset, keep_private: bool) -> None:
 
 
 def renew(series: NewSeries, number: int, dataset: Dataset, frame: DicomFrame) -> None:
-    """What every header needs that is made from its source's, of whatever class it will be."""
+    """Update the identity and pixel description of a source's header, for any output SOP class."""
     remove(dataset, *_STALE)
-    for group in OVERLAY_GROUPS:
-        if (group, 0x0010) in dataset and (group, 0x3000) not in dataset:  # It lay in the pixels' spare bits.
+    for group in OVERLAY_GROUPS:  # Drop overlays that were embedded in unused pixel bits (PS3.3 C.9.2).
+        if (group, 0x0010) in dataset and (group, 0x3000) not in dataset:
             del dataset[Tag(group, 0) : Tag(group + 1, 0)]
     restate(dataset, series, frame, Attributes(dataset).manufacturer)
     if not series.is_as_source:
@@ -102,7 +103,7 @@ def renew(series: NewSeries, number: int, dataset: Dataset, frame: DicomFrame) -
 
 
 def source_number(dataset: Dataset) -> int | None:
-    """Converters order volumes, and time slices, by it."""
+    """The source's Instance Number. It is kept because converters order volumes and time slices by it."""
     number = dataset.get("InstanceNumber")
     return number if isinstance(number, int) else None
 
@@ -130,7 +131,7 @@ def refresh_window(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> No
 
 
 def mark_lossy_history(dataset: Dataset, frame: DicomFrame) -> None:
-    """Record lossy compression that only the source's transfer syntax told of."""
+    """Set Lossy Image Compression if only the source's transfer syntax implied it (PS3.3 C.7.6.1.1.5)."""
     syntax, stated = frame.instance.pixels.syntax, dataset.get("LossyImageCompression")
     if stated != "01" and (syntax in _ALWAYS_LOSSY or (syntax in _MAYBE_LOSSY and stated != "00")):
         dataset.LossyImageCompression = "01"
@@ -138,7 +139,7 @@ def mark_lossy_history(dataset: Dataset, frame: DicomFrame) -> None:
 
 
 def source_reference(frame: DicomFrame, whole_file: bool = False) -> list[Dataset]:
-    """A Source Image Sequence that points to a frame or its file. Empty if that has no UIDs."""
+    """A Source Image Sequence (PS3.3 C.12.4) for a frame or its file. Empty if that has no UIDs."""
     instance = frame.instance
     if not (instance.sop_class and instance.sop_instance):
         return []

@@ -1,4 +1,4 @@
-"""Pictures that were made from a DICOM scan, and no longer match its frames."""
+"""Projections, crops and other images that were made from a DICOM scan, and no longer match its frames."""
 
 from dataclasses import dataclass
 
@@ -15,14 +15,14 @@ from .source_header import read_source
 
 @dataclass(frozen=True)
 class DerivedPicture:
-    """The origin of such a picture, which joins the study of this frame."""
+    """The source of such an image, which is written into the study of this frame."""
 
     frame: DicomFrame
     is_parallel: bool  # Its rows and columns run as the frame's do.
     same_units: bool
 
     def header(self) -> Dataset:
-        """The frame's, with the Patient Orientation of the picture."""
+        """The source frame's header, with the Patient Orientation of the derived image."""
         dataset = read_source(self.frame, keep_private=False).dataset
         mark_lossy_history(dataset, self.frame)
         if not self.is_parallel:
@@ -33,6 +33,6 @@ class DerivedPicture:
 
 
 def derived_picture_of(scan: Scan, is_parallel: bool, same_units: bool) -> DerivedPicture | None:
-    """None for a scan of another format."""
+    """The source to record for an image made from this scan. None unless the scan is DICOM."""
     stack = header_of(scan, FrameStack)
     return None if stack is None else DerivedPicture(stack.frames[0], is_parallel, same_units)

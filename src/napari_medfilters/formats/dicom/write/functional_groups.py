@@ -1,4 +1,4 @@
-"""Bring the functional groups of an enhanced multi-frame image into line with its new pixels."""
+"""Update the functional groups (PS3.3 C.7.6.16) of an enhanced multi-frame image for its new pixels."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -52,7 +52,7 @@ def derive_functional_groups(dataset: Dataset, series: NewSeries, frames: Sequen
         if groups is not shared and (reference := source_reference(frame)):
             derivation = item(SourceImageSequence=reference, DerivationCodeSequence=code(*_FILTERING))
             groups.DerivationImageSequence = [derivation]
-    _cite_evidence(dataset, frames[0])
+    _set_source_evidence(dataset, frames[0])
 
 
 def _prepare_value_groups(
@@ -82,8 +82,8 @@ def _mark_derived(dataset: Dataset, may_be_colour: bool) -> None:
         dataset.PixelPresentation = "MONOCHROME"
 
 
-def _cite_evidence(dataset: Dataset, frame: DicomFrame) -> None:
-    """List the source, as an image whose frames refer to it must."""
+def _set_source_evidence(dataset: Dataset, frame: DicomFrame) -> None:
+    """Set the Source Image Evidence Sequence, required if frames cite a source (PS3.3 C.8.13.2.1.2)."""
     remove(dataset, "SourceImageEvidenceSequence")
     instance = frame.instance
     if source_reference(frame):

@@ -8,7 +8,7 @@ from typing import Any
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from ...scan.model import RELEASE, SOFTWARE
+from ...scan.model import RELEASE, SOFTWARE, printable
 from ..headers import Attributes
 from ..read.frame_headers import DicomFrame
 from .spool import Extent
@@ -22,7 +22,7 @@ SERIES_NUMBER_OFFSET = 1000
 
 
 def new_uid() -> uid.UID:
-    """A UID made from a UUID, which needs no registered root."""
+    """A UID made from a UUID, which needs no registered root (PS3.5 B.2)."""
     return uid.generate_uid(prefix=None)
 
 
@@ -45,11 +45,8 @@ def remove(dataset: Dataset, *keywords: str) -> None:
 
 
 def _fit_text(text: str, limit: int) -> str:
-    """Cut at a character boundary. The limits count characters, but much software counts bytes."""
-    printable = "".join(
-        letter if letter.isprintable() or letter in "\u200c\u200d" else " " for letter in text
-    )
-    return printable.strip().encode()[:limit].decode(errors="ignore").strip()
+    """Cut text to `limit` bytes. The VRs limit characters (PS3.5 6.2), but much software counts bytes."""
+    return printable(text, keep="\u200c\u200d").encode()[:limit].decode(errors="ignore").strip()
 
 
 @dataclass(frozen=True)
@@ -97,10 +94,8 @@ class NewSeries:
         dataset.SeriesInstanceUID = self.series_uid
         dataset.StudyInstanceUID = dataset.get("StudyInstanceUID") or self.study_uid
         dataset.InstanceCreationDate, dataset.InstanceCreationTime = date, time
-        source_number = dataset.get("SeriesNumber")
-        dataset.SeriesNumber = (
-            (source_number + SERIES_NUMBER_OFFSET) % 2**31 if isinstance(source_number, int) else 1
-        )
+        old = dataset.get("SeriesNumber")
+        dataset.SeriesNumber = (old + SERIES_NUMBER_OFFSET) % 2**31 if isinstance(old, int) else 1
 
         if not self.description.isascii():
             dataset.SpecificCharacterSet = UTF_8
@@ -114,7 +109,7 @@ class NewSeries:
         dataset.SeriesDescription = _fit_text(title.replace("\\", "/"), LONG_STRING_BYTES)
 
         # No model name or software versions: dcm2niix would take them for the scanner's, and time by them.
-        software = item(
+        software = item(  # Processing Equipment, as in PS3.3 C.12.1.1.5.
             Manufacturer=SOFTWARE,
             ContributionDateTime=date + time,
             ContributionDescription=_fit_text(f"{RELEASE}: {steps}", SHORT_TEXT_BYTES),
@@ -124,7 +119,7 @@ class NewSeries:
         dataset.ContributingEquipmentSequence = [*contributors, software]
 
     def describe_pixels(self, dataset: Dataset, frame: DicomFrame | None) -> None:
-        """Set the Image Pixel module."""
+        """Set the Image Pixel module (PS3.3 C.7.6.3)."""
         encoding = self.encoding_of(frame)
         is_palette = self.is_as_source and frame is not None and frame.values.layout.samples == 1 and self.rgb
         dataset.Rows, dataset.Columns = self.plane_shape[:2]
@@ -142,7 +137,7 @@ class NewSeries:
             dataset.PixelRepresentation = int(encoding.signed)
 
     def set_rescale(self, dataset: Dataset, frame: DicomFrame | None) -> None:
-        """State the rescale and its units. US is the standard's term for unspecified."""
+        """Set Rescale Slope, Intercept and Type. The type US means unspecified (PS3.3 C.11.1.1.2)."""
         encoding = self.encoding_of(frame)
         dataset.RescaleSlope, dataset.RescaleIntercept = decimal(encoding.slope), decimal(encoding.intercept)
         if not (self.same_units and dataset.get("RescaleType")):
@@ -155,4 +150,4 @@ class NewSeries:
         width = high - low or 1
         dataset.WindowCenter, dataset.WindowWidth = decimal(low / 2 + high / 2), decimal(width)
         if width < 1 or (window is None and not (self.extent.whole and width > 1)):
-            dataset.VOILUTFunction = "LINEAR_EXACT"  # The default function is made for whole numbers.
+            dataset.VOILUTFunction = "LINEAR_EXACT"  # LINEAR assumes integers (PS3.3 C.11.2.1.2).

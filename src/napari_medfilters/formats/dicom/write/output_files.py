@@ -1,4 +1,4 @@
-"""Share the planes out among files, and write each: its header, then its planes one at a time."""
+"""Distribute the planes among files, and write each file: its header, then its planes one at a time."""
 
 import struct
 from collections.abc import Iterator
@@ -24,7 +24,6 @@ from .derived_pictures import DerivedPicture
 from .functional_groups import derive_functional_groups
 from .new_series import NewSeries
 from .secondary_capture import derived_capture, plain_capture, quantitation
-from .source_grid import stored_values
 from .source_header import PIXEL_GROUP, read_source
 from .spool import Planes
 from .value_encoding import Encoding
@@ -67,8 +66,8 @@ def plain_instances(
     `like` is a scan of another format, or a picture made from a scan.
     """
     has_depth = planes.leading_shape and len(like.spacing if like else spacing) != 2
-    slices, study = planes.leading_shape[-1] if has_depth else 1, Dataset()
-    meaning = Dataset()
+    slices = planes.leading_shape[-1] if has_depth else 1
+    study, meaning = Dataset(), Dataset()
     if picture := header_of(like, DerivedPicture):
         study = picture.header()
         if series.same_units and not series.rgb:
@@ -133,12 +132,12 @@ def write_files(
 
 def _stored_bytes(series: NewSeries, plane: np.ndarray, frame: DicomFrame | None) -> bytes:
     if frame is not None and series.is_as_source and frame.values.table is not None:
-        return stored_values(frame).astype(frame.values.layout.dtype.newbyteorder("<")).tobytes()
+        return frame.stored_values().astype(frame.values.layout.dtype.newbyteorder("<")).tobytes()
     return series.encoding_of(frame).encode(plane, series.part(frame).extent)
 
 
 def _pixel_element(encoding: Encoding, length: int, is_implicit: bool) -> bytes:
-    """Up to its value."""
+    """The tag, VR and length that precede the pixel data."""
     element, vr = 0x0010, b"OB" if encoding.bits_allocated == 8 else b"OW"
     if encoding.floating:
         element, vr = _FLOAT_PIXELS[encoding.bits_allocated]

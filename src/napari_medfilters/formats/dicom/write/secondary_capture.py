@@ -1,4 +1,4 @@
-"""Headers of Secondary Capture images, the kind that can hold any array."""
+"""Headers of Secondary Capture images, the SOP class that can hold any array."""
 
 import re
 from collections.abc import Sequence
@@ -24,12 +24,12 @@ from .source_header import read_source
 from .value_attributes import PRIVATE_SCALES, restate, restate_voi_tables
 from .value_encoding import decimal
 
-# Attributes that must be present, even if empty.
+# Type 2 attributes, which must be present even if empty.
 _TYPE_2 = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
     *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),
 )
-# What holds for any picture that is made from a scan.
+# Attributes that any image made from a scan inherits.
 _STUDY = (
     *_TYPE_2,
     *("SpecificCharacterSet", "StudyInstanceUID", "StudyDescription", "Modality", "SeriesNumber"),
@@ -38,7 +38,7 @@ _STUDY = (
     *("PatientOrientation", "BurnedInAnnotation", "RecognizableVisualFeatures", "DerivationDescription"),
     *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
 )
-# What turns values into a quantity, such as SUV.
+# Attributes that convert values into a quantity, such as SUV.
 _QUANTITATION = (
     *("Units", "SUVType", "DecayCorrection", "CorrectedImage", "RadiopharmaceuticalInformationSequence"),
     *("SeriesDate", "SeriesTime", "RealWorldValueMappingSequence", "Manufacturer"),
@@ -122,7 +122,7 @@ def _inherit_study(dataset: Dataset, source: Dataset) -> None:
 
 
 def quantitation(series: NewSeries, frame: DicomFrame) -> Dataset:
-    """What a picture in this frame's units inherits of their meaning."""
+    """The attributes, such as those for SUV, that a derived image in this frame's units inherits."""
     source = _single_frame(read_source(frame, series.keep_private).dataset, frame)
     manufacturer, blocks = Attributes(source).manufacturer, PrivateBlocks(source)
     restate(source, series, frame, manufacturer)
@@ -134,7 +134,7 @@ def quantitation(series: NewSeries, frame: DicomFrame) -> Dataset:
 
 
 def derived_capture(series: NewSeries, number: int, stack: FrameStack, source: Dataset) -> Dataset:
-    """The header of plane `number`, for a result that its source's kind of image cannot hold."""
+    """The header of plane `number`, for a result that the source's SOP class cannot hold."""
     frame, slices = stack.frames[number], stack.axes.get("z", 1)
     dataset = _single_frame(source, frame)
     is_alone = frame.values.layout.frames == 1
@@ -143,7 +143,7 @@ def derived_capture(series: NewSeries, number: int, stack: FrameStack, source: D
     dataset.Modality = dataset.get("Modality") or "OT"
     if "PresentationLUTShape" in dataset:
         dataset.PresentationLUTShape = "INVERSE" if series.inverted else "IDENTITY"
-    # Other software takes a capture's scale from this, which does not claim to hold in the patient.
+    # Other software reads a capture's scale here. It claims no size in the patient (PS3.3 C.8.6.2).
     if spacing := dataset.get("ImagerPixelSpacing") or dataset.get("PixelSpacing"):
         dataset.setdefault("NominalScannedPixelSpacing", spacing)
     if not is_alone:
@@ -162,7 +162,7 @@ def derived_capture(series: NewSeries, number: int, stack: FrameStack, source: D
 
 
 def _single_frame(source: Dataset, frame: DicomFrame) -> Dataset:
-    """A copy of the header that speaks of this frame alone, as a classic image's does."""
+    """A copy of the header that describes only this frame, as a classic single-frame header does."""
     view, (shared, (own,)) = Attributes(source), groups_of(source, [frame])
     left_out = {*map(Tag, _OF_ALL_FRAMES), *view.values("FrameIncrementPointer")} - {Tag("FrameTime")}
     overlays = {group for group in OVERLAY_GROUPS if (group, _OVERLAY_FRAMES) in source}
@@ -186,7 +186,7 @@ def _single_frame(source: Dataset, frame: DicomFrame) -> Dataset:
 
 
 def _locate(dataset: Dataset, plane: ImagePlane, slices: int) -> None:
-    """For a frame whose file gave one position for all."""
+    """Set the position of one frame of a multi-frame file, whose header gave one position for all."""
     remove(dataset, "ImagePositionPatient", "SliceLocation")
     if plane.position and plane.orientation:
         dataset.ImagePositionPatient = list(map(decimal, plane.position))
@@ -204,7 +204,7 @@ def _complete(dataset: Dataset, series: NewSeries, frame: DicomFrame | None) -> 
     for keyword in *_TYPE_2, "PatientOrientation":
         dataset.setdefault(keyword)
     if "ImageLaterality" not in dataset and "BodyPartExamined" not in dataset:
-        dataset.setdefault("Laterality")
+        dataset.setdefault("Laterality")  # Required if the body part may be paired (PS3.3 C.7.3.1).
     if series.rgb or not (series.units or not series.encoding_of(frame).is_identity):
         remove(dataset, "RescaleType")
     else:

@@ -1,4 +1,4 @@
-"""Decide how a new series stores its values, and whether it can be of its source's kind."""
+"""Decide how a new series stores its values, and whether it can keep its source's SOP class."""
 
 import math
 from dataclasses import replace
@@ -22,7 +22,7 @@ from .value_attributes import private_scales
 from .value_encoding import (
     ZERO_INTERCEPT,
     Encoding,
-    Spread,
+    Quantiser,
     capture_encoding,
     colour_encoding,
     encoding_like,
@@ -81,13 +81,13 @@ def _in_own_class(series: NewSeries, planes: Planes, stack: FrameStack) -> NewSe
         return None
     if series.same_units and fits_source(planes, stack.frames):
         return replace(series, keeps_class=True)
-    spread = _spread_for(series, stack)
-    encoding = encoding_like(first, series.extent, spread if planes.dtype.kind == "f" else None)
+    quantiser = _quantiser_for(series, stack)
+    encoding = encoding_like(first, series.extent, quantiser if planes.dtype.kind == "f" else None)
     if encoding is None:
         return None
     if series.same_units:
-        encoding = _on_steps_of_table(stack, series.extent, encoding)
-    return _by_component(replace(series, encoding=encoding, keeps_class=True), planes, stack, spread)
+        encoding = _keep_rescale_for_lut(stack, series.extent, encoding)
+    return _by_component(replace(series, encoding=encoding, keeps_class=True), planes, stack, quantiser)
 
 
 def _class_may_stay(stack: FrameStack, series: NewSeries) -> bool:
@@ -103,8 +103,8 @@ def _class_may_stay(stack: FrameStack, series: NewSeries) -> bool:
     return bool(sop_class) and most_bytes * math.prod(frames[0].shape) <= MAX_PIXEL_BYTES
 
 
-def _spread_for(series: NewSeries, stack: FrameStack) -> Spread:
-    """Of the ways to spread floats over 16 bits, the one that keeps most true, in other software too."""
+def _quantiser_for(series: NewSeries, stack: FrameStack) -> Quantiser:
+    """Choose the 16-bit quantisation of floats that keeps scale factors valid, and suits dcm2niix."""
     first = stack.frames[0]
     # dcm2niix resamples tilted or uneven slices, but gives up on unsigned values.
     _, affine, flaws = measure([frame.plane for frame in stack.volumes[0]])
@@ -118,8 +118,8 @@ def _has_factor(series: NewSeries, frame: DicomFrame) -> bool:
     return series.same_units and bool(private_scales(read_source(frame, series.keep_private).dataset))
 
 
-def _on_steps_of_table(stack: FrameStack, extent: Extent, encoding: Encoding) -> Encoding:
-    """A Real World Value Mapping may be a table, which gives a meaning to the source's own steps alone."""
+def _keep_rescale_for_lut(stack: FrameStack, extent: Extent, encoding: Encoding) -> Encoding:
+    """Keep the source's rescale if a Real World Value LUT needs it (PS3.3 C.7.6.16.2.11.1.2)."""
     values = stack.frames[0].values
     if encoding.slope == values.slope or values.table is not None or values.layout.floating:
         return encoding
@@ -132,15 +132,15 @@ def _on_steps_of_table(stack: FrameStack, extent: Extent, encoding: Encoding) ->
     return next((choice for choice in choices if choice.holds(extent)), encoding)
 
 
-def _by_component(series: NewSeries, planes: Planes, stack: FrameStack, spread: Spread) -> NewSeries:
-    """Beside a magnitude, a phase in radians would get a handful of steps, and a useless window."""
+def _by_component(series: NewSeries, planes: Planes, stack: FrameStack, quantiser: Quantiser) -> NewSeries:
+    """Give each component its own range, or a phase beside a magnitude would get only a few steps."""
     numbers = group_by(range(len(planes)), lambda number: stack.frames[number].coordinates.component)
     extents = {key: Extent.of_all([planes.extents[at] for at in some]) for key, some in numbers.items()}
     if len(extents) == 1 or any(extent.low > extent.high for extent in extents.values()):
         return series
-    is_spread = series.encoding == spread(series.extent)
+    is_quantised = series.encoding == quantiser(series.extent)
     parts = {
-        key: replace(series, extent=extent, encoding=spread(extent) if is_spread else series.encoding)
+        key: replace(series, extent=extent, encoding=quantiser(extent) if is_quantised else series.encoding)
         for key, extent in extents.items()
     }
     return replace(series, components=parts)

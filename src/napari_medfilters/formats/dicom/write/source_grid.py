@@ -13,14 +13,8 @@ _PLAIN_COLOURS = ("MONOCHROME1", "MONOCHROME2", "PALETTE COLOR", "RGB")
 
 
 def fits_source(planes: Planes, frames: Sequence[DicomFrame]) -> bool:
-    """True of an unchanged scan, and of most integer results."""
+    """Whether each plane fits its source frame's encoding, as unchanged and most integer results do."""
     return all(_fits(planes, number, frame) for number, frame in enumerate(frames))
-
-
-def stored_values(frame: DicomFrame) -> np.ndarray:
-    pixels = frame.instance.pixels
-    with pixels.open() as stream:
-        return pixels.decode(stream, frame.index, frame.fragment)
 
 
 def _fits(planes: Planes, number: int, frame: DicomFrame) -> bool:
@@ -30,7 +24,7 @@ def _fits(planes: Planes, number: int, frame: DicomFrame) -> bool:
         return False
     if values.table is not None:  # A table cannot be undone, so only the source's own values will do.
         real = np.empty(frame.shape, values.table.dtype)
-        values.apply(stored_values(frame), real)
+        values.apply(frame.stored_values(), real)
         return np.array_equal(real, planes[number])
     if encoding.floating:
         largest = max(abs(extent.low), abs(extent.high)) if extent.low <= extent.high else 0

@@ -21,7 +21,6 @@ from ..read.frame_headers import DicomFrame
 from ..read.recognition import open_dicom
 from ..read.stored_values import PixelStore
 from ..vendors import untyped_value
-from .source_grid import stored_values
 
 PIXEL_GROUP = 0x7FE0
 _ICON = Tag("IconImageSequence")
@@ -30,7 +29,7 @@ _ITEM = b"\xfe\xff\x00\xe0"
 _DELIMITER_BYTES = 8
 _PICTURES = (b"\xff\xd8\xff", b"\x89PNG", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  ", b"II*\0", b"MM\0*", b"GIF8")
 _CSA = b"SV10"
-# Makers put raw frames and whole cines after the pixels.
+# Vendors put raw frames and whole cines after the pixels.
 _LONGEST_TRAILING_BYTES = 1024
 
 
@@ -46,7 +45,7 @@ def read_source(frame: DicomFrame, keep_private: bool) -> SourceHeader:
     with blame(pixels.path, "its header is damaged"), open_dicom(pixels.path) as file:
         pixels.require_unchanged(file)
         source, stream, _ = parse_header(file)
-        cleaner = _Cleaner(keep_private, pixels, cache(partial(_telling_row, frame)))
+        cleaner = _Cleaner(keep_private, pixels, cache(partial(_fingerprint_row, frame)))
         dataset = cleaner.cleaned(source)
         for element in cleaner.cleaned(_trailer(source, stream, pixels)):
             dataset.add(element)
@@ -55,7 +54,7 @@ def read_source(frame: DicomFrame, keep_private: bool) -> SourceHeader:
 
 
 def _trailer(source: Dataset, stream: BinaryIO, pixels: PixelStore) -> Dataset:
-    """The private attributes after the pixels. The standard's own there are padding and signatures."""
+    """The private attributes after the pixel data. Standard ones there are only padding and signatures."""
     with suppress(Exception):
         stream.seek(pixels.element.offset)
         if pixels.element.length == UNDEFINED_LENGTH:
@@ -72,9 +71,9 @@ def _trailer(source: Dataset, stream: BinaryIO, pixels: PixelStore) -> Dataset:
     return Dataset()
 
 
-def _telling_row(frame: DicomFrame) -> bytes:
-    """Stored bytes that nothing but a copy of the frame would hold. Empty if the frame is too plain."""
-    stored = stored_values(frame)
+def _fingerprint_row(frame: DicomFrame) -> bytes:
+    """The frame's most varied row of stored bytes, to detect copies of it. Empty if it is too uniform."""
+    stored = frame.stored_values()
     row = stored[np.argmax(np.diff(stored, axis=1).astype(bool).reshape(len(stored), -1).sum(axis=1))]
     return row.tobytes() if len(np.unique(row)) > 3 else b""
 
@@ -83,7 +82,7 @@ def _telling_row(frame: DicomFrame) -> bytes:
 class _Cleaner:
     keep_private: bool
     pixels: PixelStore
-    telling_row: Callable[[], bytes]
+    fingerprint_row: Callable[[], bytes]
 
     def cleaned(self, source: Dataset, is_trailing: bool = False) -> Dataset:
         clean = Dataset()
@@ -117,7 +116,7 @@ class _Cleaner:
         return element
 
     def _private(self, source: Dataset, tag: BaseTag) -> DataElement:
-        """What has no VR, or does not fit its VR, stays the bytes that it is."""
+        """Decode a private element. One without a VR, or that does not fit its VR, is kept as UN bytes."""
         raw = source.get_item(tag, keep_deferred=True)
         content = raw.value or b""
         if not isinstance(content, bytes):
@@ -143,4 +142,4 @@ class _Cleaner:
             return False
         if len(value) in (plane, plane * layout.frames) and plane > _LONGEST_TRAILING_BYTES:
             return True
-        return bool(row := self.telling_row()) and row in value
+        return bool(row := self.fingerprint_row()) and row in value

@@ -21,7 +21,7 @@ from ...arrays.slab_writing import computed_chunks
 
 @dataclass(slots=True)
 class Extent:
-    """What the choice of an encoding needs to know of the values."""
+    """The range of some values, whether all are whole, and how many are not finite."""
 
     low: float = math.inf
     high: float = -math.inf
@@ -84,7 +84,7 @@ class Planes:
 
 @contextmanager
 def open_planes(data: Image, leading_axes: int, folder: Path, progress: float) -> Iterator[Planes]:
-    """Survey a NumPy or dask array. Computing the latter earns this share of the progress."""
+    """The planes of an array and their ranges. Computing a dask array takes `progress` of the progress."""
     if isinstance(data, np.ndarray):
         planes = Planes(data, leading_axes)
         for number in range(len(planes)):

@@ -22,7 +22,7 @@ _MEDIAN_ERROR = 3 * 1.86
 
 
 def has_same_units(planes: Planes, frames: Sequence[DicomFrame]) -> bool:
-    """Let up to three slices vote, spread over those that are not blank."""
+    """Whether the result keeps the source's units, by a vote of up to three slices that are not blank."""
     candidates = range(0, len(frames), -(-len(frames) // MAX_CANDIDATES))
     shown = [number for number in candidates if (plane := planes[number]).min() != plane.max()] or candidates
     votes, blank_votes = [], []
@@ -59,7 +59,7 @@ def _is_remapped(source: np.ndarray, result: np.ndarray, tolerance: float) -> bo
         return False
     span = result[-1] - result[0]
     outside = result[0] < source[0] - tolerance or result[-1] > source[-1] + tolerance
-    # Where values recur, no spatial filter maps them all alike, so even a slight change is telling.
+    # Where values recur, no spatial filter maps them all alike, so even a slight change is a remapping.
     recurring = 4 * np.count_nonzero(np.diff(source)) < source.size
     allowed = min(tolerance, (REMAP_TOLERANCE if recurring else SHIFT_TOLERANCE) * span)
     moved = abs(result - np.clip(source, result[0], result[-1])) > allowed

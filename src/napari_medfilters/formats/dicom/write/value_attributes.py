@@ -1,4 +1,4 @@
-"""Keep true what a header says of stored values, when they are encoded anew."""
+"""Update the attributes that refer to stored values, when the values get a new encoding."""
 
 import math
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ class Recoding:
         return stored * self.scale + self.offset
 
     def line(self, slope: float, intercept: float) -> tuple[float, float]:
-        """The line that gives for new stored values what this one gave for the old."""
+        """The slope and intercept that give for new stored values what these gave for the old."""
         return slope / self.scale, intercept - self.offset * slope / self.scale
 
     @property
@@ -50,7 +50,7 @@ class Recoding:
 
 
 def recoding_of(series: NewSeries, frame: DicomFrame) -> Recoding | None:
-    """None if the new stored values do not follow from the old by a line."""
+    """The linear map from a frame's old stored values to its new ones, or None if there is none."""
     old, new = frame.values, series.encoding_of(frame)
     if not series.same_units or old.table is not None:
         return None
@@ -58,7 +58,7 @@ def recoding_of(series: NewSeries, frame: DicomFrame) -> Recoding | None:
 
 
 def restate(dataset: Dataset, series: NewSeries, frame: DicomFrame, manufacturer: str) -> None:
-    """For a file's header, or a frame's functional groups."""
+    """Update Real World Value Mappings and private scale factors, in a header or its functional groups."""
     if (tag := vendors.PrivateBlocks(dataset).tag_of(vendors.GE_HISTOGRAM, manufacturer)) is not None:
         del dataset[tag]
     if series.is_as_source:
@@ -79,7 +79,7 @@ def _restate_mappings(dataset: Dataset, recoding: Recoding | None) -> list[str]:
 
 
 def _restate_mapping(mapping: Dataset, recoding: Recoding) -> bool:
-    """False if that cannot be done."""
+    """Update one Real World Value Mapping (PS3.3 C.7.6.16.2.11.1.2). False if that is impossible."""
     view, (lowest, highest) = Attributes(mapping), recoding.old.stored_range
     first, last = view.number(*_FIRST), view.number(*_LAST)
     first = lowest if first is None else as_stored(first, recoding.old)
@@ -94,7 +94,7 @@ def _restate_mapping(mapping: Dataset, recoding: Recoding) -> bool:
     else:
         line = view.number("RealWorldValueSlope") or 0.0, view.number("RealWorldValueIntercept") or 0.0
         mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = recoding.line(*line)
-        # What held to the end of the stored range also holds for a filter's overshoot.
+        # A mapping that reached the end of the stored range also covers a filter's overshoot.
         if not recoding.old.floating:  # Each step reaches halfway to the next, so that ranges still meet.
             first = -math.inf if first <= lowest else first - 0.5
             last = math.inf if last >= highest else last + 0.5
@@ -150,7 +150,7 @@ def _restate_private(dataset: Dataset, recoding: Recoding | None, manufacturer: 
 
 
 def private_scales(dataset: Dataset) -> list[str]:
-    """In words, what only private attributes of this header tell of its values."""
+    """Phrases for a warning: the scale factors that this header has only in private attributes."""
     view = Attributes(dataset)
     for groups in view.items("PerFrameFunctionalGroupsSequence")[:1]:
         view = view.with_private(*view.overlaid(groups).items(vendors.PHILIPS_FRAME))
@@ -159,7 +159,7 @@ def private_scales(dataset: Dataset) -> list[str]:
 
 
 def _restate_rescale(dataset: Dataset, recoding: Recoding | None) -> None:
-    """A copy of it, in a private sequence."""
+    """Update a copy of the Rescale Slope and Intercept inside a private sequence."""
     view = Attributes(dataset)
     if recoding is None:
         remove(dataset, "RescaleSlope", "RescaleIntercept", "RescaleType")
@@ -169,7 +169,7 @@ def _restate_rescale(dataset: Dataset, recoding: Recoding | None) -> None:
 
 
 def restate_padding(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
-    """Declare the source's padding in the new encoding, if it still means padding."""
+    """Set the Pixel Padding Value (PS3.3 C.7.5.1.1.2) in the new encoding, if it still means padding."""
     encoding, limit = series.encoding_of(frame), Attributes(dataset).number("PixelPaddingRangeLimit")
     for kind in "", "Float", "DoubleFloat":
         remove(dataset, f"{kind}PixelPaddingValue", f"{kind}PixelPaddingRangeLimit")
@@ -185,7 +185,7 @@ def restate_padding(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> N
 
 
 def restate_palette(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
-    """A grey image may have one too, which colours its stored values from some level up."""
+    """Resample a grey image's supplemental palette (PS3.3 C.7.6.19) for the new stored values."""
     view, recoding = Attributes(dataset), recoding_of(series, frame)
     descriptor = view.numbers("RedPaletteColorLookupTableDescriptor")
     tables = {name: view.values(f"{name}PaletteColorLookupTableData") for name in _COLOURS}
@@ -209,7 +209,7 @@ def restate_palette(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> N
 
 
 def restate_voi_tables(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
-    """They map real values. But the first that they map is signed only if the encoding's can be negative."""
+    """Set each VOI LUT Descriptor's VR: SS only if real values can be negative (PS3.3 C.11.2.1.1)."""
     was_signed = min(map(frame.values.real, frame.values.layout.stored_range)) < 0
     new = series.encoding_of(frame)
     is_signed = min(end * new.slope + new.intercept for end in new.stored_range) < 0
@@ -223,7 +223,7 @@ def restate_voi_tables(dataset: Dataset, series: NewSeries, frame: DicomFrame) -
 
 
 def restate_intensity(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
-    """An angiogram's Modality LUT undoes its logarithm, and the values that we write have been through it."""
+    """Update Pixel Intensity Relationship (PS3.3 C.8.7.1.1.2): we have applied a LOG image's LUT."""
     if frame.values.table is not None and dataset.get("PixelIntensityRelationship") == "LOG":
         dataset.PixelIntensityRelationship = "LIN"
     if not series.same_units and frame.instance.sop_class in _MAY_BE_FOR_DISPLAY:
@@ -232,5 +232,5 @@ def restate_intensity(dataset: Dataset, series: NewSeries, frame: DicomFrame) ->
     if recoding is None or (recoding.scale, recoding.offset) != (1, 0):
         remove(dataset, "PixelIntensityRelationshipLUTSequence")
         for region in Attributes(dataset).items("SequenceOfUltrasoundRegions"):
-            # What a region's stored values measure, such as a velocity. Its lengths stay.
+            # Drop the calibration of stored values, such as to velocity (PS3.3 C.8.5.5). Lengths stay.
             del region[_COMPONENT_CALIBRATION]

@@ -1,4 +1,4 @@
-"""Choose how real values are stored, and whether the source's kind of image can hold them."""
+"""Choose how real values are stored, and whether the source's SOP class can hold them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from .spool import Extent
 _DECIMAL_DIGITS = 10
 _MAX_WHOLE_DECIMAL = 10**14
 
-_ANY_RESCALE = {
+_ANY_RESCALE = {  # SOP classes that we write with any slope and intercept.
     uid.ComputedRadiographyImageStorage,
     uid.CTImageStorage,
     uid.EnhancedCTImageStorage,
@@ -26,7 +26,7 @@ _ANY_RESCALE = {
     uid.MRImageStorage,
     uid.SecondaryCaptureImageStorage,
 }
-ZERO_INTERCEPT = {
+ZERO_INTERCEPT = {  # A PET image's Rescale Intercept is always zero (PS3.3 C.8.9.4).
     uid.EnhancedPETImageStorage,
     uid.LegacyConvertedEnhancedPETImageStorage,
     uid.PositronEmissionTomographyImageStorage,
@@ -66,7 +66,7 @@ class Encoding:
     signed: bool
     slope: float = 1.0
     intercept: float = 0.0
-    floating: bool = False  # Only as a source has it.
+    floating: bool = False  # Only if the source has float pixel data.
 
     @classmethod
     def of(cls, values: ValueMap) -> Self:
@@ -80,7 +80,7 @@ class Encoding:
 
     @property
     def vr(self) -> str:
-        """Of attributes that name a stored value."""
+        """The VR of attributes that hold a stored value, such as Pixel Padding Value."""
         return "SS" if self.signed else "US"
 
     @property
@@ -109,7 +109,7 @@ class Encoding:
         return steps.clip(*self.stored_range).astype(dtype).tobytes()
 
 
-Spread = Callable[[Extent], Encoding]
+Quantiser = Callable[[Extent], Encoding]
 
 _BYTES = Encoding(8, 8, signed=False)
 _WORDS = Encoding(16, 16, signed=False)
@@ -117,7 +117,7 @@ _SIGNED_WORDS = Encoding(16, 16, signed=True)
 
 
 def decimal(value: float) -> str:
-    """A value as a Decimal String, which has at most 16 characters."""
+    """A value as a Decimal String, which has at most 16 characters (PS3.5 6.2)."""
     if float(value).is_integer() and abs(value) < _MAX_WHOLE_DECIMAL:
         return str(int(value))
     text = f"{value:.{_DECIMAL_DIGITS}g}"
@@ -142,22 +142,22 @@ def quantised(extent: Extent, signed: bool = False) -> Encoding:
 
 
 def proportional(extent: Extent, signed: bool) -> Encoding:
-    """The same without an intercept, so that any factor of the stored values stays a factor."""
+    """Spread the range over 16 bits without an intercept, so that SUV and similar factors stay valid."""
     slope = max(-extent.low, extent.high) / integer_range(16, signed)[1]
     return Encoding(16, 16, signed, float(decimal(slope)) or 1.0)
 
 
-def encoding_like(source: DicomFrame, extent: Extent, spread: Spread | None) -> Encoding | None:
+def encoding_like(source: DicomFrame, extent: Extent, quantiser: Quantiser | None) -> Encoding | None:
     """An encoding that the source's SOP class allows and that holds the values, if there is one.
 
-    `spread` is for floats, and None for integers, which must be stored exactly.
+    `quantiser` is for floats, and None for integers, which must be stored exactly.
     """
-    exact = spread is None
+    exact = quantiser is None
     sop_class, values, layout = source.instance.sop_class, source.values, source.values.layout
     if source.rgb:
         fits = not _has_deep_colour(source) and not (exact and extent.high > 255)
         return _BYTES if fits and sop_class in _RGB_BYTES else None
-    if sop_class == uid.RTDoseStorage:  # It has a scale, but no sign and no intercept.
+    if sop_class == uid.RTDoseStorage:  # Dose Grid Scaling only: no sign or intercept (PS3.3 C.8.8.3).
         scale = float(decimal(extent.high / 65535)) or 1.0
         return Encoding(16, 16, False, scale) if extent.low >= 0 and not exact else None
     candidates = []
@@ -175,8 +175,8 @@ def encoding_like(source: DicomFrame, extent: Extent, spread: Spread | None) -> 
             candidates.append(_SIGNED_WORDS)
         if sop_class in _ANY_RESCALE:
             candidates += _shifted(extent, 16)
-    if spread and rescales:
-        candidates.append(spread(extent))
+    if quantiser and rescales:
+        candidates.append(quantiser(extent))
     return next((encoding for encoding in candidates if encoding.holds(extent)), None)
 
 
