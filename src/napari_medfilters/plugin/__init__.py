@@ -1,1 +1,1 @@
-"""The napari plugin. No other part of the package imports napari or Qt."""
+"""The napari plugin: dock widgets, reader, writer and additions to the viewer."""

@@ -1,4 +1,4 @@
-"""The dock widgets. Each declared filter gets its own, named after its function, for the manifest."""
+"""The filters' dock widgets. Each is created on demand, under its function's name, for the manifest."""
 
 from ...core.filter_catalog import FILTERS
 from .filter_dock import FilterWidget

@@ -1,1 +1,1 @@
-"""Layers as the work needs them: snapshots, regions, units, and what each was made from."""
+"""Read napari layers for background jobs: snapshots, region masks, units and provenance."""

@@ -1,4 +1,4 @@
-"""Masks and segmentations in the viewer: laying them on their image, and saving painted ones at its place."""
+"""Align masks and segmentations with their image, and save painted ones with its geometry."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Which layer a result was made from. It is kept beside the layers, because a source is never changed."""
+"""Track which layer each result came from, outside its metadata, because a source is never changed."""
 
 import weakref
 from dataclasses import dataclass, field

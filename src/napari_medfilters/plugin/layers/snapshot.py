@@ -38,7 +38,7 @@ _DISPLAY = (
 
 
 def finest_data(layer: Layer) -> NDArray:
-    """As a NumPy or dask array. `np.asarray` of a multiscale layer would be its coarsest level."""
+    """Return the full-resolution data, as NumPy or dask. `np.asarray` would give the coarsest level."""
     data = layer.data[0] if layer.multiscale else layer.data
     if isinstance(data, np.ndarray) or is_lazy(data) or hasattr(data, "dims"):  # The last is an xarray.
         return unmasked(as_array(data))

@@ -1,4 +1,4 @@
-"""Turn the view to a plane of the patient, and letter its edges. The data stay as they are."""
+"""Show axial, coronal or sagittal views with orientation letters, without changing the data."""
 
 import napari
 import numpy as np

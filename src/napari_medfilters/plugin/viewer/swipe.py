@@ -20,7 +20,7 @@ _CAPTION = QRect(0, 44, _CAPTION_WIDTH, 22)
 
 
 def source_and_results(viewer: napari.Viewer) -> tuple[Image, list[Image]] | None:
-    """The source of the image on top, and the visible images that cover it."""
+    """Return the source of the topmost image, and the visible images that cover it."""
     top = top_image(viewer)
     source = None if top is None else lineage_of(top).source
     if source is None or source not in viewer.layers or viewer.canvas.grid.enabled:
