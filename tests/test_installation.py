@@ -53,7 +53,7 @@ def medfilters(folder, *arguments):
 
 def results(out):
     """The DICOM series, the NIfTI and the JPEG-LS slice, each as (slices, rows, columns)."""
-    (series,), (single,) = mf.read(out / "series"), mf.read(out / "jpeg_ls")
+    (series,), (single,) = mf.read(out / "CT"), mf.read(out / "0.dcm")
     nifti = nibabel.load(out / "volume.nii.gz")
     assert_allclose(series.spacing, (5, 0.5, 0.5))
     assert_allclose(nifti.affine, AFFINE)
