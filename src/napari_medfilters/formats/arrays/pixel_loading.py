@@ -22,10 +22,8 @@ from ..storage.zip_archives import stamp
 CHUNK_BYTES = 512 << 10  # Small, because the viewer filters a whole chunk to show one slice of it.
 _MOST_CHUNKS = 16384
 _SLAB_BYTES = 16 << 20
-_MAX_TRAILING_BYTES, _TRAILING_STEP = (
-    64 << 20,
-    64 << 10,
-)  # Bytes. The first is more than a block of bzip2 holds.
+_MAX_TRAILING_BYTES = 64 << 20  # More than a block of bzip2 holds.
+_TRAILING_STEP = 64 << 10
 _DAMAGED = "its pixels cannot be decoded"
 
 
