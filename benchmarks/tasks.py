@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS
 from napari_medfilters.core.measure.model_observer import contrast_in
-from napari_medfilters.core.measure.noise_power_spectrum import is_too_coarse, spectrum_anyway
+from napari_medfilters.core.measure.noise_power_spectrum import is_too_coarse, unchecked_spectrum
 from tests.pairs import ANCHORS, FOLDER, load_pair
 
 from .common import sample, table
@@ -37,7 +37,7 @@ def _plastic() -> NDArray:
 
 
 def _noise(result: NDArray, mask: NDArray, spacing: tuple[float, float] | None) -> list[str]:
-    found = spectrum_anyway(result, mask, spacing)
+    found = unchecked_spectrum(result, mask, spacing)
     return [f"{found.sigma:.1f}{'*' * is_too_coarse(found)}", f"{found.peak_frequency:.2f}"]
 
 

@@ -32,7 +32,8 @@ def validator_errors():
         pytest.skip("dciodvfy is not installed")
 
     def errors(path):
-        report = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace").stderr
+        command = ["dciodvfy", path]
+        report = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=120).stderr
         # A reference to a source with an illegal UID repeats the source's own error.
         return {line.split(" in (0x")[0] for line in report.splitlines() if line.startswith("Error")}
 

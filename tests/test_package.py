@@ -29,7 +29,7 @@ LAYERS = {
     "core": ["engine", "noise", "filters", "measure", "filter_catalog"],
     "formats": [
         *("file_formats", "storage", "arrays scan", "dicom nifti nrrd tiff png npy"),
-        *("finding header_listing writing", "reading"),
+        *("file_discovery header_listing writing", "reading"),
     ],
     "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],
     "recipes": ["steps", "step_runner", "recipe", "scan_steps", "batch precompile"],

@@ -4,21 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 from .engine.declare import DECLARED, Declaration, declaration_of
+from .filters.anisotropic_diffusion.diffusions import catte_diffusion, morphological_diffusion, perona_malik
 from .filters.denoising.auto_denoise import denoise
 from .filters.denoising.impulse_repair import repair_impulses
 from .filters.denoising.nonlocal_means import nl_means
-from .filters.diffusion.anisotropic_diffusion import catte_diffusion, morphological_diffusion, perona_malik
 from .filters.enhancement.clahe import clahe
 from .filters.enhancement.equalise_and_stretch import equalize_histogram, stretch_contrast
 from .filters.enhancement.wavelet import wavelet_enhance
 from .filters.series.series_denoise import denoise_series
-from .filters.windows.adaptive_median import adaptive_median
-from .filters.windows.fuzzy_median import fuzzy_median
-from .filters.windows.gaussian import gaussian_filter
-from .filters.windows.isodata_median import isodata_median
-from .filters.windows.mean import mean_filter
-from .filters.windows.median import median_filter
-from .filters.windows.morphology import multiscale_morphology
+from .filters.sliding_window.adaptive_median import adaptive_median
+from .filters.sliding_window.fuzzy_median import fuzzy_median
+from .filters.sliding_window.gaussian import gaussian_filter
+from .filters.sliding_window.isodata_median import isodata_median
+from .filters.sliding_window.mean import mean_filter
+from .filters.sliding_window.median import median_filter
+from .filters.sliding_window.morphology import multiscale_morphology
 from .noise import generators
 
 

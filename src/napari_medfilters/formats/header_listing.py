@@ -16,7 +16,7 @@ from .nifti.nifti_file import NiftiHeader
 from .nifti.nifti_file import parse_header as parse_nifti_header
 from .nrrd.nrrd_header import NrrdHeader
 from .scan.model import Scan, details_of, header_of, printable
-from .storage.errors import blame
+from .storage.errors import errors_naming
 
 _LONGEST_VALUE = 300
 _UNREADABLE = "its header cannot be read"
@@ -42,12 +42,12 @@ def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
         leading = stack.leading_shape
         number = int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
         frame = stack.frames[number]
-        with blame(path := frame.instance.pixels.path, _UNREADABLE):
+        with errors_naming(path := frame.instance.pixels.path, _UNREADABLE):
             dataset = _dataset(frame)
             if len(groups := Attributes(dataset).items("PerFrameFunctionalGroupsSequence")) > frame.index:
                 dataset.PerFrameFunctionalGroupsSequence = [groups[frame.index]]
             return [HeaderRow("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
-    with blame(path := scan.files[0], _UNREADABLE):
+    with errors_naming(path := scan.files[0], _UNREADABLE):
         return [HeaderRow("File", str(path)), *_file_rows(scan)]
 
 
@@ -55,14 +55,14 @@ def has_burned_in_text(scan: Scan) -> bool:
     """Whether its header says that the pixels identify the patient (PS3.3 C.7.6.1, Burned In Annotation)."""
     if (stack := header_of(scan, FrameStack)) is None:
         return False
-    with blame(scan.files[0], _UNREADABLE):
+    with errors_naming(scan.files[0], _UNREADABLE):
         return Attributes(_dataset(stack.frames[0])).text("BurnedInAnnotation").upper() == "YES"
 
 
 def identity_of(scan: Scan) -> Identity:
     if (stack := header_of(scan, FrameStack)) is None:
         return Identity()
-    with blame(scan.files[0], _UNREADABLE):
+    with errors_naming(scan.files[0], _UNREADABLE):
         view = Attributes(_dataset(stack.frames[0]))
         name, number = " ".join(view.text("PatientName").replace("^", " ").split()), view.text("PatientID")
         date = view.text("SeriesDate", "StudyDate", "AcquisitionDate", "ContentDate")

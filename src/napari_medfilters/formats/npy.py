@@ -9,10 +9,10 @@ from numpy.lib import format as npy
 
 from ..core.engine.arrays import Image
 from .arrays.lossless_types import exactly, first_exact
-from .arrays.pixel_loading import Arrangement, Loader, Pixels, RawValues
+from .arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from .arrays.slab_writing import slabs
 from .scan.model import Derivation, FileDetails, Scan, header_of, plain_labels, with_details
-from .storage.errors import Unreadable, blame
+from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import check_size
 from .storage.streams import open_stream
 
@@ -22,11 +22,11 @@ _MOST_CHANNELS = 4  # A last axis up to this long holds channels, not columns.
 @dataclass(frozen=True)
 class _NpyHeader:
     dtype: np.dtype
-    arrangement: Arrangement
+    arrangement: AxisOrder
 
 
 def read(path: Path, load: Loader) -> Scan:
-    with blame(path, "its header is damaged"), open_stream(path) as stream:
+    with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         magic = stream.file.read(len(npy.MAGIC_PREFIX) + 2)
         if not magic.startswith(npy.MAGIC_PREFIX):
             raise Unreadable("it is not a .npy file")
@@ -47,7 +47,7 @@ def read(path: Path, load: Loader) -> Scan:
     # Only in 8 bits is a fourth channel alpha. Channels that are no colours go first.
     rgb = channels == (3,) or (channels == (4,) and dtype == np.uint8)
     apart = bool(channels) and not rgb
-    arrangement = Arrangement((ndim, *range(ndim)) if apart else tuple(range(len(shape))))
+    arrangement = AxisOrder((ndim, *range(ndim)) if apart else tuple(range(len(shape))))
     scan = Scan(
         data=arrangement.shown(data.T if is_fortran else data),
         spacing=(1.0,) * min(ndim, 3),

@@ -15,7 +15,7 @@ from .arrays.pixel_loading import Loader, Pixels
 from .arrays.slab_writing import slabs
 from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, with_details
 from .scan.patient_space import INCH_MM, dots_as_spacing
-from .storage.errors import Unreadable, blame
+from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import check_expansion, check_size
 from .storage.streams import Stream, open_stream
 
@@ -34,7 +34,7 @@ class _PngHeader:
 
 
 def read(path: Path, load: Loader) -> Scan:
-    with blame(path, "its header is damaged"), open_stream(path) as stream:
+    with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         head = stream.file.read(_DEPTH_AND_COLOUR.stop)
         if not head.startswith(_SIGNATURE):
             raise Unreadable("it is not a PNG file")

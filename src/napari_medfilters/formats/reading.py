@@ -7,8 +7,8 @@ from pathlib import Path
 from ..core.engine.monitor import share
 from .arrays.pixel_loading import Loader
 from .dicom import DicomWarning, NoImages
+from .file_discovery import NOT_AN_IMAGE, FolderContents, FoundFile, find
 from .file_formats import TITLES
-from .finding import NOT_AN_IMAGE, FolderContents, FoundFile, find
 from .scan.model import Scan
 from .storage.disk import PathLike, as_paths
 from .storage.errors import FormatError, ScanWarning, warn

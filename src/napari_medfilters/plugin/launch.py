@@ -11,7 +11,7 @@ import napari
 import napari_medfilters as mf
 
 from ..formats.storage.errors import FormatError
-from ..formats.storage.zip_archives import on_disk
+from ..formats.storage.zip_archives import containing_file
 from .files.napari_io import sample_ct
 
 
@@ -27,7 +27,7 @@ def launch(paths: Sequence[Path]) -> None:
 def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     """Open a viewer on `paths`, or on the sample CT. Returns once the scan or series chooser is shown."""
     for path in paths:
-        if not on_disk(Path(path)).exists():  # Before any window.
+        if not containing_file(Path(path)).exists():  # Before any window.
             raise FormatError(f"{path}: there is no such file or folder")
     try:
         from napari.qt import get_qapp

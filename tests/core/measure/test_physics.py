@@ -186,7 +186,6 @@ def test_a_linear_filter_keeps_and_detects_as_theory_says(blur):
 
 
 def test_the_observer_sees_through_coarse_grain_and_unlike_tissues():
-    """A matched filter would reach half of this."""
     grain, disk = partial(ndimage.gaussian_filter, sigma=2), plain_disk(4)
     noise = 70 * grain(white((900, 900)))
     found = mf.lesion_test(noise, unchanged, diameter=4, contrast=10)

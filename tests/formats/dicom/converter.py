@@ -22,7 +22,7 @@ def dcm2niix(files, parent):
     for number, file in enumerate(files):
         shutil.copy(file, folder / f"in/{number:05d}.dcm")
     command = [Path(sys.executable).with_name("dcm2niix"), "-f", "s", "-o", folder, folder / "in"]
-    subprocess.run(command, capture_output=True, check=False)
+    subprocess.run(command, capture_output=True, check=False, timeout=120)
     return {file.name: file for file in sorted(folder.glob("s*"))}
 
 

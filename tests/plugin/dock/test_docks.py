@@ -12,7 +12,7 @@ from npe2 import plugin_manager
 from qtpy.QtCore import QUrl
 
 import napari_medfilters as mf
-from napari_medfilters.plugin.parts import manual
+from napari_medfilters.plugin.parts import help_window
 from napari_medfilters.plugin.viewer.napari_internals import main_window
 from tests.formats.volumes import values
 
@@ -27,7 +27,7 @@ def widgets():
 
 
 def anchors(page):
-    return set(re.findall('<a name="(.*?)"', manual.as_html(page.read_text("utf-8"))))
+    return set(re.findall('<a name="(.*?)"', help_window.as_html(page.read_text("utf-8"))))
 
 
 @pytest.mark.parametrize("theme", ["dark", "light"])
@@ -48,7 +48,7 @@ def test_all_docks_fit_a_small_screen_and_each_has_help(viewer, dock, qtbot, the
         assert address.fragment() in anchors(page) or page.name == "recipes.md", title
     assert (window.width(), window.height()) == (1366, 700)
     widget._help.native.linkActivated.emit("")
-    assert "medfilters run" in window.findChild(manual.Manual).pages.toPlainText()
+    assert "medfilters run" in window.findChild(help_window.Manual).pages.toPlainText()
 
 
 @pytest.mark.parametrize("title", ["Perona-Malik diffusion", "Estimate noise", "Compare"])
@@ -84,7 +84,7 @@ def test_an_installed_wheel_finds_its_manual(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as content:
         content.extractall(tmp_path / "site")
-    code = "from napari_medfilters.plugin.parts.manual import folder; print(folder())"
+    code = "from napari_medfilters.plugin.parts.help_window import folder; print(folder())"
     result = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path / "site", capture_output=True, text=True, timeout=120
     )

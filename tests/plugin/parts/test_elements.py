@@ -1,7 +1,7 @@
 import pytest
 from qtpy.QtWidgets import QFileDialog
 
-from napari_medfilters.plugin.parts.elements import save_button
+from napari_medfilters.plugin.parts.small_widgets import save_button
 
 
 @pytest.mark.parametrize("accepted", [True, False])

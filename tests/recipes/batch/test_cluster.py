@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import napari_medfilters as mf
 from napari_medfilters.recipes.batch import jobs
 from napari_medfilters.recipes.batch.batch_runner import run_batch
-from napari_medfilters.recipes.batch.cluster import IdempotentJob
+from napari_medfilters.recipes.batch.dask_cluster import IdempotentJob
 from napari_medfilters.recipes.batch.inputs import BatchInput
 from tests.formats.dicom.builders import write_series
 from tests.recipes.batch.batches import MEDIAN, STACK, run, summary

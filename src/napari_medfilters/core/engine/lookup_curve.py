@@ -10,7 +10,7 @@ from .tiles import map_bands
 _ENTRIES = 1024
 
 
-def through_curve(volume: NDArray, xs: NDArray, ys: NDArray) -> NDArray:
+def apply_curve(volume: NDArray, xs: NDArray, ys: NDArray) -> NDArray:
     """`np.interp` for a float32 volume, by way of an even table, which needs no search."""
     table = np.interp(np.linspace(xs[0], xs[-1], _ENTRIES + 1), xs, ys).astype(np.float32)
     start, density = np.float32(xs[0]), np.float32(_ENTRIES / max(xs[-1] - xs[0], 1e-20))

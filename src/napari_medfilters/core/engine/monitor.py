@@ -1,5 +1,6 @@
 """Progress, cancelling and reports. They travel in a context variable, so filters need no argument."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, Token
@@ -94,9 +95,11 @@ class Budget:
             yield
         finally:
             _budget.reset(token)
-        self.monitor.progress = min(1.0, self.monitor.progress + part.left)
+        with _progress_lock:
+            self.monitor.progress = min(1.0, self.monitor.progress + part.left)
 
 
+_progress_lock = threading.Lock()  # Threads report at the same time.
 _budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
 current_budget = _budget.get
 

@@ -39,7 +39,7 @@ def padding_limit(image: NDArray) -> float | None:
     return darkest - 0.2 * gap if circular or value < _AIR_HU < darkest else None
 
 
-def measurable(frame: Frame) -> NDArray | None:
+def unpadded_pixels(frame: Frame) -> NDArray | None:
     """The pixels that automatic values come from: valid, and not padding. None stands for all."""
     limit = padding_limit(frame.whole)
     if limit is None:

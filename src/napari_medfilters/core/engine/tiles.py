@@ -34,11 +34,8 @@ def _cut(shape: tuple[int, ...], cost: float, most_rows: int, fewest_rows: int) 
     count = max(1, round(height / rows))
     if depth == 1 and count in (3, 5, 7):  # An odd one out would leave a core idle for much of the time.
         count -= 1
-    return tuple(
-        (z, height * band // count, height * (band + 1) // count)
-        for z in range(depth)
-        for band in range(count)
-    )
+    edges = [height * band // count for band in range(count + 1)]
+    return tuple((z, edges[band], edges[band + 1]) for z in range(depth) for band in range(count))
 
 
 def map_bands(

@@ -32,7 +32,7 @@ _BACKGROUND_PLACES = 1000  # A budget: they train the observer.
 _STUCK_SHARE = 1e-3  # Noise puts fewer pixels than this at the very top or bottom value.
 
 
-class NoRoom(ValueError):
+class LesionsDoNotFit(ValueError):
     """Too few lesions fit into the tissue, or their contrast not into its range."""
 
 
@@ -171,7 +171,7 @@ class LesionExperiment:
             before.append(respond(planted, sites))
             after.append(respond(result, sites))
         if np.mean(heights) / contrast < 0.5:
-            raise NoRoom(
+            raise LesionsDoNotFit(
                 f"the image is clipped, so a contrast of {contrast:g} does not fit; try the other sign"
             )
         everywhere = list(chain(*rounds))
@@ -193,9 +193,9 @@ class LesionExperiment:
         if any(
             3 * diameter / step > side for step, side in zip(self._size, self._image.shape[-2:], strict=True)
         ):
-            raise NoRoom(f"the image is too small for lesions of diameter {diameter:g}")
+            raise LesionsDoNotFit(f"the image is too small for lesions of diameter {diameter:g}")
         if self._slice_distance and diameter / self._slice_distance > 2 * self._image.shape[-3]:
-            raise NoRoom(f"the image has too few slices for spheres of diameter {diameter:g}")
+            raise LesionsDoNotFit(f"the image has too few slices for spheres of diameter {diameter:g}")
         return LesionShape.of(diameter, self._size, self._slice_distance)
 
     def _choose_sites(
@@ -207,7 +207,7 @@ class LesionExperiment:
             if len(rounds) == most_runs or sum(map(len, rounds)) >= wanted:
                 break
         if (count := sum(map(len, rounds))) < FEWEST_LESIONS:
-            raise NoRoom(
+            raise LesionsDoNotFit(
                 f"the {'tissue' if self._mask is None else 'mask'} is too small: it has room for {count} "
                 f"well-separated lesions of this size, and at least {FEWEST_LESIONS} are needed"
             )

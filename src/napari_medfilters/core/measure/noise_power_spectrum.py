@@ -103,7 +103,7 @@ def is_too_coarse(spectrum: NoiseSpectrum) -> bool:
     return bool(_TRENDS * spectrum.power[1:3].max() > _MOST_LOST * spectrum.power_2d.sum())
 
 
-def spectrum_anyway(image: Image, mask: Image, spacing: Spacing) -> NoiseSpectrum:
+def unchecked_spectrum(image: Image, mask: Image, spacing: Spacing) -> NoiseSpectrum:
     """The spectrum without the check for uniformity, for a filter's result on a uniform input."""
     return _spectrum_of(_detrended_squares(*_cut_out(image, mask)), pixel_size(spacing))
 

@@ -32,7 +32,7 @@ class FlatPatches:
         return self.certainty < SURE
 
 
-def fading(ratio: NDArray | float) -> NDArray:
+def soft_step(ratio: NDArray | float) -> NDArray:
     """A soft threshold, 1 / (1 + ratio⁴): 1 for small ratios, a half at 1, and soon 0."""
     square = np.minimum(ratio, 1e6) ** 2
     return 1 / (1 + square * square)
@@ -44,7 +44,7 @@ def find_flat_patches(patches: Patches, spectrum: NDArray) -> FlatPatches:
     The second test rejects thin structures and ringing, which can have the spectrum of noise.
     """
     energy = fine_energy(patches.power, spectrum) + np.float32(1e-30)
-    smooth = fading(coarse_energy(patches.power, spectrum) / (_FLAT_ENERGY_RATIO * energy))
+    smooth = soft_step(coarse_energy(patches.power, spectrum) / (_FLAT_ENERGY_RATIO * energy))
     needed = 5 if spectrum is WHITE else 7  # Anatomy is never white, so less proof will do.
     even = np.clip((_alike_neighbours(patches, energy, fine_scatter(spectrum)) - needed) / 3 + 1, 0, 1) ** 2
     flatness = smooth * even * patches.independence
@@ -55,7 +55,7 @@ def find_flat_patches(patches: Patches, spectrum: NDArray) -> FlatPatches:
 
 def certainty_of(flatness: NDArray, independence: float) -> float:
     total = float(flatness.sum(dtype=float)) + 1e-9
-    return float(fading(_ENOUGH / total) * fading(_ENOUGH_SHARE * independence * len(flatness) / total))
+    return float(soft_step(_ENOUGH / total) * soft_step(_ENOUGH_SHARE * independence * len(flatness) / total))
 
 
 def _alike_neighbours(patches: Patches, energy: NDArray, scatter: float) -> NDArray:

@@ -90,13 +90,8 @@ def model_noise(
 def _uniform_white_model(haar: HaarSigma, level: float) -> NoiseModel:
     if not haar.sigma:
         return NoiseModel()
-    return NoiseModel(
-        haar.sigma,
-        WHITE,
-        SigmaField.uniform(haar.sigma, level),
-        unsure=True,
-        safety_factor=UNSURE_SAFETY_FACTOR,
-    )
+    uniform = SigmaField.uniform(haar.sigma, level)
+    return NoiseModel(haar.sigma, WHITE, uniform, unsure=True, safety_factor=UNSURE_SAFETY_FACTOR)
 
 
 def _flat_patches_in_tissue(patches: Patches) -> FlatPatches:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from .flat_patches import FlatPatches, fading
+from .flat_patches import FlatPatches, soft_step
 from .patch_sampling import Patches
 
 _LEVELS = 12
@@ -81,7 +81,7 @@ def fit_field(patches: Patches, flat: FlatPatches, bound: float, shape: tuple[in
         factors = _fit_spatial_map(relative, flatness, cells, factors)
         factors /= np.median(factors.ravel()[cells])
         relative /= factors.ravel()[cells]
-        weights = flatness * fading(relative / _OUTLIER_ENERGY)
+        weights = flatness * soft_step(relative / _OUTLIER_ENERGY)
         totals = np.bincount(bins, weights, _LEVELS)
         excess = np.bincount(bins, weights * relative, _LEVELS) / (totals + 1e-30) / _TRIMMED_MEAN
         curve = _smoothed_across_levels(curve * excess, totals, sizes)
@@ -104,7 +104,7 @@ def _uniform_unless_significant(
     low, high = np.quantile(
         variances, [0.2 * tolerance, 0.95], weights=flatness + 1e-30, method="inverted_cdf"
     )
-    real = fading((_TEXTURE * tolerance / (np.log(high / low) + 1e-9)) ** 2)
+    real = soft_step((_TEXTURE * tolerance / (np.log(high / low) + 1e-9)) ** 2)
     return low * (curve / low) ** real, factors**real
 
 
@@ -118,14 +118,14 @@ def _quantiles(energy: NDArray, weights: NDArray, bins: NDArray, order: NDArray,
 def _smoothed_across_levels(variances: NDArray, counts: NDArray, sizes: NDArray) -> NDArray:
     """The curve, with levels that have few flat patches filled in from the nearest that have more."""
     distance = abs(np.subtract.outer(np.arange(_LEVELS), np.arange(_LEVELS)))
-    weights = counts / (counts + 8) * fading(0.08 * sizes / (counts + 1e-30)) + 1e-60
+    weights = counts / (counts + 8) * soft_step(0.08 * sizes / (counts + 1e-30)) + 1e-60
     weights = weights * np.where(distance, 0.1 / np.maximum(distance, 1) ** 3, 1)
     return np.exp((weights * np.log(np.maximum(variances, 1e-20))).sum(axis=1) / weights.sum(axis=1))
 
 
 def _fit_spatial_map(relative: NDArray, flatness: NDArray, cells: NDArray, before: NDArray) -> NDArray:
     """Each cell's variance factor, shrunk towards a wider average where flat patches are few."""
-    weights = flatness * fading(relative / (_OUTLIER_ENERGY * before.ravel()[cells]))
+    weights = flatness * soft_step(relative / (_OUTLIER_ENERGY * before.ravel()[cells]))
     sums = np.array([np.bincount(cells, w, before.size) for w in (weights * relative, weights)])
     sums, factors = sums.reshape(2, *before.shape), np.ones(before.shape)
     for sigma in 3 * _SMOOTHING, _SMOOTHING:

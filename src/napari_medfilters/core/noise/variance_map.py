@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.lookup_curve import through_curve
+from ..engine.lookup_curve import apply_curve
 from ..engine.monitor import checkpoint, share
 from ..engine.smoothing import smooth
 from ..engine.unit_scale import UnitScale
@@ -41,12 +41,14 @@ def modelled_variance(
     for z, model in enumerate(models):
         checkpoint()
         sigmas = model.sigma_field.sigmas / (scale.span or 1) * (model.safety_factor if safe else 1)
-        by_level = through_curve(levels[z : z + 1], scale.of(model.sigma_field.levels), sigmas**2)
+        by_level = apply_curve(levels[z : z + 1], scale.of(model.sigma_field.levels), sigmas**2)
         np.multiply(by_level[0], model.sigma_field.factor_map(levels.shape[1:]), out=variance[z])
     return np.maximum(variance, np.float32(LEAST_VARIANCE), out=variance)
 
 
-def squeezed(variance: NDArray, models: Sequence[NoiseModel], levels: NDArray, scale: UnitScale) -> NDArray:
+def observed_variance(
+    variance: NDArray, models: Sequence[NoiseModel], levels: NDArray, scale: UnitScale
+) -> NDArray:
     """The observed variance, which clipping or a Rician floor reduces."""
     if not any(model.limits for model in models):
         return variance
@@ -55,7 +57,7 @@ def squeezed(variance: NDArray, models: Sequence[NoiseModel], levels: NDArray, s
         if model.limits:
             points = np.linspace(levels[z].min(), levels[z].max(), _SQUEEZE_POINTS, dtype=float)
             factors = deviation_ratio(model.limits, scale.back(points), model.limit_sigma) ** 2
-            seen[z] *= through_curve(levels[z : z + 1], points, factors)[0]
+            seen[z] *= apply_curve(levels[z : z + 1], points, factors)[0]
     return seen
 
 

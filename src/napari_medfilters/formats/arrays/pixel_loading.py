@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import Image
 from ...core.engine.monitor import share
 from ..storage import size_limits
-from ..storage.errors import Unreadable, blame
+from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
-from ..storage.zip_archives import stamp
+from ..storage.zip_archives import file_signature
 
 CHUNK_BYTES = 512 << 10  # Small, because the viewer filters a whole chunk to show one slice of it.
 _MOST_CHUNKS = 16384
@@ -67,7 +67,7 @@ class RawValues:
 
 
 @dataclass(frozen=True)
-class Arrangement:
+class AxisOrder:
     """The transposition and flips between a file's axes (`stored`) and its scan's (`shown`)."""
 
     order: tuple[int, ...]  # The file's axis for each of the scan's.
@@ -103,7 +103,7 @@ class Loader:
 
 def _now(pixels: Pixels) -> NDArray:
     count, step = math.prod(pixels.leading), max(1, _SLAB_BYTES // pixels.plane_bytes)
-    with blame(pixels.path, _DAMAGED), open_stream(pixels.path) as stream:
+    with errors_naming(pixels.path, _DAMAGED), open_stream(pixels.path) as stream:
         data = np.empty((count, *pixels.plane), pixels.dtype)
         for start in range(0, count, step):
             stop = min(start + step, count)
@@ -122,7 +122,7 @@ def _on_demand(pixels: Pixels, chunk_bytes: int) -> Image:
         [(start, min(step, length - start)) for start in range(0, length, step)]
         for length, step in zip(leading, steps, strict=True)
     ]
-    graph, opened = {}, stamp(pixels.path)
+    graph, opened = {}, file_signature(pixels.path)
     for index in product(*(range(len(axis)) for axis in spans)):
         block = [axis[at] for axis, at in zip(spans, index, strict=True)]
         first = sum(start * stride for (start, _), stride in zip(block, strides, strict=True))
@@ -140,9 +140,9 @@ def lazy_array(graph: dict, name: str, chunks: Sequence[tuple[int, ...]], dtype:
 
 
 def _read_chunk(pixels: Pixels, opened: tuple[int, ...], first: int, leading: tuple[int, ...]) -> NDArray:
-    with blame(pixels.path, _DAMAGED), open_stream(pixels.path) as stream:
+    with errors_naming(pixels.path, _DAMAGED), open_stream(pixels.path) as stream:
         # Not the inode, which another machine's mount may number differently.
-        if stamp(pixels.path)[:2] != opened[:2]:
+        if file_signature(pixels.path)[:2] != opened[:2]:
             raise Unreadable("it has changed since it was opened; open it again")
         values = pixels.read(stream, first, first + math.prod(leading))
         return values.astype(pixels.dtype, copy=False).reshape(leading + pixels.plane)

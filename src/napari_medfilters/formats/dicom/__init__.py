@@ -1,7 +1,7 @@
 """DICOM, in and out."""
 
 from .dicom_errors import DicomError, DicomWarning, NoImages
-from .read.dicom_reader import read_again, read_dicom, read_series
+from .read.dicom_reader import read_dicom, read_series, reload_scan
 from .read.recognition import is_dicom_file
 from .read.scan_description import split_components, stored_shape
 from .write.derived_pictures import derived_picture_of
@@ -13,9 +13,9 @@ __all__ = [
     "NoImages",
     "derived_picture_of",
     "is_dicom_file",
-    "read_again",
     "read_dicom",
     "read_series",
+    "reload_scan",
     "split_components",
     "stored_shape",
     "write_dicom",

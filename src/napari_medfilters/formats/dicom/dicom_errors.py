@@ -17,4 +17,4 @@ class DicomWarning(errors.ScanWarning):
     """A scan was read or written, but something about it deserves a look."""
 
 
-blame = partial(errors.blame, kind=DicomError)
+dicom_errors_naming = partial(errors.errors_naming, kind=DicomError)

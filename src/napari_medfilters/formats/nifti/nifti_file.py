@@ -45,7 +45,7 @@ from ..scan.patient_space import (
     steps_of,
     usable,
 )
-from ..storage.errors import Unreadable, blame
+from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from ..storage.streams import Stream, gzipping, open_stream
 from .sidecars import component_of, described, read_sidecars, stated, write_sidecars
@@ -69,7 +69,7 @@ class NiftiHeader:
 
 
 def read(path: Path, load: Loader) -> Scan:
-    with blame(path, "its header is damaged"), open_stream(path) as stream:
+    with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         header, head = _read_head(stream)
         shape, (stored, colours) = tuple(map(int, header.get_data_shape()))[::-1], _storage(header)
         size = check_size(shape[:-2], shape[-2:], stored.dtype.itemsize * math.prod(colours))

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..file_formats import NIFTI, stem_of
-from ..storage.errors import blame
+from ..storage.errors import errors_naming
 from ..storage.streams import read_small
 from ..storage.zip_archives import exists
 
@@ -28,7 +28,7 @@ def read_sidecars(path: Path) -> dict[str, bytes]:
     """The content of each existing sidecar, by its suffix."""
     contents = {}
     for sidecar in sidecars_of(path):
-        with blame(sidecar, "it cannot be read"):
+        with errors_naming(sidecar, "it cannot be read"):
             contents[sidecar.suffix] = read_small(sidecar)
     return contents
 

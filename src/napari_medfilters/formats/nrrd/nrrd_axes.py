@@ -7,7 +7,7 @@ import nrrd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays.pixel_loading import Arrangement
+from ..arrays.pixel_loading import AxisOrder
 from ..scan.model import Scan, details_of
 from ..scan.patient_space import NO_VOXEL_SIZE, length, millimetres, normal_of, steps_of, usable
 from ..storage.errors import Unreadable
@@ -23,7 +23,7 @@ _BYTES = ("uchar", "unsigned char", "uint8", "uint8_t")
 @dataclass(frozen=True)
 class NrrdAxes:
     shape: tuple[int, ...]  # The file's, with its fastest axis last.
-    arrangement: Arrangement
+    arrangement: AxisOrder
     labels: tuple[str, ...]
     spacing: tuple[float, ...]
     spacing_known: bool
@@ -57,7 +57,7 @@ def read_axes(header: dict[str, Any]) -> NrrdAxes:
         notes.append(NO_VOXEL_SIZE)
     return NrrdAxes(
         shape=tuple(sizes[::-1]),
-        arrangement=Arrangement(order),
+        arrangement=AxisOrder(order),
         labels=(*labels, *"zyx"[-len(spatial) :]),
         spacing=spacing or (1.0,) * len(spatial),
         spacing_known=spacing is not None,

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import nrrd
 import numpy as np
 
-from ..arrays.pixel_loading import Arrangement
-from ..storage.errors import Unreadable, blame
+from ..arrays.pixel_loading import AxisOrder
+from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE
 from ..storage.streams import open_stream
 
@@ -24,12 +24,12 @@ class NrrdHeader:
     lines: list[bytes]  # As they are, because pynrrd drops comments and all that is not ASCII.
     dtype: np.dtype
     encoding: str
-    arrangement: Arrangement
+    arrangement: AxisOrder
 
 
 def data_file_of(path: Path) -> Path:
     """The path of the data file of a detached header (.nhdr)."""
-    with blame(path, "its header is damaged"), open_stream(path) as stream:
+    with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         return data_path_of(path, parse(read_lines(stream.file)))
 
 

@@ -13,7 +13,7 @@ from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..file_formats import stem_of
 from ..scan.gradients import from_nrrd
 from ..scan.model import FileDetails, Scan, with_details
-from ..storage.errors import Unreadable, blame
+from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, check_expansion, check_held, check_size
 from ..storage.streams import Stream, open_stream
 from .nrrd_axes import measurement_frame, read_axes
@@ -21,7 +21,7 @@ from .nrrd_header import ENCODINGS, NrrdHeader, data_path_of, dtype_of, parse, r
 
 
 def read(path: Path, load: Loader) -> Scan:
-    with blame(path, "its header is damaged"), open_stream(path) as stream:
+    with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         lines, start = read_lines(stream.file), stream.file.tell()
         header = parse(lines)
         dtype, encoding, axes = dtype_of(header), ENCODINGS[header["encoding"]], read_axes(header)
@@ -29,7 +29,7 @@ def read(path: Path, load: Loader) -> Scan:
         ndim = len(axes.labels)
         size = check_size(shape[: ndim - 2] + shape[ndim:], shape[ndim - 2 : ndim], dtype.itemsize)
         data_path = data_path_of(path, header)
-    with blame(data_path, "its data is damaged"), open_stream(data_path) as stream:
+    with errors_naming(data_path, "its data is damaged"), open_stream(data_path) as stream:
         start = start if data_path == path else 0
         # Read plane by plane, except in bzip2 and text, which allow no seeking and are read whole.
         cut = axes.arrangement.order[ndim - 2] if encoding in ("raw", "gzip") else 0

@@ -20,7 +20,7 @@ class ScanWarning(UserWarning):
 
 
 class Unreadable(Exception):
-    """A cause in our own words, to which `blame` adds the file's name."""
+    """A cause in our own words, to which `errors_naming` adds the file's name."""
 
 
 Value = TypeVar("Value")
@@ -76,7 +76,7 @@ def quiet() -> AbstractContextManager[bool]:
 
 
 @contextmanager
-def blame(path: Path, cause: str, kind: type[FormatError] = FormatError) -> Iterator[None]:
+def errors_naming(path: Path, cause: str, kind: type[FormatError] = FormatError) -> Iterator[None]:
     """Run quietly, and turn any failure into an error about `path`.
 
     On damaged input, parsers and decoders raise nearly every kind of exception. `cause` stands in

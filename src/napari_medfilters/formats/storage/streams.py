@@ -11,7 +11,7 @@ from typing import BinaryIO
 from .errors import Unreadable
 from .seekable_gzip import GZIP_MAGIC, Packed, inflated
 from .size_limits import IMAGE_EXPANSION, MAX_HEADER_BYTES, check_expansion, check_held, most_expanded
-from .zip_archives import locate, on_disk, stamp
+from .zip_archives import containing_file, file_signature, locate
 
 _DICOM_PREFIX = slice(128, 132)
 
@@ -25,7 +25,7 @@ class Stream:
 
     def gunzipped(self, start: int = 0, expansion: int = IMAGE_EXPANSION) -> "Stream":
         packed = Packed("gzip", start, self.size, most_expanded(self.size - start, expansion))
-        file = inflated(self.file, packed, (self.path.absolute(), stamp(self.path)))
+        file = inflated(self.file, packed, (self.path.absolute(), file_signature(self.path)))
         return Stream(file, self.path, self.size - start, is_gzipped=True)
 
     def require(self, declared: int) -> None:
@@ -39,12 +39,14 @@ class Stream:
 @contextmanager
 def open_stream(path: Path, expansion: int = IMAGE_EXPANSION) -> Iterator[Stream]:
     """Open a file or zip member for reading. Gzip is detected by its first bytes, and decompressed."""
-    archive = on_disk(path)
+    archive = containing_file(path)
     with archive.open("rb") as file:
         stream = Stream(file, path, os.fstat(file.fileno()).st_size)
         if archive != path:
             packed = locate(file, archive, path)
-            stream = Stream(inflated(file, packed, (archive.absolute(), stamp(archive))), path, packed.most)
+            stream = Stream(
+                inflated(file, packed, (archive.absolute(), file_signature(archive))), path, packed.most
+            )
         head = stream.file.read(_DICOM_PREFIX.stop)
         stream.file.seek(0)
         # A DICOM file's preamble may start with anything.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from .disk import HIDDEN
-from .errors import FormatError, Unreadable, blame
+from .errors import FormatError, Unreadable, errors_naming
 from .seekable_gzip import Packed
 from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, MAX_HEADER_SIZE, PACKED_EXPANSION, check_expansion
 
@@ -23,21 +23,21 @@ def is_zip(path: Path) -> bool:
     return path.suffix.lower() == ".zip" and os.path.isfile(path)  # noqa: PTH113  (it never raises)
 
 
-def on_disk(path: Path) -> Path:
+def containing_file(path: Path) -> Path:
     """The zip that holds a path, or else the path itself."""
     if ".zip" not in str(path).lower():
         return path
     return next(filter(is_zip, path.parents), path)
 
 
-def stamp(path: Path) -> tuple[int, int, int]:
+def file_signature(path: Path) -> tuple[int, int, int]:
     """The size, modification time and inode of a file or its zip, to detect a change."""
-    status = on_disk(path).stat()
+    status = containing_file(path).stat()
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
 def exists(path: Path) -> bool:
-    archive = on_disk(path)
+    archive = containing_file(path)
     return path.is_file() if archive == path else path.relative_to(archive) in _members_of(archive)
 
 
@@ -46,7 +46,7 @@ def members(
     pass_over: Callable[[Path, str], object] = lambda path, why: None,
     kind: type[FormatError] = FormatError,
 ) -> list[Path]:
-    with blame(archive, "it is not a zip, or is damaged", kind):
+    with errors_naming(archive, "it is not a zip, or is damaged", kind):
         names = sorted(_members_of(archive))
     shown = []
     for name in names:
@@ -77,17 +77,17 @@ def locate(file: BinaryIO, archive: Path, path: Path) -> Packed:
 
 
 def _members_of(archive: Path) -> dict[Path, zipfile.ZipInfo]:
-    return _read_contents(archive.absolute(), stamp(archive))
+    return _read_contents(archive.absolute(), file_signature(archive))
 
 
 @lru_cache(maxsize=4)
-def _read_contents(archive: Path, stamp: tuple[int, ...]) -> dict[Path, zipfile.ZipInfo]:
+def _read_contents(archive: Path, file_signature: tuple[int, ...]) -> dict[Path, zipfile.ZipInfo]:
     with archive.open("rb") as file:
         _check_contents(*_declared_contents(file))
         with zipfile.ZipFile(file) as opened:
             entries = opened.infolist()
     _check_contents(len(entries), 0)
-    check_expansion(sum(entry.file_size for entry in entries), stamp[0], PACKED_EXPANSION)
+    check_expansion(sum(entry.file_size for entry in entries), file_signature[0], PACKED_EXPANSION)
     if any(entry.flag_bits & _ENCRYPTED for entry in entries):
         raise Unreadable("it is protected by a password; unzip it first")
     found: dict[Path, zipfile.ZipInfo] = {}

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 
 from ...core.engine.arrays import Image
-from ..arrays.pixel_loading import Arrangement, Loader, Pixels, RawValues
+from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from ..file_formats import stem_of
 from ..scan.model import FileDetails, Scan, as_window, with_details
 from ..scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
-from ..storage.errors import Unreadable, blame
+from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
 from . import ome
 from .copied_tags import kept_options, kept_tags
@@ -40,12 +40,12 @@ class TiffHeader:
     imagej: dict[str, Any]
     options: dict[str, Any]  # As tifffile takes them.
     tags: list[tuple[Any, ...]]
-    arrangement: Arrangement
+    arrangement: AxisOrder
     alpha: Image | None  # Of a grey image, whose scan holds the grey alone.
 
 
 def read(path: Path, load: Loader) -> Scan:
-    with blame(path, "its header is damaged"), open_stream(path) as stream, opened(stream) as tiff:
+    with errors_naming(path, "its header is damaged"), open_stream(path) as stream, opened(stream) as tiff:
         stack = find_stack(tiff, stream.size)
         page, imagej = stack.page, dict(tiff.imagej_metadata or {}) if stack.kind == "imagej" else {}
         tag = tiff.pages.first.tags.get(_DESCRIPTION)
@@ -105,7 +105,7 @@ def _orientation_steps(page: TiffPage) -> list[str]:
     return _ORIENTATIONS.get(page.tags.valueof(ORIENTATION, 1), "").split()
 
 
-def _arrange(stack: PageStack, samples_last: bool) -> tuple[Arrangement, tuple[str, ...]]:
+def _arrange(stack: PageStack, samples_last: bool) -> tuple[AxisOrder, tuple[str, ...]]:
     """The axis order and labels: z next to the rows, where 3-D filters expect it, and channels before z."""
     letters, count = stack.letters + stack.page.axes, len(stack.letters)
     rows, columns, samples = (letters.find(letter, count) for letter in "YXS")
@@ -118,7 +118,7 @@ def _arrange(stack: PageStack, samples_last: bool) -> tuple[Arrangement, tuple[s
     plane = [columns, rows] if "swap" in turn else [rows, columns]
     labels = (*(_LABELS.get(letters[axis], "component") for axis in others), *["z"] * len(depth), "y", "x")
     flipped = tuple(labels.index(letter) for word in turn if word != "swap" for letter in word)
-    return Arrangement((*others, *depth, *plane, *last), flipped), labels
+    return AxisOrder((*others, *depth, *plane, *last), flipped), labels
 
 
 def _spacing(

@@ -67,14 +67,8 @@ def _by_diameter(axes: Axes, lesions: list[Lesion], figures: np.ndarray, marker:
     """`figures` has each lesion's value and the ends of its interval."""
     values, lows, highs = figures.T
     diameters = [each.diameter for each in lesions]
-    axes.errorbar(
-        diameters,
-        values,
-        (values - lows, highs - values),
-        marker=marker,
-        markersize=4,
-        label=escape_label(label),
-    )
+    errors = values - lows, highs - values
+    axes.errorbar(diameters, values, errors, marker=marker, markersize=4, label=escape_label(label))
 
 
 def _label_diameters(check: Check, axes: Axes) -> None:

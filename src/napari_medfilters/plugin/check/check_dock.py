@@ -13,9 +13,9 @@ from ...formats.storage.csv_tables import save_csv
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
 from ..layers.units import is_length
-from ..parts.elements import button, group, notifying, paragraph, save_button
 from ..parts.options_form import decimals_for, optional_number, set_up_box
 from ..parts.plots import FittingTabs, Plot
+from ..parts.small_widgets import button, group, notifying, paragraph, save_button
 from ..viewer.anatomical_view import current_view
 from .check_charts import charts_of
 from .check_text import details, figures, headline, verdict

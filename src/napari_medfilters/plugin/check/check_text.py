@@ -127,12 +127,8 @@ def figures(check: Check, note: str) -> Iterator[CsvRow]:
         found, kind = lesion.result, (lesion.diameter, lesion.contrast, "")
         yield ["Lesions", *kind, found.count, "", ""]
         yield ["Contrast kept", *kind, found.kept, *found.kept_interval]
-        yield [
-            "Detectability before",
-            *kind,
-            found.detectability_before,
-            *found.detectability_before_interval,
-        ]
+        before = found.detectability_before, *found.detectability_before_interval
+        yield ["Detectability before", *kind, *before]
         yield ["Detectability after", *kind, found.detectability_after, *found.detectability_after_interval]
         yield ["Detectability ratio", *kind, found.detectability_ratio, *found.detectability_ratio_interval]
     for name, frequency, figure in _noise_and_edges(check):

@@ -12,17 +12,11 @@ from scipy import ndimage
 
 from ...core.engine.monitor import share
 from ...core.engine.value_ranges import finite_range
+from ...core.measure import noise_power_spectrum as nps
 from ...core.measure.edge_response import EdgeResponse, edge_response
 from ...core.measure.lesion_sites import slices_reached
-from ...core.measure.lesion_test import LesionExperiment, NoRoom, Site, Trial
+from ...core.measure.lesion_test import LesionExperiment, LesionsDoNotFit, Site, Trial
 from ...core.measure.model_observer import LesionResult
-from ...core.measure.noise_power_spectrum import (
-    TOO_COARSE,
-    NoiseSpectrum,
-    is_too_coarse,
-    spectrum_anyway,
-    uniform_spectrum,
-)
 from ...core.noise.estimate import estimate_noise
 from ...formats.header_listing import has_burned_in_text
 from ...formats.storage.errors import FormatError
@@ -84,7 +78,7 @@ class Check:
     spheres: bool  # Else disks.
     whole_slice: WholeSlice | None = None
     lesions: list[Lesion] = field(default_factory=list)
-    spectra: tuple[NoiseSpectrum, NoiseSpectrum] | None = None  # Before and after.
+    spectra: tuple[nps.NoiseSpectrum, nps.NoiseSpectrum] | None = None  # Before and after.
     edges: tuple[EdgeResponse, EdgeResponse] | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -116,8 +110,8 @@ def run_check(request: CheckRequest) -> Check:
     )
     if request.region.name:
         check.spectra = _try_measure("No spectrum", check, lambda: _spectra(request, result))
-    if any(map(is_too_coarse, check.spectra or ())):
-        check.notes.append(f"Spectrum: {TOO_COARSE}.")
+    if any(map(nps.is_too_coarse, check.spectra or ())):
+        check.notes.append(f"Spectrum: {nps.TOO_COARSE}.")
     if request.insert.name:
         check.edges = _try_measure("No edge response", check, lambda: _edges(request, result))
     return check
@@ -160,7 +154,7 @@ def _plant_lesions(experiment: LesionExperiment, check: Check, most_runs: int) -
     if not kinds:
         raise ValueError(f"The diameter must be at least half a pixel, {max(check.pixel_size) / 2:g}.")
     reach = [max(8, round(1.25 * kinds[-1][0] / step)) for step in check.pixel_size]
-    refusals: dict[str, NoRoom] = {}
+    refusals: dict[str, LesionsDoNotFit] = {}
     for done, (diameter, contrast) in enumerate(kinds):
         with share(1 / (len(kinds) - done)):
             try:
@@ -168,14 +162,11 @@ def _plant_lesions(experiment: LesionExperiment, check: Check, most_runs: int) -
                 trial = experiment.trial(
                     diameter, contrast, np.random.default_rng(0), _WANTED_LESIONS, most_runs
                 )
-            except NoRoom as error:
+            except LesionsDoNotFit as error:
                 refusals[f"Left out at {diameter:g} {check.length_unit}: {error}."] = error
             else:
-                check.lesions.append(
-                    Lesion(
-                        diameter, contrast, trial.result, *_pictures(trial, experiment.plain_result, reach)
-                    )
-                )
+                pictures = _pictures(trial, experiment.plain_result, reach)
+                check.lesions.append(Lesion(diameter, contrast, trial.result, *pictures))
     if not check.of_contrast(check.contrast):
         raise ValueError(f"This slice cannot be checked: {next(iter(refusals.values()))}.")
     check.notes += refusals
@@ -235,9 +226,9 @@ def _drawn(region: Region, replay: Replay) -> NDArray:
     return mask[replay.index]
 
 
-def _spectra(request: CheckRequest, result: NDArray) -> tuple[NoiseSpectrum, NoiseSpectrum]:
+def _spectra(request: CheckRequest, result: NDArray) -> tuple[nps.NoiseSpectrum, nps.NoiseSpectrum]:
     mask, size = _drawn(request.region, request.replay), request.replay.pixel_size
-    return uniform_spectrum(request.replay.plane, mask, size), spectrum_anyway(result, mask, size)
+    return nps.uniform_spectrum(request.replay.plane, mask, size), nps.unchecked_spectrum(result, mask, size)
 
 
 def _edges(request: CheckRequest, result: NDArray) -> tuple[EdgeResponse, EdgeResponse]:

@@ -21,9 +21,9 @@ from ..layers.lineage import lineage_of
 from ..layers.regions import LINES, Region, into_image, shown_units
 from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes, to_world
 from ..parts.checklist import Checklist
-from ..parts.elements import button, group, notifying, save_button
 from ..parts.plots import FittingTabs, Plot
 from ..parts.score_table import ScoreTable
+from ..parts.small_widgets import button, group, notifying, save_button
 from ..viewer.anatomical_view import current_view
 from . import compare_figures
 from .compare_grid import CompareGrid

@@ -52,11 +52,8 @@ def plot_histograms(axes: Axes, entries: Sequence[ComparedImage], index: SliceIn
     edges = np.arange(low, high + width, width)
     for entry in entries:
         values = _plane(entry.image, index)
-        axes.stairs(
-            np.histogram(values[np.isfinite(values)], edges)[0] + 0.1,
-            edges,
-            label=escape_label(entry.title[:28]),
-        )
+        counts, _ = np.histogram(values[np.isfinite(values)], edges)
+        axes.stairs(counts + 0.1, edges, label=escape_label(entry.title[:28]))
     axes.set(xlabel=source.units or "Value", ylabel="Pixels", yscale="log", ylim=(0.8, None))
 
 

@@ -7,9 +7,9 @@ from ..dock.dock_widget import DockWidget
 from ..layers.drawing import number_shapes
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import LayerSnapshot
-from ..parts.elements import group
 from ..parts.job_bar import JobBar
 from ..parts.score_table import ScoreRow, ScoreTable
+from ..parts.small_widgets import group
 from ..viewer.anatomical_view import top_image
 from .shape_statistics import measure
 

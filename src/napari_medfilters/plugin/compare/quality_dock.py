@@ -7,9 +7,9 @@ from ...core.engine.options import Number
 from ..dock.dock_widget import DockWidget
 from ..layers.history import history_of
 from ..layers.snapshot import LayerSnapshot
-from ..parts.elements import button, group, notifying
 from ..parts.options_form import optional_number
 from ..parts.score_table import ScoreRow, ScoreTable
+from ..parts.small_widgets import button, group, notifying
 from .scores import against_reference
 
 

@@ -18,9 +18,9 @@ from ..layers.history import history_of
 from ..layers.regions import Region
 from ..layers.snapshot import LayerSnapshot
 from ..parts.checklist import Checklist
-from ..parts.elements import as_tooltip, button, group, listen, narrow, notifying, paragraph
+from ..parts.help_window import address_of, show_manual
 from ..parts.job_bar import JobBar
-from ..parts.manual import address_of, show_manual
+from ..parts.small_widgets import as_tooltip, button, group, listen, narrow, notifying, paragraph
 from ..viewer.napari_internals import main_window, unwrapped
 from ..viewer.swipe import PEEK_KEY
 from ..viewer.viewer_extensions import extensions_of

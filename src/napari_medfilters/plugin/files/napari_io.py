@@ -8,7 +8,7 @@ from pathlib import Path
 from ...core.engine.arrays import Image
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import split_components
-from ...formats.finding import FolderContents, holds_scans
+from ...formats.file_discovery import FolderContents, holds_scans
 from ...formats.reading import find_all, read_found
 from ...formats.scan.label_maps import as_labels, is_label_map
 from ...formats.scan.model import Scan

@@ -11,7 +11,7 @@ from napari.utils.notifications import show_error
 from qtpy.QtWidgets import QFileDialog
 
 from ...core.engine.monitor import share
-from ...formats.finding import holds_scans
+from ...formats.file_discovery import holds_scans
 from ...formats.scan.model import SPACE, Scan
 from ..layers.contrast_limits import fitting_limits
 from ..layers.history import open_scans

@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QFileDialog
 
 from ...formats.file_formats import FORMATS, format_of, output_name, stem_of
 from ...formats.scan.model import Scan, details_of
-from ...formats.storage.zip_archives import on_disk
+from ...formats.storage.zip_archives import containing_file
 from ..layers.history import History, history_of, open_scans
 from ..parts.task_window import TaskWindow
 from ..viewer.napari_internals import main_window, unwrapped
@@ -71,8 +71,8 @@ def _folder_for(history: History) -> Path:
     if history.scan is None:
         return Path.cwd()
     first = history.scan.files[0]
-    folder = on_disk(first).parent
-    if on_disk(first) == first and len(history.scan.files) > 1 and format_of(first) is None:
+    folder = containing_file(first).parent
+    if containing_file(first) == first and len(history.scan.files) > 1 and format_of(first) is None:
         folder = folder.parent  # Not among the slices of the source.
     is_sample = "site-packages" in folder.parts or "dist-packages" in folder.parts
     return folder if os.access(folder, os.W_OK) and not is_sample else Path.cwd()

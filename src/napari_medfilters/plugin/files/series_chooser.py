@@ -15,7 +15,7 @@ from qtpy.QtWidgets import (
 )
 
 from ...formats.scan.model import Scan
-from ..parts.elements import TICK_STYLE, TICKED, UNTICKED, as_tooltip, paragraph
+from ..parts.small_widgets import TICK_STYLE, TICKED, UNTICKED, as_tooltip, paragraph
 from .study_listing import THUMBNAIL_SIDE, ListedScan
 
 _COLUMNS = "", "Patient", "Date", "Description", "Size"

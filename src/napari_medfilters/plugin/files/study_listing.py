@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...core.engine.monitor import share
 from ...formats.arrays.pixel_loading import Loader
-from ...formats.dicom import read_again
+from ...formats.dicom import reload_scan
 from ...formats.file_formats import format_of
 from ...formats.header_listing import Identity, identity_of
 from ...formats.reading import read_found
@@ -90,7 +90,7 @@ def load(scans: Sequence[Scan]) -> list[Scan]:
     for done, scan in enumerate(scans):
         with share(1 / (len(scans) - done)):
             kind = format_of(scan.files[0])
-            loaded += [kind.code.read(scan.files[0], loader)] if kind else read_again(scan, loader)
+            loaded += [kind.code.read(scan.files[0], loader)] if kind else reload_scan(scan, loader)
     for message in (message for scan in loaded for message in scan.warnings):
         warn(message)
     return loaded

@@ -21,12 +21,12 @@ from ...recipes.steps import Step
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
 from ..parts.curve import Curve
-from ..parts.elements import button, group, narrow, notifying, paragraph
 from ..parts.findings_text import median_of, number, summarise_reports
+from ..parts.help_window import section_on
 from ..parts.job_bar import JobBar
-from ..parts.manual import section_on
 from ..parts.options_form import OptionsForm, documentation
 from ..parts.preview import preview
+from ..parts.small_widgets import button, group, narrow, notifying, paragraph
 from ..viewer.napari_internals import bring_to_front
 from ..viewer.swipe import PEEK_KEY
 from .residual_warning import REMOVED_EDGES, removed_edges

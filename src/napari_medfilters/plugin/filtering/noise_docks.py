@@ -12,18 +12,15 @@ from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ..console import repeatable_step
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
-from ..parts.elements import button, group, narrow, notifying
 from ..parts.findings_text import NOISE_KINDS, UNSURE, number
 from ..parts.options_form import OptionsForm, documentation
+from ..parts.small_widgets import button, group, narrow, notifying
 
 
 class AddNoise(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(
-            napari_viewer,
-            "Add known noise, to try filters against the original.",
-            "methods.md#noise-generators",
-        )
+        purpose = "Add known noise, to try filters against the original."
+        super().__init__(napari_viewer, purpose, "methods.md#noise-generators")
         self.image = self._image_chooser("The layer to add noise to. It is never changed.")
         kinds = [(declaration.title, name) for name, declaration in NOISES.items()]
         self.noise = narrow(ComboBox(label="Noise", choices=kinds))

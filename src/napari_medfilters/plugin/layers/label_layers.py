@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import Image
-from ...formats.arrays.pixel_loading import Arrangement
+from ...formats.arrays.pixel_loading import AxisOrder
 from ...formats.scan.model import FileDetails, Scan, details_of, with_details
 from ...formats.storage.errors import warn
 
@@ -80,7 +80,7 @@ def _reoriented(labels: Scan, image: Scan, mapping: NDArray) -> AlignedLabels | 
         flipped = tuple(extra + axis for axis in range(count) if steps[-count:][axis] < 0)
         labels = replace(
             labels,
-            data=Arrangement((*range(extra), *axes), flipped).shown(labels.data),
+            data=AxisOrder((*range(extra), *axes), flipped).shown(labels.data),
             spacing=tuple(labels.spacing[axis - extra] for axis in axes),
             affine=labels.affine @ turn,
         )
@@ -88,12 +88,9 @@ def _reoriented(labels: Scan, image: Scan, mapping: NDArray) -> AlignedLabels | 
         labels = with_details(labels, replace(details_of(labels), header=None, shape=(), is_labels=True))
     spacing = np.array((1.0, *image.spacing)[-3:])
     scale, translate = (_snap(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
-    return AlignedLabels(
-        labels,
-        (*[1.0] * extra, *scale[-count:].tolist()),
-        (*[0.0] * extra, *translate[-count:].tolist()),
-        image,
-    )
+    scales = (*[1.0] * extra, *scale[-count:].tolist())
+    shifts = (*[0.0] * extra, *translate[-count:].tolist())
+    return AlignedLabels(labels, scales, shifts, image)
 
 
 def _snap(voxels: NDArray) -> NDArray:

@@ -25,16 +25,8 @@ SliceIndex = tuple[int | slice, ...]  # Full slices for the two displayed axes, 
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _NOT_DEPTH = ("t", "time", "c", "channel", "echo")
-_DISPLAY = (
-    "rgb",
-    "colormap",
-    "gamma",
-    "opacity",
-    "blending",
-    "interpolation2d",
-    "interpolation3d",
-    "rendering",
-)
+_INTERPOLATIONS = "interpolation2d", "interpolation3d"
+_DISPLAY = "rgb", "colormap", "gamma", "opacity", "blending", "rendering", *_INTERPOLATIONS
 
 
 def finest_data(layer: Layer) -> NDArray:

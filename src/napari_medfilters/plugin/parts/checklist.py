@@ -9,7 +9,7 @@ from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QResizeEvent
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
-from .elements import TICK_STYLE, TICKED, UNTICKED, as_tooltip
+from .small_widgets import TICK_STYLE, TICKED, UNTICKED, as_tooltip
 
 _ROW_HEIGHT, _FRAME = 19, 6  # Pixels.
 

@@ -13,7 +13,7 @@ from ...core.engine.options import IMAGE_UNITS, Axis, Choice, Flag, Interval, Nu
 from ...core.filter_catalog import STEPS
 from ...core.noise.generators import Seed
 from ..layers.snapshot import LayerSnapshot
-from .elements import group, narrow
+from .small_widgets import group, narrow
 
 _LARGEST = 1e9
 _NOISE_SHARE = 0.03  # Of an image's range: where a value in image units starts.

@@ -9,8 +9,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QHeaderView, QTableWidget, QTableWidgetItem
 
 from ...formats.storage.csv_tables import save_csv, table_text
-from .elements import as_tooltip, button, group, notifying, save_button
 from .findings_text import number
+from .small_widgets import as_tooltip, button, group, notifying, save_button
 
 ScoreRow = dict[str, Any]  # By the heading of each column.
 

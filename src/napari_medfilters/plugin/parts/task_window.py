@@ -7,8 +7,8 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
 from ...formats.storage.errors import collected_warnings
-from .elements import paragraph
 from .job_bar import JobBar, T, Work
+from .small_widgets import paragraph
 
 _SHOW_AFTER_MS = 300  # Work that ends sooner shows no window.
 

@@ -15,7 +15,7 @@ from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
 from ..console import repeatable_step
 from ..dock.dock_widget import DockWidget
 from ..layers.history import history_of
-from ..parts.elements import button, group, narrow, notifying, paragraph, save_button
+from ..parts.small_widgets import button, group, narrow, notifying, paragraph, save_button
 
 _MOST_FAILURES_SHOWN = 5
 
@@ -37,11 +37,8 @@ def _chosen(chooser: FileEdit) -> Path:
 
 class Recipes(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(
-            napari_viewer,
-            "Every result remembers its steps. Reuse them in Python, or on other images.",
-            "recipes.md",
-        )
+        purpose = "Every result remembers its steps. Reuse them in Python, or on other images."
+        super().__init__(napari_viewer, purpose, "recipes.md")
         self.image = self._image_chooser("The layer whose steps to copy or save, or to apply a recipe to.")
         self._steps = paragraph()
         self.copy_button = button(

@@ -5,7 +5,7 @@ from functools import partial
 import napari
 
 from ..dock.dock_widget import DockWidget
-from ..parts.elements import button, notifying
+from ..parts.small_widgets import button, notifying
 from ..viewer.window_level import PRESETS, limits_of, may_be_ct, widen_slider
 
 

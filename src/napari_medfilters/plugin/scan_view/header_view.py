@@ -6,7 +6,7 @@ from magicgui.widgets import Container, LineEdit
 from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
 
 from ...formats.header_listing import HeaderRow
-from ..parts.elements import as_tooltip
+from ..parts.small_widgets import as_tooltip
 
 _SEPARATORS = str.maketrans("", "", " ,()")
 

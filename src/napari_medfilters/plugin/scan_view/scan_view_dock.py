@@ -14,8 +14,8 @@ from ..layers.contrast_limits import fitting_limits
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import LayerSnapshot
-from ..parts.elements import button, group, narrow, notifying, paragraph
 from ..parts.job_bar import JobBar
+from ..parts.small_widgets import button, group, narrow, notifying, paragraph
 from ..viewer.anatomical_view import directions_of, shown_plane, turn
 from ..viewer.orientation import PLANES, view_of
 from ..viewer.window_level import (

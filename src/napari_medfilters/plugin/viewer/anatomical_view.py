@@ -60,11 +60,8 @@ def turn(viewer: napari.Viewer, plane: str, directions: Directions) -> None:
         is_away = (away @ directions[across[0]] > 0) == (view.downwards == view.rightwards)
         depth = "away" if is_away else "towards"
     viewer.dims.order = (*others, *across, view.vertical, view.horizontal)
-    viewer.scene.camera.orientation = (
-        depth,
-        "down" if view.downwards else "up",
-        "right" if view.rightwards else "left",
-    )
+    vertical, horizontal = "down" if view.downwards else "up", "right" if view.rightwards else "left"
+    viewer.scene.camera.orientation = depth, vertical, horizontal
     viewer.reset_view()
 
 

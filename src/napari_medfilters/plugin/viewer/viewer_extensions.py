@@ -8,7 +8,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...formats.scan.model import Scan
 from ..layers.history import history_of, open_scans
-from ..parts.elements import listen
+from ..parts.small_widgets import listen
 from . import napari_internals
 from .anatomical_view import OrientationLetters, show_upright, top_image
 from .swipe import PEEK_KEY, Swipe, peek

@@ -11,7 +11,7 @@ from ...formats.scan.model import Scan
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...formats.storage.disk import remove_unfinished
 from ..recipe import Recipe
-from . import cluster
+from . import dask_cluster
 from .inputs import BatchInput, find_inputs
 from .jobs import Depth, Job, run_in_turn
 from .ledger import BegunWithOtherFlags, Ledger
@@ -37,7 +37,7 @@ def run_batch(
         raise ValueError(f"the output folder {out} is a file")
     if any(path.is_dir() and path.resolve() == out.resolve() for path in inputs):
         raise ValueError(f"the output folder {out} is also an input; choose another")
-    with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
+    with nullcontext() if scheduler is None else dask_cluster.connect(scheduler) as client:
         work, ledger = find_inputs(inputs, out), Ledger(out, recipe, conversion, depth, former or {})
         summary, new_job = Summary(work.passed_over), partial(Job, recipe, depth=depth)
         try:
@@ -50,7 +50,7 @@ def run_batch(
 
 
 def _outcomes(
-    items: list[BatchInput], ledger: Ledger, new_job: Callable[..., Job], client: "cluster.Client | None"
+    items: list[BatchInput], ledger: Ledger, new_job: Callable[..., Job], client: "dask_cluster.Client | None"
 ) -> Iterator[Outcome]:
     jobs, refusal = [], ""
     for item in items:
@@ -75,7 +75,7 @@ def _outcomes(
             jobs, partial(compute_by_default, scheduler="threads", num_workers=thread_count())
         )
         return
-    yield from cluster.run_jobs(client, jobs)
+    yield from dask_cluster.run_jobs(client, jobs)
     if client.status == "running":
         _remove_partial_outputs(jobs)  # Workers may have been killed.
 

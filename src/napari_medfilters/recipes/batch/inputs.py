@@ -10,8 +10,8 @@ from pathlib import Path
 from ...core.engine.monitor import checkpoint, share
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import NoImages
+from ...formats.file_discovery import FoundFile, associated_files, find, why_unused
 from ...formats.file_formats import TITLES
-from ...formats.finding import FoundFile, companions, find, why_unused
 from ...formats.scan.model import Scan
 from ...formats.storage.disk import LINKED_TWICE
 from ...formats.storage.errors import FormatError
@@ -65,7 +65,7 @@ def find_inputs(inputs: Sequence[Path], out: Path) -> BatchContents:
         _add_series(work, source, Path(), was_named=True)
     if non_images:  # A named file that is no image is a failure, unless it is a sidecar, as from a shell's *.
         singles = [item.files[0] for item in work.items if item.files and not item.scan]
-        beside = {file for single in singles for file in companions(single)}
+        beside = {file for single in singles for file in associated_files(single)}
         work.items += [
             BatchInput(str(path), problem=f"it is {why}")
             for path, why in non_images.items()

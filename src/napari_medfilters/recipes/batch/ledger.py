@@ -12,11 +12,11 @@ from itertools import chain, count
 from pathlib import Path
 
 from ...formats.dicom import stored_shape
+from ...formats.file_discovery import associated_files
 from ...formats.file_formats import output_name, stem_of
-from ...formats.finding import companions
 from ...formats.nifti.sidecars import sidecar_names
 from ...formats.storage.disk import replacing
-from ...formats.storage.zip_archives import stamp
+from ...formats.storage.zip_archives import file_signature
 from ..recipe import Recipe, in_oldest_form
 from .inputs import BatchInput
 from .jobs import Depth
@@ -68,8 +68,8 @@ class Ledger:
         if self._conversion and preferred != output_name(item.name, None):
             identity.append(self._conversion)
         source = _digest(identity)
-        sidecars = [] if item.scan else companions(item.files[0])
-        stamps = [stamp(file)[:2] for file in (*files, *sidecars)]
+        sidecars = [] if item.scan else associated_files(item.files[0])
+        stamps = [file_signature(file)[:2] for file in (*files, *sidecars)]
         work = _digest([self._steps, stamps])
         earlier = self._claims.get(source)
         name = earlier["output"] if earlier else self._free_name(preferred)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 
 from napari_medfilters.core.engine import matrices
-from napari_medfilters.core.engine.lookup_curve import through_curve
+from napari_medfilters.core.engine.lookup_curve import apply_curve
 from napari_medfilters.core.filters.denoising import (
     dct_shrinkage,
     grouping_methods,
@@ -107,7 +107,7 @@ def test_small_matrices(rows, size, pitch):
 
 def test_a_curve_is_interpolated_and_held_at_its_ends():
     values, xs, ys = white((2, 30, 40)), np.array([-1, 0, 0.5, 1]), np.array([3, 1, 2, 2.5])
-    assert_allclose(through_curve(values, xs, ys), np.interp(values, xs, ys), atol=1e-5)
+    assert_allclose(apply_curve(values, xs, ys), np.interp(values, xs, ys), atol=1e-5)
 
 
 @pytest.mark.parametrize("sharp", [False, True])

@@ -18,7 +18,7 @@ from napari_medfilters.core.engine.monitor import Cancelled, Monitor
 from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom, write_dicom
 from napari_medfilters.formats.dicom.read import dicom_reader
 from napari_medfilters.formats.dicom.read.stored_values import PixelStore
-from napari_medfilters.formats.finding import holds_scans
+from napari_medfilters.formats.file_discovery import holds_scans
 from napari_medfilters.formats.storage import size_limits
 from napari_medfilters.formats.storage.errors import quiet
 from tests.formats.dicom.builders import (
@@ -196,4 +196,4 @@ def test_reading_loads_nothing_heavy(tmp_path):
         "print(*{'dask', 'napari', 'numba', 'qtpy'} & set(sys.modules))"
     )
     path = write_image(tmp_path / "a", ramp(4, 5))
-    assert subprocess.check_output([sys.executable, "-c", script, path], text=True).strip() == ""
+    assert subprocess.check_output([sys.executable, "-c", script, path], text=True, timeout=120).strip() == ""

@@ -9,7 +9,7 @@ from pydicom import uid
 from pydicom.fileset import FileSet
 
 from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom
-from napari_medfilters.formats.finding import holds_scans
+from napari_medfilters.formats.file_discovery import holds_scans
 from napari_medfilters.formats.reading import read
 from tests.formats.dicom.builders import make_image, ramp, save, write_image, write_series
 

@@ -10,7 +10,7 @@ from napari_medfilters.core.engine.monitor import Cancelled, Monitor
 from napari_medfilters.formats.arrays import slab_writing
 from napari_medfilters.formats.dicom import DicomError, read_dicom, write_dicom
 from napari_medfilters.formats.dicom.write.value_encoding import Encoding
-from napari_medfilters.formats.finding import holds_scans
+from napari_medfilters.formats.file_discovery import holds_scans
 from tests.formats.dicom.builders import ramp, write_series
 
 

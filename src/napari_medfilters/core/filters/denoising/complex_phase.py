@@ -16,7 +16,7 @@ from ...engine.arrays import Image
 from ...engine.dtypes import convert
 from ...engine.monitor import share
 from ...engine.value_ranges import finite_range
-from ..windows.gaussian import gaussian_filter
+from ..sliding_window.gaussian import gaussian_filter
 
 _CARRIER_SIGMA = 2.0  # Pixels. It follows a phase that wraps every five.
 _COHERENCE_SIGMA = 1.5

@@ -12,11 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.lookup_curve import through_curve
+from ...engine.lookup_curve import apply_curve
 from ...engine.smoothing import blurred
 from ...engine.unit_scale import UnitScale
 from ...noise.clipping import ValueLimit
-from ...noise.flat_patches import fading
+from ...noise.flat_patches import soft_step
 from ...noise.noise_model import NoiseModel
 
 _SMOOTHING_SIGMA = 2.0  # Pixels.
@@ -56,16 +56,16 @@ def remove_bias(
             if limit.rician:
                 height, signal = _smoothed_near_floor(height, amount), _faint_signal_to_zero(signal)
             bias = np.r_[0, (mean - signal)[:-1], 0] * amount
-            corrected = height - through_curve(height, np.r_[0, mean], bias)
+            corrected = height - apply_curve(height, np.r_[0, mean], bias)
             plane[...] = scale.of(limit.value) + sigma * corrected
 
 
 def _smoothed_near_floor(height: NDArray, amount: float) -> NDArray:
     """Smooth values near the floor, where the correction is so steep that it amplifies remaining noise."""
     around = blurred(height, (_SMOOTHING_SIGMA, _SMOOTHING_SIGMA))
-    return height + (around - height) * through_curve(around, _SMOOTHING_HEIGHTS, np.array([amount, 0]))
+    return height + (around - height) * apply_curve(around, _SMOOTHING_HEIGHTS, np.array([amount, 0]))
 
 
 def _faint_signal_to_zero(signal: NDArray) -> NDArray:
     """Shrink faint signals to 0. All have nearly the mean of air, which is by far the most likely."""
-    return signal * (1 - fading(signal / _FAINT))
+    return signal * (1 - soft_step(signal / _FAINT))

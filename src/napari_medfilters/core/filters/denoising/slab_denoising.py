@@ -15,7 +15,7 @@ from ...noise.blank_areas import blank_areas
 from ...noise.given_sigma import GivenSigma
 from ...noise.impulse_density import impulse_pixels
 from ...noise.slice_correlation import roughness_across
-from ...noise.variance_map import local_levels, modelled_variance, squeezed
+from ...noise.variance_map import local_levels, modelled_variance, observed_variance
 from ...noise.volume_noise import VolumeNoise
 from .faint_detail import faint_detail
 from .grouping_methods import BLOCKS_3D
@@ -95,7 +95,7 @@ class SlabDenoiser:
                 variance = self.given.variance(self.scale, planes)
             else:
                 variance = modelled_variance(models, levels, self.scale)
-            observed = squeezed(variance, models, levels, self.scale)
+            observed = observed_variance(variance, models, levels, self.scale)
             del levels
             with share(0.97):
                 result, method = remove_noise(values, observed, models, strength, quick)

@@ -15,7 +15,7 @@ from ...noise.blank_areas import blank_areas
 from ...noise.clipping import ValueLimit
 from ...noise.given_sigma import given_sigma
 from ...noise.patch_sampling import is_bright
-from ...noise.variance_map import local_levels, mean_spectrum, modelled_variance, squeezed
+from ...noise.variance_map import local_levels, mean_spectrum, modelled_variance, observed_variance
 from ...noise.volume_noise import VolumeNoise, evenly_spaced, model_volume_noise
 from ..denoising.auto_denoise import denoise_frame
 from ..denoising.faint_detail import FOR_SERIES, faint_detail
@@ -161,7 +161,7 @@ class _JointDenoiser:
             variance = self.given.variance(self.scale)
         else:
             variance = modelled_variance(models, levels, self.scale)
-        return KnownNoise(squeezed(variance, models, levels, self.scale), mean_spectrum(models))
+        return KnownNoise(observed_variance(variance, models, levels, self.scale), mean_spectrum(models))
 
     def _error_ratios(self, work: NDArray, axes: NDArray, noise: KnownNoise, tissue: NDArray) -> NDArray:
         """Each volume's expected error, joint over alone. One that has moved would get the others' edges."""

@@ -6,7 +6,7 @@ Motion and anatomy show in those too, so the noise model of one volume serves as
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.lookup_curve import through_curve
+from ...engine.lookup_curve import apply_curve
 from ...engine.smoothing import blurred
 from ...noise.clipping import ValueLimit
 from ...noise.patch_sampling import SIDE, coefficients, corners, cut
@@ -126,6 +126,6 @@ def before_floor(seen: NDArray, heights: list[NDArray], floor: ValueLimit) -> ND
     variance = seen
     for _ in range(4):
         sigmas = np.sqrt(variance)
-        kept = sum(through_curve(np.minimum(each / sigmas, 1e3), means, deviations**2) for each in heights)
+        kept = sum(apply_curve(np.minimum(each / sigmas, 1e3), means, deviations**2) for each in heights)
         variance = seen * len(heights) / kept
     return variance

@@ -68,7 +68,7 @@ def read_series(
     return _read_frames(_read_headers(origin, files, problems), load, problems, unpack)
 
 
-def read_again(scan: Scan, load: Loader) -> list[Scan]:
+def reload_scan(scan: Scan, load: Loader) -> list[Scan]:
     """Reload one scan that was read lazily, without parsing its headers again. Damaged files may split it."""
     return _read_frames(list(frames_of(scan).frames), load, [], unpack=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 from .. import vendors
 from ..headers import Attributes, Vector, finite_numbers
 from .csa import read_csa
-from .frame_geometry import normal_of
+from .frame_geometry import plane_normal
 
 NO_DIRECTION = (0.0, 0.0, 0.0)
 _SHORTEST_DIRECTION = 0.03  # A shorter vector means that there is no direction.
@@ -69,7 +69,7 @@ def _in_patient(along_image: Vector, orientation: Vector | None) -> Vector:
     """Convert a vector from image axes (along a row, down a column, normal) to patient coordinates."""
     if orientation is None or len(along_image) != 3:
         return ()
-    axes = orientation[:3], orientation[3:], normal_of(orientation)
+    axes = orientation[:3], orientation[3:], plane_normal(orientation)
     return tuple(np.dot(along_image, axes).tolist())
 
 
@@ -111,7 +111,7 @@ def _from_encoding_axes(gradient: Vector, view: Attributes, orientation: Vector 
         return ()
     frequency, phase, through = gradient
     is_by_row = view.text("InPlanePhaseEncodingDirection") == "ROW"
-    signs = _ENCODING_SIGNS[int(np.abs(normal_of(orientation)).argmax())][1 if is_by_row else 0]
+    signs = _ENCODING_SIGNS[int(np.abs(plane_normal(orientation)).argmax())][1 if is_by_row else 0]
     along_image = (phase, frequency, through) if is_by_row else (frequency, phase, through)
     return _in_patient(tuple(np.multiply(along_image, signs)), orientation)
 

@@ -37,7 +37,7 @@ class ImagePlane:
         return min(POSITION_TOLERANCE_MM, step / 4)
 
 
-def normal_of(orientation: Vector) -> Vector:
+def plane_normal(orientation: Vector) -> Vector:
     """The cross product of the row and column directions. NumPy's is slow for one pair."""
     a, b, c, d, e, f = orientation
     return b * f - c * e, c * d - a * f, a * e - b * d
@@ -56,7 +56,7 @@ def read_plane(attributes: Attributes, offset: float | None) -> ImagePlane:
     """Read a frame's geometry. It lies `offset` mm along the normal from the stated position."""
     position = read_position(attributes)
     orientation = _lengths(attributes, "ImageOrientationPatient", 6)
-    normal = normal_of(orientation) if orientation else (0.0, 0.0, 0.0)
+    normal = plane_normal(orientation) if orientation else (0.0, 0.0, 0.0)
     if abs((length := math.hypot(*normal)) - 1) > UNIT_VECTOR_TOLERANCE:
         orientation = None
     if offset is None:
@@ -150,7 +150,7 @@ def _affine(planes: Sequence[ImagePlane], spacing: Vector, gap: float) -> np.nda
     if first.depth is not None and last.depth is not None and last.depth > first.depth:
         affine[:3, 0] = np.subtract(last.position, first.position) * gap / (last.depth - first.depth)
     else:
-        affine[:3, 0] = np.multiply(normal_of(first.orientation), gap)
+        affine[:3, 0] = np.multiply(plane_normal(first.orientation), gap)
     affine[:3, 1] = np.multiply(first.orientation[3:], spacing[0])
     affine[:3, 2] = np.multiply(first.orientation[:3], spacing[1])
     affine[:3, 3] = first.position

@@ -13,7 +13,7 @@ from pydicom.dataset import Dataset, FileDataset
 
 from ...scan.model import printable
 from ...storage.errors import Unreadable
-from ..dicom_errors import DicomError, blame
+from ..dicom_errors import DicomError, dicom_errors_naming
 from ..headers import Attributes, Vector, parse_header
 from ..patient_orientation import read_directions
 from ..vendors import PHILIPS_FRAME
@@ -108,7 +108,7 @@ class DicomFrame:
 
 def read_frames(path: Path) -> list[DicomFrame]:
     """Read a file's header and check its length, without decoding any pixels."""
-    with blame(path, "its header is damaged or truncated"), open_dicom(path) as file:
+    with dicom_errors_naming(path, "its header is damaged or truncated"), open_dicom(path) as file:
         head = file.read(HEAD_BYTES)
         if not has_signature(head):
             raise NotDicom(f"{path}: it is {'not a DICOM file' if head else 'empty'}")

@@ -12,7 +12,7 @@ from ....core.engine.arrays import Image
 from .. import vendors
 from ..headers import Attributes, Vector
 from .csa import read_csa
-from .frame_geometry import ImagePlane, normal_of, read_position
+from .frame_geometry import ImagePlane, plane_normal, read_position
 
 MOSAIC_TERMS = frozenset({"MOSAIC", "VFRAME"})
 
@@ -84,7 +84,7 @@ def _holds(dtype: np.dtype, value: float) -> bool:
 
 
 def _unit_normal(plane: ImagePlane) -> np.ndarray:
-    normal = np.array(normal_of(plane.orientation or ()))
+    normal = np.array(plane_normal(plane.orientation or ()))
     return normal / np.linalg.norm(normal)
 
 

@@ -17,8 +17,8 @@ from ...storage.disk import walk
 from ...storage.errors import Unreadable
 from ...storage.size_limits import PACKED_EXPANSION
 from ...storage.streams import open_stream
-from ...storage.zip_archives import exists, is_zip, members, on_disk
-from ..dicom_errors import DicomError, blame
+from ...storage.zip_archives import containing_file, exists, is_zip, members
+from ..dicom_errors import DicomError, dicom_errors_naming
 
 PREAMBLE_BYTES = 128
 # Enough to reach past the SOP Instance UID, so these bytes also tell one file from another.
@@ -72,8 +72,8 @@ def find_files(paths: Iterable[Path], problems: list[str]) -> list[Path]:
     """Expand folders, zips and DICOMDIRs. What should be there but is not is added to `problems`."""
     found: list[Path] = []
     for path in paths:
-        with blame(path, "this is not a usable path"):
-            on_disk(path).stat()
+        with dicom_errors_naming(path, "this is not a usable path"):
+            containing_file(path).stat()
             is_file = exists(path)
         if path.is_dir():
             found += in_scan_order(walk(path, problems))
@@ -95,7 +95,7 @@ def _is_dicomdir(path: Path) -> bool:
     # A list of thousands of slices should not be parsed twice, so the name is asked first.
     if "dir" not in path.name.lower():
         return False
-    with suppress(DicomError), blame(path, "no file meta information"):
+    with suppress(DicomError), dicom_errors_naming(path, "no file meta information"):
         return read_file_meta_info(path).MediaStorageSOPClassUID == MediaStorageDirectoryStorage
     return False
 
@@ -112,7 +112,7 @@ def listed_files(path: Path, problems: list[str]) -> list[Path]:
     files = in_scan_order(walk(path.parent, problems))
     present = {as_recorded(file.relative_to(path.parent).parts): file for file in files}
     listed = []
-    with suppress(DicomError), blame(path, "its records are damaged"):
+    with suppress(DicomError), dicom_errors_naming(path, "its records are damaged"):
         records = pydicom.dcmread(path).DirectoryRecordSequence
         file_ids = filter(None, (record.get("ReferencedFileID") for record in records))
         listed = [as_recorded([file_id] if isinstance(file_id, str) else file_id) for file_id in file_ids]

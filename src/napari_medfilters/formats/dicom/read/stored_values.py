@@ -16,7 +16,7 @@ from pydicom.pixels import get_decoder
 
 from ...storage.errors import Unreadable
 from ...storage.size_limits import MAX_PLANE_PIXELS
-from ..dicom_errors import blame
+from ..dicom_errors import dicom_errors_naming
 from ..headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
 from .codestreams import decode_codestream, require_decoder
 from .recognition import HEAD_BYTES, open_dicom
@@ -150,7 +150,7 @@ class PixelStore:
     def open(self) -> Iterator[BinaryIO]:
         """Open the stream that holds the pixels. Failures inside the block are blamed on the file."""
         cause = f"its pixel data cannot be decoded as {self.syntax.name}"
-        with blame(self.path, cause), open_dicom(self.path) as file:
+        with dicom_errors_naming(self.path, cause), open_dicom(self.path) as file:
             self.require_unchanged(file)
             yield parse_header(file)[1] if self.syntax == uid.DeflatedExplicitVRLittleEndian else file
 

@@ -15,7 +15,7 @@ from pydicom.filewriter import write_dataset
 from ....core.engine.monitor import share
 from ...scan.model import Scan, header_of
 from ...storage.errors import quiet
-from ..dicom_errors import blame
+from ..dicom_errors import dicom_errors_naming
 from ..grouping import group_by
 from ..read.frame_headers import DicomFrame
 from ..read.stacking import FrameStack
@@ -83,7 +83,7 @@ def captured_instances(series: NewSeries, stack: FrameStack) -> Iterator[NewInst
     for path, numbers in _planes_by_file(stack).items():
         source = read_source(stack.frames[numbers[0]], series.keep_private)
         for number in numbers:
-            with blame(path, _UNWRITABLE):
+            with dicom_errors_naming(path, _UNWRITABLE):
                 dataset = derived_capture(series, number, stack, source.dataset)
                 instance = _encoded(number + 1, [number], dataset, source.is_implicit)
             yield instance
@@ -94,7 +94,7 @@ def derived_instances(series: NewSeries, stack: FrameStack) -> Iterator[NewInsta
     for count, (path, numbers) in enumerate(_planes_by_file(stack).items(), 1):
         numbers.sort(key=lambda number: stack.frames[number].index)
         frames = [stack.frames[number] for number in numbers]
-        with blame(path, _UNWRITABLE):
+        with dicom_errors_naming(path, _UNWRITABLE):
             source = read_source(frames[0], series.keep_private)
             dataset = derive(series, count, source.dataset, frames)
             if has_functional_groups(dataset):

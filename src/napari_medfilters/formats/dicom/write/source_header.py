@@ -15,7 +15,7 @@ from pydicom.filereader import read_dataset
 from pydicom.tag import BaseTag, Tag
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from ..dicom_errors import blame
+from ..dicom_errors import dicom_errors_naming
 from ..headers import PIXEL_KEYWORDS, UNDEFINED_LENGTH, parse_header, swapped
 from ..read.frame_headers import DicomFrame
 from ..read.recognition import open_dicom
@@ -42,7 +42,7 @@ class SourceHeader:
 def read_source(frame: DicomFrame, keep_private: bool) -> SourceHeader:
     """The header of a frame's file, without what cannot be written again."""
     pixels = frame.instance.pixels
-    with blame(pixels.path, "its header is damaged"), open_dicom(pixels.path) as file:
+    with dicom_errors_naming(pixels.path, "its header is damaged"), open_dicom(pixels.path) as file:
         pixels.require_unchanged(file)
         source, stream, _ = parse_header(file)
         cleaner = _Cleaner(keep_private, pixels, cache(partial(_fingerprint_row, frame)))

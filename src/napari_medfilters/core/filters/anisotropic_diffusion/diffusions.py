@@ -14,7 +14,7 @@ from ...engine.frames import Plan
 from ...engine.options import IMAGE_UNITS, Choice, Number
 from ...engine.runner import run
 from ...engine.smoothing import gaussian_radius, smooth
-from ..windows.morphology import SCALES_DOCS, Morphology, Scales
+from ..sliding_window.morphology import SCALES_DOCS, Morphology, Scales
 from .solver import DiffusionSettings, Guide, GuideMaker, diffuse
 
 _MOST_STEPS = 100_000

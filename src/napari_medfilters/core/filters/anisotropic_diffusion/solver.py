@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame
 from ...engine.monitor import Report, current_budget, share
-from ...engine.padding import measurable
+from ...engine.padding import unpadded_pixels
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
 from ...engine.value_ranges import value_range
@@ -49,7 +49,7 @@ def diffuse(settings: DiffusionSettings, make_guide: GuideMaker | None, frame: F
         factors = coefficients(settings.kappa, settings.time_step, settings.spacing, False, np.float32)
         stream(frame.image[0], settings.iterations, *factors, frame.out[0])
         return None
-    valid = measurable(frame)
+    valid = unpadded_pixels(frame)
     low, high = value_range(frame.image, valid)
     automatic = settings.iterations is None and settings.stop == "auto" and low < high
     with share(0.4 if automatic else 0):

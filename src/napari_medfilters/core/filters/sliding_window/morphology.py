@@ -15,7 +15,7 @@ from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame, Plan
 from ...engine.monitor import Report, share
 from ...engine.options import Number
-from ...engine.padding import measurable
+from ...engine.padding import unpadded_pixels
 from ...engine.runner import run
 from ...engine.simd import map_network, sweep_band, sweep_kernel
 from ...engine.sorting_networks import Statistic
@@ -71,7 +71,7 @@ def multiscale_morphology(
 def _multiscale_morphology(scales: int, spacing: Sequence[float], frame: Frame) -> Report:
     image = frame.image.astype(float_dtype(frame.image.dtype), copy=False)
     with share(0.3):
-        morphology = Morphology(scales, image, spacing, measurable(frame))
+        morphology = Morphology(scales, image, spacing, unpadded_pixels(frame))
     store_volume(morphology(image, np.empty_like(image), np.empty_like(image)), frame.out)
     return {"weights": morphology.weights}
 

@@ -13,7 +13,7 @@ from .nifti.sidecars import sidecars_of
 from .scan.model import Scan
 from .storage.disk import walk
 from .storage.errors import FormatError
-from .storage.zip_archives import exists, is_zip, members, on_disk
+from .storage.zip_archives import containing_file, exists, is_zip, members
 
 NOT_AN_IMAGE = f"not a {TITLES} file"
 
@@ -66,7 +66,7 @@ def find(path: Path, without: Path | None = None) -> FolderContents:
     return found
 
 
-def companions(path: Path) -> list[Path]:
+def associated_files(path: Path) -> list[Path]:
     """The files that are read with this one: sidecars, or the data of a detached header."""
     kind = format_of(path)
     if kind and path.suffix.lower() in kind.read_only:
@@ -85,11 +85,11 @@ def _sort(folder: Path, files: list[Path], place: Path, found: FolderContents) -
     found.inputs += [
         FoundFile(file, (file,), place / file.relative_to(folder), kind) for file, kind in singles.items()
     ]
-    used = {*singles, *(companion for file in singles for companion in companions(file))}
+    used = {*singles, *(companion for file in singles for companion in associated_files(file))}
     others = []
     for file in files:
         checkpoint()
-        if file.suffix.lower() == ".zip" and on_disk(file) != file:
+        if file.suffix.lower() == ".zip" and containing_file(file) != file:
             found.passed_over[file] = "a zip inside a zip"
         elif file.suffix.lower() == ".zip":
             try:
