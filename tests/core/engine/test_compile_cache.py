@@ -18,7 +18,7 @@ PACKAGE = Path(napari_medfilters.__file__).parent
 PRINT_KEYS = """
 import json
 from napari_medfilters.core.filters.denoising import dct_shrinkage, nl_bayes
-from napari_medfilters.core.filters.windows import median
+from napari_medfilters.core.filters.sliding_window import median
 kernels = {"bayes": nl_bayes._filter_row, "dct": dct_shrinkage._shrink, "median": median._slide_histogram}
 print(json.dumps({name: each.py_func.__qualname__ for name, each in kernels.items()}))
 """
