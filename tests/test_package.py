@@ -141,6 +141,7 @@ def test_the_plugin_knows_no_filter_by_name():
     [
         ("from napari_medfilters import median_filter, denoise, Recipe, read_dicom", TOOLKITS),
         ("import napari_medfilters.plugin.files.napari_io", {"numba"}),
+        ("import napari_medfilters.formats.header_listing", {"nibabel", "nrrd"}),
         ("from napari_medfilters import __version__", {"numba", "numpy"}),
     ],
 )

@@ -12,9 +12,6 @@ from .dicom.headers import Attributes, as_list, parse_header
 from .dicom.read.frame_headers import DicomFrame
 from .dicom.read.recognition import open_dicom
 from .dicom.read.stacking import FrameStack
-from .nifti.nifti_file import NiftiHeader
-from .nifti.nifti_file import parse_header as parse_nifti_header
-from .nrrd.nrrd_header import NrrdHeader
 from .scan.model import Scan, details_of, header_of, printable
 from .storage.errors import errors_naming
 
@@ -106,9 +103,13 @@ def _in_words(value: object) -> str:
 
 
 def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
+    # Imported here, so that opening DICOM does not wait for nibabel and pynrrd.
+    from .nifti import nifti_file
+    from .nrrd.nrrd_header import NrrdHeader
+
     yield HeaderRow("Shape", " x ".join(map(str, details_of(scan).shape)))
-    if nifti := header_of(scan, NiftiHeader):
-        for name, value in parse_nifti_header(nifti.head).items():
+    if nifti := header_of(scan, nifti_file.NiftiHeader):
+        for name, value in nifti_file.parse_header(nifti.head).items():
             yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
         with suppress(KeyError, AttributeError, ValueError, RecursionError):
             for key, value in json.loads(nifti.sidecars[".json"]).items():
