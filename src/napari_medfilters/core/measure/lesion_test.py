@@ -21,7 +21,7 @@ from .lesion_sites import LesionShape, PlantingArea
 from .model_observer import LesionResult, Responses, contrast_in, laguerre_gauss_channels, summarise
 from .tissue import as_stack, voxel_size
 
-SliceIndex = tuple[int, ...]  # The index of a slice.
+PlaneIndex = tuple[int, ...]  # The index of a slice.
 Site = tuple[Any, ...]  # That of the window around a lesion, in its middle slice.
 Body = tuple[tuple[Any, ...], NDArray]  # That of the window in all its slices, and its share of each voxel.
 
@@ -127,7 +127,7 @@ class LesionExperiment:
         size: Sequence[float],
         axes: Axes = (-2, -1),
         mask: ImageLike | None = None,
-        only_slice: SliceIndex | None = None,
+        only_slice: PlaneIndex | None = None,
     ) -> None:
         if image.dtype == bool:
             raise TypeError("image must have grey levels to plant lesions in, got dtype bool")
@@ -138,7 +138,7 @@ class LesionExperiment:
             self._mask = np.moveaxis(np.asarray(check_mask(mask, image.shape)), axes, self._last)
         planes = np.ndindex(self._image.shape[:-2]) if only_slice is None else [only_slice]
         self._planes = [at for at in planes if self._mask is None or self._mask[at].any()]
-        self._areas: dict[tuple[SliceIndex, int], PlantingArea] = {}
+        self._areas: dict[tuple[PlaneIndex, int], PlantingArea] = {}
 
     @cached_property
     def plain_result(self) -> NDArray:
@@ -228,7 +228,7 @@ class LesionExperiment:
                 yield sites
 
     def _rounds_in(
-        self, planes: list[SliceIndex], shape: LesionShape, rng: np.random.Generator
+        self, planes: list[PlaneIndex], shape: LesionShape, rng: np.random.Generator
     ) -> Iterator[list[Site]]:
         rounds = (self._area(at, shape).rounds(shape, rng) for at in planes)
         for centres in zip_longest(*rounds, fillvalue=()):
@@ -236,7 +236,7 @@ class LesionExperiment:
                 (*at, *shape.window(y, x)) for at, each in zip(planes, centres, strict=True) for y, x in each
             ]
 
-    def _area(self, at: SliceIndex, shape: LesionShape) -> PlantingArea:
+    def _area(self, at: PlaneIndex, shape: LesionShape) -> PlantingArea:
         if (key := (at, shape.reach)) not in self._areas:
             touched, _ = self._body((*at, slice(None), slice(None)), shape)
             known = np.isfinite(self._image[touched]).all(axis=0)

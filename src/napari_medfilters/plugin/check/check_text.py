@@ -3,15 +3,14 @@
 import math
 from collections.abc import Iterator
 
-from ..._version import __version__
 from ...core.measure.model_observer import LesionResult
+from ...formats.scan.model import RELEASE
 from ...recipes.recipe import describe
 from ..parts.findings_text import number
 from .run_check import Check, Lesion
 
 CsvRow = list[object]
 
-PRODUCT = f"napari-medfilters {__version__}"
 _SLIGHT, _CLEAR = 0.05, 0.15  # Relative changes of d′ that the verdict calls slight, and clear.
 _HARDER = "harder to detect"
 
@@ -120,7 +119,7 @@ def figures(check: Check, note: str) -> Iterator[CsvRow]:
         "95 % low",
         "95 % high",
     ]
-    texts = {"Version": PRODUCT, "Steps": describe(check.steps), "Note": note, "Verdict": verdict(check)}
+    texts = {"Version": RELEASE, "Steps": describe(check.steps), "Note": note, "Verdict": verdict(check)}
     for name, value in texts.items():
         yield [name, "", "", "", value, "", ""]
     for lesion in check.lesions:

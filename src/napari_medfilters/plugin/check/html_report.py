@@ -9,10 +9,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from ...formats.scan.model import RELEASE
 from ...formats.storage.disk import replacing
 from ...recipes.recipe import as_json, describe, recipe_from
 from .check_charts import charts_of, whole_slice_figure
-from .check_text import PRODUCT, details, heading, headline, verdict, with_interval
+from .check_text import details, heading, headline, verdict, with_interval
 from .run_check import Check
 
 _STYLE = """
@@ -56,7 +57,7 @@ def _page(check: Check, note: str) -> str:
             _element("p", _METHOD.format("spheres" if check.spheres else "disks")),
             _element("h2", "Recipe"),
             _element("pre", as_json(recipe)),
-            _element("p", f"Made with {PRODUCT}, on pixels of {pixels} {check.length_unit}."),
+            _element("p", f"Made with {RELEASE}, on pixels of {pixels} {check.length_unit}."),
             _element("h2", "Verdict"),
             _element("p", verdict(check)),
             "</html>\n",

@@ -176,10 +176,8 @@ class _JointDenoiser:
 
     def _finish(self, work: NDArray, noise: KnownNoise, tissue: NDArray) -> Report:
         variance, floor, lowest = noise.variance, self._rician_floor(), self.scale.low
-        strength, distance = (
-            self.settings.strength,
-            self.settings.slice_distance if work.shape[1] > 1 else None,
-        )
+        strength, spectra = self.settings.strength, [noise.spectrum] * work.shape[1]
+        distance = self.settings.slice_distance if work.shape[1] > 1 else None
         if floor and self.given:
             variance = self.given.variance(self.scale)
         elif floor:
@@ -187,13 +185,12 @@ class _JointDenoiser:
             heights = [(work[at] - self.scale.of(floor.value)) / self.factors[at] for at in some]
             variance = before_floor(variance, heights, floor)
         for values, volume, factor in zip(work, self.volumes, self.factors, strict=True):
-            residual = self.scale.of(volume.image) - values
+            residual = self.scale.of(volume.image) - values if self.settings.keep_faint else None
             if floor:
                 limits = [(floor,)] * len(values)
                 remove_bias(values, variance * factor**2, limits, self.scale, min(strength, 1))
                 lowest = min(lowest, floor.value)
-            if self.settings.keep_faint:
-                spectra = [noise.spectrum] * len(values)
+            if residual is not None:
                 values += faint_detail(residual, spectra, strength, distance, FOR_SERIES)
             with share(0):
                 self.scale.store(np.clip(values, self.scale.of(lowest), 1), volume.out)
