@@ -22,6 +22,12 @@ class Frame:
     whole: NDArray  # The caller's slice or volume, of which `image` may be a region's cut-out.
     known: NDArray | None = None  # The pixels that were finite in the input, also outside a region.
     companion: NDArray | None = None  # The matching part of a second array that was given to `run`.
+    outliers: NDArray | None = None  # Pixels that were clipped for the filter, and get their values back.
+
+    def accept_changed_outliers(self) -> None:
+        """For a filter that removes impulses: outliers that it has changed do not get their values back."""
+        if self.outliers is not None:
+            self.outliers &= self.out == self.image
 
     def plane(self, z: int) -> "Frame":
         """One slice of a volume, with an output of its own."""
@@ -33,13 +39,14 @@ class Frame:
 
     def volume(self, number: int) -> "Frame":
         """One volume of a series, which writes into that series' output."""
-        valid, known, companion = (
-            None if array is None else array[number] for array in (self.valid, self.known, self.companion)
+        valid, known, *others = (
+            None if array is None else array[number]
+            for array in (self.valid, self.known, self.companion, self.outliers)
         )
         valid = known if self.valid is self.known else valid
         whole = self.whole[len(self.whole) // 2]
         return Frame(
-            self.image[number], self.out[number], self.ndim - 1, valid, self.index, whole, known, companion
+            self.image[number], self.out[number], self.ndim - 1, valid, self.index, whole, known, *others
         )
 
     def radii(self, radius: int) -> Radii:
@@ -56,3 +63,4 @@ class Plan:
     dtype: DTypeLike | None = None  # Of the result, if not the input's.
     measures: bool = False  # The result is a map of detections, 0 where the filter did not look.
     series_axis: int | None = None  # A frame then holds all volumes along it.
+    clips_outliers: bool = False  # So that they cannot set the automatic values.

@@ -10,6 +10,7 @@ from .axes_and_masks import bounding_box
 from .dtypes import all_finite, convert, kernel_dtype
 from .frames import Frame, Plan
 from .monitor import Report, checkpoint, current_budget, share
+from .outliers import without_outliers
 from .threads import parallel_map
 
 _FRAMES_TO_SPREAD = 8  # With fewer, threads share each frame instead of taking one each.
@@ -104,18 +105,21 @@ def _filter(
     valid = None if valid is None else valid.reshape(shape)
     missing = _missing(image) if image.dtype.kind == "f" else None
     companion = None if companion is None else companion[box].reshape(shape)
-    report, known = None, None if missing is None else ~missing
+    report, outliers, known = None, None, None if missing is None else ~missing
     if known is not None:
         valid = known if valid is None else valid & known
     if valid is None or valid.any():
         filled = image if missing is None else _fill_from_nearest(image, missing)
-        report = plan.process(Frame(filled, out, source.ndim, valid, index, whole, known, companion))
+        filled, outliers = without_outliers(filled) if plan.clips_outliers else (filled, None)
+        frame = Frame(filled, out, source.ndim, valid, index, whole, known, companion, outliers)
+        report, outliers = plan.process(frame), frame.outliers
     else:
         out[...] = 0  # Never seen: every pixel is missing or outside the region.
     if not direct:
         target[...] = convert(out, target.dtype).reshape(target.shape)
-    if missing is not None:
-        np.copyto(target, False if plan.measures else source, where=missing.reshape(source.shape))
+    for kept in missing, outliers:
+        if kept is not None:
+            np.copyto(target, False if plan.measures else source, where=kept.reshape(source.shape))
     return report
 
 

@@ -218,4 +218,6 @@ def _run(make_guide: GuideMaker | None, guide_reach: int, /, **arguments: Any) -
     arguments |= {"spacing": spacing, "time_step": time_step}
     settings = DiffusionSettings(**{field.name: arguments[field.name] for field in fields(DiffusionSettings)})
     reach = min(_REGION_MARGIN, (settings.iterations or _MOST_STEPS) * (1 + guide_reach))
-    return run(Plan(partial(diffuse, settings, make_guide), reach), image, axes, arguments["mask"])
+    automatic = settings.kappa is None or settings.iterations is None
+    plan = Plan(partial(diffuse, settings, make_guide), reach, clips_outliers=automatic)
+    return run(plan, image, axes, arguments["mask"])

@@ -91,7 +91,7 @@ def denoise(
     (number, sigmas), order = split_sigma(sigma, real), slices_first(real, axes, spacing)
     distance = slice_distance(real, axes, spacing, order)
     settings = DenoiseSettings(strength, number, quick, keep_faint, distance)
-    plan = Plan(partial(denoise_frame, settings), SURROUNDINGS)
+    plan = Plan(partial(denoise_frame, settings), SURROUNDINGS, clips_outliers=True)
     return in_complex_form(lambda values: run(plan, values, order, mask, sigmas), image, order[-2:])
 
 
@@ -122,6 +122,8 @@ def denoise_frame(settings: DenoiseSettings, frame: Frame) -> Report:
     noise = model_volume_noise(frame, every_slice=True)
     denoiser = SlabDenoiser(frame, UnitScale(frame.image), noise, given, settings)
     steps = denoiser.run()
+    if denoiser.has_impulses:
+        frame.accept_changed_outliers()
     kind = f"correlated {noise.kind}" if noise.correlated else noise.kind
     return {
         "noise": kind if denoiser.sigma else "none",

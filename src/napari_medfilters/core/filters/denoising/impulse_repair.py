@@ -56,7 +56,7 @@ def repair_impulses(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike 
     >>> mf.psnr(image, mf.repair_impulses(noisy)) > mf.psnr(image, mf.adaptive_median(noisy))
     True
     """
-    return run(Plan(_repair_impulses, _REACH), image, axes, mask)
+    return run(Plan(_repair_impulses, _REACH, clips_outliers=True), image, axes, mask)
 
 
 def _repair_impulses(frame: Frame) -> Report:
@@ -67,6 +67,7 @@ def _repair_impulses(frame: Frame) -> Report:
         values, holes = repair(frame.image, frame.ndim, scale, impulses, refine=True)
         scale.store(values, frame.out)
         np.copyto(frame.out, frame.image, where=~holes)
+        frame.accept_changed_outliers()
     return {"impulse_density": density}
 
 

@@ -79,7 +79,8 @@ def nl_means(
     process = partial(_nl_means, number, patch_size, patch_distance, noise == "rician")
     size, distance = DEFAULT_SIZES[2]
     reach = (patch_size or size) // 2 + (patch_distance or distance) + SIDE
-    return run(Plan(process, max(reach, SURROUNDINGS) if sigma is None else reach), image, axes, mask, sigmas)
+    plan = Plan(process, max(reach, SURROUNDINGS) if sigma is None else reach, clips_outliers=True)
+    return run(plan, image, axes, mask, sigmas)
 
 
 def _nl_means(

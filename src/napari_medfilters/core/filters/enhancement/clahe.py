@@ -78,7 +78,8 @@ def clahe(
             raise ValueError(
                 f"tiles must be one number, or one for each of the {len(axes)} axes, got {tiles}"
             )
-        return run(Plan(partial(_clahe, clip_limit, (1, *counts)[-3:], window), reach=0), grey, axes, mask)
+        process = partial(_clahe, clip_limit, (1, *counts)[-3:], window)
+        return run(Plan(process, reach=0, clips_outliers=window is None), grey, axes, mask)
 
     return by_brightness(enhance, image, axes, mask, rgb)
 

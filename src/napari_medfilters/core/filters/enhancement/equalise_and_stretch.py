@@ -71,7 +71,7 @@ def equalize_histogram(
     >>> mf.equalize_histogram(np.array([[0, 1, 2, 100]]))
     array([[ 25,  50,  75, 100]])
     """
-    return by_brightness(partial(_remap, partial(_equalize, window), scope, None), image, axes, mask, rgb)
+    return by_brightness(partial(_remap, _equalize, window, scope, None), image, axes, mask, rgb)
 
 
 @declare("Stretch contrast", keeps_units=False, unit_range=True, docs=_DOCS)
@@ -113,12 +113,13 @@ def stretch_contrast(
     """
     if percentiles and window:
         raise ValueError(f"give percentiles or window, not both; got {percentiles} and {window}")
-    remap = partial(_remap, partial(_stretch, percentiles, window), "slice" if window else scope, np.float32)
+    remap = partial(_remap, partial(_stretch, percentiles), window, "slice" if window else scope, np.float32)
     return by_brightness(remap, image, axes, mask, rgb)
 
 
 def _remap(
-    process: Callable[[LevelsOf, Frame], Report | None],
+    process: Callable[[Limits | None, LevelsOf, Frame], Report | None],
+    window: Limits | None,
     scope: str,
     dtype: DTypeLike | None,
     image: Image,
@@ -130,11 +131,12 @@ def _remap(
         levels_of = stack = StackLevels(image, axes, None if mask is None else check_mask(mask, image.shape))
         if not is_lazy(image):
             stack()
-    return run(Plan(partial(process, levels_of), reach=0, dtype=dtype), image, axes, mask)
+    plan = Plan(partial(process, window, levels_of), reach=0, dtype=dtype, clips_outliers=window is None)
+    return run(plan, image, axes, mask)
 
 
 def _stretch(percentiles: Limits | None, window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Report:
-    background = Background()
+    background, frame.outliers = Background(), None  # They become 0 or 1.
     if window is None:
         window, background = _stretch_limits(percentiles, levels_of, frame)
     low, high = map(float, window)

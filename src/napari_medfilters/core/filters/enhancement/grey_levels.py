@@ -15,6 +15,7 @@ from ...engine.compile import kernel
 from ...engine.dtypes import has_few_levels, kernel_dtype
 from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
+from ...engine.outliers import without_outliers
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
 from ...engine.value_ranges import value_range
@@ -97,7 +98,8 @@ def _gather(image: Image, axes: tuple[int, ...], mask: Image | None) -> Levels:
         paddings.append(found.padding)
         values += [] if found.value is None else [found.value]
         with share(0):
-            parts.append(_levels_of(whole[counted].astype(kernel_dtype(whole.dtype), copy=False)))
+            pixels = whole[counted].astype(kernel_dtype(whole.dtype), copy=False)
+            parts.append(_levels_of(without_outliers(pixels[None])[0].reshape(-1)))
         if sum(len(part.values) for part in parts) > 2 * _MOST_LEVELS:
             parts = [_thinned(_merged(parts))]
     # One for the stack, which then also holds for slices that show nothing else.

@@ -86,7 +86,8 @@ def wavelet_enhance(
     reach = (pywt.Wavelet(wavelet).dec_len - 1) * (2**levels - 1)
     if threshold is None:
         reach = max(reach, SURROUNDINGS)
-    return run(Plan(partial(_enhance, gains, wavelet, threshold), reach, align=2**levels), image, axes, mask)
+    plan = Plan(partial(_enhance, gains, wavelet, threshold), reach, align=2**levels, clips_outliers=True)
+    return run(plan, image, axes, mask)
 
 
 def _enhance(gains: tuple[float, ...], wavelet: str, threshold: float | None, frame: Frame) -> Report:

@@ -62,8 +62,11 @@ def isodata_median(
     >>> np.array_equal(mf.isodata_median(line), line)
     True
     """
-    reach = SURROUNDINGS if split is None or merge is None else 1
-    return run(Plan(partial(_isodata_median, split, merge), reach), image, axes, mask)
+    automatic = split is None or merge is None
+    plan = Plan(
+        partial(_isodata_median, split, merge), SURROUNDINGS if automatic else 1, clips_outliers=automatic
+    )
+    return run(plan, image, axes, mask)
 
 
 def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> Report:
@@ -76,4 +79,5 @@ def _isodata_median(split: float | None, merge: float | None, frame: Frame) -> R
 
     dtype = frame.image.dtype if float_dtype(frame.image.dtype) == np.float32 else np.float64
     map_tiles(filter_tile, frame.image, frame.out, frame.radii(1), 10, dtype)
+    frame.accept_changed_outliers()
     return {"split": split, "merge": merge}
