@@ -11,6 +11,7 @@ from .core.filters.enhancement.equalise_and_stretch import equalize_histogram as
 from .core.filters.enhancement.equalise_and_stretch import stretch_contrast as stretch_contrast
 from .core.filters.enhancement.wavelet import wavelet_enhance as wavelet_enhance
 from .core.filters.series.series_denoise import denoise_series as denoise_series
+from .core.filters.series.series_denoise import series_noise_map as series_noise_map
 from .core.filters.sliding_window.adaptive_median import adaptive_median as adaptive_median
 from .core.filters.sliding_window.fuzzy_median import fuzzy_median as fuzzy_median
 from .core.filters.sliding_window.fuzzy_median import fuzzy_noise_mask as fuzzy_noise_mask

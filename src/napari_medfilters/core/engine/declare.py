@@ -54,6 +54,7 @@ class Declaration:
     thin_slices: float = 0  # A widget starts in 3-D if slices are at most this many pixels apart.
     draft: Mapping[str, Any] = field(default_factory=dict)  # Options for a quicker first preview.
     detector: Callable[..., Any] | None = None  # A declared function that marks the pixels that this changes.
+    companion_map: "Declaration | None" = None  # What it estimates at every pixel, which a widget can add.
 
     @property
     def name(self) -> str:

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-_CONSTANT_SIDE = 7  # No noise leaves a square this wide constant.
-_GROWTH = 9  # Steps from a square's centre through equal pixels, into the area's corners.
+_CONSTANT_SIDE = 7  # Budget: wide enough that no noise leaves a square constant.
+_GROWTH = 9  # Budget: steps from a square's centre through equal pixels, into the area's corners.
 
 
 def blank_areas(plane: NDArray, padding: float | None) -> NDArray:

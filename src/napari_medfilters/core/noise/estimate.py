@@ -8,6 +8,7 @@ from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.axes_and_masks import Axes, bounding_box, check_axes, check_mask
 from ..engine.dtypes import kernel_dtype
 from ..engine.frames import Frame, Plan
+from ..engine.outliers import without_outliers
 from ..engine.padding import padding_limit
 from ..engine.runner import run
 from ..engine.unit_scale import UnitScale
@@ -17,7 +18,11 @@ from .noise_model import Kind
 from .variance_map import local_levels, modelled_variance
 from .volume_noise import MOST_SLICES, SURROUNDINGS, evenly_spaced, model_volume_noise
 
-_FEWEST_PIXELS = 16
+_FEWEST_PIXELS = 16  # Derived: a deviation of 16 values is within a fifth, 1 / √(2 · 16).
+_ADVICE = (
+    "Measure in a region of uniform tissue (mask), or give the filter a sigma that you know. "
+    "If the scan has repeats, denoise_series and series_noise_map measure the noise from those."
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,10 @@ class NoiseEstimate:
     correlated : bool
         Whether neighbouring pixels share their noise, as they do in most reconstructed scans.
     unsure : bool
-        Too little tissue was plain enough to show pure noise. Sigma is then the lowest credible bound.
+        Too little tissue showed noise alone, and nothing else confirmed the estimate. Sigma may then be off by
+        a third or more, usually too high.
+    advice : str
+        What to do about an unsure estimate. Otherwise empty.
     """
 
     sigma: float = 0.0
@@ -44,6 +52,10 @@ class NoiseEstimate:
     kind: Kind = "gaussian"
     correlated: bool = False
     unsure: bool = False
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE if self.unsure else ""
 
 
 def estimate_noise(
@@ -88,8 +100,8 @@ def _sample_slices(image: Image, axes: Axes, mask: ImageLike | None) -> Frame:
     box = bounding_box(valid, SURROUNDINGS)
     if box is None:
         raise ValueError("there is no pixel to measure: the image or the mask is empty, or all NaN")
-    volume, known = np.where(known, volume, volume[valid][0])[box], known[box]
-    frame = Frame(volume, volume, 3, valid[box], (), volume, None if known.all() else known)
+    part, known = without_outliers(np.where(known, volume, volume[valid][0])[box])[0], known[box]
+    frame = Frame(part, part, 2, valid[box], (), volume, None if known.all() else known)
     if mask is None:
         frame.valid = frame.known
     return frame
@@ -103,9 +115,10 @@ def noise_map(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None
     Parameters
     ----------
     image : array
-        Each slice is measured alone. A dask array gives a lazy result.
+        A dask array gives a lazy result.
     axes : tuple of int
-        The axes of a slice. Of three, the last two are used.
+        The axes of a slice. With three, the first runs across the slices, and neighbouring slices help to tell
+        noise from anatomy.
     mask : array of bool, optional
         Where to measure. Other pixels get 0.
 
@@ -115,13 +128,15 @@ def noise_map(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None
     >>> mf.noise_map(noisy).mean(axis=0)[[43, 213]].round(-1)
     array([10., 30.], dtype=float32)
     """
-    plane = check_axes(axes, as_image(image).ndim)[-2:]
-    return run(Plan(_map_noise, SURROUNDINGS, dtype=np.float32, measures=True), image, plane, mask)
+    plan = Plan(map_noise, SURROUNDINGS, dtype=np.float32, measures=True, clips_outliers=True)
+    return run(plan, image, axes, mask)
 
 
-def _map_noise(frame: Frame) -> None:
-    survey, scale = model_volume_noise(frame), UnitScale(frame.image)
+def map_noise(frame: Frame) -> None:
+    survey, scale = model_volume_noise(frame, every_slice=True), UnitScale(frame.image)
     levels = local_levels(scale.of(frame.image), impulse_pixels(frame.image, survey.impulses))
     variance = modelled_variance(survey.models, levels, scale, safe=False)
     frame.out[...] = np.sqrt(variance) * scale.span if survey.sigma else 0
-    frame.out[0, blank_areas(frame.image[0], padding_limit(frame.whole))] = 0
+    padding = padding_limit(frame.whole)
+    for plane, out in zip(frame.image, frame.out, strict=True):
+        out[blank_areas(plane, padding)] = 0

@@ -15,7 +15,7 @@ from .variance_map import LEAST_VARIANCE
 
 Sigma = float | ImageLike | None
 
-_MOST_SAMPLES = 1 << 16
+_MOST_SAMPLES = 65536  # Budget.
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,19 @@ from numpy.typing import NDArray
 from ..engine.dtypes import has_few_levels
 from .impulse_sampling import BlockSample, block_means, sample_blocks
 
-MOST_BLOCKS = 1024  # All of a 512x512 slice.
+MOST_BLOCKS = 1024  # Budget: all of a 512x512 slice.
 
-_SPIKE = 0.2  # Of the range: how far a spike stands out from all four neighbours.
-_FEWEST_SPIKES = 8
-_DENSEST_ALONE = 0.35  # More pepper than this without any salt is the zeros of a low photon count.
+_SPIKE = 0.2  # Tuned: how far a spike stands out from all four neighbours, as a share of the range.
+_NEAR_END = 0.3  # Tuned: how far from the end of the range impulses may lie, as the same share.
+_SMEARED = 0.07  # Tuned: the deviation that later noise may have given them, as the same share.
+_APART = 0.02  # Tuned: the least distance of an impulse from its neighbours, as the same share.
+_FEWEST_SPIKES = 8  # Tuned.
+_SPARSEST = 0.002  # Tuned: a statistic needs at least this share of the pixels.
+_SIGMAS = 3.5  # Derived: Gaussian noise exceeds this once in 4,000 pixels.
+_ONE_SIGMA_BELOW = 0.16  # Derived: that quantile of a Gaussian.
+_DENSEST_ALONE = 0.35  # Tuned: more pepper than this without any salt is the zeros of a low photon count.
+_SPARSE_BLOCKS = 0.02  # Tuned: the quantile of the blocks' densities from which the search starts.
+_ROUNDS = 6  # Budget.
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,7 @@ def find_impulses(
     values = blocks.values
     known = values == values
     between = np.where((values > 0) & (values < 1), values, np.nan)
-    steps = np.abs(between[1:, ::4] - between[:-1, ::4])
+    steps = np.abs(between[1:, ::2] - between[:-1, ::2])
     steps = steps[steps == steps]
     roughness = float(np.median(steps)) if steps.size else 0.0  # About sigma, for Gaussian noise.
     kinds = [_impulse_values(blocks, sign, roughness) for sign in (-1, 1)]
@@ -69,11 +77,11 @@ def find_impulses(
     densities, measured = [], []
     for kind, hit, nearest in zip(kinds, hits, (np.fmin, np.fmax), strict=True):
         # Beside values close to its own, an impulse cannot be told from clipped noise.
-        low, high, margin = blocks.scaled(kind.low), blocks.scaled(kind.high), 3.5 * roughness + 0.02
+        low, high, margin = blocks.scaled(kind.low), blocks.scaled(kind.high), _SIGMAS * roughness + _APART
         apart = plain & known[1:-1, 1:-1]
         for around in reduce(nearest, _neighbours(ordinary)), level:
             apart &= (around > high + margin) | (around < low - margin)
-        measured.append(np.count_nonzero(apart) > 0.002 * apart.size)
+        measured.append(np.count_nonzero(apart) > _SPARSEST * apart.size)
         if measured[-1]:
             use, density = plain, np.count_nonzero(hit[1:-1, 1:-1] & apart) / np.count_nonzero(apart)
         else:
@@ -81,7 +89,7 @@ def find_impulses(
             use = _evenly_hit(counts, sizes)
             density = counts[use].sum() / sizes[use].sum()
         densities.append(float(density) if _scattered(hit[..., use], density) else 0.0)
-    if max(densities) > _DENSEST_ALONE and min(densities) < 0.1 * max(densities):
+    if max(densities) > _DENSEST_ALONE and min(densities) < _DENSEST_ALONE * max(densities) / 2:
         densities = [0.0, 0.0]
     pepper, salt = (
         Impulse(kind.low, kind.high, density if sure else min(densities))
@@ -101,25 +109,25 @@ def _impulse_values(blocks: BlockSample, sign: int, roughness: float) -> Impulse
     height, raw = signed[1:-1, 1:-1] - around, blocks.raw[1:-1, 1:-1]
     seen = blocks.raw[signed == signed]
     extreme = float(seen.max() if sign > 0 else seen.min())
-    spikes = np.sort(raw[height > _SPIKE])
+    spikes = raw[height > _SPIKE]
     if len(spikes) >= _FEWEST_SPIKES:
-        typical = float(spikes[len(spikes) // 2])
-        if np.mean(spikes == typical) > 0.8 and abs(typical - extreme) < 0.35 * blocks.span:
+        typical = float(np.sort(spikes)[len(spikes) // 2])
+        if np.mean(spikes == typical) > 0.5 and abs(typical - extreme) < _NEAR_END * blocks.span:
             return Impulse(typical, typical)
-    spikes = raw[height > max(_SPIKE, 6 * roughness)].astype(np.float64)
-    if len(spikes) >= max(_FEWEST_SPIKES, height.size // 1000):
-        inner, typical = sign * np.percentile(sign * spikes, [16, 50])
-        if abs(typical - inner) < 0.07 * blocks.span and abs(typical - extreme) < 0.25 * blocks.span:
-            edge = typical + 3.5 * (inner - typical)
+    spikes = raw[height > max(_SPIKE, 2 * _SIGMAS * roughness)].astype(np.float64)
+    if len(spikes) >= max(_FEWEST_SPIKES, _SPARSEST * height.size / 2):
+        inner, typical = sign * np.quantile(sign * spikes, [_ONE_SIGMA_BELOW, 0.5])
+        if abs(typical - inner) < _SMEARED * blocks.span and abs(typical - extreme) < _NEAR_END * blocks.span:
+            edge = typical + _SIGMAS * (inner - typical)
             return Impulse(edge, np.inf) if sign > 0 else Impulse(-np.inf, edge)
     return Impulse(extreme, extreme)
 
 
 def _evenly_hit(counts: NDArray, sizes: NDArray) -> NDArray:
-    """The blocks whose counts one low density explains, within three binomial deviations."""
-    density = float(np.quantile(counts / sizes, 0.02))
-    for _ in range(6):
-        chosen = counts <= sizes * density + 3 * np.sqrt(sizes * density * (1 - density)) + 1
+    """The blocks whose counts one low density explains, within the binomial deviations of chance."""
+    density = float(np.quantile(counts / sizes, _SPARSE_BLOCKS))
+    for _ in range(_ROUNDS):
+        chosen = counts <= sizes * density + _SIGMAS * np.sqrt(sizes * density * (1 - density)) + 1
         density = counts[chosen].sum() / sizes[chosen].sum()
     return chosen
 
@@ -127,5 +135,6 @@ def _evenly_hit(counts: NDArray, sizes: NDArray) -> NDArray:
 def _scattered(hit: NDArray, density: float) -> bool:
     """Whether hits are about as often alone as chance has it. Lines and regions are not."""
     inner = hit[1:-1, 1:-1]
-    alone = inner & ~reduce(np.logical_or, _neighbours(hit))
-    return bool(np.count_nonzero(alone) > 0.5 * np.count_nonzero(inner) * (1 - density) ** 4)
+    around = _neighbours(hit)
+    alone = inner & ~reduce(np.logical_or, around)
+    return bool(np.count_nonzero(alone) > 0.5 * np.count_nonzero(inner) * (1 - density) ** len(around))

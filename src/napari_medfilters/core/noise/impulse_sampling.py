@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-_SIDE = 16
+_SIDE = 16  # Budget.
 BLOCK_PIXELS = _SIDE**2
 
 
@@ -26,7 +26,7 @@ class BlockSample:
 def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> BlockSample | None:
     """Evenly spread blocks, or None if they are too small or too uniform to hold any noise."""
     shape = min(_SIDE, volume.shape[1]), min(_SIDE, volume.shape[2])
-    if min(shape) < 3:
+    if min(shape) <= 2:
         return None
 
     def grid(array: NDArray) -> NDArray:
@@ -35,7 +35,7 @@ def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> BlockSam
     cells = grid(volume)
     chosen = np.arange(np.prod(cells.shape[:3]))
     if valid is not None:
-        chosen = np.flatnonzero(grid(valid).any(axis=(3, 4)))
+        chosen = np.flatnonzero(grid(valid).any(axis=(-2, -1)))
     if not len(chosen):
         return None
     at = np.unravel_index(

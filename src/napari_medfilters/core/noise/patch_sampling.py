@@ -12,13 +12,14 @@ from ..engine.matrices import transformed
 from ..engine.unit_scale import UnitScale
 from .impulse_density import Impulse
 
-SIDE = 8
+SIDE = 8  # Derived: that of the cosine shrinkage, whose thresholds the spectrum sets.
 
-_BLANK_TIES = 0.55  # With more equal neighbours than this share, a patch is padding, masked or drawn.
-_ANATOMY_EXCESS = 0.25  # In a patch, a value that exceeds the impulses' density by this much is anatomy.
-_UNCERTAIN_FILL = 0.08
-_FEW = 12
-_FILL_SIGMA = 0.7
+_MOST_HOLES = 0.18  # Tuned: the share of a patch that may be missing, or exceed the impulses' density.
+_LOUDEST = 0.2  # Derived: deviation over range is 0.29 for uniform values, and under 0.15 for Gaussian ones.
+_AIR = 0.15  # Tuned: the share of the range of grey levels that lies at the air's end.
+RARE = 0.03  # Tuned: this share of the darkest patches, and of the brightest, does not count for that range.
+_WHITE_PATCHES = 2048  # Budget: for an error of 3 % at each frequency.
+_PROBES = 64  # Budget: the pixels along an axis that stand for all.
 
 
 def cosine_basis(length: int) -> NDArray:
@@ -28,8 +29,6 @@ def cosine_basis(length: int) -> NDArray:
 
 
 _TRANSFORM = np.kron(cosine_basis(SIDE), cosine_basis(SIDE)).T
-_NEARNESS = np.exp(-0.5 * (np.subtract.outer(np.arange(SIDE), np.arange(SIDE)) / _FILL_SIGMA) ** 2)
-_FILL = np.maximum(np.kron(_NEARNESS, _NEARNESS), 1e-9).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -39,36 +38,58 @@ class Patches:
     raw: NDArray  # 64 pixels.
     power: NDArray  # 64 squared cosine coefficients, without the mean's.
     level: NDArray  # The mean.
-    in_tissue: NDArray  # Whether it lies in tissue rather than in air.
+    direction: int  # 1 if air is dark, -1 if it is bright.
+    in_tissue: NDArray
     rows: NDArray  # Of the centres.
     columns: NDArray
     scale: UnitScale
     step: int  # Between patches.
-    blank: int  # How many more there were, which held no noise.
-    filled: float  # The share of pixels that were impulses.
+    blank: int  # How many more there were, which said nothing of the noise.
 
     def __len__(self) -> int:
         return len(self.level)
+
+    @property
+    def height(self) -> NDArray:
+        """The level, measured from the air's end of the scale."""
+        return self.level if self.direction > 0 else 1 - self.level
 
     @property
     def independence(self) -> float:
         """The share of a patch's pixels that is its own, given the overlap with its neighbours."""
         return min(1.0, (self.step / SIDE) ** 2)
 
-    @property
-    def tolerance(self) -> float:
-        """A factor from 1 to 2 on tolerances, for interpolated impulses make anatomy look like noise."""
-        return 1 + min(1.0, self.filled / _UNCERTAIN_FILL)
-
-    @property
-    def are_few(self) -> bool:
-        """Whether there are too few to expect a flat one among them."""
-        return len(self) * self.independence < _FEW
+    def power_of_change(self, neighbour: NDArray) -> NDArray:
+        """`power` for the difference from a neighbouring slice."""
+        others = cut(neighbour, self.rows - SIDE // 2, self.columns - SIDE // 2)
+        return coefficients(self.scale.of(self.raw) - self.scale.of(others)) ** 2
 
 
-def is_bright(levels: NDArray) -> NDArray:
-    darkest, brightest = np.quantile(levels, [0.02, 0.95])
-    return levels >= darkest + 0.15 * (brightest - darkest)
+def air_direction(image: NDArray) -> int:
+    """1 if air is dark in these slices, and -1 if it is bright. Air is what lies at their rim."""
+    probes = (np.linspace(0, length - 1, min(length, _PROBES)).astype(int) for length in image.shape)
+    grid = image[np.ix_(*probes)].astype(float)
+    finite = grid[np.isfinite(grid)]
+    if not finite.size:
+        return 1
+    grid = np.clip(
+        np.where(np.isfinite(grid), grid, np.median(finite)), *np.quantile(finite, [RARE, 1 - RARE])
+    )
+    rim = np.concatenate([grid[..., [0, -1], :], grid[..., [0, -1]]], axis=None)
+    return 1 if rim.mean() <= grid.mean() else -1
+
+
+def is_tissue(levels: NDArray, direction: int) -> NDArray:
+    heights = direction * levels
+    lowest, highest = np.quantile(heights, [RARE, 1 - RARE])
+    return heights >= lowest + _AIR * (highest - lowest)
+
+
+def row_repeats(plane: NDArray) -> int:
+    """How often each row occurs: more than once in an image that was enlarged without interpolation."""
+    rows = plane[:, :: -(-plane.shape[1] // _PROBES)]
+    starts = np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1))
+    return int(np.diff(starts).min()) if len(starts) > SIDE else 1
 
 
 def corners(shape: tuple[int, ...], most: int) -> tuple[NDArray, NDArray, int]:
@@ -87,15 +108,28 @@ def coefficients(patches: NDArray) -> NDArray:
     return transformed(patches, _TRANSFORM)
 
 
+def count_flags(flags: NDArray) -> NDArray:
+    return np.einsum("nk->n", flags.view(np.uint8))
+
+
+def is_constant(patches: NDArray, holes: NDArray | None = None) -> NDArray:
+    """Whether most of a patch is one value: padding, a stripped background, or something drawn."""
+    ties = patches[:, SIDE + 1 :] == patches[:, : -SIDE - 1]  # Diagonal, so that neither axis is preferred.
+    if holes is None:
+        return count_flags(ties) > ties.shape[1] / 2
+    both = ~(holes[:, SIDE + 1 :] | holes[:, : -SIDE - 1])
+    return count_flags(ties & both) >= count_flags(both) / 2
+
+
 def sample_patches(
-    plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], most: int
+    plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], direction: int, most: int
 ) -> Patches | None:
-    """Sample the patches that are wholly `known` and not blank, or None if there are none."""
+    """Sample the patches that can show noise, or None if there are none."""
     if min(plane.shape) < SIDE:
         return None
     rows, columns, step = corners(plane.shape, most)
     raw, holes, live = _noisy_patches(plane, known, impulses, rows, columns)
-    if step > 1 and 0 < np.count_nonzero(live) < len(live) / 4:  # A small subject deserves a closer look.
+    if step > 1 and 0 < live.mean() < 1 / 2**2:  # A small subject deserves half the step, or less.
         top, left = (max(0, at[live].min() - step) for at in (rows, columns))
         box = plane[top : rows[live].max() + step + SIDE, left : columns[live].max() + step + SIDE]
         rows, columns, step = corners(box.shape, most)
@@ -103,60 +137,52 @@ def sample_patches(
         raw, holes, live = _noisy_patches(plane, known, impulses, rows, columns)
     if not live.any():
         return None
-    raw, blank = raw[live], int(np.count_nonzero(~live))
-    scale = UnitScale(raw)
+    raw, scale = raw[live], UnitScale(raw[live])
     values = scale.of(raw) if holes is None else _fill(scale.of(raw), holes[live])
     level = np.einsum("nk->n", values) / SIDE**2
     values -= level[:, None]
     power = np.square(coefficients(values), out=values)
-    filled = 0.0 if holes is None else float(holes[live].mean())
     if holes is not None:
         power /= _fill_response(holes[live])
-    centres = rows[live] + SIDE // 2, columns[live] + SIDE // 2
-    return Patches(raw, power, level, is_bright(level), *centres, scale, step, blank, filled)
+    rows, columns = rows[live] + SIDE // 2, columns[live] + SIDE // 2
+    # Where noise spans the whole range, as in the air of a ratio image, there is no signal to go with it.
+    useful = power.reshape(-1, SIDE, SIDE)[:, 2:, 2:].mean(axis=(1, 2)) < _LOUDEST**2
+    if RARE < useful.mean() < 1:
+        raw, power, level, rows, columns = (each[useful] for each in (raw, power, level, rows, columns))
+    blank = len(live) - len(level)
+    return Patches(
+        raw, power, level, direction, is_tissue(level, direction), rows, columns, scale, step, blank
+    )
 
 
 def _noisy_patches(
     plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], rows: NDArray, columns: NDArray
 ) -> tuple[NDArray, NDArray | None, NDArray]:
-    """The patches' pixels, which of those are impulses, and which patches can show noise."""
-    raw = cut(plane, rows, columns)
-    holes = _impulse_flags(raw, impulses)
-    ties = raw[:, SIDE:] == raw[:, :-SIDE]
-    pairs: NDArray | int = ties.shape[1]
-    if holes is not None:
-        both = ~(holes[:, SIDE:] | holes[:, :-SIDE])
-        ties, pairs = ties & both, count_flags(both)
-    live = count_flags(ties) < _BLANK_TIES * pairs
-    if known is not None:
-        live &= cut(known, rows, columns).all(axis=1)
-    return raw, holes, live
-
-
-def count_flags(flags: NDArray) -> NDArray:
-    return np.einsum("nk->n", flags.view(np.uint8))
-
-
-def _impulse_flags(raw: NDArray, impulses: tuple[Impulse, ...]) -> NDArray | None:
-    holes = None
+    """The patches' pixels, which of those are impulses or missing, and which patches can show noise."""
+    raw, flags, usable = cut(plane, rows, columns), [], np.ones(len(rows), bool)
     for impulse in impulses:
-        if impulse.density:
+        if impulse.density:  # Where a patch has far more of its value, that is anatomy.
             hits = impulse.matches(raw)
-            hits &= (count_flags(hits) < (impulse.density + _ANATOMY_EXCESS) * SIDE**2)[:, None]
-            holes = hits if holes is None else holes | hits
-    return holes
+            flags.append(hits & (count_flags(hits) < (impulse.density + _MOST_HOLES) * SIDE**2)[:, None])
+    if known is not None:
+        flags.append(~cut(known, rows, columns))
+        usable = count_flags(flags[-1]) < _MOST_HOLES * SIDE**2
+    holes = np.logical_or.reduce(flags) if flags else None
+    return raw, holes, usable & ~is_constant(raw, holes)
 
 
 def _fill(values: NDArray, holes: NDArray) -> NDArray:
     """Each hole becomes a mean of the nearest other pixels."""
+    nearness = np.exp(-(np.subtract.outer(np.arange(SIDE), np.arange(SIDE)) ** 2))
+    weights = np.maximum(np.kron(nearness, nearness), 1e-9).astype(np.float32)
     others = (~holes).astype(np.float32)
-    return np.where(holes, transformed(values * others, _FILL) / transformed(others, _FILL), values)
+    return np.where(holes, transformed(values * others, weights) / transformed(others, weights), values)
 
 
 @cache
 def _white_patches() -> tuple[NDArray, NDArray]:
     """Patches of white noise, and their mean power at each frequency."""
-    white = np.random.default_rng(0).standard_normal((2048, SIDE**2), np.float32)
+    white = np.random.default_rng(0).standard_normal((_WHITE_PATCHES, SIDE**2), np.float32)
     return white, np.mean(coefficients(white) ** 2, 0)
 
 

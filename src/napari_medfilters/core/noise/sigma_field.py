@@ -2,26 +2,34 @@
 
 The curve follows photon noise, and the step between air and tissue. The map follows a body's thickness
 in CT, and coils and parallel imaging in MR.
+
+References
+----------
+Foi et al. (2008), Practical Poissonian-Gaussian noise modeling and fitting for single-image raw-data.
+doi:10.1109/TIP.2008.2001399
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from .flat_patches import FlatPatches, soft_step
-from .patch_sampling import Patches
+from .flat_patches import ENOUGH_SHARE, FlatPatches, soft_step
+from .patch_sampling import RARE, SIDE, Patches
+from .patch_spectrum import WHITE
 
-_LEVELS = 12
-_SMALLEST_CELL = 8  # Pixels.
-_PATCHES_ACROSS_CELL = 2
-_SMOOTHING = 1.5  # Cells.
-_OUTLIER_ENERGY = 1.6  # A patch with this many times the expected energy counts half.
-_TRIMMED_MEAN = 0.965  # What that leaves of the mean energy of noise.
-_TEXTURE = 0.5  # The logarithm of the ratio of variances that is as likely texture as noise.
-_PRIOR = 3  # Flat patches that it takes for a place to go halfway from its surroundings to its own value.
+_LEVELS = 16  # Budget: the points of the curve.
+_QUIET = 0.25  # Tuned: the quantile of patches' energies from which a fit starts.
+_WIDER = 3  # Tuned: the map is smoothed over one cell, and over this many where that has gaps.
+_OUTLIER_ENERGY = 2.0  # Tuned: a patch with this many times the expected energy counts half.
+_TRIMMED_MEAN = 0.95  # Tuned: what that leaves of the mean energy of noise.
+_PRIOR = (
+    3  # Tuned: the flat patches that take a cell or a level halfway from its surroundings to its own value.
+)
+_TEXTURE = 0.5  # Tuned: the logarithm of the ratio of variances that is as likely texture as noise.
+_NEXT_LEVEL = 0.25  # Tuned: the weight of the next grey level.
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,9 @@ class SigmaField:
     @classmethod
     def uniform(cls, sigma: float, level: float) -> "SigmaField":
         return cls(np.array([level, level + sigma]), np.full(2, sigma))
+
+    def repeated(self, down: int, across: int) -> "SigmaField":
+        return replace(self, factors=self.factors.repeat(down, axis=0).repeat(across, axis=1))
 
     def at(self, patches: Patches) -> NDArray:
         """Each patch's sigma."""
@@ -59,68 +70,88 @@ class SigmaField:
 def fit_field(patches: Patches, flat: FlatPatches, bound: float, shape: tuple[int, ...]) -> SigmaField:
     """Fit the field to the flat patches. As their certainty falls, it tends to a uniform sigma of `bound`."""
     energy, flatness, certainty = flat.energy, flat.flatness, flat.certainty
-    floor = (bound / patches.scale.span) ** 2
-    darkest, brightest = np.quantile(patches.level, [0.005, 0.995]).astype(float)
-    # Bins are narrower at the dark end, where noise changes fastest.
-    height = np.clip((patches.level - darkest) / (brightest - darkest + 1e-30), 0, 0.999)
-    bins = (_LEVELS * np.sqrt(height)).astype(np.intp)
-    levels = darkest + (brightest - darkest) * ((np.arange(_LEVELS) + 0.5) / _LEVELS) ** 2
-    cell = max(_SMALLEST_CELL, _PATCHES_ACROSS_CELL * patches.step)
+    cell = max(SIDE, 2 * patches.step)
     factors = np.ones([math.ceil(length / cell) for length in shape])
     cells = patches.rows // cell * factors.shape[1] + patches.columns // cell
-    order = np.argsort(energy)
-    order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
-    sizes = np.bincount(bins, minlength=_LEVELS) * patches.independence
+    levels = _Levels(patches, energy)
 
     # Curve and map are fitted in turn, and from below, so that they settle on the quietest patches nearby.
-    curve = _smoothed_across_levels(
-        _quantiles(energy, flatness, bins, order, 0.3), np.bincount(bins, flatness, _LEVELS), sizes
-    )
+    curve = levels.curve(levels.quantiles(flatness, _QUIET), flatness)
     for _ in range(2):
-        relative = energy / np.interp(patches.level, levels, curve)
+        relative = energy / np.interp(patches.height, levels.heights, curve)
         factors = _fit_spatial_map(relative, flatness, cells, factors)
         factors /= np.median(factors.ravel()[cells])
         relative /= factors.ravel()[cells]
         weights = flatness * soft_step(relative / _OUTLIER_ENERGY)
-        totals = np.bincount(bins, weights, _LEVELS)
-        excess = np.bincount(bins, weights * relative, _LEVELS) / (totals + 1e-30) / _TRIMMED_MEAN
-        curve = _smoothed_across_levels(curve * excess, totals, sizes)
+        excess = levels.sums(weights * relative) / (levels.sums(weights) + 1e-30) / _TRIMMED_MEAN
+        curve = levels.curve(curve * excess, weights)
 
-    if flat.white:
-        variances = curve[bins] * factors.ravel()[cells]
-        curve, factors = _uniform_unless_significant(curve, factors, variances, flatness, patches.tolerance)
-    quietest = 2 * _quantiles(energy, np.ones(len(energy)), bins, order, 0.2)
-    even = np.where(sizes > 0, np.minimum(quietest, floor), floor)  # Masked air can be quieter still.
-    curve = curve**certainty * even ** (1 - certainty)
-    return SigmaField(
-        patches.scale.back(levels), np.sqrt(curve) * patches.scale.span, factors**certainty, cell
+    if (
+        flat.spectrum is WHITE
+    ):  # Faint texture looks white too, so a field that varies little is made uniform.
+        variances = np.interp(patches.height, levels.heights, curve) * factors.ravel()[cells]
+        low, high = np.quantile(
+            variances, [_QUIET, 1 - RARE], weights=flatness + 1e-30, method="inverted_cdf"
+        )
+        real = soft_step((_TEXTURE / (np.log(high / low) + 1e-9)) ** 2)
+        curve, factors = low * (curve / low) ** real, factors**real
+    # No level is much noisier than its own patches, flat or not.
+    ceiling = np.where(
+        levels.sizes > 0, _OUTLIER_ENERGY * levels.quantiles(np.ones(len(energy)), 0.5), np.inf
     )
+    curve = np.minimum(np.maximum(curve, _photon_trend(curve, levels.heights, patches, energy)), ceiling)
+    sigmas = (np.sqrt(curve) * patches.scale.span) ** certainty * bound ** (1 - certainty)
+    if patches.direction < 0:
+        return SigmaField(
+            patches.scale.back(1 - levels.heights[::-1]), sigmas[::-1], factors**certainty, cell
+        )
+    return SigmaField(patches.scale.back(levels.heights), sigmas, factors**certainty, cell)
 
 
-def _uniform_unless_significant(
-    curve: NDArray, factors: NDArray, variances: NDArray, flatness: NDArray, tolerance: float
-) -> tuple[NDArray, NDArray]:
-    """Flatten a field that varies no more than faint texture explains, which looks like white noise."""
-    low, high = np.quantile(
-        variances, [0.2 * tolerance, 0.95], weights=flatness + 1e-30, method="inverted_cdf"
-    )
-    real = soft_step((_TEXTURE * tolerance / (np.log(high / low) + 1e-9)) ** 2)
-    return low * (curve / low) ** real, factors**real
+class _Levels:
+    """The patches, binned by their height above air."""
+
+    def __init__(self, patches: Patches, energy: NDArray) -> None:
+        height = patches.height
+        lowest, highest = float(height.min()), float(height.max())
+        # Bins are narrower near air, where noise changes fastest.
+        position = np.sqrt((height - height.min()) / (highest - lowest + 1e-30))
+        self._bins = np.minimum(_LEVELS * position, _LEVELS - 1).astype(np.uint8)
+        self.heights = lowest + (highest - lowest) * ((np.arange(_LEVELS) + 0.5) / _LEVELS) ** 2
+        order = np.argsort(energy)
+        self._order = order[np.argsort(self._bins[order], kind="stable")]
+        self._energy, self.sizes = energy, self.sums(np.full(len(energy), patches.independence))
+
+    def sums(self, values: NDArray) -> NDArray:
+        return np.bincount(self._bins, values, _LEVELS)
+
+    def quantiles(self, weights: NDArray, share: float) -> NDArray:
+        """A weighted quantile of the energy in each bin."""
+        totals, order = self.sums(weights), self._order
+        at = np.searchsorted(np.cumsum(weights[order], dtype=float), np.cumsum(totals) - (1 - share) * totals)
+        return self._energy[order[np.minimum(at, len(order) - 1)]].astype(float)
+
+    def curve(self, variances: NDArray, flatness: NDArray) -> NDArray:
+        """Fill in the levels that have few flat patches from the nearest that have more."""
+        counts, distance = self.sums(flatness), abs(np.subtract.outer(np.arange(_LEVELS), np.arange(_LEVELS)))
+        weights = counts / (counts + _PRIOR) * soft_step(ENOUGH_SHARE * self.sizes / (counts + 1e-30)) + 1e-60
+        weights = weights * _NEXT_LEVEL**distance
+        return np.exp(weights @ np.log(variances + 1e-20) / weights.sum(axis=1))
 
 
-def _quantiles(energy: NDArray, weights: NDArray, bins: NDArray, order: NDArray, share: float) -> NDArray:
-    """The weighted quantile of the energy in each bin. `order` sorts by bin, and then by energy."""
-    totals = np.bincount(bins, weights, _LEVELS)
-    at = np.searchsorted(np.cumsum(weights[order], dtype=float), np.cumsum(totals) - (1 - share) * totals)
-    return energy[order[np.minimum(at, len(order) - 1)]].astype(float)
+def _photon_trend(curve: NDArray, heights: NDArray, patches: Patches, energy: NDArray) -> NDArray:
+    """The variance to expect in bright spots, which are often too small to hold a flat patch.
 
-
-def _smoothed_across_levels(variances: NDArray, counts: NDArray, sizes: NDArray) -> NDArray:
-    """The curve, with levels that have few flat patches filled in from the nearest that have more."""
-    distance = abs(np.subtract.outer(np.arange(_LEVELS), np.arange(_LEVELS)))
-    weights = counts / (counts + 8) * soft_step(0.08 * sizes / (counts + 1e-30)) + 1e-60
-    weights = weights * np.where(distance, 0.1 / np.maximum(distance, 1) ** 3, 1)
-    return np.exp((weights * np.log(np.maximum(variances, 1e-20))).sum(axis=1) / weights.sum(axis=1))
+    The variance goes on rising as it does from half of the usual height to all of it: in proportion for photon
+    noise, and not at all for additive noise. Half the height occurs at least at the subject's rim, whose edges
+    add energy and so err towards no rise.
+    """
+    usual = np.median(patches.height[patches.in_tissue]) + 1e-30
+    half, whole = (energy[np.rint(2 * patches.height / usual) == halves] for halves in (1, 2))
+    if not (len(half) and len(whole)):
+        return 0 * curve
+    exponent = np.clip(np.log2(np.quantile(whole, _QUIET) / np.quantile(half, _QUIET)), 0, 1)
+    return np.interp(usual, heights, curve) * (heights / usual) ** exponent * (heights > usual)
 
 
 def _fit_spatial_map(relative: NDArray, flatness: NDArray, cells: NDArray, before: NDArray) -> NDArray:
@@ -128,7 +159,9 @@ def _fit_spatial_map(relative: NDArray, flatness: NDArray, cells: NDArray, befor
     weights = flatness * soft_step(relative / (_OUTLIER_ENERGY * before.ravel()[cells]))
     sums = np.array([np.bincount(cells, w, before.size) for w in (weights * relative, weights)])
     sums, factors = sums.reshape(2, *before.shape), np.ones(before.shape)
-    for sigma in 3 * _SMOOTHING, _SMOOTHING:
-        total, counts = gaussian_filter(sums, (0, sigma, sigma), truncate=2.5) * (4 * np.pi * sigma**2)
-        factors = (total / _TRIMMED_MEAN + _PRIOR * factors) / (counts + _PRIOR)
+    for sigma in _WIDER, 1:
+        total, counts = gaussian_filter(sums, (0, sigma, sigma)) * (
+            np.pi * (2 * sigma) ** 2
+        )  # The cells it spans.
+        factors = (total + _PRIOR * factors) / (counts + _PRIOR)
     return factors

@@ -5,18 +5,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .patch_sampling import SIDE, coefficients, corners, cosine_basis, cut, is_bright
-from .patch_spectrum import fine_halves
+from .patch_sampling import (
+    SIDE,
+    air_direction,
+    coefficients,
+    corners,
+    cosine_basis,
+    cut,
+    is_constant,
+    is_tissue,
+)
+from .patch_spectrum import FINE, HALVES, energy
 from .volume_noise import evenly_spaced
 
-DEPTH = 4  # Slices in a block.
+DEPTH = 4  # Derived: the slices in a patch of the 3-D filter.
 
-_MOST_STARTS = 8
-_MOST_BLOCKS = 2048
-_QUIET = 0.3
-_INDEPENDENT = 0.92  # Noise is the slices' own if this much of it differs between them.
-_MOST_ACROSS = 1.2  # No blur across slices leaves more than this at a frequency other than 0.
-_GARROTE = 2.0  # The threshold of the filter whose error is predicted, in deviations.
+_MOST_STARTS = 8  # Budget.
+_MOST_BLOCKS = 2048  # Budget.
+_QUIET = 0.3  # Tuned: the share of blocks that is measured.
+_INDEPENDENT = 0.92  # Tuned: noise is the slices' own if this much of it differs between them.
+_MOST_ACROSS = 1.2  # Tuned: no blur across slices leaves more than this at a frequency other than 0.
+_GARROTE = 2.0  # Tuned: the threshold of the filter whose error is predicted, in deviations.
 
 
 class SliceCorrelation(NamedTuple):
@@ -36,15 +45,15 @@ def measure_slice_correlation(
     planes = starts + np.arange(DEPTH)[:, None]
     blocks = np.array([cut(values[z], rows, columns) for z in planes.ravel()]).reshape(DEPTH, -1, SIDE**2)
     noise = variance[planes[..., None], rows + SIDE // 2, columns + SIDE // 2].reshape(DEPTH, -1, 1)
-    live = (np.mean(blocks[..., 1:] == blocks[..., :-1], axis=2) < 0.5).all(axis=0)
-    live &= is_bright(blocks.mean(axis=(0, 2)))
-    if np.count_nonzero(live) < 8:
+    live = ~np.any([is_constant(plane) for plane in blocks], axis=0)
+    live &= is_tissue(blocks.mean(axis=(0, 2)), air_direction(values))
+    if np.count_nonzero(live) < SIDE:
         return None
     apart = coefficients(blocks[:, live].reshape(-1, SIDE**2)).reshape(DEPTH, -1, SIDE**2)
     together = np.einsum("fz,znk->fnk", cosine_basis(DEPTH), apart) ** 2
     noise = noise[:, live].astype(float)
     across = _quiet_across(together / noise.mean(axis=0), spectrum)
-    shared = bool(across[1:].mean() < _INDEPENDENT or across[-1] < 0.9 * _INDEPENDENT)
+    shared = bool(across[1:].mean() < _INDEPENDENT or across[-1] < _INDEPENDENT**2)
     if not shared:
         across = np.ones(DEPTH)
     error_apart = garrote_error(apart**2, noise * spectrum.ravel(), slice(None))
@@ -67,17 +76,19 @@ def roughness_across(values: NDArray, usable: NDArray) -> float:
 
 def _quiet_across(power: NDArray, spectrum: NDArray) -> NDArray:
     """The spectrum across slices in the quietest blocks. Half of the coefficients rank, and half measure."""
-    first, second = np.transpose([fine_halves(part, spectrum) for part in power], (1, 0, 2))
-    count = max(8, round(_QUIET * power.shape[1]))
+    first, second = np.transpose(
+        [[energy(part, spectrum, FINE * half) for half in HALVES] for part in power], (1, 0, 2)
+    )
+    count = max(SIDE, round(_QUIET * power.shape[1]))
     chosen = [
         measured[:, np.argsort(judge.sum(axis=0))[:count]]
         for judge, measured in [(first, second), (second, first)]
     ]
-    across = np.maximum(np.mean(chosen, axis=(0, 2)), 1e-3)
+    across = np.maximum(np.mean(chosen, axis=(0, 2)), 1e-9)
     if across.sum() > DEPTH:  # More than the slices' own noise: the excess is anatomy, which they share.
         across[1:] = np.minimum(across[1:], _MOST_ACROSS)
         across[0] = max(DEPTH - across[1:].sum(), across[1:].max())
-    return across / across.mean() if across.mean() > _INDEPENDENT * 0.9 else across
+    return across / across.mean() if across.mean() > _INDEPENDENT**2 else across
 
 
 def garrote_error(power: NDArray, noise: NDArray, means: slice) -> float:
@@ -85,4 +96,4 @@ def garrote_error(power: NDArray, noise: NDArray, means: slice) -> float:
     ratio, limit = power / noise, _GARROTE**2
     errors = np.where(ratio < limit, ratio - 1, 1 + (limit**2 + 2 * limit) / np.maximum(ratio, limit))
     errors[means, :, 0] = 1
-    return max(float(np.sum(errors * noise)), 0.01 * float(noise.sum()))
+    return max(float(np.sum(errors * noise)), float(noise.sum()) / SIDE**2)

@@ -13,10 +13,10 @@ from .clipping import deviation_ratio
 from .noise_model import NoiseModel
 from .patch_spectrum import WHITE
 
-LEAST_VARIANCE = 1e-18  # Kernels divide by it.
+LEAST_VARIANCE = 1e-18  # Derived: kernels divide by it, and its square must be a float32.
 
-_LEVEL_SIGMA = 2.0  # About the mean of an 8x8 patch, which is what the model's curve was fitted to.
-_SQUEEZE_POINTS = 256
+_LEVEL_SIGMA = 2.0  # Derived: about 8 / √12, the spread of the patch means that the curve was fitted to.
+_SQUEEZE_POINTS = 256  # Budget.
 
 
 def local_levels(values: NDArray, holes: NDArray | None = None) -> NDArray:
@@ -29,7 +29,7 @@ def local_levels(values: NDArray, holes: NDArray | None = None) -> NDArray:
     if holes is None or not holes.any():
         return blurred(values)
     # Not quite 0, because a black region has the value of pepper throughout.
-    weights = np.where(holes, np.float32(1e-4), np.float32(1))
+    weights = np.where(holes, np.float32(1e-9), np.float32(1))
     return blurred(values * weights) / blurred(weights)
 
 

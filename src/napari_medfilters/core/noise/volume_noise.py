@@ -13,13 +13,14 @@ from ..engine.threads import parallel_map
 from .impulse_density import MOST_BLOCKS, Impulse, find_impulses, total_density
 from .impulse_sampling import BLOCK_PIXELS
 from .noise_model import MOST_PATCHES, Kind, NoiseModel, model_noise
+from .patch_sampling import air_direction
 
-SURROUNDINGS = 48  # Pixels around a region that help to model its noise.
-MOST_SLICES = 16
+SURROUNDINGS = 48  # Budget: pixels around a region that help to model its noise.
+MOST_SLICES = 16  # Budget.
 
-_FEWEST_TO_COUNT = 1024  # In a smaller region, impulses cannot be told from its darkest and brightest pixels.
-_CHANCE_IMPULSES = 5
-_ROUGH = 8  # How many times fewer samples a rough model takes.
+_FEWEST_TO_COUNT = 1024  # Budget: in a smaller region, impulses are counted in its surroundings too.
+_CHANCE_IMPULSES = 5  # Tuned: so many pixels may share an extreme value by chance.
+_ROUGH = 8  # Budget: how many times fewer samples a rough model takes.
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,17 @@ def model_volume_noise(
         np.arange(len(in_region)) if every_slice else evenly_spaced(np.flatnonzero(in_region), most_slices)
     )
 
+    direction = air_direction(frame.whole)
+    compares_slices = frame.ndim > 2 and len(frame.image) > 1 and not total_density(impulses)
+
     def model_plane(z: int) -> NoiseModel:
         known, region = (None if flags is None else flags[z] for flags in (frame.known, frame.valid))
         if frame.valid is frame.known:
             region = None
-        return model_noise(frame.image[z], known, region, impulses, MOST_PATCHES // fewer)
+        neighbour = frame.image[z - 1 if z else 1] if compares_slices else None
+        return model_noise(
+            frame.image[z], known, region, impulses, direction, MOST_PATCHES // fewer, neighbour
+        )
 
     with share(0.08):
         models = parallel_map(model_plane, planes.tolist())

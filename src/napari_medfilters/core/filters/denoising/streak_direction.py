@@ -14,6 +14,7 @@ _SMOOTHING = 2.5  # Cells.
 _GAIN = 3.0  # From the gradients' coherence to a streak's size. A pilot's residual understates it.
 _STRONGEST = 2.5
 _STEP = 0.5  # Streaks are rounded to this, so that a few dozen covariances serve a whole scan.
+_MOST_SIGMAS = 4  # A larger residual is no noise, but a place where sigma is next to 0.
 _NO_NOISE = 0.05  # Added to the squared gradients, where noise alone gives a few units.
 
 
@@ -34,7 +35,9 @@ def find_streaks(values: NDArray, pilot: NDArray, variance: NDArray, spectrum: N
     coherence = np.empty(shape, complex)
     for z in range(len(values)):
         checkpoint()
-        coherence[z] = _coherence((values[z] - pilot[z]) / np.sqrt(variance[z]))
+        coherence[z] = _coherence(
+            np.clip((values[z] - pilot[z]) / np.sqrt(variance[z]), -_MOST_SIGMAS, _MOST_SIGMAS)
+        )
     streaks = _GAIN * (coherence - (along_x - along_y) / (along_x + along_y))
     size = abs(streaks) + 1e-9
     streaks *= np.minimum(1 + size**2 / 6, _STRONGEST / size)  # Coherence saturates as streaks grow.

@@ -1,5 +1,6 @@
 """Denoising of a series: measure its noise from the repeats, then filter along it and in space together."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ...engine.arrays import Image, ImageLike, as_array, as_image
 from ...engine.axes_and_masks import Axes, Spacing, check_axes
-from ...engine.declare import declare
+from ...engine.declare import declaration_of, declare
 from ...engine.frames import Plan
 from ...engine.options import IMAGE_UNITS, Axis, NumberOrMap
 from ...engine.runner import run
@@ -16,10 +17,52 @@ from ...noise.volume_noise import SURROUNDINGS
 from ..denoising.auto_denoise import KeepFaint, Strength, slice_distance, slices_first
 from ..denoising.complex_phase import in_complex_form
 from ..denoising.slab_denoising import DenoiseSettings
+from .measured_series import map_series_noise
 from .pca_denoise import denoise_series_frame
 
 
-@declare("Denoise series", denoises=True, takes_complex=True)
+@declare("Noise map")
+def series_noise_map(
+    image: ImageLike,
+    *,
+    series_axis: Annotated[int, Axis(label="Series")] = 0,
+    spacing: Spacing = None,
+    axes: Axes = (-3, -2, -1),
+    mask: ImageLike | None = None,
+) -> Image:
+    """The noise's standard deviation at every voxel, as `denoise_series` measures it from the repeats.
+
+    Parameters
+    ----------
+    image : array
+        Of a complex series, the noise of one part is measured. A dask array gives a lazy result.
+    series_axis : int
+        The axis along which the same anatomy repeats.
+    {spacing}
+    axes : tuple of int
+        The two or three axes of space.
+    mask : array of bool, optional
+        Where to measure. Other voxels get 0.
+
+    Returns
+    -------
+    array of float32
+        In the image's shape and units, so it can be given back as `sigma`. Volumes have the same map unless their
+        noise differs; for one map, take the median along the series. Blank areas and NaN get 0.
+
+    Examples
+    --------
+    >>> noisy = mf.add_gaussian_noise(np.stack([image[200:300, 200:300]] * 6), 60, rng=0)
+    >>> round(float(np.median(mf.series_noise_map(noisy))), -1)
+    60.0
+    """
+    real = as_image(image.real if np.iscomplexobj(image) else image)
+    space = _space_axes(real, series_axis, axes, spacing)
+    plan = Plan(map_series_noise, SURROUNDINGS, dtype=np.float32, measures=True, clips_outliers=True)
+    return run(replace(plan, series_axis=series_axis % real.ndim), real, space, mask)
+
+
+@declare("Denoise series", denoises=True, takes_complex=True, companion_map=declaration_of(series_noise_map))
 def denoise_series(
     image: ImageLike,
     strength: Strength = 1.0,
@@ -58,7 +101,8 @@ def denoise_series(
 
     Notes
     -----
-    A `Monitor` receives what `denoise` reports, and the numbers of the volumes that were filtered ``alone``.
+    `series_noise_map` gives the noise that was measured. A `Monitor` receives what `denoise` reports, and the
+    numbers of the volumes that were filtered ``alone``.
 
     References
     ----------
@@ -77,7 +121,12 @@ def denoise_series(
     number, sigmas = split_sigma(sigma, real)
     distance = slice_distance(real, axes, spacing, space)
     settings = DenoiseSettings(strength, number, keep_faint=keep_faint, slice_distance=distance)
-    plan = Plan(partial(denoise_series_frame, settings), SURROUNDINGS, series_axis=series_axis % real.ndim)
+    plan = Plan(
+        partial(denoise_series_frame, settings),
+        SURROUNDINGS,
+        series_axis=series_axis % real.ndim,
+        clips_outliers=True,
+    )
     return in_complex_form(lambda values: run(plan, values, space, mask, sigmas), image, space[-2:])
 
 
