@@ -29,6 +29,7 @@ from ..parts.preview import preview
 from ..parts.small_widgets import button, group, narrow, notifying, paragraph
 from ..viewer.napari_internals import bring_to_front
 from ..viewer.swipe import PEEK_KEY
+from .map_layers import map_layer
 from .residual_warning import REMOVED_EDGES, removed_edges
 
 SLICES, VOLUME = "Slice by slice", "3-D"
@@ -64,6 +65,7 @@ class FilterWidget(DockWidget):
         self._previewed: tuple[object, ...] = ()
         self._preview_timer = self._debounce(self._start_preview)
         extras = [self.mark_noise] if self.declaration.detector else []
+        extras += [self.add_map] if self.declaration.companion_map else []
         self.finish(
             self._form,
             self._why_mode,
@@ -103,6 +105,10 @@ class FilterWidget(DockWidget):
         self.mark_noise = CheckBox(
             text="Add detected pixels as Labels", tooltip="Those that the first pass takes for noise."
         )
+        mapped = self.declaration.companion_map or self.declaration
+        self.add_map = CheckBox(
+            text=f"Add the {mapped.title.lower()} as a layer", tooltip=documentation(mapped.name)[0]
+        )
         self.apply_button = button("Apply", "Filter the whole layer into a new one.", self.apply)
         self.swipe = self._swipe_box()
 
@@ -115,21 +121,25 @@ class FilterWidget(DockWidget):
     @notifying
     def apply(self) -> None:
         source, region = self._source(self.image), self._region(self.region)
-        step, marks_noise = self._step(source), self.mark_noise.value
-        index = source.shown_index(self._viewer)
+        step, index = self._step(source), source.shown_index(self._viewer)
+        detector = self.declaration.detector if self.mark_noise.value else None
+        mapped = self.declaration.companion_map if self.add_map.value else None
 
         def work() -> tuple[LayerSnapshot, NDArray | None, bool]:
-            mask = region.mask(source)
-            with share(0.7 if marks_noise else 0.98):
+            mask, extra = region.mask(source), declaration_of(detector) if detector else mapped
+            with share(0.7 if extra else 0.98):
                 result = source.result([step], mask)
-            detected = _detect(source, step, mask) if marks_noise else None
-            return result, detected, self.declaration.denoises and removed_edges(source, result, index, mask)
+            found = _run_alongside(extra, source, step, mask) if extra else None
+            return result, found, self.declaration.denoises and removed_edges(source, result, index, mask)
 
         def done(outcome: tuple[LayerSnapshot, NDArray | None, bool], monitor: Monitor) -> None:
-            result, detected, lost_edges = outcome
+            result, found, lost_edges = outcome
+            if found is not None and mapped:
+                self._add(map_layer(source, found, mapped.title))
             self._add(result)
-            if detected is not None:
-                self._viewer.add_labels(detected, name=f"Detected noise of {source.name}", **source.placement)
+            if found is not None and detector:
+                labels = (found.any(axis=-1) if source.rgb else found).astype(np.uint8)
+                self._viewer.add_labels(labels, name=f"Detected noise of {source.name}", **source.placement)
             if source.lineage.source is self.image.value:
                 note = _LAZY if is_lazy(result.data) else _PEEK_HINT
                 self._show_findings(source, monitor, f"{REMOVED_EDGES}\n{note}" if lost_edges else note)
@@ -309,9 +319,9 @@ class FilterWidget(DockWidget):
         self._end_preview()
 
 
-def _detect(source: LayerSnapshot, step: Step, mask: NDArray | None) -> NDArray:
-    assert step.declaration.detector is not None
-    detector = declaration_of(step.declaration.detector)
-    options = {name: value for name, value in step.options.items() if name in detector.parameters}
-    detected = replace(step, name=detector.name, options=options).apply(source.data, None, source.rgb, mask)
-    return cast(NDArray, detected.any(axis=-1) if source.rgb else detected).astype(np.uint8)
+def _run_alongside(extra: Declaration, source: LayerSnapshot, step: Step, mask: NDArray | None) -> NDArray:
+    """Run a filter's detector or map with those of the step's options that it takes."""
+    options = {name: value for name, value in step.options.items() if name in extra.parameters}
+    beside = replace(step, name=extra.name, options=options)
+    source = source.loaded() if source.needs_loading(beside) else source
+    return cast(NDArray, beside.apply(source.data, source.spacing, source.rgb, mask))

@@ -1,10 +1,7 @@
 """Add noise, and estimate it."""
 
-from dataclasses import replace
-
 import napari
 from magicgui.widgets import CheckBox, ComboBox, Widget
-from numpy.typing import NDArray
 
 from ...core.engine.monitor import Monitor, share
 from ...core.filter_catalog import NOISES
@@ -15,6 +12,7 @@ from ..layers.snapshot import LayerSnapshot
 from ..parts.findings_text import NOISE_KINDS, UNSURE, number
 from ..parts.options_form import OptionsForm, documentation
 from ..parts.small_widgets import button, group, narrow, notifying
+from .map_layers import map_layer
 
 
 class AddNoise(DockWidget):
@@ -86,7 +84,9 @@ class EstimateNoise(DockWidget):
             where = source.axes_and_mask(axes, region.mask(source))
             with share(0.1 if adds_map else 1):
                 found = estimate_noise(source.data, **where)
-            return found, _map_of(source, noise_map(source.data, **where), found.sigma) if adds_map else None
+            if not adds_map:
+                return found, None
+            return found, map_layer(source, noise_map(source.data, **where), "Noise map", found.sigma)
 
         def done(outcome: tuple[NoiseEstimate, LayerSnapshot | None], _: Monitor) -> None:
             found, sigmas = outcome
@@ -98,13 +98,6 @@ class EstimateNoise(DockWidget):
         self._job.start(work, done)
 
 
-def _map_of(source: LayerSnapshot, sigmas: NDArray, typical: float) -> LayerSnapshot:
-    """Return the noise map, with contrast limits around the typical sigma."""
-    top, name = 2 * typical or 1.0, f"Noise map of {source.name}"
-    noise = source.as_map(sigmas.mean(axis=-1) if source.rgb else sigmas, name, (0.0, top))
-    return replace(noise, display={"rgb": False, "colormap": "viridis"}, slider=(0.0, 4 * top))
-
-
 def _estimate_text(source: LayerSnapshot, found: NoiseEstimate) -> str:
     kind = NOISE_KINDS[found.kind] if found.sigma else "none found"
     lines = [
@@ -114,5 +107,6 @@ def _estimate_text(source: LayerSnapshot, found: NoiseEstimate) -> str:
         f"Impulses: {100 * found.impulse_density:.1f} %",
     ]
     if found.unsure:
-        lines.append(f"Unsure: {UNSURE}, so this is the lowest credible sigma.")
+        series = "" if source.series_axis is None else " Or add the noise map in Denoise series."
+        lines.append(f"Unsure: {UNSURE}, so sigma may be too high. Draw a region in uniform tissue.{series}")
     return "\n".join(lines)

@@ -18,6 +18,7 @@ _IN_IMAGE_UNITS = {
 }
 _MOST_NAMED = 4
 UNSURE = "too little plain tissue shows the noise alone"
+_IF_UNSURE = "Measure a uniform region in Estimate noise and set Sigma, or use Denoise series on repeats."
 NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
 
 
@@ -78,7 +79,7 @@ def _summarise_denoising(reports: Sequence[Report], sigma: str, impulses: str) -
         sentences.append(f"Volumes that the others would hardly help got Auto denoise: {which}.")
     if unsure := sum(report["unsure"] for report in reports):
         where = f" in {unsure} of {len(reports)} slices" if unsure < len(reports) else ""
-        sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. Set Sigma if you know it.")
+        sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. {_IF_UNSURE}")
     return " ".join(sentences)
 
 
