@@ -44,15 +44,40 @@ def magnitude(clean, sigma, seed=0):
     return abs(clean + sigma * (white(clean.shape, seed) + 1j * white(clean.shape, seed + 1)))
 
 
-def zero_filled(clean, sigma, seed=0):
-    """The magnitude, with and without complex noise, after padding k-space to twice the size."""
+def zero_filled(clean, sigma, seed=0, times=2):
+    """The magnitude, with and without complex noise, after padding k-space to `times` the size."""
 
     def enlarged(image):
-        spectrum = np.pad(np.fft.fftshift(np.fft.fft2(image)), [(length // 2,) * 2 for length in image.shape])
-        return abs(4 * np.fft.ifft2(np.fft.ifftshift(spectrum))).astype(np.float32)
+        margins = [(length * (times - 1) // 2,) * 2 for length in image.shape]
+        spectrum = np.pad(np.fft.fftshift(np.fft.fft2(image)), margins)
+        return abs(times**2 * np.fft.ifft2(np.fft.ifftshift(spectrum))).astype(np.float32)
 
     return enlarged(clean + sigma * (white(clean.shape, seed) + 1j * white(clean.shape, seed + 1))), enlarged(
         clean
+    )
+
+
+def head(size=256):
+    """A drawn head with tissues of 300, 550 and 800."""
+    return np.interp(brain(size), [0, 150, 500, 800], [0, 300, 550, 800]).astype(np.float32)
+
+
+def hot_spheres(size=160):
+    """A PET phantom's activity, and the inner parts of its spheres, which have six times as much."""
+    y, x = np.mgrid[:size, :size] - size / 2
+    inside = np.min(
+        [np.hypot(y - a, x - b) - radius for a, b, radius in [(0, 35, 9), (0, -35, 7), (28, 0, 5)]], 0
+    )
+    activity = np.where(inside < 0, 6.0, np.hypot(y / 55, x / 70) < 1)
+    return ndimage.gaussian_filter(activity, 1), inside < -2
+
+
+def emission(activity, counts, smoothing, seed=0):
+    """An image with `counts` for each unit of activity, and its truth, both after a Gaussian filter."""
+    noisy = np.random.default_rng(seed).poisson(activity * counts) / counts
+    return tuple(
+        ndimage.gaussian_filter(each, smoothing, axes=(-2, -1)).astype(np.float32)
+        for each in (noisy, activity)
     )
 
 

@@ -10,6 +10,9 @@ import numpy as np
 FOLDER = Path(os.environ.get("MEDFILTERS_NOISE") or Path(__file__).parents[2] / "shared/noise")
 ANCHORS = json.loads((FOLDER / "anchors.json").read_text()) if (FOLDER / "anchors.json").exists() else {}
 
+# These phantoms are the same in every slice, so they can only be scored slice by slice.
+SLICE_PAIRS = ["pet_nema_sharp", "pet_nema_smooth", "ct_catphan_low_contrast"] if ANCHORS else []
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -32,7 +35,9 @@ class Pair:
 def load_pair(name):
     with np.load(FOLDER / f"{name}.npz") as file:
         arrays = file["noisy"], file["reference"].astype(float), file["mask"]
-        return Pair(*arrays, float(file["floor"]), ANCHORS[name]["sigma"], ANCHORS[name]["bm3d_db"])
+        floor = float(file["floor"])
+    sigma = np.sqrt(np.mean((arrays[0] - arrays[1])[arrays[2]] ** 2) - floor)
+    return Pair(*arrays, floor, float(sigma), ANCHORS.get(name, {}).get("bm3d_db", np.nan))
 
 
 def brainweb(share, rician=False):

@@ -21,10 +21,10 @@ def test_equalisation(dtype, shape):
 
 
 @pytest.mark.parametrize("dtype", ["i2", "f4"])
-def test_equalisation_of_a_real_scan_with_an_outlier(dtype):
+def test_equalisation_of_a_real_scan_over_a_window_with_an_outlier(dtype):
     image = real("ct")[80:430, 80:430].astype(dtype)
     image[9, 9] = 30000
-    assert_allclose(mf.equalize_histogram(image), references.equalize(image), atol=0.5)
+    assert_allclose(mf.equalize_histogram(image, (image.min(), 30000)), references.equalize(image), atol=0.5)
 
 
 @pytest.mark.parametrize("dtype", ["i2", "f4"])

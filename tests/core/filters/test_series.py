@@ -201,3 +201,35 @@ def test_a_slice_whose_own_model_fails_does_not_mislead_the_repeats():
     found = measure_noise(quiet, everywhere, everywhere, KnownNoise(variance, WHITE), most=3)
     assert_allclose(found.variance.mean(axis=(1, 2)), 4, rtol=0.1)
     assert found.spectrum is WHITE
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_small_volumes(seed):
+    series = noisy(diffusion(head((8, 32, 32), seed), 120)[0], 20, seed=seed)
+    assert np.median(mf.series_noise_map(series)) == pytest.approx(20, rel=0.05)
+
+
+def test_volumes_along_the_last_axis_get_a_warning():
+    with pytest.warns(UserWarning, match=r"series_axis=-1 and axes=\(0, 1, 2\)") as caught:
+        mf.denoise_series(SMALL.T)
+    assert caught[0].filename == __file__
+
+
+def test_the_noise_map_follows_the_noise_and_is_what_the_filter_uses():
+    sigmas = np.broadcast_to(np.linspace(15, 45, 48, dtype=np.float32), VOLUME.shape)
+    series = np.stack([VOLUME] * 8) + sigmas * noisy(np.zeros((8, *VOLUME.shape)), 1)
+    series[5] = VOLUME + 3 * (series[5] - VOLUME)
+    series[2, 3, 4, 5] = np.nan
+    found = mf.series_noise_map(series)
+    assert (found.dtype, found.shape, found[2, 3, 4, 5]) == (np.float32, series.shape, 0)
+    assert np.quantile(abs(found[0] / sigmas - 1), 0.9) < 0.15
+    assert np.median(found[5] / found[0]) == pytest.approx(3, rel=0.15)
+    with mf.Monitor() as monitor:
+        mf.denoise_series(series)
+    assert monitor.reports[0]["sigma"] == pytest.approx(np.median(found[0][INSIDE]), rel=0.03)
+    assert_array_equal(mf.series_noise_map(da.from_array(series, (1, 5, 48, 48))).compute(), found)
+    assert not mf.series_noise_map(series, mask=INSIDE)[:, ~INSIDE].any()
+
+
+def test_the_noise_map_of_one_volume_is_its_own():
+    assert_array_equal(mf.series_noise_map(SMALL[:1])[0], mf.noise_map(SMALL[0], axes=(0, 1, 2)))

@@ -123,3 +123,14 @@ def test_the_widget_stretches_equal_values_alike(viewer, dock, apply, settle):
     settle(widget)
     assert_allclose(viewer.layers[-1].data[0, 10, 10], 1040 / 2200)
     assert_allclose(apply(widget).data[:, 10, 10], 1040 / 2200)
+
+
+def test_the_series_widget_adds_its_noise_map(viewer, dock, apply):
+    source = viewer.add_image(SERIES, axis_labels=("time", "z", "y", "x"), scale=(1, 2, 1, 1))
+    widget = dock("Denoise series")
+    widget.add_map.value = True
+    apply(widget)
+    sigmas = viewer.layers[f"Noise map of {source.name}"]
+    assert_array_equal(sigmas.data, mf.series_noise_map(SERIES, spacing=(2, 1, 1)))
+    assert_array_equal(sigmas.scale, source.scale)
+    assert viewer.layers[-1].name.startswith("Denoise series")

@@ -55,3 +55,9 @@ def unmasked(array: Image) -> Image:
     if is_lazy(array):
         return array.map_blocks(unmasked, meta=np.empty((0,) * array.ndim, dtype))
     return np.ma.filled(array.astype(dtype), np.nan)
+
+
+def probe(image: NDArray, most: int) -> NDArray:
+    """An even grid of at most `most` pixels along each axis, from end to end, as floats."""
+    places = (np.linspace(0, length - 1, min(length, most)).astype(int) for length in image.shape)
+    return image[np.ix_(*places)].astype(float)

@@ -64,7 +64,7 @@ def deviation_ratio(limits: tuple[ValueLimit, ...], levels: NDArray, sigma: floa
 
 
 class AirNoise(NamedTuple):
-    """Statistics of the patches at one end of the range, measured from zero, or from that end if beyond it."""
+    """Statistics of the patches at one end of the range, from zero, or from that end if it lies beyond."""
 
     zero: float
     height: float  # Their mean, in deviations.
@@ -83,15 +83,13 @@ class AirNoise(NamedTuple):
         return max(map(abs, offsets)) < _TOLERANCE and not self.counted
 
 
-def measure_air(patches: Patches, impulses: tuple[Impulse, ...], direction: int) -> AirNoise:
+def measure_air(patches: Patches, direction: int) -> AirNoise:
     """Measure the darkest patches, or with a `direction` of -1 the brightest."""
     count = min(_MOST_AIR_PATCHES, int(_AIR_SHARE * len(patches)) + 1)
     raw = patches.raw[np.argpartition(direction * patches.level, count - 1)[:count]]
     zero = min(patches.scale.low, 0) if direction > 0 else max(patches.scale.low + patches.scale.span, 0)
-    heights, usable = (
-        direction * (raw - np.float64(zero)) / patches.scale.span,
-        ~impulse_pixels(raw, impulses),
-    )
+    heights = direction * (raw - np.float64(zero)) / patches.scale.span
+    usable = ~impulse_pixels(raw, patches.source.impulses)
     weights = usable / np.maximum(usable.sum(axis=1, keepdims=True), 1)
     mean = np.sum(weights * heights, axis=1)
     offsets = heights - mean[:, None]
@@ -102,7 +100,7 @@ def measure_air(patches: Patches, impulses: tuple[Impulse, ...], direction: int)
     return AirNoise(zero, float(np.median(mean / deviation)), float(np.median(skewness)), counted)
 
 
-def find_limits(patches: Patches, flat: FlatPatches, impulses: tuple[Impulse, ...]) -> tuple[ValueLimit, ...]:
+def find_limits(patches: Patches, flat: FlatPatches) -> tuple[ValueLimit, ...]:
     """The floor and ceiling, if any. Only flat patches count, so a masked background is no clipping."""
 
     def clipping(value: float, direction: int, impulse: Impulse) -> ValueLimit | None:
@@ -110,8 +108,8 @@ def find_limits(patches: Patches, flat: FlatPatches, impulses: tuple[Impulse, ..
         is_common = flat.flatness[clipped].sum() > _CLIPPED_PATCHES * flat.flatness.sum() + 0.5
         return ValueLimit(float(value), direction) if is_common else None
 
-    floor, ceiling = map(clipping, (patches.raw.min(), patches.raw.max()), (1, -1), impulses)
-    dark = measure_air(patches, impulses, 1)
+    floor, ceiling = map(clipping, (patches.raw.min(), patches.raw.max()), (1, -1), patches.source.impulses)
+    dark = measure_air(patches, 1)
     if dark.counted:
         floor = None
     elif not floor and dark.is_rayleigh:

@@ -20,8 +20,8 @@ from .volume_noise import MOST_SLICES, SURROUNDINGS, evenly_spaced, model_volume
 
 _FEWEST_PIXELS = 16  # Derived: a deviation of 16 values is within a fifth, 1 / √(2 · 16).
 _ADVICE = (
-    "Measure in a region of uniform tissue (mask), or give the filter a sigma that you know. "
-    "If the scan has repeats, denoise_series and series_noise_map measure the noise from those."
+    "Take the deviation of a region of uniform tissue, or a value that you know, and give it as sigma. "
+    "If the scan has repeats, denoise_series measures the noise from those."
 )
 
 
@@ -41,8 +41,8 @@ class NoiseEstimate:
     correlated : bool
         Whether neighbouring pixels share their noise, as they do in most reconstructed scans.
     unsure : bool
-        Too little tissue showed noise alone, and nothing else confirmed the estimate. Sigma may then be off by
-        a third or more, usually too high.
+        Too little tissue showed noise alone, and nothing else confirmed the estimate. Sigma may then be off
+        by a third or more, usually too high.
     advice : str
         What to do about an unsure estimate. Otherwise empty.
     """
@@ -117,8 +117,8 @@ def noise_map(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None
     image : array
         A dask array gives a lazy result.
     axes : tuple of int
-        The axes of a slice. With three, the first runs across the slices, and neighbouring slices help to tell
-        noise from anatomy.
+        The axes of a slice. With three, the first runs across the slices, and neighbouring slices help to
+        tell noise from anatomy.
     mask : array of bool, optional
         Where to measure. Other pixels get 0.
 

@@ -22,7 +22,8 @@ class FlatPatches:
     spectrum: NDArray  # The noise spectrum that the other fields assume.
     energy: NDArray  # Each patch's noise variance.
     flatness: NDArray  # How flat each patch is, from 0 to 1, times its share of independent pixels.
-    certainty: float  # From 0 to 1: whether tissue has enough flat patches for an estimate.
+    share: float  # Of the patches that were asked about.
+    certainty: float  # From 0 to 1: whether there are enough flat patches for an estimate.
 
     @property
     def are_enough(self) -> bool:
@@ -35,7 +36,7 @@ def soft_step(ratio: NDArray | float) -> NDArray:
     return 1 / (1 + square * square)
 
 
-def find_flat_patches(patches: Patches, spectrum: NDArray) -> FlatPatches:
+def find_flat_patches(patches: Patches, spectrum: NDArray, among: NDArray) -> FlatPatches:
     """Weigh each patch by how well it fits the spectrum, and by how many neighbours have its variance.
 
     The second test rejects thin structures and ringing, which can have the spectrum of noise.
@@ -45,13 +46,10 @@ def find_flat_patches(patches: Patches, spectrum: NDArray) -> FlatPatches:
     needed = _ALIKE_IF_WHITE if spectrum is WHITE else _ALIKE
     even = np.clip((_alike_neighbours(patches, fine, energy_scatter(spectrum)) - needed) / 2 + 1, 0, 1) ** 2
     flatness = smooth * even * patches.independence
-    certainty = certainty_of(flatness[patches.in_tissue], patches.independence)
-    return FlatPatches(spectrum, fine, flatness, certainty)
-
-
-def certainty_of(flatness: NDArray, independence: float) -> float:
-    total = float(flatness.sum(dtype=float)) + 1e-9
-    return float(soft_step(_ENOUGH / total) * soft_step(ENOUGH_SHARE * independence * len(flatness) / total))
+    total = float(flatness[among].sum(dtype=float)) + 1e-9
+    share = total / (patches.independence * np.count_nonzero(among))
+    certainty = float(soft_step(_ENOUGH / total) * soft_step(ENOUGH_SHARE / share))
+    return FlatPatches(spectrum, fine, flatness, share, certainty)
 
 
 def _alike_neighbours(patches: Patches, energies: NDArray, scatter: float) -> NDArray:

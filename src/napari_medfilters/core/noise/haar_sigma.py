@@ -10,43 +10,42 @@ from numpy.typing import NDArray
 
 from ..engine.axes_and_masks import bounding_box
 from ..engine.unit_scale import UnitScale
-from .impulse_density import Impulse, impulse_pixels
-from .patch_sampling import is_tissue
-from .patch_spectrum import MEDIAN_SQUARE
-from .spectrum_estimation import FEWEST_PATCHES
+from .impulse_density import impulse_pixels
+from .patch_sampling import NoisySlice, is_tissue
+from .spectrum_estimation import FEWEST_PATCHES, MEDIAN_SQUARE
 
 _MOST_CELLS = 16384  # Budget.
-_EDGE_SIGMAS = 1.8  # Tuned: a larger difference shows an edge.
+_WHITE = 1.4  # Tuned: straight over diagonal differences, up to which all three count as noise.
+_ROUNDS = 4  # Budget.
+_EDGE_SIGMAS = 2.5  # Tuned: a larger difference shows an edge.
 
 
-def haar_sigma(plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], direction: int) -> float:
+def haar_sigma(source: NoisySlice) -> float:
     """A cell has three independent differences. Each is measured where the other two show no edge."""
-    box = bounding_box(plane != plane[0, 0], 1)  # A small subject in a wide background gets all the samples.
+    box = bounding_box(source.pixels != source.pixels[0, 0], 1)  # For a small subject.
     if box is None:
         return 0.0
-    plane, known = plane[box], None if known is None else known[box]
-    step = max(1, round((plane.size / _MOST_CELLS) ** 0.5))
+    step = max(1, round((source.pixels[box].size / _MOST_CELLS) ** 0.5))
+    halves = slice(None, -1, step), slice(1, None, step)
 
     def cells(array: NDArray) -> NDArray:
-        halves = slice(None, -1, step), slice(1, None, step)
-        return np.array([array[rows, columns].ravel() for rows in halves for columns in halves])
+        return np.array([array[box][rows, columns].ravel() for rows in halves for columns in halves])
 
-    raw = cells(plane)
-    usable = ~impulse_pixels(raw, impulses)
-    if known is not None:
-        usable &= cells(known)
+    raw = cells(source.pixels)
+    usable = ~impulse_pixels(raw, source.impulses) & (source.known is None or cells(source.known))
     raw = raw[:, usable.all(axis=0)]
-    ties = raw == raw[[1, 3, 0, 2]]
+    ties = raw == raw[[1, -1, 0, 2]]
     drawn = ties.any(axis=0) | (raw == raw[::-1]).all(axis=0)  # The last is a diagonal line.
     varying, raw = np.count_nonzero(~ties.all(axis=0)), raw[:, ~drawn]
     if raw.shape[1] < max(FEWEST_PATCHES, varying / 2):  # What varies is the outlines of drawn shapes.
         return 0.0
     scale = UnitScale(raw)
     values = scale.of(raw)
-    a, b, c, d = values[:, is_tissue(values.mean(axis=0), direction)]
+    a, b, c, d = values[:, is_tissue(values.mean(axis=0), source.direction)]
     sizes = abs(np.array([a - b - c + d, a + b - c - d, a - b + c - d])) / 2
-    sigma = np.inf
-    for _ in range(2):
-        calm = sizes[0, (sizes[1:] <= _EDGE_SIGMAS * sigma).all(axis=0)]
-        sigma = np.median(calm if len(calm) else sizes[0]) / MEDIAN_SQUARE**0.5
-    return float(sigma) * scale.span
+    sigmas = np.median(sizes, axis=1) / MEDIAN_SQUARE**0.5
+    for index in list(range(len(sizes))) * _ROUNDS:
+        chosen = sizes[index, (np.delete(sizes, index, 0) <= _EDGE_SIGMAS * sigmas[0]).all(axis=0)]
+        if len(chosen) >= FEWEST_PATCHES:
+            sigmas[index] = np.sqrt(np.mean(chosen[chosen <= 2 * _EDGE_SIGMAS * np.median(chosen)] ** 2))
+    return float(sigmas.mean() if sigmas[1:].mean() < _WHITE * sigmas[0] else sigmas[0]) * scale.span

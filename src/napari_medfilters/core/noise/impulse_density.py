@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.dtypes import has_few_levels
-from .impulse_sampling import BlockSample, block_means, sample_blocks
+from .impulse_sampling import BlockSample, sample_blocks
 
 MOST_BLOCKS = 1024  # Budget: all of a 512x512 slice.
 
@@ -73,7 +73,7 @@ def find_impulses(
     sizes = known.sum(axis=(0, 1), dtype=np.int16)
     ordinary = np.where(hits[0] | hits[1], np.nan, values)
     plain = _evenly_hit((hits[0] | hits[1]).sum(axis=(0, 1), dtype=np.int16), sizes)
-    level = block_means(ordinary)
+    level = np.nansum(ordinary, axis=(0, 1)) / np.maximum(np.sum(ordinary == ordinary, axis=(0, 1)), 1)
     densities, measured = [], []
     for kind, hit, nearest in zip(kinds, hits, (np.fmin, np.fmax), strict=True):
         # Beside values close to its own, an impulse cannot be told from clipped noise.

@@ -33,13 +33,13 @@ def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> BlockSam
         return sliding_window_view(array, shape, axis=(1, 2))[:, :: shape[0], :: shape[1]]
 
     cells = grid(volume)
-    chosen = np.arange(np.prod(cells.shape[:3]))
+    chosen = np.arange(np.prod(cells.shape[:-2]))
     if valid is not None:
         chosen = np.flatnonzero(grid(valid).any(axis=(-2, -1)))
     if not len(chosen):
         return None
     at = np.unravel_index(
-        chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), most)).astype(int)], cells.shape[:3]
+        chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), most)).astype(int)], cells.shape[:-2]
     )
     # With the block number last, every NumPy operation runs along long rows.
     raw = np.ascontiguousarray(cells[at].transpose(1, 2, 0))
@@ -52,10 +52,3 @@ def sample_blocks(volume: NDArray, valid: NDArray | None, most: int) -> BlockSam
     if inside is not None:
         values[~inside] = np.nan
     return BlockSample(values, raw, low, high - low)
-
-
-def block_means(values: NDArray) -> NDArray:
-    """Each block's mean over its finite values, or 0 if it has none."""
-    finite = values == values
-    counts = finite.sum(axis=(0, 1), dtype=np.int16)
-    return np.where(finite, values, 0).sum(axis=(0, 1)) / np.maximum(counts, 1)

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from ..engine.arrays import probe
+from ..engine.axes_and_masks import bounding_box
 from ..engine.matrices import transformed
 from ..engine.unit_scale import UnitScale
 from .impulse_density import Impulse
@@ -31,6 +34,15 @@ def cosine_basis(length: int) -> NDArray:
 _TRANSFORM = np.kron(cosine_basis(SIDE), cosine_basis(SIDE)).T
 
 
+class NoisySlice(NamedTuple):
+    pixels: NDArray
+    known: NDArray | None  # None stands for all.
+    region: NDArray | None  # Where sigma is wanted.
+    neighbour: NDArray | None  # The next slice of a volume.
+    impulses: tuple[Impulse, ...]
+    direction: int  # 1 if air is dark, -1 if it is bright.
+
+
 @dataclass(frozen=True)
 class Patches:
     """One patch to a row. All but `raw` are on a `scale` from 0 to 1, so no step depends on the units."""
@@ -38,13 +50,12 @@ class Patches:
     raw: NDArray  # 64 pixels.
     power: NDArray  # 64 squared cosine coefficients, without the mean's.
     level: NDArray  # The mean.
-    direction: int  # 1 if air is dark, -1 if it is bright.
+    source: NoisySlice
     in_tissue: NDArray
     rows: NDArray  # Of the centres.
     columns: NDArray
     scale: UnitScale
     step: int  # Between patches.
-    blank: int  # How many more there were, which said nothing of the noise.
 
     def __len__(self) -> int:
         return len(self.level)
@@ -52,44 +63,28 @@ class Patches:
     @property
     def height(self) -> NDArray:
         """The level, measured from the air's end of the scale."""
-        return self.level if self.direction > 0 else 1 - self.level
+        return self.level if self.source.direction > 0 else 1 - self.level
 
     @property
     def independence(self) -> float:
         """The share of a patch's pixels that is its own, given the overlap with its neighbours."""
         return min(1.0, (self.step / SIDE) ** 2)
 
-    def power_of_change(self, neighbour: NDArray) -> NDArray:
-        """`power` for the difference from a neighbouring slice."""
-        others = cut(neighbour, self.rows - SIDE // 2, self.columns - SIDE // 2)
-        return coefficients(self.scale.of(self.raw) - self.scale.of(others)) ** 2
-
 
 def air_direction(image: NDArray) -> int:
     """1 if air is dark in these slices, and -1 if it is bright. Air is what lies at their rim."""
-    probes = (np.linspace(0, length - 1, min(length, _PROBES)).astype(int) for length in image.shape)
-    grid = image[np.ix_(*probes)].astype(float)
-    finite = grid[np.isfinite(grid)]
-    if not finite.size:
+    grid = np.ma.masked_invalid(probe(image, _PROBES))
+    if not grid.count():
         return 1
-    grid = np.clip(
-        np.where(np.isfinite(grid), grid, np.median(finite)), *np.quantile(finite, [RARE, 1 - RARE])
-    )
-    rim = np.concatenate([grid[..., [0, -1], :], grid[..., [0, -1]]], axis=None)
-    return 1 if rim.mean() <= grid.mean() else -1
+    grid = grid.clip(*np.quantile(grid.compressed(), [RARE, 1 - RARE]))
+    rim = np.ma.concatenate([grid[..., [0, -1], :].ravel(), grid[..., [0, -1]].ravel()])
+    return -1 if rim.count() and rim.mean() > grid.mean() else 1
 
 
 def is_tissue(levels: NDArray, direction: int) -> NDArray:
     heights = direction * levels
     lowest, highest = np.quantile(heights, [RARE, 1 - RARE])
     return heights >= lowest + _AIR * (highest - lowest)
-
-
-def row_repeats(plane: NDArray) -> int:
-    """How often each row occurs: more than once in an image that was enlarged without interpolation."""
-    rows = plane[:, :: -(-plane.shape[1] // _PROBES)]
-    starts = np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1))
-    return int(np.diff(starts).min()) if len(starts) > SIDE else 1
 
 
 def corners(shape: tuple[int, ...], most: int) -> tuple[NDArray, NDArray, int]:
@@ -121,51 +116,41 @@ def is_constant(patches: NDArray, holes: NDArray | None = None) -> NDArray:
     return count_flags(ties & both) >= count_flags(both) / 2
 
 
-def sample_patches(
-    plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], direction: int, most: int
-) -> Patches | None:
+def sample_patches(source: NoisySlice, most: int) -> Patches | None:
     """Sample the patches that can show noise, or None if there are none."""
-    if min(plane.shape) < SIDE:
+    box = bounding_box(source.pixels != source.pixels[0, 0], 0)  # So a small subject gets all the samples.
+    if box is None or min(source.pixels[box].shape) < SIDE:
         return None
-    rows, columns, step = corners(plane.shape, most)
-    raw, holes, live = _noisy_patches(plane, known, impulses, rows, columns)
-    if step > 1 and 0 < live.mean() < 1 / 2**2:  # A small subject deserves half the step, or less.
-        top, left = (max(0, at[live].min() - step) for at in (rows, columns))
-        box = plane[top : rows[live].max() + step + SIDE, left : columns[live].max() + step + SIDE]
-        rows, columns, step = corners(box.shape, most)
-        rows, columns = rows + top, columns + left
-        raw, holes, live = _noisy_patches(plane, known, impulses, rows, columns)
+    rows, columns, step = corners(source.pixels[box].shape, most)
+    rows, columns = rows + box[0].start, columns + box[1].start
+    raw, holes, live = _noisy_patches(source, rows, columns)
     if not live.any():
         return None
-    raw, scale = raw[live], UnitScale(raw[live])
+    raw, rows, columns = raw[live], rows[live] + SIDE // 2, columns[live] + SIDE // 2
+    scale = UnitScale(raw)
     values = scale.of(raw) if holes is None else _fill(scale.of(raw), holes[live])
     level = np.einsum("nk->n", values) / SIDE**2
     values -= level[:, None]
     power = np.square(coefficients(values), out=values)
     if holes is not None:
         power /= _fill_response(holes[live])
-    rows, columns = rows[live] + SIDE // 2, columns[live] + SIDE // 2
     # Where noise spans the whole range, as in the air of a ratio image, there is no signal to go with it.
     useful = power.reshape(-1, SIDE, SIDE)[:, 2:, 2:].mean(axis=(1, 2)) < _LOUDEST**2
     if RARE < useful.mean() < 1:
         raw, power, level, rows, columns = (each[useful] for each in (raw, power, level, rows, columns))
-    blank = len(live) - len(level)
-    return Patches(
-        raw, power, level, direction, is_tissue(level, direction), rows, columns, scale, step, blank
-    )
+    tissue = is_tissue(level, source.direction)
+    return Patches(raw, power, level, source, tissue, rows, columns, scale, step)
 
 
-def _noisy_patches(
-    plane: NDArray, known: NDArray | None, impulses: tuple[Impulse, ...], rows: NDArray, columns: NDArray
-) -> tuple[NDArray, NDArray | None, NDArray]:
+def _noisy_patches(source: NoisySlice, *at: NDArray) -> tuple[NDArray, NDArray | None, NDArray]:
     """The patches' pixels, which of those are impulses or missing, and which patches can show noise."""
-    raw, flags, usable = cut(plane, rows, columns), [], np.ones(len(rows), bool)
-    for impulse in impulses:
+    raw, flags, usable = cut(source.pixels, *at), [], np.ones(len(at[0]), bool)
+    for impulse in source.impulses:
         if impulse.density:  # Where a patch has far more of its value, that is anatomy.
             hits = impulse.matches(raw)
             flags.append(hits & (count_flags(hits) < (impulse.density + _MOST_HOLES) * SIDE**2)[:, None])
-    if known is not None:
-        flags.append(~cut(known, rows, columns))
+    if source.known is not None:
+        flags.append(~cut(source.known, *at))
         usable = count_flags(flags[-1]) < _MOST_HOLES * SIDE**2
     holes = np.logical_or.reduce(flags) if flags else None
     return raw, holes, usable & ~is_constant(raw, holes)

@@ -1,4 +1,4 @@
-"""A noise spectrum, and what follows from one. It is 8x8 variances of cosine coefficients, with a mean of 1."""
+"""What follows from a noise spectrum: the 8x8 variances of cosine coefficients, with a mean of 1."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from .patch_sampling import SIDE, cosine_basis
 
 WHITE = np.ones((SIDE, SIDE), np.float32)
-MEDIAN_SQUARE = 0.455  # Derived: the median of a squared standard normal variable, 0.6745².
 
 DOWN, ACROSS = np.mgrid[:SIDE, :SIDE].reshape(2, -1)
 RADIUS = np.hypot(DOWN, ACROSS)
@@ -16,9 +15,8 @@ HALVES = [parity == (DOWN + ACROSS) % 2 for parity in (0, 1)]
 
 _FINEST_COARSE = 3.3  # Tuned: the radius up to which a frequency is coarse.
 COARSE = (RADIUS > 1) & (RADIUS < _FINEST_COARSE)
-FINE = OFF_AXIS * np.clip(
-    RADIUS - _FINEST_COARSE + 1, 0, _FINEST_COARSE
-)  # Weights: anatomy reaches these least.
+# Weights that rise from there, because anatomy reaches the finest frequencies least.
+FINE = OFF_AXIS * np.clip(RADIUS - _FINEST_COARSE + 1, 0, _FINEST_COARSE)
 
 _NO_STREAKS = np.zeros(1, complex)
 _WAVE_COUNT = 24  # Budget: along an axis. With three times a patch's side, no lag wraps around.

@@ -25,9 +25,7 @@ _QUIET = 0.25  # Tuned: the quantile of patches' energies from which a fit start
 _WIDER = 3  # Tuned: the map is smoothed over one cell, and over this many where that has gaps.
 _OUTLIER_ENERGY = 2.0  # Tuned: a patch with this many times the expected energy counts half.
 _TRIMMED_MEAN = 0.95  # Tuned: what that leaves of the mean energy of noise.
-_PRIOR = (
-    3  # Tuned: the flat patches that take a cell or a level halfway from its surroundings to its own value.
-)
+_PRIOR = 3  # Tuned: the flat patches that take a cell or level halfway from its surroundings to its own.
 _TEXTURE = 0.5  # Tuned: the logarithm of the ratio of variances that is as likely texture as noise.
 _NEXT_LEVEL = 0.25  # Tuned: the weight of the next grey level.
 
@@ -39,20 +37,8 @@ class SigmaField:
     factors: NDArray = field(default_factory=lambda: np.ones((1, 1)))  # Of the variance, for each cell.
     cell: int = 1  # Its width in pixels.
 
-    @classmethod
-    def uniform(cls, sigma: float, level: float) -> "SigmaField":
-        return cls(np.array([level, level + sigma]), np.full(2, sigma))
-
     def repeated(self, down: int, across: int) -> "SigmaField":
         return replace(self, factors=self.factors.repeat(down, axis=0).repeat(across, axis=1))
-
-    def at(self, patches: Patches) -> NDArray:
-        """Each patch's sigma."""
-        cells = np.minimum(
-            [patches.rows // self.cell, patches.columns // self.cell], np.c_[[*self.factors.shape]] - 1
-        )
-        by_level = np.interp(patches.scale.back(patches.level), self.levels, self.sigmas)
-        return by_level * np.sqrt(self.factors[tuple(cells)])
 
     def factor_map(self, shape: tuple[int, ...]) -> NDArray:
         """The factors for every pixel of a slice, linear between the cells' centres."""
@@ -67,11 +53,11 @@ class SigmaField:
         return factors
 
 
-def fit_field(patches: Patches, flat: FlatPatches, bound: float, shape: tuple[int, ...]) -> SigmaField:
-    """Fit the field to the flat patches. As their certainty falls, it tends to a uniform sigma of `bound`."""
-    energy, flatness, certainty = flat.energy, flat.flatness, flat.certainty
+def fit_field(patches: Patches, flat: FlatPatches, bound: float) -> tuple[SigmaField, NDArray]:
+    """The field, and each patch's sigma. As certainty falls, it tends to a uniform sigma of `bound`."""
+    energy, flatness, certainty = flat.energy, flat.flatness + 1e-30, flat.certainty
     cell = max(SIDE, 2 * patches.step)
-    factors = np.ones([math.ceil(length / cell) for length in shape])
+    factors = np.ones([math.ceil(length / cell) for length in patches.source.pixels.shape])
     cells = patches.rows // cell * factors.shape[1] + patches.columns // cell
     levels = _Levels(patches, energy)
 
@@ -83,29 +69,22 @@ def fit_field(patches: Patches, flat: FlatPatches, bound: float, shape: tuple[in
         factors /= np.median(factors.ravel()[cells])
         relative /= factors.ravel()[cells]
         weights = flatness * soft_step(relative / _OUTLIER_ENERGY)
-        excess = levels.sums(weights * relative) / (levels.sums(weights) + 1e-30) / _TRIMMED_MEAN
+        excess = levels.sums(weights * relative) / (levels.sums(weights) + 1e-60) / _TRIMMED_MEAN
         curve = levels.curve(curve * excess, weights)
 
-    if (
-        flat.spectrum is WHITE
-    ):  # Faint texture looks white too, so a field that varies little is made uniform.
+    if flat.spectrum is WHITE:  # Faint texture looks white too, so a nearly uniform field is made uniform.
         variances = np.interp(patches.height, levels.heights, curve) * factors.ravel()[cells]
-        low, high = np.quantile(
-            variances, [_QUIET, 1 - RARE], weights=flatness + 1e-30, method="inverted_cdf"
-        )
+        low, high = np.quantile(variances, [_QUIET, 1 - RARE], weights=flatness, method="inverted_cdf")
         real = soft_step((_TEXTURE / (np.log(high / low) + 1e-9)) ** 2)
         curve, factors = low * (curve / low) ** real, factors**real
-    # No level is much noisier than its own patches, flat or not.
-    ceiling = np.where(
-        levels.sizes > 0, _OUTLIER_ENERGY * levels.quantiles(np.ones(len(energy)), 0.5), np.inf
-    )
-    curve = np.minimum(np.maximum(curve, _photon_trend(curve, levels.heights, patches, energy)), ceiling)
+    curve = np.maximum(curve, _photon_trend(curve, levels.heights, patches, energy))
+    ceiling = _OUTLIER_ENERGY * levels.quantiles(np.ones(len(energy)), 0.5)  # All patches, flat or not.
+    np.minimum(curve, ceiling, out=curve, where=levels.sizes > 0)
     sigmas = (np.sqrt(curve) * patches.scale.span) ** certainty * bound ** (1 - certainty)
-    if patches.direction < 0:
-        return SigmaField(
-            patches.scale.back(1 - levels.heights[::-1]), sigmas[::-1], factors**certainty, cell
-        )
-    return SigmaField(patches.scale.back(levels.heights), sigmas, factors**certainty, cell)
+    factors, rising = factors**certainty, slice(None, None, patches.source.direction)
+    values = patches.scale.back(levels.heights if patches.source.direction > 0 else 1 - levels.heights)
+    each = np.interp(patches.height, levels.heights, sigmas) * np.sqrt(factors.ravel()[cells])
+    return SigmaField(values[rising], sigmas[rising], factors, cell), each
 
 
 class _Levels:
@@ -142,9 +121,9 @@ class _Levels:
 def _photon_trend(curve: NDArray, heights: NDArray, patches: Patches, energy: NDArray) -> NDArray:
     """The variance to expect in bright spots, which are often too small to hold a flat patch.
 
-    The variance goes on rising as it does from half of the usual height to all of it: in proportion for photon
-    noise, and not at all for additive noise. Half the height occurs at least at the subject's rim, whose edges
-    add energy and so err towards no rise.
+    It goes on rising as it does from half of the usual height to all of it: in proportion for photon noise,
+    and not at all for additive noise. Half the height occurs at least at the subject's rim, whose edges add
+    energy and so err towards no rise.
     """
     usual = np.median(patches.height[patches.in_tissue]) + 1e-30
     half, whole = (energy[np.rint(2 * patches.height / usual) == halves] for halves in (1, 2))
@@ -160,8 +139,6 @@ def _fit_spatial_map(relative: NDArray, flatness: NDArray, cells: NDArray, befor
     sums = np.array([np.bincount(cells, w, before.size) for w in (weights * relative, weights)])
     sums, factors = sums.reshape(2, *before.shape), np.ones(before.shape)
     for sigma in _WIDER, 1:
-        total, counts = gaussian_filter(sums, (0, sigma, sigma)) * (
-            np.pi * (2 * sigma) ** 2
-        )  # The cells it spans.
+        total, counts = gaussian_filter(sums, (0, sigma, sigma)) * np.pi * (2 * sigma) ** 2  # Its area.
         factors = (total + _PRIOR * factors) / (counts + _PRIOR)
     return factors

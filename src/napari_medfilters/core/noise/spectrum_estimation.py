@@ -1,7 +1,7 @@
 """Estimate the noise spectrum from patches, which hold noise plus some anatomy.
 
-A scanner's noise is white noise after a reconstruction filter: its power is level at low frequencies, and then
-falls ever faster. Anatomy's falls fastest at first, and differs from place to place.
+A scanner's noise is white noise after a reconstruction filter: its power is level at low frequencies, and
+then falls ever faster. Anatomy's falls fastest at first, and differs from place to place.
 """
 
 from dataclasses import replace
@@ -9,20 +9,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .flat_patches import soft_step
-from .patch_sampling import SIDE, Patches
-from .patch_spectrum import (
-    COARSE,
-    HALVES,
-    MEDIAN_SQUARE,
-    OFF_AXIS,
-    RADIUS,
-    WHITE,
-    energy,
-    grain_size,
-    normalised,
-)
+from .flat_patches import find_flat_patches, soft_step
+from .impulse_density import total_density
+from .patch_sampling import RARE, SIDE, Patches, coefficients, cut
+from .patch_spectrum import COARSE, HALVES, OFF_AXIS, RADIUS, WHITE, energy, grain_size, normalised
 
+MEDIAN_SQUARE = 0.455  # Derived: the median of a squared standard normal variable, 0.6745².
 _QUIET = 0.1  # Tuned: the share of patches that count as the quietest.
 FEWEST_PATCHES = 4  # Tuned: the independent ones that any statistic is taken from.
 _TYPICAL = 0.6  # Tuned: the share of patches that a plain subject has free of edges.
@@ -32,9 +24,8 @@ _STEEP = 4  # Tuned: a power that sharpens the steps at this limit and the next.
 _STOP_BAND = 30  # Tuned: power this far under that of the low frequencies is leakage and rounding.
 _MARGIN = 1.1  # Tuned: the lowest of several measured ceilings is too low by chance.
 _NEARLY_WHITE = 0.035  # Tuned: the variance of a spectrum's logarithm that faint anatomy explains.
-_CHANCE = (
-    4  # Derived: that which chance explains, times the patches. It is 2 for a mean, and ours is clipped.
-)
+_CHANCE = 4  # Tuned: the same for chance, times the number of patches. A plain mean would give 2.
+_FILLED = 4  # Tuned: filled impulses blur the noise, and add this times their density to the first.
 _CLIPPED_MEAN = 0.7421  # Derived: the mean of min(x², 2), for a standard normal x.
 
 _LOWEST = (RADIUS > 0) & (RADIUS < 2)
@@ -45,20 +36,24 @@ _RING_SQUARES = np.array([np.mean(RADIUS[ring] ** 2) for ring in _RINGS])
 def without_shared_anatomy(patches: Patches, neighbour: NDArray) -> Patches:
     """Take the power from the difference to a neighbouring slice, if that halves its coarse share.
 
-    Slices may share some noise too, so the difference is scaled to the slice's own fine energy.
+    Slices may share some noise too, so the difference is scaled to the slice's own finest detail.
     """
-    own, change = patches.power, patches.power_of_change(neighbour)
-    fine, coarse = (
-        np.median((energy(change, WHITE, *band) / energy(own, WHITE, *band))[patches.in_tissue])
-        for band in ((), (COARSE,))
+    others = cut(neighbour, patches.rows - SIDE // 2, patches.columns - SIDE // 2)
+    change = coefficients(patches.scale.of(patches.raw) - patches.scale.of(others)) ** 2
+    finest, coarse = (
+        np.median((energy(change, WHITE, band) / energy(patches.power, WHITE, band))[patches.in_tissue])
+        for band in (_RINGS[-1], COARSE)
     )
-    return replace(patches, power=change / np.float32(fine)) if coarse < fine / 2 else patches
+    helps = coarse < min(finest, 1) / 2 and finest > RARE  # A copy of the slice would cancel the noise too.
+    return replace(
+        patches, power=np.where(helps & patches.in_tissue[:, None], change / finest, patches.power)
+    )
 
 
 def measure_spectrum(patches: Patches, among: NDArray) -> tuple[NDArray, float]:
-    """The spectrum of the quietest patches, less anatomy. For a plain subject, that of its typical patches.
+    """The spectrum of the quietest patches, less anatomy. For a plain subject, that of typical ones.
 
-    Also returns the size of the grain that anatomy could pass for: 1 if the noise is white or the subject plain.
+    Also returns the grain size that anatomy could pass for: 1 if the noise is white or the subject plain.
     """
     power = patches.power[among]
     share = min(1, max(_QUIET, FEWEST_PATCHES / (patches.independence * len(power))))
@@ -66,17 +61,15 @@ def measure_spectrum(patches: Patches, among: NDArray) -> tuple[NDArray, float]:
     count = share * len(power) * min(1, patches.independence / np.sqrt(share))
     quiet = _without_ringing(_lowest_power(power, WHITE, RADIUS > 1, share))
     power = power[:: len(power) // _MOST_TYPICAL + 1]
-    shapes = power / energy(power, quiet)[:, None]  # So that dim and bright parts count alike.
-    flattest, typical = (_lowest_power(shapes, quiet, COARSE, part) for part in (share, _TYPICAL))
-    plain = soft_step((_excess(flattest, typical) / _PLAIN) ** _STEEP)
-    spectrum = _without_anatomy(quiet) ** (1 - plain) * _without_ringing(typical) ** plain
-    if is_white(spectrum, count, 1 - plain):
+    typical = _lowest_power(power / energy(power, quiet)[:, None], quiet, COARSE, _TYPICAL)
+    excess = np.exp(np.mean(np.log(typical / _tangent(_profile(typical), 0, 0, 1))[_LOWEST]))
+    typical = _without_ringing(typical)
+    plain = soft_step((excess / _PLAIN) ** _STEEP) * find_flat_patches(patches, typical, among).certainty
+    spectrum = _without_anatomy(quiet) ** (1 - plain) * typical**plain
+    anatomy = 1 - plain + _FILLED * total_density(patches.source.impulses)
+    if np.log(spectrum).var() < anatomy * _NEARLY_WHITE + _CHANCE / count:
         return WHITE, 1.0
     return normalised(spectrum), max(1, grain_size(spectrum)) ** float(1 - plain)
-
-
-def is_white(spectrum: NDArray, patch_count: float, anatomy: float = 1) -> bool:
-    return bool(np.log(spectrum).var() < anatomy * _NEARLY_WHITE + _CHANCE / patch_count)
 
 
 def _lowest_power(power: NDArray, spectrum: NDArray, band: NDArray, share: float) -> NDArray:
@@ -99,12 +92,6 @@ def _tangent(profile: NDArray, inner: int, ring: int, outer: int) -> NDArray:
     """The Gaussian through one ring's power, with the slope between two rings."""
     slope = max(0, np.log(profile[inner] / profile[outer])) / (_RING_SQUARES[outer] - _RING_SQUARES[inner])
     return profile[ring] * np.exp(slope * (_RING_SQUARES[ring] - RADIUS**2))
-
-
-def _excess(flattest: NDArray, typical: NDArray) -> float:
-    """1 for noise alone, which is level at the lowest frequencies, and as strong in all patches."""
-    rise = np.exp(np.mean(np.log(typical / _tangent(_profile(typical), 0, 0, 1))[_LOWEST]))
-    return float(rise * max(1, np.mean(_profile(typical)[:2] / _profile(flattest)[:2])))
 
 
 def _without_ringing(measured: NDArray) -> NDArray:

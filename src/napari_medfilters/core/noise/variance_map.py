@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.lookup_curve import apply_curve
-from ..engine.monitor import checkpoint, share
-from ..engine.smoothing import smooth
+from ..engine.monitor import checkpoint
+from ..engine.smoothing import blurred
 from ..engine.unit_scale import UnitScale
 from .clipping import deviation_ratio
 from .noise_model import NoiseModel
@@ -21,16 +21,11 @@ _SQUEEZE_POINTS = 256  # Budget.
 
 def local_levels(values: NDArray, holes: NDArray | None = None) -> NDArray:
     """The grey level around each pixel, without the `holes` that impulses made."""
-
-    def blurred(volume: NDArray) -> NDArray:
-        with share(0.01):
-            return smooth(volume, np.empty_like(volume), (_LEVEL_SIGMA, _LEVEL_SIGMA))
-
+    sigmas = _LEVEL_SIGMA, _LEVEL_SIGMA
     if holes is None or not holes.any():
-        return blurred(values)
-    # Not quite 0, because a black region has the value of pepper throughout.
-    weights = np.where(holes, np.float32(1e-9), np.float32(1))
-    return blurred(values * weights) / blurred(weights)
+        return blurred(values, sigmas)
+    weights = np.where(holes, np.float32(1e-9), np.float32(1))  # Not 0, for a black region is all pepper.
+    return blurred(values * weights, sigmas) / blurred(weights, sigmas)
 
 
 def modelled_variance(

@@ -13,7 +13,7 @@ from ..engine.threads import parallel_map
 from .impulse_density import MOST_BLOCKS, Impulse, find_impulses, total_density
 from .impulse_sampling import BLOCK_PIXELS
 from .noise_model import MOST_PATCHES, Kind, NoiseModel, model_noise
-from .patch_sampling import air_direction
+from .patch_sampling import NoisySlice, air_direction
 
 SURROUNDINGS = 48  # Budget: pixels around a region that help to model its noise.
 MOST_SLICES = 16  # Budget.
@@ -85,12 +85,10 @@ def model_volume_noise(
 
     def model_plane(z: int) -> NoiseModel:
         known, region = (None if flags is None else flags[z] for flags in (frame.known, frame.valid))
-        if frame.valid is frame.known:
-            region = None
+        region = None if frame.valid is frame.known else region
         neighbour = frame.image[z - 1 if z else 1] if compares_slices else None
-        return model_noise(
-            frame.image[z], known, region, impulses, direction, MOST_PATCHES // fewer, neighbour
-        )
+        source = NoisySlice(frame.image[z], known, region, neighbour, impulses, direction)
+        return model_noise(source, MOST_PATCHES // fewer)
 
     with share(0.08):
         models = parallel_map(model_plane, planes.tolist())

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import napari
 import numpy as np
@@ -324,4 +324,4 @@ def _run_alongside(extra: Declaration, source: LayerSnapshot, step: Step, mask: 
     options = {name: value for name, value in step.options.items() if name in extra.parameters}
     beside = replace(step, name=extra.name, options=options)
     source = source.loaded() if source.needs_loading(beside) else source
-    return cast(NDArray, beside.apply(source.data, source.spacing, source.rgb, mask))
+    return beside.apply(source.data, source.spacing, source.rgb, mask)

@@ -9,7 +9,7 @@ from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ..console import repeatable_step
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
-from ..parts.findings_text import NOISE_KINDS, UNSURE, number
+from ..parts.findings_text import IF_UNSURE, NOISE_KINDS, UNSURE, number
 from ..parts.options_form import OptionsForm, documentation
 from ..parts.small_widgets import button, group, narrow, notifying
 from .map_layers import map_layer
@@ -107,6 +107,5 @@ def _estimate_text(source: LayerSnapshot, found: NoiseEstimate) -> str:
         f"Impulses: {100 * found.impulse_density:.1f} %",
     ]
     if found.unsure:
-        series = "" if source.series_axis is None else " Or add the noise map in Denoise series."
-        lines.append(f"Unsure: {UNSURE}, so sigma may be too high. Draw a region in uniform tissue.{series}")
+        lines.append(f"Unsure: {UNSURE}, so sigma may be far off. {IF_UNSURE}")
     return "\n".join(lines)

@@ -18,7 +18,9 @@ _IN_IMAGE_UNITS = {
 }
 _MOST_NAMED = 4
 UNSURE = "too little plain tissue shows the noise alone"
-_IF_UNSURE = "Measure a uniform region in Estimate noise and set Sigma, or use Denoise series on repeats."
+IF_UNSURE = (
+    "Draw a region in uniform tissue, and give its deviation as Sigma. On repeats, use Denoise series."
+)
 NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
 
 
@@ -79,7 +81,7 @@ def _summarise_denoising(reports: Sequence[Report], sigma: str, impulses: str) -
         sentences.append(f"Volumes that the others would hardly help got Auto denoise: {which}.")
     if unsure := sum(report["unsure"] for report in reports):
         where = f" in {unsure} of {len(reports)} slices" if unsure < len(reports) else ""
-        sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. {_IF_UNSURE}")
+        sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. {IF_UNSURE}")
     return " ".join(sentences)
 
 

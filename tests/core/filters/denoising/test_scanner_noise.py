@@ -86,17 +86,20 @@ def test_small_stripped_slices(area, better, size, folds):
 
 
 @pytest.mark.parametrize("sigma", [3, 10])
-def test_a_small_matrix_of_edges_is_judged_by_its_air_and_says_so(sigma):
+def test_a_small_matrix_of_edges_is_judged_by_its_air_and_unsure_without_it(sigma):
     bars = np.kron(np.random.default_rng(0).integers(1, 9, (48, 48)), np.ones((4, 4))) * 300
     spectrum = np.fft.fftshift(np.fft.fft2(np.pad(bars * disk(bars.shape, (96, 96), 85), 64)))
     window = np.outer(*[np.hanning(64) ** 0.5] * 2)
     clean = abs(np.fft.ifft2(np.fft.ifftshift(spectrum[128:192, 128:192] * window))) / 25
     noisy = magnitude(clean, sigma)
     result, report = denoised(noisy)
-    assert (report["unsure"], report["sigma"]) == (True, pytest.approx(sigma, rel=0.3))
+    assert (report["unsure"], report["sigma"]) == (False, pytest.approx(sigma, rel=0.3))
     assert gain(result, noisy, clean, clean > 300) > -0.3
-    assert mf.estimate_noise(noisy).unsure
-    assert not denoised(noisy, sigma=sigma)[1]["unsure"]
+    stripped = noisy * (clean > 100)
+    assert denoised(stripped)[1]["unsure"]
+    assert "give it as sigma" in mf.estimate_noise(stripped).advice
+    assert not mf.estimate_noise(noisy).advice
+    assert not denoised(stripped, sigma=sigma)[1]["unsure"]
 
 
 def test_the_brightest_pixel_of_a_small_slice_is_no_impulse():

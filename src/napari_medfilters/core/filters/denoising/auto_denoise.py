@@ -61,8 +61,8 @@ def denoise(
         Leave out the patch groups. It is several times as fast, and keeps a little less detail.
     spacing : sequence of float, optional
         Voxel size along each of `axes`, or along the image's last axes. In 3-D, it tells which axis runs
-        across the slices (the coarsest, or else the first), and how far a lesion reaches into the next
-        slices. Without it, voxels count as cubes.
+        across the slices (the coarsest, or else one that is by far the shortest, or else the first), and how
+        far a lesion reaches into the next slices. Without it, voxels count as cubes.
     {axes}
     {mask}
 
@@ -107,6 +107,8 @@ def slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
     order, coarsest = list(check_axes(axes, len(shape))), steps.index(max(steps))
     if len(order) == 3 and max(steps) > _THICKER * sorted(steps)[1] and shape[order[0]] >= _NARROWEST:
         order.insert(0, order.pop(coarsest))
+    elif len(order) == 3 and 2 * min(lengths := [shape[axis] for axis in order]) <= sorted(lengths)[1]:
+        order.insert(0, order.pop(lengths.index(min(lengths))))
     return order
 
 

@@ -1,4 +1,4 @@
-"""A series with its noise measured: scaled to equal noise, in float32, and rotated to principal components."""
+"""A series with its noise measured: scaled to equal noise, and rotated to its principal components."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,10 +25,9 @@ from .principal_components import fill_missing, held_out_variances, principal_ax
 from .series_noise import before_floor, measure_noise, quiet_components, relative_sigmas, variance_ceiling
 
 _SAMPLED_SLICES = 3  # Budget: of each volume.
-_MODELLED_VOLUMES = 3  # Budget: those whose every slice is modelled, for an upper bound.
 _MOST_LEVELS = 6  # Budget: volumes sampled to find how much a Rician floor reduces the variance.
 _FEWEST_VOXELS = 4  # Tuned: for each volume. With fewer, chance would set the components.
-# Tuned: volumes that differ by less than this share of one volume's noise variance have the same noise in them.
+# Tuned: volumes that differ by less than this share of one volume's noise variance share their noise.
 _SURELY_SHARED, _PROBABLY_SHARED = 0.005, 0.35
 
 
@@ -82,8 +81,7 @@ class MeasuredSeries:
         self.scale = UnitScale(
             np.array([(volume.image.min(), volume.image.max()) for volume in self.volumes])
         )
-        self._by_noise = [with_valid_pixels(self.volumes[at]) for at in np.argsort(own)]
-        self.typical = self._by_noise[(len(own) - 1) // 2]
+        self.typical = with_valid_pixels(self.volumes[np.argsort(own)[(len(own) - 1) // 2]])
         self.given = given_sigma(sigma, self.typical)
         self.padding = padding_limit(self.typical.whole)
         self.factors = np.ones(len(own), np.float32)  # Each volume's sigma over the median.
@@ -122,7 +120,7 @@ class MeasuredSeries:
         return self.scale.of(self.volumes[number].image[planes]) / self.factors[number]
 
     def components(self) -> Components | None:
-        """None if the repeats cannot measure the noise: there are too few voxels, or the noise is repeated too."""
+        """None if the repeats cannot measure the noise: there are too few voxels, or they share it."""
         work = np.empty((len(self.volumes), *self.typical.image.shape), np.float32)
         for number in range(len(work)):
             work[number] = self.scaled(number)
@@ -167,24 +165,9 @@ class MeasuredSeries:
         return before_floor(observed, heights, self.floor)
 
     def _single_volume_noise(self) -> KnownNoise:
-        """The mean of a few volumes' models, so that little depends on which volume is the typical one."""
-        first = max(0, (len(self.own) - _MODELLED_VOLUMES) // 2)
-        alike = (
-            [self.typical]
-            if self.given or np.ptp(self.factors)
-            else self._by_noise[first:][:_MODELLED_VOLUMES]
-        )
-        variance, spectra = np.zeros(self.typical.image.shape, np.float32), []
-        for volume in alike:
-            noise = (
-                self.typical_noise if volume is self.typical else model_volume_noise(volume, every_slice=True)
-            )
-            levels = local_levels(self.scale.of(volume.image))
-            own = (
-                self.given.variance(self.scale)
-                if self.given
-                else modelled_variance(noise.models, levels, self.scale)
-            )
-            variance += observed_variance(own, noise.models, levels, self.scale) / np.float32(len(alike))
-            spectra += noise.models
-        return KnownNoise(variance, mean_spectrum(spectra))
+        models, levels = self.typical_noise.models, local_levels(self.scale.of(self.typical.image))
+        if self.given:
+            variance = self.given.variance(self.scale)
+        else:
+            variance = modelled_variance(models, levels, self.scale, safe=False)
+        return KnownNoise(observed_variance(variance, models, levels, self.scale), mean_spectrum(models))

@@ -18,7 +18,7 @@ from .local_pca import MOST_COMPONENTS, shrink_local_components
 from .measured_series import Components, MeasuredSeries, known_volumes, with_valid_pixels
 from .principal_components import rotate
 
-# Tuned: a volume's expected error if filtered jointly, over that if alone; and the weight of its result alone.
+# Tuned: a volume's expected error if filtered jointly, over that if alone; and that result's weight.
 _ERROR_RATIOS, _SHARES_ALONE = (0.8, 0.9, 1.3), (0.0, 0.5, 1.0)
 _CAUTIOUS_RATIOS = 0.7, 0.8, 0.92  # Tuned: the same, if the repeats cannot improve on one volume's model.
 

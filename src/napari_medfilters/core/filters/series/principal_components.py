@@ -37,8 +37,8 @@ def rotate(series: NDArray, matrix: NDArray) -> None:
 def held_out_variances(components: NDArray, live: NDArray) -> NDArray:
     """The factor by which each component's variance is higher in voxels that did not choose its axis.
 
-    Weak components are weak partly by chance. Axes are found again in half of the voxels, and tried on the rest.
-    With half as many voxels, chance acts √2 times as much.
+    Weak components are weak partly by chance. Axes are found again in half of the voxels, and tried on the
+    rest. With half as many voxels, chance acts √2 times as much.
     """
     stripes = np.arange(live.shape[-2])[:, None] // _STRIPE % 2 == 0
     if min(np.count_nonzero(live & part) for part in (stripes, ~stripes)) < 2 * len(components):
@@ -52,7 +52,7 @@ def held_out_variances(components: NDArray, live: NDArray) -> NDArray:
 
 
 def fill_missing(series: NDArray, known: NDArray, live: NDArray) -> None:
-    """Replace the guesses at missing values by what the stronger components predict from the other volumes."""
+    """Replace the guesses at missing values by what the stronger quarter of the components predicts."""
     incomplete = live & ~known.all(axis=0)
     if not incomplete.any():
         return

@@ -1,12 +1,13 @@
 """Denoising of a series: measure its noise from the repeats, then filter along it and in space together."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Annotated
 
 import numpy as np
 
-from ...engine.arrays import Image, ImageLike, as_array, as_image
+from ...engine.arrays import Image, ImageLike, as_array, as_image, is_lazy, probe
 from ...engine.axes_and_masks import Axes, Spacing, check_axes
 from ...engine.declare import declaration_of, declare
 from ...engine.frames import Plan
@@ -19,6 +20,9 @@ from ..denoising.complex_phase import in_complex_form
 from ..denoising.slab_denoising import DenoiseSettings
 from .measured_series import map_series_noise
 from .pca_denoise import denoise_series_frame
+
+_PROBES = 16  # Budget: the places along each axis at which the axes are compared.
+_MORE_ALIKE = 2  # Tuned: how many times less the images along another axis must differ, for a warning.
 
 
 @declare("Noise map")
@@ -47,8 +51,8 @@ def series_noise_map(
     Returns
     -------
     array of float32
-        In the image's shape and units, so it can be given back as `sigma`. Volumes have the same map unless their
-        noise differs; for one map, take the median along the series. Blank areas and NaN get 0.
+        In the image's shape and units, so it can be given back as `sigma`. Volumes have the same map
+        unless their noise differs; for one map, take the median along the series. Blank areas and NaN get 0.
 
     Examples
     --------
@@ -56,7 +60,7 @@ def series_noise_map(
     >>> round(float(np.median(mf.series_noise_map(noisy))), -1)
     60.0
     """
-    real = as_image(image.real if np.iscomplexobj(image) else image)
+    real = as_image(as_array(image).real)
     space = _space_axes(real, series_axis, axes, spacing)
     plan = Plan(map_series_noise, SURROUNDINGS, dtype=np.float32, measures=True, clips_outliers=True)
     return run(replace(plan, series_axis=series_axis % real.ndim), real, space, mask)
@@ -141,4 +145,27 @@ def _space_axes(image: Image, series_axis: int, axes: Axes, spacing: Spacing) ->
     space = [axis for axis in given if axis != series_axis % image.ndim]
     if len(space) < 2:
         raise ValueError(f"series_axis must not be one of two axes, got {series_axis} and {axes!r}")
+    if not is_lazy(image) and series_axis % image.ndim == 0:
+        _warn_if_volumes_come_last(image)
     return slices_first(image, space, spacing) if len(space) == len(given) else space
+
+
+def _warn_if_volumes_come_last(image: Image) -> None:
+    """NIfTI libraries give (x, y, z, t). The images along a series are nearly multiples of one image."""
+    if min(image.shape) < 2:
+        return
+    sample = np.nan_to_num(probe(image, _PROBES), posinf=0, neginf=0)
+    sample = np.clip(sample, *np.quantile(sample, [0.01, 0.99]))
+    sample /= np.ptp(sample) or 1
+
+    def difference(axis: int) -> float:
+        images = np.moveaxis(sample, axis, 0).reshape(sample.shape[axis], -1)
+        powers = np.linalg.svd(images - images.mean(axis=1, keepdims=True), compute_uv=False) ** 2
+        return float(powers[1:].sum() / (len(images) - 1) * len(images))
+
+    if _MORE_ALIKE * difference(-1) < difference(0) - 1e-9:
+        warnings.warn(
+            f"the images repeat along the last axis of {image.shape}, but series_axis is the first. "
+            f"For (x, y, z, t), give series_axis=-1 and axes={tuple(range(image.ndim - 1))}",
+            stacklevel=5,
+        )

@@ -10,7 +10,8 @@ from ...engine.lookup_curve import apply_curve
 from ...engine.smoothing import blurred
 from ...noise.clipping import ValueLimit
 from ...noise.patch_sampling import SIDE, coefficients, corners, cut
-from ...noise.patch_spectrum import MEDIAN_SQUARE, WHITE
+from ...noise.patch_spectrum import WHITE
+from ...noise.spectrum_estimation import MEDIAN_SQUARE
 from ...noise.variance_map import LEAST_VARIANCE
 from ...noise.volume_noise import evenly_spaced
 from ..denoising.shrinkage_stages import KnownNoise
@@ -27,6 +28,7 @@ _DOMINANT = 4
 _WIDEST, _NARROWEST = 4.0, 1.5  # The smoothing of the map, in pixels.
 _CHANCE = 6  # Over the number of patches: the variance of a spectrum's logarithm that chance explains.
 _NEARLY_WHITE = 0.01
+_USUAL_SLICES = 0.75  # Tuned: a quantile over the slices.
 
 
 def relative_sigmas(series: NDArray, live: NDArray, own: NDArray) -> NDArray:
@@ -89,8 +91,9 @@ def measure_noise(
         squares += (component - component[live].mean()) ** 2
     measured = blurred(squares * weights, sigmas) / (len(quiet) * blurred(weights, sigmas) + np.float32(1e-6))
     measured = np.maximum(measured, np.float32(LEAST_VARIANCE))
-    # One slice's model can be far too low. If the components look like pure noise, the median counts too.
-    highest = np.maximum(bound.variance, np.median(bound.variance, axis=0)) if most > 1 else bound.variance
+    # Some slices' models can be far too low. If the components look like pure noise, the others count too.
+    usual = np.quantile(bound.variance, _USUAL_SLICES, axis=0, method="nearest")
+    highest = np.maximum(bound.variance, usual) if most > 1 else bound.variance
     ceiling = most * highest
     spectrum, powers = bound.spectrum, _powers(quiet, measured, tissue)
     if len(powers) >= SIDE:
