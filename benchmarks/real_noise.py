@@ -6,7 +6,7 @@ import numpy as np
 
 import napari_medfilters as mf
 from tests.noises import BM3D_ON_PHOTOGRAPHS, photograph
-from tests.pairs import ANCHORS, FOLDER, Pair, brainweb, load_pair
+from tests.pairs import ANCHORS, FOLDER, SLICE_PAIRS, Pair, brainweb, load_pair
 
 from .common import table
 
@@ -36,6 +36,14 @@ def gains(pairs: dict[str, Pair]) -> Rows:
             f"{np.mean((mf.denoise(pair.noisy) - pair.noisy.astype(float))[pair.mask]) / pair.sigma:+.3f}",
         ]
     yield ["Mean", *(f"{gain:+.2f}" for gain in np.mean(columns, axis=0)), "", ""]
+
+
+def slice_pairs() -> Rows:
+    for name in SLICE_PAIRS:
+        pair = load_pair(name)
+        results = (mf.denoise(pair.noisy, keep_faint=keep) for keep in (True, False))
+        sigma = mf.estimate_noise(pair.noisy).sigma / pair.sigma
+        yield [f"`{name}`", *(f"{pair.gain(result):+.2f}" for result in results), f"{sigma:.2f}"]
 
 
 def photographs() -> Rows:
@@ -78,6 +86,11 @@ def print_tables() -> None:
             "Mean's shift, sigmas",
         ]
         table("Real scanner noise: gain in dB", header, gains(pairs))
+        table(
+            "Phantoms, slice by slice",
+            ["Pair", "`denoise`", "Smooth", "Sigma over the true one"],
+            slice_pairs(),
+        )
         table(
             "BrainWeb: PSNR in dB",
             ["Noise", "3-D", "Slice by slice", "Smooth, 3-D", "Smooth, slice by slice"],

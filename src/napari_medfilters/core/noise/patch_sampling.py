@@ -73,12 +73,13 @@ class Patches:
 
 def air_direction(image: NDArray) -> int:
     """1 if air is dark in these slices, and -1 if it is bright. Air is what lies at their rim."""
-    grid = np.ma.masked_invalid(probe(image, _PROBES))
-    if not grid.count():
+    grid = probe(image, _PROBES)
+    known, rim = np.isfinite(grid), np.ones(grid.shape, bool)
+    rim[..., 1:-1, 1:-1] = False
+    if not known[rim].any():
         return 1
-    grid = grid.clip(*np.quantile(grid.compressed(), [RARE, 1 - RARE]))
-    rim = np.ma.concatenate([grid[..., [0, -1], :].ravel(), grid[..., [0, -1]].ravel()])
-    return -1 if rim.count() and rim.mean() > grid.mean() else 1
+    values = np.clip(grid[known], *np.quantile(grid[known], [RARE, 1 - RARE]))
+    return -1 if values[rim[known]].mean() > values.mean() else 1
 
 
 def is_tissue(levels: NDArray, direction: int) -> NDArray:
