@@ -101,10 +101,8 @@ def _sample_slices(image: Image, axes: Axes, mask: ImageLike | None) -> Frame:
     if box is None:
         raise ValueError("there is no pixel to measure: the image or the mask is empty, or all NaN")
     part, known = without_outliers(np.where(known, volume, volume[valid][0])[box])[0], known[box]
-    frame = Frame(part, part, 2, valid[box], (), volume, None if known.all() else known)
-    if mask is None:
-        frame.valid = frame.known
-    return frame
+    finite = None if known.all() else known
+    return Frame(part, part, 2, finite if mask is None else valid[box], (), volume, finite)
 
 
 def noise_map(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None = None) -> Image:

@@ -8,7 +8,6 @@ Donoho and Johnstone (1994), Ideal spatial adaptation by wavelet shrinkage. Biom
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.axes_and_masks import bounding_box
 from ..engine.unit_scale import UnitScale
 from .impulse_density import impulse_pixels
 from .patch_sampling import NoisySlice, is_tissue
@@ -22,7 +21,7 @@ _EDGE_SIGMAS = 2.5  # Tuned: a larger difference shows an edge.
 
 def haar_sigma(source: NoisySlice) -> float:
     """A cell has three independent differences. Each is measured where the other two show no edge."""
-    box = bounding_box(source.pixels != source.pixels[0, 0], 1)  # For a small subject.
+    box = source.subject(1)
     if box is None:
         return 0.0
     step = max(1, round((source.pixels[box].size / _MOST_CELLS) ** 0.5))

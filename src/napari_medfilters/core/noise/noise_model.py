@@ -63,8 +63,9 @@ def model_noise(source: NoisySlice, most_patches: int = MOST_PATCHES) -> NoiseMo
     if down * across > 1:
         once = (part[::down, ::across] if isinstance(part, np.ndarray) else part for part in source)
         small = model_noise(NoisySlice._make(once), most_patches)
-        spectrum = repeated(small.spectrum, down, across)
-        return replace(small, spectrum=spectrum, sigma_field=small.sigma_field.repeated(down, across))
+        factors = small.sigma_field.factors.repeat(down, axis=0).repeat(across, axis=1)
+        wider = replace(small.sigma_field, factors=factors)
+        return replace(small, spectrum=repeated(small.spectrum, down, across), sigma_field=wider)
     patches = sample_patches(source, most_patches)
     model = None if patches is None else _model_patches(patches)
     if model and patches and len(patches) * patches.independence >= _FEW:

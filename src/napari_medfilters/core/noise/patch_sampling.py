@@ -42,6 +42,11 @@ class NoisySlice(NamedTuple):
     impulses: tuple[Impulse, ...]
     direction: int  # 1 if air is dark, -1 if it is bright.
 
+    def subject(self, margin: int) -> tuple[slice, ...] | None:
+        """The box around all that differs from the corners, so that a small subject gets all the samples."""
+        corner = np.sort(self.pixels[[0, 0, -1, -1], [0, -1, 0, -1]])[1]
+        return bounding_box(self.pixels != corner, margin)
+
 
 @dataclass(frozen=True)
 class Patches:
@@ -119,7 +124,7 @@ def is_constant(patches: NDArray, holes: NDArray | None = None) -> NDArray:
 
 def sample_patches(source: NoisySlice, most: int) -> Patches | None:
     """Sample the patches that can show noise, or None if there are none."""
-    box = bounding_box(source.pixels != source.pixels[0, 0], 0)  # So a small subject gets all the samples.
+    box = source.subject(0)
     if box is None or min(source.pixels[box].shape) < SIDE:
         return None
     rows, columns, step = corners(source.pixels[box].shape, most)
@@ -166,14 +171,11 @@ def _fill(values: NDArray, holes: NDArray) -> NDArray:
 
 
 @cache
-def _white_patches() -> tuple[NDArray, NDArray]:
-    """Patches of white noise, and their mean power at each frequency."""
-    white = np.random.default_rng(0).standard_normal((_WHITE_PATCHES, SIDE**2), np.float32)
-    return white, np.mean(coefficients(white) ** 2, 0)
+def _white_patches() -> NDArray:
+    return np.random.default_rng(0).standard_normal((_WHITE_PATCHES, SIDE**2), np.float32)
 
 
 def _fill_response(holes: NDArray) -> NDArray:
     """What filling such holes does to the power of white noise at each frequency."""
-    white, power = _white_patches()
-    holes = holes[np.linspace(0, len(holes) - 1, len(white)).astype(int)]
-    return np.mean(coefficients(_fill(white, holes)) ** 2, 0) / power
+    white, holes = _white_patches(), holes[np.linspace(0, len(holes) - 1, _WHITE_PATCHES).astype(int)]
+    return np.mean(coefficients(_fill(white, holes)) ** 2, 0) / np.mean(coefficients(white) ** 2, 0)

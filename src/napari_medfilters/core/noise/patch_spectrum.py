@@ -18,24 +18,6 @@ COARSE = (RADIUS > 1) & (RADIUS < _FINEST_COARSE)
 # Weights that rise from there, because anatomy reaches the finest frequencies least.
 FINE = OFF_AXIS * np.clip(RADIUS - _FINEST_COARSE + 1, 0, _FINEST_COARSE)
 
-_NO_STREAKS = np.zeros(1, complex)
-_WAVE_COUNT = 24  # Budget: along an axis. With three times a patch's side, no lag wraps around.
-_WAVES = 2 * np.pi * np.fft.fftfreq(_WAVE_COUNT)  # The frequencies at which a covariance is put together.
-_DOUBLE_ANGLES = np.where(
-    np.hypot(_WAVES[:, None], _WAVES) > 0, np.exp(2j * np.arctan2(_WAVES[:, None], _WAVES)), 0
-)
-
-
-def _waves_by_power() -> NDArray:
-    """Along one axis: from the power of a patch's cosines, by way of lags, to that of `_WAVES`."""
-    lags, basis = np.arange(SIDE), cosine_basis(SIDE).astype(float)
-    power_by_lag = np.einsum("ui,uj,ijl->ul", basis, basis, abs(lags[:, None] - lags)[..., None] == lags)
-    taper = np.cos(np.pi / 2 * lags / (SIDE + 1))  # A patch says little of long lags.
-    return (np.cos(np.outer(_WAVES, lags)) * np.where(lags, 2, 1) * taper) @ np.linalg.inv(power_by_lag)
-
-
-_WAVES_BY_POWER = _waves_by_power()
-
 
 def normalised(power: NDArray) -> NDArray:
     return np.maximum(power / power.mean(), 1e-9).astype(np.float32).reshape(SIDE, SIDE)
@@ -57,25 +39,6 @@ def grain_size(spectrum: NDArray) -> float:
     """The width of the noise's grain in pixels: white noise's root mean square frequency, over this one's."""
     down, across = (np.average(axis**2, weights=spectrum.ravel()) for axis in (DOWN, ACROSS))
     return float(np.sqrt(np.mean(DOWN**2) / np.sqrt(down * across)))
-
-
-def covariance(spectrum: NDArray, height: int, width: int, streaks: NDArray = _NO_STREAKS) -> NDArray:
-    """The noise covariance of a patch of at most 8x8 pixels: one matrix for each of `streaks`.
-
-    A streak is a complex number. Its angle is twice the direction of the frequencies that it favours, and its
-    size the logarithm of how much. The variance stays the same.
-    """
-    power = np.maximum(_WAVES_BY_POWER @ spectrum @ _WAVES_BY_POWER.T, 0)  # A measurement can imply less.
-    turned = power * np.exp((streaks[:, None, None].conj() * _DOUBLE_ANGLES).real)
-    turned *= power.sum() / turned.sum(axis=(1, 2), keepdims=True)
-    rows, columns = np.mgrid[:height, :width].reshape(2, -1)
-    return np.fft.ifft2(turned).real[:, rows[:, None] - rows, columns[:, None] - columns]
-
-
-def halved(spectrum: NDArray) -> NDArray:
-    """The variances at each frequency after averaging 2x2 pixels: the lower half, stretched."""
-    stretch = np.maximum(1 - abs(np.subtract.outer(np.arange(SIDE) / 2, np.arange(SIDE))), 0) / 2
-    return (stretch @ spectrum @ stretch.T).astype(np.float32)
 
 
 def repeated(spectrum: NDArray, down: int, across: int) -> NDArray:

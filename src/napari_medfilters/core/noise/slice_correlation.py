@@ -63,17 +63,6 @@ def measure_slice_correlation(
     return SliceCorrelation(across.astype(np.float32), shared, error_together / error_apart)
 
 
-def roughness_across(values: NDArray, usable: NDArray) -> float:
-    """The mean squared step from slice to slice, over that from row to row."""
-    starts = evenly_spaced(np.arange(len(values) - 1), _MOST_STARTS)
-    here, known = values[starts], usable[starts]
-    across = (values[starts + 1] - here)[known & usable[starts + 1]]
-    within = (here[:, 1:] - here[:, :-1])[known[:, 1:] & known[:, :-1]]
-    if not across.size or not within.any():
-        return np.inf
-    return float(np.mean(across**2) / np.mean(within**2))
-
-
 def _quiet_across(power: NDArray, spectrum: NDArray) -> NDArray:
     """The spectrum across slices in the quietest blocks. Half of the coefficients rank, and half measure."""
     first, second = np.transpose(

@@ -45,9 +45,7 @@ def observed_variance(
     variance: NDArray, models: Sequence[NoiseModel], levels: NDArray, scale: UnitScale
 ) -> NDArray:
     """The observed variance, which clipping or a Rician floor reduces."""
-    if not any(model.limits for model in models):
-        return variance
-    seen = variance.copy()
+    seen = variance.copy() if any(model.limits for model in models) else variance
     for z, model in enumerate(models):
         if model.limits:
             points = np.linspace(levels[z].min(), levels[z].max(), _SQUEEZE_POINTS, dtype=float)

@@ -76,10 +76,8 @@ def model_volume_noise(
     fewer = _ROUGH if rough else 1
     impulses = _beyond_chance(frame_impulses(frame, MOST_BLOCKS // fewer), frame, MOST_BLOCKS // fewer)
     in_region: Any = np.ones(len(frame.image), bool) if frame.valid is None else frame.valid.any(axis=(1, 2))
-    planes = (
-        np.arange(len(in_region)) if every_slice else evenly_spaced(np.flatnonzero(in_region), most_slices)
-    )
-
+    planes = np.flatnonzero(in_region | every_slice)
+    planes = planes if every_slice else evenly_spaced(planes, most_slices)
     direction = air_direction(frame.whole)
     compares_slices = frame.ndim > 2 and len(frame.image) > 1 and not total_density(impulses)
 

@@ -11,6 +11,7 @@ from napari_medfilters.core.filters.denoising import (
     dct_shrinkage,
     grouping_methods,
     nl_bayes,
+    patch_covariance,
     patch_matching,
     streak_direction,
 )
@@ -62,7 +63,7 @@ def test_cosine_shrinkage_across_slices(depth):
 def test_patch_groups(method, shape, turn):
     (noisy, pilot), grouping = volumes(*shape), method.rounds[turn][1]
     variance = np.linspace(2e-4, 2e-3, noisy.size, dtype=np.float32).reshape(shape)
-    within = patch_spectrum.covariance(FALLING, *grouping.patch[1:], np.array([0, 1 + 1j]))
+    within = patch_covariance.covariance(FALLING, *grouping.patch[1:], np.array([0, 1 + 1j]))
     covariances = np.kron(np.eye(grouping.patch[0])[None], within)
     cells = np.random.default_rng(0).integers(2, size=(shape[0], 10, 7), dtype=np.uint8)
     arguments = noisy, pilot, variance, covariances, cells, grouping
@@ -115,7 +116,7 @@ def test_the_covariance_of_a_spectrum_is_that_of_its_noise(sharp):
     patches = back_projected((1024, 1024), sharp).reshape(128, 8, 128, 8).swapaxes(1, 2).reshape(-1, 8, 8)
     power = np.mean(fft.dctn(patches, axes=(1, 2), norm="ortho") ** 2, axis=0)
     measured = np.cov(patches[:, :6, :5].reshape(-1, 30).T)
-    assert_allclose(patch_spectrum.covariance(power, 6, 5)[0], measured, atol=0.06)
+    assert_allclose(patch_covariance.covariance(power, 6, 5)[0], measured, atol=0.06)
 
 
 @pytest.mark.parametrize("angle", [0, 0.6, 1.57, 2.4])
@@ -126,7 +127,7 @@ def test_streaks_give_the_covariance_of_directional_noise(angle):
     even, noise = (back_projected((1, 256, 256), streaks=size, angle=angle) for size in (0, 1))
     power = np.mean(fft.dctn(even.reshape(32, 8, 32, 8), axes=(1, 3), norm="ortho") ** 2, axis=(0, 2))
     found = streak_direction.find_streaks(noise, np.zeros_like(noise), np.ones_like(noise), power)
-    with_streaks = patch_spectrum.covariance(power, 4, 4, found.kinds)[found.cells].mean(axis=(0, 1, 2))
+    with_streaks = patch_covariance.covariance(power, 4, 4, found.kinds)[found.cells].mean(axis=(0, 1, 2))
     errors = [abs(matrix - covariance_of(noise)).mean() for matrix in (with_streaks, covariance_of(even))]
     assert errors[0] < 0.75 * errors[1]
     assert_array_equal(

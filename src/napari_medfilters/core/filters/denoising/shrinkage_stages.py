@@ -10,13 +10,13 @@ from ...engine.monitor import share
 from ...engine.threads import parallel_map
 from ...noise.noise_model import NoiseModel
 from ...noise.patch_sampling import cosine_basis
-from ...noise.patch_spectrum import covariance, halved
 from ...noise.slice_correlation import measure_slice_correlation
 from ...noise.variance_map import mean_spectrum
 from .dct_shrinkage import shrink, shrink_volume
 from .grouping_methods import BLOCKS_3D, WITHIN_SLICES, GroupingMethod, choose_method
 from .nl_bayes import filter_groups
-from .pyramid import doubled, halve
+from .patch_covariance import covariance
+from .pyramid import doubled, halve, halved_spectrum
 from .streak_direction import find_streaks
 
 _WEAKEST = 1e-3  # Under this strength, the variances would leave the range of float32.
@@ -96,7 +96,7 @@ def _threshold_then_wiener(values: NDArray, noise: KnownNoise) -> NDArray:
 
 def _with_coarse_scale(result: NDArray, values: NDArray, noise: KnownNoise) -> NDArray:
     """Take the low frequencies from a half-size result, because noise wider than a patch survives."""
-    coarse = KnownNoise(halve(noise.variance), halved(noise.spectrum), noise.across)
+    coarse = KnownNoise(halve(noise.variance), halved_spectrum(noise.spectrum), noise.across)
     with share(0.9):
         correction = _threshold_then_wiener(halve(values), coarse) - halve(result)
     result += doubled(correction, result.shape)

@@ -14,9 +14,8 @@ from ...engine.unit_scale import UnitScale
 from ...noise.blank_areas import blank_areas
 from ...noise.given_sigma import GivenSigma
 from ...noise.impulse_density import impulse_pixels
-from ...noise.slice_correlation import roughness_across
 from ...noise.variance_map import local_levels, modelled_variance, observed_variance
-from ...noise.volume_noise import VolumeNoise
+from ...noise.volume_noise import VolumeNoise, evenly_spaced
 from .faint_detail import faint_detail
 from .grouping_methods import BLOCKS_3D
 from .impulse_repair import repair
@@ -29,6 +28,7 @@ _MARGIN = 3  # Slices that a slab reads beyond its own.
 _THINNEST, _THICKEST = 16, 64
 _SLABS = 4  # Between those depths, a volume is cut into this many.
 _SMALL_VOLUME = 1 << 21  # Voxels. Up to here, one slab takes too little memory to matter.
+_COMPARED_SLICES = 8
 _THIN_ENOUGH = 4  # The roughness across slices up to which they help to repair each other.
 
 
@@ -41,6 +41,17 @@ def cut_slabs(shape: tuple[int, ...]) -> list[slice]:
 
 def with_margin(slab: slice) -> slice:
     return slice(max(0, slab.start - _MARGIN), slab.stop + _MARGIN)
+
+
+def _roughness_across(values: NDArray, usable: NDArray) -> float:
+    """The mean squared step from slice to slice, over that from row to row."""
+    starts = evenly_spaced(np.arange(len(values) - 1), _COMPARED_SLICES)
+    here, known = values[starts], usable[starts]
+    across = (values[starts + 1] - here)[known & usable[starts + 1]]
+    within = (here[:, 1:] - here[:, :-1])[known[:, 1:] & known[:, :-1]]
+    if not across.size or not within.any():
+        return np.inf
+    return float(np.mean(across**2) / np.mean(within**2))
 
 
 @dataclass(frozen=True)
@@ -120,7 +131,7 @@ class SlabDenoiser:
         def repair_planes(planes: NDArray) -> NDArray:
             return repair(planes, 3 if len(planes) > 1 else 2, self.scale, impulses, refine=refine)[0]
 
-        if len(raw) > 1 and roughness_across(values, ~impulse_pixels(raw, impulses)) < _THIN_ENOUGH:
+        if len(raw) > 1 and _roughness_across(values, ~impulse_pixels(raw, impulses)) < _THIN_ENOUGH:
             return repair_planes(raw)
         return np.concatenate(parallel_map(repair_planes, list(raw[:, None])))
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from ...engine.monitor import checkpoint
-from ...noise.patch_spectrum import covariance
 from .nl_bayes import CELL
+from .patch_covariance import covariance
 
 _SMOOTHING = 2.5  # Cells.
 _GAIN = 3.0  # From the gradients' coherence to a streak's size. A pilot's residual understates it.
