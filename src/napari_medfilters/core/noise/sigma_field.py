@@ -26,7 +26,7 @@ _WIDER = 3  # Tuned: the map is smoothed over one cell, and over this many where
 _OUTLIER_ENERGY = 2.0  # Tuned: a patch with this many times the expected energy counts half.
 _TRIMMED_MEAN = 0.945  # Tuned: what that leaves of the mean energy of noise.
 _PRIOR = 3  # Tuned: the flat patches that take a cell or level halfway from its surroundings to its own.
-_TEXTURE = 0.5  # Tuned: the logarithm of the ratio of variances that is as likely texture as noise.
+_TEXTURE = 0.7  # Tuned: the logarithm of the ratio of variances that is as likely texture as noise.
 _NEXT_LEVEL = 0.25  # Tuned: the weight of the next grey level.
 
 

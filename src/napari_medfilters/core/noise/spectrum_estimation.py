@@ -21,6 +21,7 @@ _TYPICAL = 0.6  # Tuned: the share of patches that a plain subject has free of e
 _MOST_TYPICAL = 4096  # Budget.
 _PLAIN = 1.35  # Tuned: with this excess over noise at the lowest frequencies, a subject is half plain.
 _STEEP = 4  # Tuned: a power that sharpens the steps at this limit and the next.
+_COARSE = 8  # Tuned: coarse over fine energy, from which noise needs a neighbour to be told from anatomy.
 _STOP_BAND = 30  # Tuned: power this far under that of the low frequencies is leakage and rounding.
 _MARGIN = 1.1  # Tuned: the lowest of several measured ceilings is too low by chance.
 _NEARLY_WHITE = 0.035  # Tuned: the variance of a spectrum's logarithm that faint anatomy explains.
@@ -34,7 +35,7 @@ _RING_SQUARES = np.array([np.mean(RADIUS[ring] ** 2) for ring in _RINGS])
 
 
 def without_shared_anatomy(patches: Patches, neighbour: NDArray) -> Patches:
-    """Take the power from the difference to a neighbouring slice, if that halves its coarse share.
+    """For coarse noise, take the power from the difference to the next slice, if anatomy cancels in it.
 
     Slices may share some noise too, so the difference is scaled to the slice's own finest detail.
     """
@@ -44,7 +45,8 @@ def without_shared_anatomy(patches: Patches, neighbour: NDArray) -> Patches:
         np.median((energy(change, WHITE, band) / energy(patches.power, WHITE, band))[patches.in_tissue])
         for band in (_RINGS[-1], COARSE)
     )
-    helps = coarse < min(finest, 1) / 2 and finest > RARE  # A copy of the slice would cancel the noise too.
+    tilt = np.median((energy(change, WHITE, COARSE) / energy(change, WHITE))[patches.in_tissue])
+    helps = tilt > _COARSE and coarse < min(finest, 1) / 2 and finest > RARE  # A copy cancels the noise too.
     return replace(
         patches, power=np.where(helps & patches.in_tissue[:, None], change / finest, patches.power)
     )
