@@ -232,7 +232,8 @@ def test_png_keeps_how_to_show_and_measure_it():
     Image.fromarray(STACK[0]).save("a.png", dpi=(254, 127), exif=exif, transparency=7)
     assert copied("a.png").spacing == pytest.approx((0.2, 0.1))
     with Image.open("a.png") as before, Image.open("out/a.png") as after:
-        assert after.info == before.info | {"Comment": "Catté"}
+        assert mf.__version__ in after.info.pop("napari-medfilters record")
+    assert after.info == before.info | {"Comment": "Catté"}
     with pytest.raises(ValueError, match="whole numbers from 0 to 65535"):
         mf.write("b.png", STACK[0] / 3)
 

@@ -9,7 +9,7 @@ from .arrays.pixel_loading import Loader
 from .dicom import is_dicom_file, read_series
 from .dicom.read.recognition import in_scan_order, is_named_dicom, listed_files
 from .file_formats import TITLES, Format, format_of
-from .nifti.sidecars import sidecars_of
+from .nifti.sidecar_search import find_sidecars
 from .scan.model import Scan
 from .storage.disk import walk
 from .storage.errors import FormatError
@@ -67,12 +67,12 @@ def find(path: Path, without: Path | None = None) -> FolderContents:
 
 
 def associated_files(path: Path) -> list[Path]:
-    """The files that are read with this one: sidecars, or the data of a detached header."""
+    """The files that are read with this one: sidecars, inherited ones too, or a detached header's data."""
     kind = format_of(path)
     if kind and path.suffix.lower() in kind.read_only:
         with suppress(FormatError):  # Reading it will say what is wrong.
             return list(filter(exists, [kind.code.data_file_of(path)]))
-    return sidecars_of(path)
+    return [sidecar for some in find_sidecars(path).values() for sidecar in some]
 
 
 def _may_be_dicom(path: Path) -> bool:

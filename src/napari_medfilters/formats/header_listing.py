@@ -1,8 +1,6 @@
 """A scan's header as rows for a person to read. They hold patient details, so they are only ever shown."""
 
-import json
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -111,9 +109,8 @@ def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
     if nifti := header_of(scan, nifti_file.NiftiHeader):
         for name, value in nifti_file.parse_header(nifti.head).items():
             yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
-        with suppress(KeyError, AttributeError, ValueError, RecursionError):
-            for key, value in json.loads(nifti.sidecars[".json"]).items():
-                yield HeaderRow(_short(key), _short(value))
+        for key, value in nifti.sidecars.fields.items():
+            yield HeaderRow(_short(key), _short(value))
     elif nrrd := header_of(scan, NrrdHeader):
         for line in nrrd.lines[1:]:
             name, _, value = line.decode(errors="replace").partition(":")

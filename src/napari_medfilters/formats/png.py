@@ -15,6 +15,7 @@ from .arrays.pixel_loading import Loader, Pixels
 from .arrays.slab_writing import slabs
 from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, with_details
 from .scan.patient_space import INCH_MM, dots_as_spacing
+from .scan.record import RECORD_KEY, decode_record
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import check_expansion, check_size
 from .storage.streams import Stream, open_stream
@@ -28,6 +29,7 @@ _MODES = {"1": bool, "I;16": np.uint16}
 
 @dataclass(frozen=True)
 class _PngHeader:
+    dtype: np.dtype | None
     options: dict[str, Any]
     chunks: list[tuple[bytes, bytes]]
     alpha: NDArray | None  # Of a grey image, whose scan holds the grey alone.
@@ -50,15 +52,24 @@ def read(path: Path, load: Loader) -> Scan:
         options = {key: image.info[key] for key in _DISPLAY_OPTIONS if key in image.info}
         if image.mode == "P" or depth < 8:  # Conversion changes the values, so this one would be wrong.
             options.pop("transparency", None)
+        notes = list[str]()
+        record = decode_record(image.info.get(RECORD_KEY, "").encode(), notes)
     plane = image.size[::-1] + ((samples,) if samples > 1 else ())
     data, alpha = load(Pixels(path, (), plane, dtype, _decode)), None
     if mode == "LA":
         data, alpha = data[..., 0], data[..., 1]
     spacing, known = dots_as_spacing(options.get("dpi", (1, 1)), INCH_MM if "dpi" in options else None)
     scan = Scan(
-        data=data, spacing=spacing, name=path.stem, rgb=samples > 2, axis_labels=("y", "x"), files=(path,)
+        data=data,
+        spacing=spacing,
+        name=path.stem,
+        rgb=samples > 2,
+        axis_labels=("y", "x"),
+        files=(path,),
+        warnings=tuple(f"{path.stem}: {note}" for note in notes),
     )
-    return with_details(scan, FileDetails(header=_PngHeader(options, chunks, alpha), spacing_known=known))
+    header = _PngHeader(dtype, options, chunks, alpha)
+    return with_details(scan, FileDetails(header=header, spacing_known=known, record=record))
 
 
 def _colour_space_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
@@ -96,7 +107,7 @@ def _decode(stream: Stream, start: int, stop: int) -> NDArray:
 def write(path: Path, data: NDArray, like: Scan, derivation: Derivation) -> None:
     if len(like.axis_labels) > 2 or like.inverted:
         raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
-    source = header_of(like, _PngHeader) or _PngHeader({}, [], None)
+    source = header_of(like, _PngHeader) or _PngHeader(None, {}, [], None)
     options, chunks = dict(source.options), PngInfo()
     if details_of(like).spacing_known:
         options.setdefault("dpi", tuple(INCH_MM / step for step in like.spacing[::-1]))
@@ -104,10 +115,12 @@ def write(path: Path, data: NDArray, like: Scan, derivation: Derivation) -> None
         chunks.add(*chunk)
     if derivation.line:
         chunks.add_text("Comment", derivation.line)
+    if derivation.record:
+        chunks.add_text(RECORD_KEY, derivation.record.decode())
     (plane,) = slabs(data if source.alpha is None else np.stack([data, source.alpha], axis=-1), data.ndim + 1)
     choices = [np.dtype("u1" if plane.ndim == 3 or plane.itemsize == 1 else "u2")]
-    if header_of(like, _PngHeader):
-        choices.insert(0, like.data.dtype)
+    if source.dtype is not None:
+        choices.insert(0, source.dtype)
 
     def write_as(dtype: np.dtype) -> None:
         Image.fromarray(exactly(plane, dtype)).save(path, "PNG", pnginfo=chunks, **options)

@@ -11,7 +11,8 @@ from ..core.engine.arrays import ImageLike
 from ..core.engine.monitor import checkpoint
 from .dicom import write_dicom
 from .file_formats import FORMATS, Format, format_of
-from .scan.model import Derivation, Scan, checked_data, details_of, plain_scan
+from .scan.model import Scan, checked_data, derivation_of, details_of, plain_scan
+from .scan.record import encode_record
 from .storage.disk import PathLike, publish_files, require_free, staging_folder
 from .storage.errors import warn
 
@@ -37,7 +38,8 @@ def write(
         Real values. Only DICOM ever rounds them. A dask array is computed a few slices at a time.
     like : Scan, optional
         The scan that `data` was made from, whose shape it has. In that scan's format, the file gets its
-        header and axis order; in another, its spacing and its place in the patient.
+        header and axis order; in another, its spacing and its place in the patient. If `data` is its own,
+        as after ``like = recipe(scan)``, the file records the steps that made it.
     description : str, optional
         The processing steps, for the header.
     same_units : bool, optional
@@ -64,7 +66,7 @@ def write(
     if kind is None:
         files = write_dicom(path, data, like, description=description, same_units=same_units)
     else:
-        files = _write_file(Path(path), kind, data, like, Derivation(description, same_units is not False))
+        files = _write_file(Path(path), kind, data, like, description, same_units)
     if like is not None and like.files and kind is not format_of(like.files[0]):
         for caveat in details_of(like).caveats:
             warn(f"{like.name}: {caveat}")
@@ -91,12 +93,18 @@ def _format_for(path: PathLike) -> Format | None:
 
 
 def _write_file(
-    path: Path, kind: Format, data: ImageLike, like: Scan | None, derivation: Derivation
+    path: Path, kind: Format, data: ImageLike, like: Scan | None, description: str, same_units: bool | None
 ) -> list[Path]:
-    data = checked_data(data, like, derivation.description)
+    data = checked_data(data, like, description)
+    derivation = derivation_of(data, like, description, same_units)
+    # A plain copy stays the same byte for byte. Any other file names at least the release.
+    if not derivation.record and (
+        description or not (like and like.files and kind is format_of(like.files[0]))
+    ):
+        derivation = derivation._replace(record=encode_record(()))
     if like is None:
         like = plain_scan(data, rgb=data.ndim > 2 and data.shape[-1] in (3, 4) and data.dtype == np.uint8)
-    elif not derivation.same_units:
+    elif derivation.changes_units:
         like = replace(like, window=None, units="")
     require_free(path, may_be_folder=False)
     with staging_folder(path) as staging:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import napari
-import numpy as np
 from napari.layers import Image, Labels, Shapes
 
 from ..core.filter_catalog import FILTERS
@@ -66,8 +65,4 @@ def layer_recipe(layer: Image) -> Recipe:
 
 def repeatable_step(name: str, options: Mapping[str, Any], used_region: bool) -> Step:
     """Return a validated step. Added noise gets a seed if it has none, so that it can be repeated."""
-    step = Step.checked(name, options, used_region)
-    if isinstance(step.options.get("rng", 0), int):
-        return step
-    seed = int(np.random.default_rng(step.options["rng"]).integers(1_000_000))
-    return Step(name, {**step.options, "rng": seed}, used_region)
+    return Step.checked(name, options, used_region).seeded()

@@ -4,13 +4,17 @@ import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 from ..core.engine.arrays import Image, ImageLike, as_array
 from ..core.filter_catalog import STEPS
+from ..formats.scan.model import Scan
 from ..formats.storage.disk import replacing
+from .scan_axes import in_plane_of_slices
+from .scan_runner import processed
 from .step_runner import RecipeError, apply_steps
 from .steps import Step
+from .steps import describe as describe
 
 VERSION = 2
 # Options that came with version 2, at the values that give what version 1 gave.
@@ -28,19 +32,26 @@ _JSON_MISTAKES = {
 class Recipe:
     """A checked chain of filters.
 
+    Calling it on an array is `apply`, so it serves as a transform. Calling it on a `Scan` gives a new scan,
+    whose steps and automatic values `write` records. A phase scan may come with ``magnitude=``, another scan.
+
     Parameters
     ----------
     steps : iterable of dict
         Each has ``"filter"``, the name of a public function, and that function's options.
+    spacing : sequence of float, optional
+        The spacing to assume for an array that is given without one. It is not saved. `Scan.recipe` sets it
+        to the spacing that the steps were run with.
 
     Examples
     --------
     >>> recipe = mf.Recipe([{"filter": "median_filter", "size": 5}])
-    >>> np.array_equal(recipe.apply(image), mf.median_filter(image, 5))
+    >>> np.array_equal(recipe(image), mf.median_filter(image, 5))
     True
     """
 
-    def __init__(self, steps: Iterable[Mapping[str, Any]]) -> None:
+    def __init__(self, steps: Iterable[Mapping[str, Any]], *, spacing: Sequence[float] | None = None) -> None:
+        self._spacing = None if spacing is None else tuple(spacing)
         self._steps = tuple(_parse_step(number, step) for number, step in enumerate(steps, 1))
         if not self._steps:
             raise RecipeError("a recipe needs at least one step")
@@ -68,7 +79,24 @@ class Recipe:
 
     def apply(self, image: ImageLike, *, spacing: Sequence[float] | None = None, rgb: bool = False) -> Image:
         """Run the steps. `spacing` is that of the last axes; with `rgb`, a colour axis follows them."""
-        return apply_steps(self._steps, as_array(image), spacing, rgb=rgb)
+        return apply_steps(
+            self._steps, as_array(image), self._spacing if spacing is None else spacing, rgb=rgb
+        )
+
+    @overload
+    def __call__(self, image: Scan, *, magnitude: Scan | None = None) -> Scan: ...
+    @overload
+    def __call__(
+        self, image: ImageLike, *, spacing: Sequence[float] | None = None, rgb: bool = False
+    ) -> Image: ...
+    def __call__(self, image: Any, *, magnitude: Scan | None = None, **options: Any) -> Scan | Image:
+        if not isinstance(image, Scan) and magnitude is None:
+            return self.apply(image, **options)
+        if options or not isinstance(image, Scan) or not isinstance(magnitude, Scan | None):
+            raise TypeError("give an array with spacing and rgb, or a scan with the scan of its magnitude")
+        # Recorded steps, which come with a spacing, name the very axes that they were run along.
+        steps = self._steps if self._spacing else in_plane_of_slices(self._steps, image)
+        return processed(steps, image, None if magnitude is None else magnitude.data)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recipe) and self._steps == other._steps
@@ -96,10 +124,6 @@ def recipe_from(steps: Iterable[Step]) -> Recipe:
     return Recipe(
         {"filter": s.name, **s.options} | ({"mask": "drawn"} if s.used_region else {}) for s in steps
     )
-
-
-def describe(steps: Sequence[Step]) -> str:
-    return ", then ".join(step.summary() for step in steps)
 
 
 def as_python(steps: Sequence[Step], ndim: int, spacing: Sequence[float] | None, rgb: bool) -> str:

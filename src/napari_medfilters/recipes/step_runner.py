@@ -7,12 +7,14 @@ from itertools import takewhile
 
 from ..core.engine.arrays import Image, is_lazy
 from ..core.engine.declare import Declaration
-from ..core.engine.monitor import share
+from ..core.engine.monitor import Monitor, Report, current_budget, share
 from ..core.filter_catalog import FILTERS
 from ..core.filters.denoising.complex_phase import denoise_phase
 from ..formats.arrays.slab_writing import compute
 from ..formats.storage.errors import warn
 from .steps import Step
+
+Findings = dict[int, list[Report]]  # By the number of the step, from 0.
 
 
 class RecipeError(ValueError):
@@ -35,10 +37,15 @@ def apply_steps(
     mask: Image | None = None,
     phase: Phase | None = None,
     numbered: bool = True,
+    findings: Findings | None = None,
 ) -> Image:
-    """Apply the steps in order. With `numbered`, an error names the step that failed."""
+    """Apply the steps in order. With `numbered`, an error names the step. `findings` gets their reports."""
     for done, step in enumerate(steps):
-        with share(1 / (len(steps) - done)), _name_errors(done + 1, step) if numbered else nullcontext():
+        with (
+            share(1 / (len(steps) - done)),
+            _name_errors(done + 1, step) if numbered else nullcontext(),
+            nullcontext() if findings is None else _gathering(findings.setdefault(done, [])),
+        ):
             if phase is not None and step.declaration.takes_complex:
                 image = _apply_to_phase(step, image, phase.magnitude, spacing, mask)
             else:
@@ -64,6 +71,16 @@ def wrap_warnings(declarations: Iterable[Declaration]) -> list[str]:
 def warn_of_wraps(steps: Sequence[Step]) -> None:
     for message in wrap_warnings(step.declaration for step in steps):
         warn(message)
+
+
+@contextmanager
+def _gathering(reports: list[Report]) -> Iterator[None]:
+    """Add the block's reports to this list. The caller's monitor, if there is one, gets them too."""
+    budget = current_budget()
+    with nullcontext(budget.monitor) if budget else Monitor() as monitor:
+        before = len(monitor.reports)
+        yield
+    reports += monitor.reports[before:]
 
 
 @contextmanager

@@ -61,6 +61,18 @@ class Step:
     def with_options(self, **options: object) -> "Step":
         return replace(self, options={**self.options, **options})
 
+    def seeded(self) -> "Step":
+        """The step with a whole number as its seed if it adds noise, so that it can be repeated."""
+        if isinstance(self.options.get("rng", 0), int):
+            return self
+        return self.with_options(rng=int(np.random.default_rng(self.options["rng"]).integers(1_000_000)))
+
+    @property
+    def all_options(self) -> dict[str, Any]:
+        """The options, and also those added later that are left out at their defaults."""
+        later = (name for name, option in self.declaration.options.items() if option.added_later)
+        return {name: self.declaration.parameters[name].default for name in later} | dict(self.options)
+
     @property
     def declaration(self) -> Declaration:
         return STEPS[self.name]
@@ -137,6 +149,10 @@ class Step:
         if self.used_region:
             details.append("in a region")
         return self.declaration.title + (f" ({', '.join(details)})" if details else "")
+
+
+def describe(steps: Sequence[Step]) -> str:
+    return ", then ".join(step.summary() for step in steps)
 
 
 def _suggest(given: object, known: Iterable[str]) -> str:

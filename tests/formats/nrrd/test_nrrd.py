@@ -113,7 +113,7 @@ def test_comments_and_text_stay_text(tmp_path):
     (file,) = mf.write(tmp_path / "b.nrrd", scan.data, scan, description="One\n\ndata file: other")
     header, data = file.read_bytes().split(b"\n\n")
     history = f"napari-medfilters:=One  data file: other (napari-medfilters {mf.__version__})"
-    assert header.decode().splitlines()[5:] == [*lines[:3], history]
+    assert header.decode().splitlines()[5:-1] == [*lines[:3], history]  # The last is the record.
     assert data == bytes(range(6))
 
 

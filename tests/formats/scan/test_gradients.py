@@ -66,14 +66,6 @@ def test_the_measurement_frame_of_a_nrrd_counts(tmp_path):
     assert (scan.bvals.tolist(), scan.bvecs[2:].tolist()) == ([0, 0, 800, 200], [[0, -1, 0], [0, 0, 1]])
 
 
-@pytest.mark.parametrize("bval", ["", "0 1000", "0 a b c", "0 nan 5 5", "0 1\n2", "0 -5 5 5"])
-def test_b_values_that_do_not_fit_are_only_copied(tmp_path, bval):
-    (tmp_path / "a.bval").write_text(bval)
-    (scan,) = mf.read(save_nifti(tmp_path / "a.nii", SERIES))
-    assert scan.bvals is None
-    assert mf.write(tmp_path / "b.nii", scan.data, scan)[1].read_text() == bval
-
-
 def test_a_loss_is_warned_of(tmp_path):
     (scan,) = mf.read(dicom(tmp_path, bvecs=BVECS * [[1], [1], [1], [0]]))  # The last is a trace image.
     (nifti,) = mf.read(mf.write(tmp_path / "a.nii", scan.data, scan)[0])

@@ -10,6 +10,8 @@ from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 from pydicom.values import convert_value
 
+from ..scan.model import SOFTWARE
+
 
 class Private(NamedTuple):
     """A private attribute. Its creator's block may be anywhere in the group (PS3.5 7.8.1)."""
@@ -56,6 +58,10 @@ UIH_B_VALUE = _uih(0x09, "FD")
 UIH_DIRECTION = _uih(0x37, "FD")
 UIH_SLICES = _uih(0x51, "SQ")
 
+_ours = partial(Private, SOFTWARE, SOFTWARE, 0x001B, 0x10)
+OUR_PULSE_SEQUENCE = _ours(0x01, "SQ")
+OUR_RECORD = _ours(0x02, "UT")
+
 
 class PrivateBlocks:
     """The private attributes of one data set."""
@@ -94,6 +100,13 @@ class PrivateBlocks:
                 return untyped_value(element, key.vr)
             return self.dataset[tag].value
         return None
+
+
+def set_private(dataset: Dataset, key: Private, value: Any) -> DataElement:
+    """Set a private attribute, and reserve a block for its creator if there is none."""
+    block = dataset.private_block(key.group, key.creator, create=True)
+    block.add_new(key.element, key.vr, value)
+    return block[key.element]
 
 
 def untyped_value(

@@ -19,7 +19,7 @@ from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..arrays.slab_writing import slabs
 from ..arrays.slope_intercept import Scaled
 from ..file_formats import stem_of
-from ..scan.gradients import as_fsl, from_fsl
+from ..scan.gradients import as_fsl
 from ..scan.model import (
     CONTRASTS,
     RELEASE,
@@ -31,6 +31,7 @@ from ..scan.model import (
     frozen,
     header_of,
     plain_labels,
+    vector_label,
     with_details,
 )
 from ..scan.patient_space import (
@@ -45,12 +46,14 @@ from ..scan.patient_space import (
     steps_of,
     usable,
 )
+from ..scan.record import decode_record
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from ..storage.streams import Stream, gzipping, open_stream
-from .sidecars import component_of, described, read_sidecars, stated, write_sidecars
+from .extensions import NO_EXTENSIONS, record_in, with_record
+from .sidecars import Sidecars, component_of, read_sidecars, write_sidecars
 
-_NO_EXTENSIONS = bytes(4)
+_PLAIN_INTENTS = (0, 1007)  # None, and the vector that ITK takes any series for.
 _LABEL_INTENTS = (1002, 1003)
 _CIFTI_INTENTS = range(3000, 3100)
 _LONGEST_SIDE = 32767  # In NIfTI-1.
@@ -65,7 +68,7 @@ _COLOUR_BYTES = Scaled(np.dtype(np.uint8))
 class NiftiHeader:
     head: bytes  # Everything before the voxels, extensions included.
     stored: Scaled
-    sidecars: dict[str, bytes]
+    sidecars: Sidecars
 
 
 def read(path: Path, load: Loader) -> Scan:
@@ -75,12 +78,14 @@ def read(path: Path, load: Loader) -> Scan:
         size = check_size(shape[:-2], shape[-2:], stored.dtype.itemsize * math.prod(colours))
         stream.require(len(head) + size)
         affine, spacing, notes = _geometry(header, min(len(shape), 3))
-    plane, sidecars, name = shape[-2:] + colours, read_sidecars(path), stem_of(path)
+    plane, name = shape[-2:] + colours, stem_of(path)
     raw = RawValues(len(head), stored.dtype, math.prod(plane), math.prod(shape[:-2]))
-    modality, component = described(sidecars, "Modality"), component_of(sidecars, path)
-    bvals, bvecs = from_fsl(sidecars, math.prod(shape[:-3]), affine)
+    sidecars = read_sidecars(path)
+    modality, component = sidecars.term("Modality"), component_of(sidecars, path)
+    bvals, bvecs = sidecars.gradients(math.prod(shape[:-3]), affine)
     understood = {".bval": bvals, ".bvec": bvecs}
-    only_copied = [suffix for suffix in sidecars if understood.get(suffix) is None]
+    only_copied = [suffix for suffix in sidecars.contents if understood.get(suffix) is None]
+    record = decode_record(record_in(head[header.sizeof_hdr :], header.endianness), notes)
     scan = Scan(
         data=load(Pixels(path, shape[:-2], plane, stored.real_dtype, partial(_read_real, raw, stored))),
         spacing=spacing or (1.0,) * min(len(shape), 3),
@@ -88,23 +93,32 @@ def read(path: Path, load: Loader) -> Scan:
         modality=modality,
         window=None if colours else as_window(float(header["cal_min"]), float(header["cal_max"])),
         rgb=bool(colours),
-        units=described(sidecars, "Units") or ("HU" if modality == "CT" else ""),
-        axis_labels=plain_labels(len(shape)),
+        units=sidecars.term("Units") or ("HU" if modality == "CT" else ""),
+        axis_labels=_axis_labels(shape, int(header["intent_code"]), bvals is not None),
         affine=affine,
         files=(path,),
-        warnings=tuple(f"{name}: {note}" for note in notes),
+        warnings=tuple(f"{name}: {note}" for note in notes + sidecars.notes),
         bvals=bvals,
         bvecs=bvecs,
         coordinates={"component": frozen(np.full(shape[:-3], component))} if component else {},
     )
     details = FileDetails(
-        acquisition=tuple(str(stated(sidecars, key)) for key in ("AcquisitionTime", "EchoTime")),
+        acquisition=tuple(str(sidecars.fields.get(key)) for key in ("AcquisitionTime", "EchoTime")),
         header=NiftiHeader(head, stored, sidecars),
         spacing_known=spacing is not None,
         is_labels=int(header["intent_code"]) in _LABEL_INTENTS,
         caveats=(f"only a NIfTI gets its {', '.join(only_copied)}",) if only_copied else (),
+        record=record,
     )
     return with_details(scan, details)
+
+
+def _axis_labels(shape: tuple[int, ...], intent: int, has_gradients: bool) -> tuple[str, ...]:
+    """A fifth axis holds components. But ITK also puts a series there, and leaves the fourth at length 1."""
+    labels = plain_labels(len(shape))
+    if shape[1:-3] == (1,) and (has_gradients or intent in _PLAIN_INTENTS):
+        return (vector_label(shape[0], has_gradients), *labels[1:])
+    return labels
 
 
 def _read_real(raw: RawValues, stored: Scaled, stream: Stream, start: int, stop: int) -> NDArray:
@@ -186,14 +200,14 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
         header = parse_header(source.head)
         extensions = source.head[header.sizeof_hdr :]
         choices.insert(0, source.stored)
-        write_sidecars(path, source.sidecars)
+        write_sidecars(path, source.sidecars.contents)
     else:
         data, like = _with_time_fourth(data, like)
         data, spacing = as_volumes(data, like)
         header = _new_header(data.shape[:-1] if like.rgb else data.shape, spacing, like)
-        extensions = _NO_EXTENSIONS
+        extensions = NO_EXTENSIONS
         write_sidecars(path, as_fsl(like))
-    if not derivation.same_units:
+    if derivation.changes_units:
         header["cal_min"] = header["cal_max"] = 0
     if derivation.line:  # Appended, because converters note the echo time and the like there.
         earlier = _EARLIER_RELEASE.sub(b"", header["descrip"].item().split(b"\0")[0])
@@ -215,6 +229,7 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
             for slab in slabs(data):
                 file.write(stored.stored(slab).data)
 
+    extensions = with_record(extensions, header.endianness, derivation.record)
     header["vox_offset"] = header.sizeof_hdr + len(extensions)
     if like.rgb:
         first_exact(write_as, [_COLOUR_BYTES], "NIfTI holds colour only as whole numbers from 0 to 255")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays.pixel_loading import AxisOrder
-from ..scan.model import Scan, details_of
+from ..scan.model import Scan, details_of, vector_label
 from ..scan.patient_space import NO_VOXEL_SIZE, length, millimetres, normal_of, steps_of, usable
 from ..storage.errors import Unreadable
 
@@ -31,7 +31,7 @@ class NrrdAxes:
     notes: tuple[str, ...]
 
 
-def read_axes(header: dict[str, Any]) -> NrrdAxes:
+def read_axes(header: dict[str, Any], has_gradients: bool) -> NrrdAxes:
     """The axes and geometry of a NRRD. In this module axes are numbered as in the header, fastest first."""
     sizes = [int(size) for size in header["sizes"]]
     kinds = [kind.lower() for kind in header.get("kinds", ["domain"] * len(sizes))]
@@ -48,7 +48,7 @@ def read_axes(header: dict[str, Any]) -> NrrdAxes:
     colour = [axis for axis in others if _is_colour(kinds[axis], sizes[axis], header["type"])][:1]
     others = [axis for axis in others if axis not in colour][::-1]
     order = tuple(len(sizes) - 1 - axis for axis in (*others, *spatial[::-1], *colour))
-    labels = ["time" if kinds[axis] in ("time", "list", *_SPATIAL) else "component" for axis in others]
+    labels = [_label(kinds[axis], sizes[axis], has_gradients) for axis in others]
 
     affine = _affine(header, [directions[axis] for axis in spatial]) if directions else None
     spacing = steps_of(affine)[-len(spatial) :] if affine is not None else _plain_spacing(header, spatial)
@@ -64,6 +64,12 @@ def read_axes(header: dict[str, Any]) -> NrrdAxes:
         affine=affine,
         notes=tuple(notes),
     )
+
+
+def _label(kind: str, size: int, has_gradients: bool) -> str:
+    if kind == "vector":
+        return vector_label(size, has_gradients)
+    return "time" if kind in ("time", "list", *_SPATIAL) else "component"
 
 
 def _is_colour(kind: str, size: int, type_name: str) -> bool:

@@ -10,12 +10,14 @@ import nrrd
 import numpy as np
 
 from ..arrays.pixel_loading import AxisOrder
+from ..scan.record import RECORD_KEY
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE
 from ..storage.streams import open_stream
 
 ENCODINGS = {"raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
 ENCODINGS |= dict.fromkeys(["ascii", "text", "txt"], "text")
+RECORD_LINE = f"{RECORD_KEY}:=".encode()
 _FIELD = re.compile(rb"([A-Za-z ]+): ")
 
 

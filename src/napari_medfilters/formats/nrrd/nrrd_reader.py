@@ -13,18 +13,23 @@ from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..file_formats import stem_of
 from ..scan.gradients import from_nrrd
 from ..scan.model import FileDetails, Scan, with_details
+from ..scan.record import decode_record
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, check_expansion, check_held, check_size
 from ..storage.streams import Stream, open_stream
 from .nrrd_axes import measurement_frame, read_axes
-from .nrrd_header import ENCODINGS, NrrdHeader, data_path_of, dtype_of, parse, read_lines
+from .nrrd_header import ENCODINGS, RECORD_LINE, NrrdHeader, data_path_of, dtype_of, parse, read_lines
 
 
 def read(path: Path, load: Loader) -> Scan:
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         lines, start = read_lines(stream.file), stream.file.tell()
-        header = parse(lines)
-        dtype, encoding, axes = dtype_of(header), ENCODINGS[header["encoding"]], read_axes(header)
+        header, is_weighted = parse(lines), any(line.startswith(b"DWMRI_") for line in lines)
+        dtype, encoding, axes = (
+            dtype_of(header),
+            ENCODINGS[header["encoding"]],
+            read_axes(header, is_weighted),
+        )
         shape = tuple(axes.shape[axis] for axis in axes.arrangement.order)
         ndim = len(axes.labels)
         size = check_size(shape[: ndim - 2] + shape[ndim:], shape[ndim - 2 : ndim], dtype.itemsize)
@@ -41,7 +46,9 @@ def read(path: Path, load: Loader) -> Scan:
     is_labels = any(line.startswith(b"Segment0_") for line in lines)
     volumes = math.prod(shape[: ndim - len(axes.spacing)])
     bvals, bvecs = from_nrrd(lines, volumes, None if axes.affine is None else measurement_frame(header))
-    only_copied = bvecs is None and any(line.startswith(b"DWMRI_") for line in lines)
+    only_copied = bvecs is None and is_weighted
+    notes, recorded = list(axes.notes), next((line for line in lines if line.startswith(RECORD_LINE)), b"")
+    record = decode_record(recorded.removeprefix(RECORD_LINE).replace(b"\\\\", b"\\"), notes)
     scan = Scan(
         data=axes.arrangement.shown(load(pixels)),
         spacing=axes.spacing,
@@ -51,7 +58,7 @@ def read(path: Path, load: Loader) -> Scan:
         axis_labels=axes.labels,
         affine=axes.affine,
         files=tuple(dict.fromkeys([path, data_path])),
-        warnings=tuple(f"{stem_of(path)}: {note}" for note in axes.notes),
+        warnings=tuple(f"{stem_of(path)}: {note}" for note in notes),
         bvals=bvals,
         bvecs=bvecs,
     )
@@ -60,6 +67,7 @@ def read(path: Path, load: Loader) -> Scan:
         spacing_known=axes.spacing_known,
         is_labels=is_labels or path.name.lower().endswith(".seg.nrrd"),
         caveats=("only a NRRD gets its b-values and diffusion directions",) if only_copied else (),
+        record=record,
     )
     return with_details(scan, details)
 

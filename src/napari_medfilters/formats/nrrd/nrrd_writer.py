@@ -15,7 +15,7 @@ from ..scan.model import RELEASE, Derivation, Scan, header_of
 from ..scan.patient_space import as_volumes
 from ..storage.streams import gzipping
 from .nrrd_axes import describe_axes
-from .nrrd_header import NrrdHeader, field_of
+from .nrrd_header import RECORD_LINE, NrrdHeader, field_of
 
 _STEPS = b"napari-medfilters:="
 # Fields, named without spaces, that give the location and range of the old values.
@@ -26,8 +26,10 @@ _FLOATS = {4: "float", 8: "double"}
 def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
     choices = storage_types(data.dtype)
     if source := header_of(like, NrrdHeader):
-        stale = _STALE if derivation.same_units else _STALE | {"sampleunits", "oldmin", "oldmax"}
-        lines = [line for line in source.lines if field_of(line) not in stale]
+        stale = _STALE | {"sampleunits", "oldmin", "oldmax"} if derivation.changes_units else _STALE
+        lines = [
+            line for line in source.lines if field_of(line) not in stale and not line.startswith(RECORD_LINE)
+        ]
         data, encoding, choices = source.arrangement.stored(data), source.encoding, [source.dtype, *choices]
     else:
         (data, spacing), encoding = as_volumes(data, like), "gzip"
@@ -40,6 +42,8 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
         earlier = [line.removeprefix(_STEPS) for line in lines if line.startswith(_STEPS)]
         steps = b"; ".join([*earlier, f"{derivation.line} ({RELEASE})".replace("\\", "\\\\").encode()])
         lines = [line for line in lines if not line.startswith(_STEPS)] + [_STEPS + steps]
+    if derivation.record:
+        lines.append(RECORD_LINE + derivation.record.replace(b"\\", b"\\\\"))
         lines[0] = max(lines[0], b"NRRD0002")  # The first NRRD version with key/value pairs.
 
     def write_as(dtype: np.dtype) -> None:

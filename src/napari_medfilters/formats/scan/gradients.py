@@ -1,16 +1,19 @@
 """b-values and diffusion directions, as FSL's two files and a NRRD's keys state them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..storage.errors import warn
+from ..storage.errors import Unreadable, warn
+from ..storage.text_files import decoded
 from .model import Scan, frozen
 
+_SEPARATORS = re.compile(r"""[;|\[\]"']""")
+_THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d?,\d00(?![\d.,])")  # As a spreadsheet may show 1000.
 _NRRD_B_VALUE = b"DWMRI_b-value"
 _NRRD_GRADIENT = re.compile(rb"DWMRI_gradient_(\d+)")
 
@@ -29,9 +32,29 @@ def _fsl_axes(affine: NDArray) -> NDArray:
     return axes * [-np.sign(np.linalg.det(axes)), 1, 1]
 
 
-def _table(content: bytes) -> NDArray:
-    rows = [line.replace(b",", b" ").split() for line in content.splitlines()]
-    return np.array([[float(word) for word in row] for row in rows if row])
+def _rows(text: str, decimal_comma: bool = False) -> list[list[float]]:
+    """The numbers in each line that has any, apart from comments."""
+    rows = []
+    for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").splitlines(), 1):
+        line = line.partition("#")[0].replace(",", "." if decimal_comma else " ")
+        try:
+            rows.append([float(word) for word in _SEPARATORS.sub(" ", line).split()])
+        except ValueError:
+            raise Unreadable(f"line {number} holds more than numbers; start a comment with #") from None
+    return [row for row in rows if row]
+
+
+def _table(content: bytes, count: int) -> list[list[float]]:
+    """The rows of a table of `count` numbers. That count tells whether commas part or belong to numbers."""
+    text = decoded(content)
+    rows = _rows(text)
+    if sum(map(len, rows)) > count:
+        with suppress(Unreadable):
+            if sum(map(len, other := _rows(text, decimal_comma=True))) == count:
+                return other
+    if (held := sum(map(len, rows))) != count:
+        raise Unreadable(f"it holds {held} numbers, and the image needs {count}")
+    return rows
 
 
 def _line(numbers: Iterable[float]) -> bytes:
@@ -44,19 +67,28 @@ def _directions(vectors: NDArray, bvals: NDArray) -> NDArray:
     return frozen(np.divide(vectors, lengths, out=np.zeros_like(vectors), where=has_one) + 0.0)
 
 
-def from_fsl(sidecars: Mapping[str, bytes], volumes: int, affine: NDArray | None) -> Gradients:
-    """The gradients in .bval and .bvec sidecars. A table that does not fit the image counts as absent."""
-    found = Gradients()
-    with suppress(KeyError, ValueError):
-        bvals = _table(sidecars[".bval"]).reshape(volumes)
-        if not (np.isfinite(bvals) & (bvals >= 0)).all():
-            return found
-        found = Gradients(frozen(bvals))
-        vectors = _table(sidecars[".bvec"])
-        vectors = vectors.T if len(vectors) == 3 else vectors  # Some programs write a row for each volume.
-        if affine is not None and vectors.shape == (volumes, 3):
-            found = Gradients(found.bvals, _directions(np.nan_to_num(vectors) @ _fsl_axes(affine).T, bvals))
-    return found
+def fsl_b_values(content: bytes, volumes: int) -> NDArray:
+    """The b-values in a .bval file."""
+    bvals = np.concatenate(_table(content, volumes))
+    if not (np.isfinite(bvals) & (bvals >= 0)).all():
+        raise Unreadable("a b-value is negative or not a number")
+    if (grouped := _THOUSANDS.search(decoded(content))) and np.any((bvals > 0) & (bvals < 100)):
+        raise Unreadable(f"{grouped[0]} may be in thousands or have decimals; write it as 1000 or 1.0")
+    return frozen(bvals)
+
+
+def fsl_directions(content: bytes, bvals: NDArray | None, affine: NDArray | None) -> NDArray:
+    """The directions in a .bvec file, in the form of `Scan.bvecs`."""
+    if bvals is None:
+        raise Unreadable("there are no b-values to go with it")
+    if affine is None:
+        raise Unreadable("the image's place in the patient is unknown")
+    rows = _table(content, 3 * len(bvals))
+    if {len(row) for row in rows} not in ({len(bvals)}, {3}):
+        raise Unreadable("it needs three rows, or three columns")
+    vectors = np.transpose(rows) if len(rows) == 3 else np.array(rows)
+    with np.errstate(all="ignore"):
+        return _directions(np.nan_to_num(vectors) @ _fsl_axes(affine).T, bvals)
 
 
 def as_fsl(like: Scan) -> dict[str, bytes]:
@@ -75,11 +107,11 @@ def from_nrrd(lines: Iterable[bytes], volumes: int, to_patient: NDArray | None) 
     """The gradients in NA-MIC's DWMRI keys. Squared lengths scale the b-value; a missing vector repeats."""
     keys = {key: value for key, _, value in (line.partition(b":=") for line in lines)}
     stated = {int(match[1]): value for key, value in keys.items() if (match := _NRRD_GRADIENT.fullmatch(key))}
-    with suppress(KeyError, ValueError):
+    with suppress(KeyError, ValueError, Unreadable):
         rows = [stated[0]]
         for number in range(1, volumes):
             rows.append(stated.get(number, rows[-1]))
-        vectors = _table(b"\n".join(rows)).reshape(volumes, 3)
+        vectors = np.array(_rows(decoded(b"\n".join(rows)))).reshape(volumes, 3)
         squares = (vectors**2).sum(axis=1)
         bvals = (float(keys[_NRRD_B_VALUE]) * squares / (squares.max() or 1)).round(2)
         if max(stated) < volumes and (np.isfinite(bvals) & (bvals >= 0)).all():

@@ -14,9 +14,15 @@ _MIN_EQUAL_NEIGHBOURS = 0.6
 
 
 def is_label_map(scan: Scan) -> bool:
+    """Whether a scan opens as labels: it holds them, in a format that places them in the patient."""
+    kind = format_of(scan.files[0])
+    return kind is not None and not kind.is_picture and holds_labels(scan)
+
+
+def holds_labels(scan: Scan) -> bool:
     """Whether a scan is a label map: by its header, by holding only 0 and 1, or by its name and values."""
-    kind, data = format_of(scan.files[0]), scan.data
-    if kind is None or kind.is_picture or scan.rgb:
+    data = scan.data
+    if scan.rgb:
         return False
     if not isinstance(data, np.ndarray):
         return details_of(scan).is_labels and data.dtype.kind in "iu"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -10,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._version import __version__
-from ...core.engine.arrays import Image, ImageLike, as_array, unmasked
+from ...core.engine.arrays import Image, ImageLike, as_array, is_lazy, unmasked
+from ..storage.errors import warn
+from .record import NOT_USED, UNKNOWN_STEP, Record, encode_record, last_known
 
 SOFTWARE = "napari-medfilters"  # Our own name in a header.
 RELEASE = f"{SOFTWARE} {__version__}"
@@ -35,6 +38,10 @@ class FileDetails:
     acquisition: tuple[object, ...] = ()
     is_labels: bool = False  # As its file declares.
     caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
+    record: Record = ()  # The steps that made its data.
+    # What the steps since it was read have done, which `header` does not know.
+    description: str = ""
+    same_units: bool | None = None
 
 
 _NO_DETAILS = FileDetails()
@@ -110,6 +117,24 @@ class Scan:
         if not self._details.shape:
             object.__setattr__(self, "_details", replace(self._details, shape=self.data.shape))
 
+    @property
+    def recipe(self) -> Any:
+        """The `Recipe` that made this scan, by its file's record. Calling it on the source gives the same
+        voxels. None if there is no record, or a step used a drawn region; also, with a warning, if the
+        record names filters or options that this release refuses.
+        """
+        steps = last_known(self._details.record)
+        if not steps or any(step.region for step in steps):
+            return None
+        # The package's public name is looked up on use, because formats know nothing of filters.
+        recipe = import_module(__name__.partition(".")[0]).Recipe
+        try:
+            entries = [{**step.options, "filter": step.filter} for step in steps]
+            return recipe(entries, spacing=steps[-1].spacing or None)
+        except ValueError as error:
+            warn(f"{self.name}: {NOT_USED}: {error}")
+            return None
+
     def __repr__(self) -> str:
         # No paths, and no warnings that quote them: folders are often named after patients.
         spacing = " x ".join(f"{step:.4g}" for step in self.spacing)
@@ -147,12 +172,30 @@ class Derivation(NamedTuple):
     """How the data to be written was derived from the scan given as `like`."""
 
     description: str
-    same_units: bool
+    same_units: bool | None  # None if that is not known.
+    record: bytes  # Encoded. Empty if there is nothing to record.
 
     @property
     def line(self) -> str:
         """The description as one printable line, because a line break or null would end a header field."""
         return printable(self.description)
+
+    @property
+    def changes_units(self) -> bool:
+        return self.same_units is False
+
+
+def derivation_of(data: Image, like: Scan | None, description: str, same_units: bool | None) -> Derivation:
+    """What a writer's arguments say of the data, completed by what `like` knows of its own."""
+    details = _NO_DETAILS if like is None else like._details
+    if details.same_units is False and same_units is None:
+        same_units = False
+    if like is None or not details.record:
+        return Derivation(description, same_units, b"")
+    if data is like.data or (not is_lazy(data) and np.array_equal(data, like.data, equal_nan=True)):
+        same_units = details.same_units if same_units is None else same_units
+        return Derivation(description or details.description, same_units, encode_record(details.record))
+    return Derivation(description, same_units, encode_record((*details.record, UNKNOWN_STEP)))
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -177,6 +220,11 @@ def as_window(low: object, high: object) -> tuple[float, float] | None:
 def plain_labels(ndim: int) -> tuple[str, ...]:
     """Default axis labels, for a file that names no axes."""
     return (*["component"] * ndim, "time", *SPACE)[-ndim:]
+
+
+def vector_label(length: int, has_gradients: bool) -> str:
+    """The label for an axis that ITK calls a vector: a series, unless it may be a direction in space."""
+    return "diffusion" if has_gradients else "volume" if length > len(SPACE) else "component"
 
 
 def plain_scan(data: Image, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:

@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 
 from .model import Scan, details_of
 
-_MAGNITUDE_NAMES = (("part-phase", "part-mag"), (r"_ph(?=\.nii)", ""))  # By BIDS, and by dcm2niix.
+_MAGNITUDE_NAMES = (  # By BIDS, and the last by dcm2niix.
+    ("part-phase", "part-mag"),
+    (r"_phase(\d)(?=\.)", r"_magnitude\1"),
+    (r"_ph(?=\.nii)", ""),
+)
 
 
 def components_of(scan: Scan) -> NDArray:

@@ -41,6 +41,16 @@ def exists(path: Path) -> bool:
     return path.is_file() if archive == path else path.relative_to(archive) in _members_of(archive)
 
 
+def names_in(folder: Path) -> list[str]:
+    """The names of the files in a folder, which may be a zip or lie in one."""
+    archive = folder if is_zip(folder) else containing_file(folder)
+    if not is_zip(archive):
+        with os.scandir(folder) as entries:
+            return [entry.name for entry in entries if entry.is_file()]
+    inside = folder.relative_to(archive).parts
+    return [name.name for name in _members_of(archive) if name.parts[:-1] == inside]
+
+
 def members(
     archive: Path,
     pass_over: Callable[[Path, str], object] = lambda path, why: None,

@@ -10,6 +10,8 @@ from .pages import ORIENTATION
 _MAX_SAMPLE_VALUE = 281
 VALUE_RANGE_TAGS = (280, _MAX_SAMPLE_VALUE, 340, 341)
 
+RECORD = 65300  # From the range that anyone may use without registering.
+
 _ON_EVERY_PAGE = (ORIENTATION, *VALUE_RANGE_TAGS)
 # Position, grey response, transfer function, white point, primaries and XMP.
 _DISPLAY_TAGS = (*_ON_EVERY_PAGE, 286, 287, 290, 291, 301, 318, 319, 342, 700)
@@ -40,7 +42,7 @@ def kept_tags(page: TiffPage, with_imagej: bool) -> list[tuple[Any, ...]]:
     """The tags to copy, as tifffile's `extratags`. Each one's last item means: on the first page only."""
     tags: list[tuple[Any, ...]] = []
     for tag in page.tags:
-        is_private = tag.code >= _FIRST_PRIVATE_TAG and tag.code not in _DEPTH_TAGS
+        is_private = tag.code >= _FIRST_PRIVATE_TAG and tag.code not in (*_DEPTH_TAGS, RECORD)
         is_kept = tag.code in _DISPLAY_TAGS or (is_private and tag.dtype not in _OFFSET_TYPES)
         if tag.code in _IMAGEJ_TAGS:
             is_kept = with_imagej

@@ -17,10 +17,11 @@ from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from ..file_formats import stem_of
 from ..scan.model import FileDetails, Scan, as_window, with_details
 from ..scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
+from ..scan.record import decode_record, is_record
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
 from . import ome
-from .copied_tags import kept_options, kept_tags
+from .copied_tags import RECORD, kept_options, kept_tags
 from .pages import ORIENTATION, PageStack, find_stack, opened
 
 _DESCRIPTION = 270
@@ -63,6 +64,8 @@ def read(path: Path, load: Loader) -> Scan:
         is_usual = description.isascii() and page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes)
         imagej = imagej | {"axes": axes} if imagej and is_usual else {}
         options, tags = kept_options(tiff, page), kept_tags(page, with_imagej=not imagej)
+        notes, recorded = list[str](), str(tiff.pages.first.tags.valueof(RECORD, "")).encode()
+        record = decode_record(recorded if is_record(recorded) else b"", notes)
     stored, planes = page.dtype.newbyteorder(options["byteorder"]), math.prod(stack.leading)
     reading: Callable[[Stream, int, int], NDArray] = partial(_read_pages, stack.offsets, page.shape)
     if stack.start is not None:
@@ -79,11 +82,12 @@ def read(path: Path, load: Loader) -> Scan:
         rgb=is_colour and is_pixel,
         axis_labels=labels,
         files=(path,),
+        warnings=tuple(f"{stem_of(path)}: {note}" for note in notes),
     )
     header = TiffHeader(
         page.dtype, len(page.shape), stack.kind, description, imagej, options, tags, arrangement, alpha
     )
-    return with_details(scan, FileDetails(header=header, spacing_known=known))
+    return with_details(scan, FileDetails(header=header, spacing_known=known, record=record))
 
 
 def _read_pages(

@@ -13,7 +13,7 @@ from ..arrays.lossless_types import exactly, first_exact, storage_types
 from ..arrays.slab_writing import slabs
 from ..scan.model import RELEASE, Derivation, Scan, details_of, header_of
 from . import ome
-from .copied_tags import VALUE_RANGE_TAGS
+from .copied_tags import RECORD, VALUE_RANGE_TAGS
 from .tiff_reader import TiffHeader
 
 _HISTORY = 37395  # The ImageHistory tag of TIFF/EP.
@@ -34,12 +34,16 @@ def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
 
     def write_as(dtype: np.dtype) -> None:
         if source:
-            options = _like_source(source, dtype, math.prod(data.shape[:-page_axes]), derivation.same_units)
+            options = _like_source(
+                source, dtype, math.prod(data.shape[:-page_axes]), not derivation.changes_units
+            )
         else:
             options = _for_scan(like, dtype)
         tags = [tag for tag in options.get("extratags", []) if tag[0] != _HISTORY or not derivation.line]
         if derivation.line:
             tags.append((_HISTORY, "s", 0, derivation.line.encode("ascii", "backslashreplace"), True))
+        if derivation.record:
+            tags.append((RECORD, "s", 0, derivation.record, True))
         if not options.get("imagej") and data.size * dtype.itemsize > _LARGEST_CLASSIC:
             options["bigtiff"] = True
         stored = (exactly(slab, dtype) for slab in slabs(data, page_axes))

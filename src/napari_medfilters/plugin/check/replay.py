@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...core.engine.dtypes import convert
 from ...core.filter_catalog import FILTERS
 from ...recipes.steps import Step
-from ..layers.history import History, history_of
+from ..layers.history import as_opened, history_of
 from ..layers.lineage import ancestors_of
 from ..layers.snapshot import LayerSnapshot, SliceIndex, grey
 from ..parts.preview import Box, slab_for
@@ -19,7 +19,7 @@ from ..parts.preview import Box, slab_for
 
 def last_filters(layer: Image) -> tuple[Step, ...]:
     """Return the layer's steps since noise was last added, which are those meant to remove it."""
-    steps = history_of(layer.metadata).steps
+    steps = history_of(layer.metadata).new_steps
     first = max((number for number, step in enumerate(steps, 1) if step.name not in FILTERS), default=0)
     return steps[first:]
 
@@ -131,4 +131,4 @@ def _origin(layer: Image, result: LayerSnapshot, before: int) -> LayerSnapshot:
     scan = result.history.scan
     if scan is None or scan.data.shape != result.data.shape:
         raise ValueError(f"The image that {result.name} was made from is no longer open.")
-    return replace(result, data=scan.data, history=History(scan))
+    return replace(result, data=scan.data, history=as_opened(scan))

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ...core.engine.arrays import Image
+from ...core.engine.arrays import Image, is_lazy
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import split_components
 from ...formats.file_discovery import FolderContents, holds_scans
 from ...formats.reading import find_all, read_found
 from ...formats.scan.label_maps import as_labels, is_label_map
-from ...formats.scan.model import Scan
+from ...formats.scan.model import Scan, details_of, with_details
+from ...formats.scan.record import UNKNOWN_STEP
 from ...formats.storage.disk import as_paths
 from ...formats.storage.errors import collected_warnings
 from ...formats.writing import write
 from ..layers.contrast_limits import fitting_limits
-from ..layers.history import KEY, History, history_of, open_scans
+from ..layers.history import KEY, History, as_opened, history_of, open_scans
 from ..layers.label_layers import align_labels, layer_scale
 from ..layers.units import units_of
 from .save_templates import Settings, projection_of, template_for
@@ -76,7 +78,7 @@ def _settings(scan: Scan) -> Settings:
 
 
 def _image_data(scan: Scan, visible: bool) -> LayerData:
-    settings = _settings(scan) | {"rgb": scan.rgb, "visible": visible, "metadata": {KEY: History(scan)}}
+    settings = _settings(scan) | {"rgb": scan.rgb, "visible": visible, "metadata": {KEY: as_opened(scan)}}
     if scan.inverted:  # Only then, because the caller may ask for a Labels layer, which has no such map.
         settings["colormap"] = "gray_r"
     if not scan.rgb:
@@ -100,18 +102,36 @@ def write_layer(path: str, data: Image, settings: Settings) -> list[str]:
 
 
 def write_like(path: str, data: Image, settings: Settings, others: Sequence[Scan]) -> list[Path]:
-    from ...recipes.recipe import describe
     from ...recipes.step_runner import keeps_units
+    from ...recipes.steps import describe
 
     history = history_of(settings.get("metadata", {}))
     if history.is_view_only:
         raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
     data = data[0] if settings.get("multiscale") else data
-    same_units = keeps_units(history.steps) if history.steps else None
+    same_units = keeps_units(history.new_steps) if history.new_steps else None
     projection = projection_of(settings)
-    done = [describe(history.steps), f"{projection} projection" if projection else ""]
+    done = [describe(history.new_steps), f"{projection} projection" if projection else ""]
     like = template_for(data, settings, history.scan, others)
+    if history.new_steps:
+        like = _with_record(like, data, history)
     return write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
+
+
+def _with_record(like: Scan, data: Image, history: History) -> Scan:
+    """The template with the layer's data, and the record of all steps that led to it."""
+    from ...recipes.recording import record_of, sampled_findings
+
+    scan, steps, record = history.scan, history.new_steps, history.record
+    if scan is not None and data.shape != details_of(scan).shape:  # Projected or cropped, before or after.
+        record = (*record, UNKNOWN_STEP)
+    elif scan is not None and is_lazy(data) and not any(step.used_region for step in steps):
+        spacing = record[-1].spacing
+        record = record_of(
+            steps, sampled_findings(steps, scan.data, spacing, scan.rgb), spacing, sampled=True
+        )
+    earlier = () if scan is None else details_of(scan).record
+    return with_details(replace(like, data=data), replace(details_of(like), record=earlier + record))
 
 
 def _sample(file: str, **overrides: object) -> list[LayerData]:

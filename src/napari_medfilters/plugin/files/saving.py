@@ -60,7 +60,7 @@ def suggested_path(layer: Image, suffix: str) -> Path:
     """Return an unused path beside the source. It uses the scan's name, as a file's may be the patient's."""
     history = history_of(layer.metadata)
     base = layer.name.rpartition(" of ")[2] if history.scan is None else history.scan.name
-    words = "_".join([base, *(step.name for step in history.steps)])
+    words = "_".join([base, *(step.name for step in history.new_steps)])
     stem = re.sub(r"[^\w-]+", "_", words).strip("_")[:_LONGEST_STEM] or "image"
     names = (stem + (f"-{number}" if number > 1 else "") + suffix for number in count(1))
     folder = _folder_for(history)

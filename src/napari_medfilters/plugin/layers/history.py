@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from ...formats.scan.model import Scan, details_of
+from ...formats.scan.record import Record, last_known
+
 if TYPE_CHECKING:  # The reader imports this module, and must not wait for Numba.
     from napari import Viewer
 
-    from ...formats.scan.model import Scan
     from ...recipes.steps import Step
 
 KEY = "medfilters"
@@ -15,11 +17,28 @@ KEY = "medfilters"
 
 @dataclass(frozen=True)
 class History:
-    scan: "Scan | None" = None
+    scan: Scan | None = None
     steps: "tuple[Step, ...]" = ()
     is_view_only: bool = False  # A preview or a removed part: shown, but never offered as an input.
     # The scale and translation of labels as opened. While those stay, their file's geometry holds.
     opened_at: tuple[tuple[float, ...], ...] = ()
+    steps_in_file: int = 0
+    record: Record = ()  # Of `new_steps`, with what they found.
+
+    @property
+    def new_steps(self) -> "tuple[Step, ...]":
+        """The steps that were applied in this viewer. Those before them are from the scan's record."""
+        return self.steps[self.steps_in_file :]
+
+
+def as_opened(scan: Scan) -> History:
+    """The history of a scan as it was read, with the steps that its file records."""
+    if not (recorded := last_known(details_of(scan).record)):
+        return History(scan)
+    from ...recipes.recording import steps_from
+
+    steps = steps_from(recorded, scan.name)
+    return History(scan, steps, steps_in_file=len(steps))
 
 
 def history_of(metadata: Mapping[str, object]) -> History:
@@ -27,7 +46,7 @@ def history_of(metadata: Mapping[str, object]) -> History:
     return history if isinstance(history, History) else History()
 
 
-def open_scans(viewer: "Viewer | None" = None) -> "list[Scan]":
+def open_scans(viewer: "Viewer | None" = None) -> list[Scan]:
     """Return the scans of a viewer's images, visible and upper ones first. By default, the current viewer."""
     import napari
 

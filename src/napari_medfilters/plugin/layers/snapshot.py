@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import as_array, is_lazy, unmasked
 from ...formats.scan.model import details_of
 from ...formats.scan.phase_images import is_phase, magnitude_among
-from ...recipes.scan_steps import series_axis_of, slice_pitch
-from ...recipes.step_runner import Phase, apply_steps, keeps_units, warn_of_wraps
+from ...recipes.recording import record_of
+from ...recipes.scan_axes import series_axis_of, slice_pitch
+from ...recipes.step_runner import Findings, Phase, apply_steps, keeps_units, warn_of_wraps
 from ...recipes.steps import Step
 from .contrast_limits import fitting_limits
 from .history import KEY, History, history_of, open_scans
@@ -160,10 +161,19 @@ class LayerSnapshot:
             self, data=self.data[box], magnitude=None if self.magnitude is None else self.magnitude[box]
         )
 
-    def filtered(self, steps: Sequence[Step], mask: NDArray | None = None) -> NDArray:
+    def filtered(
+        self, steps: Sequence[Step], mask: NDArray | None = None, findings: Findings | None = None
+    ) -> NDArray:
         phase = Phase(self.magnitude) if self.is_phase else None
         return apply_steps(
-            steps, self.data, self.spacing, rgb=self.rgb, mask=mask, phase=phase, numbered=len(steps) > 1
+            steps,
+            self.data,
+            self.spacing,
+            rgb=self.rgb,
+            mask=mask,
+            phase=phase,
+            numbered=len(steps) > 1,
+            findings=findings,
         )
 
     def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
@@ -217,12 +227,15 @@ class LayerSnapshot:
             raise ValueError(f"{self.name} has no finite pixel to filter")
         if self.is_phase:
             warn_of_wraps(steps)
-        data = source.filtered(steps, mask)
+        findings = Findings()
+        data = source.filtered(steps, mask, findings)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
         # The layer list truncates names, so the step comes first.
-        return self.as_result(data, steps, f"{title} of {self.name}")
+        return self.as_result(data, steps, f"{title} of {self.name}", findings)
 
-    def as_result(self, data: NDArray, steps: Sequence[Step], name: str) -> "LayerSnapshot":
+    def as_result(
+        self, data: NDArray, steps: Sequence[Step], name: str, findings: Findings | None = None
+    ) -> "LayerSnapshot":
         """Return `data` as the result of `steps`. It keeps these contrast limits if they still suit it."""
         limits, slider = self.limits, self.slider
         last = steps[-1]
@@ -236,7 +249,12 @@ class LayerSnapshot:
             fitting = fitting_limits(data, self.rgb)
             if min(limits[1], fitting[1]) - max(limits[0], fitting[0]) < 0.05 * (limits[1] - limits[0]):
                 limits = slider = fitting
-        history = History(self.history.scan, (*self.history.steps, *steps))
+        history = History(
+            self.history.scan,
+            (*self.history.steps, *steps),
+            steps_in_file=self.history.steps_in_file,
+            record=self.history.record + record_of(steps, findings or {}, self.spacing),
+        )
         made = replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
         return made if keeps_units(steps) else made.in_other_units()
 

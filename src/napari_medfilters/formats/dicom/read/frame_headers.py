@@ -1,6 +1,7 @@
 """Describe each frame of a file from its header, whether classic, multi-frame or enhanced."""
 
 import re
+import sys
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from ...storage.errors import Unreadable
 from ..dicom_errors import DicomError, dicom_errors_naming
 from ..headers import Attributes, Vector, parse_header
 from ..patient_orientation import read_directions
-from ..vendors import PHILIPS_FRAME
+from ..vendors import OUR_RECORD, PHILIPS_FRAME
 from .frame_coordinates import Coordinates, read_coordinates
 from .frame_geometry import ImagePlane, read_plane
 from .mosaics import MOSAIC_TERMS, Mosaic, read_mosaic
@@ -68,6 +69,7 @@ class Instance:
     is_temporal: bool  # Its frames, if they have no positions, follow each other in time.
     stands_alone: bool  # Without positions, it forms no stack with other files.
     orders_frames: bool  # Frame order is meaningful, which in an enhanced image it need not be.
+    record: str  # Ours, of how it was made.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -215,6 +217,7 @@ def _describe_instance(pixels: PixelStore, attributes: Attributes) -> Instance:
         is_temporal=is_temporal,
         stands_alone=multi_frame or is_projection,
         orders_frames=is_temporal or "PerFrameFunctionalGroupsSequence" not in attributes,
+        record=sys.intern(attributes.text(OUR_RECORD)),  # The same in every file of a series.
     )
 
 

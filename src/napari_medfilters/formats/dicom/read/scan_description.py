@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ....core.engine.arrays import Image
 from ...scan.model import FileDetails, Scan, frozen, header_of, with_details
+from ...scan.record import decode_record
 from ..grouping import group_by
 from .frame_coordinates import COMPONENTS
 from .frame_geometry import ImagePlane, measure, misplacement
@@ -49,6 +50,8 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
     is_packed = middle.mosaic and not stack.unpacked
     diffusion = [_middle(volume).coordinates.diffusion for volume in stack.volumes]
     is_weighted = any(each.b_value for each in diffusion)
+    records, record_notes = {frame.instance.record for frame in stack.frames}, list[str]()
+    record = decode_record(records.pop().encode(), record_notes) if len(records) == 1 else ()
     scan = Scan(
         data=data,
         spacing=spacing,
@@ -62,7 +65,7 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         axis_labels=(*stack.axes, *("zyx" if len(planes) > len(slices) else "yx")),
         affine=affine,
         files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
-        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes)), *skipped),
+        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes, *record_notes)), *skipped),
         bvals=frozen([each.b_value for each in diffusion]) if is_weighted else None,
         bvecs=frozen([each.direction for each in diffusion]) if is_weighted else None,
         coordinates=_coordinates(stack),
@@ -75,6 +78,7 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         acquisition=(round(slices[0].coordinates.time), *echo_times),
         time_step=_time_step(stack),
         caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
+        record=record,
     )
     return with_details(scan, details)
 

@@ -6,9 +6,9 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
-from ...scan.model import SOFTWARE
 from ..headers import Attributes
 from ..read.frame_headers import DicomFrame
+from ..vendors import OUR_PULSE_SEQUENCE, set_private
 from .new_series import NewSeries, code, item, remove
 from .value_attributes import restate, restate_intensity, restate_padding, restate_palette, restate_voi_tables
 from .value_encoding import decimal
@@ -35,7 +35,6 @@ _ONLY_IF_ORIGINAL = (
     *("CoverageOfKSpace", "NumberOfKSpaceTrajectories"),
     *("BulkMotionCompensationTechnique", "BulkMotionSignalSource"),
 )
-_OUR_GROUP, _PULSE_SEQUENCE = 0x001B, 0x01
 OVERLAY_GROUPS = range(0x6000, 0x6020, 2)
 _ALWAYS_LOSSY = {uid.JPEGBaseline8Bit: "ISO_10918_1", uid.JPEGExtended12Bit: "ISO_10918_1"}
 _MAYBE_LOSSY = {uid.JPEGLSNearLossless: "ISO_14495_1", uid.JPEG2000: "ISO_15444_1", uid.HTJ2K: "ISO_15444_15"}
@@ -76,9 +75,8 @@ def _set_aside_pulse_sequence(dataset: Dataset, keep_private: bool) -> None:
     original = {keyword: dataset[keyword].value for keyword in _ONLY_IF_ORIGINAL if keyword in dataset}
     remove(dataset, *original)
     if original and keep_private:
-        block = dataset.private_block(_OUR_GROUP, SOFTWARE, create=True)
-        block.add_new(_PULSE_SEQUENCE, "SQ", [item(**original)])
-        block[_PULSE_SEQUENCE].is_undefined_length = True  # In implicit VR, only that marks a sequence.
+        element = set_private(dataset, OUR_PULSE_SEQUENCE, [item(**original)])
+        element.is_undefined_length = True  # In implicit VR, only that marks a sequence.
 
 
 def renew(series: NewSeries, number: int, dataset: Dataset, frame: DicomFrame) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....core.engine.arrays import Image, ImageLike
 from ....core.engine.monitor import checkpoint
-from ...scan.model import Scan, checked_data, details_of, header_of
+from ...scan.model import Scan, checked_data, derivation_of, details_of, header_of
 from ...storage.disk import PathLike, publish_files, publish_folder, require_free, staging_folder
 from ...storage.errors import warn
 from ...storage.size_limits import MAX_PLANE_PIXELS
@@ -65,7 +65,7 @@ def write_dicom(
         Whether low values are shown white (MONOCHROME1). By default as in `like`.
     keep_private : bool, optional
         False drops the maker's private attributes, and with them what only they tell, such as a
-        mosaic's layout or b-values.
+        mosaic's layout or b-values. The record of processing is private too.
 
     Returns
     -------
@@ -86,13 +86,13 @@ def write_dicom(
         tells could not be kept.
     """
     data = checked_data(data, like, description)
-    stack = header_of(like, FrameStack)
+    stack, derivation = header_of(like, FrameStack), derivation_of(data, like, description, same_units)
     if like is not None:
         rgb = like.rgb
     if stack is None:
         data, rgb = _fit_for_capture(data, rgb)
     elif stack.unpacked:
-        data = stack.unpacked.pack(data, None if same_units is False else stack.frames[0].values.real(0))
+        data = stack.unpacked.pack(data, None if derivation.changes_units else stack.frames[0].values.real(0))
     leading_axes = data.ndim - (3 if rgb else 2)
     if like is None:
         steps = _checked_spacing(spacing, leading_axes)
@@ -102,7 +102,7 @@ def write_dicom(
     require_free(target)
 
     with staging_folder(target) as staging, open_planes(data, leading_axes, staging, COMPUTE_SHARE) as planes:
-        series = plan(planes, like, description, same_units, inverted, keep_private)
+        series = plan(planes, like, derivation, inverted, keep_private)
         if stack is None:
             instances = plain_instances(series, planes, steps, like)
         elif series.keeps_class:

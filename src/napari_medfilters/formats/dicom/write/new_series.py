@@ -11,6 +11,7 @@ from pydicom.dataset import Dataset
 from ...scan.model import RELEASE, SOFTWARE, printable
 from ..headers import Attributes
 from ..read.frame_headers import DicomFrame
+from ..vendors import OUR_RECORD, PrivateBlocks, set_private
 from .spool import Extent
 from .value_encoding import Encoding, decimal
 
@@ -58,6 +59,7 @@ class NewSeries:
     plane_shape: tuple[int, ...]
     inverted: bool
     description: str
+    record: bytes
     same_units: bool
     units: str
     keep_private: bool
@@ -117,6 +119,10 @@ class NewSeries:
         )
         contributors = Attributes(dataset).items("ContributingEquipmentSequence")
         dataset.ContributingEquipmentSequence = [*contributors, software]
+        if (earlier_record := PrivateBlocks(dataset).tag_of(OUR_RECORD, "")) is not None:
+            del dataset[earlier_record]
+        if self.record and self.keep_private:
+            set_private(dataset, OUR_RECORD, self.record.decode())
 
     def describe_pixels(self, dataset: Dataset, frame: DicomFrame | None) -> None:
         """Set the Image Pixel module (PS3.3 C.7.6.3)."""

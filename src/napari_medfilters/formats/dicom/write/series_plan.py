@@ -6,7 +6,7 @@ from functools import partial
 
 from pydicom import uid
 
-from ...scan.model import Scan, header_of
+from ...scan.model import Derivation, Scan, header_of
 from ...storage.errors import quiet
 from ..grouping import group_by
 from ..read.frame_geometry import measure
@@ -38,8 +38,7 @@ _NEED_UNITS = {uid.EnhancedPETImageStorage, uid.ParametricMapStorage, uid.RTDose
 def plan(
     planes: Planes,
     like: Scan | None,
-    description: str,
-    same_units: bool | None,
+    derivation: Derivation,
     inverted: bool | None,
     keep_private: bool,
 ) -> NewSeries:
@@ -47,7 +46,7 @@ def plan(
     if extent.low > extent.high:
         raise ValueError("data holds no finite value")
     stack = header_of(like, FrameStack)
-    relative = header_of(like, DerivedPicture)
+    relative, same_units = header_of(like, DerivedPicture), derivation.same_units
     if relative and not relative.same_units:
         same_units = False
     if same_units is None and stack:
@@ -58,7 +57,8 @@ def plan(
         extent=extent,
         plane_shape=planes.shape,
         inverted=bool(like and like.inverted) if inverted is None else inverted,
-        description=description,
+        description=derivation.description,
+        record=derivation.record,
         same_units=bool(same_units) or (same_units is None and like is not None),
         units=like.units if like else "",
         keep_private=keep_private,
