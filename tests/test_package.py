@@ -32,15 +32,7 @@ LAYERS = {
         *("file_discovery header_listing writing", "reading"),
     ],
     "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],
-    "recipes": [
-        "steps",
-        "step_runner",
-        "recording scan_axes",
-        "scan_runner",
-        "recipe",
-        "scan_steps",
-        "batch precompile",
-    ],
+    "recipes": ["steps", "step_runner", "recording scan_axes", "scan_runner", "recipe", "batch precompile"],
     "plugin": [
         *("layers", "parts console", "viewer", "files", "dock launch"),
         "filtering compare check recipe scan_view",

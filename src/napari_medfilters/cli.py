@@ -3,15 +3,15 @@
 import argparse
 import io
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
 from .formats.file_formats import CONVERSIONS, TITLES
 
 if TYPE_CHECKING:
-    from .recipes.batch.jobs import Depth
     from .recipes.recipe import Recipe
 
 _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
@@ -79,6 +79,23 @@ def _add_batch_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="of a dask.distributed cluster that sees the same files"
     )
+    parser.add_argument("--bids", action="store_true", help="write a BIDS derivative of a BIDS data set")
+    for verb, which in ("include", "only"), ("exclude", "no"):
+        parser.add_argument(
+            f"--{verb}",
+            metavar="PATTERN",
+            action="append",
+            default=[],
+            help=f"take {which} inputs whose path or series description holds this text, or fits it with * "
+            "and ?; may be repeated",
+        )
+    parser.add_argument("--dry-run", action="store_true", help="list what would be done, and write nothing")
+    parser.add_argument(
+        "--no-pictures",
+        dest="pictures",
+        action="store_false",
+        help="leave them out of overview.html, since they may show burned-in names",
+    )
 
 
 def _add_denoise_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,6 +103,11 @@ def _add_denoise_arguments(parser: argparse.ArgumentParser) -> None:
         "--strength", type=float, default=1.0, help="from 0 to 4; less keeps more texture (default: 1)"
     )
     parser.add_argument("--smooth", action="store_true", help="remove all noise, and faint lesions with it")
+    parser.add_argument(
+        "--series",
+        action="store_true",
+        help="denoise the volumes of a diffusion, fMRI or other series together",
+    )
     modes = parser.add_mutually_exclusive_group()
     modes.add_argument("--2d", dest="in_2d", action="store_true", help="filter each slice by itself")
     modes.add_argument(
@@ -114,37 +136,42 @@ def _denoise(options: argparse.Namespace) -> int:
     step = {"filter": "denoise", "strength": strength, "axes": (-3, -2, -1) if options.in_3d else (-2, -1)}
     # Before 0.3.0 there was no `keep_faint`, and 3-D only on request. These flags resume such a batch.
     former = {f"--smooth {'--3d' if options.in_3d else '--2d'}": Recipe([step | {"keep_faint": False}])}
-    depth: Depth = "z only" if options.in_3d else "as given" if options.in_2d else "if thin"
-    return _batch(Recipe([step | {"keep_faint": not options.smooth}]), options, depth, former)
+    depth = "z only" if options.in_3d else "as given" if options.in_2d else "if thin"
+    recipe = Recipe([step | {"keep_faint": not options.smooth}])
+    return _batch(recipe, options, depth=depth, former=former, series=options.series)
 
 
-def _batch(
-    recipe: "Recipe",
-    options: argparse.Namespace,
-    depth: "Depth" = "as given",
-    former: "Mapping[str, Recipe] | None" = None,
-) -> int:
-    """Run a batch, print its progress and summary, and return the exit status."""
+def _batch(recipe: "Recipe", options: argparse.Namespace, **others: Any) -> int:
+    """Run a batch, print its progress and summary, and return the exit status. `others` join its options."""
     from tqdm import tqdm
 
+    from .recipes.batch.batch_options import BatchOptions
     from .recipes.batch.batch_runner import run_batch
+    from .recipes.batch.overview_page import PICTURES_CAUTION
     from .recipes.batch.summary import Outcome
 
-    seen = []
+    flags = {name: getattr(options, name) for name in ("bids", "include", "exclude", "pictures", "dry_run")}
+    chosen, numbers = BatchOptions(options.format, **flags, **others), count(1)
     with tqdm(unit="input", disable=None, leave=False) as bar:  # The bar shows only on a terminal.
 
         def report(outcome: Outcome, total: int) -> None:
-            seen.append(outcome)
             bar.total = total
             bar.update()
-            bar.write(f"[{len(seen)}/{total}] {outcome.status}: {outcome.input}", file=sys.stderr)
-            if outcome.status == "done" and outcome.message:
+            if options.dry_run:
+                bar.write(outcome.as_plan())
+                return
+            bar.write(f"[{next(numbers)}/{total}] {outcome.status}: {outcome.input}", file=sys.stderr)
+            if outcome.has_news:
                 bar.write(f"Warning: {outcome.message}", file=sys.stderr)
 
-        summary = run_batch(
-            recipe, options.inputs, options.out, options.scheduler, report, options.format, depth, former
-        )
-    for failure in summary.failures:
-        print(f"Failed: {failure.input}: {failure.message}", file=sys.stderr)
-    print(f"{summary.tally}. Summary: {summary.file or 'none'}", *summary.notes(), sep="\n")
+        summary = run_batch(recipe, options.inputs, options.out, options.scheduler, report, chosen)
+    if options.dry_run:
+        print(f"{summary.tally}. Nothing was written", *summary.notes(), sep="\n")
+    else:
+        for failure in summary.failures:
+            print(f"Failed: {failure.input}: {failure.message}", file=sys.stderr)
+        print(f"{summary.tally}. Summary: {summary.file or 'none'}", *summary.notes(), sep="\n")
+    if summary.overview:
+        caution = f" {PICTURES_CAUTION}" if options.pictures else ""
+        print(f"To review the results, open {summary.overview} in a browser.{caution}", file=sys.stderr)
     return _FAILED if summary.failures else 0

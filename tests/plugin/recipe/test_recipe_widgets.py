@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import numpy as np
 from numpy.testing import assert_array_equal
+from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
@@ -41,3 +44,27 @@ def test_a_step_with_a_region_says_so(viewer, dock, tmp_path, messages):
     widget.apply()
     assert ["drawn region" in messages()[0], "Choose the recipe" in messages()[1]] == [True, True]
     assert not any(tmp_path.iterdir())
+
+
+def test_the_batch_widget_chooses_lists_and_opens_the_overview(dock, apply, settle, tmp_path, monkeypatch):
+    (tmp_path / "in/sub-1/anat").mkdir(parents=True)
+    (tmp_path / "in/dataset_description.json").write_text("{}")
+    for suffix in "T1w", "T2w", "PDw", "FLAIR":
+        mf.write(tmp_path / f"in/sub-1/anat/sub-1_{suffix}.nii", STACK)
+    mf.Recipe([{"filter": "median_filter"}]).save(tmp_path / "r.json")
+    batch, out = dock("Batch"), tmp_path / "out"
+    batch.recipe.value, batch.input.value, batch.output.value = tmp_path / "r.json", tmp_path / "in", out
+    batch.include.value, batch.exclude.value, batch.bids.value = "*_T?w.nii, flair", "T2w", True
+    batch.dry_run_button.native.click()
+    settle(batch)
+    assert batch._status.value.startswith("2 to do")
+    assert "sub-1_desc-denoised_FLAIR.nii" in batch._details.value
+    assert (out.exists(), batch.overview_button.enabled) == (False, False)
+
+    apply(batch, pictures=False)
+    assert sorted(file.stem.rpartition("_")[2] for file in out.rglob("*.nii")) == ["FLAIR", "T1w"]
+    opened = []
+    monkeypatch.setattr(QDesktopServices, "openUrl", opened.append)
+    batch.overview_button.native.click()
+    assert [Path(url.toLocalFile()) for url in opened] == [out / "overview.html"]
+    assert "<img" not in (out / "overview.html").read_text("utf-8")

@@ -19,19 +19,15 @@ from pydicom import uid
 import napari_medfilters as mf
 from napari_medfilters.cli import main
 from napari_medfilters.formats.arrays import slab_writing
+from napari_medfilters.formats.file_discovery import NOT_AN_IMAGE
 from napari_medfilters.recipes.batch import jobs
 from tests.formats.dicom.builders import write_image, write_series
 from tests.formats.dicom.makers import diffusion_slices, save_all, siemens_mosaic
 from tests.formats.volumes import assert_same_in_space, in_itk, in_nibabel, save_nifti, values
 from tests.noises import blobs, white
-from tests.recipes.batch.batches import MEDIAN, STACK, run, summary
+from tests.recipes.batch.batches import MEDIAN, STACK, outputs, run, summary
 
 pytestmark = pytest.mark.usefixtures("folder")
-
-
-def outputs(folder):
-    files = (file.relative_to(folder / "out") for file in folder.glob("out/**/*") if file.is_file())
-    return sorted(file.as_posix() for file in files if file.parts[0] not in (".medfilters", "summary.csv"))
 
 
 def test_nifti_zips_and_gzipped_dicom_in_a_folder(folder, capsys):
@@ -86,13 +82,13 @@ def test_nifti_to_dicom_and_a_stretch_as_floats(folder):
 def test_it_says_what_it_passed_over(folder, capsys):
     write_series(folder / "in", STACK)
     write_image(folder / "in/report", STACK[0], "SR", SOPClassUID=uid.BasicTextSRStorage, PixelData=None)
-    for name in "a.txt", "b.mha", "c.jpg", "d.pdf", ".hidden.npy":
+    for name in "a.txt", "b.xml", "c.csv", "d.pdf", ".hidden.npy":
         (folder / "in" / name).write_text("other")
     assert run("in") == 0
     assert sorted(capsys.readouterr().out.splitlines()[1:]) == [
         "Passed over 1 file: DICOM without an image, or a copy of another file (report)",
         "Passed over 1 file: a hidden name (.hidden.npy)",
-        "Passed over 4 files: not a DICOM, NIfTI, NRRD, TIFF, PNG or .npy file (a.txt, b.mha, c.jpg, ...)",
+        f"Passed over 4 files: {NOT_AN_IMAGE} (a.txt, b.xml, c.csv, ...)",
     ]
 
 
@@ -120,7 +116,7 @@ def test_a_second_link_and_a_mask_are_told_of(folder, capsys):
     (folder / "in/b.nii").symlink_to("a_mask.nii")
     assert run("in") == 0
     assert "Passed over 1 file: a second link" in capsys.readouterr().out
-    assert "looks like a mask" in summary(folder)[0]["message"]
+    assert "label map" in summary(folder)[0]["message"]
 
 
 def test_folders_of_one_name_keep_their_subjects(folder):

@@ -18,7 +18,7 @@ from napari_medfilters.recipes.batch.batch_runner import run_batch
 from napari_medfilters.recipes.batch.dask_cluster import IdempotentJob
 from napari_medfilters.recipes.batch.inputs import BatchInput
 from tests.formats.dicom.builders import write_series
-from tests.recipes.batch.batches import MEDIAN, STACK, run, summary
+from tests.recipes.batch.batches import MEDIAN, STACK, outputs, run, summary
 from tests.waiting import wait_until
 
 pytestmark = pytest.mark.filterwarnings(
@@ -68,6 +68,26 @@ def test_small_and_large_inputs_and_nothing_else(folder, client):
     assert_array_equal(mf.read_dicom("out")[0].data, MEDIAN)
     assert_array_equal(np.load("out/small.npy"), MEDIAN)
     assert_array_equal(mf.read("out/large.nii.gz")[0].data, np.tile(MEDIAN, (4, 1, 1)))
+    assert (
+        mf.read("out/large.nii.gz")[0].recipe
+        == mf.read_dicom("out")[0].recipe
+        == mf.Recipe.load("recipe.json")
+    )
+    assert sum(bool(row["noise_after"]) for row in summary(folder)) == 3
+    assert Path("out/overview.html").read_text("utf-8").count("<img") == 3
+
+
+def test_a_bids_derivative_is_the_same_as_without_a_cluster(folder, client):
+    Path("in/dataset_description.json").write_text("{}")
+    Path("in/T1w.json").write_text('{"FlipAngle": 8}')
+    for name, data in ("T1w", STACK), ("T2w", np.tile(STACK, (4, 1, 1))), ("dseg", STACK % 3):
+        mf.write(f"in/sub-1/anat/sub-1_{name}.nii", data)
+    assert (
+        run("in", "--bids", "--scheduler", client.scheduler.address) == run("in", "--bids", out="here") == 0
+    )
+    assert outputs(folder) == outputs(folder, "here")
+    for name in *outputs(folder), "overview.html":
+        assert Path("out", name).read_bytes() == Path("here", name).read_bytes()
 
 
 @pytest.mark.parametrize("moment", ["before", "after"])
@@ -95,13 +115,8 @@ def test_a_worker_killed_around_the_moment_that_its_output_appears(folder, clien
         np.save(f"in/{number}.npy", STACK)
     assert run("in", "--scheduler", client.scheduler.address) == 0
     assert (Path(marker).exists(), set(statuses(folder).values())) == (True, {"done"})
-    assert sorted(file.name for file in folder.glob("out/*")) == [
-        ".medfilters",
-        "0.npy",
-        "1.npy",
-        "2.npy",
-        "summary.csv",
-    ]
+    assert outputs(folder) == ["0.npy", "1.npy", "2.npy"]
+    assert all(row["noise_after"] for row in summary(folder))
     assert_array_equal([np.load(f"out/{number}.npy") for number in range(3)], [MEDIAN] * 3)
 
 

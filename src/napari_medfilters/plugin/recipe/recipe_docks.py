@@ -1,14 +1,19 @@
 """Reuse a layer's steps: as Python, as a recipe, or on a batch of files."""
 
+import os
+from dataclasses import replace
 from pathlib import Path
 
 import napari
 from magicgui.types import FileDialogMode
-from magicgui.widgets import ComboBox, FileEdit, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit, TextEdit
 from napari.utils.notifications import show_warning
+from qtpy.QtCore import QUrl
+from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QApplication
 
 from ...formats.file_formats import CONVERSIONS, TITLES
+from ...recipes.batch.batch_options import BatchOptions
 from ...recipes.batch.batch_runner import run_batch
 from ...recipes.batch.summary import Summary
 from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
@@ -18,6 +23,7 @@ from ..layers.history import history_of
 from ..parts.small_widgets import button, group, narrow, notifying, paragraph, save_button
 
 _MOST_FAILURES_SHOWN = 5
+_PATTERNS = "whose path or series description holds this text, or fits it with *. Separate several by commas."
 
 
 def _path_chooser(label: str, tooltip: str, pattern: str | None = None) -> FileEdit:
@@ -95,36 +101,100 @@ class Batch(DockWidget):
         super().__init__(napari_viewer, about, "recipes.md#batches")
         self.recipe = _path_chooser("Recipe", "Save one from the Recipe widget.", pattern="*.json")
         self.input = _path_chooser("Input folder", "Searched at any depth. Nothing in it is changed.")
-        self.output = _path_chooser("Output folder", "Gets the results and summary.csv.")
+        self.output = _path_chooser("Output folder", "Gets the results, summary.csv and overview.html.")
+        self.include = _text_field("Include", f"Take only the inputs {_PATTERNS}", "Everything")
+        self.exclude = _text_field("Exclude", f"Leave out the inputs {_PATTERNS}", "Nothing")
         formats = [("As each input", None), *((title, name) for name, (title, _) in CONVERSIONS.items())]
         self.format = narrow(ComboBox(label="Format", choices=formats, tooltip="Of the results."))
-        self.scheduler = LineEdit(
-            label="Cluster", tooltip="The address of a dask.distributed scheduler, if any."
+        self.scheduler = _text_field(
+            "Cluster", "The address of a dask.distributed scheduler, if any.", "This computer"
         )
-        self.scheduler.native.setPlaceholderText("This computer")
+        self.bids = CheckBox(text="BIDS derivative", tooltip="Write the results of a BIDS data set as one.")
+        self.pictures = CheckBox(
+            text="Pictures in the overview",
+            value=True,
+            tooltip="A slice of each scan. They may show names that are burned into the images.",
+        )
+        self.dry_run_button = button("Dry run", "List what would be done, and write nothing.", self.dry_run)
         self.apply_button = button("Apply", "Process the folder.", self.apply)
+        self.overview_button = button(
+            "Open overview", "Review the results in a browser.", self._open_overview
+        )
+        self._overview: Path | None = None
+        self._details = TextEdit(gui_only=True, visible=False)
+        self._details.read_only = True
+        fields = self.recipe, self.input, self.output, self.include, self.exclude, self.format, self.scheduler
         self.finish(
-            group(self.recipe, self.input, self.output, self.format, self.scheduler, labels=True),
-            self.apply_button,
+            group(*fields, labels=True),
+            group(self.bids, self.pictures),
+            group(self.dry_run_button, self.apply_button, self.overview_button, layout="horizontal"),
+            last=[self._details],
         )
 
     def _refresh(self) -> None:
         super()._refresh()
-        self.apply_button.enabled = not self._job.busy
+        self.apply_button.enabled = self.dry_run_button.enabled = not self._job.busy
+        self.overview_button.enabled = self._overview is not None and not self._job.busy
 
     @notifying
     def apply(self) -> None:
-        recipe, folder, out = Recipe.load(_chosen(self.recipe)), _chosen(self.input), _chosen(self.output)
-        scheduler, conversion = self.scheduler.value.strip() or None, self.format.value
+        self._start(dry_run=False)
 
-        def done(summary: Summary, _: object) -> None:
-            failures = [f"{Path(failure.input).name}: {failure.message}" for failure in summary.failures]
-            see = f" See {summary.file.name}." if summary.file else ""
-            self._say(
-                "\n".join([f"{summary.tally}.{see}", *summary.notes(), *failures[:_MOST_FAILURES_SHOWN]])
-            )
+    @notifying
+    def dry_run(self) -> None:
+        self._start(dry_run=True)
+
+    def _start(self, dry_run: bool) -> None:
+        recipe, folder, out = Recipe.load(_chosen(self.recipe)), _chosen(self.input), _chosen(self.output)
+        scheduler = self.scheduler.value.strip() or None
+        options = BatchOptions(
+            self.format.value,
+            bids=self.bids.value,
+            include=_patterns(self.include),
+            exclude=_patterns(self.exclude),
+            pictures=self.pictures.value,
+            dry_run=dry_run,
+        )
+        self._say("")
+        self._details.visible = False
+        self._job.start(
+            lambda: run_batch(recipe, [folder], out, scheduler, options=options),
+            lambda summary, _: self._show(summary, folder, out),
+        )
+
+    def _show(self, summary: Summary, folder: Path, out: Path) -> None:
+        def short(path: str, within: Path) -> str:
+            return path.removeprefix(f"{within}{os.sep}").removeprefix(f"{within}: ")
+
+        outcomes = [
+            replace(each, input=short(each.input, folder), output=short(each.output, out))
+            for each in summary.outcomes
+        ]
+        if summary.is_dry_run:
+            lines, details = [f"{summary.tally}. Nothing was written."], [each.as_plan() for each in outcomes]
+        else:
+            lines = [f"{summary.tally}." + (f" See {summary.file.name}." if summary.file else "")]
+            failures = [each for each in outcomes if each.status == "failed"]
+            lines += [f"{each.input}: {each.message}" for each in failures[:_MOST_FAILURES_SHOWN]]
+            details = [f"{each.input}: {each.message}" for each in outcomes if each.has_news]
+            self._overview = summary.overview
             if failures:
                 show_warning(f"Batch: {summary.tally}.")
+        self._say("\n".join([*lines, *summary.notes()]))
+        self._details.native.setPlainText("\n\n".join(details))
+        self._details.visible = bool(details)
+        self._refresh()
 
-        self._say("")
-        self._job.start(lambda: run_batch(recipe, [folder], out, scheduler, conversion=conversion), done)
+    def _open_overview(self) -> None:
+        if self._overview:
+            QDesktopServices.openUrl(QUrl.fromLocalFile(str(self._overview.absolute())))
+
+
+def _text_field(label: str, tooltip: str, placeholder: str) -> LineEdit:
+    field = LineEdit(label=label, tooltip=tooltip)
+    field.native.setPlaceholderText(placeholder)
+    return field
+
+
+def _patterns(field: LineEdit) -> list[str]:
+    return [pattern for part in field.value.split(",") if (pattern := part.strip())]

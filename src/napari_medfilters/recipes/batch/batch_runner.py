@@ -1,7 +1,8 @@
 """Run a recipe over many inputs, here or on a dask.distributed cluster."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,10 +12,14 @@ from ...formats.scan.model import Scan
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...formats.storage.disk import remove_unfinished
 from ..recipe import Recipe
-from . import dask_cluster
-from .inputs import BatchInput, find_inputs
-from .jobs import Depth, Job, run_in_turn
-from .ledger import BegunWithOtherFlags, Ledger
+from . import bids_derivative, dask_cluster
+from .batch_options import BatchOptions
+from .folder_lock import locked
+from .folder_reports import save_reports
+from .inputs import BatchContents, BatchInput, find_inputs
+from .jobs import Job, run_in_turn
+from .ledger import BegunWithOtherFlags, Ledger, Reservation
+from .selection import select
 from .summary import Outcome, Summary
 
 
@@ -24,60 +29,109 @@ def run_batch(
     out: Path,
     scheduler: str | None = None,
     report: Callable[[Outcome, int], None] = lambda outcome, total: None,
-    conversion: str | None = None,
-    depth: Depth = "as given",
-    former: Mapping[str, Recipe] | None = None,
+    options: BatchOptions = BatchOptions(),  # noqa: B008  (it is frozen)
 ) -> Summary:
-    """Apply the recipe to each input, write the results into `out`, and save a summary there.
+    """Apply the recipe to each input, and write the results and the reports on them into `out`.
 
-    `report` is called with each outcome and the number of inputs. `conversion` names another format for the
-    outputs. `former` holds the recipes that earlier releases ran for the same command: see `Ledger`.
+    `report` is called with each outcome and the number of inputs.
     """
     if out.exists() and not out.is_dir():
         raise ValueError(f"the output folder {out} is a file")
     if any(path.is_dir() and path.resolve() == out.resolve() for path in inputs):
         raise ValueError(f"the output folder {out} is also an input; choose another")
-    with nullcontext() if scheduler is None else dask_cluster.connect(scheduler) as client:
-        work, ledger = find_inputs(inputs, out), Ledger(out, recipe, conversion, depth, former or {})
-        summary, new_job = Summary(work.passed_over), partial(Job, recipe, depth=depth)
-        try:
-            for outcome in _outcomes(work.items, ledger, new_job, client):
-                summary.outcomes.append(outcome)
-                report(outcome, len(work.items))
-        finally:
-            summary.save(out)
+    if options.bids and options.conversion not in (None, "nifti"):
+        raise ValueError("a BIDS derivative holds NIfTI, so its format cannot be another")
+    with ExitStack() as stack:
+        client = None
+        if scheduler is not None and not options.dry_run:
+            client = stack.enter_context(dask_cluster.connect(scheduler))
+        work = find_inputs(inputs, out, with_dicom=not options.bids)
+        dataset = _prepare_bids(work, recipe, inputs, out, options)
+        found = work.items
+        select(work, inputs, options.include, options.exclude)
+        summary = Summary(work.passed_over, work.notes, options.dry_run)
+        if not options.dry_run:
+            stack.enter_context(locked(out, summary.remarks))
+        ledger = Ledger(out, recipe, options, found)
+        if not options.dry_run:
+            stack.callback(save_reports, out, summary, ledger, dataset)
+
+        def new_job(item: BatchInput, output: Path) -> Job:
+            return Job(recipe, item, output, options, _magnitude_of(item, found), dataset)
+
+        for outcome in _outcomes(work.items, out, options, ledger, new_job, client):
+            summary.outcomes.append(outcome)
+            report(outcome, len(work.items))
     return summary
 
 
+def _prepare_bids(
+    work: BatchContents, recipe: Recipe, inputs: Sequence[Path], out: Path, options: BatchOptions
+) -> Path | None:
+    """Name the outputs as a derivative's, and return the source data set. Or else hint at that."""
+    if options.bids:
+        dataset = bids_derivative.source_dataset(inputs, work)
+        bids_derivative.require_own(out, dataset)
+        bids_derivative.name_outputs(work, dataset, recipe)
+        return dataset
+    with suppress(ValueError, OSError):
+        bids_derivative.source_dataset(inputs, work)
+        work.notes.append(bids_derivative.HINT)
+    return None
+
+
 def _outcomes(
-    items: list[BatchInput], ledger: Ledger, new_job: Callable[..., Job], client: "dask_cluster.Client | None"
+    items: list[BatchInput],
+    out: Path,
+    options: BatchOptions,
+    ledger: Ledger,
+    new_job: Callable[[BatchInput, Path], Job],
+    client: "dask_cluster.Client | None",
 ) -> Iterator[Outcome]:
-    jobs, refusal = [], ""
+    reservations, jobs, refusal = dict[Path, Reservation](), list[Job](), ""
     for item in items:
         try:
             if item.problem:
                 raise ValueError(item.problem)
-            output, finished = ledger.claim(item)
+            reservation = ledger.reserve(item)
         except (OSError, ValueError) as error:
-            yield Outcome(item.label, "", "failed", message=str(error))
+            yield Outcome(item.label, "", "failed", message=str(error), source=item.source)
             refusal = str(error) if isinstance(error, BegunWithOtherFlags) else refusal
             continue
-        if finished:
-            yield Outcome(item.label, str(output), "skipped")
+        job = replace(new_job(item, out / reservation.claim.output), only_measures=reservation.is_finished)
+        reservations[job.output] = reservation
+        if reservation.is_finished and (options.dry_run or not ledger.lacks_review(reservation)):
+            yield _completed(job.done(), reservation)
         else:
-            jobs.append(new_job(item, output, magnitude=_magnitude_of(item, items)))
+            jobs.append(job)
     if refusal:  # Run nothing: a folder that mixed old and new settings could never be resumed.
         yield from (job.failed(refusal) for job in jobs)
         return
-    _remove_partial_outputs(jobs)  # An earlier run may have been killed.
-    if client is None:
-        yield from run_in_turn(
-            jobs, partial(compute_by_default, scheduler="threads", num_workers=thread_count())
-        )
-        return
-    yield from dask_cluster.run_jobs(client, jobs)
-    if client.status == "running":
+    if not options.dry_run:
+        ledger.commit(reservations.values())
+        _remove_partial_outputs(jobs)  # An earlier run may have been killed.
+    on_threads = partial(compute_by_default, scheduler="threads", num_workers=thread_count())
+    for outcome in dask_cluster.run_jobs(client, jobs) if client else run_in_turn(jobs, on_threads):
+        if outcome.output:
+            reservation, picture = reservations[Path(outcome.output)], outcome.picture
+            outcome = _completed(outcome, reservation)
+            if outcome.receipt:
+                with suppress(OSError):  # The output is sound, and the next run makes up for its receipt.
+                    ledger.finish(reservation, outcome.receipt, picture)
+        yield outcome
+    if client and client.status == "running":
         _remove_partial_outputs(jobs)  # Workers may have been killed.
+
+
+def _completed(outcome: Outcome, reservation: Reservation) -> Outcome:
+    """The outcome with what the ledger knows of it, and without its picture, which would fill the memory."""
+    claim, receipt = reservation.claim, outcome.receipt
+    if reservation.is_finished:
+        receipt = claim.receipt or (receipt and replace(receipt, version=claim.version))
+        outcome = replace(outcome, status="skipped")
+    message = "; ".join(filter(None, [reservation.note, receipt.message if receipt else outcome.message]))
+    version = receipt.version if receipt else claim.version
+    return replace(outcome, message=message, version=version, receipt=receipt, picture=b"")
 
 
 def _magnitude_of(item: BatchInput, items: list[BatchInput]) -> Scan | None:

@@ -49,12 +49,12 @@ class IdempotentJob:
     job: Job
 
     def __call__(self) -> Outcome:
-        if self.job.has_output:
-            return self.job.done()
         # The worker's own threads fill its cores.
         with single_threaded(), computing_with(partial(compute_by_default, scheduler="synchronous")):
-            outcome = self.job.run()
-        return _failed_unless_written(self.job, outcome.message) if outcome.status == "failed" else outcome
+            outcome = replace(self.job, only_measures=self.job.has_output).run()
+            if outcome.status == "failed" and self.job.has_output:  # Its twin was quicker.
+                return replace(self.job, only_measures=True).run()
+        return outcome
 
 
 def run_jobs(client: "Client", jobs: Sequence[Job]) -> Iterator[Outcome]:
