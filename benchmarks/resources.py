@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS
+from napari_medfilters.recipes.batch import batch_runner, jobs
 
 from .common import figure, hardware, race, sample, table
 
@@ -169,6 +170,47 @@ def batch() -> Rows:
             yield [f"{gibibytes} GiB, {suffix}", f"{seconds:.1f}", f"{most / 2**20:.0f}"]
 
 
+def batch_review() -> Rows:
+    """The time of a batch's figures, pictures and reports, over that of all else but start-up."""
+    ct, rng = sample("Abdomen CT"), np.random.default_rng(0)
+    spent = [0.0]
+
+    def timed(function: Callable[..., object]) -> Callable[..., object]:
+        def call(*arguments: object) -> object:
+            start = time.perf_counter()
+            result = function(*arguments)
+            spent[0] += time.perf_counter() - start
+            return result
+
+        return call
+
+    for name, slices, scans in (
+        ("denoise", 1, 30),
+        ("denoise", 24, 3),
+        ("median_filter", 1, 30),
+        ("median_filter", 96, 3),
+    ):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            mock.patch.object(jobs.Job, "_measure", autospec=True, side_effect=timed(jobs.Job._measure)),
+            mock.patch.object(batch_runner, "save_reports", timed(batch_runner.save_reports)),
+        ):
+            files = [Path(folder, f"{number}.nii.gz") for number in range(scans)]
+            for file in files:
+                mf.write(file, mf.add_gaussian_noise(np.stack([ct] * slices), 20, rng=rng))
+            recipe = mf.Recipe([{"filter": name}])
+            batch_runner.run_batch(recipe, files[:1], Path(folder, "first"))
+            start, spent[0] = time.perf_counter(), 0.0
+            batch_runner.run_batch(recipe, files, Path(folder, "out"))
+            whole = time.perf_counter() - start
+            yield [
+                IMAGE_FILTERS[name].title,
+                slices,
+                figure(whole / scans),
+                f"{100 * spent[0] / (whole - spent[0]):.0f} %",
+            ]
+
+
 def previews() -> dict[str, list[str]]:
     """From a change until the preview layer holds the new pixels, in a real viewer. Needs a display."""
     import napari
@@ -223,6 +265,10 @@ PARTS = {
     batch: (
         "`medfilters run` with the adaptive median on a stack",
         ["Size", "Seconds", "Peak resident MiB"],
+    ),
+    batch_review: (
+        "What figures, pictures and reports add to a batch of 512x512 CT in .nii.gz",
+        ["Filter", "Slices", "Seconds a scan", "Added"],
     ),
     napari_start: ("What the plugin adds to napari's start", ["What", "Amount"]),
 }
