@@ -29,14 +29,43 @@ def mapped(dataset, stored):
     return stored * line.RealWorldValueSlope + line.RealWorldValueIntercept
 
 
+def with_suv_factor(units, slope):
+    source = make_image(PLANE, "PT", Units=units, RescaleSlope=slope, RescaleIntercept=0)
+    return add_private(source, PHILIPS_PET, 0x00, "DS", "0.003")
+
+
+def suv_of(dataset):
+    """From stored values, and by QIBA's formula from rescaled ones."""
+    stored = dataset.pixel_array * float(dataset[0x7053, 0x1000].value)
+    return stored, stored * float(dataset.RescaleSlope)
+
+
+@pytest.mark.parametrize("change", [*CHANGES.values(), lambda data: data - 70.3])
+@pytest.mark.parametrize("slope", [1, 1.5])
+def test_counts_give_their_suv_by_both_formulas(tmp_path, slope, change):
+    stored, rescaled = suv_of(rewritten(tmp_path, with_suv_factor("CNTS", slope), change, same_units=True))
+    for suv in stored * slope, rescaled:
+        assert_allclose(suv, change(PLANE * slope) * 0.003, atol=0.003 * slope * 0.5001)
+
+
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("modality", ["PT", "MR"])
-def test_stored_value_times_factor_is_still_suv(tmp_path, modality, change):
-    source = make_image(PLANE, modality, Units="CNTS", RescaleSlope=1.5, RescaleIntercept=0)
-    add_private(source, PHILIPS_PET, 0x00, "DS", "0.003")
-    new = rewritten(tmp_path, source, CHANGES[change], same_units=True)
-    suv = new.pixel_array * float(new[0x7053, 0x1000].value)
-    assert_allclose(suv, CHANGES[change](PLANE * 1.5) / 1.5 * 0.003, atol=3e-5)
+def test_in_becquerels_stored_value_times_factor_is_still_suv(tmp_path, change):
+    stored, _ = suv_of(rewritten(tmp_path, with_suv_factor("BQML", 1.5), CHANGES[change], same_units=True))
+    assert_allclose(stored, CHANGES[change](PLANE * 1.5) / 1.5 * 0.003, atol=3e-5)
+
+
+def test_counts_beyond_16_bits_keep_qibas_suv_with_a_warning(tmp_path):
+    with pytest.warns(mf.DicomWarning, match="holds for rescaled values"):
+        new = rewritten(tmp_path, with_suv_factor("CNTS", 1), lambda data: data * 100.0, same_units=True)
+    assert_allclose(suv_of(new)[1], PLANE * 0.3, atol=0.003)
+
+
+def test_a_real_philips_pet_keeps_its_suv(corpus, tmp_path):
+    (scan,) = mf.read(corpus / "vendor/philips_pet_counts")
+    files = mf.write(tmp_path / "out", scan.data * 0.999, scan)
+    assert np.max([suv_of(pydicom.dcmread(file)) for file in files], axis=(0, 2, 3)) == pytest.approx(
+        [3.996] * 2
+    )
 
 
 @pytest.mark.parametrize("change", CHANGES)

@@ -1,6 +1,7 @@
 """Decide how a new series stores its values, and whether it can keep its source's SOP class."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from .source_grid import fits_source
 from .source_header import read_source
 from .spool import Extent, Planes
 from .unit_check import has_same_units
-from .value_attributes import private_scales
+from .value_attributes import has_count_factor, private_scales
 from .value_encoding import (
     ZERO_INTERCEPT,
     Encoding,
@@ -71,6 +72,8 @@ def plan(
     encoding = capture_encoding(extent, planes.dtype)
     if relative and encoding.intercept and _has_factor(series, relative.frame):
         encoding = proportional(extent, signed=extent.low < 0)
+    if frames := stack.frames if stack else (relative.frame,) if relative else ():
+        encoding = _keep_rescale_if_needed(series, frames, encoding)
     series = replace(series, encoding=encoding)
     return _by_component(series, planes, stack, quantised) if stack else series
 
@@ -79,14 +82,13 @@ def _in_own_class(series: NewSeries, planes: Planes, stack: FrameStack) -> NewSe
     first = stack.frames[0]
     if series.inverted != first.inverted or not _class_may_stay(stack, series):
         return None
-    if series.same_units and fits_source(planes, stack.frames):
+    if series.same_units and (fits_source(planes, stack.frames) or _rounds_to_counts(series, planes, stack)):
         return replace(series, keeps_class=True)
     quantiser = _quantiser_for(series, stack)
     encoding = encoding_like(first, series.extent, quantiser if planes.dtype.kind == "f" else None)
     if encoding is None:
         return None
-    if series.same_units:
-        encoding = _keep_rescale_for_lut(stack, series.extent, encoding)
+    encoding = _keep_rescale_if_needed(series, stack.frames, encoding)
     return _by_component(replace(series, encoding=encoding, keeps_class=True), planes, stack, quantiser)
 
 
@@ -118,18 +120,30 @@ def _has_factor(series: NewSeries, frame: DicomFrame) -> bool:
     return series.same_units and bool(private_scales(read_source(frame, series.keep_private).dataset))
 
 
-def _keep_rescale_for_lut(stack: FrameStack, extent: Extent, encoding: Encoding) -> Encoding:
-    """Keep the source's rescale if a Real World Value LUT needs it (PS3.3 C.7.6.16.2.11.1.2)."""
-    values = stack.frames[0].values
-    if encoding.slope == values.slope or values.table is not None or values.layout.floating:
+def _rounds_to_counts(series: NewSeries, planes: Planes, stack: FrameStack) -> bool:
+    """Whether to round each plane to its source frame's steps, as a factor for counts needs."""
+    first = stack.frames[0]
+    if first.values.table is not None or series.rgb:
+        return False
+    pairs = zip(stack.frames, planes.extents, strict=True)
+    holds = all(Encoding.of(frame.values).holds(extent) for frame, extent in pairs)
+    return holds and has_count_factor(read_source(first, series.keep_private).dataset)
+
+
+def _keep_rescale_if_needed(series: NewSeries, frames: Sequence[DicomFrame], encoding: Encoding) -> Encoding:
+    """Keep the source's rescale for a Real World Value LUT (PS3.3 C.7.6.16.2.11.1.2) or a count factor."""
+    values = frames[0].values
+    if not series.same_units or encoding.slope == values.slope or values.table is not None:
         return encoding
-    if len({(frame.values.slope, frame.values.intercept) for frame in stack.frames}) > 1:
+    if values.layout.floating or len({(frame.values.slope, frame.values.intercept) for frame in frames}) > 1:
         return encoding
-    header = read_source(stack.frames[0], keep_private=False).dataset
-    if not any(element.keyword == "RealWorldValueLUTData" for element in header.iterall()):
+    header = read_source(frames[0], series.keep_private).dataset
+    if not has_count_factor(header) and all(
+        each.keyword != "RealWorldValueLUTData" for each in header.iterall()
+    ):
         return encoding
     choices = (Encoding(16, 16, signed, values.slope, values.intercept) for signed in (False, True))
-    return next((choice for choice in choices if choice.holds(extent)), encoding)
+    return next((choice for choice in choices if choice.holds(series.extent)), encoding)
 
 
 def _by_component(series: NewSeries, planes: Planes, stack: FrameStack, quantiser: Quantiser) -> NewSeries:

@@ -22,6 +22,10 @@ _FACTORS = vendors.PHILIPS_SUV_FACTOR, vendors.PHILIPS_ACTIVITY_FACTOR
 _PHILIPS_SCALE = vendors.PHILIPS_SCALE_SLOPE, vendors.PHILIPS_SCALE_INTERCEPT
 _PHILIPS_RESCALE = vendors.PHILIPS_RESCALE_SLOPE, vendors.PHILIPS_RESCALE_INTERCEPT
 PRIVATE_SCALES = *_FACTORS, *_PHILIPS_SCALE
+_NEW_SLOPE = (
+    "the values need another Rescale Slope, so Philips's SUV or activity factor now holds for rescaled "
+    "values, as QIBA applies it, but not for stored ones"
+)
 _COLOURS = "Red", "Green", "Blue", "Alpha"
 _MAY_BE_FOR_DISPLAY = {uid.XRayAngiographicImageStorage, uid.XRayRadiofluoroscopicImageStorage}
 _COMPONENT_CALIBRATION = slice(0x00186044, 0x00186061)
@@ -67,6 +71,18 @@ def restate(dataset: Dataset, series: NewSeries, frame: DicomFrame, manufacturer
     lost = _restate_mappings(dataset, recoding) + _restate_private(dataset, recoding, manufacturer)
     if series.same_units:
         series.losses.update(f"{what} cannot describe the new values, and was dropped" for what in lost)
+        if has_count_factor(dataset, manufacturer) and recoding and recoding.scale != 1:
+            series.losses.add(_NEW_SLOPE)
+
+
+def has_count_factor(dataset: Dataset, manufacturer: str = "") -> bool:
+    """Whether Philips's SUV or activity factor is the only way from these values to a quantity.
+
+    QIBA and IBSI then multiply the rescaled value by it, and other software the stored one. Both stay right
+    only while the factor and the Rescale Slope stay. In Bq/mL, the factor is for stored values alone.
+    """
+    view = Attributes(dataset, manufacturer=manufacturer)
+    return view.text("Units") != "BQML" and any(map(view.number, _FACTORS))
 
 
 def _restate_mappings(dataset: Dataset, recoding: Recoding | None) -> list[str]:
@@ -127,7 +143,7 @@ def _restate_private(dataset: Dataset, recoding: Recoding | None, manufacturer: 
                 value = values[number]
                 dataset[tag] = DataElement(tag, key.vr, decimal(value) if key.vr == "DS" else value)
 
-    for key in _FACTORS:
+    for key in () if recoding and has_count_factor(dataset, manufacturer) else _FACTORS:
         if factor := view.number(key):
             is_scaled = recoding is not None and recoding.offset == 0
             put((key,), (factor / recoding.scale,) if recoding and is_scaled else None)
