@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import napari_medfilters as mf
+from tests.formats.dicom.builders import AXIAL, SAGITTAL
 from tests.formats.dicom.converter import dcm2niix
-from tests.formats.dicom.makers import diffusion_slices, save_all
+from tests.formats.dicom.makers import DIFFUSION, diffusion_slices, save_all, siemens_mosaic
 from tests.formats.volumes import in_patient, oblique, save_nifti, values
 
 BVALS = [0, 1000, 1000, 2000]
@@ -30,6 +31,16 @@ def test_a_nifti_from_dicom_agrees_with_dcm2niix(tmp_path, maker, orientation):
     assert_allclose(in_patient(ours), BVECS, atol=1e-5)
     assert_allclose(abs((in_patient(theirs) * BVECS).sum(axis=1)), [0, 1, 1, 1], atol=1e-4)
     assert_allclose(mf.read(theirs)[0].bvecs, in_patient(theirs), atol=1e-5)
+
+
+@pytest.mark.parametrize("orientation", [AXIAL, SAGITTAL, [1, 0, 0, 0, 0, -1]])
+@pytest.mark.parametrize("ahead", [1, -1])
+def test_a_mosaics_directions_have_dcm2niixs_signs(tmp_path, orientation, ahead):
+    mosaics = [siemens_mosaic(volume, number, orientation, ahead) for number, volume in enumerate(SERIES)]
+    for mosaic, b_value, direction in zip(mosaics, BVALS, BVECS.tolist(), strict=True):
+        DIFFUSION["SIEMENS"](mosaic, b_value, direction)
+    (scan,) = mf.read(files := save_all(mosaics, tmp_path / "in"))
+    assert_allclose(scan.bvecs, in_patient(dcm2niix(files, tmp_path)["s.nii"]), atol=1e-4)
 
 
 @pytest.mark.parametrize("left_handed", [False, True])

@@ -67,7 +67,9 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
         warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes, *record_notes)), *skipped),
         bvals=frozen([each.b_value for each in diffusion]) if is_weighted else None,
-        bvecs=frozen([each.direction for each in diffusion]) if is_weighted else None,
+        bvecs=frozen(np.multiply([each.direction for each in diffusion], _gradient_sign(middle)) + 0.0)
+        if is_weighted
+        else None,
         coordinates=_coordinates(stack),
     )
     echo_times = [volume[0].coordinates.echo[0] for volume in stack.volumes]
@@ -81,6 +83,14 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         record=record,
     )
     return with_details(scan, details)
+
+
+def _gradient_sign(frame: DicomFrame) -> int:
+    """-1 for a Siemens mosaic whose tiles run against the normal, as dcm2niix has it.
+
+    Diffusion is the same along opposite directions, so this only makes the two programs' files comparable.
+    """
+    return -1 if frame.mosaic and frame.mosaic.order[0] and "MOSAIC" in frame.coordinates.image_type else 1
 
 
 def frames_of(scan: Scan) -> FrameStack:
