@@ -17,7 +17,7 @@ from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, wi
 from .scan.patient_space import INCH_MM, dots_as_spacing
 from .scan.record import RECORD_KEY, decode_record
 from .storage.errors import Unreadable, errors_naming
-from .storage.size_limits import check_expansion, check_size
+from .storage.size_limits import PICTURE_EXPANSION, check_expansion, check_size
 from .storage.streams import Stream, open_stream
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -48,7 +48,9 @@ def read(path: Path, load: Loader) -> Scan:
             raise Unreadable("animated PNG is not supported; save it as TIFF")
         mode = _mode_of(image)
         dtype, samples = np.dtype(_MODES.get(mode, np.uint8)), Image.getmodebands(mode)
-        check_expansion(check_size((), image.size[::-1], samples * dtype.itemsize), stream.size)
+        check_expansion(
+            check_size((), image.size[::-1], samples * dtype.itemsize), stream.size, PICTURE_EXPANSION
+        )
         options = {key: image.info[key] for key in _DISPLAY_OPTIONS if key in image.info}
         if image.mode == "P" or depth < 8:  # Conversion changes the values, so this one would be wrong.
             options.pop("transparency", None)

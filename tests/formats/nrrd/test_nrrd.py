@@ -126,12 +126,30 @@ def test_comments_and_text_stay_text(tmp_path):
             ["encoding: gz", "byte skip: 2"],
             gzip.compress(b"ab\0\1", mtime=0) + gzip.compress(bytes(range(2, 6)), mtime=0),
         ),
+        (["encoding: gzip", "byte skip: -1"], gzip.compress(b"junk" + bytes(range(6)), mtime=0)),
         (["encoding: txt"], b"0, 1, 2\n3 4 5\n"),
     ],
 )
 def test_skips(tmp_path, lines, data):
     (scan,) = mf.read(by_hand(tmp_path / "a.nrrd", *BYTES, *lines, data=data))
     assert in_ours(*mf.write(tmp_path / "b.nrrd", scan.data, scan))[0].tolist() == [[0, 1, 2], [3, 4, 5]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b"type: uint16", b"Type: UINT16"),
+        (b"endian: little", b"ENDIAN: Little"),
+        (b"space directions", b"Space Directions"),
+        (b"encoding: raw", b"Encoding:  RAW"),
+        (b",", b", "),
+    ],
+)
+def test_other_spellings_are_read_as_itk_reads_them(tmp_path, old, new):
+    head, data = save(tmp_path / "a.nrrd", VOLUME.astype("u2"), encoding="raw").read_bytes().split(b"\n\n", 1)
+    assert old in head
+    (tmp_path / "b.nrrd").write_bytes(head.replace(old, new) + b"\n\n" + data)
+    assert_same_in_space(in_ours(tmp_path / "b.nrrd"), in_itk(tmp_path / "b.nrrd"))
 
 
 @pytest.mark.parametrize(

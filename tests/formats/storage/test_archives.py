@@ -7,9 +7,12 @@ import tempfile
 import zipfile
 import zlib
 
+import nrrd
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_array_equal
+from PIL import Image
 
 import napari_medfilters as mf
 from napari_medfilters.formats.storage import seekable_gzip, zip_archives
@@ -93,7 +96,13 @@ def test_limits(tmp_path, slices, monkeypatch):
             mf.read(path)
 
     bomb = slices[0] + bytes(70 << 20)
-    refused(pack(tmp_path / "bomb.zip", {"a.dcm": bomb}), "would expand to .*; the limit is 250 times")
+    refused(pack(tmp_path / "bomb.zip", {"a.dcm": bomb}), "expands to more than its limit")
+    pixels, private = (
+        slices[0].rindex(b"\xe0\x7f\x10\0"),
+        b"\x29\0\0\x10OB\0\0" + (70 << 20).to_bytes(4, "little"),
+    )
+    header = slices[0][:pixels] + private + bytes(70 << 20) + slices[0][pixels:]
+    refused(pack(tmp_path / "header.zip", {"a.dcm": header}), "expands to more than its limit")
     (tmp_path / "bomb.dcm.gz").write_bytes(gzip.compress(bomb))
     refused(tmp_path / "bomb.dcm.gz", "expands to more than its limit")
     refused(pack(tmp_path / "lzma.zip", {"IM0": slices[0]}, zipfile.ZIP_LZMA), "packed with lzma")
@@ -108,6 +117,37 @@ def test_limits(tmp_path, slices, monkeypatch):
     monkeypatch.setattr(zip_archives, "MAX_ENTRIES", 3)
     monkeypatch.setattr(zipfile, "ZipFile", None)  # Refused before the table is read.
     refused(many, "it lists 4 entries; the limit is 3")
+
+
+@pytest.mark.parametrize("name", ["nii.zip", "dcm.zip", "a.dcm.gz", "bzip2.nrrd", "zstd.tif", "bits.png"])
+def test_a_large_mask_is_no_bomb(tmp_path, name):
+    mask, path = np.zeros((300, 512, 512), np.uint8), tmp_path / name
+    mask[140:150, 200:260, 200:260] = 1
+    if name == "nii.zip":
+        pack(path, {"mask.nii": save_nifti(tmp_path / "a.nii", mask).read_bytes()})
+    elif "dcm" in name:
+        content = write_image(tmp_path / "a", mask, "US", FrameTime=40).read_bytes()
+        pack(path, {"a": content}) if name == "dcm.zip" else path.write_bytes(gzip.compress(content))
+    elif name == "bzip2.nrrd":
+        nrrd.write(str(path), mask, {"encoding": "bzip2", "spacings": [1, 1, 1]}, index_order="C")
+    elif name == "zstd.tif":
+        tifffile.imwrite(
+            path, mask.reshape(3, -1, 512), compression="zstd", rowsperstrip=51200, photometric=1
+        )
+    else:
+        Image.fromarray(mask.reshape(10240, -1).astype(bool)).save(path)
+    assert mask.nbytes > 250 * path.stat().st_size
+    assert_array_equal(np.flatnonzero(mf.read(path)[0].data), np.flatnonzero(mask))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp437"])
+def test_names_without_a_flag_for_their_encoding(tmp_path, encoding):
+    name = "Schädel".encode(encoding)
+    source = pack(
+        tmp_path / "a.zip", {"x" * len(name) + ".nii": save_nifti(tmp_path / "a.nii", VOLUME).read_bytes()}
+    )
+    source.write_bytes(source.read_bytes().replace(b"x" * len(name), name))
+    assert mf.read(source)[0].name == "Schädel"
 
 
 def test_a_long_multi_frame_member(tmp_path):

@@ -18,6 +18,8 @@ from ..storage.streams import open_stream
 ENCODINGS = {"raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
 ENCODINGS |= dict.fromkeys(["ascii", "text", "txt"], "text")
 RECORD_LINE = f"{RECORD_KEY}:=".encode()
+_ANY_CASE = ("type", "endian", "encoding")
+_VECTORS = ("spacedirections", "spaceorigin", "measurementframe")
 _FIELD = re.compile(rb"([A-Za-z ]+): ")
 
 
@@ -40,10 +42,22 @@ def read_lines(file: BinaryIO) -> list[bytes]:
         raise Unreadable("it is not a NRRD file" if magic else "it is empty")
     lines = [magic.strip()]
     while line := file.readline(MAX_HEADER_BYTES).rstrip(b"\r\n"):
-        lines.append(line)
+        lines.append(_in_usual_spelling(line))
         if file.tell() > MAX_HEADER_BYTES or len(lines) > MAX_HEADER_BYTES // 64:
             raise Unreadable(f"its header is over the limit of {MAX_HEADER_SIZE} or a million lines")
     return lines
+
+
+def _in_usual_spelling(line: bytes) -> bytes:
+    """A field without the capitals and spaces that Teem and ITK allow, and pynrrd does not."""
+    if not (field := field_of(line)):
+        return line
+    name, _, value = line.partition(b": ")
+    if field in _ANY_CASE:
+        value = value.lower()
+    elif field in _VECTORS:
+        value = re.sub(rb"\([^()]*\)", lambda vector: b"".join(vector[0].split()), value.lower())
+    return name.lower() + b": " + value.strip()
 
 
 def field_of(line: bytes) -> str:
@@ -60,7 +74,6 @@ def parse(lines: list[bytes]) -> dict[str, Any]:
             raise Unreadable(f"its header has no {name!r}")
     if len(header["sizes"]) != header["dimension"]:
         raise Unreadable("its header is damaged: its sizes do not match its dimension")
-    header["encoding"] = header["encoding"].lower()
     if header["encoding"] not in ENCODINGS:
         raise Unreadable("its encoding is not raw, gzip, bzip2 or text")
     return header

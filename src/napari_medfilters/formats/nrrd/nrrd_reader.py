@@ -2,6 +2,7 @@
 
 import bz2
 import math
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,15 @@ from ..scan.gradients import from_nrrd
 from ..scan.model import FileDetails, Scan, with_details
 from ..scan.record import decode_record
 from ..storage.errors import Unreadable, errors_naming
-from ..storage.size_limits import MAX_HEADER_BYTES, check_expansion, check_held, check_size
+from ..storage.seekable_gzip import limit_expansion
+from ..storage.size_limits import (
+    BZIP2_EXPANSION,
+    DEFLATE_EXPANSION,
+    MAX_HEADER_BYTES,
+    check_expansion,
+    check_held,
+    check_size,
+)
 from ..storage.streams import Stream, open_stream
 from .nrrd_axes import measurement_frame, read_axes
 from .nrrd_header import ENCODINGS, RECORD_LINE, NrrdHeader, data_path_of, dtype_of, parse, read_lines
@@ -84,6 +93,10 @@ def _find_values(
     start = stream.file.tell()
     if skip == -1 and encoding == "raw":  # In NRRD, -1 means that the values end the file.
         skip = max(0, stream.size - start - size)
+    elif skip == -1 and encoding == "gzip":
+        check_expansion(size, stream.size - start)
+        limit_expansion(file := _gunzipped(stream, start).file, size + MAX_HEADER_BYTES)
+        skip = max(0, file.seek(0, os.SEEK_END) - size)
     if not 0 <= skip <= max(MAX_HEADER_BYTES, stream.size):
         raise Unreadable(f"its byte skip of {skip:,} cannot be used")
     if encoding == "raw":
@@ -91,13 +104,20 @@ def _find_values(
     elif encoding == "text":
         check_held(2 * size // dtype.itemsize - 1, stream.size - start - skip)
     else:
-        check_expansion(skip + size, stream.size - start)
+        check_expansion(
+            skip + size, stream.size - start, BZIP2_EXPANSION if encoding == "bzip2" else DEFLATE_EXPANSION
+        )
     return start, skip
 
 
+def _gunzipped(stream: Stream, start: int) -> Stream:
+    """A detached file that is all gzip has been undone on opening."""
+    return stream if stream.is_gzipped else stream.inflating(start)
+
+
 def _decode(encoding: str, start: int, raw: RawValues, stream: Stream, first: int, stop: int) -> NDArray:
-    if encoding == "gzip":  # A detached file that is all gzip has been undone on opening.
-        return raw(stream if stream.is_gzipped else stream.gunzipped(start), first, stop)
+    if encoding == "gzip":
+        return raw(_gunzipped(stream, start), first, stop)
     stream.file.seek(start + (raw.offset if encoding == "text" else 0))
     if encoding == "text":
         values = np.fromstring(stream.file.read().replace(b",", b" "), raw.dtype.newbyteorder("="), sep=" ")

@@ -18,6 +18,8 @@ HIDDEN = "a hidden name"
 LINKED_TWICE = "a second link to a file or folder, or one that leads upwards"
 
 _UNFINISHED = ".medfilters-*.partial"
+# File managers put these in a folder that a user only looks at, and macOS also files that start with "._".
+_FOLDER_SETTINGS = (".ds_store", ".localized", ".directory", "thumbs.db", "desktop.ini")
 
 
 def as_paths(given: Any, kind: type[FormatError] = FormatError) -> list[Path]:
@@ -94,8 +96,12 @@ def require_free(path: Path, may_be_folder: bool = True) -> None:
     """Refuse any path but a new one or an empty folder."""
     if not os.path.lexists(path):
         return
-    if not (may_be_folder and path.is_dir() and all(child.match(_UNFINISHED) for child in path.iterdir())):
+    if not (may_be_folder and path.is_dir() and all(map(_is_ignorable, path.iterdir()))):
         raise _taken(path)
+
+
+def _is_ignorable(path: Path) -> bool:
+    return path.match(_UNFINISHED) or path.name.lower() in _FOLDER_SETTINGS or path.name.startswith("._")
 
 
 def _unfinished_in(folder: Path) -> Path:

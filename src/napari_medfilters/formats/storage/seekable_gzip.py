@@ -23,14 +23,14 @@ _INPUT_BYTES = 32 << 10
 _STEP_BYTES = 512 << 10  # Between recent marks.
 _RECENT_MARKS = 256
 _LASTING_BYTES = 4 << 20  # The least distance between marks that stay. It grows with the position.
-_WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "deflate": -zlib.MAX_WBITS}
+_WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "zlib": zlib.MAX_WBITS, "deflate": -zlib.MAX_WBITS}
 
 
 @dataclass(frozen=True)
 class Packed:
     """Compressed bytes inside a file."""
 
-    method: Literal["gzip", "deflate", "stored"]
+    method: Literal["gzip", "zlib", "deflate", "stored"]
     start: int
     stop: int
     most: int  # Bytes that they may expand to.
@@ -77,6 +77,12 @@ def inflated(file: BinaryIO, packed: Packed, identity: Hashable) -> BinaryIO:
     return _IncrementalReader(_Inflating(file, packed, _marks_of(identity, packed)))
 
 
+def limit_expansion(file: BinaryIO, most: int) -> None:
+    """Refuse to read a file from `inflated` beyond this position. Any other file has no limit."""
+    if isinstance(raw := getattr(file, "raw", None), _Inflating):
+        raw.limit = most
+
+
 class _IncrementalReader(io.BufferedReader):
     """A reader that allocates for the bytes that exist, not for the size that a damaged header requests."""
 
@@ -95,6 +101,7 @@ class _Inflating(io.RawIOBase):
     def __init__(self, file: BinaryIO, packed: Packed, marks: _Marks) -> None:
         self._file, self._packed, self._marks = file, packed, marks
         self._position, self._cursor = 0, self._beginning()
+        self.limit = packed.most
 
     def readable(self) -> bool:
         return True
@@ -137,8 +144,8 @@ class _Inflating(io.RawIOBase):
         wanted = min(wanted, _STEP_BYTES - cursor.given % _STEP_BYTES)
         data = self._take(wanted) if cursor.decoder is None else self._decode(wanted)
         cursor.given += len(data)
-        if cursor.given > packed.most:
-            raise Unreadable(f"it expands to more than its limit of {packed.most:,} bytes")
+        if cursor.given > (most := min(packed.most, self.limit)):
+            raise Unreadable(f"it expands to more than its limit of {most:,} bytes")
         if packed.checksum is not None:
             cursor.checksum = zlib.crc32(data, cursor.checksum)
             if (not data or cursor.given == packed.most) and cursor.checksum != packed.checksum:

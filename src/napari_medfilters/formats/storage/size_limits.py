@@ -14,10 +14,15 @@ MAX_ENTRIES = 200_000
 
 MAX_EAGER_BYTES = 1 << 30  # In all the scans of one call.
 
-# Compressed data may always expand to this size. Beyond it, only by these factors.
+# Compressed data may always expand to this size. Beyond it, it is refused if its codec cannot do that.
 FREE_EXPANSION_BYTES = 64 << 20
-IMAGE_EXPANSION = 1100  # A little more than deflate reaches on a blank image, such as most of a mask.
-PACKED_EXPANSION = 250  # For zips and gzipped DICOM, whose headers are parsed in memory.
+DEFLATE_EXPANSION = 1100  # Derived: deflate reaches 1,032 on blank data, such as most of a mask.
+# Other codecs know hardly any bound. These factors admit a nearly blank mask, of up to 1 GiB.
+PICTURE_EXPANSION = 50_000
+BZIP2_EXPANSION = 10_000_000
+_MOST_BEYOND_DEFLATE = 1 << 30
+# Chosen: what is no pixel, such as a DICOM header, is parsed in memory and does not compress so well.
+HEADER_EXPANSION = 250
 
 
 def check_size(planes: tuple[int, ...], plane: tuple[int, ...], pixel_bytes: int) -> int:
@@ -36,15 +41,18 @@ def check_size(planes: tuple[int, ...], plane: tuple[int, ...], pixel_bytes: int
     return size
 
 
-def most_expanded(compressed: int, factor: int) -> int:
-    return min(MAX_BYTES, max(FREE_EXPANSION_BYTES, factor * compressed))
+def most_expanded(compressed: int, factor: int = DEFLATE_EXPANSION) -> int:
+    by_deflate = min(factor, DEFLATE_EXPANSION) * compressed
+    return min(
+        MAX_BYTES, max(FREE_EXPANSION_BYTES, by_deflate, min(factor * compressed, _MOST_BEYOND_DEFLATE))
+    )
 
 
-def check_expansion(declared: int, compressed: int, factor: int = IMAGE_EXPANSION) -> None:
-    if declared > most_expanded(compressed, factor):
+def check_expansion(declared: int, compressed: int, factor: int = DEFLATE_EXPANSION) -> None:
+    if declared > (most := most_expanded(compressed, factor)):
         raise Unreadable(
-            f"its {compressed:,} bytes would expand to {declared:,}; the limit is {factor:,} times "
-            f"or {FREE_EXPANSION_BYTES >> 20} MiB, and {MAX_BYTES >> 30} GiB in all"
+            f"its {compressed:,} bytes would expand to {declared:,}; "
+            f"the limit is {DEFLATE_EXPANSION:,} times, or here {most >> 20:,} MiB"
         )
 
 

@@ -4,6 +4,7 @@ import os
 import struct
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from itertools import count
 from pathlib import Path
@@ -12,11 +13,11 @@ from typing import BinaryIO
 from .disk import HIDDEN
 from .errors import FormatError, Unreadable, errors_naming
 from .seekable_gzip import Packed
-from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, MAX_HEADER_SIZE, PACKED_EXPANSION, check_expansion
+from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_expansion
 
 _END_RECORD_BYTES = (64 << 10) + 128  # With the longest comment, and the 64-bit record before it.
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
-_ENCRYPTED = 1
+_ENCRYPTED, _UTF_8 = 1, 1 << 11  # Flags of an entry.
 
 
 def is_zip(path: Path) -> bool:
@@ -75,7 +76,7 @@ def locate(file: BinaryIO, archive: Path, path: Path) -> Packed:
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         method = zipfile.compressor_names.get(member.compress_type, "an unknown method")  # type: ignore[attr-defined]
         raise Unreadable(f"it is packed with {method}, and only deflate can be read; unzip it first")
-    check_expansion(member.file_size, member.compress_size, PACKED_EXPANSION)
+    check_expansion(member.file_size, member.compress_size)
     file.seek(member.header_offset)
     magic, name_bytes, extra_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
     if magic != b"PK\3\4":
@@ -97,17 +98,25 @@ def _read_contents(archive: Path, file_signature: tuple[int, ...]) -> dict[Path,
         with zipfile.ZipFile(file) as opened:
             entries = opened.infolist()
     _check_contents(len(entries), 0)
-    check_expansion(sum(entry.file_size for entry in entries), file_signature[0], PACKED_EXPANSION)
+    check_expansion(sum(entry.file_size for entry in entries), file_signature[0])  # Entries may overlap.
     if any(entry.flag_bits & _ENCRYPTED for entry in entries):
         raise Unreadable("it is protected by a password; unzip it first")
     found: dict[Path, zipfile.ZipInfo] = {}
     copies = count(2)
     for entry in entries:
-        name = _safe_relative_path(entry.filename)
+        name = _safe_relative_path(_name_of(entry))
         if name.parts and not entry.filename.endswith(("/", "\\")):
             # Some exports flatten several series into one folder, under repeated names.
             found[Path(f"copy-{next(copies)}", name) if name in found else name] = entry
     return found
+
+
+def _name_of(entry: zipfile.ZipInfo) -> str:
+    """An entry's name. macOS and Linux write UTF-8 without saying so, which `zipfile` takes for CP437."""
+    if not entry.flag_bits & _UTF_8:
+        with suppress(UnicodeError):
+            return entry.filename.encode("cp437").decode()
+    return entry.filename
 
 
 def _declared_contents(file: BinaryIO) -> tuple[int, int]:

@@ -11,7 +11,13 @@ from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage, TiffPageSerie
 
 from ...core.engine.monitor import checkpoint
 from ..storage.errors import Unreadable, setting
-from ..storage.size_limits import check_expansion, check_held, check_size
+from ..storage.size_limits import (
+    DEFLATE_EXPANSION,
+    PICTURE_EXPANSION,
+    check_expansion,
+    check_held,
+    check_size,
+)
 from ..storage.streams import Stream
 from . import ome
 
@@ -82,7 +88,7 @@ def find_stack(tiff: TiffFile, file_size: int) -> PageStack:
     size = check_size(
         leading, (page.imagelength, page.imagewidth), page.samplesperpixel * page.dtype.itemsize
     )
-    check_expansion(size, file_size)
+    _check_expansion(size, page, file_size)
     pages = [page] if series.is_truncated else _checked_pages(series, page, file_size)
     if series.dataoffset is not None and page.is_final:
         check_held(series.dataoffset + size, file_size)
@@ -101,9 +107,16 @@ def _appended(every: list[TiffPageSeries], file_size: int) -> PageStack:
     ):
         raise Unreadable(f"it holds {len(every)} series of different images; save each to a file of its own")
     shape = page.imagelength, page.imagewidth
-    check_expansion(check_size((len(every),), shape, page.samplesperpixel * page.dtype.itemsize), file_size)
+    _check_expansion(
+        check_size((len(every),), shape, page.samplesperpixel * page.dtype.itemsize), page, file_size
+    )
     offsets = tuple(_checked_pages(series, page, file_size)[0].offset for series in every)
     return PageStack(page, (len(every),), "Q", "generic", None, offsets)
+
+
+def _check_expansion(size: int, page: TiffPage, file_size: int) -> None:
+    is_packed = page.compression != COMPRESSION.NONE
+    check_expansion(size, file_size, PICTURE_EXPANSION if is_packed else DEFLATE_EXPANSION)
 
 
 def _check_page(page: TiffPage, is_imagej: bool, file_size: int) -> None:
@@ -111,7 +124,7 @@ def _check_page(page: TiffPage, is_imagej: bool, file_size: int) -> None:
         raise Unreadable("its pages are not planes of real numbers")
     pixel_bytes = page.samplesperpixel * page.dtype.itemsize
     size = check_size((), (page.imagelength, page.imagewidth), pixel_bytes)
-    check_expansion(max(size, page.tilelength * page.tilewidth * pixel_bytes), file_size)
+    _check_expansion(max(size, page.tilelength * page.tilewidth * pixel_bytes), page, file_size)
     is_decoded_to_rgb = (
         page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG and page.planarconfig == 1
     )

@@ -108,3 +108,10 @@ def test_lazy_scan_goes_through_a_cluster(tmp_path, scan):
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster):
         files = write_dicom(tmp_path / "out", lazy.data + 1, like=lazy)
     np.testing.assert_array_equal(read_dicom(files)[0].data, scan.data + 1)
+
+
+@pytest.mark.parametrize("name", [".DS_Store", "._in", "Thumbs.db", "desktop.ini"])
+def test_a_folder_that_was_only_looked_at_is_empty(tmp_path, scan, name):
+    (tmp_path / name).write_text("theirs")
+    assert len(write_dicom(tmp_path, scan.data, scan)) == len(scan.files)
+    assert (tmp_path / name).read_text() == "theirs"

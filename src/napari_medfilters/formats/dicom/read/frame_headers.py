@@ -14,6 +14,8 @@ from pydicom.dataset import Dataset, FileDataset
 
 from ...scan.model import printable
 from ...storage.errors import Unreadable
+from ...storage.seekable_gzip import limit_expansion
+from ...storage.streams import open_stream
 from ..dicom_errors import DicomError, dicom_errors_naming
 from ..headers import Attributes, Vector, parse_header
 from ..patient_orientation import read_directions
@@ -22,7 +24,7 @@ from .frame_coordinates import Coordinates, read_coordinates
 from .frame_geometry import ImagePlane, read_plane
 from .mosaics import MOSAIC_TERMS, Mosaic, read_mosaic
 from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
-from .recognition import HEAD_BYTES, has_signature, open_dicom
+from .recognition import HEAD_BYTES, has_signature
 from .stored_values import PixelStore, locate_frames, read_layout, transfer_syntax
 
 # The functional groups (PS3.3 C.7.6.16) whose attributes replace those of a classic header.
@@ -110,7 +112,9 @@ class DicomFrame:
 
 def read_frames(path: Path) -> list[DicomFrame]:
     """Read a file's header and check its length, without decoding any pixels."""
-    with dicom_errors_naming(path, "its header is damaged or truncated"), open_dicom(path) as file:
+    with dicom_errors_naming(path, "its header is damaged or truncated"), open_stream(path) as packed:
+        file = packed.file
+        limit_expansion(file, packed.header_room)
         head = file.read(HEAD_BYTES)
         if not has_signature(head):
             raise NotDicom(f"{path}: it is {'not a DICOM file' if head else 'empty'}")
@@ -120,6 +124,7 @@ def read_frames(path: Path) -> list[DicomFrame]:
             raise _without_pixels(path, dataset, attributes)
         layout = read_layout(attributes, element)
         pixels = PixelStore(path, zlib.crc32(head), transfer_syntax(dataset, element), element, layout)
+        limit_expansion(file, element.offset + layout.size + packed.header_room)
         fragments = locate_frames(stream, element, layout)
         instance = _describe_instance(pixels, attributes)
         table = read_table(dataset, attributes, layout)

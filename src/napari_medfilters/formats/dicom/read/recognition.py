@@ -15,7 +15,6 @@ from pydicom.valuerep import STANDARD_VR
 
 from ...storage.disk import walk
 from ...storage.errors import Unreadable
-from ...storage.size_limits import PACKED_EXPANSION
 from ...storage.streams import open_stream
 from ...storage.zip_archives import containing_file, exists, is_zip, members
 from ..dicom_errors import DicomError, dicom_errors_naming
@@ -30,7 +29,7 @@ _VALUE_REPRESENTATIONS = {vr.value.encode() for vr in STANDARD_VR}
 @contextmanager
 def open_dicom(path: Path) -> Iterator[BinaryIO]:
     """Open a DICOM file that is plain, gzipped or in a zip."""
-    with open_stream(path, PACKED_EXPANSION) as stream:
+    with open_stream(path) as stream:
         yield stream.file
 
 

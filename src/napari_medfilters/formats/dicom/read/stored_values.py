@@ -48,6 +48,11 @@ class Layout:
         return np.dtype(f"{kind}{max(self.bits_allocated // 8, 1)}")
 
     @property
+    def size(self) -> int:
+        """The bytes of all frames, once decoded."""
+        return self.frames * self.rows * self.columns * self.samples * self.dtype.itemsize
+
+    @property
     def stored_range(self) -> tuple[int, int]:
         return integer_range(self.bits_stored, self.signed)
 
