@@ -191,7 +191,8 @@ contributions:
       # The last three lines match names without an extension. napari lower-cases patterns, so "[@-[]" stands
       # for a capital letter, as at the end of DICOMDIR. On Windows it lower-cases the whole path too.
       filename_patterns: [
-        "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.zip",
+        "*.nii", "*.nii.gz", "*.nii?*.gz", "*.hdr", "*.img", "*.hdr.gz", "*.img.gz", "*.nrrd", "*.nhdr",
+        "*.mgz", "*.mgh", "*.mgh.gz", "*.mha", "*.mhd", "*.zip",
         "*.dcm", "*.dicom", "*.dic", "*.ima", "*.dcm.gz", "*.dicom.gz", "*.ima.gz", "*[0-9].gz",
         "*[0-9][0-9]", "*.[0-9]", "*[@-[][0-9]", "*[@-[]",
         "*dicomdir", "*[!.][!.][!.][a-z][0-9]", "[a-z][0-9]", "[a-z][a-z][0-9]", "[a-z][a-z][a-z][0-9]",
@@ -212,9 +213,21 @@ contributions:
       layer_types: [image]
       filename_extensions: [.nrrd]
     - command: napari-medfilters.write
-      display_name: NIfTI or NRRD
+      display_name: Analyze or NIfTI pair
+      layer_types: [image]
+      filename_extensions: [.hdr]
+    - command: napari-medfilters.write
+      display_name: MGH
+      layer_types: [image]
+      filename_extensions: [.mgz, .mgh]
+    - command: napari-medfilters.write
+      display_name: MetaImage
+      layer_types: [image]
+      filename_extensions: [.mha, .mhd]
+    - command: napari-medfilters.write
+      display_name: NIfTI, NRRD, MGH or MetaImage
       layer_types: [labels]
-      filename_extensions: [.nii.gz, .nii, .nrrd]
+      filename_extensions: [.nii.gz, .nii, .nrrd, .hdr, .mgz, .mgh, .mha, .mhd]
 
   sample_data:
     - {command: napari-medfilters.sample_ct, key: ct, display_name: Abdomen CT}

@@ -28,7 +28,7 @@ LAYERS = {
     "": ["_version", "core", "formats", "recipes", "plugin", "cli", "__main__"],
     "core": ["engine", "noise", "filters", "measure", "filter_catalog"],
     "formats": [
-        *("file_formats", "storage", "arrays scan", "dicom nifti nrrd tiff png npy"),
+        *("file_formats", "storage", "arrays scan", "dicom nifti nrrd mgh metaimage tiff png jpeg_bmp npy"),
         *("file_discovery header_listing writing", "reading"),
     ],
     "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],

@@ -38,7 +38,7 @@ def test_dicom_to_nifti_and_nrrd_agrees_with_dcm2niix(tmp_path, orientation, sli
     write_series(tmp_path / "in", VOLUME[:slices], RescaleIntercept=-1024, **place)
     (scan,) = mf.read(tmp_path / "in")
     theirs = converted(scan, tmp_path)
-    (nifti,), (nrrd,) = (mf.write(tmp_path / name, scan.data, scan) for name in ("a.nii.gz", "a.nrrd"))
+    (nifti, _), (nrrd,) = (mf.write(tmp_path / name, scan.data, scan) for name in ("a.nii.gz", "a.nrrd"))
     for ours in in_nibabel(nifti), in_itk(nifti), in_itk(nrrd):
         assert_same_in_space(ours, theirs)
     assert b"Phantom" not in mf.write(tmp_path / "a.nii", scan.data, scan)[0].read_bytes() + nrrd.read_bytes()
@@ -51,7 +51,7 @@ def test_dicom_to_nifti_and_nrrd_agrees_with_dcm2niix(tmp_path, orientation, sli
 )
 def test_real_series_agree_with_dcm2niix(corpus, tmp_path, name):
     (scan,) = mf.read(corpus / name)
-    ours = in_nibabel(*mf.write(tmp_path / "a.nii", scan.data, scan))
+    ours = in_nibabel(mf.write(tmp_path / "a.nii", scan.data, scan)[0])
     assert_same_in_space(ours, converted(scan, tmp_path), rtol=1e-5)
 
 
@@ -61,7 +61,7 @@ def test_a_tilt_is_kept_and_uneven_slices_are_warned_of(tmp_path):
     )
     with pytest.warns(mf.DicomWarning, match="gantry tilt"):
         (scan,) = mf.read(tmp_path / "in")
-    (file,) = mf.write(tmp_path / "a.nii", scan.data, scan)
+    file, _ = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert (in_nibabel(file)[1] @ [4, 0, 0, 1]).tolist() == [0, 4, 8, 1]
     # Without resampling, dcm2niix stacks the slices straight, as our qform does.
     assert_same_in_space(in_itk(file), converted(scan, tmp_path))
@@ -92,6 +92,7 @@ def test_around_the_formats(tmp_path, left_handed, names):
         assert_same_in_space(in_ours(path), in_nibabel(source))
 
 
+@pytest.mark.filterwarnings("ignore:a. its place in the patient")
 @pytest.mark.parametrize("name", ["b.nrrd", "b", "b.tif", "b.npy"])
 def test_four_axes(tmp_path, name):
     (scan,) = mf.read(save_nifti(tmp_path / "a.nii", series := values(2, 5, 6, 7)), lazy=True)
@@ -127,7 +128,7 @@ def test_dicom_from_nifti_is_valid(tmp_path, validator_errors):
     [
         ("b.nii", VOLUME[1:], ValueError, "must have that of like"),
         ("b.nrrd", VOLUME * 1j, TypeError, "real numbers"),
-        ("b.mha", VOLUME, ValueError, r"\.mha cannot be written; use \.nii\.gz"),
+        ("b.jpg", VOLUME, ValueError, r"\.jpg cannot be written; use \.nii\.gz"),
         ("b.nhdr", VOLUME, ValueError, "cannot be written"),
         ("b.png", VOLUME, ValueError, "one plane"),
         ("a.nii", VOLUME, FileExistsError, "nothing is ever overwritten"),

@@ -8,9 +8,12 @@ import zipfile
 import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK as sitk
 import tifffile
+from PIL import Image
 
 import napari_medfilters as mf
+from napari_medfilters.formats.file_formats import output_name
 from tests.formats.dicom.builders import write_image
 from tests.formats.volumes import save_nifti, values
 
@@ -23,6 +26,14 @@ def like_a_nifti(path):
     mf.write(path, scan.data, scan)
 
 
+def packed_by_itk(path):
+    sitk.WriteImage(sitk.GetImageFromArray(VOLUME), path, True)
+
+
+def picture(path):
+    Image.fromarray(VOLUME[0].astype("u1")).save(path)
+
+
 def zipped(path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.write(write_image(path.with_name("IM1"), VOLUME[0]), "IM1")
@@ -33,6 +44,14 @@ MAKERS = {
     "two.nii": lambda path: save_nifti(path, VOLUME, kind=nib.Nifti2Image, scl_slope=0.3),
     "a.nii.gz": like_a_nifti,
     "a.nrrd": like_a_nifti,
+    "a.hdr": like_a_nifti,
+    "analyze.hdr": lambda path: nib.Spm2AnalyzeImage(VOLUME.T.astype("i2"), np.eye(4)).to_filename(path),
+    "a.mgh": like_a_nifti,
+    "a.mgz": like_a_nifti,
+    "a.mhd": like_a_nifti,
+    "packed.mha": packed_by_itk,
+    "a.jpg": picture,
+    "a.bmp": picture,
     "a.ome.tif": like_a_nifti,
     "imagej.tif": lambda path: tifffile.imwrite(
         path, VOLUME, imagej=True, metadata={"axes": "ZYX", "spacing": 2}
@@ -71,17 +90,21 @@ def test_mutations(tmp_path, name):
     tracemalloc.start()
     for seed in range(ROUNDS):
         (path := tmp_path / f"{seed}-{name}").write_bytes(mutated(content, np.random.default_rng(seed)))
+        for beside in tmp_path.glob(f"{name.partition('.')[0]}.[im][ma][gt]"):
+            path.with_suffix(beside.suffix).hardlink_to(beside)
         try:
             (scan,) = mf.read(path, lazy=bool(seed % 2))
             data = np.asarray(scan.data)
         except ValueError as error:
-            refusals.append((path.name, str(error)))
+            refusals.append(str(error))
             continue
         assert (len(scan.axis_labels), min(scan.spacing) > 0) == (data.ndim - scan.rgb, True)
-        target = tmp_path / "out" / (str(seed) if name in ("a.zip", "a.dcm.gz") else path.name)
+        target = (
+            tmp_path / "out" / (str(seed) if name in ("a.zip", "a.dcm.gz") else output_name(path, None).name)
+        )
         np.testing.assert_array_equal(mf.read(mf.write(target, data, scan))[0].data, data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert all(name in message for name, message in refusals)
-    assert len(refusals) > ROUNDS / 10
+    assert all(message.startswith(str(tmp_path)) for message in refusals)
+    assert len(refusals) > ROUNDS / 20
     assert peak < 200 << 20

@@ -260,3 +260,72 @@ def test_npy(lazy, data):
     np.save("a.npy", data)
     assert_array_equal(copied("a.npy", lazy).data, data)
     assert_array_equal(np.load("out/a.npy"), data, strict=True)
+
+
+def test_imagej_leaves_out_a_depth_of_1():
+    tifffile.imwrite("a.tif", STACK, imagej=True, resolution=(2, 2), metadata={"axes": "ZYX", "unit": "mm"})
+    assert mf.read("a.tif")[0].spacing == (1, 0.5, 0.5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"resolution": (20, 20), "resolutionunit": "CENTIMETER"},
+        {"ome": True, "metadata": {"axes": "ZYX", "PhysicalSizeX": 500, "PhysicalSizeY": 500}},
+    ],
+)
+def test_a_depth_that_is_not_stated_is_not_made_up(options):
+    tifffile.imwrite("a.tif", STACK, **GREY, **options)
+    (scan,) = mf.read("a.tif")
+    assert (scan.spacing, scan.axis_labels) == ((0.5, 0.5), ("z", "y", "x"))
+    assert mf.read(mf.write("b.tif", scan.data, scan))[0].spacing == (0.5, 0.5)
+    for name in "c.nii", "d.nrrd", "e":
+        with pytest.warns(UserWarning, match="between its slices is unknown, and is written as 1 mm"):
+            (again,) = mf.read(mf.write(name, scan.data, scan))
+        assert (again.spacing, again.data.shape) == ((1, 0.5, 0.5), STACK.shape)
+
+
+def imagej_ct(unit="mm", **entries):
+    entries = {"cf": 0, "c0": -33792, "c1": 1, "vunit": "HU", "min": 32800, "max": 33000} | entries
+    lines = [
+        "ImageJ=1.54f",
+        "images=5",
+        "slices=5",
+        f"unit={unit}",
+        *(f"{key}={value}" for key, value in entries.items()),
+    ]
+    description = "\n".join(lines).encode("latin-1") + b"\n"
+    tifffile.imwrite(
+        "a.tif", STACK + 32800, description=description, metadata=None, resolution=(2, 2), **GREY
+    )
+
+
+def as_imagej_shows(name):
+    """The values and the display range. ImageJ calibrates only integers."""
+    with tifffile.TiffFile(name) as tiff:
+        data, entries = tiff.asarray(), tiff.imagej_metadata
+    assert data.dtype.kind == "u" or "cf" not in entries
+    return [
+        np.multiply(each, entries.get("c1", 1), dtype=float) + entries.get("c0", 0)
+        for each in (data, [entries["min"], entries["max"]])
+    ]
+
+
+@both_ways
+@pytest.mark.parametrize("unit", ["mm", "µm"])
+@pytest.mark.parametrize("change", [lambda data: data + 1, lambda data: data.astype("f4") / 2 - 448.25])
+def test_imagejs_calibration_gives_hounsfield_units(lazy, unit, change):
+    imagej_ct(unit)
+    scan, expected = copied("a.tif", lazy, change), STACK.astype(int) - 992
+    assert (scan.units, scan.window, mf.read("out/a.tif")[0].units) == ("HU", (-992, -792), "HU")
+    assert_array_equal(scan.data, expected)
+    data, window = as_imagej_shows("out/a.tif")
+    assert (data.tolist(), window.tolist()) == (change(expected).tolist(), [-992, -792])
+    assert_array_equal(mf.read("out/a.tif")[0].data, change(expected))
+
+
+def test_another_calibration_is_warned_of():
+    imagej_ct(cf=1, c2=0.1)
+    with pytest.warns(UserWarning, match="calibration is no straight line"):
+        (scan,) = mf.read("a.tif")
+    assert (scan.units, scan.data.min()) == ("", STACK.min() + 32800)

@@ -8,14 +8,17 @@ from ..core.engine.monitor import checkpoint
 from .arrays.pixel_loading import Loader
 from .dicom import is_dicom_file, read_series
 from .dicom.read.recognition import in_scan_order, is_named_dicom, listed_files
-from .file_formats import TITLES, Format, format_of
+from .file_formats import DETACHED, FORMATS, PNG, TITLES, Format, advice_for, format_of
+from .nifti.pairs import header_beside
 from .nifti.sidecar_search import find_sidecars
 from .scan.model import Scan
 from .storage.disk import walk
-from .storage.errors import FormatError
+from .storage.errors import FormatError, errors_naming
+from .storage.streams import open_stream
 from .storage.zip_archives import containing_file, exists, is_zip, members
 
 NOT_AN_IMAGE = f"not a {TITLES} file"
+_NESTED_ZIP = "a zip inside a zip; unzip the outer one first"
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class FoundFile:
     def read(self, load: Loader) -> list[Scan]:
         if self.format is None:
             return read_series(self.origin, [file.absolute() for file in self.files], load)
-        return [self.format.code.read(self.origin.absolute(), load)]
+        return [read_file(self.origin.absolute(), self.format, load)]
 
 
 @dataclass
@@ -42,6 +45,17 @@ class FolderContents:
     inputs: list[FoundFile] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # Each is "path: cause".
     passed_over: dict[Path, str] = field(default_factory=dict)
+
+
+def read_file(path: Path, kind: Format, load: Loader) -> Scan:
+    """Read a file whose suffix names this format. Public X-ray sets hold PNGs named .jpg, and the reverse."""
+    if kind.signature:
+        with errors_naming(path, "it cannot be read"), open_stream(path) as stream:
+            head = stream.file.read(len(PNG.signature))
+        kind = next(
+            (other for other in FORMATS if other.signature and head.startswith(other.signature)), kind
+        )
+    return kind.code.read(path, load)
 
 
 def find(path: Path, without: Path | None = None) -> FolderContents:
@@ -55,24 +69,31 @@ def find(path: Path, without: Path | None = None) -> FolderContents:
             _sort(path, members(path, found.passed_over.__setitem__), Path(), found)
         elif not exists(path):
             raise FormatError(f"{path}: there is no such file or folder")
-        elif kind := format_of(path):
-            found.inputs.append(FoundFile(path, (path,), Path(path.name), kind))
+        elif kind := format_of(header := header_beside(path)):
+            found.inputs.append(FoundFile(header, (header,), Path(header.name), kind))
         elif _may_be_dicom(path):
             found.inputs.append(FoundFile(path, tuple(listed_files(path, found.problems)), Path()))
         else:
-            found.passed_over[path] = NOT_AN_IMAGE
+            found.passed_over[path] = _why_no_image(path)
     except OSError as error:
         raise FormatError(f"{path}: {error.strerror}") from None
+    if not found.inputs:  # Then what cannot be read is what the user is after, and no stray.
+        refused = [file for file, why in found.passed_over.items() if why in (advice_for(file), _NESTED_ZIP)]
+        found.problems += [f"{file}: it is {found.passed_over.pop(file)}" for file in refused]
     return found
 
 
 def associated_files(path: Path) -> list[Path]:
     """The files that are read with this one: sidecars, inherited ones too, or a detached header's data."""
-    kind = format_of(path)
-    if kind and path.suffix.lower() in kind.read_only:
+    files = [sidecar for some in find_sidecars(path).values() for sidecar in some]
+    if (kind := format_of(path)) and kind.suffix_of(path) in DETACHED:
         with suppress(FormatError):  # Reading it will say what is wrong.
-            return list(filter(exists, [kind.code.data_file_of(path)]))
-    return [sidecar for some in find_sidecars(path).values() for sidecar in some]
+            files += filter(exists, kind.code.data_files_of(path))
+    return files
+
+
+def _why_no_image(path: Path) -> str:
+    return advice_for(path) or NOT_AN_IMAGE
 
 
 def _may_be_dicom(path: Path) -> bool:
@@ -90,7 +111,7 @@ def _sort(folder: Path, files: list[Path], place: Path, found: FolderContents) -
     for file in files:
         checkpoint()
         if file.suffix.lower() == ".zip" and containing_file(file) != file:
-            found.passed_over[file] = "a zip inside a zip"
+            found.passed_over[file] = _NESTED_ZIP
         elif file.suffix.lower() == ".zip":
             try:
                 inner = members(file, found.passed_over.__setitem__)
@@ -102,16 +123,16 @@ def _sort(folder: Path, files: list[Path], place: Path, found: FolderContents) -
     if any(map(_may_be_dicom, others)):  # Pass all on: a non-DICOM file may be a corrupted slice.
         found.inputs.append(FoundFile(folder, tuple(in_scan_order(others)), place))
     else:
-        found.passed_over |= dict.fromkeys(others, NOT_AN_IMAGE)
+        found.passed_over |= {file: _why_no_image(file) for file in others}
 
 
 def why_unused(path: Path) -> str:
     """The reason to report for an undamaged file that was read with a series, but belongs to none."""
-    return "DICOM without an image, or a copy of another file" if is_dicom_file(path) else NOT_AN_IMAGE
+    return "DICOM without an image, or a copy of another file" if is_dicom_file(path) else _why_no_image(path)
 
 
 def holds_scans(path: Path) -> bool:
-    """Quickly, whether this is or holds DICOM, NIfTI or NRRD. Never raises."""
+    """Quickly, whether this is or holds a scan that is no picture. Never raises."""
     try:
         if is_zip(path):
             return any(map(holds_scans, members(path)))
@@ -120,6 +141,6 @@ def holds_scans(path: Path) -> bool:
     with suppress(OSError, ValueError):
         if path.is_dir():
             return any(map(holds_scans, walk(path, [])))
-        kind = format_of(path)
+        kind = format_of(header_beside(path))
         return exists(path) and (not kind.is_picture if kind else bool(is_dicom_file(path)))
     return False

@@ -1,9 +1,17 @@
-"""The formats that hold a scan in one file. Each has a module with `read` and `write`."""
+"""The formats that hold a scan in one file, or in a header and its data. Each has a module that reads it."""
 
+import re
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path, PurePath
 from types import ModuleType
+
+# Browsers and file managers number a second copy before its last suffix: "a.nii (1).gz".
+_NUMBERED_COPY = re.compile(r"(\.[a-z]{3})([ (_-][^.]*)(\.gz)$", re.IGNORECASE)
+
+
+def _usual_name(path: PurePath) -> str:
+    return _NUMBERED_COPY.sub(r"\2\1\3", path.name)
 
 
 @dataclass(frozen=True)
@@ -14,8 +22,7 @@ class Format:
     read_only: tuple[str, ...] = ()
     # A general image format: no display window or patient geometry, and napari has its own reader.
     is_picture: bool = False
-    has_polarity: bool = False
-    has_gradients: bool = False
+    signature: bytes = b""  # The first bytes of a picture that often has another picture's suffix.
 
     @property
     def code(self) -> ModuleType:
@@ -23,21 +30,37 @@ class Format:
         return import_module(f".{self.module}", __package__)
 
     def suffix_of(self, path: PurePath) -> str:
-        name = path.name.lower()
+        name = _usual_name(path).lower()
         return max((end for end in self.suffixes + self.read_only if name.endswith(end)), key=len, default="")
 
 
-NIFTI = Format("NIfTI", "nifti", (".nii.gz", ".nii"), has_gradients=True)
-FORMATS = (
-    NIFTI,
-    Format("NRRD", "nrrd", (".nrrd", ".seg.nrrd", ".seq.nrrd"), read_only=(".nhdr",), has_gradients=True),
-    Format("TIFF", "tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), is_picture=True, has_polarity=True),
-    Format("PNG", "png", (".png",), is_picture=True),
-    Format(".npy", "npy", (".npy",), is_picture=True),
-)
-TITLES = ", ".join(["DICOM", *(kind.title for kind in FORMATS[:-1])]) + f" or {FORMATS[-1].title}"
-# The title and suffix of each format that a batch can convert any scan to. DICOM is a folder.
-CONVERSIONS = {kind.module: (kind.title, kind.suffixes[0]) for kind in FORMATS[:3]} | {"dicom": ("DICOM", "")}
+NIFTI = Format("NIfTI", "nifti", (".nii.gz", ".nii"))
+PAIR = Format("Analyze or NIfTI pair", "nifti", (".hdr", ".hdr.gz"))
+NRRD = Format("NRRD", "nrrd", (".nrrd", ".seg.nrrd", ".seq.nrrd"), read_only=(".nhdr",))
+MGH = Format("MGH", "mgh", (".mgz", ".mgh", ".mgh.gz"))
+METAIMAGE = Format("MetaImage", "metaimage", (".mha", ".mhd"))
+TIFF = Format("TIFF", "tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), is_picture=True)
+PNG = Format("PNG", "png", (".png",), is_picture=True, signature=b"\x89PNG\r\n\x1a\n")
+JPEG = Format("JPEG", "jpeg_bmp", (), (".jpg", ".jpeg"), is_picture=True, signature=b"\xff\xd8\xff")
+BMP = Format("BMP", "jpeg_bmp", (), (".bmp",), is_picture=True, signature=b"BM")
+NPY = Format(".npy", "npy", (".npy",), is_picture=True)
+
+FORMATS = NIFTI, NRRD, PAIR, MGH, METAIMAGE, TIFF, PNG, JPEG, BMP, NPY
+WRITABLE = tuple(kind for kind in FORMATS if kind.suffixes)
+TITLES = ", ".join(["DICOM", *(kind.title.split()[0] for kind in FORMATS[:-1])]) + f" or {FORMATS[-1].title}"
+# The title and suffix of each format that a batch can convert a scan to. DICOM is a folder.
+CONVERSIONS = {kind.module: (kind.title, kind.suffixes[0]) for kind in (NIFTI, NRRD, MGH, METAIMAGE, TIFF)}
+CONVERSIONS["dicom"] = "DICOM", ""
+# The suffixes of headers that hold no voxels, and of the files that are written with each.
+DETACHED = {".hdr": (".img", ".mat"), ".hdr.gz": (".img.gz", ".mat"), ".mhd": (".raw", ".zraw"), ".nhdr": ()}
+
+_ADVICE = {
+    (".par", ".rec"): "Philips PAR/REC, which cannot be read; convert it to NIfTI with dcm2niix",
+    (".mnc", ".mnc.gz"): "MINC, which cannot be read; convert it to NIfTI with mnc2nii",
+    (".head", ".brik", ".brik.gz"): "an AFNI data set, which cannot be read; convert it with 3dAFNItoNIFTI",
+    (".mif", ".mif.gz"): "an MRtrix image, which cannot be read; convert it to NIfTI with mrconvert",
+    (".7z", ".rar", ".tar", ".tar.gz", ".tgz"): "an archive other than a zip; unpack it first",
+}
 
 
 def format_of(path: PurePath) -> Format | None:
@@ -45,19 +68,31 @@ def format_of(path: PurePath) -> Format | None:
     return next((kind for kind in FORMATS if kind.suffix_of(path)), None)
 
 
-def stem_of(path: PurePath) -> str:
-    """The file's name without its whole suffix, such as .nii.gz."""
+def suffix_of(path: PurePath) -> str:
+    """The whole suffix of a known format, such as .nii.gz, in lower case. Else empty."""
     kind = format_of(path)
-    return path.name[: -len(kind.suffix_of(path))] if kind else path.stem
+    return kind.suffix_of(path) if kind else ""
+
+
+def stem_of(path: PurePath) -> str:
+    """The file's name without its whole suffix."""
+    suffix = suffix_of(path)
+    return _usual_name(path)[: -len(suffix)] if suffix else path.stem
+
+
+def advice_for(path: PurePath) -> str:
+    """What a file is and what to do with it, if its suffix is known but cannot be read. Else empty."""
+    return next((advice for suffixes, advice in _ADVICE.items() if path.name.lower().endswith(suffixes)), "")
 
 
 def output_name(name: Path, conversion: str | None) -> Path:
     """The name for a result of this file or series, in its own format or in one of `CONVERSIONS`."""
-    kind = format_of(name)
-    own = kind.module if kind else "dicom"
-    if conversion in (None, own) and not (kind and kind.suffix_of(name) in kind.read_only):
+    kind, stem = format_of(name), stem_of(name)
+    if conversion and CONVERSIONS[conversion][0] != (kind.title if kind else "DICOM"):
+        suffix = CONVERSIONS[conversion][1]
+        return name.with_name(stem + suffix if suffix else stem.replace(".", "_"))  # A folder has no suffix.
+    if kind is None:
         return name
-    stem = stem_of(name)
-    if conversion == "dicom":  # A folder has no suffix.
-        stem = stem.replace(".", "_")
-    return name.with_name(stem + CONVERSIONS[conversion or own][1])
+    if kind.suffix_of(name) in kind.read_only:
+        return name.with_name(stem + (kind.suffixes or PNG.suffixes)[0])
+    return name.with_name(_usual_name(name))

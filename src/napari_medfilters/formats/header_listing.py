@@ -102,12 +102,13 @@ def _in_words(value: object) -> str:
 
 def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
     # Imported here, so that opening DICOM does not wait for nibabel and pynrrd.
-    from .nifti import nifti_file
+    from .metaimage.metaimage_header import MetaHeader
+    from .nifti import nifti_header
     from .nrrd.nrrd_header import NrrdHeader
 
     yield HeaderRow("Shape", " x ".join(map(str, details_of(scan).shape)))
-    if nifti := header_of(scan, nifti_file.NiftiHeader):
-        for name, value in nifti_file.parse_header(nifti.head).items():
+    if nifti := header_of(scan, nifti_header.NiftiHeader):
+        for name, value in nifti_header.as_nifti(nifti_header.parse_header(nifti.head)).items():
             yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
         for key, value in nifti.sidecars.fields.items():
             yield HeaderRow(_short(key), _short(value))
@@ -115,3 +116,5 @@ def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
         for line in nrrd.lines[1:]:
             name, _, value = line.decode(errors="replace").partition(":")
             yield HeaderRow(_short(name), _short(value.removeprefix("=")))
+    elif meta := header_of(scan, MetaHeader):
+        yield from (HeaderRow(_short(name), _short(value)) for name, value in meta.fields.items())

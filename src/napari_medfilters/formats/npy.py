@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from ..core.engine.arrays import Image
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from .arrays.slab_writing import slabs
@@ -59,9 +58,9 @@ def read(path: Path, load: Loader) -> Scan:
     return with_details(scan, FileDetails(header=_NpyHeader(dtype, arrangement), spacing_known=False))
 
 
-def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
-    choices = [data.dtype]
-    if source := header_of(like, _NpyHeader):
+def write(path: Path, scan: Scan, derivation: Derivation) -> None:
+    data, choices = scan.data, [scan.data.dtype]
+    if source := header_of(scan, _NpyHeader):
         data, choices = source.arrangement.stored(data), [source.dtype, data.dtype]
 
     def write_as(dtype: np.dtype) -> None:

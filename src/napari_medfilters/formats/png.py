@@ -13,6 +13,7 @@ from PIL.PngImagePlugin import PngImageFile, PngInfo
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import Loader, Pixels
 from .arrays.slab_writing import slabs
+from .file_formats import PNG
 from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, with_details
 from .scan.patient_space import INCH_MM, dots_as_spacing
 from .scan.record import RECORD_KEY, decode_record
@@ -20,7 +21,6 @@ from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import PICTURE_EXPANSION, check_expansion, check_size
 from .storage.streams import Stream, open_stream
 
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _DEPTH_AND_COLOUR = slice(24, 26)
 _COLOUR_SPACE_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # Pillow keeps these only if it is handed them.
 _DISPLAY_OPTIONS = ("dpi", "icc_profile", "exif", "transparency")
@@ -38,7 +38,7 @@ class _PngHeader:
 def read(path: Path, load: Loader) -> Scan:
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         head = stream.file.read(_DEPTH_AND_COLOUR.stop)
-        if not head.startswith(_SIGNATURE):
+        if not head.startswith(PNG.signature):
             raise Unreadable("it is not a PNG file")
         depth, colour = head[_DEPTH_AND_COLOUR]
         if depth == 16 and colour:
@@ -76,7 +76,7 @@ def read(path: Path, load: Loader) -> Scan:
 
 def _colour_space_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
     """The colour space chunks. Also checks each chunk's length before the pixels, which Pillow does not."""
-    chunks, position = list[tuple[bytes, bytes]](), len(_SIGNATURE)
+    chunks, position = list[tuple[bytes, bytes]](), len(PNG.signature)
     while True:
         stream.file.seek(position)
         size, kind = struct.unpack(">L4s", stream.file.read(8))
@@ -106,20 +106,21 @@ def _decode(stream: Stream, start: int, stop: int) -> NDArray:
     return np.array(image.convert(_mode_of(image)) if image.mode == "P" else image)
 
 
-def write(path: Path, data: NDArray, like: Scan, derivation: Derivation) -> None:
-    if len(like.axis_labels) > 2 or like.inverted:
+def write(path: Path, scan: Scan, derivation: Derivation) -> None:
+    if len(scan.axis_labels) > 2 or scan.inverted:
         raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
-    source = header_of(like, _PngHeader) or _PngHeader(None, {}, [], None)
+    source = header_of(scan, _PngHeader) or _PngHeader(None, {}, [], None)
     options, chunks = dict(source.options), PngInfo()
-    if details_of(like).spacing_known:
-        options.setdefault("dpi", tuple(INCH_MM / step for step in like.spacing[::-1]))
+    if details_of(scan).spacing_known:
+        options.setdefault("dpi", tuple(INCH_MM / step for step in scan.spacing[::-1]))
     for chunk in source.chunks:
         chunks.add(*chunk)
     if derivation.line:
         chunks.add_text("Comment", derivation.line)
     if derivation.record:
         chunks.add_text(RECORD_KEY, derivation.record.decode())
-    (plane,) = slabs(data if source.alpha is None else np.stack([data, source.alpha], axis=-1), data.ndim + 1)
+    data = scan.data if source.alpha is None else np.stack([scan.data, source.alpha], axis=-1)
+    (plane,) = slabs(data, data.ndim)
     choices = [np.dtype("u1" if plane.ndim == 3 or plane.itemsize == 1 else "u2")]
     if source.dtype is not None:
         choices.insert(0, source.dtype)

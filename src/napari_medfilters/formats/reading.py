@@ -16,7 +16,7 @@ from .storage.zip_archives import is_zip
 
 
 def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
-    """Read DICOM, NIfTI, NRRD, TIFF, PNG or .npy files as scans.
+    """Read DICOM, NIfTI, Analyze, NRRD, MGH, MetaImage, TIFF, PNG, JPEG, BMP or .npy files as scans.
 
     Parameters
     ----------
@@ -29,7 +29,7 @@ def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = No
     Returns
     -------
     list of Scan
-        At least one. DICOM comes first, as `read_dicom` orders it; then NIfTI and NRRD; then pictures.
+        At least one. DICOM comes first, as `read_dicom` orders it; pictures come last.
 
     Raises
     ------

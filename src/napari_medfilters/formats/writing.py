@@ -2,19 +2,25 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..core.engine.arrays import ImageLike
-from ..core.engine.monitor import checkpoint
-from .dicom import write_dicom
-from .file_formats import FORMATS, Format, format_of
-from .scan.model import Scan, checked_data, derivation_of, details_of, plain_scan
+from ..core.engine.monitor import checkpoint, share
+from .arrays.pixel_loading import without_pixels
+from .dicom import with_parameters, write_dicom
+from .file_formats import WRITABLE, Format, format_of
+from .nifti.pairs import header_name
+from .scan.bids_fields import without_units
+from .scan.conversion import with_depth
+from .scan.losses import warn_of_losses
+from .scan.model import Scan, checked_data, derivation_of, plain_scan
 from .scan.record import encode_record
 from .storage.disk import PathLike, publish_files, require_free, staging_folder
-from .storage.errors import warn
+from .storage.errors import FormatError
 
 _LIKE_A_SUFFIX = re.compile(r"\.[a-z][a-z0-9]{0,4}", re.IGNORECASE)
 
@@ -32,8 +38,8 @@ def write(
     Parameters
     ----------
     path : str or path-like
-        Ending in ``.nii``, ``.nii.gz``, ``.nrrd``, ``.tif``, ``.png`` or ``.npy``. A folder or ``.dcm`` is
-        DICOM, as `write_dicom` writes it.
+        Ending in ``.nii``, ``.nii.gz``, ``.hdr``, ``.nrrd``, ``.mgz``, ``.mha``, ``.mhd``, ``.tif``, ``.png``
+        or ``.npy``. A folder or ``.dcm`` is DICOM, as `write_dicom` writes it.
     data : numpy.ndarray or dask.array.Array
         Real values. Only DICOM ever rounds them. A dask array is computed a few slices at a time.
     like : Scan, optional
@@ -48,7 +54,7 @@ def write(
     Returns
     -------
     list of pathlib.Path
-        The new files: the image, then any sidecars.
+        The new files: the image, then any data file and sidecars.
 
     Raises
     ------
@@ -58,27 +64,18 @@ def write(
     Warns
     -----
     UserWarning
-        If the format cannot hold something that `like` has, such as uneven slice positions.
+        Naming all that `like` knows and the file does not, such as its place in the patient or its units.
     """
     if not os.fspath(path):
         raise ValueError("path is empty; give a file's name, or a new folder")
     kind = _format_for(path)
     if kind is None:
-        files = write_dicom(path, data, like, description=description, same_units=same_units)
-    else:
-        files = _write_file(Path(path), kind, data, like, description, same_units)
-    if like is not None and like.files and kind is not format_of(like.files[0]):
-        for caveat in details_of(like).caveats:
-            warn(f"{like.name}: {caveat}")
-        if like.inverted and kind and not kind.has_polarity:
-            warn(f"{like.name}: low values are meant to be white, which {kind.title} cannot say")
-        if like.bvals is not None and not (kind and kind.has_gradients):
-            warn(f"{like.name}: its b-values and diffusion directions are lost; NIfTI would keep them")
-    return files
+        return write_dicom(path, data, like, description=description, same_units=same_units)
+    return _write_file(header_name(Path(path)), kind, data, like, description, same_units)
 
 
 def _format_for(path: PathLike) -> Format | None:
-    given = Path(path)
+    given = header_name(Path(path))
     if os.fspath(path).endswith(("/", os.sep)):
         return None
     kind = format_of(given)
@@ -86,7 +83,7 @@ def _format_for(path: PathLike) -> Format | None:
         return kind
     if given.is_dir() or given.suffix.lower() == ".dcm" or not _LIKE_A_SUFFIX.fullmatch(given.suffix):
         return None
-    suffixes = ", ".join(kind.suffixes[0] for kind in FORMATS)
+    suffixes = ", ".join(kind.suffixes[0] for kind in WRITABLE)
     raise ValueError(
         f"{given.suffix} cannot be written; use {suffixes} or .dcm, or end a DICOM folder with a slash"
     )
@@ -97,20 +94,23 @@ def _write_file(
 ) -> list[Path]:
     data = checked_data(data, like, description)
     derivation = derivation_of(data, like, description, same_units)
-    # A plain copy stays the same byte for byte. Any other file names at least the release.
-    if not derivation.record and (
-        description or not (like and like.files and kind is format_of(like.files[0]))
-    ):
+    source = format_of(like.files[0]) if like and like.files else None
+    is_conversion = source is None or source.module != kind.module
+    if not derivation.record and (description or is_conversion):  # A plain copy stays the same byte for byte.
         derivation = derivation._replace(record=encode_record(()))
-    if like is None:
-        like = plain_scan(data, rgb=data.ndim > 2 and data.shape[-1] in (3, 4) and data.dtype == np.uint8)
-    elif derivation.changes_units:
-        like = replace(like, window=None, units="")
     require_free(path, may_be_folder=False)
+    if like is None:
+        template = plain_scan(data, rgb=data.ndim > 2 and data.shape[-1] in (3, 4) and data.dtype == np.uint8)
+    else:
+        template = replace(with_parameters(like if kind.is_picture else with_depth(like)), data=data)
+        template = without_units(template) if derivation.changes_units else template
     with staging_folder(path) as staging:
         image = staging / path.name
-        kind.code.write(image, data, like, derivation)
-        sidecars = sorted(file for file in staging.iterdir() if file != image)
+        kind.code.write(image, template, derivation)
+        if like is not None:  # Before anything appears, in case warnings are errors.
+            with suppress(FormatError), share(0):  # A file may exceed the limits of reading.
+                warn_of_losses(template, kind.code.read(image, without_pixels), kind.title, is_conversion)
+        others = sorted(file for file in staging.iterdir() if file != image)
         checkpoint()
-        publish_files([*sidecars, image], path.parent)
-    return [path.with_name(file.name) for file in (image, *sidecars)]
+        publish_files([*others, image], path.parent)
+    return [path.with_name(file.name) for file in (image, *others)]

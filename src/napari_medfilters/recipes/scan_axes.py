@@ -39,7 +39,7 @@ def _shape_of(scan: Scan) -> tuple[int, ...]:
 
 def thin_steps_in_3d(steps: Sequence[Step], scan: Scan) -> list[Step]:
     """Switch each step to 3-D if the scan's slices are thin enough for it, as its widget does."""
-    pitch = slice_pitch(_shape_of(scan), scan.spacing) if scan.axis_labels[-3:] == SPACE else None
+    pitch = slice_pitch(_shape_of(scan), scan.spacing) if len(scan.spacing) == len(SPACE) else None
     return [
         step.with_options(axes=_VOLUME) if pitch and pitch <= step.declaration.thin_slices else step
         for step in steps
@@ -49,7 +49,7 @@ def thin_steps_in_3d(steps: Sequence[Step], scan: Scan) -> list[Step]:
 def in_plane_of_slices(steps: Sequence[Step], scan: Scan) -> list[Step]:
     """Let the default axes, the last two, mean the plane of the slices, however the file stores those."""
     shape = _shape_of(scan)
-    if scan.axis_labels[-3:] != SPACE or (across := slice_axis(shape, scan.spacing)) == -3:
+    if len(scan.spacing) < len(SPACE) or (across := slice_axis(shape, scan.spacing)) == -3:
         return list(steps)
     plane = tuple(axis for axis in _VOLUME if axis != across)
     unfitted = (_LAST_TWO, _VOLUME) if shape[across] == 1 else (_LAST_TWO,)

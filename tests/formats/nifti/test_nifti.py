@@ -221,3 +221,28 @@ def test_slices_in_any_order_do_not_inflate_from_the_start(tmp_path, monkeypatch
     for z in np.random.default_rng(0).permutation(40):
         assert zlib.crc32(scan.data[z].compute()) == zlib.crc32(volume[z])
     assert sum(inflated) < 3 * volume.nbytes
+
+
+@pytest.mark.parametrize("qform_code", [0, 1])
+def test_an_sform_of_unit_steps_takes_the_size_of_pixdim(tmp_path, qform_code):
+    pixdim = [1, 0.87, 0.87, 0.8, 1, 1, 1, 1]
+    source = save_nifti(
+        tmp_path / "a.nii", VOLUME, oblique(steps=(1, 1, 1)), pixdim=pixdim, qform_code=qform_code
+    )
+    with pytest.warns(UserWarning, match="the voxel size is that of its pixdim"):
+        (scan,) = mf.read(source)
+    assert_allclose(scan.spacing, (0.8, 0.87, 0.87), rtol=1e-6)
+    assert_allclose(scan.affine, in_itk(source)[1], atol=1e-5)
+
+
+def test_any_other_sform_wins_over_pixdim(tmp_path):
+    with pytest.warns(UserWarning, match="disagree on the voxel size; the sform is used"):
+        (scan,) = mf.read(save_nifti(tmp_path / "a.nii", VOLUME, pixdim=[1, 2, 2, 2, 1, 1, 1, 1]))
+    assert_allclose(scan.spacing, (2.5, 0.75, 0.5), rtol=1e-6)
+
+
+@pytest.mark.parametrize("dim", [[4, 7, 6, 5, 0, 1, 1, 1], [5, 7, 6, 5, 0, 0, 0, 0]])
+def test_unused_axes_of_length_0(tmp_path, dim):
+    (scan,) = mf.read(source := save_nifti(tmp_path / "a.nii", VOLUME, dim=dim))
+    assert_array_equal(scan.data, in_itk(source)[0], strict=True)
+    assert_array_equal(in_nibabel(*mf.write(tmp_path / "b.nii", scan.data, scan))[0], VOLUME)

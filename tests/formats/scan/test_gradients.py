@@ -26,7 +26,7 @@ def dicom(folder, maker="SIEMENS", bvecs=BVECS, **attributes):
 def test_a_nifti_from_dicom_agrees_with_dcm2niix(tmp_path, maker, orientation):
     files = dicom(tmp_path, maker, ImageOrientationPatient=orientation)
     (scan,), theirs = mf.read(files), dcm2niix(files, tmp_path)["s.nii"]
-    ours, bval, _ = mf.write(tmp_path / "a.nii", scan.data, scan)
+    ours, bval, *_ = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert np.loadtxt(bval).tolist() == BVALS
     assert_allclose(in_patient(ours), BVECS, atol=1e-5)
     assert_allclose(abs((in_patient(theirs) * BVECS).sum(axis=1)), [0, 1, 1, 1], atol=1e-4)
@@ -77,12 +77,10 @@ def test_the_measurement_frame_of_a_nrrd_counts(tmp_path):
     assert (scan.bvals.tolist(), scan.bvecs[2:].tolist()) == ([0, 0, 800, 200], [[0, -1, 0], [0, 0, 1]])
 
 
-def test_a_loss_is_warned_of(tmp_path):
+def test_a_nrrd_cannot_hold_a_trace_images_b_value(tmp_path):
     (scan,) = mf.read(dicom(tmp_path, bvecs=BVECS * [[1], [1], [1], [0]]))  # The last is a trace image.
-    (nifti,) = mf.read(mf.write(tmp_path / "a.nii", scan.data, scan)[0])
-    for name, like in ("b.nrrd", scan), ("c.tif", scan), ("d", nifti):
-        with pytest.warns(UserWarning, match="its b-values .*are lost"):
-            mf.write(tmp_path / name, like.data, like)
+    with pytest.warns(UserWarning, match="its b-values and diffusion directions are lost in NRRD"):
+        mf.write(tmp_path / "a.nrrd", scan.data, scan)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -94,7 +92,7 @@ def test_diffusion_is_the_fourth_axis_of_a_nifti_with_echoes(tmp_path, lazy):
     ]
     (scan,) = mf.read(save_all(datasets, tmp_path / "in"), lazy=lazy)
     assert scan.axis_labels[:2] == ("diffusion", "echo")
-    image, bval, _ = mf.write(tmp_path / "a.nii", scan.data, scan)
+    image, bval, *_ = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert_allclose(nibabel.load(image).get_fdata().T, [SERIES, SERIES + 1])
     assert nibabel.load(image).header["pixdim"][4] == 0.5
     assert np.loadtxt(bval).tolist() == BVALS * 2

@@ -101,6 +101,11 @@ class Loader:
         return data
 
 
+def without_pixels(pixels: Pixels) -> Image:
+    """In place of a `Loader`, where only a header is wanted: zeros that take no memory."""
+    return np.broadcast_to(np.zeros((), pixels.dtype), pixels.leading + pixels.plane)
+
+
 def _now(pixels: Pixels) -> NDArray:
     count, step = math.prod(pixels.leading), max(1, _SLAB_BYTES // pixels.plane_bytes)
     with errors_naming(pixels.path, _DAMAGED), open_stream(pixels.path) as stream:

@@ -1,5 +1,6 @@
 """Stored values with a slope and an intercept."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,3 +51,8 @@ class Scaled:
             stored = np.ascontiguousarray(values if self.dtype.kind == "f" else np.rint(values), self.dtype)
         require_equal(self.real(stored), real)
         return stored
+
+
+def read_real(read: Callable[..., NDArray], scaled: Scaled, *arguments: object) -> NDArray:
+    """The real values of the stored ones that `read` returns."""
+    return scaled.real(read(*arguments))

@@ -1,6 +1,7 @@
 """DICOM, in and out."""
 
 from .dicom_errors import DicomError, DicomWarning, NoImages
+from .read.acquisition_parameters import with_parameters
 from .read.dicom_reader import read_dicom, read_series, reload_scan
 from .read.recognition import is_dicom_file
 from .read.scan_description import split_components, stored_shape
@@ -18,5 +19,6 @@ __all__ = [
     "reload_scan",
     "split_components",
     "stored_shape",
+    "with_parameters",
     "write_dicom",
 ]

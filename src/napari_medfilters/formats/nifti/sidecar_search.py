@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import combinations
 from pathlib import Path
 
-from ..file_formats import NIFTI, stem_of
+from ..file_formats import NIFTI, PAIR, stem_of
 from ..storage.zip_archives import containing_file, file_signature, names_in
 
 SUFFIXES = ".json", ".bval", ".bvec"
@@ -21,10 +21,15 @@ _SETTLED_NS = 3 * 10**9
 _Listing = dict[str, dict[str, str]]  # File names, by stem and then by the suffix in its usual spelling.
 
 
+def has_sidecars(image: Path) -> bool:
+    """Whether the file's format has any."""
+    return bool(NIFTI.suffix_of(image) or PAIR.suffix_of(image))
+
+
 def find_sidecars(image: Path) -> dict[str, list[Path]]:
     """The sidecars for each of `SUFFIXES` that has any, from the most general to the image's own."""
     found = defaultdict(list)
-    if NIFTI.suffix_of(image):
+    if has_sidecars(image):
         stems = _stems(stem_of(image))
         for folder in _folders(image):
             listing = _listing(folder)

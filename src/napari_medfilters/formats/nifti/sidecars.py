@@ -10,14 +10,14 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..file_formats import NIFTI, stem_of
+from ..file_formats import DETACHED, stem_of, suffix_of
+from ..scan.bids_fields import term
 from ..scan.gradients import Gradients, fsl_b_values, fsl_directions
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import read_small
 from ..storage.text_files import json_object
-from .sidecar_search import SUFFIXES, find_sidecars
+from .sidecar_search import SUFFIXES, find_sidecars, has_sidecars
 
-_LONGEST_TERM = 16
 # The `part` entity and the field map suffixes of BIDS, and dcm2niix's ending.
 # Outside BIDS, `_phase1` may as well be a phase of contrast or of breathing.
 _COMPONENT_NAMES = {
@@ -53,15 +53,11 @@ class Sidecars:
                 bvecs = fsl_directions(content, bvals, affine)
         return Gradients(bvals, bvecs)
 
-    def term(self, key: str) -> str:
-        """A short word from the JSON, such as the modality."""
-        value = self.fields.get(key)
-        return value if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_TERM else ""
-
 
 def sidecar_names(path: Path) -> list[Path]:
-    """The paths of the sidecars that are written with this file."""
-    return [path.with_name(stem_of(path) + suffix) for suffix in SUFFIXES] if NIFTI.suffix_of(path) else []
+    """The paths of the sidecars, and of a detached header's data, that may be written with this file."""
+    suffixes = (*(SUFFIXES if has_sidecars(path) else ()), *DETACHED.get(suffix_of(path), ()))
+    return [path.with_name(stem_of(path) + suffix) for suffix in suffixes]
 
 
 def read_sidecars(image: Path) -> Sidecars:
@@ -90,13 +86,14 @@ def write_sidecars(path: Path, contents: Mapping[str, bytes]) -> None:
 
 
 def component_of(sidecars: Sidecars, path: Path) -> str:
-    """Phase or magnitude, from dcm2niix's JSON or the image's name. Else empty."""
+    """Phase, magnitude or another component, from the JSON or the image's name. Else empty."""
     image_type = sidecars.fields.get("ImageType")
     terms = [
         *(image_type[2:] if isinstance(image_type, list) else []),
-        sidecars.term("ComplexImageComponent"),
+        sidecars.fields.get("ComplexImageComponent"),
     ]
+    terms = [term(each).upper() for each in terms]
     for component, name in _COMPONENT_NAMES.items():
         if component[0].upper() in terms or component.upper() in terms or name.search(stem_of(path)):
             return component
-    return ""
+    return terms[-1].lower()

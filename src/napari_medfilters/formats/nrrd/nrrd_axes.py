@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays.pixel_loading import AxisOrder
-from ..scan.model import Scan, details_of, vector_label
-from ..scan.patient_space import NO_VOXEL_SIZE, length, millimetres, normal_of, steps_of, usable
+from ..scan.conversion import is_vector_field, leading_axes
+from ..scan.model import CONTRASTS, Scan, details_of, vector_label
+from ..scan.patient_space import NO_VOXEL_SIZE, affine_from, length, millimetres, steps_of
+from ..scan.time_steps import time_step_of
 from ..storage.errors import Unreadable
 
 # Signs towards left, posterior and superior. Any other space is taken for that one, as ITK takes it.
@@ -28,6 +30,7 @@ class NrrdAxes:
     spacing: tuple[float, ...]
     spacing_known: bool
     affine: NDArray | None
+    time_step: float | None
     notes: tuple[str, ...]
 
 
@@ -62,6 +65,7 @@ def read_axes(header: dict[str, Any], has_gradients: bool) -> NrrdAxes:
         spacing=spacing or (1.0,) * len(spatial),
         spacing_known=spacing is not None,
         affine=affine,
+        time_step=next(filter(None, (_time_step(header, axis) for axis in others)), None),
         notes=tuple(notes),
     )
 
@@ -95,13 +99,19 @@ def measurement_frame(header: dict[str, Any]) -> NDArray | None:
 
 def _affine(header: dict[str, Any], directions: list[NDArray]) -> NDArray | None:
     units = [millimetres(unit) or 1.0 for unit in [*header.get("space units", []), "", "", ""][:3]]
-    factors, affine = np.multiply(_signs(header), units), np.eye(4)
-    affine[:3, 3] = factors * _in_space(header.get("space origin"))
-    for column, direction in zip((2, 1, 0), directions, strict=False):
-        affine[:3, column] = factors * direction
-    if len(directions) == 2:
-        affine[:3, 0] = normal_of(affine)
-    return usable(affine)
+    factors = np.multiply(_signs(header), units)
+    return affine_from(
+        [factors * each for each in directions], factors * _in_space(header.get("space origin"))
+    )
+
+
+def _time_step(header: dict[str, Any], axis: int) -> float | None:
+    """The step along an axis: its spacing, or the fourth part of its direction, as in ITK's 4-D images."""
+    direction = dict(enumerate(header.get("space directions", []))).get(axis)
+    if direction is not None and len(direction) > 3:
+        return time_step_of(direction[3], "".join(header.get("space units", [])[3:4]))
+    unit = "".join(header.get("units", [])[axis : axis + 1])
+    return time_step_of(dict(enumerate(header.get("spacings", []))).get(axis), unit)
 
 
 def _plain_spacing(header: dict[str, Any], spatial: list[int]) -> tuple[float, ...] | None:
@@ -110,28 +120,37 @@ def _plain_spacing(header: dict[str, Any], spatial: list[int]) -> tuple[float, .
     return tuple(steps[::-1]) if all(steps) else None
 
 
-def describe_axes(shape: tuple[int, ...], spacing: tuple[float, ...], like: Scan) -> dict[str, str]:
+def describe_axes(scan: Scan) -> dict[str, str]:
     """The axis fields for a scan of another format, in the order that the NRRD specification requires."""
-    colour = [f"{'RGBA'[: shape[-1]]}-color"] if like.rgb else []
-    others = len(shape) - len(colour) - len(spacing)
+    details, shape, count = details_of(scan), list(scan.data.shape), leading_axes(scan)
+    inner = [f"{'RGBA'[: shape[-1]]}-color"] if scan.rgb else []
+    if is_vector_field(scan):  # ITK wants the components of a voxel together.
+        inner, shape, count = ["vector"], [*shape[1:], shape[0]], 0
+    time = next((axis for axis in range(count) if scan.axis_labels[axis] not in CONTRASTS), None)
 
-    def each_axis(spatial: list[str], other: str) -> str:
-        return " ".join([other] * len(colour) + spatial + [other] * others)
+    def each_axis(spatial: list[str], other: str, of_time: str = "") -> str:
+        leading = [
+            of_time if axis == time and details.time_step and of_time else other for axis in range(count)
+        ]
+        return " ".join([other] * len(inner) + spatial + leading[::-1])
 
     fields = {
         "dimension": str(len(shape)),
         "sizes": nrrd.format_number_list(np.array(shape[::-1])),
-        "kinds": " ".join(colour + ["domain"] * len(spacing) + ["list"] * others),
+        "kinds": " ".join(inner + ["domain"] * len(scan.spacing) + ["list"] * count),
     }
-    if like.affine is not None:
-        *directions, origin = (nrrd.format_vector(like.affine[:3, column]) for column in (2, 1, 0, 3))
-        return fields | {
+    steps = [nrrd.format_number(step) for step in scan.spacing[::-1]]
+    units = ['"mm"' if details.spacing_known else '""'] * len(steps)
+    if scan.affine is not None:
+        *directions, origin = (nrrd.format_vector(scan.affine[:3, column]) for column in (2, 1, 0, 3))
+        fields |= {
             "space": "left-posterior-superior",
             "space directions": each_axis(directions, "none"),
             "space units": '"mm" "mm" "mm"',
             "space origin": origin,
         }
-    fields["spacings"] = each_axis([nrrd.format_number(step) for step in spacing[::-1]], "nan")
-    if details_of(like).spacing_known:
-        fields["units"] = each_axis(['"mm"'] * len(spacing), '""')
+        steps, units = ["nan"] * 3, ['""'] * 3  # An axis with a direction may have neither.
+    if scan.affine is None or details.time_step:
+        fields["spacings"] = each_axis(steps, "nan", str(details.time_step))
+        fields["units"] = each_axis(units, '""', '"s"')
     return fields

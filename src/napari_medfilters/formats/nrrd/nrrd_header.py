@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays.pixel_loading import AxisOrder
 from ..scan.record import RECORD_KEY
+from ..storage.disk import data_file
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE
 from ..storage.streams import open_stream
@@ -31,10 +32,10 @@ class NrrdHeader:
     arrangement: AxisOrder
 
 
-def data_file_of(path: Path) -> Path:
+def data_files_of(path: Path) -> list[Path]:
     """The path of the data file of a detached header (.nhdr)."""
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
-        return data_path_of(path, parse(read_lines(stream.file)))
+        return [data_path_of(path, parse(read_lines(stream.file)))]
 
 
 def read_lines(file: BinaryIO) -> list[bytes]:
@@ -98,7 +99,4 @@ def data_path_of(path: Path, header: dict[str, Any]) -> Path:
         return path
     if name.startswith("LIST") or re.search(r"%\d*d\S* -?\d", name):
         raise Unreadable("its data lies in many files; save it as one .nrrd")
-    # Otherwise a header could have any file of this computer copied into a batch's output.
-    if Path(name).anchor or ".." in Path(name).parts:
-        raise Unreadable("its data file lies outside its own folder; put the two together")
-    return path.parent / name
+    return data_file(path, name)

@@ -74,6 +74,8 @@ def read(path: Path, load: Loader) -> Scan:
     details = FileDetails(
         header=NrrdHeader(lines, dtype, encoding, axes.arrangement),
         spacing_known=axes.spacing_known,
+        time_step=axes.time_step,
+        is_vector=axes.labels[0] == "component",
         is_labels=is_labels or path.name.lower().endswith(".seg.nrrd"),
         caveats=("only a NRRD gets its b-values and diffusion directions",) if only_copied else (),
         record=record,

@@ -7,12 +7,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ...core.engine.arrays import Image
 from ..arrays.lossless_types import exactly, first_exact, storage_types
 from ..arrays.slab_writing import slabs
+from ..scan.conversion import as_volumes, is_vector_field
 from ..scan.gradients import as_nrrd
-from ..scan.model import RELEASE, Derivation, Scan, header_of
-from ..scan.patient_space import as_volumes
+from ..scan.model import RELEASE, Derivation, Scan, header_of, printable
 from ..storage.streams import gzipping
 from .nrrd_axes import describe_axes
 from .nrrd_header import RECORD_LINE, NrrdHeader, field_of
@@ -23,21 +22,22 @@ _STALE = {"datafile", "lineskip", "byteskip", "min", "max"}
 _FLOATS = {4: "float", 8: "double"}
 
 
-def write(path: Path, data: Image, like: Scan, derivation: Derivation) -> None:
-    choices = storage_types(data.dtype)
-    if source := header_of(like, NrrdHeader):
+def write(path: Path, scan: Scan, derivation: Derivation) -> None:
+    data, choices = scan.data, storage_types(scan.data.dtype)
+    if source := header_of(scan, NrrdHeader):
         stale = _STALE | {"sampleunits", "oldmin", "oldmax"} if derivation.changes_units else _STALE
         lines = [
             line for line in source.lines if field_of(line) not in stale and not line.startswith(RECORD_LINE)
         ]
         data, encoding, choices = source.arrangement.stored(data), source.encoding, [source.dtype, *choices]
     else:
-        (data, spacing), encoding = as_volumes(data, like), "gzip"
-        fields = {"type": "", **describe_axes(data.shape, spacing, like), "endian": "", "encoding": encoding}
-        if like.units:
-            fields["sample units"] = like.units
+        scan, encoding = as_volumes(scan), "gzip"
+        data = np.moveaxis(scan.data, 0, -1) if is_vector_field(scan) else scan.data
+        fields = {"type": "", **describe_axes(scan), "endian": "", "encoding": encoding}
+        if scan.units:
+            fields["sample units"] = printable(scan.units)
         lines = [b"NRRD0005", *(f"{name}: {value}".encode() for name, value in fields.items())]
-        lines += as_nrrd(like)
+        lines += as_nrrd(scan)
     if derivation.line:
         earlier = [line.removeprefix(_STEPS) for line in lines if line.startswith(_STEPS)]
         steps = b"; ".join([*earlier, f"{derivation.line} ({RELEASE})".replace("\\", "\\\\").encode()])

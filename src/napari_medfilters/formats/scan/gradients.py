@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..storage.errors import Unreadable, warn
+from ..storage.errors import Unreadable
 from ..storage.text_files import decoded
 from .model import Scan, frozen
+
+UNWEIGHTED = 50  # s/mm². Up to this b-value a volume needs no direction, as in DIPY.
 
 _SEPARATORS = re.compile(r"""[;|\[\]"']""")
 _THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d?,\d00(?![\d.,])")  # As a spreadsheet may show 1000.
 _NRRD_B_VALUE = b"DWMRI_b-value"
+_OUR_B_VALUES = b"napari-medfilters b-values"  # For those without a direction, which DWMRI takes for 0.
 _NRRD_GRADIENT = re.compile(rb"DWMRI_gradient_(\d+)")
 
 
@@ -91,6 +94,13 @@ def fsl_directions(content: bytes, bvals: NDArray | None, affine: NDArray | None
         return _directions(np.nan_to_num(vectors) @ _fsl_axes(affine).T, bvals)
 
 
+def trace_volumes(scan: Scan) -> NDArray:
+    """Whether each volume is weighted but has no direction, as the mean over directions that scanners add."""
+    if scan.bvals is None or scan.bvecs is None:
+        return np.zeros(0, bool)
+    return (scan.bvals > UNWEIGHTED) & ~scan.bvecs.any(axis=1)
+
+
 def as_fsl(like: Scan) -> dict[str, bytes]:
     """The content of the scan's .bval and .bvec sidecars, by suffix."""
     sidecars = {}
@@ -98,8 +108,6 @@ def as_fsl(like: Scan) -> dict[str, bytes]:
         sidecars[".bval"] = _line(like.bvals) + b"\n"
     if like.bvecs is not None and like.affine is not None:
         sidecars[".bvec"] = b"".join(_line(row) + b"\n" for row in (like.bvecs @ _fsl_axes(like.affine)).T)
-    elif like.bvecs is not None and like.bvecs.any():
-        warn(f"{like.name}: its place in the patient is unknown, so it gets no .bvec")
     return sidecars
 
 
@@ -114,6 +122,9 @@ def from_nrrd(lines: Iterable[bytes], volumes: int, to_patient: NDArray | None) 
         vectors = np.array(_rows(decoded(b"\n".join(rows)))).reshape(volumes, 3)
         squares = (vectors**2).sum(axis=1)
         bvals = (float(keys[_NRRD_B_VALUE]) * squares / (squares.max() or 1)).round(2)
+        if _OUR_B_VALUES in keys:
+            (exact,) = _rows(decoded(keys[_OUR_B_VALUES]))
+            bvals = np.where(squares > 0, bvals, np.reshape(exact, volumes))
         if max(stated) < volumes and (np.isfinite(bvals) & (bvals >= 0)).all():
             bvecs = None if to_patient is None else _directions(vectors @ to_patient.T, bvals)
             return Gradients(frozen(bvals), bvecs)
@@ -121,13 +132,12 @@ def from_nrrd(lines: Iterable[bytes], volumes: int, to_patient: NDArray | None) 
 
 
 def as_nrrd(like: Scan) -> list[bytes]:
-    """The DWMRI header lines for a NRRD in LPS space. Warns if the b-values cannot be stored."""
+    """The DWMRI header lines for a NRRD in LPS space. None, unless it is one series with directions."""
     bvals, bvecs = like.bvals, like.bvecs
     if bvals is None or not bvals.any():
         return []
     is_series = like.affine is not None and len(like.axis_labels) - len(like.spacing) == 1
-    if bvecs is None or not is_series or not bvecs[bvals > 0].any(axis=1).all():
-        warn(f"{like.name}: its b-values are lost, for a NRRD needs a series with a direction for each")
+    if bvecs is None or not is_series or trace_volumes(like).any() or not bvecs.any():
         return []
     vectors = bvecs * np.sqrt(bvals / bvals.max())[:, None]
     return [
@@ -135,4 +145,5 @@ def as_nrrd(like: Scan) -> list[bytes]:
         b"modality:=DWMRI",
         _NRRD_B_VALUE + b":=" + _line([bvals.max()]),
         *(b"DWMRI_gradient_%04d:=" % number + _line(vector) for number, vector in enumerate(vectors)),
+        *([_OUR_B_VALUES + b":=" + _line(bvals)] if bvals[~bvecs.any(axis=1)].any() else []),
     ]

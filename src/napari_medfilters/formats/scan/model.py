@@ -37,6 +37,9 @@ class FileDetails:
     # Its clock and echo times, which a phase image shares with its magnitude.
     acquisition: tuple[object, ...] = ()
     is_labels: bool = False  # As its file declares.
+    is_vector: bool = False  # Its first axis holds the components of one quantity, such as a displacement.
+    # What else is known of the acquisition, by its name in BIDS. An array has a value for each volume.
+    parameters: Mapping[str, Any] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()  # What is lost when it is written in another format.
     record: Record = ()  # The steps that made its data.
     # What the steps since it was read have done, which `header` does not know.
@@ -59,6 +62,7 @@ class Scan:
     spacing : tuple of float
         Millimetres along each spatial axis: two for a plane or cine, three for a volume. The
         spatial axes are the last ones, before a colour axis. Without a recorded size, only proportions.
+        A TIFF stack that states its pixel size but no depth has two.
     name : str
         Modality, series number and description, without the patient's name or ID. For other formats
         than DICOM, the file's name.
@@ -91,8 +95,9 @@ class Scan:
         Their gradient directions, of shape ``(volumes, 3)``: unit vectors towards the patient's left,
         posterior and superior, or zeros where there is none.
     coordinates : mapping of str to numpy.ndarray
-        What else DICOM states of each volume, in the shape of the axes before space: ``component``,
-        ``echo_time``, ``inversion_time``, ``heart_phase``, ``label``, ``time``, ``dimension_index``.
+        What else DICOM or a JSON sidecar states of each volume, in the shape of the axes before space:
+        ``component``, ``echo_time``, ``inversion_time``, ``heart_phase``, ``label``, ``time``,
+        ``dimension_index``.
     """
 
     data: Image

@@ -1,13 +1,10 @@
 """Units of length, voxel spacing and affines, shared by the formats that have patient coordinates."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from ...core.engine.arrays import Image
-from .model import Scan
 
 # Converts between DICOM's LPS and NIfTI's RAS coordinates, in either direction.
 FLIP_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -71,12 +68,15 @@ def normal_of(affine: NDArray) -> NDArray:
     return normal / np.linalg.norm(normal)
 
 
-def as_volumes(data: Image, like: Scan) -> tuple[Image, tuple[float, ...]]:
-    """The data and spacing with a z axis added if missing. A single plane without an affine stays 2-D."""
-    if len(like.spacing) == 3 or (like.affine is None and len(like.axis_labels) == 2):
-        return data, like.spacing
-    thickness = 1.0 if like.affine is None else steps_of(like.affine)[0]
-    return data[(slice(None),) * (len(like.axis_labels) - 2) + (None,)], (thickness, *like.spacing)
+def affine_from(directions: Sequence[NDArray], origin: NDArray) -> NDArray | None:
+    """The affine for the steps along x, y and maybe z, or None unless it is `usable`."""
+    affine = np.eye(4)
+    affine[:3, 3] = origin
+    for column, direction in zip((2, 1, 0), directions, strict=False):
+        affine[:3, column] = direction
+    if len(directions) == 2:
+        affine[:3, 0] = normal_of(affine)
+    return usable(affine)
 
 
 def dots_as_spacing(dots: Iterable[float], unit: float | None) -> tuple[tuple[float, ...], bool]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.engine.monitor import checkpoint
-from .errors import FormatError
+from .errors import FormatError, Unreadable
 
 PathLike = str | os.PathLike[str]
 HIDDEN = "a hidden name"
@@ -31,6 +31,14 @@ def as_paths(given: Any, kind: type[FormatError] = FormatError) -> list[Path]:
     if not paths or "" in paths:  # Path("") would be the current folder.
         raise kind("path_or_paths is empty; give a file, a folder or a list of them")
     return [Path(os.fsdecode(path)).absolute() for path in paths]
+
+
+def data_file(header: Path, name: str) -> Path:
+    """The file that a detached header names for its data."""
+    # Otherwise a header could have any file of this computer copied into a batch's output.
+    if Path(name).anchor or ".." in Path(name).parts:
+        raise Unreadable("its data file lies outside its own folder; put the two together")
+    return header.parent / name
 
 
 def walk(

@@ -3,10 +3,10 @@
 import gzip
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO, Literal, cast
 
 from .errors import Unreadable
 from .seekable_gzip import GZIP_MAGIC, Packed, inflated
@@ -72,6 +72,14 @@ def open_stream(path: Path) -> Iterator[Stream]:
 def gzipping(file: BinaryIO) -> gzip.GzipFile:
     """A gzip writer at level 1: several times as fast as the default, and on noisy voxels nearly as small."""
     return gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)
+
+
+@contextmanager
+def created(path: Path) -> Iterator[BinaryIO]:
+    """A new file to write, which is gzipped if its suffix says so."""
+    is_gzipped = path.suffix.lower() in (".gz", ".mgz")
+    with path.open("wb") as file, gzipping(file) if is_gzipped else nullcontext(file) as stream:
+        yield cast(BinaryIO, stream)
 
 
 def read_small(path: Path) -> bytes:

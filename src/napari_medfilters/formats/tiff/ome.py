@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..scan.patient_space import length, millimetres
+from ..scan.time_steps import time_step_of
 from ..storage.errors import Unreadable
 from ..storage.size_limits import MAX_PLANES
 
@@ -18,7 +19,10 @@ def check(xml: str) -> None:
     """Refuse XML entities and absurd plane counts, since tifffile lists all declared planes up front."""
     if "<!ENTITY" in xml:
         raise Unreadable("its OME description defines entities, which the standard does not use")
-    for pixels in ElementTree.fromstring(xml).iterfind(".//{*}Pixels"):
+    root = ElementTree.fromstring(xml)
+    if len({each.text for each in root.iterfind(".//{*}UUID")}) > 1 or root.find("{*}BinaryOnly") is not None:
+        raise Unreadable("it is part of an OME-TIFF in several files; join them with Bio-Formats' bfconvert")
+    for pixels in root.iterfind(".//{*}Pixels"):
         planes = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT")
         if (most := max(planes, *map(int, _COUNTS.findall(xml)))) > MAX_PLANES:
             raise Unreadable(f"it declares {most:,} planes; the limit is {MAX_PLANES:,}")
@@ -34,6 +38,11 @@ def sizes(xml: bytes) -> list[float | None]:
     units = (millimetres(pixels.get(f"PhysicalSize{axis}Unit", "um")) for axis in "ZYX")
     steps = (length(pixels.get(f"PhysicalSize{axis}")) for axis in "ZYX")
     return [step * unit if step and unit else None for step, unit in zip(steps, units, strict=True)]
+
+
+def time_step(xml: bytes) -> float | None:
+    pixels = _pixels(ElementTree.fromstring(xml))
+    return time_step_of(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
 
 
 def for_new_file(xml: bytes, dtype: np.dtype, planes: int, same_type: bool) -> bytes:

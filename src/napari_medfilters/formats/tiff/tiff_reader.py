@@ -14,14 +14,17 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 
 from ...core.engine.arrays import Image
 from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
+from ..arrays.slope_intercept import Scaled, read_real
 from ..file_formats import stem_of
 from ..scan.model import FileDetails, Scan, as_window, with_details
 from ..scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
 from ..scan.record import decode_record, is_record
+from ..scan.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
 from . import ome
 from .copied_tags import RECORD, kept_options, kept_tags
+from .imagej import display_range, scaling_of, units_of
 from .pages import ORIENTATION, PageStack, find_stack, opened
 
 _DESCRIPTION = 270
@@ -34,11 +37,12 @@ _LABELS = {"Z": "z", "T": "time", "C": "channel", "S": "channel"}
 
 @dataclass(frozen=True)
 class TiffHeader:
-    dtype: np.dtype
+    stored: Scaled
     page_axes: int
     kind: str
     description: bytes
     imagej: dict[str, Any]
+    axes: str  # For tifffile to write that description again. Empty if it cannot.
     options: dict[str, Any]  # As tifffile takes them.
     tags: list[tuple[Any, ...]]
     arrangement: AxisOrder
@@ -59,25 +63,33 @@ def read(path: Path, load: Loader) -> Scan:
         is_pixel = page.samplesperpixel == samples  # Else samples are channels.
         arrangement, labels = _arrange(stack, is_pixel)
         spacing, known = _spacing(stack, description, imagej, "z" in labels)
-        window, axes = as_window(imagej.get("min"), imagej.get("max")), stack.letters + page.axes
+        notes, axes = list[str](), stack.letters + page.axes
+        scaling = Scaled(page.dtype) if is_colour else scaling_of(imagej, page.dtype, notes)
+        time_step = (
+            ome.time_step(description)
+            if stack.kind == "ome"
+            else time_step_of(imagej.get("finterval"), imagej.get("tunit", "s"))
+        )
         # tifffile writes ImageJ's description only in ASCII, and for usual types and orders.
         is_usual = description.isascii() and page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes)
-        imagej = imagej | {"axes": axes} if imagej and is_usual else {}
-        options, tags = kept_options(tiff, page), kept_tags(page, with_imagej=not imagej)
-        notes, recorded = list[str](), str(tiff.pages.first.tags.valueof(RECORD, "")).encode()
+        axes = axes if imagej and is_usual else ""
+        options, tags = kept_options(tiff, page), kept_tags(page, with_imagej=not axes)
+        recorded = str(tiff.pages.first.tags.valueof(RECORD, "")).encode()
         record = decode_record(recorded if is_record(recorded) else b"", notes)
     stored, planes = page.dtype.newbyteorder(options["byteorder"]), math.prod(stack.leading)
     reading: Callable[[Stream, int, int], NDArray] = partial(_read_pages, stack.offsets, page.shape)
     if stack.start is not None:
         reading = RawValues(stack.start, stored, page.size, planes)
-    data, alpha = arrangement.shown(load(Pixels(path, stack.leading, page.shape, page.dtype, reading))), None
+    pixels = Pixels(path, stack.leading, page.shape, scaling.real_dtype, partial(read_real, reading, scaling))
+    data, alpha, ends = arrangement.shown(load(pixels)), None, display_range(imagej, scaling)
     if is_pixel and has_alpha and not is_colour:
         data, alpha = data[..., 0], data[..., 1]
     scan = Scan(
         data=data,
         spacing=spacing,
         name=stem_of(path),
-        window=None if is_colour else window,
+        window=as_window(*ends) if ends and not is_colour else None,
+        units=units_of(imagej, scaling),
         inverted=page.photometric == PHOTOMETRIC.MINISWHITE,
         rgb=is_colour and is_pixel,
         axis_labels=labels,
@@ -85,9 +97,17 @@ def read(path: Path, load: Loader) -> Scan:
         warnings=tuple(f"{stem_of(path)}: {note}" for note in notes),
     )
     header = TiffHeader(
-        page.dtype, len(page.shape), stack.kind, description, imagej, options, tags, arrangement, alpha
+        scaling, len(page.shape), stack.kind, description, imagej, axes, options, tags, arrangement, alpha
     )
-    return with_details(scan, FileDetails(header=header, spacing_known=known, record=record))
+    return with_details(
+        scan,
+        FileDetails(
+            header=header,
+            spacing_known=known,
+            time_step=time_step if "time" in labels else None,
+            record=record,
+        ),
+    )
 
 
 def _read_pages(
@@ -136,11 +156,12 @@ def _spacing(
         names = [imagej.get(key, imagej.get("unit")) for key in ("zunit", "yunit", "unit")]
         units = [millimetres(name) or unit or 1 for name in names]
         plane, known = (units[1] / down, units[2] / across), unit is not None
-        depth = units[0] * (length(imagej.get("spacing")) or 0)
+        depth = units[0] * (length(imagej.get("spacing", 1)) or 0)  # It leaves out a spacing of 1.
     if stack.kind == "ome":
         size_z, size_y, size_x = ome.sizes(description)
         if size_y and size_x:
             depth, plane, known = size_z, (size_y, size_x), True
     plane = plane[::-1] if "swap" in _orientation_steps(page) else plane
-    steps = (depth or min(plane), *plane) if has_depth else plane
-    return rounded(steps), known
+    if not has_depth or (known and not depth):
+        return rounded(plane), known
+    return rounded((depth or min(plane), *plane)), known

@@ -27,7 +27,7 @@ LayerData = tuple[Image, Settings, str]
 
 
 def get_reader(path: str | list[str]) -> Callable[..., list[LayerData]] | None:
-    """Return the reader for scans, or None for TIFF, PNG and .npy, which napari reads itself."""
+    """Return the reader for scans, or None for pictures and .npy, which napari reads itself."""
     paths = path if isinstance(path, list) else [path]
     return read_layers if any(holds_scans(Path(each)) for each in paths) else None
 

@@ -12,7 +12,7 @@ from napari.layers import Image
 from napari.utils.notifications import show_error, show_info
 from qtpy.QtWidgets import QFileDialog
 
-from ...formats.file_formats import FORMATS, format_of, output_name, stem_of
+from ...formats.file_formats import WRITABLE, format_of, output_name, stem_of
 from ...formats.scan.model import Scan, details_of
 from ...formats.storage.zip_archives import containing_file
 from ..layers.history import History, history_of, open_scans
@@ -43,11 +43,11 @@ def choices_for(layer: Image) -> list[SaveFormat]:
     dicom = (
         SaveFormat("DICOM", (".dcm",)) if is_one_file else SaveFormat("DICOM series, in a new folder", ("",))
     )
-    choices = [dicom, *(SaveFormat(kind.title, kind.suffixes[:2]) for kind in FORMATS)]
+    choices = [dicom, *(SaveFormat(kind.title, kind.suffixes[:2]) for kind in WRITABLE)]
     if scan is None:
         return sorted(choices, key=lambda choice: choice.title != "TIFF")
-    if kind := format_of(scan.files[0]):
-        own = SaveFormat(kind.title, (kind.suffix_of(output_name(scan.files[0], None)),))
+    if kind := format_of(name := output_name(scan.files[0], None)):
+        own = SaveFormat(kind.title, (kind.suffix_of(name),))
         return [own, *(choice for choice in choices if choice.title != kind.title)]
     return choices
 

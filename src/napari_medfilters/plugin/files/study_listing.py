@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from ...core.engine.monitor import share
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import reload_scan
+from ...formats.file_discovery import read_file
 from ...formats.file_formats import format_of
 from ...formats.header_listing import Identity, identity_of
 from ...formats.reading import read_found
+from ...formats.scan.conversion import leading_axes
 from ...formats.scan.model import Scan, steps_in_patient
 from ...formats.storage.errors import FormatError, collected_warnings, warn
 from ..layers.contrast_limits import fitting_limits, middle_plane
@@ -60,7 +62,7 @@ def describe(scans: Sequence[Scan]) -> list[ListedScan]:
 
 
 def _thumbnail(scan: Scan) -> NDArray:
-    plane = middle_plane(scan.data, scan.rgb, first_of=len(scan.axis_labels) - len(scan.spacing))
+    plane = middle_plane(scan.data, scan.rgb, first_of=leading_axes(scan))
     sides = np.multiply(plane.shape[:2], scan.spacing[-2:])
     counts = np.maximum(1, np.rint(THUMBNAIL_SIDE * sides / sides.max())).astype(int)
     rows, columns = (
@@ -90,7 +92,7 @@ def load(scans: Sequence[Scan]) -> list[Scan]:
     for done, scan in enumerate(scans):
         with share(1 / (len(scans) - done)):
             kind = format_of(scan.files[0])
-            loaded += [kind.code.read(scan.files[0], loader)] if kind else reload_scan(scan, loader)
+            loaded += [read_file(scan.files[0], kind, loader)] if kind else reload_scan(scan, loader)
     for message in (message for scan in loaded for message in scan.warnings):
         warn(message)
     return loaded

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...core.engine.arrays import Image
 from ...formats.arrays.pixel_loading import AxisOrder
+from ...formats.scan.conversion import leading_axes
 from ...formats.scan.model import FileDetails, Scan, details_of, with_details
 from ...formats.storage.errors import warn
 
@@ -36,8 +37,12 @@ def volume_shape(scan: Scan) -> tuple[int, ...]:
 
 
 def layer_scale(scan: Scan, spacing: tuple[float, ...] | None = None) -> tuple[float, ...]:
-    """Return a layer's scale: 1 for each non-spatial axis, then `spacing` or the scan's own."""
-    return (1.0,) * (len(scan.axis_labels) - len(scan.spacing)) + (spacing or scan.spacing)
+    """Return a layer's scale: 1 for each non-spatial axis, then `spacing` or the scan's own.
+
+    Slices of unknown depth are drawn a pixel apart.
+    """
+    steps, count = spacing or scan.spacing, leading_axes(scan)
+    return (1.0,) * count + (min(steps),) * (len(scan.axis_labels) - count - len(steps)) + steps
 
 
 def align_labels(labels: Scan, images: Sequence[Scan]) -> AlignedLabels:
@@ -85,7 +90,9 @@ def _reoriented(labels: Scan, image: Scan, mapping: NDArray) -> AlignedLabels | 
             affine=labels.affine @ turn,
         )
         # Its header no longer fits, so saving makes a new one, for the same place.
-        labels = with_details(labels, replace(details_of(labels), header=None, shape=(), is_labels=True))
+        labels = with_details(
+            labels, replace(details_of(labels), header=None, shape=(), parameters={}, is_labels=True)
+        )
     spacing = np.array((1.0, *image.spacing)[-3:])
     scale, translate = (_snap(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
     scales = (*[1.0] * extra, *scale[-count:].tolist())

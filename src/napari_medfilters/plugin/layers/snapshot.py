@@ -11,7 +11,7 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, is_lazy, unmasked
-from ...formats.scan.model import details_of
+from ...formats.scan.model import SPACE, details_of
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...recipes.recording import record_of
 from ...recipes.scan_axes import series_axis_of, slice_pitch
@@ -115,9 +115,15 @@ class LayerSnapshot:
 
     @property
     def slice_distance(self) -> float | None:
-        """The distance between slices, in pixels. None if the third axis from the end is not spatial."""
+        """The distance between slices, in pixels. None if that is unknown, or the axis is not spatial."""
         label = self.placement["axis_labels"][-3:][0].lower()
         if label in _NOT_DEPTH or (self.history.scan and label != "z"):
+            return None
+        if (
+            self.history.scan
+            and self.history.scan.axis_labels[-3:] == SPACE
+            and len(self.history.scan.spacing) < 3
+        ):
             return None
         return slice_pitch(self.shape, self.spacing)
 

@@ -80,7 +80,7 @@ def read_coordinates(
         temporal_position=view.number("TemporalPositionIndex", "TemporalPositionIdentifier") or 0.0,
         heart_phase=_heart_phase(view),
         inversion_time=view.number("InversionTimes", "InversionTime") or 0.0,
-        time=_seconds(view),
+        time=acquisition_time(view),
         trigger=(view.number("TriggerTime") or 0.0, view.number("FrameReferenceTime") or 0.0),
         acquisition=view.number("FrameAcquisitionNumber", "AcquisitionNumber") or 0.0,
         image_type=image_type,
@@ -106,10 +106,15 @@ def _heart_phase(view: Attributes) -> float:
     return stated or (is_gated and view.number("TriggerTime")) or 0.0
 
 
-def _seconds(view: Attributes) -> float:
+def acquisition_time(view: Attributes) -> float:
     """The acquisition time in seconds since the year 1, so that a series may run past midnight."""
     whole = view.text("FrameAcquisitionDateTime", "AcquisitionDateTime")
     day, time = whole[:8] or view.text("AcquisitionDate"), whole[8:] or view.text("AcquisitionTime")
+    return clock_seconds(day, time)
+
+
+def clock_seconds(day: str, time: str) -> float:
+    """A DA and a TM value (PS3.5 6.2) as seconds. 0 without a time."""
     if not (match := _TIME.match(time)):
         return 0.0
     hours, minutes, seconds = (float(part or 0) for part in match.groups())

@@ -132,7 +132,7 @@ def read_frames(path: Path) -> list[DicomFrame]:
             _describe_frame(
                 instance, index, fragments[index], view, offset, read_value_map(view, layout, table)
             )
-            for index, (view, offset) in enumerate(_frame_views(attributes, layout.frames))
+            for index, (view, offset) in enumerate(frame_views(attributes, layout.frames))
         ]
 
 
@@ -156,7 +156,7 @@ def _with_groups(attributes: Attributes, groups: Dataset) -> Attributes:
     return view.overlaid(*macros_of(groups)).with_private(*view.items(PHILIPS_FRAME)[:1])
 
 
-def _frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attributes, float | None]]:
+def frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attributes, float | None]]:
     """Each frame's attributes, and its distance from the position that they state, if known."""
     if shared := attributes.items("SharedFunctionalGroupsSequence"):
         attributes = _with_groups(attributes, shared[0])

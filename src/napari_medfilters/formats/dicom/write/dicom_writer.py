@@ -2,17 +2,23 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ....core.engine.arrays import Image, ImageLike
-from ....core.engine.monitor import checkpoint
+from ....core.engine.monitor import checkpoint, share
+from ...arrays.pixel_loading import Loader
+from ...scan.bids_fields import without_units
+from ...scan.conversion import with_depth
+from ...scan.losses import warn_of_losses
 from ...scan.model import Scan, checked_data, derivation_of, details_of, header_of
 from ...storage.disk import PathLike, publish_files, publish_folder, require_free, staging_folder
 from ...storage.errors import warn
 from ...storage.size_limits import MAX_PLANE_PIXELS
-from ..dicom_errors import DicomWarning
+from ..dicom_errors import DicomError, DicomWarning
+from ..read.dicom_reader import read_series
 from ..read.stacking import FrameStack
 from .new_series import NewSeries
 from .output_files import captured_instances, derived_instances, plain_instances, write_files
@@ -88,7 +94,7 @@ def write_dicom(
     data = checked_data(data, like, description)
     stack, derivation = header_of(like, FrameStack), derivation_of(data, like, description, same_units)
     if like is not None:
-        rgb = like.rgb
+        like, rgb = with_depth(like), like.rgb
     if stack is None:
         data, rgb = _fit_for_capture(data, rgb)
     elif stack.unpacked:
@@ -112,6 +118,10 @@ def write_dicom(
         (folder := staging / "series").mkdir()
         names = write_files(folder, instances, series, planes, stack)
         _warn_of_losses(series, stack)  # Before anything appears, in case warnings are errors.
+        if like is not None and stack is None:
+            with suppress(DicomError), share(0):  # A series may exceed the limits of reading.
+                written = read_series(folder, [folder / name for name in names], Loader(lazy=True))[0]
+                warn_of_losses(like if series.same_units else without_units(like), written, "DICOM")
         checkpoint()
         if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
             publish_files([(folder / names[0]).rename(staging / target.name)], target.parent)

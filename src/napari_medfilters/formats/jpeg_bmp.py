@@ -1,0 +1,77 @@
+"""JPEG and BMP, through Pillow. They are only read: JPEG would round a result, so results are PNG."""
+
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import ExifTags, Image, ImageOps
+from PIL.BmpImagePlugin import BmpImageFile
+from PIL.JpegImagePlugin import JpegImageFile
+
+from .arrays.pixel_loading import Loader, Pixels
+from .file_formats import BMP, JPEG
+from .scan.model import FileDetails, Scan, with_details
+from .scan.patient_space import INCH_MM, dots_as_spacing
+from .storage.errors import Unreadable, errors_naming
+from .storage.size_limits import PICTURE_EXPANSION, check_expansion, check_size
+from .storage.streams import Stream, open_stream
+
+_TRANSPOSED = range(5, 9)  # The EXIF orientations that swap rows and columns.
+
+
+def read(path: Path, load: Loader) -> Scan:
+    with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
+        image = _open(stream.file)
+        mode = _mode_of(image)
+        samples = Image.getmodebands(mode)
+        check_expansion(check_size((), image.size[::-1], samples), stream.size, PICTURE_EXPANSION)
+        dots = image.info.get("dpi")
+        spacing, known = dots_as_spacing(
+            dots or image.info.get("jfif_density", (1, 1)), INCH_MM if dots else None
+        )
+        shape = image.size[::-1]
+        if image.getexif().get(ExifTags.Base.Orientation) in _TRANSPOSED:
+            shape, spacing = shape[::-1], spacing[::-1]
+    plane = shape + ((samples,) if samples > 1 else ())
+    data = load(Pixels(path, (), plane, np.dtype(np.uint8), partial(_decode, mode)))
+    scan = Scan(
+        data=data, spacing=spacing, name=path.stem, rgb=samples > 1, axis_labels=("y", "x"), files=(path,)
+    )
+    caveats = ("its colour profile is lost",) if image.info.get("icc_profile") else ()
+    return with_details(scan, FileDetails(spacing_known=known, caveats=caveats))
+
+
+def _open(file: BinaryIO) -> Image.Image:
+    """Open a picture without `Image.open`, whose limit on pixels differs from ours."""
+    head = file.read(len(JPEG.signature))
+    file.seek(0)
+    if head.startswith(BMP.signature):
+        return BmpImageFile(file)
+    if head != JPEG.signature:
+        raise Unreadable("it is not a JPEG or BMP file" if head else "it is empty")
+    try:
+        return JpegImageFile(file)
+    except SyntaxError:
+        raise Unreadable(
+            "its header is damaged, or it has more than 8 bits; save it as PNG or TIFF"
+        ) from None
+
+
+def _mode_of(image: Image.Image) -> str:
+    """The mode to read a picture in: grey, RGB or RGBA."""
+    if image.mode == "CMYK":
+        raise Unreadable("its colours are CMYK; convert it to grey or RGB")
+    if image.mode == "P" and image.palette is not None:
+        # The palette is still the file's: three colours and maybe a spare byte for each entry.
+        entries = np.frombuffer(bytes(image.palette.palette), np.uint8).reshape(
+            -1, len(image.palette.rawmode or "RGB")
+        )
+        return "RGB" if np.ptp(entries[:, :3], axis=1).any() else "L"
+    return image.mode if image.mode in ("RGB", "RGBA") else "L"
+
+
+def _decode(mode: str, stream: Stream, start: int, stop: int) -> NDArray:
+    stream.file.seek(0)
+    return np.array(ImageOps.exif_transpose(_open(stream.file)).convert(mode))
