@@ -90,10 +90,10 @@ contributions:
       title: Batch
       python_name: napari_medfilters.plugin.recipe.recipe_docks:Batch
     - id: napari-medfilters.read
-      title: Read DICOM, NIfTI or NRRD
+      title: Read DICOM, NIfTI and other scans
       python_name: napari_medfilters.plugin.files.napari_io:get_reader
     - id: napari-medfilters.write
-      title: Write DICOM, NIfTI or NRRD
+      title: Write DICOM, NIfTI and other scans
       python_name: napari_medfilters.plugin.files.napari_io:write_layer
     - id: napari-medfilters.open_files
       title: Open DICOM, NIfTI or NRRD…

@@ -145,7 +145,7 @@ FACTS = {
     "Each volume's component": (
         lambda folder: volumes(folder, ImageType=kinds("M", "R", "I")),
         lambda scan: scan.coordinates["component"] if scan.axis_labels[0] == "component" else None,
-        "other components",
+        "component labels",
     ),
     "Each volume's echo time": (
         lambda folder: volumes(folder, EchoTime=[4.5, 9, 20]),

@@ -99,6 +99,7 @@ def test_a_replay_uses_the_same_spacing_and_seed(tmp_path, scan):
     assert (result.recipe(VOLUME, spacing=(1, 1, 1)) != result.data).any()
 
 
+@pytest.mark.filterwarnings("ignore:a. its place in the patient is lost in TIFF")
 @pytest.mark.parametrize("name", ["b.nii", "b.nrrd", "b.tif", "b"])
 def test_steps_add_up_and_an_unknown_change_ends_them(tmp_path, scan, name):
     first = saved(tmp_path / "first" / name, saved(tmp_path / "a.nii", mf.Recipe([MEDIAN])(scan)))

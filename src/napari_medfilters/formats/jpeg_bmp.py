@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +22,7 @@ _TRANSPOSED = range(5, 9)  # The EXIF orientations that swap rows and columns.
 
 def read(path: Path, load: Loader) -> Scan:
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
-        image = _open(stream.file)
+        image = _open(stream)
         mode = _mode_of(image)
         samples = Image.getmodebands(mode)
         check_expansion(check_size((), image.size[::-1], samples), stream.size, PICTURE_EXPANSION)
@@ -43,14 +42,16 @@ def read(path: Path, load: Loader) -> Scan:
     return with_details(scan, FileDetails(spacing_known=known, caveats=caveats))
 
 
-def _open(file: BinaryIO) -> Image.Image:
+def _open(stream: Stream) -> Image.Image:
     """Open a picture without `Image.open`, whose limit on pixels differs from ours."""
+    (file := stream.file).seek(0)
     head = file.read(len(JPEG.signature))
     file.seek(0)
     if head.startswith(BMP.signature):
         return BmpImageFile(file)
     if head != JPEG.signature:
         raise Unreadable("it is not a JPEG or BMP file" if head else "it is empty")
+    stream.expect_compressed()
     try:
         return JpegImageFile(file)
     except SyntaxError:
@@ -73,5 +74,4 @@ def _mode_of(image: Image.Image) -> str:
 
 
 def _decode(mode: str, stream: Stream, start: int, stop: int) -> NDArray:
-    stream.file.seek(0)
-    return np.array(ImageOps.exif_transpose(_open(stream.file)).convert(mode))
+    return np.array(ImageOps.exif_transpose(_open(stream)).convert(mode))

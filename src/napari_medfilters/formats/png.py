@@ -37,6 +37,7 @@ class _PngHeader:
 
 def read(path: Path, load: Loader) -> Scan:
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
+        stream.expect_compressed()
         head = stream.file.read(_DEPTH_AND_COLOUR.stop)
         if not head.startswith(PNG.signature):
             raise Unreadable("it is not a PNG file")
@@ -101,6 +102,7 @@ def _mode_of(image: PngImageFile) -> str:
 
 
 def _decode(stream: Stream, start: int, stop: int) -> NDArray:
+    stream.expect_compressed()
     _open(stream.file).verify()  # Decoding alone ignores the checksums of the pixels.
     image = _open(stream.file)
     return np.array(image.convert(_mode_of(image)) if image.mode == "P" else image)

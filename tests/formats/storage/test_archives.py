@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import napari_medfilters as mf
-from napari_medfilters.formats.storage import seekable_gzip, zip_archives
+from napari_medfilters.formats.storage import seekable_gzip, streams, zip_archives
 from tests.formats.dicom.builders import write_image, write_series
 from tests.formats.volumes import save_nifti, values
 
@@ -119,12 +119,32 @@ def test_limits(tmp_path, slices, monkeypatch):
     refused(many, "it lists 4 entries; the limit is 3")
 
 
-@pytest.mark.parametrize("name", ["nii.zip", "dcm.zip", "a.dcm.gz", "bzip2.nrrd", "zstd.tif", "bits.png"])
+@pytest.mark.parametrize(
+    ("name", "head"),
+    [
+        ("a.png", b"\x89PNG\r\n\x1a\n"),
+        ("a.jpg", b"\xff\xd8\xff\xe0\0\4\0\0"),
+        ("a.nrrd", b"NRRD0004\ntype: uchar\ndimension: 2\nsizes: 2 2\nencoding: text\n\n"),
+        ("a.npy", b"\x93NUMPY\2\0" + (70 << 20).to_bytes(4, "little")),
+    ],
+    ids=["png", "jpg", "nrrd", "npy"],
+)
+def test_no_parser_goes_through_a_bomb(tmp_path, monkeypatch, name, head):
+    monkeypatch.setattr(streams, "FREE_REPACKED_BYTES", 1000)
+    with pytest.raises(ValueError, match=f"{name}: .*expands to more than"):
+        mf.read(pack(tmp_path / "a.zip", {name: head + bytes(71 << 20)}))
+
+
+@pytest.mark.parametrize(
+    "name", ["tif.zip", "nii.zip", "dcm.zip", "a.dcm.gz", "bzip2.nrrd", "zstd.tif", "bits.png"]
+)
 def test_a_large_mask_is_no_bomb(tmp_path, name):
     mask, path = np.zeros((300, 512, 512), np.uint8), tmp_path / name
     mask[140:150, 200:260, 200:260] = 1
     if name == "nii.zip":
         pack(path, {"mask.nii": save_nifti(tmp_path / "a.nii", mask).read_bytes()})
+    elif name == "tif.zip":
+        pack(path, {"mask.tif": mf.write(tmp_path / "a.tif", mask)[0].read_bytes()})
     elif "dcm" in name:
         content = write_image(tmp_path / "a", mask, "US", FrameTime=40).read_bytes()
         pack(path, {"a": content}) if name == "dcm.zip" else path.write_bytes(gzip.compress(content))

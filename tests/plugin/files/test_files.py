@@ -114,3 +114,15 @@ def test_ct_windows_suit_a_nifti(viewer, dock, tmp_path):
     (layer,) = viewer.open(save_nifti(tmp_path / "ct.nii", VOLUME), **OURS)
     dock("CT windows").apply("Soft tissue")
     assert layer.contrast_limits == [-160, 240]
+
+
+@pytest.mark.parametrize("name", ["a.hdr", "a.img", "a.mgz", "a.mha", "a.mhd", "a.nii (1).gz"])
+def test_the_other_formats_are_saved_and_opened(viewer, tmp_path, name):
+    (layer,) = viewer.open(save_nifti(tmp_path / "source.nii", VOLUME), **OURS)
+    if name.endswith((".img", ".gz")):  # Only opened under such a name.
+        mf.write(tmp_path / name, layer.data, layer.metadata["medfilters"].scan)
+    else:
+        layer.save(str(tmp_path / name), **OURS)
+    (again,) = viewer.open(tmp_path / name, **OURS)
+    assert_array_equal(again.data, VOLUME)
+    assert_allclose(again.scale, layer.scale, rtol=1e-6)

@@ -88,11 +88,11 @@ def write_sidecars(path: Path, contents: Mapping[str, bytes]) -> None:
 def component_of(sidecars: Sidecars, path: Path) -> str:
     """Phase, magnitude or another component, from the JSON or the image's name. Else empty."""
     image_type = sidecars.fields.get("ImageType")
-    terms = [
+    stated = [
         *(image_type[2:] if isinstance(image_type, list) else []),
         sidecars.fields.get("ComplexImageComponent"),
     ]
-    terms = [term(each).upper() for each in terms]
+    terms = [term(each).upper() for each in stated]
     for component, name in _COMPONENT_NAMES.items():
         if component[0].upper() in terms or component.upper() in terms or name.search(stem_of(path)):
             return component

@@ -32,13 +32,11 @@ def _knowledge(scan: Scan) -> list[str]:
         "b-values": scan.bvals is not None and scan.bvals.any(),
         "diffusion directions": scan.bvecs is not None and scan.bvecs.any(),
         "vector components": details.is_vector,
-        "marks of phase and other components": np.any(
-            scan.coordinates.get("component", "magnitude") != "magnitude"
-        ),
+        "phase or component labels": np.any(scan.coordinates.get("component", "magnitude") != "magnitude"),
         "echo times": "echo_time" in varying,
         "inversion times": "inversion_time" in varying,
         "heart phases": "heart_phase" in varying,
-        "marks of control and label": "label" in varying,
+        "ASL labels": "label" in varying,
     }
     return [phrase for phrase, is_known in known.items() if is_known]
 
@@ -53,7 +51,7 @@ def warn_of_losses(scan: Scan, written: Scan, title: str, is_conversion: bool = 
     notes = list(details_of(scan).caveats) if is_conversion else []
     if lost:
         listing = " and ".join(filter(None, [", ".join(lost[:-1]), lost[-1]]))
-        verb = "are" if len(lost) > 1 or lost[0].endswith("s") or lost[0].startswith("marks") else "is"
+        verb = "are" if len(lost) > 1 or lost[0].endswith("s") else "is"
         notes.insert(0, f"its {listing} {verb} lost in {title}")
     if notes:
         warn(f"{scan.name or 'the image'}: {'; '.join(notes)}", stacklevel=4)

@@ -6,6 +6,7 @@ takes quadratic time.
 """
 
 import io
+import sys
 import threading
 import zlib
 from collections import deque
@@ -72,9 +73,14 @@ def _marks_of(identity: Hashable, packed: Packed) -> _Marks:
     return _Marks()
 
 
-def inflated(file: BinaryIO, packed: Packed, identity: Hashable) -> BinaryIO:
-    """The expanded data as a file. `identity` must change whenever the bytes of `file` do."""
-    return _IncrementalReader(_Inflating(file, packed, _marks_of(identity, packed)))
+def inflated(file: BinaryIO, packed: Packed, identity: Hashable, longest_read: int = sys.maxsize) -> BinaryIO:
+    """The expanded data as a file. `identity` must change whenever the bytes of `file` do.
+
+    `longest_read` limits what a parser takes into memory at once. Pixels come by `readinto`, which it spares.
+    """
+    reader = _IncrementalReader(_Inflating(file, packed, _marks_of(identity, packed)))
+    reader.longest_read = longest_read
+    return reader
 
 
 def limit_expansion(file: BinaryIO, most: int) -> None:
@@ -87,13 +93,19 @@ class _IncrementalReader(io.BufferedReader):
     """A reader that allocates for the bytes that exist, not for the size that a damaged header requests."""
 
     name = ""  # pydicom asks every buffered reader for one.
+    longest_read = sys.maxsize
 
     def read(self, size: int | None = -1, /) -> bytes:
-        if size is None or size <= _STEP_BYTES:
+        size = sys.maxsize if size is None or size < 0 else size
+        if size <= _STEP_BYTES:
             return super().read(size)
         whole = io.BytesIO()
         while part := super().read(min(_STEP_BYTES, size - whole.tell())):
             whole.write(part)
+            if whole.tell() > self.longest_read:
+                raise Unreadable(
+                    f"a part of it expands to more than the limit of {self.longest_read:,} bytes"
+                )
         return whole.getvalue()
 
 

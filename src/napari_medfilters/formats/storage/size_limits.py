@@ -23,6 +23,8 @@ BZIP2_EXPANSION = 10_000_000
 _MOST_BEYOND_DEFLATE = 1 << 30
 # Chosen: what is no pixel, such as a DICOM header, is parsed in memory and does not compress so well.
 HEADER_EXPANSION = 250
+# Chosen: a PNG or JPEG hardly shrinks in a zip, and Pillow takes a second for 4 MB of junk in one.
+FREE_REPACKED_BYTES, REPACKED_EXPANSION = 8 << 20, 4
 
 
 def check_size(planes: tuple[int, ...], plane: tuple[int, ...], pixel_bytes: int) -> int:

@@ -4,17 +4,19 @@ import gzip
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, Literal, cast
 
 from .errors import Unreadable
-from .seekable_gzip import GZIP_MAGIC, Packed, inflated
+from .seekable_gzip import GZIP_MAGIC, Packed, inflated, limit_expansion
 from .size_limits import (
     DEFLATE_EXPANSION,
+    FREE_REPACKED_BYTES,
     HEADER_EXPANSION,
     MAX_BYTES,
     MAX_HEADER_BYTES,
+    REPACKED_EXPANSION,
     check_expansion,
     check_held,
     most_expanded,
@@ -29,17 +31,25 @@ class Stream:
     file: BinaryIO
     path: Path
     size: int  # The compressed size, if it is gzipped.
+    on_disk: int  # Less than `size`, if it is compressed in a zip.
     is_gzipped: bool = False
-    # The most bytes that a header, or what follows the pixels, may expand to.
-    header_room: int = MAX_BYTES
+
+    @property
+    def header_room(self) -> int:
+        """The most bytes that a header, or what follows the pixels, may expand to."""
+        if self.size > HEADER_EXPANSION * self.on_disk:
+            return MAX_HEADER_BYTES
+        return most_expanded(self.on_disk, HEADER_EXPANSION) if self.is_gzipped else MAX_BYTES
 
     def inflating(self, start: int = 0, method: Literal["gzip", "zlib"] = "gzip") -> "Stream":
-        size = self.size - start
-        packed = Packed(method, start, self.size, most_expanded(size))
-        file = inflated(self.file, packed, (self.path.absolute(), file_signature(self.path)))
-        return Stream(
-            file, self.path, size, True, min(self.header_room, most_expanded(size, HEADER_EXPANSION))
-        )
+        stream = replace(self, size=self.size - start, is_gzipped=True)
+        packed = Packed(method, start, self.size, most_expanded(stream.size))
+        identity = self.path.absolute(), file_signature(self.path)
+        return replace(stream, file=inflated(self.file, packed, identity, stream.header_room))
+
+    def expect_compressed(self) -> None:
+        """For a format that compresses its own pixels: refuse it once a zip or gzip has expanded much."""
+        limit_expansion(self.file, max(FREE_REPACKED_BYTES, REPACKED_EXPANSION * self.on_disk))
 
     def require(self, declared: int) -> None:
         """Refuse a file that cannot hold this many bytes."""
@@ -54,14 +64,12 @@ def open_stream(path: Path) -> Iterator[Stream]:
     """Open a file or zip member for reading. Gzip is detected by its first bytes, and decompressed."""
     archive = containing_file(path)
     with archive.open("rb") as file:
-        stream = Stream(file, path, os.fstat(file.fileno()).st_size)
+        size = os.fstat(file.fileno()).st_size
+        stream = Stream(file, path, size, size)
         if archive != path:
-            packed = locate(file, archive, path)
-            member = inflated(file, packed, (archive.absolute(), file_signature(archive)))
-            is_sparse = packed.most > HEADER_EXPANSION * (packed.stop - packed.start)
-            stream = Stream(
-                member, path, packed.most, header_room=MAX_HEADER_BYTES if is_sparse else MAX_BYTES
-            )
+            packed, identity = locate(file, archive, path), (archive.absolute(), file_signature(archive))
+            stream = Stream(file, path, packed.most, packed.stop - packed.start)
+            stream = replace(stream, file=inflated(file, packed, identity, stream.header_room))
         head = stream.file.read(_DICOM_PREFIX.stop)
         stream.file.seek(0)
         # A DICOM file's preamble may start with anything.

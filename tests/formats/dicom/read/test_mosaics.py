@@ -70,7 +70,7 @@ def test_uih_grid(tmp_path):
 
 def test_a_nifti_gets_the_time_between_volumes(tmp_path):
     (scan,) = mf.read(mosaics(tmp_path / "in"))
-    header = nib.load(*mf.write(tmp_path / "a.nii", scan.data, scan)).header
+    header = nib.load(mf.write(tmp_path / "a.nii", scan.data, scan)[0]).header
     assert (header.get_zooms(), header.get_xyzt_units()) == ((3, 2, GAP, 2), ("mm", "sec"))
     assert scan.coordinates["time"].tolist() == [0, 2, 4]
 
