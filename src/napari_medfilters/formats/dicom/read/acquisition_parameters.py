@@ -14,6 +14,7 @@ import numpy as np
 
 from ....core.engine.monitor import checkpoint
 from ...scan.model import Scan, details_of, header_of, with_details
+from ...storage.errors import quiet
 from .. import vendors
 from ..dicom_errors import DicomError, dicom_errors_naming
 from ..headers import Attributes, Key, parse_header
@@ -75,7 +76,8 @@ def with_parameters(scan: Scan) -> Scan:
         return scan
     details, caveats = details_of(scan), list[str]()
     try:
-        parameters = _parameters(stack, details.time_step, caveats)
+        with quiet():
+            parameters = _parameters(stack, details.time_step, caveats)
     except DicomError:
         parameters, caveats = {}, ["its files have gone or changed, so its timing and scale factors are lost"]
     return with_details(scan, replace(details, parameters=parameters, caveats=(*details.caveats, *caveats)))
