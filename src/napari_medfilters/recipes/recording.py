@@ -19,7 +19,7 @@ from .steps import Step
 
 _NOT_RECORDED = ("index", "rsnr")  # A slice's place, and a curve with a point for each iteration.
 _DIGITS = 6
-# The most pixels along the two or three axes of a lazy image's sample. Chosen: one slice of a CT.
+# Chosen: the sample of a lazy image is at most a CT's slice, or in 3-D this many of them.
 _SAMPLE_SIDE = 512
 _SAMPLE_SLICES = 8
 
@@ -97,7 +97,7 @@ def sampled_findings(steps: Sequence[Step], image: Image, spacing: Sequence[floa
 
 
 def _middle(steps: Sequence[Step], shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """The box around the image's centre that has a few slices for 3-D steps, and the whole of a series."""
+    """The middle of the first volume, with a few slices for 3-D steps, and the whole of a series."""
     sides = dict.fromkeys(range(len(shape)), 1)
     for step in steps:
         axes = sorted(
@@ -108,4 +108,5 @@ def _middle(steps: Sequence[Step], shape: tuple[int, ...]) -> tuple[slice, ...]:
         if "series_axis" in step.options:
             sides[step.options["series_axis"] % len(shape)] = max(shape)
     starts = [max(0, (size - sides[axis]) // 2) for axis, size in enumerate(shape)]
+    starts[:-3] = [0] * len(starts[:-3])  # A later volume may be a phase image.
     return tuple(slice(start, start + sides[axis]) for axis, start in enumerate(starts))

@@ -27,7 +27,7 @@ def processed(steps: Sequence[Step], scan: Scan, magnitude: Image | None = None)
         data = np.expand_dims(data, leading)
     magnitude = None if magnitude is None else magnitude.reshape(data.shape)
     result = _apply(steps, data, scan, magnitude, findings)
-    if is_lazy(result) and not (components_of(scan) == "phase").all():
+    if is_lazy(result):
         findings = sampled_findings(steps, data, scan.spacing, scan.rgb)
     record = record_of(steps, findings, scan.spacing, sampled=is_lazy(result))
     return as_result(scan, result.squeeze(leading) if is_flat else result, steps, record)
@@ -43,12 +43,8 @@ def as_result(scan: Scan, data: Image, steps: Sequence[Step], record: Record) ->
         description=", then ".join(filter(None, [details.description, describe(steps)])),
         same_units=same_units,
     )
-    result = (
-        replace(scan, data=data)
-        if same_units
-        else replace(scan, data=data, units="", window=None, padding=None)
-    )
-    return with_details(result, details)
+    result = with_details(replace(scan, data=data), details)
+    return result if same_units else replace(result, units="", window=None, padding=None)
 
 
 def _apply(

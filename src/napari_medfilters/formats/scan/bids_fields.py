@@ -47,7 +47,7 @@ def fields_of(scan: Scan) -> dict[str, Any]:
     if not scan.units and scan.modality == "CT":
         fields["Units"] = NO_UNITS
     fields |= {key: coordinates[name] / unit for name, (key, unit) in _NUMBERS.items() if name in coordinates}
-    if "component" in coordinates:
+    if np.any(coordinates.get("component", "magnitude") != "magnitude"):  # That is only the default.
         fields["ComplexImageComponent"] = np.char.upper(coordinates["component"])
     if "label" in coordinates:
         fields["ASLContext"] = np.array([_LABELS.get(label, "") for label in coordinates["label"].flat])

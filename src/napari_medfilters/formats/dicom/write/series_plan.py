@@ -72,8 +72,10 @@ def plan(
     encoding = capture_encoding(extent, planes.dtype)
     if relative and encoding.intercept and _has_factor(series, relative.frame):
         encoding = proportional(extent, signed=extent.low < 0)
-    if frames := stack.frames if stack else (relative.frame,) if relative else ():
-        encoding = _keep_rescale_if_needed(series, frames, encoding)
+    if stack:
+        encoding = _keep_rescale_if_needed(series, stack.frames, encoding)
+    elif relative:
+        encoding = _keep_rescale_if_needed(series, [relative.frame], encoding)
     series = replace(series, encoding=encoding)
     return _by_component(series, planes, stack, quantised) if stack else series
 
