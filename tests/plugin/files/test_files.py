@@ -2,13 +2,15 @@ import shutil
 
 import pydicom
 import pytest
+import tifffile
 from npe2 import PluginManager
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import napari_medfilters as mf
-from napari_medfilters.plugin.files.napari_io import get_reader
+from napari_medfilters.plugin.files.napari_io import get_reader, read_layers, write_like
 from napari_medfilters.plugin.launch import make_viewer
+from napari_medfilters.plugin.layers.snapshot import LayerSnapshot
 from tests.formats.dicom.builders import ramp, write_series
 from tests.formats.volumes import assert_same_in_space, in_itk, in_nibabel, oblique, save_nifti
 
@@ -126,3 +128,12 @@ def test_the_other_formats_are_saved_and_opened(viewer, tmp_path, name):
     (again,) = viewer.open(tmp_path / name, **OURS)
     assert_array_equal(again.data, VOLUME)
     assert_allclose(again.scale, layer.scale, rtol=1e-6)
+
+
+def test_a_stack_of_unknown_depth_is_drawn_a_pixel_apart_but_not_saved_so(viewer, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", VOLUME, resolution=(20, 20), resolutionunit="CENTIMETER")
+    ((data, settings, _),) = read_layers(str(tmp_path / "a.tif"))
+    layer = mf.filter_layer(viewer.add_image(data, **settings), "median_filter")
+    assert (layer.scale.tolist(), LayerSnapshot.of(layer).slice_distance) == ([0.5] * 3, None)
+    write_like(str(tmp_path / "b.tif"), *layer.as_layer_data_tuple()[:2], [])
+    assert mf.read(tmp_path / "b.tif")[0].spacing == (0.5, 0.5)
