@@ -11,13 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from ...core.engine.monitor import checkpoint
-from .errors import FormatError
+from .errors import FormatError, Unreadable
 
 PathLike = str | os.PathLike[str]
 HIDDEN = "a hidden name"
 LINKED_TWICE = "a second link to a file or folder, or one that leads upwards"
 
 _UNFINISHED = ".medfilters-*.partial"
+# File managers put these in a folder that a user only looks at, and macOS also files that start with "._".
+_FOLDER_SETTINGS = (".ds_store", ".localized", ".directory", "thumbs.db", "desktop.ini")
 
 
 def as_paths(given: Any, kind: type[FormatError] = FormatError) -> list[Path]:
@@ -29,6 +31,14 @@ def as_paths(given: Any, kind: type[FormatError] = FormatError) -> list[Path]:
     if not paths or "" in paths:  # Path("") would be the current folder.
         raise kind("path_or_paths is empty; give a file, a folder or a list of them")
     return [Path(os.fsdecode(path)).absolute() for path in paths]
+
+
+def data_file(header: Path, name: str) -> Path:
+    """The file that a detached header names for its data."""
+    # Otherwise a header could have any file of this computer copied into a batch's output.
+    if Path(name).anchor or ".." in Path(name).parts:
+        raise Unreadable("its data file lies outside its own folder; put the two together")
+    return header.parent / name
 
 
 def walk(
@@ -94,8 +104,12 @@ def require_free(path: Path, may_be_folder: bool = True) -> None:
     """Refuse any path but a new one or an empty folder."""
     if not os.path.lexists(path):
         return
-    if not (may_be_folder and path.is_dir() and all(child.match(_UNFINISHED) for child in path.iterdir())):
+    if not (may_be_folder and path.is_dir() and all(map(_is_ignorable, path.iterdir()))):
         raise _taken(path)
+
+
+def _is_ignorable(path: Path) -> bool:
+    return path.match(_UNFINISHED) or path.name.lower() in _FOLDER_SETTINGS or path.name.startswith("._")
 
 
 def _unfinished_in(folder: Path) -> Path:

@@ -6,6 +6,7 @@ takes quadratic time.
 """
 
 import io
+import sys
 import threading
 import zlib
 from collections import deque
@@ -23,14 +24,14 @@ _INPUT_BYTES = 32 << 10
 _STEP_BYTES = 512 << 10  # Between recent marks.
 _RECENT_MARKS = 256
 _LASTING_BYTES = 4 << 20  # The least distance between marks that stay. It grows with the position.
-_WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "deflate": -zlib.MAX_WBITS}
+_WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "zlib": zlib.MAX_WBITS, "deflate": -zlib.MAX_WBITS}
 
 
 @dataclass(frozen=True)
 class Packed:
     """Compressed bytes inside a file."""
 
-    method: Literal["gzip", "deflate", "stored"]
+    method: Literal["gzip", "zlib", "deflate", "stored"]
     start: int
     stop: int
     most: int  # Bytes that they may expand to.
@@ -72,22 +73,39 @@ def _marks_of(identity: Hashable, packed: Packed) -> _Marks:
     return _Marks()
 
 
-def inflated(file: BinaryIO, packed: Packed, identity: Hashable) -> BinaryIO:
-    """The expanded data as a file. `identity` must change whenever the bytes of `file` do."""
-    return _IncrementalReader(_Inflating(file, packed, _marks_of(identity, packed)))
+def inflated(file: BinaryIO, packed: Packed, identity: Hashable, longest_read: int = sys.maxsize) -> BinaryIO:
+    """The expanded data as a file. `identity` must change whenever the bytes of `file` do.
+
+    `longest_read` limits what a parser takes into memory at once. Pixels come by `readinto`, which it spares.
+    """
+    reader = _IncrementalReader(_Inflating(file, packed, _marks_of(identity, packed)))
+    reader.longest_read = longest_read
+    return reader
+
+
+def limit_expansion(file: BinaryIO, most: int) -> None:
+    """Refuse to read a file from `inflated` beyond this position. Any other file has no limit."""
+    if isinstance(raw := getattr(file, "raw", None), _Inflating):
+        raw.limit = most
 
 
 class _IncrementalReader(io.BufferedReader):
     """A reader that allocates for the bytes that exist, not for the size that a damaged header requests."""
 
     name = ""  # pydicom asks every buffered reader for one.
+    longest_read = sys.maxsize
 
     def read(self, size: int | None = -1, /) -> bytes:
-        if size is None or size <= _STEP_BYTES:
+        size = sys.maxsize if size is None or size < 0 else size
+        if size <= _STEP_BYTES:
             return super().read(size)
         whole = io.BytesIO()
         while part := super().read(min(_STEP_BYTES, size - whole.tell())):
             whole.write(part)
+            if whole.tell() > self.longest_read:
+                raise Unreadable(
+                    f"a part of it expands to more than the limit of {self.longest_read:,} bytes"
+                )
         return whole.getvalue()
 
 
@@ -95,6 +113,7 @@ class _Inflating(io.RawIOBase):
     def __init__(self, file: BinaryIO, packed: Packed, marks: _Marks) -> None:
         self._file, self._packed, self._marks = file, packed, marks
         self._position, self._cursor = 0, self._beginning()
+        self.limit = packed.most
 
     def readable(self) -> bool:
         return True
@@ -137,8 +156,8 @@ class _Inflating(io.RawIOBase):
         wanted = min(wanted, _STEP_BYTES - cursor.given % _STEP_BYTES)
         data = self._take(wanted) if cursor.decoder is None else self._decode(wanted)
         cursor.given += len(data)
-        if cursor.given > packed.most:
-            raise Unreadable(f"it expands to more than its limit of {packed.most:,} bytes")
+        if cursor.given > (most := min(packed.most, self.limit)):
+            raise Unreadable(f"it expands to more than its limit of {most:,} bytes")
         if packed.checksum is not None:
             cursor.checksum = zlib.crc32(data, cursor.checksum)
             if (not data or cursor.given == packed.most) and cursor.checksum != packed.checksum:

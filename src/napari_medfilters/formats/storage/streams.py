@@ -3,14 +3,24 @@
 import gzip
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Literal, cast
 
 from .errors import Unreadable
-from .seekable_gzip import GZIP_MAGIC, Packed, inflated
-from .size_limits import IMAGE_EXPANSION, MAX_HEADER_BYTES, check_expansion, check_held, most_expanded
+from .seekable_gzip import GZIP_MAGIC, Packed, inflated, limit_expansion
+from .size_limits import (
+    DEFLATE_EXPANSION,
+    FREE_REPACKED_BYTES,
+    HEADER_EXPANSION,
+    MAX_BYTES,
+    MAX_HEADER_BYTES,
+    REPACKED_EXPANSION,
+    check_expansion,
+    check_held,
+    most_expanded,
+)
 from .zip_archives import containing_file, file_signature, locate
 
 _DICOM_PREFIX = slice(128, 132)
@@ -21,12 +31,25 @@ class Stream:
     file: BinaryIO
     path: Path
     size: int  # The compressed size, if it is gzipped.
+    on_disk: int  # Less than `size`, if it is compressed in a zip.
     is_gzipped: bool = False
 
-    def gunzipped(self, start: int = 0, expansion: int = IMAGE_EXPANSION) -> "Stream":
-        packed = Packed("gzip", start, self.size, most_expanded(self.size - start, expansion))
-        file = inflated(self.file, packed, (self.path.absolute(), file_signature(self.path)))
-        return Stream(file, self.path, self.size - start, is_gzipped=True)
+    @property
+    def header_room(self) -> int:
+        """The most bytes that a header, or what follows the pixels, may expand to."""
+        if self.size > HEADER_EXPANSION * self.on_disk:
+            return MAX_HEADER_BYTES
+        return most_expanded(self.on_disk, HEADER_EXPANSION) if self.is_gzipped else MAX_BYTES
+
+    def inflating(self, start: int = 0, method: Literal["gzip", "zlib"] = "gzip") -> "Stream":
+        stream = replace(self, size=self.size - start, is_gzipped=True)
+        packed = Packed(method, start, self.size, most_expanded(stream.size))
+        identity = self.path.absolute(), file_signature(self.path)
+        return replace(stream, file=inflated(self.file, packed, identity, stream.header_room))
+
+    def expect_compressed(self) -> None:
+        """For a format that compresses its own pixels: refuse it once a zip or gzip has expanded much."""
+        limit_expansion(self.file, max(FREE_REPACKED_BYTES, REPACKED_EXPANSION * self.on_disk))
 
     def require(self, declared: int) -> None:
         """Refuse a file that cannot hold this many bytes."""
@@ -37,21 +60,21 @@ class Stream:
 
 
 @contextmanager
-def open_stream(path: Path, expansion: int = IMAGE_EXPANSION) -> Iterator[Stream]:
+def open_stream(path: Path) -> Iterator[Stream]:
     """Open a file or zip member for reading. Gzip is detected by its first bytes, and decompressed."""
     archive = containing_file(path)
     with archive.open("rb") as file:
-        stream = Stream(file, path, os.fstat(file.fileno()).st_size)
+        size = os.fstat(file.fileno()).st_size
+        stream = Stream(file, path, size, size)
         if archive != path:
-            packed = locate(file, archive, path)
-            stream = Stream(
-                inflated(file, packed, (archive.absolute(), file_signature(archive))), path, packed.most
-            )
+            packed, identity = locate(file, archive, path), (archive.absolute(), file_signature(archive))
+            stream = Stream(file, path, packed.most, packed.stop - packed.start)
+            stream = replace(stream, file=inflated(file, packed, identity, stream.header_room))
         head = stream.file.read(_DICOM_PREFIX.stop)
         stream.file.seek(0)
         # A DICOM file's preamble may start with anything.
         is_gzipped = head.startswith(GZIP_MAGIC) and head[_DICOM_PREFIX] != b"DICM"
-        yield stream.gunzipped(0, expansion) if is_gzipped else stream
+        yield stream.inflating() if is_gzipped else stream
 
 
 def gzipping(file: BinaryIO) -> gzip.GzipFile:
@@ -59,9 +82,17 @@ def gzipping(file: BinaryIO) -> gzip.GzipFile:
     return gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)
 
 
+@contextmanager
+def created(path: Path) -> Iterator[BinaryIO]:
+    """A new file to write, which is gzipped if its suffix says so."""
+    is_gzipped = path.suffix.lower() in (".gz", ".mgz")
+    with path.open("wb") as file, gzipping(file) if is_gzipped else nullcontext(file) as stream:
+        yield cast(BinaryIO, stream)
+
+
 def read_small(path: Path) -> bytes:
     with open_stream(path) as stream:
-        content = stream.file.read(min(MAX_HEADER_BYTES, stream.size * IMAGE_EXPANSION) + 1)
+        content = stream.file.read(min(MAX_HEADER_BYTES, stream.size * DEFLATE_EXPANSION) + 1)
     if len(content) > MAX_HEADER_BYTES:
         raise Unreadable(f"it is larger than the limit of {MAX_HEADER_BYTES >> 20} MiB")
     return content
