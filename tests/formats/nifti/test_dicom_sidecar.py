@@ -99,7 +99,7 @@ def test_the_polarity_of_siemens_xa(tmp_path, positive):
     assert "PhaseEncodingDirection" in assert_agrees(save_all(datasets, tmp_path / "in"), tmp_path)
 
 
-def dynamic_pet(folder):
+def dynamic_pet(folder, series_date="20200101"):
     frames = ("120005", 10, 1.001), ("120015", 30, 1.003), ("120045", 120, 1.011)
     datasets = [
         make_image(
@@ -107,7 +107,7 @@ def dynamic_pet(folder):
             "PT",
             ImagePositionPatient=[0, 0, 3 * z],
             InstanceNumber=4 * t + z + 1,
-            SeriesDate="20200101",
+            SeriesDate=series_date,
             SeriesTime="120000",
             AcquisitionDate="20200101",
             AcquisitionTime=start,
@@ -131,6 +131,12 @@ def test_a_dynamic_pet(tmp_path):
         [5, 15, 45],
         [10, 30, 120],
     )
+
+
+@pytest.mark.parametrize("series_date", ["19000101", "20200102", ""])
+def test_frame_times_do_not_tell_a_date_that_an_anonymiser_missed(tmp_path, series_date):
+    (scan,) = mf.read(dynamic_pet(tmp_path / "in", series_date))
+    assert description(mf.write(tmp_path / "a.nii", scan.data, scan)[0])["FrameTimesStart"] == [0, 10, 40]
 
 
 @pytest.mark.parametrize("modality", ["PT", "CT"])

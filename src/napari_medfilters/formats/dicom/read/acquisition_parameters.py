@@ -66,6 +66,7 @@ _REAL_WORLD: Table = {
 # GE's Rectilinear Phase Encode Reordering tells the polarity. These are dcm2niix's readings of it.
 _GE_POLARITY = {"REVERSE_LINEAR": 1, "LINEAR": 0}
 _OTHER_GROUPS = "MRFOVGeometrySequence", "MRImagingModifierSequence"
+_LONGEST_SCAN = 12 * 3600  # Seconds.
 _NO_SCALE = "only DICOM holds a Philips scale that differs between slices"
 _NO_MAPPING = "only DICOM holds its Real World Value Mapping"
 
@@ -213,11 +214,6 @@ def _pet_frame(view: Attributes, volume: Sequence[DicomFrame]) -> Parameters:
     found = _numbers(view, _PET_FRAMES if view.text("Units") == "BQML" else _PET_FRAMES | _PET_FACTORS)
     start = min(frame.coordinates.time for frame in volume)
     series = clock_seconds(view.text("SeriesDate"), view.text("SeriesTime"))
-    is_dated_alike = bool(view.text("SeriesDate")) == bool(
-        view.text("AcquisitionDate", "AcquisitionDateTime")
-    )
-    return (
-        found | {"FrameTimesStart": round(start - series, 4)}
-        if start and series and is_dated_alike
-        else found
-    )
+    # Days apart, an anonymiser has changed or removed only one date, and the difference would tell the other.
+    is_dated_alike = start and series and abs(start - series) < _LONGEST_SCAN
+    return found | {"FrameTimesStart": round(start - series, 4)} if is_dated_alike else found
