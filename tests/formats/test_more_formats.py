@@ -92,6 +92,14 @@ def test_from_nifti_with_a_record(tmp_path, name, left_handed):
     assert mf.read(mf.write(tmp_path / "changed" / name, again.data + 1, again))[0].recipe is None
 
 
+def test_analyzes_time_step_is_not_guessed(tmp_path):
+    image = nib.AnalyzeImage(SERIES.T, np.eye(4))
+    image.header["pixdim"][4] = 2500
+    image.to_filename(tmp_path / "a.hdr")
+    with pytest.warns(UserWarning, match="its time step of 2500 is not used"):
+        assert details_of(mf.read(tmp_path / "a.hdr")[0]).time_step is None
+
+
 def test_analyze_claims_no_place_and_stays_analyze(tmp_path):
     image = nib.Spm99AnalyzeImage(VOLUME.T / 7, np.diag([0.5, 0.75, 2.5, 1]), dtype="i2")
     image.header["origin"][:3] = 3, 4, 2  # Where NIfTI has its form codes.

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from bids import BIDSLayout
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
 
 import napari_medfilters as mf
 from tests.formats.volumes import save_nifti, values
+from tests.noises import white
 
 SERIES = values(4, 3, 6, 7)
 BVALS = [0, 1000, 1000, 2000]
@@ -110,9 +112,19 @@ def test_phase_is_recognised(tmp_path, image, description):
     assert np.unique(scan.coordinates["component"]).tolist() == ["phase"]
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("name", ["gre_phase1", "fmap_phase2", "qsm_Phase", "phase", "b0_phasediff"])
+def test_a_wrapped_image_is_phase_outside_bids_too(tmp_path, name, lazy):
+    angles = np.angle(np.exp(0.3j * np.arange(40) + 0.05j * white((3, 30, 40))))
+    (scan,) = mf.read(save_nifti(tmp_path / f"{name}.nii.gz", angles.astype("f4")), lazy=lazy)
+    assert scan.coordinates["component"] == "phase"
+
+
 @pytest.mark.parametrize("name", ["liver_arterial_phase", "ct_phase2", "sub-1_acq-phase1_T1w"])
-def test_a_contrast_phase_is_no_phase_image(tmp_path, name):
-    assert not mf.read(data_set(tmp_path, f"{name}.nii", {}))[0].coordinates
+@pytest.mark.parametrize("blur", [0, 1])
+def test_a_contrast_phase_is_no_phase_image(tmp_path, name, blur):
+    body = gaussian_filter(np.pad(np.full((20, 20), 1040.0), 10), blur) - 1000 + 10 * white((3, 40, 40))
+    assert not mf.read(save_nifti(tmp_path / f"{name}.nii", body.astype("f4")))[0].coordinates
 
 
 @pytest.mark.parametrize(

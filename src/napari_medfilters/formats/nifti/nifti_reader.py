@@ -17,6 +17,7 @@ from ..scan.bids_fields import NO_UNITS, coordinates_in, term
 from ..scan.model import FileDetails, Scan, as_window, frozen, plain_labels, vector_label, with_details
 from ..scan.patient_space import steps_of
 from ..scan.record import decode_record
+from ..scan.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from ..storage.streams import Stream, open_stream, read_small
@@ -58,8 +59,10 @@ def read(path: Path, load: Loader) -> Scan:
         )
     with errors_naming(voxels, "it cannot be read"), open_stream(voxels) as stream:
         stream.require(offset + size)
-    matrix_file = b""
-    if is_pair and is_analyze(parse_header(head)) and exists(beside := matrix_file_of(path)):
+    matrix_file, analyze = b"", is_analyze(as_stored := parse_header(head))
+    if analyze and math.prod(shape[:-3]) > 1 and (step := time_step_of(as_stored["pixdim"][4])):
+        notes.append(f"its time step of {step:g} is not used, because Analyze does not tell seconds from ms")
+    if analyze and exists(beside := matrix_file_of(path)):
         with errors_naming(beside, "it cannot be read"):
             affine = spm_affine(matrix_file := read_small(beside))
         if affine is None:
@@ -71,7 +74,13 @@ def read(path: Path, load: Loader) -> Scan:
     bvals, bvecs = sidecars.gradients(math.prod(shape[:-3]), affine)
     coordinates = coordinates_in(sidecars.fields, shape[:-3])
     labels = _axis_labels(shape, intent, bvals is not None, coordinates)
-    if "component" not in coordinates and (component := component_of(sidecars, path)):
+
+    def middle_slice() -> NDArray:
+        middle = math.prod(shape[-3:-2]) // 2
+        with errors_naming(voxels, "its data is damaged"), open_stream(voxels) as stream:
+            return read_real(raw, stored, stream, middle, middle + 1).reshape(plane)
+
+    if "component" not in coordinates and (component := component_of(sidecars, path, middle_slice)):
         coordinates["component"] = frozen(np.full(shape[:-3], component))
     modality, units = term(sidecars.fields.get("Modality")).upper(), term(sidecars.fields.get("Units"))
     record = decode_record(record_in(head[header.sizeof_hdr :], header.endianness), notes)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,17 +13,19 @@ from numpy.typing import NDArray
 from ..file_formats import DETACHED, stem_of, suffix_of
 from ..scan.bids_fields import term
 from ..scan.gradients import Gradients, fsl_b_values, fsl_directions
+from ..scan.phase_images import shows_wraps
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import read_small
 from ..storage.text_files import json_object
 from .sidecar_search import SUFFIXES, find_sidecars, has_sidecars
 
 # The `part` entity and the field map suffixes of BIDS, and dcm2niix's ending.
-# Outside BIDS, `_phase1` may as well be a phase of contrast or of breathing.
 _COMPONENT_NAMES = {
     "phase": re.compile(r"_part-phase(_|$)|^sub-.*_phase[12]?$|_phasediff$|_ph$"),
     "magnitude": re.compile(r"_part-mag(_|$)|_magnitude\d?$"),
 }
+# Outside BIDS, this may as well be a phase of contrast or of breathing.
+_MAYBE_PHASE = re.compile(r"(^|_)phase[12]?$", re.IGNORECASE)
 
 
 @dataclass
@@ -85,8 +87,11 @@ def write_sidecars(path: Path, contents: Mapping[str, bytes]) -> None:
             sidecar.write_bytes(contents[sidecar.suffix])
 
 
-def component_of(sidecars: Sidecars, path: Path) -> str:
-    """Phase, magnitude or another component, from the JSON or the image's name. Else empty."""
+def component_of(sidecars: Sidecars, path: Path, middle_slice: Callable[[], NDArray]) -> str:
+    """Phase, magnitude or another component, from the JSON or the image's name. Else empty.
+
+    The pixels are read only if the name leaves a doubt.
+    """
     image_type = sidecars.fields.get("ImageType")
     stated = [
         *(image_type[2:] if isinstance(image_type, list) else []),
@@ -96,4 +101,6 @@ def component_of(sidecars: Sidecars, path: Path) -> str:
     for component, name in _COMPONENT_NAMES.items():
         if component[0].upper() in terms or component.upper() in terms or name.search(stem_of(path)):
             return component
-    return terms[-1].lower()
+    if terms[-1] or not _MAYBE_PHASE.search(stem_of(path)):
+        return terms[-1].lower()
+    return "phase" if shows_wraps(middle_slice()) else ""

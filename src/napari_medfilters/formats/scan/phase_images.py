@@ -14,6 +14,9 @@ _MAGNITUDE_NAMES = (  # By BIDS, and the last by dcm2niix.
     (r"_phase(\d)(?=\.)", r"_magnitude\1"),
     (r"_ph(?=\.nii)", ""),
 )
+# Chosen: neighbours across a wrap differ by this share of the range, which no edge of anatomy spans.
+_WRAP = 0.8
+_LEVELS = 8
 
 
 def components_of(scan: Scan) -> NDArray:
@@ -23,6 +26,13 @@ def components_of(scan: Scan) -> NDArray:
 
 def is_phase(scan: Scan) -> bool:
     return bool((components_of(scan) == "phase").all())
+
+
+def shows_wraps(plane: NDArray) -> bool:
+    """Whether the values pass through their whole range, and jump from one end of it to the other."""
+    plane = np.nan_to_num(np.atleast_2d(plane).astype(float), posinf=0, neginf=0)
+    jump = max(np.abs(np.diff(plane, axis=axis)).max(initial=0) for axis in (0, 1))
+    return bool(jump > _WRAP * np.ptp(plane) and np.histogram(plane, _LEVELS)[0].all())
 
 
 def magnitude_among(phase: Scan, others: Iterable[Scan]) -> Scan | None:
