@@ -213,3 +213,11 @@ def test_the_pixel_size_of_formats_that_are_only_read(tmp_path, source, target):
         assert "its pixel size is lost" in said
     else:
         assert (result.spacing[-2:], said) == (pytest.approx((0.2, 0.1)), "")
+
+
+@pytest.mark.parametrize("target", SUFFIXES)
+def test_an_unknown_pixel_size_stays_unknown_or_is_warned_of(tmp_path, target):
+    Image.fromarray(SERIES[0, 0].astype("u1")).save(tmp_path / "a.png")
+    result, said = converted(mf.read(tmp_path / "a.png")[0], tmp_path / f"b{SUFFIXES[target]}")
+    is_invented = target in ("NIfTI", "Pair", "NRRD", "MetaImage")
+    assert (details_of(result).spacing_known, "pixel size is unknown" in said) == (is_invented, is_invented)

@@ -53,5 +53,7 @@ def warn_of_losses(scan: Scan, written: Scan, title: str, is_conversion: bool = 
         listing = " and ".join(filter(None, [", ".join(lost[:-1]), lost[-1]]))
         verb = "are" if len(lost) > 1 or lost[0].endswith("s") else "is"
         notes.insert(0, f"its {listing} {verb} lost in {title}")
+    if scan.files and "pixel size" in kept and not details_of(scan).spacing_known:
+        notes.append(f"its pixel size is unknown, but in {title} it will pass for millimetres")
     if notes:
         warn(f"{scan.name or 'the image'}: {'; '.join(notes)}", stacklevel=4)
