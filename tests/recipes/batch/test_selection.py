@@ -119,6 +119,9 @@ def test_an_earlier_output_inside_the_input_is_passed_over(folder, capsys):
         ("mask.png", 255 * (LABELS[0] > 2).astype(np.uint8)),
         ("labels.npy", LABELS),
         ("seg.tif", LABELS),
+        ("patient001_gt.nii.gz", LABELS),
+        ("labelsTr/liver_3.nii.gz", LABELS),
+        ("masks/1.png", 255 * (LABELS[0] > 2).astype(np.uint8)),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -158,3 +161,11 @@ def test_series_is_for_scans_that_have_one_and_is_hinted_at(folder, flags, axes)
     assert_array_equal(mf.read("out/t1.nii")[0].data, mf.denoise(noisy[0], 0.8, axes=axes))
     assert not any("series" in row["message"] for row in summary(folder))
     assert main(["denoise", "in", "-o", "plain", "--series", *flags]) == 1
+
+
+@pytest.mark.parametrize("name", ["a_dseg.hdr", "mask.hdr.gz", "a_dseg.mhd", "aseg.mgz", "labels.mha"])
+def test_a_label_map_is_copied_with_its_data_file(folder, name):
+    files = mf.write(f"in/{name}", LABELS, mf.read(save_nifti(folder / "a.nii", LABELS))[0])
+    assert run("in") == 0
+    assert outputs(folder) == sorted(file.name for file in files)
+    assert_array_equal(mf.read(f"out/{name}")[0].data, LABELS, strict=True)

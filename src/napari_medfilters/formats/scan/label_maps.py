@@ -8,7 +8,9 @@ from ...core.engine.arrays import Image
 from ..file_formats import format_of
 from .model import Scan, details_of
 
-_LABEL_MAP_NAME = re.compile(r"mask|label|seg|(?<![a-z])rois?(?![a-z])|parc", re.IGNORECASE)
+_LABEL_MAP_NAME = re.compile(r"mask|label|seg|(?<![a-z])(rois?|gt)(?![a-z])|parc", re.IGNORECASE)
+# Public data sets name a mask as its image, and tell them apart by folder, such as nnU-Net's labelsTr.
+_LABEL_MAP_FOLDER = re.compile(r"(mask|label|seg|segmentation)s?(Tr|Ts)?", re.IGNORECASE)
 # The least share of labelled voxels that equal their neighbour. FreeSurfer's brainmask is a scan.
 _MIN_EQUAL_NEIGHBOURS = 0.6
 
@@ -29,7 +31,8 @@ def holds_labels(scan: Scan) -> bool:
     low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
     if data.dtype.kind == "f" and np.isnan(data.min()):  # Some programs put NaN outside a mask.
         low = min(low, 0)
-    if not (details_of(scan).is_labels or (low == 0 and (high == 1 or _LABEL_MAP_NAME.search(scan.name)))):
+    is_named = _LABEL_MAP_NAME.search(scan.name) or _LABEL_MAP_FOLDER.fullmatch(scan.files[0].parent.name)
+    if not (details_of(scan).is_labels or (low == 0 and (high == 1 or is_named))):
         return False
     if data.dtype.kind == "f":
         if not -(2**31) <= low <= high < 2**31 or (abs(data - np.rint(data)) > 0).any():
