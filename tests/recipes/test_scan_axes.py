@@ -4,11 +4,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import tifffile
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
 from napari_medfilters.cli import main
 from tests.formats.volumes import oblique, save_nifti
+from tests.recipes.batch.batches import summary
 from tests.scans import phantom
 
 SLICES = np.stack([1000 * phantom(96, seed=seed) for seed in range(5)]).astype("f4")
@@ -48,3 +50,15 @@ def test_a_series_stored_as_vectors_is_a_series(tmp_path, name):
     assert scan.axis_labels[0] == ("diffusion" if name == "bvals.nii" else "volume")
     result = mf.Recipe([{"filter": "denoise_series"}])(scan).data
     assert_array_equal(result.reshape(series.shape), mf.denoise_series(series, spacing=(1, 1, 1)))
+
+
+@pytest.mark.parametrize(("flags", "axes"), [([], (1, 2)), (["--3d"], (0, 1, 2))])
+def test_a_stack_of_unknown_depth(tmp_path, capsys, flags, axes):
+    tifffile.imwrite(tmp_path / "a.tif", SLICES, resolution=(20, 20), resolutionunit="CENTIMETER")
+    assert main(["denoise", str(tmp_path / "a.tif"), "-o", str(tmp_path / "out"), *flags]) == 0
+    assert ("no distance between its slices" in capsys.readouterr().err) == bool(flags)
+    (row,) = summary(tmp_path)
+    assert float(row["noise_after"]) < float(row["noise_before"]) / 2
+    (result,) = mf.read(tmp_path / "out/a.tif")
+    assert result.spacing == (0.5, 0.5)
+    assert_array_equal(result.data, mf.denoise(SLICES, axes=axes))

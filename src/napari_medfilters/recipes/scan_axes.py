@@ -56,6 +56,18 @@ def in_plane_of_slices(steps: Sequence[Step], scan: Scan) -> list[Step]:
     return [step.with_options(axes=plane) if step.options.get("axes") in unfitted else step for step in steps]
 
 
+def warn_of_unknown_depth(steps: Sequence[Step], scan: Scan) -> None:
+    """A step that weighs its neighbours by distance takes a stack without a depth for one of cubes."""
+    if scan.axis_labels[-3:] != SPACE or len(scan.spacing) == len(SPACE):
+        return
+    weighing = (step.options for step in steps if "spacing" in step.declaration.parameters)
+    if any(options.get("axes") == _VOLUME and not options.get("spacing") for options in weighing):
+        warn(
+            f"{scan.name} states no distance between its slices, so 3-D takes its pixel size for that; "
+            "filter it slice by slice, or give the spacing in a recipe"
+        )
+
+
 def with_series_axis(steps: Sequence[Step], scan: Scan) -> Sequence[Step]:
     """Replace a series axis of 0, the default, by this scan's own, so that a recipe suits any layout."""
     axis = series_axis_of(scan.axis_labels)

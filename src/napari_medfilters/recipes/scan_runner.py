@@ -12,7 +12,7 @@ from ..formats.scan.model import Scan, details_of, with_details
 from ..formats.scan.phase_images import components_of
 from ..formats.scan.record import Record
 from .recording import record_of, sampled_findings
-from .scan_axes import with_series_axis
+from .scan_axes import warn_of_unknown_depth, with_series_axis
 from .step_runner import Findings, Phase, apply_steps, keeps_units, warn_of_wraps
 from .steps import Step, describe
 
@@ -20,6 +20,7 @@ from .steps import Step, describe
 def processed(steps: Sequence[Step], scan: Scan, magnitude: Image | None = None) -> Scan:
     """The scan with the steps applied and recorded. `magnitude` is used if the whole scan is phase."""
     steps = [step.seeded() for step in with_series_axis(steps, scan)]
+    warn_of_unknown_depth(steps, scan)
     data, findings, leading = scan.data, Findings(), len(scan.axis_labels) - 2
     # An axis of length 1 after the channels, so that a 3-D step does not mix them.
     is_flat = scan.axis_labels[-3:-2] == ("channel",)

@@ -38,7 +38,7 @@ def slice_pairs(scan: Scan, result: Scan, same_units: bool) -> SlicePairs | None
     steps, own = steps_in_patient(scan), steps_in_patient(result)
     if len(steps) == len(own) == 3 and steps[0] @ own[0] < 0:  # DICOM's slices ascend along their normal.
         after = after[::-1]
-    across = slice_axis(before.shape[:3], scan.spacing) + 3 if scan.axis_labels[-3:] == SPACE else 0
+    across = slice_axis(before.shape[:3], scan.spacing) + 3 if len(scan.spacing) == len(SPACE) else 0
     before, after = np.moveaxis(before, across, 0), np.moveaxis(after, across, 0)
     # A gzipped file is read up to its last sample.
     count = 1 if is_lazy(after) else int(np.clip(len(before) // _SLICES_PER_SAMPLE, 1, len(_QUARTERS)))
