@@ -5,9 +5,10 @@ from pathlib import Path
 
 import pytest
 from numpy.testing import assert_array_equal
+from PIL import Image
 
 import napari_medfilters as mf
-from tests.recipes.batch.batches import MEDIAN, REPORTS, run, statuses, summary, write_patient
+from tests.recipes.batch.batches import MEDIAN, REPORTS, STACK, run, statuses, summary, write_patient
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -94,3 +95,12 @@ def test_a_damaged_file_with_a_colon_is_listed_by_its_name(folder, name, is_name
     assert row["source"] == str(file)
     assert row["input"] in (str(file), "in")
     assert row["message"].removeprefix(f"{file.absolute()}: ").startswith("it is not a")
+
+
+def test_a_converted_file_does_not_take_the_name_of_another_input(folder):
+    mf.write("in/a.png", STACK[0])
+    Image.fromarray(STACK[1].astype("u1")).save("in/a.jpg")
+    assert run("in") == 0
+    pairs = {(Path(row["source"]).name, Path(row["output"]).name) for row in summary(folder)}
+    assert pairs == {("a.png", "a.png"), ("a.jpg", "a-2.png")}
+    assert_array_equal(mf.read("out/a.png")[0].data, MEDIAN[0])

@@ -191,3 +191,29 @@ def test_3d_steps_never_mix_channels(folder, monkeypatch, large_bytes):
     assert run("in") == 0
     assert_array_equal(tifffile.imread("out/a.tif"), mf.median_filter(hyperstack, axes=(0, 2, 3)))
     assert_array_equal(tifffile.imread("out/b.tif"), MEDIAN)
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.bmp"])
+def test_a_stretched_jpeg_or_bmp_is_a_png_of_its_depth(name):
+    mf.Recipe([{"filter": "stretch_contrast"}]).save("recipe.json")
+    Image.fromarray((60 + STACK[0] // 40).astype(np.uint8)).save(f"in/{name}")
+    assert run("in") == 0
+    expected = np.rint(255 * mf.stretch_contrast(mf.read("in")[0].data).astype(float)).astype(np.uint8)
+    assert_array_equal(read_png("out/a.png"), expected, strict=True)
+
+
+@pytest.mark.parametrize(("conversion", "suffix"), [("mgh", ".mgz"), ("metaimage", ".mha")])
+def test_a_series_is_converted_to_mgh_and_metaimage(folder, conversion, suffix):
+    write_series(folder / "in", STACK)
+    assert run("in", "--format", conversion) == 0
+    (result,) = mf.read(*(folder / "out").glob(f"*{suffix}"))
+    assert_array_equal(result.data, MEDIAN)
+    assert np.allclose(result.affine, mf.read("in")[0].affine, atol=1e-4)
+
+
+def test_a_stretch_of_imagejs_ct_keeps_its_16_bits():
+    mf.Recipe([{"filter": "stretch_contrast"}]).save("recipe.json")
+    tifffile.imwrite("in/a.tif", STACK + 32768, imagej=True, metadata={"cf": 0, "c0": -33792, "c1": 1})
+    assert run("in") == 0
+    (result,) = mf.read("out/a.tif")
+    assert (result.data.dtype, result.data.min(), result.data.max()) == (np.uint16, 0, 65535)

@@ -16,6 +16,7 @@ import napari_medfilters as mf
 from napari_medfilters.recipes.batch import jobs
 from napari_medfilters.recipes.batch.batch_runner import run_batch
 from tests.formats.dicom.builders import write_series
+from tests.formats.dicom.makers import diffusion_slices, save_all
 from tests.formats.volumes import save_nifti
 from tests.recipes.batch.batches import MEDIAN, STACK, outputs, run, statuses, summary, write_patient
 
@@ -234,3 +235,14 @@ def test_an_output_that_another_batch_s_worker_wrote_late_is_not_taken_for_finis
         assert run("in") == 1
     assert run("in") == 1
     assert "written by another batch" in summary(folder)[0]["message"]
+
+
+def test_a_damaged_trace_image_is_made_again(folder):
+    directions = np.r_[[[0, 0, 0]], np.eye(3), [[0, 0, 0]]]
+    series = np.stack([STACK + volume for volume in range(5)])
+    save_all(diffusion_slices(series, "Philips", [0, *[1000] * 4], directions), folder / "in")
+    assert run("in", "--format", "nifti") == 0
+    (trace,) = Path("out").glob("*_trace.nii.gz")
+    trace.write_bytes(b"")
+    assert run("in", "--format", "nifti") == 0
+    assert_array_equal(mf.read(trace)[0].data.squeeze(), MEDIAN + 4)

@@ -113,7 +113,11 @@ def test_an_unsure_estimate_is_in_the_summary(folder, command):
             ("True", True),
             ("False", False),
         ]
+    assert summary(folder)[0]["message"].endswith("uniform tissue and give it as sigma in a recipe")
     assert Page().source.count("The noise estimate is unsure") == 1
+    np.save("in/a.npy", np.tile(scans[0], (2, 1, 1, 1)))
+    assert main([*command, "in/a.npy", "-o", "repeats"]) == 0
+    assert summary(folder, "repeats")[0]["message"].endswith("in a recipe, or use --series")
 
 
 def test_other_units_leave_only_the_noise_before(folder):

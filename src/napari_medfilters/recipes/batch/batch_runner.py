@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ...core.engine.threads import thread_count
 from ...formats.arrays.slab_writing import compute_by_default
+from ...formats.file_formats import output_name
 from ...formats.scan.model import Scan
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...formats.storage.disk import remove_unfinished
@@ -89,7 +90,8 @@ def _outcomes(
     client: "dask_cluster.Client | None",
 ) -> Iterator[Outcome]:
     reservations, jobs, refusal = dict[Path, Reservation](), list[Job](), ""
-    for item in items:
+    # An input that keeps its name chooses first, so that the result of a.jpg does not pass for a.png's.
+    for item in sorted(items, key=lambda item: not item.problem and _is_renamed(item, options)):
         try:
             if item.problem:
                 raise ValueError(item.problem)
@@ -121,6 +123,10 @@ def _outcomes(
         yield outcome
     if client and client.status == "running":
         _remove_partial_outputs(jobs)  # Workers may have been killed.
+
+
+def _is_renamed(item: BatchInput, options: BatchOptions) -> bool:
+    return output_name(item.name, options.conversion) != item.name
 
 
 def _completed(outcome: Outcome, reservation: Reservation) -> Outcome:

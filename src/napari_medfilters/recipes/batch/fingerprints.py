@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ...core.engine.monitor import checkpoint
@@ -59,10 +59,10 @@ def frame_digests(item: BatchInput, salt: object) -> list[str]:
     ]
 
 
-def output_sizes(output: Path) -> dict[str, int]:
-    """The bytes in an output and in each sidecar that it has. A folder's are those of its DICOM files."""
+def output_sizes(output: Path, others: Iterable[str] = ()) -> dict[str, int]:
+    """The bytes in an output, its sidecars and `others` beside it. A folder's are its DICOM files'."""
     return {
         path.name: sum(file.stat().st_size for file in (path.glob("[!.]*.dcm") if path.is_dir() else [path]))
-        for path in (output, *sidecar_names(output))
+        for path in (output, *sidecar_names(output), *map(output.with_name, others))
         if path.exists()
     }

@@ -19,14 +19,15 @@ from ...formats.arrays.pixel_loading import Loader
 from ...formats.arrays.slab_writing import Compute, compute, computing_with
 from ...formats.file_formats import format_of
 from ...formats.reading import find_all, read_found
-from ...formats.scan.model import Scan
+from ...formats.scan.model import Scan, header_of
 from ...formats.scan.phase_images import is_phase, magnitude_among, magnitude_names
 from ...formats.storage.disk import publish_files, staging_folder
 from ...formats.storage.errors import FormatError, collected_warnings, warn
 from ...formats.storage.zip_archives import exists
+from ...formats.tiff.tiff_reader import TiffHeader
 from ...formats.writing import write
 from ..recipe import Recipe, recipe_from
-from ..scan_axes import in_plane_of_slices
+from ..scan_axes import in_plane_of_slices, series_axis_of
 from ..scan_runner import processed
 from ..step_runner import keeps_units
 from ..steps import Step, describe
@@ -47,7 +48,10 @@ LARGE_BYTES = 128 << 20  # Beyond this, an input passes through a few slices at 
 CHUNK_BYTES = 8 << 20  # Many slices to a chunk mean fewer tasks, and less overlap for a 3-D step.
 
 _COPIED = "it is a label map, and is copied unchanged"
-_UNSURE = "the noise estimate is unsure, so the filter may have removed too little"
+_UNSURE = (
+    "the noise estimate is unsure, so check the result. Take the standard deviation of a region of uniform "
+    "tissue and give it as sigma in a recipe"
+)
 
 
 @dataclass(frozen=True)
@@ -87,10 +91,10 @@ class Job:
                     with share(0.05):
                         scan = replace(scan, data=compute([scan.data])[0])
                 steps = self._steps_for(scan)
-                result = self._existing(scan, steps) if self.only_measures else self._write(scan, steps)
+                result, files = (self._existing if self.only_measures else self._write)(scan, steps)
                 figures, jpeg = self._measure(scan, result, steps) if steps else (QualityFigures(), b"")
                 stored = recipe_from(steps).steps if steps else []
-                sizes, message = output_sizes(self.output), _joined(scan, warnings)
+                sizes, message = output_sizes(self.output, files), _joined(scan, warnings)
         except Cancelled:
             raise
         except Exception as error:  # Decoders raise all sorts, and one bad input must not end the batch.
@@ -117,27 +121,27 @@ class Job:
             return []
         return fitted_steps(self.recipe, scan, self.options)
 
-    def _write(self, scan: Scan, steps: Sequence[Step]) -> Scan:
-        """Make the output, and return the scan that was written."""
+    def _write(self, scan: Scan, steps: Sequence[Step]) -> tuple[Scan, list[str]]:
+        """Make the output. Return the scan that was written, and the names of any further files."""
         if not steps:
             with self._destination("Copied unchanged") as path:
                 copy_unchanged(scan, path)
-            return scan
+            return scan, []
         partner = self._magnitude_of(scan)
         with share(0 if is_lazy(scan.data) else 0.7):
             result = processed(in_plane_of_slices(steps, scan), scan, partner.data if partner else None)
         result = self._at_bit_depth(result, scan)
         with share(0.97), self._destination(describe(steps)) as path:
-            write(path, result.data, result)
-        return result
+            files = write(path, result.data, result)
+        return result, [file.name for file in files if file.parent == path.parent]
 
-    def _existing(self, scan: Scan, steps: Sequence[Step]) -> Scan:
+    def _existing(self, scan: Scan, steps: Sequence[Step]) -> tuple[Scan, list[str]]:
         try:
             result = self._read_output()
         except FormatError:
             raise ValueError(f"its output cannot be read; {REDO}") from None
         check_output(self.output, result, scan, steps)
-        return result
+        return result, []
 
     def _magnitude_of(self, scan: Scan) -> Scan | None:
         if self.item.scan or not is_phase(scan):
@@ -155,6 +159,8 @@ class Job:
         is_picture = source and source.is_picture and (source is output or not self.options.conversion)
         if data.dtype == dtype or output is None or not (scan.rgb or is_picture):
             return result
+        if dtype.kind in "iu" and (tiff := header_of(scan, TiffHeader)):
+            dtype = tiff.stored.dtype.newbyteorder("=")  # ImageJ's 16 bits are read as 32 if calibrated.
         spread = partial(_to_bit_depth, dtype)
         return replace(result, data=data.map_blocks(spread, dtype=dtype) if is_lazy(data) else spread(data))
 
@@ -190,7 +196,8 @@ class Job:
         except Exception as error:  # The output is sound, so this is no failure.
             warn(f"its figures could not be measured: {error}")
         if figures.unsure:
-            warn(_UNSURE)
+            has_repeats = series_axis_of(scan.axis_labels) is not None and not self.options.series
+            warn(_UNSURE + ", or use --series" * has_repeats)
         return figures, jpeg
 
 

@@ -233,7 +233,11 @@ class Ledger:
             if each.first_frame in frames and each.frames < claim.frames
         ]
         outputs, preferred = [self._inside(each.output) for each in incomplete], Path(claim.output)
-        obsolete = [output.with_name(name) for output in outputs for name in output_sizes(output)]
+        obsolete = [
+            output.with_name(name)
+            for output, each in zip(outputs, incomplete, strict=True)
+            for name in output_sizes(output, each.receipt.sizes if each.receipt else ())
+        ]
         notes = [
             f"the series had {each.frames} of its {claim.frames} images when {each.output} was made, "
             f"so that incomplete result goes to {REPLACED_FOLDER}"
@@ -290,7 +294,7 @@ def _occupied_names(output: Path) -> list[str]:
 
 def _damaged_files(output: Path, receipt: Receipt) -> list[str]:
     """The names of an output's files that are gone or have another size. People do edit a JSON sidecar."""
-    sizes = output_sizes(output)
+    sizes = output_sizes(output, receipt.sizes)
     return [
         name
         for name, size in receipt.sizes.items()
