@@ -169,3 +169,13 @@ def test_a_label_map_is_copied_with_its_data_file(folder, name):
     assert run("in") == 0
     assert outputs(folder) == sorted(file.name for file in files)
     assert_array_equal(mf.read(f"out/{name}")[0].data, LABELS, strict=True)
+
+
+def test_an_earlier_output_inside_a_zip_is_passed_over(folder, capsys):
+    np.save("in/x.npy", STACK)
+    assert run("in", out="in/a") == 0
+    assert run(shutil.make_archive("study", "zip", "in")) == 0
+    assert outputs(folder) == ["x.npy"]
+    assert "an earlier batch's output" in capsys.readouterr().out
+    assert run(shutil.make_archive("results", "zip", "in", "a"), out="again") == 0
+    assert_array_equal(np.load("again/a/x.npy"), mf.median_filter(MEDIAN))

@@ -137,13 +137,18 @@ def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
 
 
 def _without_earlier_outputs(found: FolderContents, searched: Path) -> FolderContents:
-    outputs = {path.parent for path in found.passed_over if path.name == LEDGER_FOLDER} - {searched}
-    if not outputs:
-        return found
+    # Of a folder the ledger itself is passed over, and of a zip each of its files.
+    ledgers = {
+        each for path in found.passed_over for each in (path, path.parent) if each.name == LEDGER_FOLDER
+    }
+    outputs = {ledger.parent for ledger in ledgers if searched in ledger.parent.parents}
 
     def is_input(path: Path) -> bool:
         return outputs.isdisjoint(path.parents)
 
+    has_others = any(is_input(file) for source in found.inputs for file in source.files)
+    if not outputs or (is_zip(searched) and not has_others):  # A zipped output folder was named itself.
+        return found
     sources = (replace(source, files=tuple(filter(is_input, source.files))) for source in found.inputs)
     passed_over = found.passed_over | dict.fromkeys(sorted(outputs), _EARLIER_OUTPUT)
     return FolderContents(
