@@ -95,4 +95,6 @@ def output_name(name: Path, conversion: str | None) -> Path:
         return name
     if kind.suffix_of(name) in kind.read_only:
         return name.with_name(stem + (kind.suffixes or PNG.suffixes)[0])
+    if suffix_of(name) in DETACHED:  # Others look for the data in the header's case, and ours is lower.
+        return name.with_name(stem + suffix_of(name))
     return name.with_name(_usual_name(name))

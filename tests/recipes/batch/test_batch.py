@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
@@ -217,3 +218,10 @@ def test_a_stretch_of_imagejs_ct_keeps_its_16_bits():
     assert run("in") == 0
     (result,) = mf.read("out/a.tif")
     assert (result.data.dtype, result.data.min(), result.data.max()) == (np.uint16, 0, 65535)
+
+
+def test_nibabel_opens_the_result_of_a_pair_in_capitals():
+    for file in mf.write("in/a.hdr", STACK):
+        file.rename(file.with_name(file.name.upper()))
+    assert run("in") == 0
+    assert_array_equal(nib.load("out/A.hdr").get_fdata().T, MEDIAN)
