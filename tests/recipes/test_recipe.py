@@ -134,3 +134,8 @@ def test_whole_numbers_may_have_a_point():
     plain = {"filter": "median_filter", "size": 5, "axes": [-3, -2, -1]}
     pointed = mf.Recipe([plain | {"size": 5.0, "axes": [-3.0, -2.0, -1.0]}])
     assert json.dumps(pointed.steps) == json.dumps(mf.Recipe([plain]).steps)
+
+
+def test_a_name_in_capitals_is_not_taken_for_a_longer_one():
+    with pytest.raises(mf.RecipeError, match="Did you mean 'denoise'"):
+        mf.Recipe([{"filter": "Denoise"}])

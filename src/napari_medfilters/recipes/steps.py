@@ -157,6 +157,8 @@ def describe(steps: Sequence[Step]) -> str:
 
 def _suggest(given: object, known: Iterable[str]) -> str:
     text = str(given).lower()
-    longer = [name for name in known if name.startswith(f"{text}_")]
+    longer = sorted(
+        (name for name in known if f"{name}_".startswith(f"{text}_")), key=lambda name: name != text
+    )
     close = longer or difflib.get_close_matches(text, list(known), n=1)
     return f". Did you mean {close[0]!r}?" if close else f". Choose from: {', '.join(known)}"
