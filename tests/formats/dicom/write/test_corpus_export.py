@@ -48,7 +48,7 @@ def test_mosaics_unpack_as_in_dcm2niix(corpus, name, tmp_path):
 @pytest.mark.parametrize("name", DIFFUSION)
 def test_gradients_agree_with_dcm2niix(corpus, name, tmp_path):
     (scan,) = mf.read(corpus / "vendor" / name)
-    theirs, (ours, bval, _) = dcm2niix(scan.files, tmp_path), mf.write(tmp_path / "a.nii", scan.data, scan)
+    theirs, (ours, bval, *_) = dcm2niix(scan.files, tmp_path), mf.write(tmp_path / "a.nii", scan.data, scan)
     assert_allclose(np.loadtxt(bval), np.loadtxt(theirs["s.bval"]), atol=1)
     cosines = (in_patient(ours) * in_patient(theirs["s.nii"])).sum(axis=1)
     assert_allclose(abs(cosines), scan.bvecs.any(axis=1), atol=1e-3)  # A direction and its opposite are one.
