@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.engine.arrays import ImageLike
-from ..core.engine.monitor import checkpoint, share
+from ..core.engine.monitor import share
 from .arrays.pixel_loading import without_pixels
 from .dicom import with_parameters, write_dicom
 from .file_formats import WRITABLE, Format, format_of
@@ -19,7 +19,7 @@ from .scan.conversion import with_depth
 from .scan.losses import warn_of_losses
 from .scan.model import Scan, checked_data, derivation_of, plain_scan
 from .scan.record import encode_record
-from .storage.disk import PathLike, publish_files, require_free, staging_folder
+from .storage.disk import PathLike, require_free, staged_with_sidecars
 from .storage.errors import FormatError
 
 _LIKE_A_SUFFIX = re.compile(r"\.[a-z][a-z0-9]{0,4}", re.IGNORECASE)
@@ -104,13 +104,10 @@ def _write_file(
     else:
         template = replace(with_parameters(like if kind.is_picture else with_depth(like)), data=data)
         template = without_units(template) if derivation.changes_units else template
-    with staging_folder(path) as staging:
-        image = staging / path.name
+    with staged_with_sidecars(path) as image:
         kind.code.write(image, template, derivation)
         if like is not None:  # Before anything appears, in case warnings are errors.
             with suppress(FormatError), share(0):  # A file may exceed the limits of reading.
                 warn_of_losses(template, kind.code.read(image, without_pixels), kind.title, is_conversion)
-        others = sorted(file for file in staging.iterdir() if file != image)
-        checkpoint()
-        publish_files([*others, image], path.parent)
+        others = sorted(file for file in image.parent.iterdir() if file != image)
     return [path.with_name(file.name) for file in (image, *others)]

@@ -95,9 +95,9 @@ def test_a_worker_killed_around_the_moment_that_its_output_appears(folder, clien
     marker = str(folder / "killed")
 
     def arm():
-        from napari_medfilters.formats import writing
+        from napari_medfilters.formats.storage import disk
 
-        publish = writing.publish_files
+        publish = disk.publish_files
 
         def publish_and_die(*arguments):
             try:
@@ -108,7 +108,7 @@ def test_a_worker_killed_around_the_moment_that_its_output_appears(folder, clien
                 publish(*arguments)
             return os.kill(os.getpid(), signal.SIGKILL)
 
-        writing.publish_files = publish_and_die
+        disk.publish_files = publish_and_die
 
     client.run(arm)
     for number in range(3):

@@ -41,10 +41,7 @@ _PLAIN = (0, 1007)  # None, and the vector that ITK takes any series for.
 _LABELS = (1002, 1003)
 _DISPLACEMENT = 1006
 _CIFTI = range(3000, 3100)
-_AXIS_LABELS = {
-    "component": "component",
-    "echo_time": "echo",
-}  # By the coordinate that varies along the axis.
+_AXIS_LABELS = {"component": "component", "echo_time": "echo"}  # By the coordinate that varies along it.
 
 
 def read(path: Path, load: Loader) -> Scan:

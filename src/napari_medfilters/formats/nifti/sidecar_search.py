@@ -9,7 +9,7 @@ from itertools import combinations
 from pathlib import Path
 
 from ..file_formats import NIFTI, PAIR, stem_of
-from ..storage.zip_archives import containing_file, file_signature, names_in
+from ..storage.zip_archives import containing_file, exists, file_signature, names_in
 
 SUFFIXES = ".json", ".bval", ".bvec"
 _SPELLINGS = {suffix: suffix for suffix in SUFFIXES} | {".bvals": ".bval", ".bvecs": ".bvec"}
@@ -37,6 +37,13 @@ def find_sidecars(image: Path) -> dict[str, list[Path]]:
                 for suffix, name in listing[stem].items():
                     found[suffix].append(folder / name)
     return {suffix: found[suffix] for suffix in SUFFIXES if suffix in found}
+
+
+def inherited_table(image: Path, suffix: str) -> Path | None:
+    """The most specific .tsv with this BIDS suffix, such as aslcontext, that applies to the image."""
+    stems = _stems(f"{stem_of(image).rpartition('_')[0]}_{suffix}")
+    tables = [folder / f"{stem}.tsv" for folder in _folders(image) for stem in stems]
+    return next(filter(exists, reversed(tables)), None)
 
 
 def _stems(stem: str) -> list[str]:

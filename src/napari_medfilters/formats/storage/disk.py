@@ -141,6 +141,14 @@ def staging_folder(path: Path) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
+@contextmanager
+def staged_with_sidecars(path: Path) -> Iterator[Path]:
+    """Where to write a new file. It appears at `path` if the block succeeds, after all written beside it."""
+    with staging_folder(path) as staging:
+        yield (image := staging / path.name)
+        publish_files([*sorted(file for file in staging.iterdir() if file != image), image], path.parent)
+
+
 def publish_folder(staged: Path, path: Path) -> None:
     """Rename a staged folder to `path`. If that is an empty folder, keep it and move the files into it."""
     require_free(path)

@@ -6,17 +6,18 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from ...formats.file_formats import NIFTI, stem_of
+from ...formats.nifti.sidecar_search import inherited_table
+from ...formats.nifti.sidecars import as_json
 from ...formats.scan.model import SOFTWARE
 from ...formats.storage.disk import replacing
 from ...formats.storage.errors import Unreadable
 from ...formats.storage.streams import read_small
 from ...formats.storage.text_files import json_object
-from ...formats.storage.zip_archives import containing_file, exists
+from ...formats.storage.zip_archives import containing_file
 from ..recipe import Recipe, steps_of
 from .inputs import BatchContents, BatchInput, normalised
 
@@ -73,14 +74,14 @@ def name_outputs(work: BatchContents, root: Path, recipe: Recipe) -> None:
         )
 
 
-def suffix_of(path: Path) -> str:
+def bids_suffix(path: Path) -> str:
     """What follows the last underscore in a name, such as T1w."""
     return stem_of(path).rpartition("_")[2]
 
 
 def _with_label(name: Path, label: str) -> Path:
     """The name with a `desc` entity, which is always the last one. A segmentation is only copied."""
-    if suffix_of(name) in _SEGMENTATIONS:
+    if bids_suffix(name) in _SEGMENTATIONS:
         return name
     entities, _, rest = name.name.rpartition("_")
     return name.with_name(f"{entities}{label.title() if '_desc-' in entities else f'_desc-{label}'}_{rest}")
@@ -99,8 +100,8 @@ def complete_sidecars(image: Path, item: BatchInput, root: Path, description: st
     stated.pop("RawSources", None)
     stated.setdefault("SkullStripped", False)
     stated |= {"Description": description, "Sources": [f"bids:{_SOURCE}:{place.as_posix()}"]}
-    sidecar.write_text(json.dumps(stated, indent=2) + "\n", "utf-8")
-    if (suffix := _TABLES.get(suffix_of(source))) and (table := _inherited(source, root, f"{suffix}.tsv")):
+    sidecar.write_bytes(as_json(stated))
+    if (suffix := _TABLES.get(bids_suffix(source))) and (table := inherited_table(source, suffix)):
         image.with_name(f"{source.name.rpartition('_')[0]}_{suffix}.tsv").write_bytes(read_small(table))
 
 
@@ -109,16 +110,6 @@ def _in_source(target: str, subject: str) -> str:
     if target.startswith("bids:"):
         return target.replace("bids::", f"bids:{_SOURCE}:", 1)
     return f"bids:{_SOURCE}:{subject}/{target}"
-
-
-def _inherited(image: Path, root: Path, ending: str) -> Path | None:
-    """The nearest file with this ending whose entities are all the image's: the inheritance principle."""
-    entities = image.name.split("_")[:-1]
-    subsets = [each for size in range(len(entities), -1, -1) for each in combinations(entities, size)]
-    folders = [folder for folder in image.parents if folder.is_relative_to(root)]
-    return next(
-        filter(exists, (folder / "_".join([*each, ending]) for folder in folders for each in subsets)), None
-    )
 
 
 def _json_object(path: Path) -> dict[str, Any] | None:

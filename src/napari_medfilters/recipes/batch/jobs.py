@@ -21,7 +21,7 @@ from ...formats.file_formats import format_of
 from ...formats.reading import find_all, read_found
 from ...formats.scan.model import Scan, header_of
 from ...formats.scan.phase_images import is_phase, magnitude_among, magnitude_names
-from ...formats.storage.disk import publish_files, staging_folder
+from ...formats.storage.disk import staged_with_sidecars
 from ...formats.storage.errors import FormatError, collected_warnings, warn
 from ...formats.storage.zip_archives import exists
 from ...formats.tiff.tiff_reader import TiffHeader
@@ -32,7 +32,7 @@ from ..scan_runner import processed
 from ..step_runner import keeps_units
 from ..steps import Step, describe
 from .batch_options import BatchOptions
-from .bids_derivative import complete_sidecars, suffix_of
+from .bids_derivative import bids_suffix, complete_sidecars
 from .fingerprints import checksum, output_sizes
 from .inputs import BatchInput, is_damage, series_description
 from .label_copies import copy_unchanged, is_to_be_copied
@@ -170,10 +170,9 @@ class Job:
         if self.dataset is None:
             yield self.output
             return
-        with staging_folder(self.output) as staging:
-            yield (image := staging / self.output.name)
+        with staged_with_sidecars(self.output) as image:
+            yield image
             complete_sidecars(image, self.item, self.dataset, description)
-            publish_files([*(file for file in staging.iterdir() if file != image), image], self.output.parent)
 
     def _read_output(self) -> Scan:
         with collected_warnings(), share(0):
@@ -181,7 +180,7 @@ class Job:
 
     def _measure(self, scan: Scan, result: Scan, steps: Sequence[Step]) -> tuple[QualityFigures, bytes]:
         """The figures and the picture."""
-        protocol = series_description(scan) if self.item.scan else suffix_of(scan.files[0])
+        protocol = series_description(scan) if self.item.scan else bids_suffix(scan.files[0])
         figures = QualityFigures(scan.modality, protocol, scan.units, unsure=recorded_unsure(result, scan))
         jpeg = b""
         try:

@@ -13,10 +13,10 @@ from ...formats.file_formats import format_of
 from ...formats.nifti.sidecars import read_sidecars, write_sidecars
 from ...formats.scan.label_maps import holds_labels
 from ...formats.scan.model import Scan
-from ...formats.storage.disk import publish_files, staging_folder
+from ...formats.storage.disk import staged_with_sidecars
 from ...formats.storage.zip_archives import containing_file
 from ...formats.writing import write
-from .bids_derivative import suffix_of
+from .bids_derivative import bids_suffix
 
 _BIDS_SEGMENTATIONS = ("dseg", "probseg")  # These say so whatever their values are.
 _SAMPLED_SLICES = 8
@@ -26,7 +26,7 @@ def is_to_be_copied(scan: Scan) -> bool:
     """Whether the scan is a label map. A lazy one is judged by a few slices."""
     if format_of(scan.files[0]) is None:
         return scan.modality == "SEG"
-    if suffix_of(scan.files[0]) in _BIDS_SEGMENTATIONS:
+    if bids_suffix(scan.files[0]) in _BIDS_SEGMENTATIONS:
         return True
     if not is_lazy(scan.data):
         return holds_labels(scan)
@@ -48,7 +48,6 @@ def copy_unchanged(scan: Scan, output: Path) -> None:
     if others or not is_alike or containing_file(source) != source:
         write(output, scan.data, scan, same_units=True)
         return
-    with staging_folder(output) as staging:
-        image = shutil.copyfile(source, staging / output.name)
+    with staged_with_sidecars(output) as image:
+        shutil.copyfile(source, image)
         write_sidecars(image, read_sidecars(source).contents)
-        publish_files([*(file for file in staging.iterdir() if file != image), image], output.parent)
