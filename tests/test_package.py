@@ -28,11 +28,11 @@ LAYERS = {
     "": ["_version", "core", "formats", "recipes", "plugin", "cli", "__main__"],
     "core": ["engine", "noise", "filters", "measure", "filter_catalog"],
     "formats": [
-        *("file_formats", "storage", "arrays scan", "dicom nifti nrrd tiff png npy"),
+        *("file_formats", "storage", "arrays scan", "dicom nifti nrrd mgh metaimage tiff png jpeg_bmp npy"),
         *("file_discovery header_listing writing", "reading"),
     ],
     "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],
-    "recipes": ["steps", "step_runner", "recipe", "scan_steps", "batch precompile"],
+    "recipes": ["steps", "step_runner", "recording scan_axes", "scan_runner", "recipe", "batch precompile"],
     "plugin": [
         *("layers", "parts console", "viewer", "files", "dock launch"),
         "filtering compare check recipe scan_view",

@@ -13,13 +13,14 @@ from PIL.PngImagePlugin import PngImageFile, PngInfo
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import Loader, Pixels
 from .arrays.slab_writing import slabs
+from .file_formats import PNG
 from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, with_details
 from .scan.patient_space import INCH_MM, dots_as_spacing
+from .scan.record import RECORD_KEY, decode_record
 from .storage.errors import Unreadable, errors_naming
-from .storage.size_limits import check_expansion, check_size
+from .storage.size_limits import PICTURE_EXPANSION, check_expansion, check_size
 from .storage.streams import Stream, open_stream
 
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _DEPTH_AND_COLOUR = slice(24, 26)
 _COLOUR_SPACE_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # Pillow keeps these only if it is handed them.
 _DISPLAY_OPTIONS = ("dpi", "icc_profile", "exif", "transparency")
@@ -28,6 +29,7 @@ _MODES = {"1": bool, "I;16": np.uint16}
 
 @dataclass(frozen=True)
 class _PngHeader:
+    dtype: np.dtype | None
     options: dict[str, Any]
     chunks: list[tuple[bytes, bytes]]
     alpha: NDArray | None  # Of a grey image, whose scan holds the grey alone.
@@ -35,8 +37,9 @@ class _PngHeader:
 
 def read(path: Path, load: Loader) -> Scan:
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
+        stream.expect_compressed()
         head = stream.file.read(_DEPTH_AND_COLOUR.stop)
-        if not head.startswith(_SIGNATURE):
+        if not head.startswith(PNG.signature):
             raise Unreadable("it is not a PNG file")
         depth, colour = head[_DEPTH_AND_COLOUR]
         if depth == 16 and colour:
@@ -46,24 +49,35 @@ def read(path: Path, load: Loader) -> Scan:
             raise Unreadable("animated PNG is not supported; save it as TIFF")
         mode = _mode_of(image)
         dtype, samples = np.dtype(_MODES.get(mode, np.uint8)), Image.getmodebands(mode)
-        check_expansion(check_size((), image.size[::-1], samples * dtype.itemsize), stream.size)
+        check_expansion(
+            check_size((), image.size[::-1], samples * dtype.itemsize), stream.size, PICTURE_EXPANSION
+        )
         options = {key: image.info[key] for key in _DISPLAY_OPTIONS if key in image.info}
         if image.mode == "P" or depth < 8:  # Conversion changes the values, so this one would be wrong.
             options.pop("transparency", None)
+        notes = list[str]()
+        record = decode_record(image.info.get(RECORD_KEY, "").encode(), notes)
     plane = image.size[::-1] + ((samples,) if samples > 1 else ())
     data, alpha = load(Pixels(path, (), plane, dtype, _decode)), None
     if mode == "LA":
         data, alpha = data[..., 0], data[..., 1]
     spacing, known = dots_as_spacing(options.get("dpi", (1, 1)), INCH_MM if "dpi" in options else None)
     scan = Scan(
-        data=data, spacing=spacing, name=path.stem, rgb=samples > 2, axis_labels=("y", "x"), files=(path,)
+        data=data,
+        spacing=spacing,
+        name=path.stem,
+        rgb=samples > 2,
+        axis_labels=("y", "x"),
+        files=(path,),
+        warnings=tuple(f"{path.stem}: {note}" for note in notes),
     )
-    return with_details(scan, FileDetails(header=_PngHeader(options, chunks, alpha), spacing_known=known))
+    header = _PngHeader(dtype, options, chunks, alpha)
+    return with_details(scan, FileDetails(header=header, spacing_known=known, record=record))
 
 
 def _colour_space_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
     """The colour space chunks. Also checks each chunk's length before the pixels, which Pillow does not."""
-    chunks, position = list[tuple[bytes, bytes]](), len(_SIGNATURE)
+    chunks, position = list[tuple[bytes, bytes]](), len(PNG.signature)
     while True:
         stream.file.seek(position)
         size, kind = struct.unpack(">L4s", stream.file.read(8))
@@ -88,26 +102,30 @@ def _mode_of(image: PngImageFile) -> str:
 
 
 def _decode(stream: Stream, start: int, stop: int) -> NDArray:
+    stream.expect_compressed()
     _open(stream.file).verify()  # Decoding alone ignores the checksums of the pixels.
     image = _open(stream.file)
     return np.array(image.convert(_mode_of(image)) if image.mode == "P" else image)
 
 
-def write(path: Path, data: NDArray, like: Scan, derivation: Derivation) -> None:
-    if len(like.axis_labels) > 2 or like.inverted:
+def write(path: Path, scan: Scan, derivation: Derivation) -> None:
+    if len(scan.axis_labels) > 2 or scan.inverted:
         raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
-    source = header_of(like, _PngHeader) or _PngHeader({}, [], None)
+    source = header_of(scan, _PngHeader) or _PngHeader(None, {}, [], None)
     options, chunks = dict(source.options), PngInfo()
-    if details_of(like).spacing_known:
-        options.setdefault("dpi", tuple(INCH_MM / step for step in like.spacing[::-1]))
+    if details_of(scan).spacing_known:
+        options.setdefault("dpi", tuple(INCH_MM / step for step in scan.spacing[::-1]))
     for chunk in source.chunks:
         chunks.add(*chunk)
     if derivation.line:
         chunks.add_text("Comment", derivation.line)
-    (plane,) = slabs(data if source.alpha is None else np.stack([data, source.alpha], axis=-1), data.ndim + 1)
+    if derivation.record:
+        chunks.add_text(RECORD_KEY, derivation.record.decode())
+    data = scan.data if source.alpha is None else np.stack([scan.data, source.alpha], axis=-1)
+    (plane,) = slabs(data, data.ndim)
     choices = [np.dtype("u1" if plane.ndim == 3 or plane.itemsize == 1 else "u2")]
-    if header_of(like, _PngHeader):
-        choices.insert(0, like.data.dtype)
+    if source.dtype is not None:
+        choices.insert(0, source.dtype)
 
     def write_as(dtype: np.dtype) -> None:
         Image.fromarray(exactly(plane, dtype)).save(path, "PNG", pnginfo=chunks, **options)

@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import napari_medfilters as mf
+from tests.formats.dicom.builders import AXIAL, SAGITTAL
 from tests.formats.dicom.converter import dcm2niix
-from tests.formats.dicom.makers import diffusion_slices, save_all
+from tests.formats.dicom.makers import DIFFUSION, diffusion_slices, save_all, siemens_mosaic
 from tests.formats.volumes import in_patient, oblique, save_nifti, values
 
 BVALS = [0, 1000, 1000, 2000]
@@ -25,11 +26,21 @@ def dicom(folder, maker="SIEMENS", bvecs=BVECS, **attributes):
 def test_a_nifti_from_dicom_agrees_with_dcm2niix(tmp_path, maker, orientation):
     files = dicom(tmp_path, maker, ImageOrientationPatient=orientation)
     (scan,), theirs = mf.read(files), dcm2niix(files, tmp_path)["s.nii"]
-    ours, bval, _ = mf.write(tmp_path / "a.nii", scan.data, scan)
+    ours, bval, *_ = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert np.loadtxt(bval).tolist() == BVALS
     assert_allclose(in_patient(ours), BVECS, atol=1e-5)
     assert_allclose(abs((in_patient(theirs) * BVECS).sum(axis=1)), [0, 1, 1, 1], atol=1e-4)
     assert_allclose(mf.read(theirs)[0].bvecs, in_patient(theirs), atol=1e-5)
+
+
+@pytest.mark.parametrize("orientation", [AXIAL, SAGITTAL, [1, 0, 0, 0, 0, -1]])
+@pytest.mark.parametrize("ahead", [1, -1])
+def test_a_mosaics_directions_have_dcm2niixs_signs(tmp_path, orientation, ahead):
+    mosaics = [siemens_mosaic(volume, number, orientation, ahead) for number, volume in enumerate(SERIES)]
+    for mosaic, b_value, direction in zip(mosaics, BVALS, BVECS.tolist(), strict=True):
+        DIFFUSION["SIEMENS"](mosaic, b_value, direction)
+    (scan,) = mf.read(files := save_all(mosaics, tmp_path / "in"))
+    assert_allclose(scan.bvecs, in_patient(dcm2niix(files, tmp_path)["s.nii"]), atol=1e-4)
 
 
 @pytest.mark.parametrize("left_handed", [False, True])
@@ -66,20 +77,10 @@ def test_the_measurement_frame_of_a_nrrd_counts(tmp_path):
     assert (scan.bvals.tolist(), scan.bvecs[2:].tolist()) == ([0, 0, 800, 200], [[0, -1, 0], [0, 0, 1]])
 
 
-@pytest.mark.parametrize("bval", ["", "0 1000", "0 a b c", "0 nan 5 5", "0 1\n2", "0 -5 5 5"])
-def test_b_values_that_do_not_fit_are_only_copied(tmp_path, bval):
-    (tmp_path / "a.bval").write_text(bval)
-    (scan,) = mf.read(save_nifti(tmp_path / "a.nii", SERIES))
-    assert scan.bvals is None
-    assert mf.write(tmp_path / "b.nii", scan.data, scan)[1].read_text() == bval
-
-
-def test_a_loss_is_warned_of(tmp_path):
+def test_a_nrrd_cannot_hold_a_trace_images_b_value(tmp_path):
     (scan,) = mf.read(dicom(tmp_path, bvecs=BVECS * [[1], [1], [1], [0]]))  # The last is a trace image.
-    (nifti,) = mf.read(mf.write(tmp_path / "a.nii", scan.data, scan)[0])
-    for name, like in ("b.nrrd", scan), ("c.tif", scan), ("d", nifti):
-        with pytest.warns(UserWarning, match="its b-values .*are lost"):
-            mf.write(tmp_path / name, like.data, like)
+    with pytest.warns(UserWarning, match="its b-values and diffusion directions are lost in NRRD"):
+        mf.write(tmp_path / "a.nrrd", scan.data, scan)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -91,7 +92,7 @@ def test_diffusion_is_the_fourth_axis_of_a_nifti_with_echoes(tmp_path, lazy):
     ]
     (scan,) = mf.read(save_all(datasets, tmp_path / "in"), lazy=lazy)
     assert scan.axis_labels[:2] == ("diffusion", "echo")
-    image, bval, _ = mf.write(tmp_path / "a.nii", scan.data, scan)
+    image, bval, *_ = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert_allclose(nibabel.load(image).get_fdata().T, [SERIES, SERIES + 1])
     assert nibabel.load(image).header["pixdim"][4] == 0.5
     assert np.loadtxt(bval).tolist() == BVALS * 2

@@ -10,6 +10,8 @@ from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 from pydicom.values import convert_value
 
+from ..scan.model import SOFTWARE
+
 
 class Private(NamedTuple):
     """A private attribute. Its creator's block may be anywhere in the group (PS3.5 7.8.1)."""
@@ -26,6 +28,11 @@ _siemens_mr = partial(Private, "SIEMENS", "SIEMENS MR HEADER", 0x0019, 0x10)
 SIEMENS_MOSAIC_COUNT = _siemens_mr(0x0A, "US")
 SIEMENS_B_VALUE = _siemens_mr(0x0C, "IS")
 SIEMENS_DIRECTION = _siemens_mr(0x0E, "FD")
+SIEMENS_PHASE_BANDWIDTH = _siemens_mr(0x28, "FD")
+_siemens_xa = partial(Private, "SIEMENS", "SIEMENS MR SDI 02", 0x0021, 0x11)
+SIEMENS_XA_POLARITY = _siemens_xa(0x1C, "IS")
+SIEMENS_XA_PHASE_BANDWIDTH = _siemens_xa(0x53, "FD")
+SIEMENS_XA_FRAME = _siemens_xa(0xFE, "SQ")
 SIEMENS_CSA = Private("SIEMENS", "SIEMENS CSA HEADER", 0x0029, 0x10, 0x10, "OB")
 
 _ge_parameters = partial(Private, "GE", "GEMS_PARM_01", 0x0043, 0x10)
@@ -55,6 +62,10 @@ _uih = partial(Private, "UIH", "Image Private Header", 0x0065, 0x10)
 UIH_B_VALUE = _uih(0x09, "FD")
 UIH_DIRECTION = _uih(0x37, "FD")
 UIH_SLICES = _uih(0x51, "SQ")
+
+_ours = partial(Private, SOFTWARE, SOFTWARE, 0x001B, 0x10)
+OUR_PULSE_SEQUENCE = _ours(0x01, "SQ")
+OUR_RECORD = _ours(0x02, "UT")
 
 
 class PrivateBlocks:
@@ -94,6 +105,13 @@ class PrivateBlocks:
                 return untyped_value(element, key.vr)
             return self.dataset[tag].value
         return None
+
+
+def set_private(dataset: Dataset, key: Private, value: Any) -> DataElement:
+    """Set a private attribute, and reserve a block for its creator if there is none."""
+    block = dataset.private_block(key.group, key.creator, create=True)
+    block.add_new(key.element, key.vr, value)
+    return block[key.element]
 
 
 def untyped_value(

@@ -2,6 +2,7 @@
 
 import bz2
 import math
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,18 +14,31 @@ from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..file_formats import stem_of
 from ..scan.gradients import from_nrrd
 from ..scan.model import FileDetails, Scan, with_details
+from ..scan.record import decode_record
 from ..storage.errors import Unreadable, errors_naming
-from ..storage.size_limits import MAX_HEADER_BYTES, check_expansion, check_held, check_size
+from ..storage.seekable_gzip import limit_expansion
+from ..storage.size_limits import (
+    BZIP2_EXPANSION,
+    DEFLATE_EXPANSION,
+    MAX_HEADER_BYTES,
+    check_expansion,
+    check_held,
+    check_size,
+)
 from ..storage.streams import Stream, open_stream
 from .nrrd_axes import measurement_frame, read_axes
-from .nrrd_header import ENCODINGS, NrrdHeader, data_path_of, dtype_of, parse, read_lines
+from .nrrd_header import ENCODINGS, RECORD_LINE, NrrdHeader, data_path_of, dtype_of, parse, read_lines
 
 
 def read(path: Path, load: Loader) -> Scan:
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         lines, start = read_lines(stream.file), stream.file.tell()
-        header = parse(lines)
-        dtype, encoding, axes = dtype_of(header), ENCODINGS[header["encoding"]], read_axes(header)
+        header, is_weighted = parse(lines), any(line.startswith(b"DWMRI_") for line in lines)
+        dtype, encoding, axes = (
+            dtype_of(header),
+            ENCODINGS[header["encoding"]],
+            read_axes(header, is_weighted),
+        )
         shape = tuple(axes.shape[axis] for axis in axes.arrangement.order)
         ndim = len(axes.labels)
         size = check_size(shape[: ndim - 2] + shape[ndim:], shape[ndim - 2 : ndim], dtype.itemsize)
@@ -41,7 +55,9 @@ def read(path: Path, load: Loader) -> Scan:
     is_labels = any(line.startswith(b"Segment0_") for line in lines)
     volumes = math.prod(shape[: ndim - len(axes.spacing)])
     bvals, bvecs = from_nrrd(lines, volumes, None if axes.affine is None else measurement_frame(header))
-    only_copied = bvecs is None and any(line.startswith(b"DWMRI_") for line in lines)
+    only_copied = bvecs is None and is_weighted
+    notes, recorded = list(axes.notes), next((line for line in lines if line.startswith(RECORD_LINE)), b"")
+    record = decode_record(recorded.removeprefix(RECORD_LINE).replace(b"\\\\", b"\\"), notes)
     scan = Scan(
         data=axes.arrangement.shown(load(pixels)),
         spacing=axes.spacing,
@@ -51,15 +67,18 @@ def read(path: Path, load: Loader) -> Scan:
         axis_labels=axes.labels,
         affine=axes.affine,
         files=tuple(dict.fromkeys([path, data_path])),
-        warnings=tuple(f"{stem_of(path)}: {note}" for note in axes.notes),
+        warnings=tuple(f"{stem_of(path)}: {note}" for note in notes),
         bvals=bvals,
         bvecs=bvecs,
     )
     details = FileDetails(
         header=NrrdHeader(lines, dtype, encoding, axes.arrangement),
         spacing_known=axes.spacing_known,
+        time_step=axes.time_step,
+        is_vector=axes.labels[0] == "component",
         is_labels=is_labels or path.name.lower().endswith(".seg.nrrd"),
         caveats=("only a NRRD gets its b-values and diffusion directions",) if only_copied else (),
+        record=record,
     )
     return with_details(scan, details)
 
@@ -76,6 +95,10 @@ def _find_values(
     start = stream.file.tell()
     if skip == -1 and encoding == "raw":  # In NRRD, -1 means that the values end the file.
         skip = max(0, stream.size - start - size)
+    elif skip == -1 and encoding == "gzip":
+        check_expansion(size, stream.size - start)
+        limit_expansion(file := _gunzipped(stream, start).file, size + MAX_HEADER_BYTES)
+        skip = max(0, file.seek(0, os.SEEK_END) - size)
     if not 0 <= skip <= max(MAX_HEADER_BYTES, stream.size):
         raise Unreadable(f"its byte skip of {skip:,} cannot be used")
     if encoding == "raw":
@@ -83,13 +106,20 @@ def _find_values(
     elif encoding == "text":
         check_held(2 * size // dtype.itemsize - 1, stream.size - start - skip)
     else:
-        check_expansion(skip + size, stream.size - start)
+        check_expansion(
+            skip + size, stream.size - start, BZIP2_EXPANSION if encoding == "bzip2" else DEFLATE_EXPANSION
+        )
     return start, skip
 
 
+def _gunzipped(stream: Stream, start: int) -> Stream:
+    """A detached file that is all gzip has been undone on opening."""
+    return stream if stream.is_gzipped else stream.inflating(start)
+
+
 def _decode(encoding: str, start: int, raw: RawValues, stream: Stream, first: int, stop: int) -> NDArray:
-    if encoding == "gzip":  # A detached file that is all gzip has been undone on opening.
-        return raw(stream if stream.is_gzipped else stream.gunzipped(start), first, stop)
+    if encoding == "gzip":
+        return raw(_gunzipped(stream, start), first, stop)
     stream.file.seek(start + (raw.offset if encoding == "text" else 0))
     if encoding == "text":
         values = np.fromstring(stream.file.read().replace(b",", b" "), raw.dtype.newbyteorder("="), sep=" ")

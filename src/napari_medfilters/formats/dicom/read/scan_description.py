@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ....core.engine.arrays import Image
 from ...scan.model import FileDetails, Scan, frozen, header_of, with_details
+from ...scan.record import decode_record
 from ..grouping import group_by
 from .frame_coordinates import COMPONENTS
 from .frame_geometry import ImagePlane, measure, misplacement
@@ -49,6 +50,8 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
     is_packed = middle.mosaic and not stack.unpacked
     diffusion = [_middle(volume).coordinates.diffusion for volume in stack.volumes]
     is_weighted = any(each.b_value for each in diffusion)
+    records, record_notes = {frame.instance.record for frame in stack.frames}, list[str]()
+    record = decode_record(records.pop().encode(), record_notes) if len(records) == 1 else ()
     scan = Scan(
         data=data,
         spacing=spacing,
@@ -62,9 +65,11 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         axis_labels=(*stack.axes, *("zyx" if len(planes) > len(slices) else "yx")),
         affine=affine,
         files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
-        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes)), *skipped),
+        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes, *record_notes)), *skipped),
         bvals=frozen([each.b_value for each in diffusion]) if is_weighted else None,
-        bvecs=frozen([each.direction for each in diffusion]) if is_weighted else None,
+        bvecs=frozen(np.multiply([each.direction for each in diffusion], _gradient_sign(middle)) + 0.0)
+        if is_weighted
+        else None,
         coordinates=_coordinates(stack),
     )
     echo_times = [volume[0].coordinates.echo[0] for volume in stack.volumes]
@@ -75,8 +80,17 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         acquisition=(round(slices[0].coordinates.time), *echo_times),
         time_step=_time_step(stack),
         caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
+        record=record,
     )
     return with_details(scan, details)
+
+
+def _gradient_sign(frame: DicomFrame) -> int:
+    """-1 for a Siemens mosaic whose tiles run against the normal, as dcm2niix has it.
+
+    Diffusion is the same along opposite directions, so this only makes the two programs' files comparable.
+    """
+    return -1 if frame.mosaic and frame.mosaic.order[0] and "MOSAIC" in frame.coordinates.image_type else 1
 
 
 def frames_of(scan: Scan) -> FrameStack:
