@@ -56,13 +56,13 @@ def steps_from(record: Record, name: str) -> tuple[Step, ...]:
 def _summarise(reports: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
     """One value for each key, and the ranges of the numbers that differ between reports.
 
-    That is the median of numbers, whether a flag is ever set, and the most common of anything else.
+    That is the median of numbers and flags, and the most common of anything else.
     """
     found, ranges = dict[str, Any](), dict[str, Any]()
     for key in dict.fromkeys(key for report in reports for key in report if key not in _NOT_RECORDED):
         values = [_plain(report[key]) for report in reports if key in report]
         if isinstance(values[0], bool):
-            found[key] = any(values)
+            found[key] = 2 * sum(values) > len(values)
         elif not isinstance(values[0], int | float):
             found[key] = Counter(list(filter(None, values)) or values).most_common(1)[0][0]
         elif numbers := sorted(filter(math.isfinite, values)):

@@ -17,7 +17,7 @@ from napari_medfilters.cli import main
 from napari_medfilters.core.filter_catalog import STEPS
 from napari_medfilters.recipes.batch import jobs
 from napari_medfilters.recipes.batch.methods_paragraph import methods_text
-from napari_medfilters.recipes.batch.outliers import distributions, findings, peer_groups
+from napari_medfilters.recipes.batch.peer_comparison import distributions, findings, peer_groups
 from napari_medfilters.recipes.batch.receipts import QualityFigures
 from tests.formats.dicom.builders import write_series
 from tests.formats.volumes import save_nifti

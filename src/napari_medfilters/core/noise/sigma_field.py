@@ -56,7 +56,7 @@ def fit_field(patches: Patches, flat: FlatPatches, bound: float) -> tuple[SigmaF
     cell = max(SIDE, 2 * patches.step)
     factors = np.ones([math.ceil(length / cell) for length in patches.source.pixels.shape])
     cells = patches.rows // cell * factors.shape[1] + patches.columns // cell
-    levels = _Levels(patches, energy)
+    levels = _LevelBins(patches, energy)
 
     # Curve and map are fitted in turn, and from below, so that they settle on the quietest patches nearby.
     curve = levels.curve(levels.quantiles(flatness, _QUIET), flatness)
@@ -84,7 +84,7 @@ def fit_field(patches: Patches, flat: FlatPatches, bound: float) -> tuple[SigmaF
     return SigmaField(values[rising], sigmas[rising], factors, cell), each
 
 
-class _Levels:
+class _LevelBins:
     """The patches, binned by their height above air."""
 
     def __init__(self, patches: Patches, energy: NDArray) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.measure.residual_edges import FOLLOWS_EDGES
 from ...formats.scan.model import RELEASE, SOFTWARE
-from .outliers import OUTLYING, TITLES, Distribution, distributions, findings, peer_groups
+from .peer_comparison import OUTLYING, TITLES, Distribution, distributions, findings, peer_groups
 from .receipts import QualityFigures, Receipt
 from .slice_picture import PANEL_SIDE
 from .summary import Outcome

@@ -45,11 +45,9 @@ def measured(pairs: SlicePairs, steps: Sequence[Step], figures: QualityFigures) 
 
 
 def recorded_unsure(result: Scan, scan: Scan) -> bool | None:
-    """What the first step that estimated the noise said. None if its "unsure" may be of one slice in many."""
-    for step in details_of(result).record[len(details_of(scan).record) :]:
-        if "unsure" in step.found:
-            return None if step.found["unsure"] and "sigma" in step.ranges else bool(step.found["unsure"])
-    return None
+    """What the first step that estimated the noise said of most slices. None if there was no such step."""
+    steps = details_of(result).record[len(details_of(scan).record) :]
+    return next((bool(step.found["unsure"]) for step in steps if "unsure" in step.found), None)
 
 
 def _middle(shape: Sequence[int], pixels: float) -> tuple[slice, ...]:
