@@ -51,6 +51,8 @@ class Declaration:
     takes_complex: bool = False
     keeps_units: bool = True
     unit_range: bool = False  # Its result is float32, from 0 to 1.
+    float_map: bool = False  # Its result is float32, also for masked integers.
+    fits_field: bool = False  # It divides by a smooth field, which it fits to a whole volume or series.
     thin_slices: float = 0  # A widget starts in 3-D if slices are at most this many pixels apart.
     draft: Mapping[str, Any] = field(default_factory=dict)  # Options for a quicker first preview.
     detector: Callable[..., Any] | None = None  # A declared function that marks the pixels that this changes.
@@ -113,7 +115,8 @@ def declare(
                 return function(*args, **kwargs)
             image = as_array(image)  # Converted only once, because that may read it from disk.
             result = function(unmasked(image), *values, **keywords)
-            return masked_like(result, image, not declaration.unit_range) if is_masked(image) else result
+            same_type = not (declaration.unit_range or declaration.float_map)
+            return masked_like(result, image, same_type) if is_masked(image) else result
 
         checked.__doc__ = inspect.cleandoc(function.__doc__ or "")
         for key, text in {**_SHARED_DOCS, **(docs or {})}.items():

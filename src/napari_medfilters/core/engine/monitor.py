@@ -30,6 +30,10 @@ class Report(TypedDict, total=False):
     threshold: float
     low: float
     high: float
+    spline_distance: float
+    shrink: int
+    field_ratio: float
+    zero_filled: tuple[float, ...]
 
 
 class Cancelled(Exception):
