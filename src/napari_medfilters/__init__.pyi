@@ -10,6 +10,9 @@ from .core.filters.enhancement.clahe import clahe as clahe
 from .core.filters.enhancement.equalise_and_stretch import equalize_histogram as equalize_histogram
 from .core.filters.enhancement.equalise_and_stretch import stretch_contrast as stretch_contrast
 from .core.filters.enhancement.wavelet import wavelet_enhance as wavelet_enhance
+from .core.filters.mr_artifacts.bias_correction import bias_field as bias_field
+from .core.filters.mr_artifacts.bias_correction import correct_bias as correct_bias
+from .core.filters.mr_artifacts.ringing_removal import remove_ringing as remove_ringing
 from .core.filters.series.series_denoise import denoise_series as denoise_series
 from .core.filters.series.series_denoise import series_noise_map as series_noise_map
 from .core.filters.sliding_window.adaptive_median import adaptive_median as adaptive_median

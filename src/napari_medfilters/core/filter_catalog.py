@@ -11,6 +11,8 @@ from .filters.denoising.nonlocal_means import nl_means
 from .filters.enhancement.clahe import clahe
 from .filters.enhancement.equalise_and_stretch import equalize_histogram, stretch_contrast
 from .filters.enhancement.wavelet import wavelet_enhance
+from .filters.mr_artifacts.bias_correction import correct_bias
+from .filters.mr_artifacts.ringing_removal import remove_ringing
 from .filters.series.series_denoise import denoise_series
 from .filters.sliding_window.adaptive_median import adaptive_median
 from .filters.sliding_window.fuzzy_median import fuzzy_median
@@ -45,6 +47,8 @@ FILTERS = _declarations(
     equalize_histogram,
     stretch_contrast,
     wavelet_enhance,
+    remove_ringing,
+    correct_bias,
 )
 # Those for which one image is enough.
 IMAGE_FILTERS = {name: each for name, each in FILTERS.items() if not each.along_series}

@@ -95,7 +95,7 @@ def test_a_nan_changes_nothing_beyond_its_window():
 @every_filter
 def test_other_axes_are_looped_over(function, stack):
     expected = np.stack([function(plane) for plane in stack])
-    assert_array_equal(function(stack), expected)
+    assert_array_equal(function(stack, axes=(-2, -1)), expected)
     assert_array_equal(function(np.moveaxis(stack[:3], 0, -1), axes=(0, 1)), np.moveaxis(expected[:3], 0, -1))
 
 

@@ -1,0 +1,1 @@
+"""Corrections of MR artifacts: the bias field, and Gibbs ringing."""

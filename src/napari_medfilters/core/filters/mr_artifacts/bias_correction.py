@@ -1,0 +1,213 @@
+"""Correction of the smooth shading that an MR scanner's coils multiply into an image."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+
+from ...engine.arrays import Image, ImageLike, as_image, is_lazy
+from ...engine.axes_and_masks import Axes, Spacing, check_axes, check_mask, relative_spacing
+from ...engine.declare import declaration_of, declare
+from ...engine.dtypes import float_dtype, store
+from ...engine.frames import Frame, Plan
+from ...engine.monitor import share
+from ...engine.options import Axis, Number, is_sequence
+from ...engine.runner import run
+from .field_estimate import FieldSettings, estimate_field
+from .splines import coefficient_count
+
+_VOLUME = (-3, -2, -1)
+_SPLINE_DISTANCE = 45.0  # Tuned, in mm, on heads.
+_SPANS = 4, 8  # Chosen: the fewest and most along the longest axis, so that it suits a mouse or a trunk too.
+_MOST_COEFFICIENTS = 4000  # Budget: each of the fit's matrices then takes 64 MB.
+
+SplineDistance = Annotated[float | None, Number(0, 10_000, "mm", above_low=True, suggested=_SPLINE_DISTANCE)]
+Iterations = Annotated[int, Number(2, 200, whole=True, advanced=True)]
+Shrink = Annotated[int | None, Number(1, 64, whole=True, suggested=4, advanced=True)]
+
+_DOCS = {
+    "options": """
+        spline_distance : float, optional
+            The distance between the spline's knots. Less follows finer shading, and takes more anatomy for it.
+            By default 45 mm, but from an eighth to a quarter of the image's longest side.
+        iterations : int
+            Rounds of the fit. More remove more of a strong field, and take more anatomy for it.
+        shrink : int, optional
+            Fit to every so many pixels of the finest axis. By default, to at most 60,000 samples.
+        shared_axes : tuple of int, optional
+            Axes of a series, whose volumes all get one field, found from their maximum. By default all other
+            axes if there are three `axes`, and none if there are two. Give ``()`` for a field for each volume.
+        spacing : sequence of float, optional
+            Pixel size in mm along each of `axes`, or along the image's last axes. By default 1 mm.
+        axes : tuple of int
+            The two or three axes of space. For a 2-D image, the default means its two.""",
+}
+
+
+@declare("Bias field", keeps_units=False, float_map=True, fits_field=True, docs=_DOCS)
+def bias_field(
+    image: ImageLike,
+    *,
+    spline_distance: SplineDistance = None,
+    iterations: Iterations = 12,
+    shrink: Shrink = None,
+    shared_axes: Sequence[int] | None = None,
+    spacing: Spacing = None,
+    axes: Axes = _VOLUME,
+    mask: ImageLike | None = None,
+) -> Image:
+    """The smooth factor by which an MR image is too bright or too dark, as `correct_bias` finds it.
+
+    Parameters
+    ----------
+    {image}
+    {options}
+    mask : array of bool, optional
+        Where to look for tissue. The field is still given everywhere, so ``image / field`` has no seam.
+
+    Returns
+    -------
+    array of float32
+        In the image's shape: about 1, and positive everywhere, also at NaN.
+
+    Examples
+    --------
+    >>> shaded = np.full((64, 64), 100.0) * np.linspace(0.8, 1.2, 64)
+    >>> mf.bias_field(shaded)[32, [0, -1]].round(1)
+    array([0.8, 1.2], dtype=float32)
+    """
+    image = as_image(image)
+    field = _shared_field(image, spline_distance, iterations, shrink, shared_axes, spacing, axes, mask)
+    return field if field.shape == image.shape else np.broadcast_to(field, image.shape).copy()
+
+
+@declare("Correct shading", fits_field=True, companion_map=declaration_of(bias_field), docs=_DOCS)
+def correct_bias(
+    image: ImageLike,
+    *,
+    spline_distance: SplineDistance = None,
+    iterations: Iterations = 12,
+    shrink: Shrink = None,
+    shared_axes: Sequence[int] | None = None,
+    spacing: Spacing = None,
+    axes: Axes = _VOLUME,
+    mask: ImageLike | None = None,
+) -> Image:
+    """Divide an MR image by its bias field, so that one tissue is equally bright everywhere.
+
+    It finds the tissue by itself, and keeps its mean level. It is not for CT, PET or quantitative maps,
+    whose values are measurements.
+
+    Parameters
+    ----------
+    {image}
+    {options}
+    mask : array of bool, optional
+        Where to find the field and to correct. To correct everywhere, divide by `bias_field` instead.
+
+    {returns}
+
+    Notes
+    -----
+    As in N4, the field is the exponential of a cubic B-spline. It is fitted to the differences between
+    nearby samples instead of to the histogram. A `Monitor` receives ``spline_distance``, ``shrink`` and
+    ``field_ratio``, the field's highest value over its lowest.
+
+    References
+    ----------
+    Tustison et al. 2010, doi:10.1109/TMI.2010.2046908 (a B-spline model of the bias field)
+    Currie et al. 2006, doi:10.1111/j.1467-9868.2006.00543.x (penalised splines on arrays)
+
+    Examples
+    --------
+    >>> shaded = np.full((64, 64), 100.0) * np.linspace(0.8, 1.2, 64)
+    >>> round(float(shaded.std())), round(float(mf.correct_bias(shaded).std()))
+    (12, 0)
+    """
+    image = as_image(image)
+    with share(0.85):
+        field = _shared_field(image, spline_distance, iterations, shrink, shared_axes, spacing, axes, mask)
+    space = _space_axes(axes, image)
+    if is_lazy(
+        image
+    ):  # One chunk for each field, or writing it piece by piece would fit the field many times.
+        image = image.rechunk({axis: -1 for axis, n in enumerate(field.shape) if axis in space or n == 1})
+    return run(Plan(_divide, reach=0), image, sorted(space)[-2:], mask, np.broadcast_to(field, image.shape))
+
+
+def _divide(frame: Frame) -> None:
+    assert frame.companion is not None
+    with np.errstate(over="ignore"):  # `store` clips.
+        store(
+            np.divide(frame.image, frame.companion, dtype=float_dtype(frame.image.dtype), order="C"),
+            frame.out,
+        )
+
+
+def _shared_field(
+    image: Image,
+    distance: float | None,
+    iterations: int,
+    shrink: int | None,
+    shared_axes: Sequence[int] | None,
+    spacing: Spacing,
+    axes: Axes,
+    mask: ImageLike | None,
+) -> Image:
+    """The field, with length 1 along the shared axes."""
+    space = _space_axes(axes, image)
+    shared, pixel = _shared_axes(shared_axes, space, image.ndim), _pixel_size(spacing, space, image)
+    distance = _spline_distance(
+        distance, [image.shape[a] * size for a, size in zip(space, pixel, strict=True)]
+    )
+    used = np.isfinite(image) if image.dtype.kind == "f" else None
+    if mask is not None:
+        region = check_mask(mask, image.shape)
+        region = region if is_lazy(image) else np.asarray(region)
+        used = region if used is None else used & region
+    if used is not None and (is_lazy(image) or not used.all()):
+        image = np.where(used, image, np.zeros((), image.dtype))
+    if (
+        shared and image.size
+    ):  # In a diffusion or multi-echo series, this is nearly the volume with least noise.
+        image = image.max(axis=shared, keepdims=True)
+    settings = FieldSettings((max(pixel), *pixel)[-3:], distance, iterations, shrink)
+    plan = Plan(partial(estimate_field, settings), reach=0, dtype=np.float32, clips_outliers=True)
+    return run(plan, image, space, None)
+
+
+def _space_axes(axes: Axes, image: Image) -> tuple[int, ...]:
+    is_default = is_sequence(axes) and tuple(axes) == _VOLUME
+    return check_axes(_VOLUME[1:] if is_default and image.ndim < 3 else axes, image.ndim)
+
+
+def _shared_axes(given: Sequence[int] | None, space: tuple[int, ...], ndim: int) -> tuple[int, ...]:
+    others = [axis for axis in range(ndim) if axis not in space]
+    if given is None:
+        return tuple(others) if len(space) == 3 else ()
+    if not is_sequence(given):
+        raise TypeError(f"shared_axes must be a sequence of axes, got {given!r}")
+    numbers = [Axis().check("each of shared_axes", axis) for axis in given]
+    if any(axis not in others and axis + ndim not in others for axis in numbers):
+        raise ValueError(f"shared_axes must be axes of a {ndim}-D image that are not in axes, got {given!r}")
+    return tuple({axis % ndim for axis in numbers})
+
+
+def _pixel_size(spacing: Spacing, space: tuple[int, ...], image: Image) -> list[float]:
+    relative_spacing(spacing, space, image)  # For its checks.
+    if spacing is None:
+        return [1.0] * len(space)
+    return [
+        float(spacing[n if len(spacing) == len(space) else axis - image.ndim]) for n, axis in enumerate(space)
+    ]
+
+
+def _spline_distance(given: float | None, sides: Sequence[float]) -> float:
+    if given is None:
+        return min(max(_SPLINE_DISTANCE, max(sides) / _SPANS[1]), max(sides) / _SPANS[0])
+    if math.prod(coefficient_count(side / given) for side in (0, *sides)[-3:]) > _MOST_COEFFICIENTS:
+        size = " x ".join(f"{side:.3g}" for side in sides)
+        raise ValueError(f"spline_distance of {given:g} mm is too short for an image of {size} mm; raise it")
+    return given
