@@ -30,15 +30,15 @@ Shrink = Annotated[int | None, Number(1, 64, whole=True, suggested=4, advanced=T
 _DOCS = {
     "options": """
         spline_distance : float, optional
-            The distance between the spline's knots. Less follows finer shading, and takes more anatomy for it.
+            The distance between the spline's knots. A shorter one follows finer shading, but also anatomy.
             By default 45 mm, but from an eighth to a quarter of the image's longest side.
         iterations : int
-            Rounds of the fit. More remove more of a strong field, and take more anatomy for it.
+            Rounds of the fit. More seldom change the field much.
         shrink : int, optional
             Fit to every so many pixels of the finest axis. By default, to at most 60,000 samples.
         shared_axes : tuple of int, optional
             Axes of a series, whose volumes all get one field, found from their maximum. By default all other
-            axes if there are three `axes`, and none if there are two. Give ``()`` for a field for each volume.
+            axes if there are three `axes`, and none if there are two. With ``()``, each gets its own.
         spacing : sequence of float, optional
             Pixel size in mm along each of `axes`, or along the image's last axes. By default 1 mm.
         axes : tuple of int

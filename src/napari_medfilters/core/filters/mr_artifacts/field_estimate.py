@@ -17,6 +17,7 @@ from .linear_algebra import multiply
 from .splines import along_axes, spline_basis
 
 _MOST_SAMPLES = 60_000  # Budget.
+_MOST_LOG_GAIN = 3.0  # Chosen: 20 times, beyond any coil. A fit to a few samples of noise can run away.
 # Tuned, in knot distances:
 _BLOCK = 0.045  # A sample is the mean of a block this wide: 2 mm of a head. Wider ones mix tissues.
 _SURROUNDINGS = 0.45  # The standard deviation of the Gaussian that gives the local brightness.
@@ -62,7 +63,8 @@ def estimate_field(settings: FieldSettings, frame: Frame) -> Report | None:
     with share(0.8):
         coefficients = fit_log_field(logs, tissue, coarse, pixel * strides, settings.iterations)
     field = along_axes(coarse, coefficients)
-    low, high = float(field[tissue].min()), float(field[tissue].max())
+    low, middle, high = map(float, np.percentile(field[tissue], (0, 50, 100)))
+    low, high = max(low, middle - _MOST_LOG_GAIN), min(high, middle + _MOST_LOG_GAIN)
     # The level at which the body's mean stays as it is.
     level = float(np.log(np.average(np.exp(-field[body].clip(low, high)), weights=samples[body])))
     _evaluate(coefficients + level, fine, low + level, high + level, frame.out)

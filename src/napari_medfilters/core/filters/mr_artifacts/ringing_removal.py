@@ -63,12 +63,12 @@ def remove_ringing(
     >>> line = np.fft.irfft(np.fft.rfft(np.repeat([0, 100, 0], [203, 400, 197]))[:32], 64) * 64 / 800
     >>> ringing = np.tile(line, (64, 1))
     >>> round(float(ringing.max())), round(float(mf.remove_ringing(ringing).max()))
-    (109, 101)
+    (107, 101)
     """
     image = as_image(image)
     count = len(check_axes(axes, image.ndim))
     factors = (zero_filling,) * count if isinstance(zero_filling, float) else zero_filling
-    if isinstance(factors, tuple) and len(factors) != count:
+    if factors is not None and len(factors) != count:
         raise ValueError(
             f"zero_filling must be one number, or one for each of the {count} axes, got {factors}"
         )
@@ -76,7 +76,7 @@ def remove_ringing(
     return run(plan, image, axes, mask)
 
 
-def _unring(factors: tuple[float, ...] | None, frame: Frame) -> Report:
+def _unring(factors: Sequence[float] | None, frame: Frame) -> Report:
     image = frame.image
     if frame.outliers is not None:  # Even a clipped one would ring along its whole row and column.
         image = np.where(frame.outliers, ndimage.median_filter(image, (1, 3, 3)), image)
@@ -88,9 +88,9 @@ def _unring(factors: tuple[float, ...] | None, frame: Frame) -> Report:
     }
     if long_enough := {axis: count for axis, count in acquired.items() if count >= _FEWEST_SAMPLES}:
         values = _unring_axes(values, long_enough)
-    if scale.low >= 0 and scale.span:  # A magnitude stays one.
-        np.maximum(values, -scale.low / scale.span, out=values)
     scale.store(values, frame.out)
+    if scale.low >= 0:  # A magnitude image stays free of negative values.
+        np.maximum(frame.out, 0, out=frame.out)
     return {"zero_filled": tuple(image.shape[axis] / max(acquired[axis], 1) for axis in axes)}
 
 

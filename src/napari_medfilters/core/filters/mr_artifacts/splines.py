@@ -54,7 +54,8 @@ def roughness_matrix(counts: Sequence[int], order: int) -> NDArray:
         differences = [
             np.diff(np.eye(n, dtype=np.float32), k, 0) for n, k in zip(counts, orders, strict=True)
         ]
+        z, y, x = (each.T @ each for each in differences)
         times = math.factorial(order) // math.prod(map(math.factorial, orders))
-        return reduce(np.kron, [each.T @ each for each in differences], np.float32(times))
+        return np.kron(times * z, np.kron(y, x))
 
     return reduce(np.add, (term(each) for each in product(range(order + 1), repeat=3) if sum(each) == order))

@@ -1,4 +1,6 @@
-"""Find from an image's spectrum how many samples the scanner acquired, before it filled k-space with zeros."""
+"""Find from an image's spectrum how many samples were acquired, before k-space was filled with zeros."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,12 +8,14 @@ from scipy import fft, ndimage
 
 MOST_ZERO_FILLING = 5  # Chosen: scanners seldom exceed 4.
 _SHORTEST = 32  # Tuned: a shorter axis has too few frequencies to tell an edge of the spectrum from a dip.
-_BAND = 0.06  # Tuned: the width of the bands that are compared, as a share of all frequencies.
-_LEAST_STEP_DB = 3  # Tuned: between adjacent bands. The spectrum of smooth anatomy falls more slowly.
+_BAND = 0.1  # Tuned: the width of the bands that are compared, as a share of the frequency between them.
+_NARROWEST_BAND = 2  # Tuned, in frequencies.
+_HIGHEST_CUTOFF = 0.85  # Derived: of all frequencies, so that a band and more lie above it.
+_LEAST_STEP_DB = 5  # Tuned: between adjacent bands. The spectrum of smooth anatomy falls more slowly.
 _LEAST_DROP_DB = 10  # Tuned: to all higher frequencies. Partial Fourier alone gives 6 dB.
+_MOST_FADED_DB = 11  # Tuned: below the strongest band. A spectrum that has faded by its cutoff hardly rings.
 _INTERIOR_PIXELS = 7  # Tuned: the width over which the weight of bright interiors fades out.
 _MOST_LINES = 256  # Budget.
-_FLOOR = 1e-7  # Of the peak power. Derived: far below any scan's noise, and above the rounding of float32.
 
 
 def acquired_samples(image: NDArray, axis: int) -> int:
@@ -26,23 +30,26 @@ def acquired_samples(image: NDArray, axis: int) -> int:
     # bright interiors show the depth of the drop, and whole lines its exact place.
     interior = ndimage.minimum_filter1d(lines, 3, mode="wrap")
     interior = ndimage.uniform_filter1d(interior, _INTERIOR_PIXELS, mode="wrap") ** 2
-    step, drop = _falls(slopes)
-    drop = np.maximum(drop, _falls(slopes * interior)[1])
-    samples = 2 * np.arange(len(step))
-    is_cutoff = (step >= _LEAST_STEP_DB) & (drop >= _LEAST_DROP_DB) & (samples * MOST_ZERO_FILLING >= length)
-    return int(samples[np.argmax(step * is_cutoff)]) if is_cutoff.any() else length
+    cutoffs = np.arange(math.ceil(length / 2 / MOST_ZERO_FILLING), int(length / 2 * _HIGHEST_CUTOFF))
+    below, above, has_dropped = _levels(slopes, cutoffs)
+    has_dropped |= _levels(slopes * interior, cutoffs)[2]
+    is_cutoff = has_dropped & (below >= above * 10 ** (_LEAST_STEP_DB / 10))
+    step = np.sqrt(below) - np.sqrt(above)
+    return 2 * int(cutoffs[np.argmax(step * is_cutoff)]) if is_cutoff.any() else length
 
 
-def _falls(lines: NDArray) -> tuple[NDArray, NDArray]:
-    """At each frequency, the dB from the band below it to the band above, and to all beyond that band."""
+def _levels(lines: NDArray, cutoffs: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The power in the bands below and above each cutoff, and whether it drops there for good."""
     power = np.mean(np.abs(fft.rfft(lines)) ** 2, axis=0, dtype=np.float64)
-    count, band = len(power), max(2, round(_BAND * len(power)))
-    total = np.append(0, np.cumsum(power / (power.max() or 1) + _FLOOR))
-
-    def level(start: NDArray, stop: NDArray | int) -> NDArray:
-        return 10 * np.log10((total[stop] - total[start]) / (stop - start))
-
-    at = np.arange(band, count - band - 1)
-    below = level(at - band, at)
-    step, drop = below - level(at + 1, at + 1 + band), below - level(at + 1 + band, count)
-    return np.pad(step, (band, 0)), np.pad(drop, (band, 0))
+    total = np.append(0, np.cumsum(power))
+    band = np.maximum(np.rint(_BAND * cutoffs), _NARROWEST_BAND).astype(int)
+    below, above, beyond = (
+        (total[stop] - total[start]) / (stop - start)
+        for start, stop in [
+            (cutoffs - band, cutoffs),
+            (cutoffs + 1, cutoffs + 1 + band),
+            (cutoffs + 1 + band, len(total) - 1),
+        ]
+    )
+    is_strong = below * 10 ** (_MOST_FADED_DB / 10) > below.max()
+    return below, above, is_strong & (below > beyond * 10 ** (_LEAST_DROP_DB / 10))
