@@ -56,9 +56,18 @@ def in_plane_of_slices(steps: Sequence[Step], scan: Scan) -> list[Step]:
     return [step.with_options(axes=plane) if step.options.get("axes") in unfitted else step for step in steps]
 
 
+def with_one_field(step: Step, series_axis: int | None, ndim: int) -> Step:
+    """Let a series of single slices, or one that is corrected slice by slice, share its bias field too."""
+    if not step.declaration.fits_field or series_axis is None or step.options.get("shared_axes") is not None:
+        return step
+    space = tuple(axis for axis in step.options.get("axes", _VOLUME) if axis % ndim != series_axis)
+    return step.with_options(axes=space, shared_axes=(series_axis - ndim,)) if len(space) == 2 else step
+
+
 def with_series_axis(steps: Sequence[Step], scan: Scan) -> Sequence[Step]:
     """Replace a series axis of 0, the default, by this scan's own, so that a recipe suits any layout."""
     axis = series_axis_of(scan.axis_labels)
+    steps = [with_one_field(step, axis, len(scan.axis_labels)) for step in steps]
     if not any(step.options.get("series_axis") == 0 for step in steps) or axis == 0:
         return steps
     if axis is None:

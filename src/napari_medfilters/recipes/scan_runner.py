@@ -13,13 +13,14 @@ from ..formats.scan.phase_images import components_of
 from ..formats.scan.record import Record
 from .recording import record_of, sampled_findings
 from .scan_axes import with_series_axis
-from .step_runner import Findings, Phase, apply_steps, keeps_units, warn_of_wraps
+from .step_runner import Findings, Phase, apply_steps, keeps_units, warn_of_measurements, warn_of_wraps
 from .steps import Step, describe
 
 
 def processed(steps: Sequence[Step], scan: Scan, magnitude: Image | None = None) -> Scan:
     """The scan with the steps applied and recorded. `magnitude` is used if the whole scan is phase."""
     steps = [step.seeded() for step in with_series_axis(steps, scan)]
+    warn_of_measurements(steps, scan)
     data, findings, leading = scan.data, Findings(), len(scan.axis_labels) - 2
     # An axis of length 1 after the channels, so that a 3-D step does not mix them.
     is_flat = scan.axis_labels[-3:-2] == ("channel",)
@@ -58,7 +59,8 @@ def _apply(
     are_phase = (components == "phase") & (details_of(scan).same_units is not False)
     if are_phase.any():
         warn_of_wraps(steps)
-    if not (are_phase.any() and any(step.declaration.takes_complex for step in steps)):
+    knows_phase = any(step.declaration.takes_complex or step.declaration.fits_field for step in steps)
+    if not (are_phase.any() and knows_phase):
         return apply_steps(steps, data, scan.spacing, rgb=scan.rgb, findings=findings)
     if are_phase.all():
         return apply_steps(steps, data, scan.spacing, phase=Phase(magnitude), findings=findings)

@@ -11,10 +11,16 @@ from ..core.engine.monitor import Monitor, Report, current_budget, share
 from ..core.filter_catalog import FILTERS
 from ..core.filters.denoising.complex_phase import denoise_phase
 from ..formats.arrays.slab_writing import compute
+from ..formats.scan.model import Scan
 from ..formats.storage.errors import warn
 from .steps import Step
 
 Findings = dict[int, list[Report]]  # By the number of the step, from 0.
+
+_BLURS_WRAPS = "This is a phase image, and {} smooths across its wraps. Auto denoise keeps them sharp."
+_NO_SHADING = "A phase image has no shading, so {} leaves it as it is."
+_MEASURING_MODALITIES = {"CT": "CT", "PT": "PET", "NM": "nuclear medicine"}  # PS3.3 C.7.3.1.1.1.
+_MEASURED_UNITS = ("hu", "bqml", "bq/ml", "suv", "gml", "g/ml")
 
 
 class RecipeError(ValueError):
@@ -48,6 +54,8 @@ def apply_steps(
         ):
             if phase is not None and step.declaration.takes_complex:
                 image = _apply_to_phase(step, image, phase.magnitude, spacing, mask)
+            elif phase is not None and step.declaration.fits_field:
+                image = image.copy()
             else:
                 image = step.apply(image, spacing, rgb, mask)
         if not step.declaration.keeps_units:
@@ -60,9 +68,9 @@ def keeps_units(steps: Sequence[Step]) -> bool:
 
 
 def wrap_warnings(declarations: Iterable[Declaration]) -> list[str]:
-    """Return a warning for each of these filters that would blur the wraps of a phase image."""
+    """Return a warning for each of these filters that does not suit a phase image."""
     return [
-        f"This is a phase image, and {each.title} smooths across its wraps. Auto denoise keeps them sharp."
+        (_NO_SHADING if each.fits_field else _BLURS_WRAPS).format(each.title)
         for each in takewhile(lambda each: each.keeps_units, declarations)
         if each.name in FILTERS and not each.takes_complex
     ]
@@ -70,6 +78,28 @@ def wrap_warnings(declarations: Iterable[Declaration]) -> list[str]:
 
 def warn_of_wraps(steps: Sequence[Step]) -> None:
     for message in wrap_warnings(step.declaration for step in steps):
+        warn(message)
+
+
+def measurement_warnings(declarations: Iterable[Declaration], scan: Scan | None) -> list[str]:
+    """Return a warning for each of these filters that would rescale the measured values of a CT or PET."""
+    if scan is None:
+        return []
+    if scan.modality in _MEASURING_MODALITIES:
+        cause = f"This is a {_MEASURING_MODALITIES[scan.modality]} scan, whose values are measurements"
+    elif scan.units.lower() in _MEASURED_UNITS:
+        cause = f"The values of this scan are measurements in {scan.units}"
+    else:
+        return []
+    return [
+        f"{cause}. {each.title} is meant for MR, and makes them wrong."
+        for each in takewhile(lambda each: each.keeps_units, declarations)
+        if each.fits_field
+    ]
+
+
+def warn_of_measurements(steps: Sequence[Step], scan: Scan | None) -> None:
+    for message in measurement_warnings((step.declaration for step in steps), scan):
         warn(message)
 
 

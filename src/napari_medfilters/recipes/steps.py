@@ -80,7 +80,7 @@ class Step:
     @property
     def reads_stack(self) -> bool:
         """Whether each slice's result depends on all others."""
-        return any(
+        return self.declaration.fits_field or any(
             isinstance(option, Choice)
             and option.reads_stack_at
             and self.options.get(name) == option.reads_stack_at
@@ -101,15 +101,17 @@ class Step:
         arguments, ndim = dict(self.options), ndim - colour_axes
         if "axes" not in self.declaration.parameters:
             return arguments
-        axes = [
-            axis - ndim
-            for axis in check_axes(arguments.get("axes", self.declaration.parameters["axes"].default), ndim)
-        ]
+        given = arguments.get("axes", self.declaration.parameters["axes"].default)
+        if self.declaration.fits_field and ndim == 2:  # Its default of three axes suits one slice too.
+            given = given[-2:]
+        axes = [axis - ndim for axis in check_axes(given, ndim)]
         arguments["axes"] = tuple(axis - colour_axes for axis in axes)
         if rgb and "rgb" in self.declaration.parameters:
             arguments["rgb"] = True
         if rgb and arguments.get("series_axis", 0) < 0:
             arguments["series_axis"] -= 1
+        if rgb and arguments.get("shared_axes"):
+            arguments["shared_axes"] = tuple(axis - (axis < 0) for axis in arguments["shared_axes"])
         own = arguments.get("spacing")
         spacing = own or spacing
         if "spacing" in self.declaration.parameters and spacing is not None and len(own or ()) != len(axes):

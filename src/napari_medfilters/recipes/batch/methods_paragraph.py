@@ -36,7 +36,7 @@ def _with_options(step: Step) -> str:
     options = [
         f"{name.replace('_', ' ')} = {'automatic' if value is None else str(value).lower()}"
         for name, value in step.options.items()
-        if name not in ("axes", "series_axis")
+        if name not in ("axes", "series_axis", "shared_axes")
     ]
     extent = {2: " slice by slice", 3: " in 3-D"}.get(len(step.options.get("axes", ())), "")
     return f"{step.declaration.title}{extent}" + (f" ({', '.join(options)})" if options else "")
