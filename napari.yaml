@@ -59,6 +59,12 @@ contributions:
     - id: napari-medfilters.wavelet_enhance
       title: Wavelet enhancement
       python_name: napari_medfilters.plugin.filtering:wavelet_enhance
+    - id: napari-medfilters.remove_ringing
+      title: Remove ringing
+      python_name: napari_medfilters.plugin.filtering:remove_ringing
+    - id: napari-medfilters.correct_bias
+      title: Correct shading
+      python_name: napari_medfilters.plugin.filtering:correct_bias
     - id: napari-medfilters.add_noise
       title: Add noise
       python_name: napari_medfilters.plugin.filtering.noise_docks:AddNoise
@@ -133,6 +139,8 @@ contributions:
     - {command: napari-medfilters.equalize_histogram, display_name: Equalise histogram}
     - {command: napari-medfilters.stretch_contrast, display_name: Stretch contrast}
     - {command: napari-medfilters.wavelet_enhance, display_name: Wavelet enhancement}
+    - {command: napari-medfilters.remove_ringing, display_name: Remove ringing}
+    - {command: napari-medfilters.correct_bias, display_name: Correct shading}
     - {command: napari-medfilters.add_noise, display_name: Add noise}
     - {command: napari-medfilters.estimate_noise, display_name: Estimate noise}
     - {command: napari-medfilters.quality_metrics, display_name: Quality metrics}
@@ -164,6 +172,8 @@ contributions:
       - {command: napari-medfilters.equalize_histogram, group: 4_enhancing@13}
       - {command: napari-medfilters.stretch_contrast, group: 4_enhancing@14}
       - {command: napari-medfilters.wavelet_enhance, group: 4_enhancing@15}
+      - {command: napari-medfilters.remove_ringing, group: 4_mr@19}
+      - {command: napari-medfilters.correct_bias, group: 4_mr@20}
       - {command: napari-medfilters.add_noise, group: 5_trying@1}
       - {command: napari-medfilters.quality_metrics, group: 5_trying@2}
       - {command: napari-medfilters.compare, group: 5_trying@3}

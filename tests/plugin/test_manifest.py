@@ -14,5 +14,5 @@ def test_manifest_and_code_agree():
     assert [(command, WIDGETS[command]) for command in menu[: len(FILTERS)]] == [
         (f"napari-medfilters.{name}", declaration.title) for name, declaration in FILTERS.items()
     ]
-    assert set(STEPS) - set(FILTERS) - set(NOISES) == {"fuzzy_noise_mask"}
+    assert set(STEPS) - set(FILTERS) - set(NOISES) == {"fuzzy_noise_mask", "series_noise_map", "bias_field"}
     assert set(WIDGETS) <= {item.command for items in MANIFEST.contributions.menus.values() for item in items}

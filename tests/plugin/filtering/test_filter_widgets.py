@@ -39,6 +39,8 @@ def test_from_a_real_ct_to_its_score(viewer, dock, apply):
 def test_every_widget_gives_its_functions_default_result(viewer, dock, apply, messages):
     (ct,) = viewer.open_sample("napari-medfilters", "ct")
     for declaration in IMAGE_FILTERS.values():
+        if declaration.fits_field:  # It warns on a CT; see test_mr_widgets.py.
+            continue
         result = apply(widget := dock(declaration.title), image=ct)
         assert_array_equal(result.data, declaration.function(ct.data), strict=True)
         assert all(control.tooltip for control in widget._form.controls.values())

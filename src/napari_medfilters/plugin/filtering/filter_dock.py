@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import napari
 import numpy as np
@@ -16,7 +16,8 @@ from ...core.engine.declare import Declaration, declaration_of
 from ...core.engine.monitor import Monitor, share
 from ...core.filter_catalog import FOR_SERIES
 from ...recipes.precompile.precompiler import precompiler
-from ...recipes.step_runner import wrap_warnings
+from ...recipes.scan_axes import with_one_field
+from ...recipes.step_runner import measurement_warnings, wrap_warnings
 from ...recipes.steps import Step
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
@@ -92,7 +93,8 @@ class FilterWidget(DockWidget):
         how = _ONLY_2D if self.declaration.planar else "3-D also uses neighbouring slices."
         tooltip = f"Slices are the displayed plane. {how}"
         self.mode = narrow(ComboBox(label="Mode", choices=[SLICES, VOLUME], tooltip=tooltip))
-        self._mode_is_auto = bool(self.declaration.thin_slices or self.declaration.along_series)
+        self._prefers_3d = self.declaration.along_series or self.declaration.fits_field
+        self._mode_is_auto = bool(self.declaration.thin_slices or self._prefers_3d)
         self._why_mode = paragraph()
         self._why_mode.visible = False
 
@@ -190,6 +192,7 @@ class FilterWidget(DockWidget):
         suits_series = repeats is not None and self._for_series is not self.declaration
         if source is not None and source.is_phase:
             advice.append(self._about_phase(source))
+        advice += measurement_warnings([self.declaration], None if source is None else source.history.scan)
         if source is not None and suits_series:
             label = source.placement["axis_labels"][repeats]
             advice.append(f"It repeats along {label}. {self._for_series.title} uses that, and removes more.")
@@ -211,9 +214,7 @@ class FilterWidget(DockWidget):
         distance = None if source is None or is_lazy(source.data) else source.slice_distance
         thin = distance is not None and distance <= self.declaration.thin_slices
         with self.mode.changed.blocked():
-            self.mode.value = (
-                VOLUME if thin or (self.mode.enabled and self.declaration.along_series) else SLICES
-            )
+            self.mode.value = VOLUME if thin or (self.mode.enabled and self._prefers_3d) else SLICES
         self._why_mode.visible = thin
         if distance is not None:
             self._why_mode.value = (
@@ -322,6 +323,6 @@ class FilterWidget(DockWidget):
 def _run_alongside(extra: Declaration, source: LayerSnapshot, step: Step, mask: NDArray | None) -> NDArray:
     """Run a filter's detector or map with those of the step's options that it takes."""
     options = {name: value for name, value in step.options.items() if name in extra.parameters}
-    beside = replace(step, name=extra.name, options=options)
+    beside = with_one_field(Step(extra.name, options), source.series_axis, len(source.shape))
     source = source.loaded() if source.needs_loading(beside) else source
-    return cast(NDArray, beside.apply(source.data, source.spacing, source.rgb, mask))
+    return beside.apply(source.data, source.spacing, source.rgb, mask)

@@ -14,8 +14,15 @@ from ...core.engine.arrays import as_array, is_lazy, unmasked
 from ...formats.scan.model import details_of
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...recipes.recording import record_of
-from ...recipes.scan_axes import series_axis_of, slice_pitch
-from ...recipes.step_runner import Findings, Phase, apply_steps, keeps_units, warn_of_wraps
+from ...recipes.scan_axes import series_axis_of, slice_pitch, with_one_field
+from ...recipes.step_runner import (
+    Findings,
+    Phase,
+    apply_steps,
+    keeps_units,
+    warn_of_measurements,
+    warn_of_wraps,
+)
 from ...recipes.steps import Step
 from .contrast_limits import fitting_limits
 from .history import KEY, History, history_of, open_scans
@@ -166,7 +173,7 @@ class LayerSnapshot:
     ) -> NDArray:
         phase = Phase(self.magnitude) if self.is_phase else None
         return apply_steps(
-            steps,
+            [with_one_field(step, self.series_axis, len(self.shape)) for step in steps],
             self.data,
             self.spacing,
             rgb=self.rgb,
@@ -213,7 +220,7 @@ class LayerSnapshot:
         """Return whether to load lazy data first, as each slice shown would recompute many chunks."""
         if not is_lazy(self.data):
             return False
-        if step.declaration.along_series:
+        if step.declaration.along_series or step.declaration.fits_field:
             return True
         axes = step.arguments(self.data.ndim, None, self.rgb).get("axes", ())
         joined = [axis for axis in axes if self.data.numblocks[axis] > 1]
@@ -227,6 +234,7 @@ class LayerSnapshot:
             raise ValueError(f"{self.name} has no finite pixel to filter")
         if self.is_phase:
             warn_of_wraps(steps)
+        warn_of_measurements(steps, self.history.scan)
         findings = Findings()
         data = source.filtered(steps, mask, findings)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"

@@ -57,6 +57,13 @@ def summarise_reports(reports: Sequence[Report], units: str) -> str:
         parts.append(
             "disk weights " + ", ".join(f"{w:.2f}" for w in np.mean([r["weights"] for r in reports], axis=0))
         )
+    if "field_ratio" in first:
+        parts.append(f"the field's highest value is {span('field_ratio', unit='')} times its lowest")
+    if "zero_filled" in first:
+        filled = [factors for factors in _values(reports, "zero_filled") if max(factors) > 1]
+        by = " x ".join(f"{factor:.2g}" for factor in np.median(filled or [[1]], axis=0))
+        where = f" in {len(filled)} of {len(reports)} slices" if len(filled) < len(reports) else ""
+        parts.append(f"zero-filled by {by}{where}" if filled else "found no zero filling")
     if impulses:
         parts.append(f"found {impulses}" if has_impulses else "found no impulses")
     text = ", ".join(parts)
