@@ -76,6 +76,11 @@ def test_a_known_field_is_found_and_the_mean_is_kept(seed, name):
     assert found.min() > 0.9 * found[inside].min()  # So air is amplified no more than tissue.
 
 
+def test_strong_noise_is_not_taken_for_shading():
+    volume, _ = shaded(100.0 * INSIDE, "None", 15)
+    assert shading_left(mf.bias_field(volume, **MM), 1, INSIDE) < 4
+
+
 def test_less_is_left_than_by_n4():
     image = sitk.GetImageFromArray(VOLUME)
     corrector = sitk.N4BiasFieldCorrectionImageFilter()

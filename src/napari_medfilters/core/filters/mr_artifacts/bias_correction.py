@@ -33,7 +33,7 @@ _DOCS = {
             The distance between the spline's knots. A shorter one follows finer shading, but also anatomy.
             By default 45 mm, but from an eighth to a quarter of the image's longest side.
         iterations : int
-            Rounds of the fit. More seldom change the field much.
+            Rounds of the fit, which goes from tolerant to strict in so many steps.
         shrink : int, optional
             Fit to every so many pixels of the finest axis. By default, to at most 60,000 samples.
         shared_axes : tuple of int, optional

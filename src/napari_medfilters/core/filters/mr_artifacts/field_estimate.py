@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,12 +13,14 @@ from ...engine.axes_and_masks import bounding_box
 from ...engine.frames import Frame
 from ...engine.monitor import Report, share
 from ...engine.tiles import map_bands
-from .field_fit import fit_log_field
+from .field_fit import fit_log_field, noise_of
 from .linear_algebra import multiply
 from .splines import along_axes, spline_basis
 
 _MOST_SAMPLES = 60_000  # Budget.
 _MOST_LOG_GAIN = 3.0  # Chosen: 20 times, beyond any coil. A fit to a few samples of noise can run away.
+_LITTLE_NOISE = 0.025  # Tuned: up to this, as `noise_of` measures it, wider blocks are not tried.
+_NOISE_DROP = 0.6  # Tuned: they lower that measure so much only where it comes from noise, not anatomy.
 # Tuned, in knot distances:
 _BLOCK = 0.045  # A sample is the mean of a block this wide: 2 mm of a head. Wider ones mix tissues.
 _SURROUNDINGS = 0.45  # The standard deviation of the Gaussian that gives the local brightness.
@@ -36,6 +39,14 @@ class FieldSettings:
     shrink: int | None
 
 
+class _Samples(NamedTuple):
+    values: NDArray
+    places: list[NDArray]  # Along each axis, in pixels.
+    body: NDArray  # Those above the air.
+    tissue: NDArray  # Those of the body that the fit uses.
+    logs: NDArray
+
+
 def estimate_field(settings: FieldSettings, frame: Frame) -> Report | None:
     """Write the field into the frame's output. Pixels of 0 or less are not used."""
     image = frame.image if frame.outliers is None else np.where(frame.outliers, 0, frame.image)
@@ -46,9 +57,7 @@ def estimate_field(settings: FieldSettings, frame: Frame) -> Report | None:
         return None
     pixel = np.divide(settings.spacing, settings.spline_distance)
     strides = _strides(image[box].shape, pixel, settings.shrink)
-    samples, places = _sample(image[box], strides, np.clip(np.rint(_BLOCK / pixel), 1, strides).astype(int))
-    body = _above_air(samples)
-    tissue = body & _locally_bright(samples, _SURROUNDINGS / (pixel * strides))
+    samples, places, body, tissue, logs = _sample_tissue(image[box], strides, pixel)
     if (inner := bounding_box(tissue, 0)) is None:
         frame.out[...] = 1
         return None
@@ -59,9 +68,8 @@ def estimate_field(settings: FieldSettings, frame: Frame) -> Report | None:
         start, length = at[0] - margin, (at[-1] - at[0] + 2 * margin) * size
         coarse.append(spline_basis((at - start) * size, length))
         fine.append(spline_basis((np.arange(image.shape[axis]) - start) * size, length))
-    logs = np.log(samples, where=tissue, out=np.zeros_like(samples)).astype(np.float32)
     with share(0.8):
-        coefficients = fit_log_field(logs, tissue, coarse, pixel * strides, settings.iterations)
+        coefficients = fit_log_field(logs[inner], tissue, coarse, pixel * strides, settings.iterations)
     field = along_axes(coarse, coefficients)
     low, middle, high = map(float, np.percentile(field[tissue], (0, 50, 100)))
     low, high = max(low, middle - _MOST_LOG_GAIN), min(high, middle + _MOST_LOG_GAIN)
@@ -82,20 +90,34 @@ def _strides(shape: Sequence[int], pixel: NDArray, shrink: int | None) -> NDArra
         shrink_by += 1
 
 
-def _sample(image: NDArray, strides: NDArray, block: NDArray) -> tuple[NDArray, list[NDArray]]:
-    """The mean of the positive pixels in a block at every stride, at most 1; and the blocks' centres."""
+def _sample_tissue(image: NDArray, strides: NDArray, pixel: NDArray) -> _Samples:
+    """From narrow blocks; or from the widest, if noise matters more than the mixing of tissues."""
+
+    def from_blocks(block: NDArray) -> _Samples:
+        values, places = _block_means(image, strides, block)
+        body = _above_air(values)
+        tissue = body & _locally_bright(values, _SURROUNDINGS / (pixel * strides))
+        logs = np.log(values, where=tissue, out=np.zeros_like(values)).astype(np.float32)
+        return _Samples(values, places, body, tissue, logs)
+
+    narrow = from_blocks(np.clip(np.rint(_BLOCK / pixel), 1, strides).astype(int))
+    if (noise := noise_of(narrow.logs, narrow.tissue)) <= _LITTLE_NOISE:
+        return narrow
+    wide = from_blocks(strides)
+    return wide if noise_of(wide.logs, wide.tissue) < _NOISE_DROP * noise else narrow
+
+
+def _block_means(image: NDArray, strides: NDArray, block: NDArray) -> tuple[NDArray, list[NDArray]]:
+    """The mean of the positive pixels in a block at every stride, on a scale up to 1; and the centres."""
     counts = image.shape // strides
     starts = (image.shape - (counts - 1) * strides - block) // 2
+    lasts = starts + (counts - 1) * strides
     total, used = np.zeros((2, *counts))
     for offset in product(*map(range, block)):
-        part = image[
-            tuple(map(slice, starts + offset, starts + offset + (counts - 1) * strides + 1, strides))
-        ]
+        part = image[tuple(map(slice, starts + offset, lasts + offset + 1, strides))]
         total += np.maximum(part, 0)
         used += part > 0
-    places = [
-        a + (b - 1) / 2 + s * np.arange(n) for a, b, s, n in zip(starts, block, strides, counts, strict=True)
-    ]
+    places = list(map(np.linspace, starts + (block - 1) / 2, lasts + (block - 1) / 2, counts))
     return total / np.maximum(used, 1) / (total.max() or 1), places
 
 
