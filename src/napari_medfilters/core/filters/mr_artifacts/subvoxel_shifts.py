@@ -24,10 +24,8 @@ def unring_axis(image: NDArray, axis: int, acquired: int) -> NDArray:
         if length % 2 == 0:
             spectrum[-1] /= 2  # The Nyquist term stands for both signs of its frequency.
         fine = np.ascontiguousarray(fft.irfft(spectrum, SHIFTS * acquired, axis=0, norm="forward"))
-        points, result = (
-            np.empty((length, fine.shape[1]), np.int32),
-            np.empty((length, fine.shape[1]), np.float32),
-        )
+        shape = length, fine.shape[1]
+        points, result = np.empty(shape, np.int32), np.empty(shape, np.float32)
         _choose_shifts(fine, np.empty_like(fine), np.empty_like(fine[0]), points)
         _interpolate(fine, points, result)
         out[:, start : start + _LINES] = result
