@@ -27,6 +27,7 @@ def test_a_cine_gets_one_field(viewer, dock, apply):
         viewer.layers["Bias field of Cine"].data,
     )
     assert_array_equal(field[0], field[-1])
+    assert_array_equal(mf.layer_recipe(viewer.layers[-1]).apply(cine), result)
     assert_allclose(result * field, cine, rtol=1e-6)
 
 

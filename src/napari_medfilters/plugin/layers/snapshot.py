@@ -229,6 +229,7 @@ class LayerSnapshot:
 
     def result(self, steps: Sequence[Step], mask: NDArray | None = None) -> "LayerSnapshot":
         """Run the steps. This is the slow part, and is safe on any thread."""
+        steps = [with_one_field(step, self.series_axis, len(self.shape)) for step in steps]  # For the record.
         source = self.loaded() if any(map(self.needs_loading, steps)) else self
         if not is_lazy(source.data) and source.data.dtype.kind == "f" and not np.isfinite(source.data).any():
             raise ValueError(f"{self.name} has no finite pixel to filter")
