@@ -231,5 +231,9 @@ def test_the_noise_map_follows_the_noise_and_is_what_the_filter_uses():
     assert not mf.series_noise_map(series, mask=INSIDE)[:, ~INSIDE].any()
 
 
+def test_the_noise_map_of_masked_integers_is_not_rounded():
+    assert mf.series_noise_map(np.ma.masked_less(SMALL, 0)).dtype == np.float32
+
+
 def test_the_noise_map_of_one_volume_is_its_own():
     assert_array_equal(mf.series_noise_map(SMALL[:1])[0], mf.noise_map(SMALL[0], axes=(0, 1, 2)))

@@ -25,7 +25,7 @@ _PROBES = 16  # Budget: the places along each axis at which the axes are compare
 _MORE_ALIKE = 2  # Tuned: how many times less the images along another axis must differ, for a warning.
 
 
-@declare("Noise map")
+@declare("Noise map", float_map=True)
 def series_noise_map(
     image: ImageLike,
     *,
