@@ -71,6 +71,9 @@ contributions:
     - id: napari-medfilters.compare
       title: Compare
       python_name: napari_medfilters.plugin.compare.compare_dock:Compare
+    - id: napari-medfilters.sweep
+      title: Sweep
+      python_name: napari_medfilters.plugin.sweep.sweep_dock:Sweep
     - id: napari-medfilters.scan_view
       title: Scan view
       python_name: napari_medfilters.plugin.scan_view.scan_view_dock:ScanView
@@ -85,10 +88,10 @@ contributions:
       python_name: napari_medfilters.plugin.scan_view.ct_windows_dock:CtWindows
     - id: napari-medfilters.recipe
       title: Recipe
-      python_name: napari_medfilters.plugin.recipe.recipe_docks:Recipes
+      python_name: napari_medfilters.plugin.recipe.recipe_dock:Recipes
     - id: napari-medfilters.batch
       title: Batch
-      python_name: napari_medfilters.plugin.recipe.recipe_docks:Batch
+      python_name: napari_medfilters.plugin.recipe.batch_dock:Batch
     - id: napari-medfilters.read
       title: Read DICOM, NIfTI or NRRD
       python_name: napari_medfilters.plugin.files.napari_io:get_reader
@@ -104,6 +107,9 @@ contributions:
     - id: napari-medfilters.save_as
       title: Save scan as…
       python_name: napari_medfilters.plugin.files.saving:save_selected
+    - id: napari-medfilters.save_figure
+      title: Save figure…
+      python_name: napari_medfilters.plugin.figure.figure_dialog:save_figure
     - id: napari-medfilters.sample_ct
       title: Abdomen CT
       python_name: napari_medfilters.plugin.files.napari_io:sample_ct
@@ -137,6 +143,7 @@ contributions:
     - {command: napari-medfilters.estimate_noise, display_name: Estimate noise}
     - {command: napari-medfilters.quality_metrics, display_name: Quality metrics}
     - {command: napari-medfilters.compare, display_name: Compare}
+    - {command: napari-medfilters.sweep, display_name: Sweep}
     - {command: napari-medfilters.check_filter, display_name: Check a filter}
     - {command: napari-medfilters.scan_view, display_name: Scan view}
     - {command: napari-medfilters.measure, display_name: Measure}
@@ -144,46 +151,58 @@ contributions:
     - {command: napari-medfilters.recipe, display_name: Recipe}
     - {command: napari-medfilters.batch, display_name: Batch}
 
+  submenus:
+    - {id: napari-medfilters/smooth, label: Smooth}
+    - {id: napari-medfilters/impulses, label: Remove impulses}
+    - {id: napari-medfilters/edges, label: Smooth within edges}
+    - {id: napari-medfilters/contrast, label: Enhance contrast}
+
   menus:
     napari/layers/filter:
-      - {command: napari-medfilters.denoise, group: 1_auto@1}
-      - {command: napari-medfilters.denoise_series, group: 1_auto@2}
-      - {command: napari-medfilters.gaussian_filter, group: 2_windows@1}
-      - {command: napari-medfilters.mean_filter, group: 2_windows@2}
-      - {command: napari-medfilters.median_filter, group: 2_windows@3}
-      - {command: napari-medfilters.adaptive_median, group: 2_windows@4}
-      - {command: napari-medfilters.fuzzy_median, group: 2_windows@5}
-      - {command: napari-medfilters.isodata_median, group: 2_windows@6}
-      - {command: napari-medfilters.repair_impulses, group: 2_windows@7}
-      - {command: napari-medfilters.nl_means, group: 3_smoothing@8}
-      - {command: napari-medfilters.perona_malik, group: 3_smoothing@9}
-      - {command: napari-medfilters.catte_diffusion, group: 3_smoothing@10}
-      - {command: napari-medfilters.morphological_diffusion, group: 3_smoothing@11}
-      - {command: napari-medfilters.multiscale_morphology, group: 3_smoothing@12}
-      - {command: napari-medfilters.clahe, group: 4_enhancing@12}
-      - {command: napari-medfilters.equalize_histogram, group: 4_enhancing@13}
-      - {command: napari-medfilters.stretch_contrast, group: 4_enhancing@14}
-      - {command: napari-medfilters.wavelet_enhance, group: 4_enhancing@15}
-      - {command: napari-medfilters.add_noise, group: 5_trying@1}
-      - {command: napari-medfilters.quality_metrics, group: 5_trying@2}
-      - {command: napari-medfilters.compare, group: 5_trying@3}
-      - {command: napari-medfilters.check_filter, group: 5_trying@4}
+      - {command: napari-medfilters.denoise, group: 1_denoise@1}
+      - {command: napari-medfilters.denoise_series, group: 1_denoise@2}
+      - {submenu: napari-medfilters/smooth, group: 2_by_job@1}
+      - {submenu: napari-medfilters/impulses, group: 2_by_job@2}
+      - {submenu: napari-medfilters/edges, group: 2_by_job@3}
+      - {submenu: napari-medfilters/contrast, group: 2_by_job@4}
+      - {command: napari-medfilters.add_noise, group: 3_choose@1}
+      - {command: napari-medfilters.compare, group: 3_choose@2}
+      - {command: napari-medfilters.sweep, group: 3_choose@3}
+      - {command: napari-medfilters.recipe, group: 4_repeat@1}
+      - {command: napari-medfilters.batch, group: 4_repeat@2}
+    napari-medfilters/smooth:
+      - {command: napari-medfilters.gaussian_filter, group: smooth@1}
+      - {command: napari-medfilters.mean_filter, group: smooth@2}
+    napari-medfilters/impulses:
+      - {command: napari-medfilters.median_filter, group: impulses@1}
+      - {command: napari-medfilters.adaptive_median, group: impulses@2}
+      - {command: napari-medfilters.fuzzy_median, group: impulses@3}
+      - {command: napari-medfilters.isodata_median, group: impulses@4}
+      - {command: napari-medfilters.repair_impulses, group: impulses@5}
+    napari-medfilters/edges:
+      - {command: napari-medfilters.nl_means, group: edges@1}
+      - {command: napari-medfilters.perona_malik, group: edges@2}
+      - {command: napari-medfilters.catte_diffusion, group: edges@3}
+      - {command: napari-medfilters.morphological_diffusion, group: edges@4}
+      - {command: napari-medfilters.multiscale_morphology, group: edges@5}
+    napari-medfilters/contrast:
+      - {command: napari-medfilters.clahe, group: contrast@1}
+      - {command: napari-medfilters.equalize_histogram, group: contrast@2}
+      - {command: napari-medfilters.stretch_contrast, group: contrast@3}
+      - {command: napari-medfilters.wavelet_enhance, group: contrast@4}
     napari/layers/measure:
-      - command: napari-medfilters.measure
-      - command: napari-medfilters.estimate_noise
-      - command: napari-medfilters.quality_metrics
-      - command: napari-medfilters.compare
-      - command: napari-medfilters.check_filter
+      - {command: napari-medfilters.measure, group: measure@1}
+      - {command: napari-medfilters.estimate_noise, group: measure@2}
+      - {command: napari-medfilters.quality_metrics, group: measure@3}
+      - {command: napari-medfilters.check_filter, group: measure@4}
     napari/layers/visualize:
       - command: napari-medfilters.scan_view
       - command: napari-medfilters.ct_windows
-    napari/layers/data:
-      - command: napari-medfilters.recipe
     napari/file/io_utilities:
       - command: napari-medfilters.open_files
       - command: napari-medfilters.open_folder
       - command: napari-medfilters.save_as
-      - command: napari-medfilters.batch
+      - command: napari-medfilters.save_figure
 
   readers:
     - command: napari-medfilters.read

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
 from napari_medfilters.core.measure.uniform_regions import deviation_in, uniform_regions
+from napari_medfilters.plugin.figure.figure_dialog import FigureDialog, panels_on_screen
 from napari_medfilters.plugin.launch import make_viewer
 from napari_medfilters.plugin.layers.drawing import add_region_layer
 from napari_medfilters.plugin.viewer.napari_internals import PLUGIN, main_window
@@ -106,6 +107,7 @@ def repeats() -> None:
 
 def screenshots() -> None:
     viewer = make_viewer([])
+    main_window(viewer).showNormal()
     viewer.window.resize(1366, 740)
 
     def settle(*jobs: Any) -> None:
@@ -146,6 +148,33 @@ def screenshots() -> None:
     widget.apply()
     settle(widget._job)
     shoot("check.jpg", (250, 255), 1.3)
+
+    viewer.scene.camera.center = ct.data_to_world((250, 210))
+    viewer.scene.camera.zoom *= 2.2
+    (dialog := FigureDialog(main_window(viewer), panels_on_screen(viewer))).show()
+    dialog.inset.value = True
+    settle(dialog.drawing)
+    dialog.grab().save(str(IMAGES / "figure.jpg"), quality=90)
+    dialog.reject()
+
+    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Recipe")
+    widget.add_step(mf.wavelet_enhance.__name__)
+    widget.preview.value = True
+    settle(widget._preview_job)
+    shoot("recipe.jpg", (250, 225), 2.4)
+
+    viewer.layers.selection.active = ct
+    mf.filter_layer(ct, mf.add_salt_and_pepper, density=0.1)
+    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Sweep")
+    widget.option.value = next(option for option in widget.option.choices if option.is_noise)
+    widget.first.value, widget.last.value = 0.1, 0.7
+    for function in mf.median_filter, mf.adaptive_median:
+        widget.filter.value = function.__name__
+        widget.sweep()
+        settle(widget._job)
+    widget.choose((0, 2))
+    settle(widget._preview_job)
+    shoot("sweep.jpg", (250, 255), 1.3)
     viewer.close()
 
 

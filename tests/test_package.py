@@ -34,8 +34,8 @@ LAYERS = {
     "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],
     "recipes": ["steps", "step_runner", "recording scan_axes", "scan_runner", "recipe", "batch precompile"],
     "plugin": [
-        *("layers", "parts console", "viewer", "files", "dock launch"),
-        "filtering compare check recipe scan_view",
+        *("layers", "parts console", "viewer", "files figure", "dock launch"),
+        *("filtering compare check recipe scan_view", "sweep"),
     ],
 }
 TOOLKITS = {"napari", "magicgui", "qtpy", "superqt", "PySide6", "PyQt6"}

@@ -6,11 +6,12 @@ from typing import Any
 import napari
 from napari.layers import Image, Labels, Shapes
 
-from ..core.filter_catalog import FILTERS
+from ..core.filter_catalog import FILTERS, STEPS
 from ..recipes.recipe import Recipe, recipe_from, steps_of
 from ..recipes.steps import Step
 from .layers.history import history_of
 from .layers.regions import Region
+from .layers.result_names import tell_apart
 from .layers.snapshot import LayerSnapshot
 
 
@@ -51,11 +52,19 @@ def filter_layer(
         given = [(step.name, step.options) for step in steps_of(function)]
     else:
         name = getattr(function, "__name__", str(function))
+        if callable(function) and not any(function is each.function for each in STEPS.values()):
+            origin = getattr(function, "__module__", None) or type(function).__module__
+            raise TypeError(
+                f"{name} of {origin} is no filter of this package, so a layer cannot record it as a step. "
+                "Call it on layer.data, and add the result with viewer.add_image"
+            )
         if name in FILTERS and FILTERS[name].along_series:
             options.setdefault("series_axis", source.series_axis or 0)
         given = [(name, options)]
     mask = Region.of(region, viewer).mask(source)
-    return source.result([repeatable_step(*step, mask is not None) for step in given], mask).add_to(viewer)
+    result = source.result([repeatable_step(*step, mask is not None) for step in given], mask).add_to(viewer)
+    tell_apart(result, viewer.layers)
+    return result
 
 
 def layer_recipe(layer: Image) -> Recipe:

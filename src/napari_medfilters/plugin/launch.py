@@ -43,6 +43,10 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     from qtpy.QtCore import QEventLoop
 
     viewer, failures = napari.Viewer(), list[str]()
+    window = napari_internals.main_window(viewer)
+    if (screen := window.screen()) is not None:
+        window.setGeometry(screen.availableGeometry())  # Without a window manager, maximising does nothing.
+    window.showMaximized()
     napari_internals.intercept_opening(viewer, partial(open_if_scans, viewer))
     for title in "Scan view", "Auto denoise":
         viewer.window.add_plugin_dock_widget(napari_internals.PLUGIN, title)
@@ -53,7 +57,6 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
         open_paths(viewer, list(map(Path, paths)), failed=failures.append)
     else:
         add_scans(viewer, sample_ct())
-    window = napari_internals.main_window(viewer)
     while window.isVisible() and is_busy(window):
         get_qapp().processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
     if failures:

@@ -7,7 +7,8 @@ from PIL import Image
 from qtpy.QtCore import Qt
 
 import napari_medfilters as mf
-from tests.plugin.screen import picture
+from napari_medfilters.plugin.viewer.napari_internals import bring_to_front
+from tests.plugin.screen import click, draw, picture
 from tests.scans import phantom, real
 
 CLEAN = np.stack([phantom(64, 0) * 1000] * 3).astype(np.int16)
@@ -164,3 +165,43 @@ def test_comparing_disturbs_neither_the_zoom_nor_other_widgets(viewer, dock, app
     assert (*viewer.scene.camera.center[1:], viewer.scene.camera.zoom) == pytest.approx(
         (20, 40, 50), rel=0.02
     )
+
+
+@pytest.mark.parametrize("removed", [False, True])
+def test_a_drag_in_the_grid_pans(viewer, dock, apply, settle, removed):
+    viewer.add_image(NOISY)
+    click(widget := dock("Compare"), "Draw region")
+    draw(viewer, (0.4, 0.4), (0.6, 0.6))
+    apply(widget, filters=["mean_filter"])
+    widget.removed.value = removed
+    settle(widget)
+    picture(viewer)
+    centre = viewer.scene.camera.center
+    draw(viewer, (0.2, 0.2), (0.3, 0.3))
+    assert (len(widget.region.value.data), viewer.scene.camera.center != centre) == (1, True)
+
+
+@pytest.mark.parametrize("is_open_before", [False, True])
+def test_check_chooses_the_result_on_screen_after_compare(viewer, dock, apply, qtbot, is_open_before):
+    source = viewer.add_image(NOISY)
+    if is_open_before:
+        dock("Check a filter")
+    result = mf.filter_layer(source, "median_filter")
+    region = viewer.add_shapes([[[20, 20], [40, 40]]])
+    apply(widget := dock("Compare"), image=source, filters=["mean_filter"], region=region)
+    widget.leave_grid()
+    check = bring_to_front(viewer, "Check a filter")
+    qtbot.waitUntil(lambda: check.image.value is result)
+
+
+@pytest.mark.parametrize("title", ["Compare", "Sweep"])
+def test_added_noise_brings_its_reference(viewer, dock, title):
+    clean, other = viewer.add_image(CLEAN), viewer.add_image(NOISY)
+    noisy = mf.filter_layer(clean, "add_gaussian_noise", sigma=9)
+    assert dock("Quality metrics").reference.value is clean
+    widget = dock(title)
+    assert (widget.image.value, widget.reference.value) == (noisy, clean)
+    widget.image.value = other
+    assert widget.reference.value is None
+    widget.image.value = mf.filter_layer(noisy, "mean_filter")
+    assert widget.reference.value is clean

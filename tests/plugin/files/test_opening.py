@@ -5,11 +5,13 @@ import ntpath
 import threading
 import time
 
+import numpy as np
 import pytest
 from napari._app_model import get_app_model
 from napari.settings import get_settings
 from npe2 import plugin_manager
 from numpy.testing import assert_array_equal
+from PIL import Image
 from qtpy.QtCore import QMimeData, QPointF, Qt, QUrl
 from qtpy.QtGui import QDropEvent
 from qtpy.QtWidgets import QFileDialog
@@ -177,3 +179,26 @@ def test_saving_can_be_cancelled(viewer, qtbot, messages, monkeypatch, tmp_path)
     assert ended.wait(10)
     qtbot.wait(50)
     assert messages() == []
+
+
+@pytest.mark.parametrize("kind", ["inverted", "negative", "volume", "chosen", "corpus"])
+def test_a_png_is_the_picture_as_shown(viewer, dock, apply, finish, monkeypatch, tmp_path, request, kind):
+    extras = {"PhotometricInterpretation": "MONOCHROME1"} if kind == "inverted" else {}
+    extras |= {"RescaleIntercept": -1024 * (kind == "negative"), "RescaleSlope": 1, "PixelSpacing": [1, 1]}
+    write_series(source := tmp_path / "in", abs(VOLUME[: 3 if kind == "volume" else 1]), **extras)
+    if kind == "corpus":
+        source = request.getfixturevalue("corpus") / "images/xr_lower_leg.dcm"
+    viewer.open(source, **OURS)
+    result = apply(widget := dock("CLAHE"))
+    result.contrast_limits = np.percentile(result.data, (20, 90))
+    start = "PNG picture" if kind == "chosen" else "PNG ("
+    answering(
+        monkeypatch, lambda _, types: (str(tmp_path / "a.png"), next(t for t in types if t.startswith(start)))
+    )
+    widget.save_as_button.native.click()
+    finish(viewer)
+    plane = result.data[viewer.dims.current_step[0]] if kind == "volume" else result.data
+    grey = np.interp(plane, result.contrast_limits, (0, 255))
+    with Image.open(tmp_path / "a.png") as saved:
+        assert abs(np.array(saved) - (255 - grey if kind in ("inverted", "corpus") else grey)).max() <= 1
+    assert "as shown" in widget._status.value

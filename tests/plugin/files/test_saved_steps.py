@@ -26,7 +26,7 @@ def test_a_reopened_result_knows_its_steps(viewer, dock, tmp_path, monkeypatch, 
     (reopened,) = viewer.open(tmp_path / name, **OURS)
     assert mf.layer_recipe(reopened) == mf.layer_recipe(first)
     (widget := dock("Recipe")).image.value = reopened
-    assert widget._steps.value.startswith("1. Perona")
+    assert widget.steps.lines[0].startswith("1. Perona")
     second = mf.filter_layer(reopened, "median_filter", size=5)
     assert [step.name for step in last_filters(second)] == ["median_filter"]  # Check has only its input.
     second.save(str(tmp_path / "second" / name), **OURS)

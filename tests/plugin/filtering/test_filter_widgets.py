@@ -4,6 +4,7 @@ import pytest
 from napari.utils.transforms import Affine
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import QApplication
+from scipy import ndimage
 
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS, NOISES
@@ -178,3 +179,57 @@ def test_opening_a_widget_warms_its_filter_for_the_layers_type(viewer, dock, mon
     viewer.add_image(np.zeros((5, 20, 20), np.float32))
     widget.mode.value = "3-D"
     assert (len(asked[-1][0].options["axes"]), asked[-1][1]) == (3, np.float32)
+
+
+@pytest.mark.parametrize("function", [ndimage.gaussian_filter, ndimage.median_filter, lambda image: image])
+def test_the_console_refuses_another_package_s_function(viewer, function):
+    with pytest.raises(TypeError, match="is no filter of this package"):
+        mf.filter_layer(viewer.add_image(STACK), function, sigma=2)
+    assert len(viewer.layers) == 1
+
+
+def test_a_dock_switches_filter_without_a_new_tab(viewer, dock, settle, qtbot):
+    layer, _ = viewer.add_image(STACK), viewer.add_image(STACK + 1)
+    median = dock("Median")
+    median.image.value, median.size.value, median.preview.value = layer, 5, True
+    settle(median)
+    median.filter.value = "mean_filter"
+    settle(mean := dock("Mean"))
+    assert [each.native.parent().isHidden() for each in (median, mean)] == [True, False]
+    assert [each.name for each in viewer.layers[2:]] == ["Preview of Mean"]
+    assert_array_equal(viewer.layers[-1].data[0], mf.mean_filter(STACK[viewer.dims.current_step[0]]))
+    mean.filter.value = "median_filter"
+    qtbot.waitUntil(median.native.isVisible)
+    assert (mean.native.parent().isHidden(), median.size.value, median.filter.value) == (
+        True,
+        5,
+        "median_filter",
+    )
+
+
+def test_what_differs_between_results_ends_their_names(viewer, dock, apply):
+    source, widget = viewer.add_image(STACK, name="Shoulder MR"), dock("Median")
+    medians = [apply(widget, size=size) for size in (3, 5, 7, 9)]
+    assert [layer.name[-6:] for layer in medians] == ["size 3", "size 5", "size 7", "size 9"]
+    means = [mf.filter_layer(layer, "mean_filter") for layer in medians[:2]]
+    assert means[1].name == "Mean (size 3) of Median (size 5) of Shoulder MR · size 5"
+    medians[0].name = "Median (mine) of Shoulder MR"
+    assert apply(widget, image=source, size=3, footprint="cross").name.endswith(" · 3, cross")
+    assert (medians[0].name, source.name) == ("Median (mine) of Shoulder MR", "Shoulder MR")
+
+
+@pytest.mark.parametrize("title", ["CLAHE", "Equalise histogram"])
+@pytest.mark.parametrize("real_scan", [False, True])
+def test_an_equalised_ct_s_window_starts_at_air(viewer, dock, apply, settle, request, title, real_scan):
+    if real_scan:
+        path = request.getfixturevalue("corpus") / "images/ct_liver.dcm"
+        (ct,) = viewer.open(path, plugin="napari-medfilters")
+    else:
+        radius = np.hypot(*np.ogrid[-64:64, -64:64])
+        body = np.where(radius < 55, 0, -1000) + random_image((128, 128), "i2", levels=20)
+        ct = viewer.add_image(np.where(radius < 64, body, -3024).astype(np.int16))
+    (widget := dock(title)).preview.value = True
+    settle(widget)
+    for layer in viewer.layers[-1], apply(widget):
+        darkest = np.percentile(layer.data[ct.data > ct.data.min()], 2)
+        assert np.interp(darkest, layer.contrast_limits, (0, 1)) < 0.03

@@ -4,6 +4,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
+from napari_medfilters.plugin.layers.snapshot import LayerSnapshot
+from napari_medfilters.plugin.parts.preview import filter_slice
+from napari_medfilters.plugin.viewer.napari_internals import bring_to_front
+from napari_medfilters.recipes.steps import Step
+from tests.plugin.conftest import PATIENCE_MS
 from tests.scans import random_image
 
 STACK = random_image((12, 40, 50), "i2", levels=1000)
@@ -86,3 +91,55 @@ def test_one_slice_never_passes_for_a_volume(viewer, dock, settle, tmp_path):
     viewer.layers.remove(layer)
     settle(widget)
     assert len(viewer.layers) == 0
+
+
+def previews(viewer):
+    return [layer.name for layer in viewer.layers if layer.name.startswith("Preview")]
+
+
+def test_only_the_front_tab_s_preview_is_shown(viewer, dock, settle, qtbot):
+    viewer.add_image(STACK[0])
+    for title in "Gaussian", "Median":
+        (widget := dock(title)).preview.value = True
+        qtbot.waitUntil(lambda title=title: previews(viewer) == [f"Preview of {title}"], timeout=PATIENCE_MS)
+    gaussian = bring_to_front(viewer, "Gaussian")
+    qtbot.waitUntil(lambda: previews(viewer) == ["Preview of Gaussian"])
+    gaussian.sigma.value = 3
+    settle(gaussian)
+    assert_array_equal(viewer.layers[-1].data, mf.gaussian_filter(STACK[0], 3))
+    dock("Scan view")  # It has no preview of its own, and sets this one's window.
+    settle(gaussian)
+    assert (previews(viewer), widget.preview.value) == (["Preview of Gaussian"], True)
+    bring_to_front(viewer, "Median").native.parent().hide()
+    qtbot.waitUntil(lambda: "Preview of Median" not in previews(viewer))
+
+
+def test_the_residual_is_one_click_and_has_a_colour_bar(viewer, dock, settle):
+    (ct,), widget = viewer.open_sample("napari-medfilters", "ct"), dock("Mean")
+    widget.residual.native.click()
+    settle(widget)
+    layer = viewer.layers[-1]
+    assert_array_equal(layer.data, ct.data.astype(int) - mf.mean_filter(ct.data))
+    assert (layer.name, layer.colorbar.visible, layer.name_overlay.visible) == (
+        "Residual of Mean (HU)",
+        True,
+        True,
+    )
+    assert layer.contrast_limits[0] == -layer.contrast_limits[1] < 0
+    widget.preview.value, widget.residual.value = True, False
+    settle(widget)
+    assert [(each.name, each.colorbar.visible) for each in viewer.layers[1:]] == [("Preview of Mean", False)]
+
+
+@pytest.mark.parametrize("index", [np.s_[4, :, :], np.s_[:, 7, :]])
+@pytest.mark.parametrize(
+    "first", [("median_filter", {"axes": (-3, -2, -1)}), ("stretch_contrast", {"scope": "stack"})]
+)
+def test_a_chain_s_slice_is_that_of_its_result(viewer, first, index):
+    source = LayerSnapshot.of(viewer.add_image(STACK))
+    axes = tuple(axis - 3 for axis, at in enumerate(index) if isinstance(at, slice))
+    steps = [Step.checked(*first), Step.checked("mean_filter", {"axes": axes})]
+    found = filter_slice(source, steps, index)
+    assert found.is_exact
+    assert_array_equal(found.plane.squeeze(), source.filtered(steps)[index])
+    assert not filter_slice(source, steps[::-1], index).is_exact

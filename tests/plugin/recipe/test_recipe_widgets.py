@@ -42,7 +42,7 @@ def test_a_step_with_a_region_says_so(viewer, dock, tmp_path, messages):
     assert_array_equal(copied_function()(STACK, inside), result.data)
     widget.save(tmp_path / "r.json")
     widget.apply()
-    assert ["drawn region" in messages()[0], "Choose the recipe" in messages()[1]] == [True, True]
+    assert ["drawn region" in message for message in messages()] == [True, True]
     assert not any(tmp_path.iterdir())
 
 

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import napari_medfilters as mf
 from napari_medfilters.plugin.launch import make_viewer
+from napari_medfilters.plugin.viewer.napari_internals import main_window
 from napari_medfilters.plugin.viewer.orientation import PLANES, letters, view_of
 from tests.formats.dicom.builders import write_image, write_series
 from tests.formats.volumes import RAS, save_nifti
@@ -42,6 +43,13 @@ def open_marked(viewer, path, axes):
     return layer
 
 
+def show_marked(viewer, widget, plane, axes):
+    """Turn to a plane, and show the whole of the marker's slice."""
+    widget.planes[plane].native.click()
+    viewer.dims.point = viewer.layers[0].data_to_world(marked(axes)[1])
+    viewer.reset_view()
+
+
 def test_the_rule_for_all_48_ways_to_store_a_volume():
     for axes, plane in product(STORAGES, PLANES):
         (volume, _), directions = marked(axes), dict(enumerate(axes.T))
@@ -58,7 +66,7 @@ def test_where_a_marker_lands_on_the_canvas(viewer, dock, tmp_path):
         viewer.layers.clear()
         layer = open_marked(viewer, tmp_path / f"{number}.nii", axes)
         for plane, expected in EXPECTED.items():
-            widget.planes[plane].native.click()
+            show_marked(viewer, widget, plane, axes)
             assert (white_quadrant(viewer), edge_letters(viewer)) == expected, (number, plane)
         assert_array_equal(layer.data, marked(axes)[0])
 
@@ -66,7 +74,7 @@ def test_where_a_marker_lands_on_the_canvas(viewer, dock, tmp_path):
 def test_an_oblique_scan_says_so_and_its_result_lies_on_it(viewer, dock, apply, tmp_path):
     axes = Rotation.from_euler("x", 20, degrees=True).as_matrix() @ STORAGES[21]
     layer, widget = open_marked(viewer, tmp_path / "a.nii", axes), dock("Scan view")
-    widget.planes["Coronal"].native.click()
+    show_marked(viewer, widget, "Coronal", axes)
     assert "20° from coronal" in widget._plane_note.value
     result = apply(dock("Median"))
     layer.visible = False
@@ -77,7 +85,7 @@ def test_an_oblique_scan_says_so_and_its_result_lies_on_it(viewer, dock, apply, 
 
 def test_letters_follow_napari_s_own_buttons(viewer, dock, tmp_path):
     layer = open_marked(viewer, tmp_path / "a.nii", STORAGES[0])
-    dock("Scan view").turn("Axial")
+    show_marked(viewer, dock("Scan view"), "Axial", STORAGES[0])
     viewer.dims.transpose()
     assert (white_quadrant(viewer), edge_letters(viewer)) == ("bottom left", "RLAP")
     assert (picture(viewer) == (255, 215, 0)).all(axis=-1).any()  # They are really drawn.
@@ -112,3 +120,64 @@ def test_the_command_opens_a_scan_the_right_way_up(qtbot, tmp_path, across, down
     viewer.dims.set_current_step(0, centre[0])
     assert (white_quadrant(viewer), edge_letters(viewer)) == EXPECTED[plane]
     viewer.close()
+
+
+@pytest.mark.parametrize("axes", STORAGES[::23])
+def test_changing_plane_keeps_the_centre_and_the_zoom(viewer, dock, tmp_path, axes):
+    layer, widget, camera = (
+        open_marked(viewer, tmp_path / "a.nii", axes),
+        dock("Scan view"),
+        viewer.scene.camera,
+    )
+    marker = np.array(layer.data_to_world(marked(axes)[1]))
+    picture(viewer)
+    camera.center, camera.zoom = (0, *marker[-2:]), 70
+    for plane in *PLANES, "Axial":
+        widget.planes[plane].native.click()
+        canvas = picture(viewer)
+        assert canvas[len(canvas) // 2, canvas.shape[1] // 2].min() > 240, plane
+        assert (*camera.center[1:], camera.zoom) == pytest.approx((*marker[list(viewer.dims.displayed)], 70))
+
+
+def caption(viewer):
+    picture(viewer)
+    return viewer.canvas.overlays["medfilters_bottom_left"].text
+
+
+@pytest.mark.filterwarnings("ignore:.*(uneven|missing|gap)")
+def test_the_slice_s_position_is_shown(viewer, dock, tmp_path):
+    heights = -5, -2.5, 0, 4, 8
+    volume = np.zeros((5, 8, 8), np.int16)
+    write_series(tmp_path, volume, PixelSpacing=[2, 2], ImagePositionPatient=lambda z: [-4, -20, heights[z]])
+    viewer.open(tmp_path, **OURS)
+    widget = dock("Scan view")
+    for z, expected in (1, "I 2.5"), (3, "S 4.0"):
+        viewer.dims.set_current_step(0, z)
+        assert caption(viewer) == f"Slice at {expected} mm"
+    widget.turn("Coronal")
+    viewer.dims.set_current_step(1, 2)
+    assert caption(viewer) == "Slice at A 16.0 mm"
+
+
+def test_a_diffusion_volume_s_b_value_is_shown(viewer, dock, tmp_path):
+    (tmp_path / "dwi.bval").write_text("0 700 2000")
+    (tmp_path / "dwi.bvec").write_text("0 1 0\n0 0 1\n0 0 0")
+    (layer,) = viewer.open(save_nifti(tmp_path / "dwi.nii", np.zeros((3, 4, 8, 8), np.int16)), **OURS)
+    dock("Scan view")
+    mf.filter_layer(layer, "mean_filter")
+    for volume, b_value in enumerate((0, 700, 2000)):
+        viewer.dims.set_current_step(0, volume)
+        assert caption(viewer).splitlines()[1] == f"b = {b_value} s/mm²"
+
+
+def test_the_command_fills_the_screen(qtbot):
+    viewer = make_viewer([])
+    try:
+        window, (ct,) = main_window(viewer), viewer.layers
+        screen = window.screen().availableGeometry()
+        qtbot.waitUntil(
+            lambda: window.width() > 0.95 * screen.width() and window.height() > 0.9 * screen.height()
+        )
+        assert viewer.scene.camera.zoom * ct.scale[1] * ct.data.shape[1] > 0.8 * min(viewer.canvas.size)
+    finally:
+        viewer.close()

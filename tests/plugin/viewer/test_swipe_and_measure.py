@@ -7,8 +7,9 @@ from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
 from napari_medfilters.plugin.viewer.napari_internals import canvas_widget
+from tests.formats.dicom.builders import write_series
 from tests.formats.volumes import values
-from tests.plugin.screen import click, draw, picture
+from tests.plugin.screen import OURS, click, draw, picture
 
 VOLUME = values(6, 20, 30)
 IN_MM = {"scale": (2.5, 0.5, 0.75), "units": ("mm",) * 3}
@@ -87,7 +88,9 @@ def test_measure_is_live_and_copies_its_table(viewer, dock, qtbot):
     def expected(number, z, right):
         parts = [(layer.name, layer.data[z, 2:10, 4:right]) for layer in (source, smooth)]
         return [
-            pytest.approx([number, name, part.mean(), part.std(), part.min(), part.max(), part.size * 0.375])
+            pytest.approx(
+                [number, name, part.mean(), part.std(), part.min(), part.max(), part.size * 0.375, f"{z}"]
+            )
             for name, part in parts
         ]
 
@@ -97,7 +100,7 @@ def test_measure_is_live_and_copies_its_table(viewer, dock, qtbot):
     qtbot.waitUntil(lambda: widget.table.rows()[1:] == expected(1, 3, 20))
     click(widget, "Copy")
     header, first, _ = QApplication.clipboard().text().splitlines()
-    assert header.split("\t") == ["Shape", "Layer", "Mean", "SD", "Min", "Max", "Area (mm²)"]
+    assert header.split("\t") == ["Shape", "Layer", "Mean", "SD", "Min", "Max", "Area (mm²)", "Slice"]
     assert first.startswith("1\t'=scan\t")
 
 
@@ -107,4 +110,31 @@ def test_an_unknown_spacing_gives_an_area_in_pixels(viewer, dock, qtbot):
     table = dock("Measure").table
     viewer.dims.set_current_step(0, 5)
     qtbot.waitUntil(lambda: [row[2] for row in table.rows()[1:]] == [VOLUME[5, 1:5, 1:4].mean()])
-    assert [row[-1] for row in table.rows()] == ["Area (px)", 12]
+    assert [row[-2:] for row in table.rows()] == [["Area (px)", "Slice"], [12, "5"]]
+
+
+def test_measure_names_units_and_slice_and_measures_a_line(viewer, dock, qtbot, tmp_path):
+    write_series(tmp_path / "ct", VOLUME, PixelSpacing=[0.5, 0.75])
+    (ct,), widget = viewer.open(tmp_path / "ct", **OURS), dock("Measure")
+    click(widget, "Draw line")
+    region = widget.region.value
+    assert (viewer.layers.selection.active, region.mode) == (region, "add_line")
+    region.add_rectangles([[[2, 1, 1], [2, 1, 5], [2, 5, 5], [2, 5, 1]]])
+    region.add_lines([[[1, 0, 0], [1, 6, 4 * 4 / 3]], [[4, 3, 2], [4, 3, 22]]])
+    qtbot.waitUntil(lambda: len(widget.lines.rows()) == 3)
+    assert widget.lines.rows() == [
+        ["Line", "Length (mm)", "Slice"],
+        [1, pytest.approx(5), "z 1"],
+        [2, pytest.approx(15), "z 4"],
+    ]
+    header, row = widget.table.rows()
+    assert (header[2], row[-1]) == ("Mean (HU)", "z 2")
+    (curve,) = widget.plot.figure.axes[0].lines
+    assert curve.get_ydata() == pytest.approx(ct.data[4, 3, 2:23])
+    widget.save_profile(tmp_path / "p.csv")
+    assert (tmp_path / "p.csv").read_text("utf-8-sig").splitlines()[
+        2
+    ] == f"{ct.name},0.75,{ct.data[4, 3, 3]:.1f},HU"
+
+    mf.filter_layer(ct, "stretch_contrast")
+    qtbot.waitUntil(lambda: [row[-1] for row in widget.table.rows()] == ["Unit", "HU", ""])

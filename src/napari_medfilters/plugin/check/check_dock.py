@@ -110,6 +110,11 @@ class CheckFilter(DockWidget):
         if self._layers() and not self.image.choices:
             self._hint.value, self._hint.visible, self.apply_button.enabled = _NO_RESULT, True, False
 
+    def _on_front(self) -> None:
+        chosen = self.image.value
+        if chosen is not None and not chosen.visible and self.check is None and not self._job.busy:
+            self._choose_shown(self.image)
+
     def _forget_findings(self) -> None:
         super()._forget_findings()
         self._job.cancel()

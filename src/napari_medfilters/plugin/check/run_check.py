@@ -33,7 +33,7 @@ _LESION_SCALES = (0.25, 1), (0.5, 1), (0.5, 2), *product((1, 2), (0.5, 1, 2))
 _MAIN_PIXELS, _MAIN_SIGMAS = 4, 2  # The main lesion's least diameter, and its contrast.
 _WANTED_LESIONS, _MOST_RUNS = 24, 4
 _ONE_RUN_PIXELS = 512 * 512  # A smaller slice has room for fewer lesions, and time for more runs.
-_SPHERE_MARGIN = 2  # Slices beyond the largest sphere, so that the slab's ends do not act on it.
+SPHERE_MARGIN = 2  # Slices beyond the largest sphere, so that the slab's ends do not act on it.
 _WITHOUT_NOISE = 0.02  # The contrast for a noise-free slice, as a share of its range.
 
 
@@ -90,15 +90,15 @@ def run_check(request: CheckRequest) -> Check:
     replay = request.replay
     with share(0.02):
         size = replay.pixel_size
-        diameter = request.diameter or 2.0 ** math.ceil(math.log2(_MAIN_PIXELS * max(size)))
+        diameter = request.diameter or main_diameter(size)
         if spheres := len(replay.voxel_size) == 3:
             reach = slices_reached(max(_LESION_SCALES)[0] * diameter / replay.voxel_size[0])
-            replay = replace(replay, least_reach=reach + _SPHERE_MARGIN)
-        contrast = request.contrast or _faint_contrast(replay.plane)
+            replay = replace(replay, least_reach=reach + SPHERE_MARGIN)
+        contrast = request.contrast or faint_contrast(replay.plane)
     length_unit = "mm" if replay.origin.is_in_mm(replay.index) else "px"
     check = Check(replay.steps, length_unit, replay.input.units, size, diameter, contrast, spheres)
     check.notes += _caveats(replay)
-    function = replay if keeps_units(replay.steps) else _in_input_units(replay)
+    function = replay if keeps_units(replay.steps) else in_input_units(replay)
     axes = range(replay.image.ndim)
     experiment = LesionExperiment(
         replay.image, function, replay.voxel_size, axes, only_slice=replay.shown_slice
@@ -117,7 +117,12 @@ def run_check(request: CheckRequest) -> Check:
     return check
 
 
-def _faint_contrast(plane: NDArray) -> float:
+def main_diameter(pixel_size: tuple[float, float]) -> float:
+    """Return the default lesion diameter: a power of two that spans a few pixels."""
+    return 2.0 ** math.ceil(math.log2(_MAIN_PIXELS * max(pixel_size)))
+
+
+def faint_contrast(plane: NDArray) -> float:
     """Return the default lesion contrast: about twice the noise sigma, to one significant digit."""
     low, high = finite_range(plane)
     contrast = _MAIN_SIGMAS * estimate_noise(plane).sigma or _WITHOUT_NOISE * (high - low) or 1
@@ -139,7 +144,7 @@ def _caveats(replay: Replay) -> list[str]:
     return notes
 
 
-def _in_input_units(replay: Replay) -> Callable[[NDArray], NDArray]:
+def in_input_units(replay: Replay) -> Callable[[NDArray], NDArray]:
     with share(0.07):
         known = np.isfinite(replay.image)
         before, after = (image[known].astype(float) for image in (replay.image, replay(replay.image)))

@@ -12,19 +12,20 @@ from napari.layers import Image, Layer, Shapes
 from numpy.typing import NDArray
 
 from ...core.filter_catalog import COMPARED_FIRST, FILTERS, IMAGE_FILTERS
-from ...formats.storage.disk import replacing
 from ...recipes.precompile.precompiler import precompiler
 from ...recipes.steps import Step
 from ..dock.dock_widget import DockWidget
+from ..figure.figure_dialog import FigureDialog, write_panels
+from ..figure.figure_layout import FigureOptions
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
-from ..layers.regions import LINES, Region, into_image, shown_units
-from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes, to_world
+from ..layers.regions import Region
+from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes
 from ..parts.checklist import Checklist
 from ..parts.plots import FittingTabs, Plot
 from ..parts.score_table import ScoreTable
-from ..parts.small_widgets import button, group, notifying, save_button
-from ..viewer.anatomical_view import current_view
+from ..parts.small_widgets import button, group, notifying
+from ..viewer.napari_internals import main_window
 from . import compare_figures
 from .compare_grid import CompareGrid
 from .comparison import ComparedImage, CompareRequest, Comparison, compare
@@ -90,7 +91,7 @@ class Compare(DockWidget):
         self.layers = self._layer_checklist(
             self._comparable, "Results that you already have.", lambda _: False
         )
-        self.reference = self._layer_chooser("reference", "A clean image, for PSNR and SSIM.", nothing="None")
+        self.reference = self._reference_chooser(self.image)
         self.region = self._region_chooser("region", "Where to score; without a reference, for SNR and CNR.")
         self.background = self._region_chooser(
             "background", "What the region is contrasted with, for CNR.", "None"
@@ -98,10 +99,8 @@ class Compare(DockWidget):
 
     def _make_results(self) -> None:
         self.table = ScoreTable(unshown=("Data range",))
-        tooltip = "Save the slice on screen as a figure, at 300 dpi."
-        self.table.buttons.append(
-            save_button("Save PNG…", tooltip, "Save the panel", "comparison.png", self.save_panel)
-        )
+        tooltip = "Save the grid for print, with the zoom and window on screen."
+        self.table.buttons.append(button("Save figure…", tooltip, self.save_figure))
         self.profile = self._layer_chooser(
             "profile", "The last line or path drawn in a Shapes layer.", Shapes, "Middle row"
         )
@@ -167,7 +166,10 @@ class Compare(DockWidget):
         return [chooser.value for chooser in choosers if chooser.value is not None]
 
     def _show(self, comparison: Comparison) -> None:
-        self._comparison = comparison
+        self._comparison, self._extensions.front_dock = (
+            comparison,
+            self,
+        )  # A preview has no place in the grid.
         self._arrange(comparison)
         self._on_layers()
 
@@ -199,15 +201,18 @@ class Compare(DockWidget):
         self._refresh()
 
     def _as_shown(self) -> tuple[list[ComparedImage], SliceIndex]:
-        """Return the entries with the current contrast limits, and the index of the displayed slice."""
+        """Return the entries with their current windows and colours, and the index of the displayed slice."""
         if self._comparison is None:
             raise ValueError("Click Apply first.")
         entries = self._comparison.entries
-        if self._grid.linked:
-            limits = tuple(self._grid.linked[0].contrast_limits)
-            entries = [
-                replace(e, image=replace(e.image, limits=limits)) if e.same_units else e for e in entries
-            ]
+        entries = [
+            replace(
+                entry,
+                image=self._grid.as_shown(entry.image),
+                removed=entry.removed and self._grid.as_shown(entry.removed),
+            )
+            for entry in entries
+        ]
         return entries, entries[0].image.shown_index(self._viewer)
 
     def _plot(self) -> None:
@@ -231,19 +236,23 @@ class Compare(DockWidget):
         if layer is None:
             return None
         layer.events.data.connect(self._plot)
-        lines = [points for kind, points in zip(layer.shape_type, layer.data, strict=True) if kind in LINES]
-        if not lines:
+        region = self._region(self.profile)
+        if not region.lines:
             return None
-        to_image = into_image(to_world(layer), shown_units(layer, self._viewer), source)
-        points = lines[-1] @ to_image[:-1, :-1].T + to_image[:-1, -1]
+        points = region.in_pixels(region.lines[-1], source)
         points = np.pad(points, ((0, 0), (len(index) - points.shape[1], 0)))
         return points[:, plane_axes(index)]
 
     @notifying
+    def save_figure(self) -> None:
+        panels = compare_figures.panels(self._as_shown()[0], self._viewer)
+        FigureDialog(main_window(self._viewer), panels).show()
+
+    @notifying
     def save_panel(self, path: Path) -> None:
-        figure = compare_figures.panel(*self._as_shown(), current_view(self._viewer))
-        with replacing(Path(path)) as temporary:
-            figure.savefig(temporary, format="png", dpi=300, facecolor="white", bbox_inches="tight")
+        """Save the figure as the dialog first offers it."""
+        panels = compare_figures.panels(self._as_shown()[0], self._viewer)
+        write_panels(panels, FigureOptions([panel.caption for panel in panels]), Path(path))
 
 
 def _unfiltered(layer: Image | None) -> Image | None:

@@ -22,6 +22,7 @@ class CompareGrid:
         self.linked: list[Image] = []  # They share one window. Empty outside the grid.
         self._visibility: dict[Layer, bool] = {}
         self._tiles: list[Image] = []
+        self._layers: dict[int, Image] = {}  # By the identity of the comparison's images.
         self._shape = viewer.canvas.grid.shape
         self._comparison: Comparison | None = None
         self.outlines = Outlines(viewer)
@@ -44,6 +45,10 @@ class CompareGrid:
             for entry, layer in zip(entries, existing, strict=True)
         ]
         below = [self._show(source, entry.removed) if entry.removed else None for entry in entries]
+        shown = [*(entry.image for entry in entries), *(entry.removed for entry in entries)]
+        self._layers = {
+            id(image): layer for image, layer in zip(shown, images + below, strict=True) if layer is not None
+        }
         self.linked = [layer for layer, entry in zip(images, entries, strict=True) if entry.same_units]
         over = {layer: images[0] for layer in drawn if layer in viewer.layers}
         if reference is not None and reference in viewer.layers and reference not in images:
@@ -58,6 +63,7 @@ class CompareGrid:
         }
         for layer in viewer.layers:
             layer.visible = layer in tiles or layer in over
+            layer.mode = "pan_zoom"  # Or a drag would draw in a region that has been scored.
         for layer in self.linked[1:]:
             layer.contrast_limits = self.linked[0].contrast_limits
         if len(self.linked) > 1:
@@ -76,6 +82,13 @@ class CompareGrid:
             layer = self.made[key] = self._add(image)
         self._names[key] = layer.name
         return layer
+
+    def as_shown(self, image: LayerSnapshot) -> LayerSnapshot:
+        """Return one of the comparison's images with the window and colours that its layer has now."""
+        if (layer := self._layers.get(id(image))) is None or layer not in self._viewer.layers:
+            return image
+        now = LayerSnapshot.of(layer)
+        return replace(image, limits=now.limits, display=now.display)
 
     def draw_outlines(self) -> None:
         """Outline the regions as they were when scored."""

@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ...core.engine.compile import compiler
@@ -12,8 +11,9 @@ from ...core.engine.monitor import share
 from ...core.measure.uniform_regions import uniform_regions
 from ...recipes.step_runner import keeps_units
 from ...recipes.steps import Step
-from ..layers.history import History
 from ..layers.regions import Region
+from ..layers.residuals import residual, residual_layer, residual_limits
+from ..layers.result_names import plain_name
 from ..layers.snapshot import LayerSnapshot, grey
 from ..parts.score_table import ScoreRow
 from .scores import against_reference, without_reference
@@ -68,7 +68,9 @@ def compare(request: CompareRequest) -> Comparison:
                 title = candidate.summary()
             else:
                 image, seconds = candidate.loaded(), None
-                title = image.name.removesuffix(f" of {source.name}") if done else "Input"
+                title = (
+                    plain_name(image.name).removesuffix(f" of {plain_name(source.name)}") if done else "Input"
+                )
             if reference:
                 scores = against_reference(reference, image, request.axes, region)
             else:
@@ -101,17 +103,12 @@ def _with_removed(entries: list[ComparedImage]) -> list[ComparedImage]:
     """Add each entry's residual (input minus result), all on one colour scale around zero."""
     source = entries[0].image
     parts = {
-        number: grey(np.subtract(source.data, entry.image.data, dtype=np.float32), source.rgb)
+        number: residual(source.data, entry.image.data, source.rgb)
         for number, entry in enumerate(entries)
         if number and entry.same_units
     }
-    samples = [part.reshape(-1)[:: 1 + part.size // 100_000] for part in parts.values()]
-    sizes = abs(np.concatenate([[0], *samples]))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    limits = (-(top := float(np.percentile(sizes, 98)) if sizes.size else 1.0), top)
-    display = source.display | {"rgb": False, "colormap": "coolwarm", "gamma": 1}
+    limits = residual_limits(parts.values())
     for number, part in parts.items():
-        removed = source.as_map(part, f"Removed by {entries[number].title}", limits)
-        removed = replace(removed, display=display, history=History(is_view_only=True))
+        removed = residual_layer(source, part, f"Removed by {entries[number].title}", limits)
         entries[number] = replace(entries[number], removed=removed)
     return entries

@@ -6,6 +6,7 @@ from ...core.engine.monitor import share
 from ...core.engine.options import Number
 from ..dock.dock_widget import DockWidget
 from ..layers.history import history_of
+from ..layers.noise_sources import clean_source
 from ..layers.snapshot import LayerSnapshot
 from ..parts.options_form import optional_number
 from ..parts.score_table import ScoreRow, ScoreTable
@@ -20,7 +21,12 @@ class QualityMetrics(DockWidget):
         )
         self.reference = self._layer_chooser("reference", "The clean image.")
         originals = [layer for layer in self._layers() if not history_of(layer.metadata).steps]
-        if originals and self.reference.value not in originals:
+        if (
+            self.reference.value is not None
+            and (clean := clean_source(self.reference.value)) in self._layers()
+        ):
+            self.reference.value = clean
+        elif originals and self.reference.value not in originals:
             self.reference.value = originals[0]
         self.layers = self._layer_checklist(
             lambda: self._layers_shaped_like(self.reference.value), "The layers to score.", lambda _: True

@@ -15,7 +15,9 @@ from ..files.opening import foreign_layers, reopen
 from ..files.saving import save_as
 from ..layers.drawing import add_region_layer
 from ..layers.history import history_of
+from ..layers.noise_sources import clean_source
 from ..layers.regions import Region
+from ..layers.result_names import tell_apart
 from ..layers.snapshot import LayerSnapshot
 from ..parts.checklist import Checklist
 from ..parts.help_window import address_of, show_manual
@@ -76,7 +78,9 @@ class DockWidget(Container):
             layout.addStretch(1)
         else:
             layout.setStretchFactor(fills.native, 1)
-        self._docking.let_wheel_scroll()
+        self._docking.adopt_controls()
+        self._docking.raised.connect(self._on_front)
+        self._docking.hidden.connect(self._on_hidden)
         self._needs_image = list(needs_image)
         events = self._viewer.layers.events
         for emitter in events.inserted, events.removed, events.reordered, events.renamed:
@@ -130,9 +134,40 @@ class DockWidget(Container):
             return [(nothing, None), *layers] if nothing else layers
 
         chooser = narrow(ComboBox(name=name, label=name.capitalize(), tooltip=tooltip, choices=choices))
-        if not nothing and self._viewer.layers.selection.active in chooser.choices:
-            chooser.value = self._viewer.layers.selection.active
+        if not nothing:
+            self._choose_shown(chooser, self._viewer.layers.selection.active)
         self._choosers.append(chooser)
+        return chooser
+
+    def _choose_shown(self, chooser: ComboBox, preferred: Layer | None = None) -> None:
+        """Choose `preferred` if it is offered, or else the topmost visible layer that is."""
+        shown = [
+            layer for layer in reversed(self._viewer.layers) if layer.visible and layer in chooser.choices
+        ]
+        if preferred in chooser.choices or shown:
+            chooser.value = preferred if preferred in chooser.choices else shown[0]
+
+    def _reference_chooser(self, image: ComboBox) -> ComboBox:
+        """Return a chooser of a clean image. A layer with added noise brings its own."""
+        chooser = self._layer_chooser("reference", "A clean image, for PSNR and SSIM.", nothing="None")
+        is_automatic = False
+
+        def follow() -> None:
+            nonlocal is_automatic
+            chooser.reset_choices()
+            clean = None if image.value is None else clean_source(image.value)
+            if clean is not None and clean in chooser.choices:
+                chooser.value, is_automatic = clean, True
+            elif is_automatic:
+                chooser.value = None
+
+        def note_choice() -> None:
+            nonlocal is_automatic
+            is_automatic = False
+
+        chooser.changed.connect(note_choice)
+        image.changed.connect(follow)
+        follow()
         return chooser
 
     def _image_chooser(self, tooltip: str, only: LayerTest = None) -> ComboBox:
@@ -184,6 +219,8 @@ class DockWidget(Container):
             layer = result.add_to(self._viewer)
             if select:
                 self._last_result = weakref.ref(layer)
+                self._extensions.front_dock = self  # Another dock's preview would cover the result.
+                tell_apart(layer, self._viewer.layers)
             else:
                 selection.clear()
                 selection.update(selected)
@@ -239,17 +276,29 @@ class DockWidget(Container):
                 f"Save {'the result' if result is None else result.name}."
             )
 
+    def _snapshot(self, chooser: ComboBox) -> LayerSnapshot | None:
+        return None if chooser.value is None else LayerSnapshot.of(chooser.value)
+
     def _source(self, chooser: ComboBox) -> LayerSnapshot:
         if chooser.value is None:
             raise ValueError(NO_IMAGE)
         return LayerSnapshot.of(chooser.value).with_magnitude(self._viewer)
 
     def _region(self, chooser: ComboBox) -> Region:
-        return Region.of(chooser.value, self._viewer)
+        return self._region_of(chooser.value)
+
+    def _region_of(self, layer: Layer | None) -> Region:
+        return Region.of(layer, self._viewer)
 
     def _say(self, text: str) -> None:
         self._status.value = text
         self._status.visible = bool(text)
+
+    def _on_front(self) -> None:
+        """Called when the dock's tab is brought to the front."""
+
+    def _on_hidden(self) -> None:
+        """Called when the dock's tab is hidden. It may be shown again."""
 
     def _on_layers(self) -> None:
         for chooser in self._choosers:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import cast
 
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QComboBox,
@@ -26,6 +26,9 @@ _NARROWEST = 390  # Pixels. napari would otherwise shrink the dock until values 
 class Docking(QObject):
     """Moves a widget's content into a scroll area, and calls `on_close` when its dock or window goes."""
 
+    raised = Signal()  # Its tab was brought to the front.
+    hidden = Signal()  # Its tab is gone, and not just behind another.
+
     def __init__(self, native: QWidget, on_close: Callable[[], None]) -> None:
         super().__init__(native)
         self._native, self._on_close, self._is_placed = native, on_close, False
@@ -41,8 +44,9 @@ class Docking(QObject):
         self._placing = QTimer(self, singleShot=True, interval=0)  # Fires after napari has docked it.
         self._placing.timeout.connect(self._join_tabs)
 
-    def let_wheel_scroll(self) -> None:
-        """Make the wheel scroll the dock, rather than change an unfocused control under the pointer."""
+    def adopt_controls(self) -> None:
+        """Align the labels, and make the wheel scroll the dock rather than change an unfocused control."""
+        self._align_labels()
         for control in *self.body.findChildren(QAbstractSpinBox), *self.body.findChildren(QComboBox):
             control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
             control.installEventFilter(self)
@@ -90,9 +94,32 @@ class Docking(QObject):
                 break
         dock.show()
         dock.raise_()
+        dock.visibilityChanged.connect(self._on_visibility)
         for tabs in window.findChildren(QTabBar, options=Qt.FindChildOption.FindDirectChildrenOnly):
             tabs.setElideMode(Qt.TextElideMode.ElideNone)
             tabs.setUsesScrollButtons(True)
+
+    def give_way_to(self, other: "Docking") -> None:
+        """Hide this dock, and put the other in its place."""
+        dock, successor = self._native.parent(), other._native.parent()
+        if not isinstance(dock, QDockWidget) or not isinstance(successor, QDockWidget):
+            return
+        other._join_tabs()
+        successor.setFloating(dock.isFloating())
+        if dock.isFloating():
+            successor.setGeometry(dock.geometry())
+        else:
+            cast(QMainWindow, dock.parent()).tabifyDockWidget(dock, successor)
+        dock.hide()
+        successor.show()
+        successor.raise_()
+
+    def _on_visibility(self, is_visible: bool) -> None:
+        dock = self._native.parentWidget()
+        if is_visible:
+            self.raised.emit()
+        elif dock is not None and dock.isHidden():
+            self.hidden.emit()
 
     def _align_labels(self) -> None:
         """Widen the row labels. magicgui sizes them before napari's larger font applies."""

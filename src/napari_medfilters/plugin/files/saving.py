@@ -16,11 +16,16 @@ from ...formats.file_formats import FORMATS, format_of, output_name, stem_of
 from ...formats.scan.model import Scan, details_of
 from ...formats.storage.zip_archives import containing_file
 from ..layers.history import History, history_of, open_scans
+from ..layers.snapshot import LayerSnapshot
+from ..parts.small_widgets import notifying
 from ..parts.task_window import TaskWindow
 from ..viewer.napari_internals import main_window, unwrapped
+from ..viewer.screen_view import ShownSlice
 from .napari_io import write_like
+from .shown_picture import write_as_shown
 
 _LONGEST_STEM = 100
+_PICTURE_NOTE = "the slice as shown, in 8 bits. To keep the values, save as TIFF, NIfTI or DICOM."
 
 
 class SaveFormat(NamedTuple):
@@ -32,6 +37,9 @@ class SaveFormat(NamedTuple):
     @property
     def text(self) -> str:
         return f"{self.title} ({' '.join(f'*{suffix}' for suffix in self.suffixes)})"
+
+
+AS_SHOWN = SaveFormat("PNG picture, as shown", (".png",))
 
 
 def choices_for(layer: Image) -> list[SaveFormat]:
@@ -91,11 +99,12 @@ def with_suffix_of(path: Path, choice: SaveFormat, offered: SaveFormat) -> str:
     return f"{stem}{choice.suffixes[0] or os.sep}"
 
 
+@notifying
 def save_as(viewer: napari.Viewer, layer: Image | None, say: Callable[[str], None] = show_info) -> None:
     if not isinstance(layer, Image):
         show_error("Select the image layer to save.")
         return
-    window, choices = main_window(viewer), choices_for(layer)
+    window, choices = main_window(viewer), [*choices_for(layer), AS_SHOWN]
     name, picked = QFileDialog.getSaveFileName(
         window,
         "Save as",
@@ -109,15 +118,29 @@ def save_as(viewer: napari.Viewer, layer: Image | None, say: Callable[[str], Non
     path, others = with_suffix_of(Path(name), choice, choices[0]), open_scans(viewer)
     data, settings, _ = layer.as_layer_data_tuple()
 
-    def confirm(files: list[Path]) -> None:
-        is_folder = files[0].parent == Path(path)
-        say(f"Saved {len(files)} file(s) in {files[0].parent}" if is_folder else f"Saved {files[0]}")
+    is_png = Path(path).suffix.lower() in AS_SHOWN.suffixes
+    shown = ShownSlice.whole(LayerSnapshot.of(layer), viewer) if is_png else None
+
+    def work() -> str:
+        if shown is None or choice != AS_SHOWN:
+            try:
+                files = write_like(path, data, settings, others)
+            except ValueError:
+                if shown is None:  # Else it has values, a polarity or slices that a PNG cannot hold.
+                    raise
+            else:
+                is_folder = files[0].parent == Path(path)
+                return (
+                    f"Saved {len(files)} file(s) in {files[0].parent}" if is_folder else f"Saved {files[0]}"
+                )
+        return f"Saved {write_as_shown(path, shown)[0]}: {_PICTURE_NOTE}"
 
     def fail(cause: str) -> None:
         show_error(f"Not saved: {cause}")
+        if say is not show_info:  # A notification shows only the start of a long message.
+            say(f"Not saved: {cause}")
 
-    title = f"Saving {Path(path).name}…"
-    TaskWindow(window, title, lambda: write_like(path, data, settings, others), confirm, fail)
+    TaskWindow(window, f"Saving {Path(path).name}…", work, say, fail)
 
 
 def save_selected(viewer: napari.Viewer) -> None:

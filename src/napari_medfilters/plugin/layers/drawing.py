@@ -32,7 +32,7 @@ def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
 
 def number_shapes(layer: Shapes) -> None:
     """Label shapes with their numbers in the Measure table. A user's own layer keeps its text."""
-    counter = count(1)
-    numbers = ["" if kind in LINES else str(next(counter)) for kind in layer.shape_type]
+    areas, lines = count(1), count(1)
+    numbers = [f"Line {next(lines)}" if kind in LINES else str(next(areas)) for kind in layer.shape_type]
     if layer.metadata.get(_REGION_KEY) and numbers and list(np.atleast_1d(layer.text.values)) != numbers:
         layer.text = {"string": numbers, "color": "yellow", "anchor": "upper_left", "size": 11}

@@ -1,11 +1,13 @@
 """Shapes and Labels layers as masks on an image, through both layers' transforms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import napari
 import numpy as np
+from dask.base import tokenize
 from napari.layers import Labels, Layer, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -31,6 +33,7 @@ class Region:
     outlines: list[NDArray]
     labels: NDArray | None = None
     scan: Scan | None = None  # Set for labels from a file, if the user has not moved them.
+    lines: Sequence[NDArray] = ()  # The corners of each line and path.
 
     @classmethod
     def of(cls, layer: Shapes | Labels | None, viewer: napari.Viewer | None = None) -> "Region":
@@ -45,7 +48,20 @@ class Region:
             for kind, points in zip(layer.shape_type, layer.data, strict=True)
             if kind not in LINES
         ]
-        return cls(*placed, outlines)
+        shapes = zip(layer.shape_type, layer.data, strict=True)
+        return cls(
+            *placed, outlines, lines=[np.array(points, float) for kind, points in shapes if kind in LINES]
+        )
+
+    @property
+    def fingerprint(self) -> tuple[object, ...]:
+        """Equal for two copies of a region that was not edited in between."""
+        return tuple(map(tokenize, (self.to_world, self.outlines, self.labels)))
+
+    def in_pixels(self, points: NDArray, source: LayerSnapshot) -> NDArray:
+        """Return points of this region in the image's pixels, along the axes that both have."""
+        to_image = into_image(self.to_world, self.units, source)
+        return points[:, 1 - len(to_image) :] @ to_image[:-1, :-1].T + to_image[:-1, -1]
 
     def mask(self, source: LayerSnapshot) -> NDArray | None:
         """Return a mask of the image's shape. A region of fewer axes repeats along the leading ones."""

@@ -1,6 +1,7 @@
 """Build a form's controls from a filter's declared options."""
 
 import math
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -80,13 +81,15 @@ class OptionalNumber(ValuedContainerWidget):
 class OptionsForm(Container):
     """The controls of one function, each under its parameter's name."""
 
-    def __init__(self, declaration: Declaration, before: list[Widget], after: list[Widget]) -> None:
+    def __init__(self, declaration: Declaration, before: Sequence[Widget], after: Sequence[Widget]) -> None:
         super().__init__()
         self.extend(before)
         self.margins = (0, 0, 0, 0)
         self._options = declaration.options
         self.controls = {name: _control(declaration, name, option) for name, option in self._options.items()}
         self._suggested = {name: control.value for name, control in self.controls.items()}
+        # For each loaded option, what its control made of it and its exact value.
+        self._loaded: dict[str, tuple[Any, Any]] = {}
         advanced = [self.controls[name] for name, option in self._options.items() if option.advanced]
         self.extend([control for control in self.controls.values() if control not in advanced])
         self.extend(after)
@@ -104,11 +107,26 @@ class OptionsForm(Container):
     def values(self) -> dict[str, Any]:
         """Return the values of the options that currently apply."""
         values = {name: control.value for name, control in self.controls.items()}
+        values |= {name: exact for name, (shown, exact) in self._loaded.items() if values[name] == shown}
         return {
             name: v
             for name, v in values.items()
             if (applies := self._options[name].applies) is None or applies(values)
         }
+
+    def usual_value(self, name: str) -> float:
+        """A number option's value, or where editing would start if it is automatic."""
+        control = self.controls[name]
+        return control.start if control.value is None else control.value
+
+    def show_values(self, values: Mapping[str, Any]) -> None:
+        """Set the controls. A value that one cannot show, such as a sequence, holds until that is edited."""
+        self._loaded = {}
+        for name, control in self.controls.items():
+            _show_value(control, self._options[name], values[name])
+        self._loaded = {name: (control.value, values[name]) for name, control in self.controls.items()}
+        self.forget_choices()
+        self._enable_what_applies()
 
     def fit(self, source: LayerSnapshot) -> None:
         """Give values in image units that image's unit, precision and a sensible start."""
@@ -176,12 +194,23 @@ def _control(declaration: Declaration, name: str, option: Option) -> Any:
         number = option.end if isinstance(option, Interval) else option
     assert isinstance(number, Number)
     if default is not None:
-        box = _spin_box(number, **common)
+        box = spin_box(number, **common)
         box.value = (
             default if number.suggested is None or isinstance(default, int | float) else number.suggested
         )
         return box
     return optional_number(number, option.unset, pair=isinstance(option, Interval), **common)
+
+
+def _show_value(control: Any, option: Option, value: Any) -> None:
+    if isinstance(control, ComboBox) and value not in control.choices:
+        return
+    if isinstance(value, tuple) and not isinstance(option, Interval):
+        value = value[0]
+    if isinstance(control, FloatSpinBox):
+        _set_quietly(control, value)
+    else:
+        control.value = value
 
 
 def _offer_axes(control: Any, source: LayerSnapshot) -> None:
@@ -196,23 +225,26 @@ def _offer_axes(control: Any, source: LayerSnapshot) -> None:
 def optional_number(
     number: Number, unset: str = "Auto", pair: bool = False, **options: Any
 ) -> OptionalNumber:
-    control = OptionalNumber(unset, [_spin_box(number) for _ in range(2 if pair else 1)], **options)
+    control = OptionalNumber(unset, [spin_box(number) for _ in range(2 if pair else 1)], **options)
     control.start = (1, 99) if pair else number.suggested or 0
     control.forget_choice()
     return control
+
+
+def number_decimals(number: Number) -> int:
+    return 0 if number.whole or number.odd else 4 if number.high <= 1 else 2
 
 
 def decimals_for(span: float) -> int:
     return int(min(12, max(1, 3 - math.floor(math.log10(span)))))
 
 
-def _spin_box(number: Number, **options: Any) -> FloatSpinBox:
+def spin_box(number: Number, **options: Any) -> FloatSpinBox:
     """Return a float spin box, even for whole numbers, as magicgui's integer box cannot show a unit."""
     box = FloatSpinBox(step=2 if number.odd else 1, **options)
     box.native.setKeyboardTracking(False)  # Or a preview would run for each digit typed.
     box.native.setMinimumWidth(100)  # Or the widest possible number would set the dock's width.
-    decimals = 0 if number.whole or number.odd else 4 if number.high <= 1 else 2
-    set_up_box(box, number, decimals, "" if number.unit == IMAGE_UNITS else number.unit)
+    set_up_box(box, number, number_decimals(number), "" if number.unit == IMAGE_UNITS else number.unit)
     return box
 
 

@@ -5,12 +5,14 @@ from collections.abc import Callable, Collection
 from functools import wraps
 from pathlib import Path
 
-from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from magicgui.types import FileDialogMode
+from magicgui.widgets import ComboBox, Container, FileEdit, Label, PushButton, Widget
 from napari.utils.events import Event, EventEmitter
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QObject, Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
 
+from ..layers.history import open_scans
 from .job_bar import error_message
 
 TICKED, UNTICKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
@@ -60,10 +62,26 @@ def save_button(text: str, tooltip: str, title: str, name: str, save: Callable[[
         dialog = QFileDialog(control.native, title, name, f"{suffix[1:].upper()} (*{suffix})")
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
         dialog.setDefaultSuffix(suffix)  # Before the dialog asks about overwriting, not after.
-        if dialog.exec():
-            save(Path(dialog.selectedFiles()[0]))
+        if not dialog.exec():
+            return
+        path = Path(dialog.selectedFiles()[0])
+        if path.exists() and any(
+            file.exists() and path.samefile(file) for scan in open_scans() for file in scan.files
+        ):
+            show_error(f"Not saved: {path.name} is the file of an open scan. Choose another name.")
+        else:
+            save(path)
 
     return (control := button(text, tooltip, ask))
+
+
+def path_chooser(label: str, tooltip: str, pattern: str | None = None) -> FileEdit:
+    """Return a chooser for a file that matches `pattern`, or without one for a folder."""
+    mode = FileDialogMode.EXISTING_FILE if pattern else FileDialogMode.EXISTING_DIRECTORY
+    chooser = FileEdit(label=label, tooltip=tooltip, mode=mode, filter=pattern, nullable=True, value=None)
+    chooser.choose_btn.text = "Browse…"
+    chooser.line_edit.native.setMinimumWidth(80)
+    return chooser
 
 
 def group(*widgets: Widget, layout: str = "vertical", labels: bool = False) -> Container:

@@ -10,6 +10,7 @@ from napari.layers import Image
 from ...formats.header_listing import HeaderRow, header_rows
 from ...formats.scan.model import details_of
 from ..dock.dock_widget import DockWidget
+from ..figure.figure_dialog import save_figure
 from ..layers.contrast_limits import fitting_limits
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
@@ -51,6 +52,7 @@ class ScanView(DockWidget):
             group(self.letters, self.swipe, layout="horizontal"),
             group(self.level, self.window, self.preset, labels=True),
             paragraph("Or drag on the image with the right button."),
+            button("Save figure…", "Save what is on screen, for print.", partial(save_figure, self._viewer)),
             self.header,
             self._reading,
             needs_image=[self.level, self.window, self.preset],
@@ -81,7 +83,7 @@ class ScanView(DockWidget):
         self.letters = CheckBox(
             text="Orientation letters",
             value=self._extensions.letters.enabled,
-            tooltip="At the edges of the canvas.",
+            tooltip="At the edges of the canvas, with the slice's position and b-value in a corner.",
         )
         self.swipe = self._swipe_box()
         self._plane_timer = self._debounce(self._show_plane)

@@ -10,6 +10,7 @@ from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import to_world
 from .orientation import Directions, View, letters, obliquity, plane_of, view_of
+from .slice_caption import slice_caption
 
 _EDGES = "top_center", "bottom_center", "middle_left", "middle_right"
 _NOTE = "bottom_left"
@@ -49,6 +50,11 @@ def current_view(viewer: napari.Viewer) -> View:
 
 
 def turn(viewer: napari.Viewer, plane: str, directions: Directions) -> None:
+    """Show this plane through the point at the canvas's centre, at the same zoom."""
+    camera, dims = viewer.scene.camera, viewer.dims
+    point, zoom = np.array(dims.point, float), camera.zoom
+    if dims.ndisplay == 2:
+        point[list(dims.displayed)] = camera.center[-2:]
     view = view_of(plane, directions)
     if view is None:
         raise ValueError(f"This image has no {plane.lower()} view.")
@@ -62,7 +68,9 @@ def turn(viewer: napari.Viewer, plane: str, directions: Directions) -> None:
     viewer.dims.order = (*others, *across, view.vertical, view.horizontal)
     vertical, horizontal = "down" if view.downwards else "up", "right" if view.rightwards else "left"
     viewer.scene.camera.orientation = depth, vertical, horizontal
-    viewer.reset_view()
+    for axis in across:
+        dims.set_current_step(axis, round((point[axis] - dims.range[axis].start) / dims.range[axis].step))
+    camera.center, camera.zoom = (0, point[view.vertical], point[view.horizontal]), zoom
 
 
 def show_upright(viewer: napari.Viewer, layer: Image) -> None:
@@ -70,11 +78,13 @@ def show_upright(viewer: napari.Viewer, layer: Image) -> None:
     scan, directions = history_of(layer.metadata).scan, directions_of(layer, viewer)
     plane = plane_of((viewer.dims.ndim - 2, viewer.dims.ndim - 1), directions)
     if plane and scan and scan.affine is not None:
+        point = viewer.dims.point  # The camera may still be where another scan was.
         turn(viewer, plane, directions)
+        viewer.dims.point = point
     else:
         viewer.dims.order = tuple(range(viewer.dims.ndim))
         viewer.scene.camera.orientation = "towards", "down", "right"
-        viewer.reset_view()
+    viewer.reset_view()
 
 
 def shown_plane(viewer: napari.Viewer, directions: Directions) -> tuple[str | None, str]:
@@ -87,7 +97,7 @@ def shown_plane(viewer: napari.Viewer, directions: Directions) -> tuple[str | No
 
 
 class OrientationLetters:
-    """The orientation letters (R, L, A, P, S, I) at the canvas's edges, for the topmost visible image."""
+    """The orientation letters (R, L, A, P, S, I) and the slice's caption, for the topmost visible image."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
         self._viewer, self.enabled = viewer, True
@@ -107,15 +117,16 @@ class OrientationLetters:
                 self._overlays[position].visible = bool(text)
 
     def _texts(self) -> dict[str, str]:
-        directions = directions_of(top_image(self._viewer), self._viewer)
+        layer = top_image(self._viewer)
+        directions = directions_of(layer, self._viewer)
         plane, note = shown_plane(self._viewer, directions)
-        if plane is None:
-            return {}
-        return dict(zip(_EDGES, letters(current_view(self._viewer), directions), strict=True)) | {_NOTE: note}
+        edges = letters(current_view(self._viewer), directions) if plane else ()
+        lines = filter(None, (*slice_caption(layer, self._viewer), note))
+        return dict(zip(_EDGES, edges, strict=False)) | {_NOTE: "\n".join(lines)}
 
     def _overlay(self, position: str) -> TextOverlay:
         if position not in self._overlays:
-            size = 10 if position == _NOTE else 14
+            size = 9 if position == _NOTE else 14
             self._overlays[position] = TextOverlay(position=position, font_size=size, color="gold")
             self._viewer.canvas.overlays[f"medfilters_{position}"] = self._overlays[position]
         return self._overlays[position]

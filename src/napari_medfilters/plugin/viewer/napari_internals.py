@@ -6,7 +6,7 @@ import napari
 from magicgui.widgets import Container
 from napari.components.grid import GridCanvas
 from napari.layers import Layer
-from qtpy.QtWidgets import QMainWindow, QOpenGLWidget
+from qtpy.QtWidgets import QMainWindow, QMenu, QOpenGLWidget
 from vispy.scene import Node
 from vispy.visuals import ImageVisual
 
@@ -22,6 +22,11 @@ def unwrapped(viewer: napari.Viewer) -> napari.Viewer:
 
 def main_window(viewer: napari.Viewer) -> QMainWindow:
     return unwrapped(viewer).window._qt_window
+
+
+def plugin_menu(viewer: napari.Viewer) -> QMenu | None:
+    """Return our submenu of napari's Plugins menu. Older copies linger there, after each rebuilding."""
+    return next(reversed(viewer.window.plugins_menu.findChildren(QMenu, f"napari/plugins/{PLUGIN}")), None)
 
 
 def canvas_widget(viewer: napari.Viewer) -> QOpenGLWidget:

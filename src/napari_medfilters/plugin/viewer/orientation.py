@@ -16,7 +16,7 @@ PLANES = {
     "Coronal": ((0, 0, -1), (1, 0, 0)),
     "Sagittal": ((0, 0, -1), (0, 1, 0)),
 }
-_LETTERS = "RL", "AP", "IS"  # Against and along each of the patient's axes.
+LETTERS = "RL", "AP", "IS"  # Against and along each of the patient's axes.
 
 
 class View(NamedTuple):
@@ -64,7 +64,7 @@ def letters(view: View, directions: Directions) -> tuple[str, ...]:
     """Return the orientation letters for the top, bottom, left and right edges."""
     nearest, found = _nearest(directions), ""
     for axis, rises in (view.vertical, view.downwards), (view.horizontal, view.rightwards):
-        pair = _LETTERS[nearest[axis]]
+        pair = LETTERS[nearest[axis]]
         found += pair if (directions[axis][nearest[axis]] > 0) == rises else pair[::-1]
     return tuple(found)
 

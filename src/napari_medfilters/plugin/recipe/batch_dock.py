@@ -1,38 +1,26 @@
-"""Reuse a layer's steps: as Python, as a recipe, or on a batch of files."""
+"""Apply a recipe to a folder of files."""
 
 import os
 from dataclasses import replace
 from pathlib import Path
 
 import napari
-from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit, TextEdit
 from napari.utils.notifications import show_warning
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QApplication
 
 from ...formats.file_formats import CONVERSIONS, TITLES
 from ...recipes.batch.batch_options import BatchOptions
 from ...recipes.batch.batch_runner import run_batch
 from ...recipes.batch.summary import Summary
-from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
-from ..console import repeatable_step
+from ...recipes.recipe import Recipe, steps_of
+from ...recipes.steps import describe
 from ..dock.dock_widget import DockWidget
-from ..layers.history import history_of
-from ..parts.small_widgets import button, group, narrow, notifying, paragraph, save_button
+from ..parts.small_widgets import button, group, narrow, notifying, paragraph, path_chooser
 
 _MOST_FAILURES_SHOWN = 5
 _PATTERNS = "whose path or series description holds this text, or fits it with *. Separate several by commas."
-
-
-def _path_chooser(label: str, tooltip: str, pattern: str | None = None) -> FileEdit:
-    """Return a chooser for a file that matches `pattern`, or without one for a folder."""
-    mode = FileDialogMode.EXISTING_FILE if pattern else FileDialogMode.EXISTING_DIRECTORY
-    chooser = FileEdit(label=label, tooltip=tooltip, mode=mode, filter=pattern, nullable=True, value=None)
-    chooser.choose_btn.text = "Browse…"
-    chooser.line_edit.native.setMinimumWidth(80)
-    return chooser
 
 
 def _chosen(chooser: FileEdit) -> Path:
@@ -41,67 +29,15 @@ def _chosen(chooser: FileEdit) -> Path:
     return Path(chooser.line_edit.value).expanduser()
 
 
-class Recipes(DockWidget):
-    def __init__(self, napari_viewer: napari.Viewer) -> None:
-        purpose = "Every result remembers its steps. Reuse them in Python, or on other images."
-        super().__init__(napari_viewer, purpose, "recipes.md")
-        self.image = self._image_chooser("The layer whose steps to copy or save, or to apply a recipe to.")
-        self._steps = paragraph()
-        self.copy_button = button(
-            "Copy as Python", "Copy a function that repeats these steps.", self.copy_python
-        )
-        self.save_button = save_button(
-            "Save recipe…", "Save these steps as JSON.", "Save the recipe", "recipe.json", self.save
-        )
-        self.recipe = _path_chooser(
-            "Recipe", "A saved recipe, to apply to the image above.", pattern="*.json"
-        )
-        self.apply_button = button("Apply", "Apply the recipe to the image, in a new layer.", self.apply)
-        self.finish(
-            group(self.image, labels=True),
-            self._steps,
-            group(self.copy_button, self.save_button, layout="horizontal"),
-            group(self.recipe, labels=True),
-            self._with_save_button(self.apply_button),
-            needs_image=[self.apply_button],
-        )
-        self.image.changed.connect(self._refresh)
-
-    def _refresh(self) -> None:
-        super()._refresh()
-        steps = () if self.image.value is None else history_of(self.image.value.metadata).steps
-        lines = [f"{number}. {step.summary()}" for number, step in enumerate(steps, 1)]
-        self._steps.value = "\n".join(lines) or "No steps yet: this is not a result."
-        self.copy_button.enabled = self.save_button.enabled = bool(steps)
-
-    @notifying
-    def copy_python(self) -> None:
-        source = self._source(self.image)
-        QApplication.clipboard().setText(
-            as_python(source.history.steps, source.data.ndim, source.spacing, source.rgb)
-        )
-        self._say("Copied. Paste it, then call process(image) on an array.")
-
-    @notifying
-    def save(self, path: Path) -> None:
-        recipe_from(self._source(self.image).history.steps).save(path)
-        self.recipe.value = path
-        self._say(f"Saved {Path(path).name}.")
-
-    @notifying
-    def apply(self) -> None:
-        source, recipe = self._source(self.image), Recipe.load(_chosen(self.recipe))
-        steps = [repeatable_step(step.name, step.options, False) for step in steps_of(recipe)]
-        self._job.start(lambda: source.result(steps), lambda result, _: self._add(result))
-
-
 class Batch(DockWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         about = f"Apply a recipe to every {TITLES} image in a folder. Run it again to resume."
         super().__init__(napari_viewer, about, "recipes.md#batches")
-        self.recipe = _path_chooser("Recipe", "Save one from the Recipe widget.", pattern="*.json")
-        self.input = _path_chooser("Input folder", "Searched at any depth. Nothing in it is changed.")
-        self.output = _path_chooser("Output folder", "Gets the results, summary.csv and overview.html.")
+        self.recipe = path_chooser("Recipe", "A file, or click To Batch in Recipe.", pattern="*.json")
+        self._handed: Recipe | None = None  # By the Recipe widget. It counts while no file is chosen.
+        self._handed_steps = paragraph()
+        self.input = path_chooser("Input folder", "Searched at any depth. Nothing in it is changed.")
+        self.output = path_chooser("Output folder", "Gets the results, summary.csv and overview.html.")
         self.include = _text_field("Include", f"Take only the inputs {_PATTERNS}", "Everything")
         self.exclude = _text_field("Exclude", f"Leave out the inputs {_PATTERNS}", "Nothing")
         formats = [("As each input", None), *((title, name) for name, (title, _) in CONVERSIONS.items())]
@@ -125,14 +61,27 @@ class Batch(DockWidget):
         self._details.read_only = True
         fields = self.recipe, self.input, self.output, self.include, self.exclude, self.format, self.scheduler
         self.finish(
+            self._handed_steps,
             group(*fields, labels=True),
             group(self.bids, self.pictures),
             group(self.dry_run_button, self.apply_button, self.overview_button, layout="horizontal"),
             last=[self._details],
         )
+        self.recipe.changed.connect(self._refresh)
+
+    def use(self, recipe: Recipe) -> None:
+        """Take this recipe in place of a file."""
+        self._handed, self.recipe.line_edit.value = recipe, ""
+        self.recipe.line_edit.native.setPlaceholderText("From Recipe")
+        self._handed_steps.value = f"From Recipe: {describe(steps_of(recipe))}."
+        self._refresh()
+
+    def _handed_recipe(self) -> Recipe | None:
+        return None if self.recipe.line_edit.value.strip() else self._handed
 
     def _refresh(self) -> None:
         super()._refresh()
+        self._handed_steps.visible = self._handed_recipe() is not None
         self.apply_button.enabled = self.dry_run_button.enabled = not self._job.busy
         self.overview_button.enabled = self._overview is not None and not self._job.busy
 
@@ -145,7 +94,8 @@ class Batch(DockWidget):
         self._start(dry_run=True)
 
     def _start(self, dry_run: bool) -> None:
-        recipe, folder, out = Recipe.load(_chosen(self.recipe)), _chosen(self.input), _chosen(self.output)
+        recipe = self._handed_recipe() or Recipe.load(_chosen(self.recipe))
+        folder, out = _chosen(self.input), _chosen(self.output)
         scheduler = self.scheduler.value.strip() or None
         options = BatchOptions(
             self.format.value,

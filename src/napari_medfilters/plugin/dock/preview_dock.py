@@ -1,0 +1,186 @@
+"""The base class of the docks that preview steps, or their residual, on the slice on screen."""
+
+from collections.abc import Sequence
+
+import napari
+from magicgui.widgets import CheckBox
+from napari.layers import Image, Layer
+from napari.utils.events import Event, EventEmitter
+
+from ...recipes.step_runner import keeps_units
+from ...recipes.steps import Step
+from ..layers.regions import Region
+from ..layers.snapshot import LayerSnapshot
+from ..parts.job_bar import JobBar
+from ..parts.preview import SlicePreview, filter_slice
+from ..parts.small_widgets import group
+from .dock_widget import DockWidget
+
+_EDITS = "data", "paint", "contrast_limits", "scale", "translate", "affine", "units"  # Layer events.
+_DRAFT = "Quick preview; the full result follows."
+_APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
+_OTHER_UNITS = "The result has other units, so the residual is not noise."
+
+
+class PreviewDock(DockWidget):
+    """A viewer shows one preview: that of the dock which was last brought to the front or edited."""
+
+    def __init__(self, napari_viewer: napari.Viewer, about: str, page: str) -> None:
+        super().__init__(napari_viewer, about, page)
+        self.preview = CheckBox(
+            text="Preview", tooltip="Filter the slice on screen, and follow the controls and slider."
+        )
+        self.residual = CheckBox(
+            text="Residual", tooltip="Show input minus result. Noise belongs there, anatomy does not."
+        )
+        self.swipe, self._preview_job = self._swipe_box(), JobBar()
+        self._preview_row = group(self.preview, self.residual, self.swipe, layout="horizontal")
+        self._preview_layer: Image | None = None
+        self._preview_timer = self._debounce(self._start_preview)
+        self._layer_kind: tuple[object, ...] = ()  # What the layer cannot change once it is made.
+        self._watched: list[EventEmitter] = []
+        self._latest: SlicePreview | None = None  # Its stages spare the next preview some steps.
+        for box in self.preview, self.residual:
+            box.changed.connect(self._request_preview)
+        dims = self._viewer.dims.events
+        for emitter in dims.point, dims.order, dims.ndisplay:
+            self._listen(emitter, self._on_slider)
+        self._listen(self._extensions.events.front_dock, self._update_preview)
+        self._extensions.front_dock = self
+
+    def _to_preview(self) -> tuple[Image, Sequence[Step], Layer | None]:
+        """Return the input, the steps and the region, or raise a ValueError that says what is missing."""
+        raise NotImplementedError
+
+    def _on_previewed(self, source: LayerSnapshot, preview: SlicePreview, note: str) -> None:
+        self._say(note)
+
+    @property
+    def _is_previewing(self) -> bool:
+        return self.preview.value or self.residual.value
+
+    def _follows_selection(self) -> bool:
+        return not self._is_previewing
+
+    def _untick_preview(self) -> None:
+        self.preview.value = self.residual.value = False
+
+    def _on_layers(self) -> None:
+        super()._on_layers()
+        was_deleted = self._preview_layer is not None and self._preview_layer not in self._viewer.layers
+        if was_deleted or self.image.value is None:
+            self._untick_preview()
+
+    def _on_front(self) -> None:
+        self._extensions.front_dock = self
+
+    def _on_hidden(self) -> None:
+        if self._extensions.front_dock is self:
+            self._extensions.front_dock = None
+
+    def _on_slider(self) -> None:
+        if self._preview_layer is not None:
+            self._preview_layer.visible = False  # It holds another slice's pixels.
+        self._update_preview()
+
+    def _request_preview(self) -> None:
+        """Call this after the user has changed what there is to preview."""
+        if self._is_previewing:
+            self._extensions.front_dock = self
+        self._update_preview()
+
+    def _update_preview(self) -> None:
+        self._preview_job.cancel()
+        if self._is_previewing or self._watched or self._preview_layer is not None:
+            self._preview_timer.start()
+
+    def _start_preview(self) -> None:
+        if not self._is_previewing or self._extensions.front_dock is not self:
+            self._end_preview()
+            return
+        try:
+            if self._viewer.dims.ndisplay == 3:
+                raise ValueError("it shows one slice, so switch to the 2-D view.")
+            layer, steps, region = self._to_preview()
+        except (ValueError, TypeError) as error:
+            self._preview_failed(str(error))
+            return
+        self._watch_edits(layer, region)
+        source = LayerSnapshot.of(layer).with_magnitude(self._viewer)
+        self._run_preview(source, list(steps), self._region_of(region), allow_draft=True)
+
+    def _run_preview(
+        self, source: LayerSnapshot, steps: list[Step], region: Region, allow_draft: bool
+    ) -> None:
+        index, earlier, as_residual = source.shown_index(self._viewer), self._latest, self.residual.value
+        known = len(earlier.stages_for(source, steps, index)) if earlier else 0
+        drafts = steps[:known] + [step.with_options(**step.declaration.draft) for step in steps[known:]]
+        running = drafts if allow_draft else steps
+
+        def work() -> tuple[SlicePreview, LayerSnapshot]:
+            preview = filter_slice(source, running, index, region.mask(source), earlier)
+            return preview, preview.as_residual(source) if as_residual else preview.as_layer(source)
+
+        def done(outcome: tuple[SlicePreview, LayerSnapshot], _: object) -> None:
+            self._latest, image = outcome
+            self._show_preview(image)
+            notes = [_DRAFT if running != steps else "" if self._latest.is_exact else _APPROXIMATE]
+            notes += [_OTHER_UNITS] if as_residual and not keeps_units(steps) else []
+            self._on_previewed(source, self._latest, " ".join(notes).strip())
+            if running != steps:
+                self._run_preview(source, steps, region, allow_draft=False)
+
+        self._preview_job.start(work, done, self._preview_failed)
+
+    def _preview_failed(self, message: str) -> None:
+        self._say(f"No preview: {message}")
+        if self._preview_layer is not None:
+            self._preview_layer.visible = False
+
+    def _show_preview(self, result: LayerSnapshot) -> None:
+        is_residual = self.residual.value
+        kind = result.data.shape, result.rgb, repr(result.placement), result.display["colormap"], is_residual
+        if self._preview_layer is not None and kind == self._layer_kind:
+            result.show_in(self._preview_layer)
+            return
+        self._remove_preview_layer()
+        # Not selected, so that the user's drawing tools stay on their layer.
+        layer = self._preview_layer = self._add(result, select=False)
+        self._layer_kind = kind
+        if is_residual:  # napari's colour bar has no label, so the layer's name gives the units.
+            layer.name_overlay.font_size = 8
+            layer.name_overlay.visible = layer.colorbar.visible = True
+        layers = self._viewer.layers  # Over all images, but under the regions that are drawn on them.
+        images = sorted(layers.index(each) for each in layers if isinstance(each, Image))
+        layers.move(images[-1], images[-2] + 1)
+
+    def _watch_edits(self, *layers: Layer | None) -> None:
+        """Update the preview when these layers are edited, and stop watching the previous ones."""
+        groups = [layer.events for layer in layers if layer is not None]
+        watched = [events[name] for events in groups for name in _EDITS if name in events]
+        if watched != self._watched:
+            for emitter in self._watched:
+                emitter.disconnect(self._on_layer_edit)
+            for emitter in watched:
+                emitter.connect(self._on_layer_edit)
+            self._watched, self._latest = watched, None
+
+    def _on_layer_edit(self, event: Event) -> None:
+        if event.type != "contrast_limits":
+            self._latest = None
+        self._update_preview()
+
+    def _remove_preview_layer(self) -> None:
+        layer, self._preview_layer = self._preview_layer, None
+        if layer is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)
+
+    def _end_preview(self) -> None:
+        self._preview_job.cancel()
+        self._watch_edits()
+        self._remove_preview_layer()
+
+    def _stop(self) -> None:
+        self._untick_preview()
+        super()._stop()
+        self._end_preview()

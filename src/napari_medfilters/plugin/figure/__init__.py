@@ -1,0 +1,1 @@
+"""Save what is on screen as a figure for print."""

@@ -1,0 +1,14 @@
+"""Find the clean image that noise was added to."""
+
+from napari.layers import Image
+
+from ...core.filter_catalog import NOISES
+from .history import history_of
+from .lineage import ancestors_of
+
+
+def clean_source(layer: Image) -> Image | None:
+    """Return the layer from before any noise was added to this one, if there is one."""
+    steps = history_of(layer.metadata).steps
+    first = next((number for number, step in enumerate(steps) if step.name in NOISES), None)
+    return next((each for each in ancestors_of(layer) if len(history_of(each.metadata).steps) == first), None)
