@@ -138,3 +138,13 @@ def test_one_button_hands_the_steps_to_batch(viewer, dock, apply, tmp_path):
     click(dock("Recipe"), "To Batch")
     apply(dock("Batch"), input=tmp_path / "in", output=tmp_path / "out")
     assert_array_equal(np.load(tmp_path / "out/a.npy"), TWO_STEPS(STACK))
+
+
+def test_undoing_apply_keeps_the_steps_and_can_be_redone(viewer, dock, apply):
+    source = viewer.add_image(STACK)
+    first, _ = mf.filter_layer(source, TWO_STEPS), mf.filter_layer(source, "mean_filter")
+    result = apply(widget := dock("Recipe"), image=first)
+    click(widget, "Undo")
+    assert (result in viewer.layers, widget.image.value, len(widget.steps.lines)) == (False, first, 2)
+    click(widget, "Redo")
+    assert viewer.layers[-1] is result

@@ -166,10 +166,8 @@ class Compare(DockWidget):
         return [chooser.value for chooser in choosers if chooser.value is not None]
 
     def _show(self, comparison: Comparison) -> None:
-        self._comparison, self._extensions.front_dock = (
-            comparison,
-            self,
-        )  # A preview has no place in the grid.
+        self._comparison = comparison
+        self._extensions.front_dock = self  # A preview has no place in the grid.
         self._arrange(comparison)
         self._on_layers()
 

@@ -11,23 +11,22 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, is_lazy, unmasked
-from ...core.engine.padding import padding_limit
 from ...formats.scan.model import details_of
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...recipes.recording import record_of
 from ...recipes.scan_axes import series_axis_of, slice_pitch
 from ...recipes.step_runner import Findings, Phase, apply_steps, keeps_units, warn_of_wraps
 from ...recipes.steps import Step
-from .contrast_limits import fitting_limits, middle_plane
+from .contrast_limits import fitting_limits
 from .history import KEY, History, history_of, open_scans
 from .lineage import Lineage, lineage_from, record
+from .padded_scans import limits_above_padding
 from .result_names import plain_name
 from .units import conversion, is_length, spacing_of
 
 SliceIndex = tuple[int | slice, ...]  # Full slices for the two displayed axes, and numbers for the rest.
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
-_DARKEST_PERCENT = 1  # Left out of a window, as a filter may have blurred padding into them.
 _NOT_DEPTH = ("t", "time", "c", "channel", "echo")
 _INTERPOLATIONS = "interpolation2d", "interpolation3d"
 _DISPLAY = "rgb", "colormap", "gamma", "opacity", "blending", "rendering", *_INTERPOLATIONS
@@ -246,7 +245,8 @@ class LayerSnapshot:
             limits = slider = (0.0, 1.0)
         elif not keeps_units(steps) and not last.used_region:
             slider = fitting_limits(data, self.rgb)
-            limits = last.result_range or self._without_padding(data) or slider
+            from_air = None if self.rgb else limits_above_padding(self.data, data)
+            limits = last.result_range or from_air or slider
         elif is_lazy(data) and self.history.scan is None:
             # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
             fitting = fitting_limits(data, self.rgb)
@@ -260,17 +260,6 @@ class LayerSnapshot:
         )
         made = replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
         return made if keeps_units(steps) else made.in_other_units()
-
-    def _without_padding(self, result: NDArray) -> tuple[float, float] | None:
-        """Contrast limits for a result that start at air, if this image has scanner padding below that."""
-        limit = None if self.rgb else padding_limit(middle_plane(self.data, rgb=False))
-        if limit is None:
-            return None
-        is_one_slice = sum(side > 1 for side in result.shape) <= 2  # Of a preview, in any plane.
-        values = np.asarray(result) if is_one_slice else middle_plane(result, rgb=False)
-        values = values[np.isfinite(values) & (values > limit)]
-        low, high = map(float, np.percentile(values, (_DARKEST_PERCENT, 100))) if values.size else (0.0, 0.0)
-        return (low, high) if low < high else None
 
     def in_other_units(self) -> "LayerSnapshot":
         """Return a copy that does not share its source's window and level."""

@@ -10,6 +10,8 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QTabWidget
 
+_LEGEND_LETTERS, _HANDLE_LETTERS = 76, 8  # The width of a dock, and of a legend's line, in letters.
+
 
 class Plot(FigureCanvasQTAgg):
     def __init__(self, least_height: int = 220) -> None:
@@ -27,8 +29,9 @@ class Plot(FigureCanvasQTAgg):
         for label in axes.xaxis.label, axes.yaxis.label:
             label.set(color=text, fontsize=8)
         axes.spines[:].set_color(text)
-        if count := len(axes.get_legend_handles_labels()[1]):
-            columns = 3 if count == 3 else 2
+        if labels := axes.get_legend_handles_labels()[1]:
+            fitting = _LEGEND_LETTERS // (max(map(len, labels)) + _HANDLE_LETTERS)
+            columns = max(1, min(fitting, 3 if len(labels) == 3 else 2))
             self.figure.legend(
                 loc="outside lower center", ncols=columns, fontsize=7, labelcolor=text, frameon=False
             )

@@ -39,7 +39,8 @@ class StepForm(OptionsForm):
         super().__init__(declaration, before, [mode, *after] if has_axes else after)
         self.declaration, self.mode, self.why_mode = declaration, mode, paragraph()
         self._viewer, self._has_axes, self._on_edit = viewer, has_axes, on_edit
-        self._mode_is_auto = bool(declaration.thin_slices or declaration.along_series)
+        self._prefers_3d = has_axes and len(declaration.parameters["axes"].default) == 3
+        self._mode_is_auto = bool(declaration.thin_slices or self._prefers_3d)
         self._is_quiet = False
         # What a loaded step has that no control shows: its axes, and perhaps a spacing of its own.
         self._loaded_geometry: dict[str, object] = {}
@@ -90,10 +91,10 @@ class StepForm(OptionsForm):
                 precompiler.request([self.step(source)], source.data.dtype, source.rgb)
 
     def _suggest_mode(self, source: LayerSnapshot | None) -> None:
-        """Choose 3-D for thin slices or a series. Thin lazy slices stay 2-D, as 3-D would load them all."""
+        """Choose 3-D if the function does, or for thin slices, unless those are lazy and would all load."""
         distance = None if source is None or is_lazy(source.data) else source.slice_distance
         thin = distance is not None and distance <= self.declaration.thin_slices
-        self.mode.value = VOLUME if thin or (self.mode.enabled and self.declaration.along_series) else SLICES
+        self.mode.value = VOLUME if thin or (self.mode.enabled and self._prefers_3d) else SLICES
         self.why_mode.visible = thin
         if distance is not None:
             self.why_mode.value = (

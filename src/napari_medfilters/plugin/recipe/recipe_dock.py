@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -109,19 +109,23 @@ class Recipes(PreviewDock):
         layer = layer if layer is not None and layer in self._viewer.layers else None
         self._future.append((self._chain, layer))
         if layer is not None:
-            self._viewer.layers.remove(layer)
+            self._keeping_input(self._viewer.layers.remove, layer)
         self._show(chain)
 
     def redo(self) -> None:
         chain, layer = self._future.pop()
         self._past.append((self._chain, None if layer is None else weakref.ref(layer)))
         if layer is not None:
-            self._adding = True
-            try:
-                self._viewer.add_layer(layer)
-            finally:
-                self._adding = False
+            self._keeping_input(self._viewer.add_layer, layer)
         self._show(chain)
+
+    def _keeping_input(self, change: Callable[[Image], object], layer: Image) -> None:
+        """Add or remove a layer. napari then selects another, whose steps must not replace these."""
+        self._adding = True
+        try:
+            change(layer)
+        finally:
+            self._adding = False
 
     @notifying
     def apply(self) -> None:
@@ -173,7 +177,7 @@ class Recipes(PreviewDock):
 
     def _on_image(self) -> None:
         steps = () if self.image.value is None else history_of(self.image.value.metadata).steps
-        if steps and self._chain.is_from_layer and steps not in self._chain.versions:
+        if steps and self._chain.is_from_layer and steps not in self._chain.versions and not self._adding:
             self.load_image()
         else:
             self._show(self._chain)

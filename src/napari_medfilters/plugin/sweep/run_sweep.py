@@ -130,7 +130,9 @@ def _by_spots(request: SweepRequest, mask: NDArray | None) -> tuple[Scorer, str]
     flat = uniform_regions(plane if inside is None else np.where(inside, plane, np.nan), _PLANE)
     noise, contrast = deviation_in(plane, _PLANE, flat), faint_contrast(plane)
     if not noise:
-        raise ValueError("This slice shows no noise in plain tissue. Add noise first, or choose a Reference.")
+        raise ValueError(
+            "This slice has no plain, gapless patch that shows noise. Add noise, or choose a Reference."
+        )
 
     def score(steps: tuple[Step, ...]) -> ScoreRow:
         run = replace(replay, steps=steps)

@@ -62,13 +62,14 @@ def plot_sweep(
 ) -> dict[Line2D, int]:
     """Draw a chart, and return the number of each line's curve."""
     columns, lines = charts_for(curves)[chart], {}
-    shares_axis = len({curve.heading for curve in curves}) == 1
+    headings = list(dict.fromkeys(curve.heading for curve in curves))
+    shares_axis = len({curve.option.number.unit or curve.heading for curve in curves}) == 1
     best = best_place(curves, chart)
     for row, curve in enumerate(curves):
         values = np.array([point.value for point in curve.points], float)
-        # Different options have no common scale, so each is spread over the width, and its points are named.
+        # Different units have no common scale, so each is spread over the width, and its points are named.
         xs = values if shares_axis else 100 * (values - values[0]) / (np.ptp(values) or 1)
-        label = curve.title if shares_axis else f"{curve.title}, by {curve.option.name_in_text}"
+        label = curve.title if len(headings) == 1 else f"{curve.title}, by {curve.option.name_in_text}"
         for column, style in zip(columns, ("o-", "s--"), strict=False):
             ys = [_value(point.scores, column) for point in curve.points]
             name = label[:_LONGEST_LABEL] if len(columns) == 1 else f"{column[:-4]}: {label}"[:_LONGEST_LABEL]
@@ -84,10 +85,10 @@ def plot_sweep(
                     xs[chosen[1]], ys[chosen[1]], "o", color="goldenrod", fillstyle="none", markersize=14
                 )
     _plot_unfiltered(axes, curves, columns[0])
-    if shares_axis and curves[0].option.is_whole:
+    if shares_axis and all(curve.option.is_whole for curve in curves):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.margins(0.06, 0.14)
-    xlabel = curves[0].heading if shares_axis else "Share of each option's range (%)"
+    xlabel = " or ".join(headings) if shares_axis else "Share of each option's range (%)"
     axes.set(xlabel=escape_label(xlabel), ylabel=columns[0] if len(columns) == 1 else "%")
     return lines
 
@@ -112,7 +113,12 @@ def figure_of(curves: Sequence[SweepCurve]) -> Figure:
     figure = Figure((_CHART_INCHES * max(2, len(charts)), _CHART_INCHES), layout="constrained")
     for axes, chart in zip(figure.subplots(1, len(charts), squeeze=False)[0], charts, strict=True):
         plot_sweep(axes, curves, chart)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=max(2, len(charts)),
+        frameon=False,
+    )
     return figure
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseEvent
 from matplotlib.lines import Line2D
 from napari.layers import Image, Layer
+from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QSizePolicy, QTabBar
 
 from ...core.engine.options import IMAGE_UNITS, Number
@@ -155,7 +156,7 @@ class Sweep(PreviewDock):
         decimals = number_decimals(option.number)
         if source is not None and option.number.unit == IMAGE_UNITS:
             decimals = decimals_for(source.slider[1] - source.slider[0])
-        ends = option.range_around(form.usual_value(option.name))
+        ends = option.range_around(form.usual_value(option.name), _USUAL_COUNT)
         for box, value in zip((self.first, self.last), ends, strict=True):
             set_up_box(box, option.number, decimals, option.unit(source.units if source else ""))
             box.native.setValue(value)
@@ -177,10 +178,8 @@ class Sweep(PreviewDock):
         step, applies = self._form.step(source), option.number.applies
         if applies is not None and not applies(step.all_options):
             raise ValueError(f"{option.title} has no effect with the filter's other options as they are.")
-        index, all_slices = (
-            source.shown_index(self._viewer),
-            self.all_slices.value and self.all_slices.enabled,
-        )
+        index = source.shown_index(self._viewer)
+        all_slices = self.all_slices.value and self.all_slices.enabled
         values = option.values(self.first.value, self.last.value, round(self.points.value))
         region = self._region(self.region)
         request = SweepRequest(source, reference, step, option, values, region, index, all_slices)
@@ -191,17 +190,19 @@ class Sweep(PreviewDock):
             kept = self.curves if swept_on == self._swept_on else []
             others = [each for each in kept if (each.title, each.option) != (curve.title, curve.option)]
             self.curves, self._swept_on, self._chosen = [*others, curve], swept_on, None
-            self._tabs.blockSignals(True)
-            if [self._tabs.tabText(at) for at in range(self._tabs.count())] != list(charts_for(self.curves)):
-                while self._tabs.count():
-                    self._tabs.removeTab(0)
-                for name in charts_for(self.curves):
-                    self._tabs.addTab(name)
-            self._tabs.blockSignals(False)
+            self._offer_charts(list(charts_for(self.curves)))
             self._fold.native.setChecked(False)  # The plot needs the room.
             self._show_choice()
 
         self._job.start(lambda: run_sweep(request), done)
+
+    def _offer_charts(self, names: list[str]) -> None:
+        if names != [self._tabs.tabText(at) for at in range(self._tabs.count())]:
+            with QSignalBlocker(self._tabs):
+                while self._tabs.count():
+                    self._tabs.removeTab(0)
+                for name in names:
+                    self._tabs.addTab(name)
 
     def choose(self, place: Place) -> None:
         """Preview this point of this curve, and make it the one to apply."""

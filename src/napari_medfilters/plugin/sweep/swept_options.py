@@ -9,7 +9,6 @@ from ...core.engine.options import IMAGE_UNITS, Number
 from ...core.filter_catalog import NOISES, STEPS
 
 _LEAST, _MOST = 0.25, 2.5  # The range that is offered, as multiples of the usual value.
-_WHOLE_SPAN = 8  # The least span that is offered for whole numbers.
 _DIGITS = 4
 
 
@@ -51,11 +50,13 @@ class SweptOption:
         """The name of its axis and its column."""
         return self.title + (f" ({unit})" if (unit := self.unit(image_units)) else "")
 
-    def range_around(self, usual: float) -> tuple[float, float]:
+    def range_around(self, usual: float, count: int) -> tuple[float, float]:
+        """A range to offer. For whole numbers, `count` points are evenly spaced in it."""
         low, high = _LEAST * usual, _MOST * usual
         if self.is_whole:
-            low = min(usual, max(round(low), 3 if self.number.odd else 1))
-            high = max(round(high), low + _WHOLE_SPAN)
+            low = min(usual, max(round(low) | 1, 3) if self.number.odd else max(round(low), 1))
+            shortest = (count - 1) * (2 if self.number.odd else 1)
+            high = low + shortest * max(1, round((high - low) / shortest))
         return max(low, self.number.low), min(high, self.number.high)
 
     def values(self, first: float, last: float, count: int) -> list[float]:

@@ -112,7 +112,8 @@ class OrientationLetters:
         for position in *_EDGES, _NOTE:
             if text := texts.get(position, ""):
                 self._overlay(position).text = text
-                self._overlay(position).box = not self._viewer.canvas.grid.enabled  # It would cover names.
+                # In the grid, a letter's box would cover names.
+                self._overlay(position).box = position == _NOTE or not self._viewer.canvas.grid.enabled
             if position in self._overlays:
                 self._overlays[position].visible = bool(text)
 
