@@ -165,11 +165,11 @@ contributions:
       - {submenu: napari-medfilters/impulses, group: 2_by_job@2}
       - {submenu: napari-medfilters/edges, group: 2_by_job@3}
       - {submenu: napari-medfilters/contrast, group: 2_by_job@4}
-      - {command: napari-medfilters.add_noise, group: 3_choose@1}
-      - {command: napari-medfilters.compare, group: 3_choose@2}
-      - {command: napari-medfilters.sweep, group: 3_choose@3}
-      - {command: napari-medfilters.recipe, group: 4_repeat@1}
-      - {command: napari-medfilters.batch, group: 4_repeat@2}
+      - {command: napari-medfilters.add_noise, group: 5_choose@1}
+      - {command: napari-medfilters.compare, group: 5_choose@2}
+      - {command: napari-medfilters.sweep, group: 5_choose@3}
+      - {command: napari-medfilters.recipe, group: 6_repeat@1}
+      - {command: napari-medfilters.batch, group: 6_repeat@2}
     napari-medfilters/smooth:
       - {command: napari-medfilters.gaussian_filter, group: smooth@1}
       - {command: napari-medfilters.mean_filter, group: smooth@2}
