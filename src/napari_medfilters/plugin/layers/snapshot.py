@@ -27,6 +27,8 @@ from ...recipes.steps import Step
 from .contrast_limits import fitting_limits
 from .history import KEY, History, history_of, open_scans
 from .lineage import Lineage, lineage_from, record
+from .padded_scans import limits_above_padding
+from .result_names import plain_name
 from .units import conversion, is_length, spacing_of
 
 SliceIndex = tuple[int | slice, ...]  # Full slices for the two displayed axes, and numbers for the rest.
@@ -246,19 +248,20 @@ class LayerSnapshot:
         data = source.filtered(steps, mask, findings)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
         # The layer list truncates names, so the step comes first.
-        return self.as_result(data, steps, f"{title} of {self.name}", findings)
+        return self.as_result(data, steps, f"{title} of {plain_name(self.name)}", findings)
 
     def as_result(
         self, data: NDArray, steps: Sequence[Step], name: str, findings: Findings | None = None
     ) -> "LayerSnapshot":
         """Return `data` as the result of `steps`. It keeps these contrast limits if they still suit it."""
         limits, slider = self.limits, self.slider
-        last = steps[-1]
+        last = next((step for step in reversed(steps) if not step.declaration.keeps_units), steps[-1])
         if last.declaration.unit_range:
             limits = slider = (0.0, 1.0)
         elif not keeps_units(steps) and not last.used_region:
             slider = fitting_limits(data, self.rgb)
-            limits = last.result_range or slider
+            from_air = None if self.rgb else limits_above_padding(self.data, data)
+            limits = last.result_range or from_air or slider
         elif is_lazy(data) and self.history.scan is None:
             # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
             fitting = fitting_limits(data, self.rgb)
