@@ -60,6 +60,13 @@ def test_one_patient_s_names_stay_flat_and_the_summary_names_a_file(folder):
     }
 
 
+def test_studies_that_name_no_patient_stay_flat_while_their_names_differ(folder):
+    for number in 2, 3:
+        write_patient(f"in/{number}", 1, SeriesNumber=number, **ANONYMISED["blank"](number))
+    assert run("in") == 0
+    assert statuses(folder) == {"CT_2_Chest": "done", "CT_3_Chest": "done"}
+
+
 def test_patients_in_one_folder_are_numbered_in_the_order_of_their_files(folder, capsys):
     for number, prefix in enumerate("ABC"):
         write_patient("in", number, prefix=prefix)

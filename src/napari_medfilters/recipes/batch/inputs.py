@@ -18,7 +18,7 @@ from ...formats.scan.model import Scan
 from ...formats.storage.disk import LINKED_TWICE
 from ...formats.storage.errors import FormatError
 from ...formats.storage.zip_archives import is_zip
-from .patients import patient_of
+from .patients import is_named, patient_of
 
 LEDGER_FOLDER = ".medfilters"  # Every release has kept it in a batch's output folder.
 _EARLIER_OUTPUT = "an earlier batch's output, which is read only if you name it as an input"
@@ -227,8 +227,11 @@ def _by_patient(scan: Scan, source: FoundFile) -> list[tuple[Scan, Hashable]]:
 
 def _add_series(work: BatchContents, series: list[_FoundSeries]) -> None:
     """Name the scans' outputs. Those of several patients mirror their folders, to tell whose they are."""
-    if len({each.patient for each in series}) < 2:
-        work.items += [_series_item(each, each.origin, each.prefix) for each in series]
+    flat = [_series_item(each, each.origin, each.prefix) for each in series]
+    owners = {(item.name, each.patient) for item, each in zip(flat, series, strict=True)}
+    # Studies that name no patient may well be one patient's, so they count only if output names clash.
+    if len({patient for _, patient in owners if is_named(patient)}) < 2 and len(dict(owners)) == len(owners):
+        work.items += flat
         return
     in_order = sorted(series, key=lambda each: min(each.files))
     for folder, neighbours in group_by(in_order, lambda each: each.prefix / each.mirrored).items():

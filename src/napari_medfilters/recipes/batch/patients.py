@@ -18,3 +18,8 @@ def patient_of(file: Path) -> Hashable:
         header = Attributes(parse_header(stream)[0])
         stated = header.text("PatientID"), header.text("PatientName").rstrip("^ ").casefold()
         return header.text("StudyInstanceUID") if all(map(_PLACEHOLDER.fullmatch, stated)) else stated
+
+
+def is_named(patient: Hashable) -> bool:
+    """Whether a key from `patient_of` is a patient's own, and not a study's."""
+    return isinstance(patient, tuple)
