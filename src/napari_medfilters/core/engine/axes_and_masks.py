@@ -62,14 +62,20 @@ def bounding_box(region: NDArray, margin: int, align: int = 1) -> tuple[slice, .
 
 
 def relative_spacing(spacing: Spacing, axes: Axes, image: ImageLike) -> tuple[float, ...]:
-    """The spacing of each of `axes`, in units of the finest.
+    """The spacing of each of `axes`, in units of the finest."""
+    steps = spacing_along(spacing, axes, image)
+    return tuple(step / min(steps) for step in steps)
+
+
+def spacing_along(spacing: Spacing, axes: Axes, image: ImageLike) -> list[float]:
+    """The spacing of each of `axes`, or ones if there is none.
 
     `spacing` has one value for each of `axes`, or else one for each of the image's last axes.
     """
     ndim = as_image(image).ndim
     axes = check_axes(axes, ndim)
     if spacing is None:
-        return (1.0,) * len(axes)
+        return [1.0] * len(axes)
     if not is_sequence(spacing):
         raise TypeError(f"spacing must be a sequence with one number for each of the axes, got {spacing!r}")
     steps = [POSITIVE.check("each spacing", step) for step in spacing]
@@ -79,4 +85,4 @@ def relative_spacing(spacing: Spacing, axes: Axes, image: ImageLike) -> tuple[fl
                 f"spacing must have one number for each of the {len(axes)} axes, got {spacing!r}"
             )
         steps = [steps[axis - ndim] for axis in axes]
-    return tuple(step / min(steps) for step in steps)
+    return steps

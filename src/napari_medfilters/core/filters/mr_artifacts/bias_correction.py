@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 
 from ...engine.arrays import Image, ImageLike, as_image, is_lazy
-from ...engine.axes_and_masks import Axes, Spacing, check_axes, check_mask, relative_spacing
+from ...engine.axes_and_masks import Axes, Spacing, check_axes, check_mask, spacing_along
 from ...engine.declare import declaration_of, declare
 from ...engine.dtypes import float_dtype, store
 from ...engine.frames import Frame, Plan
@@ -156,7 +156,7 @@ def _shared_field(
 ) -> Image:
     """The field, with length 1 along the shared axes."""
     space = _space_axes(axes, image)
-    shared, pixel = _shared_axes(shared_axes, space, image.ndim), _pixel_size(spacing, space, image)
+    shared, pixel = _shared_axes(shared_axes, space, image.ndim), spacing_along(spacing, space, image)
     distance = _spline_distance(
         distance, [image.shape[a] * size for a, size in zip(space, pixel, strict=True)]
     )
@@ -189,15 +189,6 @@ def _shared_axes(given: Sequence[int] | None, space: tuple[int, ...], ndim: int)
     if any(axis not in others and axis + ndim not in others for axis in numbers):
         raise ValueError(f"shared_axes must be axes of a {ndim}-D image that are not in axes, got {given!r}")
     return tuple({axis % ndim for axis in numbers})
-
-
-def _pixel_size(spacing: Spacing, space: tuple[int, ...], image: Image) -> list[float]:
-    relative_spacing(spacing, space, image)  # For its checks.
-    if spacing is None:
-        return [1.0] * len(space)
-    return [
-        float(spacing[n if len(spacing) == len(space) else axis - image.ndim]) for n, axis in enumerate(space)
-    ]
 
 
 def _spline_distance(given: float | None, sides: Sequence[float]) -> float:
