@@ -229,8 +229,10 @@ def _add_series(work: BatchContents, series: list[_FoundSeries]) -> None:
     """Name the scans' outputs. Those of several patients mirror their folders, to tell whose they are."""
     flat = [_series_item(each, each.origin, each.prefix) for each in series]
     owners = {(item.name, each.patient) for item, each in zip(flat, series, strict=True)}
+    named_patients = {each.patient for each in series if is_named(each.patient)}
+    names_clash = len(owners) > len({item.name for item in flat})
     # Studies that name no patient may well be one patient's, so they count only if output names clash.
-    if len({patient for _, patient in owners if is_named(patient)}) < 2 and len(dict(owners)) == len(owners):
+    if len(named_patients) < 2 and not names_clash:
         work.items += flat
         return
     in_order = sorted(series, key=lambda each: min(each.files))
