@@ -22,6 +22,11 @@ def is_masked(array: object) -> bool:
     return isinstance(array._meta if is_lazy(array) else array, np.ma.MaskedArray)
 
 
+def grey(data: NDArray, rgb: bool) -> NDArray:
+    """Colour counts as the mean of its channels, without alpha."""
+    return data[..., :3].mean(axis=-1) if rgb else data
+
+
 def as_array(image: Any, name: str = "image") -> Image:
     """A NumPy, masked or dask array of numbers. An xarray that wraps a dask array stays lazy."""
     if type(image) is np.ndarray or is_lazy(image) or is_masked(image):

@@ -8,12 +8,13 @@ import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import grey
 from ...core.engine.dtypes import convert
 from ...core.filter_catalog import FILTERS
 from ...recipes.steps import Step
 from ..layers.history import as_opened, history_of
 from ..layers.lineage import ancestors_of
-from ..layers.snapshot import LayerSnapshot, SliceIndex, grey
+from ..layers.snapshot import LayerSnapshot, SliceIndex
 from ..parts.preview import Box, slab_for
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import grey
 from ...core.engine.compile import compiler
 from ...core.engine.monitor import share
 from ...core.measure.uniform_regions import uniform_regions
@@ -14,7 +15,7 @@ from ...recipes.steps import Step
 from ..layers.regions import Region
 from ..layers.residuals import residual, residual_layer, residual_limits
 from ..layers.result_names import plain_name
-from ..layers.snapshot import LayerSnapshot, grey
+from ..layers.snapshot import LayerSnapshot
 from ..parts.score_table import ScoreRow
 from .scores import against_reference, without_reference
 

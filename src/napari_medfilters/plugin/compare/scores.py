@@ -2,12 +2,13 @@
 
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import grey
 from ...core.engine.monitor import share
 from ...core.measure.metrics import check_data_range, mse, psnr, snr
 from ...core.measure.region_statistics import cnr, region_statistics
 from ...core.measure.ssim import ssim
 from ...core.measure.uniform_regions import UniformRegion, deviation_in
-from ..layers.snapshot import LayerSnapshot, grey
+from ..layers.snapshot import LayerSnapshot
 from ..parts.score_table import ScoreRow
 
 _SSIM_SIDE = 11

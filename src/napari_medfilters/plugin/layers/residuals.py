@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.arrays import grey
 from .history import History
-from .snapshot import LayerSnapshot, grey
+from .snapshot import LayerSnapshot
 
 _SAMPLES = 100_000
 _PERCENTILE = 98  # Of the changed pixels: where the colour scale ends.

@@ -10,7 +10,7 @@ import numpy as np
 from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
-from ...core.engine.arrays import as_array, is_lazy, unmasked
+from ...core.engine.arrays import as_array, grey, is_lazy, unmasked
 from ...formats.scan.model import SPACE, details_of
 from ...formats.scan.phase_images import is_phase, magnitude_among
 from ...recipes.recording import record_of
@@ -45,10 +45,6 @@ def finest_data(layer: Layer) -> NDArray:
     if isinstance(data, np.ndarray) or is_lazy(data) or hasattr(data, "dims"):  # The last is an xarray.
         return unmasked(as_array(data))
     return da.from_array(data, name=False)
-
-
-def grey(data: NDArray, rgb: bool) -> NDArray:
-    return data[..., :3].mean(axis=-1) if rgb else data
 
 
 def plane_axes(index: SliceIndex) -> list[int]:

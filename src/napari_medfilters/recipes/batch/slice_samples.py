@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.engine.arrays import Image, is_lazy
+from ...core.engine.arrays import Image, grey, is_lazy
 from ...formats.arrays.slab_writing import compute
 from ...formats.scan.model import SPACE, Scan, steps_in_patient
 from ...formats.scan.phase_images import components_of
@@ -70,4 +70,4 @@ def _first_volume(scan: Scan) -> Image:
 def _grey(volume: Image, places: list[int], rgb: bool) -> NDArray:
     planes = [volume[at] for at in places]
     stack = np.array(compute(planes) if is_lazy(volume) else planes, np.float32)
-    return stack[..., :3].mean(axis=-1) if rgb else stack
+    return grey(stack, rgb)
