@@ -1,4 +1,8 @@
-"""The one place that says how kernels are compiled and cached."""
+"""The one place that says how kernels are compiled and cached.
+
+A first use waits for all that is compiled. So what only kernels call should be a `helper`. And in kernels that
+every filter needs, `np.minimum` and `np.maximum` stand for `min` and `max`, which are compiled as functions.
+"""
 
 import re
 import zlib
@@ -9,6 +13,9 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.types import unliteral
+
+from .compile_pipeline import HelperCompiler, KernelCompiler
 
 # The dots, the module and the names. Parsing the files instead would slow every import down.
 _RELATIVE_IMPORT = re.compile(r"from (\.+)([\w.]*) import (\([^)]*|.*)")
@@ -54,10 +61,11 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
     checksum of those joins the kernel's name, which the cache is filed under.
     """
     function.__qualname__ += f"_{_source_checksum(Path(function.__code__.co_filename)):08x}"
+    options |= _OPTIONS | {"pipeline_class": KernelCompiler}
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS, **options)(function)
+        return numba.njit(**options)(function)
 
 
 def finite_kernel(function: Kernel) -> Kernel:
@@ -75,10 +83,19 @@ def summing_kernel(function: Kernel) -> Kernel:
     return kernel(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def helper(function: Kernel, **options: Any) -> Kernel:
+    """A function that only kernels can call. It takes their `fastmath`, and is compiled as a part of them."""
+    options |= _OPTIONS | {"pipeline_class": HelperCompiler, "no_cpython_wrapper": True}
+    dispatcher = numba.njit(**options)(function)
+    # Numba would compile it again for each constant that is passed, though LLVM spreads constants anyway.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: resolve(tuple(map(unliteral, given)), named)
+    return dispatcher
+
+
 def inlined(function: Kernel) -> Kernel:
-    """A helper for kernels. LLVM inlines it, so loops around it still vectorise."""
-    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**_OPTIONS, **options)(function)
+    """A `helper` that is always inlined, so that loops around it still vectorise."""
+    return helper(function, forceinline=True)
 
 
 class _CompileWatch(event.Listener):

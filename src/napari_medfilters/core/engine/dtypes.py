@@ -67,7 +67,7 @@ def all_finite(volume: NDArray) -> bool:
 def _store(values: NDArray, out: NDArray, is_integer: bool, low: float, high: float) -> None:
     for index in range(len(out)):
         value = np.float64(values[index])
-        out[index] = min(max(np.rint(value) if is_integer else value, low), high)
+        out[index] = np.minimum(np.maximum(np.rint(value) if is_integer else value, low), high)
 
 
 @kernel

@@ -27,7 +27,8 @@ def apply_curve(volume: NDArray, xs: NDArray, ys: NDArray) -> NDArray:
 @finite_kernel
 def _look_up(values: NDArray, table: NDArray, start: float, density: float, out: NDArray) -> None:
     for index in range(len(out)):
-        position = min(max((values[index] - start) * density, np.float32(0)), np.float32(_ENTRIES))
-        entry = np.uint32(min(position, np.float32(_ENTRIES - 1)))
+        position = np.maximum((values[index] - start) * density, np.float32(0))
+        position = np.minimum(position, np.float32(_ENTRIES))
+        entry = np.uint32(np.minimum(position, np.float32(_ENTRIES - 1)))
         below = table[entry]
         out[index] = below + (position - np.float32(entry)) * (table[entry + np.uint32(1)] - below)

@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from .compile import inlined, kernel
+from .compile import helper, kernel
 from .dtypes import float_dtype
 from .monitor import share
-from .tiles import map_bands, read_only, reflect
+from .tiles import map_bands, read_only
 
 _PAIRS = 4  # Pairs of taps summed in one pass, which saves loads and stores of the sum.
 
@@ -31,20 +31,31 @@ def _side_weights(sigma: float, dtype: np.dtype) -> NDArray:
     return np.pad(side, (0, -len(side) % _PAIRS if len(side) else _PAIRS)).astype(dtype)
 
 
+@lru_cache(maxsize=64)
+def _reflected(length: int, margin: int, stride: int = 1) -> NDArray:
+    """Where each position along an axis starts, with `margin` reflected positions before and after."""
+    return np.pad(np.arange(length, dtype=np.uint64) * np.uint64(stride), margin, "symmetric")
+
+
 def smooth(image: NDArray, out: NDArray, sigmas: Sequence[float]) -> NDArray:
     """SciPy's `gaussian_filter`, into `out`. `sigmas` are in pixels, for the last two or three axes."""
     dtype, sigmas, (depth, height, width) = float_dtype(out.dtype), (0, *sigmas)[-3:], image.shape
     along_z, along_y, along_x = (_side_weights(float(sigma), dtype) for sigma in sigmas)
     source, is_integer, has_depth = read_only(image), out.dtype.kind != "f", gaussian_radius(sigmas[0]) > 0
+    columns, in_row = _reflected(width, len(along_x)), _reflected(2 * len(along_x) + 1, 0)
 
     def smooth_band(z: int, start: int, stop: int) -> None:
-        plane, top = source[z], 0
+        plane, rows = source[z], _reflected(height, len(along_y), width)[start:]
         if has_depth:
             top, bottom = max(0, start - len(along_y)), min(height, stop + len(along_y))
-            plane = np.empty((bottom - top, width), dtype)
-            _across_slices(source.reshape(-1), depth, height, z, top, along_z, plane)
-        rows = np.empty((2, width + 2 * len(along_x)), dtype)
-        _within_slice(read_only(plane), start - top, along_y, along_x, rows, is_integer, out[z, start:stop])
+            plane, rows = np.empty((bottom - top, width), dtype), rows - np.uint64(top * width)
+            planes = _reflected(depth, len(along_z), height * width)[z:]
+            _across_slices(source.reshape(-1)[top * width :], planes, along_z, plane)
+        padded = np.empty(len(columns), dtype)
+        _within_slice(
+            read_only(plane).reshape(-1), rows, along_y, columns, in_row, along_x, padded, read_only(padded),
+            np.empty(width, dtype), is_integer, out[z, start:stop],
+        )  # fmt: skip
 
     cost = 0.04 * (len(along_y) + len(along_x) + (2 * len(along_z) if has_depth else 0))
     fewest_rows = 8 * len(along_y) if has_depth else 16
@@ -58,61 +69,48 @@ def blurred(volume: NDArray, sigmas: Sequence[float]) -> NDArray:
         return smooth(volume, np.empty_like(volume), sigmas)
 
 
-@inlined
-def _weighted_sum(
-    values: NDArray, first: int, stride: int, at: int, length: int, weights: NDArray, out: NDArray
-) -> None:
-    """Convolve across `length` runs that start `stride` apart, at run `at`, with reflection at the ends.
+@helper
+def _weighted_sum(values: NDArray, starts: NDArray, first: int, weights: NDArray, out: NDArray) -> None:
+    """Convolve across the runs of `values` that begin at `starts[first:]`, one run to each tap.
 
-    Differences from the middle run are summed, so that a constant comes back exactly.
+    Differences from the middle run are summed, so that a constant comes back exactly. Positions are unsigned,
+    which spares the test for negative indices.
     """
-    middle, number = values[first + at * stride :], out.dtype.type
+    at, number, count = first + len(weights), out.dtype.type, np.uint64(len(out))
+    middle = starts[at]
     for tap in range(0, len(weights), _PAIRS):
-        a = values[first + reflect(at - tap - 1, length) * stride :]
-        b = values[first + reflect(at + tap + 1, length) * stride :]
-        c = values[first + reflect(at - tap - 2, length) * stride :]
-        d = values[first + reflect(at + tap + 2, length) * stride :]
-        e = values[first + reflect(at - tap - 3, length) * stride :]
-        f = values[first + reflect(at + tap + 3, length) * stride :]
-        g = values[first + reflect(at - tap - 4, length) * stride :]
-        h = values[first + reflect(at + tap + 4, length) * stride :]
+        before, after = at - tap, at + tap
+        a, b, c, d = starts[before - 1], starts[after + 1], starts[before - 2], starts[after + 2]
+        e, f, g, h = starts[before - 3], starts[after + 3], starts[before - 4], starts[after + 4]
         p, q, r, s = weights[tap], weights[tap + 1], weights[tap + 2], weights[tap + 3]
-        for x in range(len(out)):
-            centre = number(middle[x])
+        for x in range(count):
+            centre = number(values[middle + x])
             twice = centre + centre
-            near = p * (number(a[x]) + number(b[x]) - twice) + q * (number(c[x]) + number(d[x]) - twice)
-            far = r * (number(e[x]) + number(f[x]) - twice) + s * (number(g[x]) + number(h[x]) - twice)
+            near = p * (number(values[a + x]) + number(values[b + x]) - twice)
+            near += q * (number(values[c + x]) + number(values[d + x]) - twice)
+            far = r * (number(values[e + x]) + number(values[f + x]) - twice)
+            far += s * (number(values[g + x]) + number(values[h + x]) - twice)
             out[x] = (out[x] if tap else centre) + (near + far)
 
 
 @kernel
-def _across_slices(
-    volume: NDArray, depth: int, height: int, z: int, top: int, weights: NDArray, out: NDArray
-) -> None:
-    width = out.shape[1]
+def _across_slices(volume: NDArray, planes: NDArray, weights: NDArray, out: NDArray) -> None:
     for y in range(len(out)):
-        _weighted_sum(volume, (top + y) * width, height * width, z, depth, weights, out[y])
+        _weighted_sum(volume[y * out.shape[1] :], planes, 0, weights, out[y])
 
 
 @kernel
 def _within_slice(
-    plane: NDArray,
-    start: int,
-    along_y: NDArray,
-    along_x: NDArray,
-    rows: NDArray,
-    is_integer: bool,
-    out: NDArray,
-) -> None:
-    (height, width), margin = plane.shape, len(along_x)
-    padded, sums = rows[0], rows[1, :width]
+    plane: NDArray, rows: NDArray, along_y: NDArray, columns: NDArray, in_row: NDArray, along_x: NDArray,
+    padded: NDArray, padded_to_read: NDArray, sums: NDArray, is_integer: bool, out: NDArray,
+) -> None:  # fmt: skip
+    """`padded_to_read` is a read-only view, like `plane`, so that both passes share their compiled code."""
+    width, margin = len(sums), len(along_x)
     inside = padded[margin : margin + width]
     for y in range(len(out)):
-        _weighted_sum(plane.reshape(-1), 0, width, start + y, height, along_y, inside)
+        _weighted_sum(plane, rows, y, along_y, inside)
         for x in range(margin):
-            padded[x] = inside[reflect(x - margin, width)]
-            padded[margin + width + x] = inside[reflect(width + x, width)]
-        _weighted_sum(padded, 0, 1, margin, 2 * margin + 1, along_x, sums)
-        target = out[y]
+            padded[x], padded[-1 - x] = inside[columns[x]], inside[columns[-1 - x]]
+        _weighted_sum(padded_to_read, in_row, 0, along_x, sums)
         for x in range(width):  # A mean cannot leave its type's range.
-            target[x] = np.rint(sums[x]) if is_integer else sums[x]
+            out[y, x] = np.rint(sums[x]) if is_integer else sums[x]

@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 
@@ -140,18 +140,18 @@ def _less(builder: ir.IRBuilder, a: Any, b: Any, flags: Any) -> Any:
 
 
 def _define(operators: tuple[Any, ...], instruction: Callable[..., Any]) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-            return instruction(builder, *_vectors(context, builder, signature, arguments), flags=_FLAGS)
+    """Emit these operators in place. As overloads, each would be compiled as a function of its own."""
 
-        return _LANES(a, b), emit
+    def result_type(a: Any, b: Any) -> Any:
+        return _LANES if _LANES in (a, b) else None
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the same signature as the lambda's.
-        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        return instruction(builder, *_vectors(context, builder, signature, arguments), flags=_FLAGS)
 
     for symbol in operators:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+        type_callable(symbol)(lambda _: result_type)
+        for operands in (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES):
+            lower_builtin(symbol, *operands)(emit)
 
 
 _define((operator.add, operator.iadd), ir.IRBuilder.fadd)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.compile import inlined, summing_kernel
+from ...engine.compile import helper, inlined, summing_kernel
 from ...engine.monitor import share
 from ...engine.threads import parallel_map
 from ...engine.tiles import grid_positions, load_tile, map_bands, scratch_rows
@@ -26,6 +26,8 @@ _THRESHOLD = 2.7  # In deviations of the noise.
 _STRIP = 121  # Columns whose coefficients fit the L1 cache. With 7 more patches, a whole number of vectors.
 _PITCH = 9 * LANES  # Of the scratch rows: those patches' pixels.
 _SPARE_ROWS = 3  # Under a tile, because the last vector of a row reads past its end.
+# Where the parts of the scratch begin: 64 rows of coefficients, four parts of eight rows, and one of weights.
+_COLUMNS, _GUIDES, _SUMS, _TOTALS, _WEIGHTS = (row * _PITCH for row in range(64, 97, SIDE))
 _TINY = np.float32(1e-20)
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (np.cos(np.arange(1, SIDE) * np.pi / 16) / 2).astype(np.float32)
 
@@ -51,13 +53,12 @@ def shrink(
 
     def shrink_band(z: int, start: int, stop: int) -> None:
         def tile_of(array: NDArray) -> NDArray:
-            return load_tile(array, (z, start, stop + _SPARE_ROWS), (0, SIDE - 1, SIDE - 1), np.float32)[0]
+            band = z, start, stop + _SPARE_ROWS
+            return load_tile(array, band, (0, SIDE - 1, SIDE - 1), np.float32).ravel()
 
-        tile = tile_of(image)
-        guide = tile if pilot is None else tile_of(pilot)
-        scratch = scratch_rows(97, _PITCH)
-        wiener, used = pilot is not None, ((rows[0] - start) % rows[1], rows[1])
-        _shrink(tile, guide, tile_of(variance), wiener, levels, spare, used, scratch, out[z, start:stop])
+        guide = None if pilot is None else tile_of(pilot)
+        scratch, used = scratch_rows(97, _PITCH).ravel(), ((rows[0] - start) % rows[1], rows[1])
+        _shrink(tile_of(image), guide, tile_of(variance), levels, spare, used, scratch, out[z, start:stop])
 
     map_bands(shrink_band, image.shape, cost=10 / rows[1], fewest_rows=64)
     return out
@@ -140,42 +141,36 @@ def _inverse(f: Eight) -> Eight:
     return a + p, b + q, c + r, d + s, d - s, c - r, b - q, a - p
 
 
-@summing_kernel
-def _transform_columns(tile: NDArray, at: int, count: int, out: NDArray) -> None:
+@helper
+def _transform_columns(tile: NDArray, at: int, pitch: int, count: int, scratch: NDArray, to: int) -> None:
     """The vertical pass, which all patches of a row share."""
     for x in range(0, count + LANES, LANES):
-        _store_eight(out, x, _PITCH, _forward(_load_eight(tile, at + x, tile.shape[1])))
+        _store_eight(scratch, to + x, _PITCH, _forward(_load_eight(tile, at + x, pitch)))
 
 
-@summing_kernel
+@helper
 def _shrink_patches(
-    columns: NDArray, guides: NDArray, wiener: bool, levels: NDArray, noise: NDArray, count: int,
-    spare: float, blocks: NDArray, weights: NDArray,
+    guide: NDArray | None, levels: NDArray, variances: NDArray, first: int, count: int, spare: float,
+    scratch: NDArray,
 ) -> None:  # fmt: skip
-    """Shrink a row of patches, one to a lane. `blocks` gets them weighted, still transformed vertically."""
+    """Shrink a row of patches, one to a lane. They are left weighted, and still transformed vertically."""
     for x in range(0, count, LANES):
-        variance, kept = load(noise, x), fill(spare)
+        variance, kept = load(variances, first + x), fill(spare)
         for u in range(SIDE):
-            values = _forward(_load_eight(columns, u * _PITCH + x, 1))
-            at = u * SIDE * _PITCH + x
-            if wiener:
-                pilots = _forward(_load_eight(guides, u * _PITCH + x, 1))
-                for v in range(SIDE):
-                    power = pilots[v] * pilots[v] + _TINY
-                    gain = power / (power + load_one(levels, u * SIDE + v) * variance)
-                    store(blocks, at + v * _PITCH, values[v] * gain)
-                    kept += gain * gain
-            else:
-                for v in range(SIDE):
-                    gain = load_one(levels, u * SIDE + v) * variance < values[v] * values[v] + _TINY
-                    store(blocks, at + v * _PITCH, values[v] * gain)
-                    kept += gain
-        weight = fill(1) / kept  # A patch that kept few coefficients kept little noise, and counts for more.
-        store(weights, x, weight)
+            values = pilots = _forward(_load_eight(scratch, _COLUMNS + u * _PITCH + x, 1))
+            if guide is not None:
+                pilots = _forward(_load_eight(scratch, _GUIDES + u * _PITCH + x, 1))
+            for v in range(SIDE):
+                power, noise = pilots[v] * pilots[v] + _TINY, load_one(levels, u * SIDE + v) * variance
+                gain = noise < power if guide is None else power / (power + noise)
+                store(scratch, (u * SIDE + v) * _PITCH + x, values[v] * gain)
+                kept += gain * gain
+        weight = 1 / kept  # A patch that kept few coefficients kept little noise, and counts for more.
+        store(scratch, _WEIGHTS + x, weight)
         for at in range(x, SIDE * SIDE * _PITCH, SIDE * _PITCH):
-            pixels = _inverse(_load_eight(blocks, at, _PITCH))
+            pixels = _inverse(_load_eight(scratch, at, _PITCH))
             for k in range(SIDE):
-                store(blocks, at + k * _PITCH, pixels[k] * weight)
+                store(scratch, at + k * _PITCH, pixels[k] * weight)
 
 
 @inlined
@@ -185,56 +180,46 @@ def _overlap(array: NDArray, at: int, step: int) -> Any:
     return ((a + b) + (c + d)) + ((e + f) + (g + h))
 
 
-@summing_kernel
-def _add_patches(
-    blocks: NDArray, weights: NDArray, y: int, count: int, sums: NDArray, totals: NDArray
-) -> None:
+@helper
+def _add_patches(scratch: NDArray, y: int, count: int) -> None:
     """Add the patches to ring buffers of eight rows. The one at x + k covers pixel x with column 7 - k."""
-    block, step = SIDE * _PITCH, 1 - _PITCH
     for x in range(0, count, LANES):
-        at = (SIDE - 1) * _PITCH + x
-        rows = _inverse(
-            (
-                _overlap(blocks, at, step),
-                _overlap(blocks, at + block, step),
-                _overlap(blocks, at + 2 * block, step),
-                _overlap(blocks, at + 3 * block, step),
-                _overlap(blocks, at + 4 * block, step),
-                _overlap(blocks, at + 5 * block, step),
-                _overlap(blocks, at + 6 * block, step),
-                _overlap(blocks, at + 7 * block, step),
-            )
+        for u in range(SIDE):  # The columns have been used, so their rows are free.
+            covering = _overlap(scratch, (u * SIDE + SIDE - 1) * _PITCH + x, 1 - _PITCH)
+            store(scratch, _COLUMNS + u * _PITCH + x, covering)
+        rows, weight = (
+            _inverse(_load_eight(scratch, _COLUMNS + x, _PITCH)),
+            _overlap(scratch, _WEIGHTS + x, 1),
         )
-        weight = _overlap(weights, x, 1)
         for k in range(SIDE):
             to = (y + k) % SIDE * _PITCH + x
-            store(sums, to, load(sums, to) + rows[k])
-            store(totals, to, load(totals, to) + weight)
+            store(scratch, _SUMS + to, load(scratch, _SUMS + to) + rows[k])
+            store(scratch, _TOTALS + to, load(scratch, _TOTALS + to) + weight)
 
 
 @summing_kernel
 def _shrink(
-    tile: NDArray, guide: NDArray, variance: NDArray, wiener: bool, levels: NDArray, spare: float,
+    tile: NDArray, guide: NDArray | None, variance: NDArray, levels: NDArray, spare: float,
     used: tuple[int, int], scratch: NDArray, out: NDArray,
 ) -> None:  # fmt: skip
-    (height, width), pitch = out.shape, tile.shape[1]
-    blocks, weights = scratch[:64], scratch[96]
-    columns, guides, sums, totals = scratch[64:72], scratch[72:80], scratch[80:88], scratch[88:96]
+    """The tiles are flat. Without a `guide`, the Wiener filter is not compiled."""
+    height, width = out.shape
+    pitch = width + 2 * (SIDE - 1)
     for left in range(0, width, _STRIP):
-        done = min(_STRIP, width - left)
+        done = np.minimum(_STRIP, width - left)
         count = done + SIDE - 1
-        sums[:] = totals[:] = 0
-        for y in range(height + SIDE - 1):
-            if y % used[1] == used[0]:
-                _transform_columns(tile, y * pitch + left, count, columns)
-                if wiener:
-                    _transform_columns(guide, y * pitch + left, count, guides)
-                noise = variance[y + SIDE // 2, left + SIDE // 2 :]
-                _shrink_patches(columns, guides, wiener, levels, noise, count, spare, blocks, weights)
-                _add_patches(blocks, weights, y, done, sums, totals)
-            row, total = sums[y % SIDE], totals[y % SIDE]  # No later patch reaches this row.
-            if y >= SIDE - 1:
-                target = out[y - SIDE + 1, left:]
+        for y in range(height + 2 * SIDE - 2):  # The last rounds only clear the ring buffers.
+            at, row, finished = y * pitch + left, y % SIDE * _PITCH, y - SIDE + 1
+            if finished < height and y % used[1] == used[0]:
+                _transform_columns(tile, at, pitch, count, scratch, _COLUMNS)
+                if guide is not None:
+                    _transform_columns(guide, at, pitch, count, scratch, _GUIDES)
+                _shrink_patches(guide, levels, variance, at + SIDE // 2 * (pitch + 1), count, spare, scratch)
+                _add_patches(scratch, y, done)
+            if finished >= 0 and finished < height:  # No later patch reaches this row.
+                sums, totals, target = scratch[_SUMS + row :], scratch[_TOTALS + row :], out[finished, left:]
                 for x in range(done):
-                    target[x] = row[x] / total[x]
-            row[:] = total[:] = 0
+                    target[x] = sums[x] / totals[x]
+            for x in range(row, row + _PITCH, LANES):
+                store(scratch, _SUMS + x, fill(0))
+                store(scratch, _TOTALS + x, fill(0))
