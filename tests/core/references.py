@@ -181,8 +181,9 @@ def cosine_shrink_volume(volume, sigma, pilot, spectrum, across):
     return sums / counts
 
 
-def patch_groups(noisy, pilot, variance, covariances, cells, grouping):
-    patch, step, reach, most, fewest = grouping
+def patch_groups(noisy, pilot, variance, covariances, cells, grouping, skip=None):
+    """NaN where no group reaches."""
+    patch, step, reach, most, fewest, spread = grouping
     pilots, patches = (sliding_window_view(volume.astype(float), patch) for volume in (pilot, noisy))
     counts, size = pilots.shape[:3], np.prod(patch)
     taper = np.einsum("i,j,k", *(np.kaiser(length, 2) for length in patch))
@@ -191,7 +192,8 @@ def patch_groups(noisy, pilot, variance, covariances, cells, grouping):
     # Even bands of rows go first, and the order decides which patches are in a group already.
     band = 2 * reach[1] + patch[1]
     for z, y, x in sorted(grid, key=lambda at: (at[1] // band % 2, at[1] // band)):
-        if (z, y, x) in grouped:
+        centre = z + patch[0] // 2, y + patch[1] // 2, x + patch[2] // 2
+        if (z, y, x) in grouped or (skip is not None and skip[centre]):
             continue
         left = max(0, min(x - reach[2], counts[2] - 2 * reach[2]))
         window = product(
@@ -200,7 +202,6 @@ def patch_groups(noisy, pilot, variance, covariances, cells, grouping):
             range(left, left + 2 * reach[2]),
         )
         distances = {at: np.mean((pilots[at] - pilots[z, y, x]) ** 2) for at in window}
-        centre = z + patch[0] // 2, y + patch[1] // 2, x + patch[2] // 2
         alike = sum(distance < 0.5 * variance[centre] for distance in distances.values())
         group = sorted(distances, key=distances.get)[: min(max(alike, fewest), most)]
         guides = np.array([pilots[at].ravel() for at in group])
@@ -212,8 +213,9 @@ def patch_groups(noisy, pilot, variance, covariances, cells, grouping):
             where = tuple(slice(start, start + length) for start, length in zip(at, patch, strict=True))
             sums[where] += taper * estimate.reshape(patch)
             weights[where] += taper
-        grouped.update(group)
-    return sums / weights
+        near = list(product([0], *[range(-spread, spread + 1)] * 2))
+        grouped.update(tuple(np.add(at, offset).tolist()) for at in group for offset in near)
+    return sums / np.where(weights, weights, np.nan)
 
 
 def nl_means(image, sigma, size, distance):

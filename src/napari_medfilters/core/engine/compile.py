@@ -1,7 +1,7 @@
 """The one place that says how kernels are compiled and cached.
 
-A first use waits for all that is compiled. So what only kernels call should be a `helper`. And in kernels that
-every filter needs, `np.minimum` and `np.maximum` stand for `min` and `max`, which are compiled as functions.
+A first use waits for all that is compiled. So what only kernels call should be a `helper`. And Auto denoise's
+kernels use `np.minimum` and `np.maximum`, because `min` and `max` are compiled as functions of their own.
 """
 
 import re

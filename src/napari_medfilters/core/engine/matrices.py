@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .compile import inlined, summing_kernel
+from .compile import helper, inlined, summing_kernel
 from .vectors import LANES, fill, fit_a_register, load, load_one, store
 
 BLOCK = 8  # The most rows of a product that are computed together.
@@ -55,7 +55,7 @@ def multiply(left: NDArray, right: NDArray, rows: int, size: int, pitch: int, ou
             )
 
 
-@summing_kernel
+@helper
 def scatter_matrix(samples: NDArray, rows: int, size: int, pitch: int, out: NDArray) -> None:
     """The upper triangle of samples' transpose times samples."""
     for row in range(0, size, _block_rows()):
@@ -81,7 +81,7 @@ def _eliminate(
     return (a + b) + (c + d)
 
 
-@summing_kernel
+@helper
 def solve(matrix: NDArray, sides: NDArray, size: int, pitch: int, least: float, scales: NDArray) -> None:
     """Replace `sides` by matrix^-1 sides, by Cholesky's method, which overwrites the upper triangle.
 
@@ -92,7 +92,7 @@ def solve(matrix: NDArray, sides: NDArray, size: int, pitch: int, least: float, 
         for column in range(first, size, LANES):
             to = start + column
             store(matrix, to, _eliminate(matrix, row, pitch, matrix, column, row, pitch, to))
-        scales[row] = scale = np.float32(1) / np.sqrt(max(matrix[start + row], least))
+        scales[row] = scale = np.float32(1) / np.sqrt(np.maximum(matrix[start + row], least))
         for column in range(first, size, LANES):
             store(matrix, start + column, load(matrix, start + column) * scale)
     for row in range(size):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 
 from napari_medfilters.core.engine import matrices
+from napari_medfilters.core.engine.compile import summing_kernel
 from napari_medfilters.core.engine.lookup_curve import apply_curve
 from napari_medfilters.core.filters.denoising import (
     dct_shrinkage,
@@ -21,6 +22,12 @@ from tests.noises import back_projected, white
 from tests.scans import phantom
 
 FALLING = np.outer(np.linspace(1.7, 0.3, 8), np.linspace(1.3, 0.7, 8)).astype(np.float32)
+
+# Only kernels can call a helper, so these are compiled as kernels of their own.
+choose_nearest, scatter_matrix, solve = (
+    summing_kernel(helper.py_func)
+    for helper in (patch_matching.choose_nearest, matrices.scatter_matrix, matrices.solve)
+)
 
 
 def volumes(depth, height, width):
@@ -59,15 +66,18 @@ def test_cosine_shrinkage_across_slices(depth):
         (grouping_methods.BLOCKS_3D, (7, 30, 25)),
     ],
 )
-@pytest.mark.parametrize("turn", [0, 1])
+@pytest.mark.parametrize("turn", [0, 1, 2])
 def test_patch_groups(method, shape, turn):
-    (noisy, pilot), grouping = volumes(*shape), method.rounds[turn][1]
+    (noisy, pilot), grouping = volumes(*shape), (method.everywhere.rounds + method.at_detail.rounds)[turn][1]
     variance = np.linspace(2e-4, 2e-3, noisy.size, dtype=np.float32).reshape(shape)
     within = patch_covariance.covariance(FALLING, *grouping.patch[1:], np.array([0, 1 + 1j]))
     covariances = np.kron(np.eye(grouping.patch[0])[None], within)
     cells = np.random.default_rng(0).integers(2, size=(shape[0], 10, 7), dtype=np.uint8)
     arguments = noisy, pilot, variance, covariances, cells, grouping
-    assert_allclose(nl_bayes.filter_groups(*arguments), references.patch_groups(*arguments), atol=1e-4)
+    skip, out = (white(shape) < 0.5, np.full_like(noisy, np.nan)) if grouping.spread else (None, None)
+    expected = references.patch_groups(*arguments, skip)
+    assert np.isnan(expected).any() == (skip is not None)
+    assert_allclose(nl_bayes.filter_groups(*arguments, skip, out), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -79,15 +89,15 @@ def test_the_nearest_are_those_that_sorting_finds(seed):
         np.float32(rng.lognormal(-2, 3)),
         np.zeros(41, np.intp),
     )
-    count = patch_matching.choose_nearest(distances, starts, own, alike, 10, 40, members)
+    count = choose_nearest(distances, starts, 0, own, alike, 10, 40, members)
     assert count == np.clip(np.sum(distances < alike), 10, 40)
     assert set(members[:count]) == set(np.argsort(distances)[:count])
 
 
 def test_equal_distances_still_fill_a_group():
     members = np.zeros(41, np.intp)
-    count = patch_matching.choose_nearest(
-        np.ones(64, np.float32), np.arange(0, 64, 16), 63, np.float32(0.5), 10, 40, members
+    count = choose_nearest(
+        np.ones(64, np.float32), np.arange(0, 64, 16), 0, 63, np.float32(0.5), 10, 40, members
     )
     assert (count, members[0], len(set(members[:count]))) == (10, 63, 10)
 
@@ -99,10 +109,10 @@ def test_small_matrices(rows, size, pitch):
     x, b = samples[:rows, :size].astype(float), sides[:size, :size].astype(float)
     matrices.multiply(samples.ravel(), sides.ravel(), rows, size, pitch, product.ravel())
     assert_allclose(product[:rows, :size], x @ b, atol=1e-4)
-    matrices.scatter_matrix(samples.ravel(), rows, size, pitch, scatter.ravel())
+    scatter_matrix(samples.ravel(), rows, size, pitch, scatter.ravel())
     assert_allclose(np.triu(scatter[:size, :size]), np.triu(x.T @ x), atol=1e-4)
     scatter[:size, :size] += np.eye(size)
-    matrices.solve(scatter.ravel(), sides.ravel(), size, pitch, np.float32(0), np.zeros(pitch, np.float32))
+    solve(scatter.ravel(), sides.ravel(), size, pitch, np.float32(0), np.zeros(pitch, np.float32))
     assert_allclose(sides[:size, :size], np.linalg.solve(x.T @ x + np.eye(size), b), atol=1e-4)
 
 

@@ -9,13 +9,13 @@ Lebrun, Buades and Morel 2013, doi:10.5201/ipol.2013.16
 """
 
 import math
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.compile import summing_kernel
+from ...engine.compile import helper, summing_kernel
 from ...engine.matrices import BLOCK, multiply, scatter_matrix, solve
 from ...engine.monitor import checkpoint, share
 from ...engine.threads import parallel_map
@@ -38,21 +38,26 @@ class Grouping(NamedTuple):
     reach: tuple[int, int, int]  # Of the search. Twice the last is a whole number of vectors.
     most: int  # Patches in a group.
     fewest: int  # A rare patch gets a group this small, in which it weighs more: that keeps small lesions.
+    spread: int = 0  # Pixels. A patch this near to a member of a group gets no group of its own either.
 
 
 class _Volumes(NamedTuple):
+    """All are flat."""
+
     noisy: NDArray
     pilot: NDArray
     variance: NDArray
-    cells: NDArray
     sums: NDArray
     weights: NDArray
-    grouped: NDArray
+    done: NDArray  # Whether the patch with this centre needs no group of its own.
 
 
 class _Patch(NamedTuple):
     rows: NDArray  # Where each row starts in a volume, from the first.
-    noise: NDArray  # Its covariances at a variance of 1, with rows as long as `taper`.
+    centre: int  # Likewise.
+    spared: NDArray  # Likewise the centres of the patches that a member spares a group of their own.
+    size: int  # Pixels.
+    noise: NDArray  # Its covariances at a variance of 1, each flat, with rows as long as `taper`.
     taper: NDArray  # A weight for each pixel, then zeros up to a whole number of vectors.
 
 
@@ -63,129 +68,125 @@ def filter_groups(
     covariances: NDArray,
     cells: NDArray,
     grouping: Grouping,
+    skip: NDArray | None = None,
+    out: NDArray | None = None,
 ) -> NDArray:
     """One pass of NL-Bayes. A patch's N is the `variance` at its centre times one of the `covariances`.
 
-    `cells` says which, for each square of `CELL` pixels. The other volumes are float32.
+    `cells` says which, for each square of `CELL` pixels. The other volumes are float32. A patch whose centre
+    is marked in `skip` gets no group of its own, and a pixel that no group reaches keeps its value in `out`.
     """
     shape, (depth, height, width) = noisy.shape, grouping.patch
+    done = np.zeros(shape, bool) if skip is None else skip.copy()
     smallest = depth, height, width - 1 + 2 * grouping.reach[2]
     lacking = [(0, max(0, least - length)) for least, length in zip(smallest, shape, strict=True)]
     if any(after for _, after in lacking):
-        noisy, pilot, variance, cells = (
-            np.pad(a, lacking, "symmetric") for a in (noisy, pilot, variance, cells)
+        noisy, pilot, variance, cells, done = (
+            np.pad(a, lacking, "symmetric") for a in (noisy, pilot, variance, cells, done)
         )
-    volumes = _Volumes(
-        noisy, pilot, variance, cells, np.zeros_like(noisy), np.zeros_like(noisy), np.zeros(noisy.size, bool)
-    )
-    patch = _patch_layout(grouping.patch, noisy.shape, covariances)
+    sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
+    volumes = _Volumes(*(each.ravel() for each in (noisy, pilot, variance, sums, weights, done)))
+    patch = _patch_layout(grouping, noisy.shape, covariances)
     planes, rows, columns = map(grid_positions, noisy.shape, grouping.patch, grouping.step)
     # Groups write beyond their band. Every other band is far enough to run alongside, with no locks.
     apart = 2 * grouping.reach[1] + height
     bands = np.split(rows, np.searchsorted(rows, np.arange(apart, rows[-1] + 1, apart)))
-    filter_band = partial(_filter_band, volumes, patch, grouping, planes, columns)
+    filter_band = partial(_filter_band, volumes, noisy.shape, cells, patch, grouping, planes, columns)
     for half, fraction in (0, 0.5), (1, 1):
         with share(fraction):
             parallel_map(filter_band, bands[half::2])
-    result = np.divide(volumes.sums, volumes.weights, out=volumes.sums)
-    return np.ascontiguousarray(result[: shape[0], : shape[1], : shape[2]])
+    sums, weights = (each[: shape[0], : shape[1], : shape[2]] for each in (sums, weights))
+    return np.divide(sums, weights, out=np.ascontiguousarray(sums) if out is None else out, where=weights > 0)
 
 
-def _patch_layout(patch: tuple[int, ...], shape: tuple[int, ...], covariances: NDArray) -> _Patch:
+@cache
+def _taper(patch: tuple[int, ...]) -> NDArray:
+    weights = reduce(np.multiply.outer, [np.kaiser(length, _TAPER) for length in patch]).ravel()
+    return np.pad(weights, (0, -len(weights) % LANES)).astype(np.float32)
+
+
+def _patch_layout(grouping: Grouping, shape: tuple[int, ...], covariances: NDArray) -> _Patch:
+    patch, near = grouping.patch, np.arange(-grouping.spread, grouping.spread + 1)
     rows = np.add.outer(np.arange(patch[0]) * shape[1], np.arange(patch[1])).ravel() * shape[2]
-    spare = -math.prod(patch) % LANES
-    taper = reduce(np.multiply.outer, [np.kaiser(length, _TAPER) for length in patch])
-    noise = np.pad(covariances, ((0, 0), (0, 0), (0, spare)))
-    return _Patch(rows, noise.astype(np.float32), np.pad(taper.ravel(), (0, spare)).astype(np.float32))
+    centre = int(np.ravel_multi_index([side // 2 for side in patch], shape))
+    spared = centre + np.add.outer(near * shape[2], near).ravel()
+    size, taper = math.prod(patch), _taper(patch)
+    noise = np.zeros((len(covariances), size, len(taper)), np.float32)
+    noise[..., :size] = covariances
+    return _Patch(rows, centre, spared, size, noise.reshape(len(noise), -1), taper)
 
 
 def _filter_band(
-    volumes: _Volumes, patch: _Patch, grouping: Grouping, planes: NDArray, columns: NDArray, rows: NDArray
-) -> None:
-    pitch, (reach_z, reach_y, reach_x) = len(patch.taper), grouping.reach
-    candidates = (2 * reach_z + 1) * (2 * reach_y + 1) * 2 * reach_x
+    volumes: _Volumes, shape: tuple[int, ...], cells: NDArray, patch: _Patch, grouping: Grouping,
+    planes: NDArray, columns: NDArray, rows: NDArray,
+) -> None:  # fmt: skip
+    (depth, height, width), (reach_z, reach_y, reach_x) = grouping.patch, grouping.reach
+    pitch, candidates = len(patch.taper), (2 * reach_z + 1) * (2 * reach_y + 1) * 2 * reach_x
     scratch = scratch_rows(8, max(candidates + LANES, (max(grouping.most, pitch) + BLOCK) * pitch))
-    starts, members = np.empty(candidates // LANES, np.intp), np.empty(grouping.most + 1, np.intp)
-    run = (0,) * grouping.patch[2]
-    for z in planes:
-        for y in rows:
+    members, run = np.empty(grouping.most + 1, np.intp), (0,) * width
+    # At the sides the search window shifts; elsewhere it is cut.
+    lefts = np.clip(columns - reach_x, 0, shape[2] - width + 1 - 2 * reach_x)
+    kinds = cells[..., (columns + width // 2) // CELL]
+    for z in planes.tolist():
+        for y in rows.tolist():
             checkpoint()
-            _filter_row(run, volumes, patch, grouping, z, y, columns, starts, members, scratch)
+            window = np.array(
+                [
+                    (plane * shape[1] + row) * shape[2] + column
+                    for plane in range(max(0, z - reach_z), min(shape[0] - depth, z + reach_z) + 1)
+                    for row in range(max(0, y - reach_y), min(shape[1] - height, y + reach_y) + 1)
+                    for column in range(0, 2 * reach_x, LANES)
+                ]
+            )
+            own_kinds = np.ascontiguousarray(kinds[z + depth // 2, (y + height // 2) // CELL])
+            _filter_row(
+                run, volumes, patch, (z * shape[1] + y) * shape[2] + columns, own_kinds, window, lefts,
+                grouping.fewest, min(grouping.most, len(window) * LANES), members, scratch,
+            )  # fmt: skip
 
 
 @summing_kernel
 def _filter_row(
-    run: tuple[int, ...],
-    volumes: _Volumes,
-    patch: _Patch,
-    grouping: Grouping,
-    z: int,
-    y: int,
-    columns: NDArray,
-    starts: NDArray,
-    members: NDArray,
-    scratch: NDArray,
-) -> None:
-    _, height, width = volumes.noisy.shape
-    _, size, pitch = patch.noise.shape
-    pilots, estimates, distances = scratch[0], scratch[1], scratch[2]
-    for x in columns:
-        first = (z * height + y) * width + x
-        if volumes.grouped[first]:
+    run: tuple[int, ...], volumes: _Volumes, patch: _Patch, firsts: NDArray, kinds: NDArray, window: NDArray,
+    lefts: NDArray, fewest: int, most: int, members: NDArray, scratch: NDArray,
+) -> None:  # fmt: skip
+    """Give each patch at `firsts` a group. Its candidates are `window`, moved by its one of `lefts`."""
+    rows, centre, spared, size, noise, taper = patch
+    noisy, pilot, variances, sums, weights, done = volumes
+    pilots, estimates, distances, pitch = scratch[0], scratch[1], scratch[2], len(taper)
+    for index in range(len(firsts)):
+        first, left = firsts[index], lefts[index]
+        if done[first + centre]:
             continue
-        centre = z + grouping.patch[0] // 2, y + grouping.patch[1] // 2, x + grouping.patch[2] // 2
-        variance = max(volumes.variance[centre], np.float32(1e-20))
-        window = starts[: _list_window(volumes.noisy.shape, grouping, z, y, x, starts)]
-        measure_distances(run, patch.rows, volumes.pilot, first, window, distances)
+        variance = np.maximum(variances[first + centre], np.float32(1e-20))
+        measure_distances(run, rows, pilot, first, window, left, distances)
         alike = np.float32(_ALIKE * size * variance)
-        count = choose_nearest(distances, window, first, alike, grouping.fewest, grouping.most, members)
-        group = members[:count]
-        _gather(run, patch.rows, volumes.pilot, group, pitch, pilots)
-        _gather(run, patch.rows, volumes.noisy, group, pitch, estimates)
-        noise = patch.noise[volumes.cells[centre[0], centre[1] // CELL, centre[2] // CELL]]
-        _estimate(pilots, estimates, len(group), noise, variance, patch.taper, scratch[3:])
-        for index, member in enumerate(group):
-            volumes.grouped[member] = True
-            for number, row in enumerate(patch.rows):
-                add_run(volumes.sums, member + row, estimates, index * pitch + number * len(run), run)
-                add_run(volumes.weights, member + row, patch.taper, number * len(run), run)
+        count = choose_nearest(distances, window, left, first, alike, fewest, most, members)
+        for number in range(count):
+            member, at = members[number], number * pitch
+            for row in rows:
+                copy_run(pilots, at, pilot, member + row, run)
+                copy_run(estimates, at, noisy, member + row, run)
+                at += len(run)
+        _estimate(pilots, estimates, count, size, noise[kinds[index]], variance, taper, scratch)
+        for number in range(count):
+            member, at = members[number], 0
+            for offset in spared:
+                done[member + offset] = True
+            for row in rows:
+                add_run(sums, member + row, estimates, number * pitch + at, run)
+                add_run(weights, member + row, taper, at, run)
+                at += len(run)
 
 
-@summing_kernel
-def _list_window(shape: tuple[int, ...], grouping: Grouping, z: int, y: int, x: int, starts: NDArray) -> int:
-    """The first patch of each vector of candidates. At the sides the window shifts; elsewhere it is cut."""
-    (depth, height, width), patch, reach = shape, grouping.patch, grouping.reach
-    left, count = max(0, min(x - reach[2], width - patch[2] + 1 - 2 * reach[2])), 0
-    for plane in range(max(0, z - reach[0]), min(depth - patch[0], z + reach[0]) + 1):
-        for row in range(max(0, y - reach[1]), min(height - patch[1], y + reach[1]) + 1):
-            for column in range(left, left + 2 * reach[2], LANES):
-                starts[count] = (plane * height + row) * width + column
-                count += 1
-    return count
-
-
-@summing_kernel
-def _gather(
-    run: tuple[int, ...], rows: NDArray, image: NDArray, group: NDArray, pitch: int, out: NDArray
-) -> None:
-    for index, member in enumerate(group):
-        for number, row in enumerate(rows):
-            copy_run(out, index * pitch + number * len(run), image, member + row, run)
-
-
-@summing_kernel
+@helper
 def _estimate(
-    pilots: NDArray,
-    patches: NDArray,
-    count: int,
-    noise: NDArray,
-    variance: float,
-    taper: NDArray,
+    pilots: NDArray, patches: NDArray, count: int, size: int, noise: NDArray, variance: float, taper: NDArray,
     scratch: NDArray,
-) -> None:
+) -> None:  # fmt: skip
     """Replace the noisy `patches`, one to a row, by their tapered estimates."""
-    size, pitch = noise.shape
-    both, shares, centred, removed, spare = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    pitch = len(taper)
+    both, shares, centred, removed, spare = scratch[3], scratch[4], scratch[5], scratch[6], scratch[7]
     for column in range(0, pitch, LANES):
         mean = fill(0)
         for at in range(column, count * pitch, pitch):

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.compile import inlined, summing_kernel
+from ...engine.compile import helper, inlined
 from ...engine.vectors import LANES, fill, load, load_one, store, total
 
 _BISECTIONS = 24
 
 
-@summing_kernel
+@helper
 def measure_distances(
-    run: tuple[int, ...], rows: NDArray, image: NDArray, patch: int, starts: NDArray, out: NDArray
+    run: tuple[int, ...], rows: NDArray, image: NDArray, patch: int, starts: NDArray, left: int, out: NDArray
 ) -> None:
-    """Summed squared differences to 16 patches side by side, from each of `starts`."""
+    """Summed squared differences to 16 patches side by side, from `left` beyond each of `starts`."""
     for index in range(0, len(starts), 2):  # Two at a time, which hides the latency of adding.
-        first, second = starts[index], starts[min(index + 1, len(starts) - 1)]
+        first, second = left + starts[index], left + starts[np.minimum(index + 1, len(starts) - 1)]
         a = b = fill(0)
         for row in rows:
             for column in range(len(run)):
@@ -35,23 +35,24 @@ def measure_distances(
 
 
 @inlined
-def _count_under(distances: NDArray, vectors: int, limit: float) -> int:
+def _count_under(distances: NDArray, vectors: int, limit: float) -> Any:
     counts = fill(0)
     for index in range(vectors):
         counts += load(distances, index * LANES) < limit
-    return int(total(counts))
+    return np.intp(total(counts))
 
 
-@summing_kernel
+@helper
 def choose_nearest(
-    distances: NDArray, starts: NDArray, patch: int, alike: float, fewest: int, most: int, members: NDArray
-) -> int:
+    distances: NDArray, starts: NDArray, left: int, patch: int, alike: float, fewest: int, most: int,
+    members: NDArray,
+) -> int:  # fmt: skip
     """List `patch` and its nearest: those within `alike`, but from `fewest` to `most`. Returns how many.
 
     Bisecting for the distance that admits just enough only counts, which unlike sorting has no branches.
     """
     count = _count_under(distances, len(starts), alike)
-    wanted, limit = min(max(count, fewest), most, len(starts) * LANES), alike
+    wanted, limit = np.minimum(np.maximum(count, fewest), most), alike
     low: Any = np.float32(0)
     high: Any = np.float32(np.inf)
     for _ in range(_BISECTIONS):
@@ -65,7 +66,7 @@ def choose_nearest(
     for index in range(len(starts)):
         if total(load(distances, index * LANES) < high):
             for lane in range(LANES):
-                members[found] = other = starts[index] + lane
+                members[found] = other = left + starts[index] + lane
                 is_member = (distances[index * LANES + lane] < high) & (other != patch) & (found < wanted)
                 found += 1 if is_member else 0
     return found

@@ -2,23 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.monitor import share
+from ...engine.smoothing import blurred
 from ...engine.threads import parallel_map
 from ...noise.noise_model import NoiseModel
 from ...noise.patch_sampling import cosine_basis
 from ...noise.slice_correlation import measure_slice_correlation
 from ...noise.variance_map import mean_spectrum
 from .dct_shrinkage import shrink, shrink_volume
-from .grouping_methods import BLOCKS_3D, WITHIN_SLICES, GroupingMethod, choose_method
+from .grouping_methods import BLOCKS_3D, WITHIN_SLICES, GroupingMethod, Stages, choose_method
 from .nl_bayes import filter_groups
 from .patch_covariance import covariance
 from .pyramid import doubled, halve, halved_spectrum
 from .streak_direction import find_streaks
 
+# Where patch groups are spent: nowhere, only where there is detail, or everywhere.
+Effort = Literal["quick", "at detail", "everywhere"]
+
+_FLAT_SIGMA = 3.5  # Tuned: pixels. Where smoothing the pilot estimate by this much...
+_FLAT_CHANGE = 0.06  # Tuned: ...changes it by less than this share of the noise variance, it is flat.
+_PATCH_SIGMA = 1.5  # Derived: about 5 / √12, so that the change is a mean over one patch.
 _WEAKEST = 1e-3  # Under this strength, the variances would leave the range of float32.
 
 
@@ -42,21 +50,25 @@ class KnownNoise:
         within = covariance(self.spectrum, patch[1], patch[2], streaks)
         if self.across is None:
             return within
-        basis = cosine_basis(patch[0])
+        basis = cosine_basis(len(self.across))[:, : patch[0]]
         return np.kron((basis.T * self.across @ basis)[None], within)
 
 
 def remove_noise(
-    values: NDArray, variance: NDArray, models: Sequence[NoiseModel], strength: float, quick: bool
+    values: NDArray, variance: NDArray, models: Sequence[NoiseModel], strength: float, effort: Effort
 ) -> tuple[NDArray, GroupingMethod]:
     """Denoise by the method that suits these slices. Returns the result, and that method."""
     spectrum = mean_spectrum(models)
     correlation = measure_slice_correlation(values, variance, spectrum)
-    method = choose_method(correlation, quick)
+    method = choose_method(correlation, effort == "quick")
 
     def remove(part: NDArray, noise: KnownNoise) -> NDArray:
         noise = noise.times(max(strength, _WEAKEST) ** 2)
-        return _remove_quickly(part, noise) if quick else _remove_by_groups(part, noise, method)
+        if effort == "quick":
+            return _remove_quickly(part, noise)
+        if effort == "at detail":
+            return _remove_at_detail(part, noise, method.at_detail)
+        return _remove_everywhere(part, noise, method.everywhere)
 
     def remove_from_plane(z: int) -> NDArray:
         return remove(values[z : z + 1], KnownNoise(variance[z : z + 1], models[z].spectrum))
@@ -75,16 +87,40 @@ def _remove_quickly(values: NDArray, noise: KnownNoise) -> NDArray:
     return _with_coarse_scale(result, values, noise)
 
 
-def _remove_by_groups(values: NDArray, noise: KnownNoise, method: GroupingMethod) -> NDArray:
+def _remove_everywhere(values: NDArray, noise: KnownNoise, stages: Stages) -> NDArray:
     with share(0.06):
-        pilot = noise.times(method.threshold).shrink(values)
+        pilot = noise.times(stages.threshold).shrink(values)
     with share(0.04):
         pilot = _with_coarse_scale(pilot, values, noise)
+    return _group_patches(values, pilot, noise, stages)
+
+
+def _remove_at_detail(values: NDArray, noise: KnownNoise, stages: Stages) -> NDArray:
+    """Group patches only where the pilot estimate has detail. Air and flat tissue get it smoothed instead.
+
+    This leaves coarse noise, so it is meant for a result that gets its coarse residual back anyway.
+    """
+    with share(0.25):
+        pilot = noise.times(stages.threshold).shrink(values)
+    smoothed = blurred(pilot, (_FLAT_SIGMA,) * 2)
+    change = blurred(np.square(pilot - smoothed), (_PATCH_SIGMA,) * (2 if noise.across is None else 3))
+    flat = change < noise.variance * np.float32(_FLAT_CHANGE * noise.spectrum.mean())
+    del change
+    np.copyto(smoothed, pilot, where=~flat)
+    return _group_patches(values, pilot, noise, stages, flat, smoothed)
+
+
+def _group_patches(
+    values: NDArray, pilot: NDArray, noise: KnownNoise, stages: Stages, skip: NDArray | None = None,
+    out: NDArray | None = None,
+) -> NDArray:  # fmt: skip
     streaks = find_streaks(values, pilot, noise.variance, noise.spectrum)
-    for done, (factor, grouping) in enumerate(method.rounds):
+    for done, (factor, grouping) in enumerate(stages.rounds):
         covariances = noise.times(factor).covariances(grouping.patch, streaks.kinds)
-        with share(1 / (len(method.rounds) - done)):
-            pilot = filter_groups(values, pilot, noise.variance, covariances, streaks.cells, grouping)
+        with share(1 / (len(stages.rounds) - done)):
+            pilot = filter_groups(
+                values, pilot, noise.variance, covariances, streaks.cells, grouping, skip, out
+            )
     return pilot
 
 

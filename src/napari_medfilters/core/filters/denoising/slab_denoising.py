@@ -20,7 +20,7 @@ from .faint_detail import faint_detail
 from .grouping_methods import BLOCKS_3D
 from .impulse_repair import repair
 from .noise_floor_bias import biasing_limits, remove_bias
-from .shrinkage_stages import remove_noise
+from .shrinkage_stages import Effort, remove_noise
 
 FEWEST_IMPULSES = 0.0002
 
@@ -63,6 +63,10 @@ class DenoiseSettings:
     quick: bool = False
     keep_faint: bool = False
     slice_distance: float = 1.0  # In pixels.
+
+    @property
+    def effort(self) -> Effort:
+        return "quick" if self.quick else "at detail" if self.keep_faint else "everywhere"
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,7 @@ class SlabDenoiser:
             observed = observed_variance(variance, models, levels, self.scale)
             del levels
             with share(0.97):
-                result, method = remove_noise(values, observed, models, strength, quick)
+                result, method = remove_noise(values, observed, models, strength, self.settings.effort)
             del observed
             steps.append(method.quick_name if quick else method.name)
             residual, values = np.subtract(values, result, out=values), result

@@ -49,7 +49,11 @@ def filter_components(
             values, quick = source[number, planes], bool(variances[number] < _FAINT)
             with share(1 / (len(slabs) - done)):
                 result, _ = remove_noise(
-                    values, noise.variance[planes], [model] * len(values), float(strengths[number]), quick
+                    values,
+                    noise.variance[planes],
+                    [model] * len(values),
+                    float(strengths[number]),
+                    "quick" if quick else "everywhere",
                 )
             components[number, own] = result[own.start - planes.start : own.stop - planes.start]
 
