@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import hyp1f1, ndtr
 
+from ..engine.quantiles import median, quantile
 from .flat_patches import FlatPatches
 from .impulse_density import Impulse, impulse_pixels
 from .patch_sampling import RARE, SIDE, Patches, count_flags
@@ -96,8 +97,8 @@ def measure_air(patches: Patches, direction: int) -> AirNoise:
     deviation = np.sqrt(np.sum(weights * offsets * offsets, axis=1)) + 1e-30
     skewness = np.sum(weights * offsets * offsets * offsets, axis=1) / deviation**2 / deviation
     step = np.min(np.diff(np.unique(heights[usable])), initial=np.inf)
-    counted = bool(step > _COUNT_STEP * np.median(deviation))
-    return AirNoise(zero, float(np.median(mean / deviation)), float(np.median(skewness)), counted)
+    counted = bool(step > _COUNT_STEP * median(deviation))
+    return AirNoise(zero, float(median(mean / deviation)), float(median(skewness)), counted)
 
 
 def find_limits(patches: Patches, flat: FlatPatches) -> tuple[ValueLimit, ...]:
@@ -144,13 +145,13 @@ def _rician_air(patches: Patches, flat: FlatPatches, floor: ValueLimit) -> tuple
     The two differ because folding spreads correlated noise over more frequencies. None if they hold signal.
     """
     heights = patches.scale.back(patches.level) - floor.value
-    mean = np.quantile(heights, RARE)
+    mean = quantile(heights, RARE)
     for _ in range(2):
         darkest = heights <= _AIR_SPREAD * mean
-        mean = np.median(heights[darkest])
+        mean = median(heights[darkest])
     sigma = float(mean / floor.moments.mean[0])
     expected = deviation_ratio((floor,), heights[darkest] + floor.value, sigma) * sigma / patches.scale.span
-    excess = float(np.median(flat.energy[darkest] / expected**2))
+    excess = float(median(flat.energy[darkest] / expected**2))
     return (sigma, excess) if excess > _PURE_AIR else None
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.dtypes import has_few_levels
+from ..engine.quantiles import median, quantile, quantiles
 from .impulse_sampling import BlockSample, sample_blocks
 
 MOST_BLOCKS = 1024  # Budget: all of a 512x512 slice.
@@ -67,7 +68,7 @@ def find_impulses(
     between = np.where((values > 0) & (values < 1), values, np.nan)
     steps = np.abs(between[1:, ::2] - between[:-1, ::2])
     steps = steps[steps == steps]
-    roughness = float(np.median(steps)) if steps.size else 0.0  # About sigma, for Gaussian noise.
+    roughness = float(median(steps)) if steps.size else 0.0  # About sigma, for Gaussian noise.
     kinds = [_impulse_values(blocks, sign, roughness) for sign in (-1, 1)]
     hits = [kind.matches(blocks.raw) & known for kind in kinds]
     sizes = known.sum(axis=(0, 1), dtype=np.int16)
@@ -116,7 +117,7 @@ def _impulse_values(blocks: BlockSample, sign: int, roughness: float) -> Impulse
             return Impulse(typical, typical)
     spikes = raw[height > max(_SPIKE, 2 * _SIGMAS * roughness)].astype(np.float64)
     if len(spikes) >= max(_FEWEST_SPIKES, _SPARSEST * height.size / 2):
-        inner, typical = sign * np.quantile(sign * spikes, [_ONE_SIGMA_BELOW, 0.5])
+        inner, typical = sign * np.array(quantiles(sign * spikes, _ONE_SIGMA_BELOW, 0.5))
         if abs(typical - inner) < _SMEARED * blocks.span and abs(typical - extreme) < _NEAR_END * blocks.span:
             edge = typical + _SIGMAS * (inner - typical)
             return Impulse(edge, np.inf) if sign > 0 else Impulse(-np.inf, edge)
@@ -125,7 +126,7 @@ def _impulse_values(blocks: BlockSample, sign: int, roughness: float) -> Impulse
 
 def _evenly_hit(counts: NDArray, sizes: NDArray) -> NDArray:
     """The blocks whose counts one low density explains, within the binomial deviations of chance."""
-    density = float(np.quantile(counts / sizes, _SPARSE_BLOCKS))
+    density = float(quantile(counts / sizes, _SPARSE_BLOCKS))
     for _ in range(_ROUNDS):
         chosen = counts <= sizes * density + _SIGMAS * np.sqrt(sizes * density * (1 - density)) + 1
         density = counts[chosen].sum() / sizes[chosen].sum()

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..engine.arrays import probe
 from ..engine.axes_and_masks import bounding_box
 from ..engine.matrices import transformed
+from ..engine.quantiles import quantiles
 from ..engine.unit_scale import UnitScale
 from .impulse_density import Impulse
 
@@ -21,8 +22,9 @@ _MOST_HOLES = 0.18  # Tuned: the share of a patch that may be missing, or exceed
 _LOUDEST = 0.2  # Derived: deviation over range is 0.29 for uniform values, and under 0.15 for Gaussian ones.
 _AIR = 0.15  # Tuned: the share of the range of grey levels that lies at the air's end.
 RARE = 0.03  # Tuned: this share of the darkest patches, and of the brightest, does not count for that range.
+_PLENTY = 1024  # Budget: beyond so many patches, those that are one pixel apart add too little.
 _WHITE_PATCHES = 2048  # Budget: for an error of 3 % at each frequency.
-_PROBES = 64  # Budget: the pixels along an axis that stand for all.
+_PROBES = 32  # Budget: the pixels along an axis that stand for all.
 
 
 def cosine_basis(length: int) -> NDArray:
@@ -83,13 +85,13 @@ def air_direction(image: NDArray) -> int:
     rim[..., 1:-1, 1:-1] = False
     if not known[rim].any():
         return 1
-    values = np.clip(grid[known], *np.quantile(grid[known], [RARE, 1 - RARE]))
+    values = np.clip(grid[known], *quantiles(grid[known], RARE, 1 - RARE))
     return -1 if values[rim[known]].mean() > values.mean() else 1
 
 
 def is_tissue(levels: NDArray, direction: int) -> NDArray:
     heights = direction * levels
-    lowest, highest = np.quantile(heights, [RARE, 1 - RARE])
+    lowest, highest = quantiles(heights, RARE, 1 - RARE)
     return heights >= lowest + _AIR * (highest - lowest)
 
 
@@ -127,6 +129,7 @@ def sample_patches(source: NoisySlice, most: int) -> Patches | None:
     box = source.subject(0)
     if box is None or min(source.pixels[box].shape) < SIDE:
         return None
+    most = min(most, max(_PLENTY, source.pixels[box].size // 2**2))  # At every other pixel.
     rows, columns, step = corners(source.pixels[box].shape, most)
     rows, columns = rows + box[0].start, columns + box[1].start
     raw, holes, live = _noisy_patches(source, rows, columns)

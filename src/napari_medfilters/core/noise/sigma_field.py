@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from ..engine.quantiles import median, quantile
 from .flat_patches import ENOUGH_SHARE, FlatPatches, soft_step
 from .patch_sampling import RARE, SIDE, Patches
 from .patch_spectrum import WHITE
@@ -63,7 +64,7 @@ def fit_field(patches: Patches, flat: FlatPatches, bound: float) -> tuple[SigmaF
     for _ in range(2):
         relative = energy / np.interp(patches.height, levels.heights, curve)
         factors = _fit_spatial_map(relative, flatness, cells, factors)
-        factors /= np.median(factors.ravel()[cells])
+        factors /= median(factors.ravel()[cells])
         relative /= factors.ravel()[cells]
         weights = flatness * soft_step(relative / _OUTLIER_ENERGY)
         excess = levels.sums(weights * relative) / (levels.sums(weights) + 1e-60) / _TRIMMED_MEAN
@@ -122,11 +123,11 @@ def _photon_trend(curve: NDArray, heights: NDArray, patches: Patches, energy: ND
     and not at all for additive noise. Half the height occurs at least at the subject's rim, whose edges add
     energy and so err towards no rise.
     """
-    usual = np.median(patches.height[patches.in_tissue]) + 1e-30
+    usual = median(patches.height[patches.in_tissue]) + 1e-30
     half, whole = (energy[np.rint(2 * patches.height / usual) == halves] for halves in (1, 2))
     if not (len(half) and len(whole)):
         return 0 * curve
-    exponent = np.clip(np.log2(np.quantile(whole, _QUIET) / np.quantile(half, _QUIET)), 0, 1)
+    exponent = np.clip(np.log2(quantile(whole, _QUIET) / quantile(half, _QUIET)), 0, 1)
     return np.interp(usual, heights, curve) * (heights / usual) ** exponent * (heights > usual)
 
 

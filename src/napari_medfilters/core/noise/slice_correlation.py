@@ -22,6 +22,7 @@ DEPTH = 4  # Derived: the slices in a patch of the 3-D filter.
 
 _MOST_STARTS = 8  # Budget.
 _MOST_BLOCKS = 2048  # Budget.
+_VOXELS_FOR_A_BLOCK = 128  # Budget: half a block. In a small volume, more blocks would only overlap.
 _QUIET = 0.3  # Tuned: the share of blocks that is measured.
 _INDEPENDENT = 0.92  # Tuned: noise is the slices' own if this much of it differs between them.
 _MOST_ACROSS = 1.2  # Tuned: no blur across slices leaves more than this at a frequency other than 0.
@@ -41,7 +42,8 @@ def measure_slice_correlation(
     if len(values) < DEPTH or min(values.shape[1:]) < SIDE:
         return None
     starts = evenly_spaced(np.arange(len(values) - DEPTH + 1), _MOST_STARTS)
-    rows, columns, _ = corners(values.shape[1:], _MOST_BLOCKS // len(starts))
+    count = min(_MOST_BLOCKS, values.size // _VOXELS_FOR_A_BLOCK)
+    rows, columns, _ = corners(values.shape[1:], max(1, count // len(starts)))
     planes = starts + np.arange(DEPTH)[:, None]
     blocks = np.array([cut(values[z], rows, columns) for z in planes.ravel()]).reshape(DEPTH, -1, SIDE**2)
     noise = variance[planes[..., None], rows + SIDE // 2, columns + SIDE // 2].reshape(DEPTH, -1, 1)
@@ -51,16 +53,16 @@ def measure_slice_correlation(
         return None
     apart = coefficients(blocks[:, live].reshape(-1, SIDE**2)).reshape(DEPTH, -1, SIDE**2)
     together = np.einsum("fz,znk->fnk", cosine_basis(DEPTH), apart) ** 2
-    noise = noise[:, live].astype(float)
-    across = _quiet_across(together / noise.mean(axis=0), spectrum)
+    noise = noise[:, live]
+    across = _quiet_across(together / noise.mean(axis=0), spectrum).astype(np.float32)
     shared = bool(across[1:].mean() < _INDEPENDENT or across[-1] < _INDEPENDENT**2)
     if not shared:
-        across = np.ones(DEPTH)
+        across = np.ones(DEPTH, np.float32)
     error_apart = garrote_error(apart**2, noise * spectrum.ravel(), slice(None))
     error_together = garrote_error(
         together, across[:, None, None] * noise.mean(axis=0) * spectrum.ravel(), slice(1)
     )
-    return SliceCorrelation(across.astype(np.float32), shared, error_together / error_apart)
+    return SliceCorrelation(across, shared, error_together / error_apart)
 
 
 def _quiet_across(power: NDArray, spectrum: NDArray) -> NDArray:

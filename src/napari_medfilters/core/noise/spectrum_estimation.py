@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.quantiles import median
 from .flat_patches import find_flat_patches, soft_step
 from .impulse_density import total_density
 from .patch_sampling import RARE, SIDE, Patches, coefficients, cut
@@ -42,10 +43,10 @@ def without_shared_anatomy(patches: Patches, neighbour: NDArray) -> Patches:
     others = cut(neighbour, patches.rows - SIDE // 2, patches.columns - SIDE // 2)
     change = coefficients(patches.scale.of(patches.raw) - patches.scale.of(others)) ** 2
     finest, coarse = (
-        np.median((energy(change, WHITE, band) / energy(patches.power, WHITE, band))[patches.in_tissue])
+        median((energy(change, WHITE, band) / energy(patches.power, WHITE, band))[patches.in_tissue])
         for band in (_RINGS[-1], COARSE)
     )
-    tilt = np.median((energy(change, WHITE, COARSE) / energy(change, WHITE))[patches.in_tissue])
+    tilt = median((energy(change, WHITE, COARSE) / energy(change, WHITE))[patches.in_tissue])
     helps = tilt > _COARSE and coarse < min(finest, 1) / 2 and finest > RARE  # A copy cancels the noise too.
     return replace(
         patches, power=np.where(helps & patches.in_tissue[:, None], change / finest, patches.power)

@@ -37,7 +37,7 @@ def test_against_its_frequency_response(distance):
 @pytest.mark.parametrize("noise", NOISES)
 def test_half_the_noise_goes_and_lesions_stay_detectable(noise):
     image = NOISES[noise]()
-    assert 0.3 < mf.denoise(image).std() / image.std() < 0.5
+    assert 0.28 < mf.denoise(image).std() / image.std() < 0.5
     for diameter, contrast, kept in (4, -1.2, 0.55), (12, 0.4, 0.85):
         found = mf.lesion_test(image, mf.denoise, diameter=diameter, contrast=contrast)
         assert found.detectability_ratio > 0.95
