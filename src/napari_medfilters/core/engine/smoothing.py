@@ -1,5 +1,6 @@
 """Separable Gaussian smoothing, as a step of the noise model and of filters."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -11,6 +12,7 @@ from .dtypes import float_dtype
 from .monitor import share
 from .tiles import map_bands, read_only
 
+_FEWEST_PIXELS = 1 << 16  # Budget: smaller slices share a call, which would cost more than their pixels.
 _PAIRS = 4  # Pairs of taps summed in one pass, which saves loads and stores of the sum.
 
 
@@ -43,23 +45,25 @@ def smooth(image: NDArray, out: NDArray, sigmas: Sequence[float]) -> NDArray:
     along_z, along_y, along_x = (_side_weights(float(sigma), dtype) for sigma in sigmas)
     source, is_integer, has_depth = read_only(image), out.dtype.kind != "f", gaussian_radius(sigmas[0]) > 0
     columns, in_row = _reflected(width, len(along_x)), _reflected(2 * len(along_x) + 1, 0)
+    together = max(1, _FEWEST_PIXELS // (height * width))
 
-    def smooth_band(z: int, start: int, stop: int) -> None:
-        plane, rows = source[z], _reflected(height, len(along_y), width)[start:]
+    def smooth_band(group: int, start: int, stop: int) -> None:
+        z, rows = group * together, _reflected(height, len(along_y), width)[start:]
+        planes, target = source[z : z + together], out[z : z + together, start:stop]
         if has_depth:
             top, bottom = max(0, start - len(along_y)), min(height, stop + len(along_y))
-            plane, rows = np.empty((bottom - top, width), dtype), rows - np.uint64(top * width)
-            planes = _reflected(depth, len(along_z), height * width)[z:]
-            _across_slices(source.reshape(-1)[top * width :], planes, along_z, plane)
+            planes, rows = np.empty((len(target), bottom - top, width), dtype), rows - np.uint64(top * width)
+            starts = _reflected(depth, len(along_z), height * width)[z:]
+            _across_slices(source.reshape(-1)[top * width :], starts, along_z, planes)
         padded = np.empty(len(columns), dtype)
-        _within_slice(
-            read_only(plane).reshape(-1), rows, along_y, columns, in_row, along_x, padded, read_only(padded),
-            np.empty(width, dtype), is_integer, out[z, start:stop],
+        _within_slices(
+            read_only(planes).reshape(len(target), -1), rows, along_y, columns, in_row, along_x, padded,
+            read_only(padded), np.empty(width, dtype), is_integer, target,
         )  # fmt: skip
 
     cost = 0.04 * (len(along_y) + len(along_x) + (2 * len(along_z) if has_depth else 0))
-    fewest_rows = 8 * len(along_y) if has_depth else 16
-    map_bands(smooth_band, image.shape, cost, fewest_rows, any_size=True)
+    fewest_rows = height if together > 1 else 8 * len(along_y) if has_depth else 16
+    map_bands(smooth_band, (math.ceil(depth / together), height, width), cost, fewest_rows, any_size=True)
     return out
 
 
@@ -94,23 +98,26 @@ def _weighted_sum(values: NDArray, starts: NDArray, first: int, weights: NDArray
 
 
 @kernel
-def _across_slices(volume: NDArray, planes: NDArray, weights: NDArray, out: NDArray) -> None:
-    for y in range(len(out)):
-        _weighted_sum(volume[y * out.shape[1] :], planes, 0, weights, out[y])
+def _across_slices(volume: NDArray, starts: NDArray, weights: NDArray, out: NDArray) -> None:
+    depth, height, width = out.shape
+    for z in range(depth):
+        for y in range(height):
+            _weighted_sum(volume[y * width :], starts, z, weights, out[z, y])
 
 
 @kernel
-def _within_slice(
-    plane: NDArray, rows: NDArray, along_y: NDArray, columns: NDArray, in_row: NDArray, along_x: NDArray,
+def _within_slices(
+    planes: NDArray, rows: NDArray, along_y: NDArray, columns: NDArray, in_row: NDArray, along_x: NDArray,
     padded: NDArray, padded_to_read: NDArray, sums: NDArray, is_integer: bool, out: NDArray,
 ) -> None:  # fmt: skip
-    """`padded_to_read` is a read-only view, like `plane`, so that both passes share their compiled code."""
-    width, margin = len(sums), len(along_x)
-    inside = padded[margin : margin + width]
-    for y in range(len(out)):
-        _weighted_sum(plane, rows, y, along_y, inside)
-        for x in range(margin):
-            padded[x], padded[-1 - x] = inside[columns[x]], inside[columns[-1 - x]]
-        _weighted_sum(padded_to_read, in_row, 0, along_x, sums)
-        for x in range(width):  # A mean cannot leave its type's range.
-            out[y, x] = np.rint(sums[x]) if is_integer else sums[x]
+    """`padded_to_read` is a read-only view, like `planes`, so that both passes share their compiled code."""
+    (depth, height, width), margin = out.shape, len(along_x)
+    inside = padded[margin:-margin]
+    for z in range(depth):
+        for y in range(height):
+            _weighted_sum(planes[z], rows, y, along_y, inside)
+            for x in range(margin):
+                padded[x], padded[-1 - x] = inside[columns[x]], inside[columns[-1 - x]]
+            _weighted_sum(padded_to_read, in_row, 0, along_x, sums)
+            for x in range(width):  # A mean cannot leave its type's range.
+                out[z, y, x] = np.rint(sums[x]) if is_integer else sums[x]

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.monitor import checkpoint
 from ...engine.smoothing import blurred, gaussian_weights
 from ...noise.patch_spectrum import grain_size
 
@@ -50,9 +49,9 @@ def faint_detail(
         width = float(np.median(widths))
         widths, across = [_NARROWER_IN_3D * width] * len(widths), passband.across * width / slice_distance
     low = np.empty_like(residual)
-    for z, width in enumerate(widths):
-        checkpoint()
-        low[z] = _low_pass(residual[z : z + 1], width)
+    for width in set(widths):
+        planes = np.equal(widths, width)
+        low[planes] = _low_pass(residual[planes], width)
     if across:
         low = blurred(low, (across, 0, 0))
     # Smoothing across slices lowers the coarse noise. The fine noise follows, so the texture is that of 2-D.
@@ -62,9 +61,9 @@ def faint_detail(
     return low
 
 
-def _low_pass(plane: NDArray, width: float) -> NDArray:
+def _low_pass(planes: NDArray, width: float) -> NDArray:
     """1 - (1 - G)ⁿ for a Gaussian G, which is Tukey's twicing, repeated. It keeps more of a disk than G."""
-    high = plane.copy()
+    high = planes.copy()
     for _ in range(_PASSES):
         high -= blurred(high, (width, width))
-    return plane - high
+    return np.subtract(planes, high, out=high)

@@ -7,7 +7,7 @@ from ...engine.monitor import share
 from ...engine.threads import parallel_map
 from ...engine.tiles import grid_positions
 
-MOST_COMPONENTS = 32  # Weaker ones have kept next to nothing.
+MOST_COMPONENTS = 32  # Budget.
 
 _BLOCK, _FLAT_BLOCK = (4, 4, 4), (1, 8, 8)
 _BLOCKS_AT_ONCE = 256

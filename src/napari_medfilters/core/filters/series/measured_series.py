@@ -1,5 +1,6 @@
 """A series with its noise measured: scaled to equal noise, and rotated to its principal components."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,7 +25,7 @@ from ..denoising.slab_denoising import FEWEST_IMPULSES
 from .principal_components import fill_missing, held_out_variances, principal_axes, rotate
 from .series_noise import before_floor, measure_noise, quiet_components, relative_sigmas, variance_ceiling
 
-_SAMPLED_SLICES = 3  # Budget: of each volume.
+_SAMPLED_SLICES, _SAMPLED_IN_ALL = 3, 24  # Budget: of each volume, and fewer once a series has this many.
 _MOST_LEVELS = 6  # Budget: volumes sampled to find how much a Rician floor reduces the variance.
 _FEWEST_VOXELS = 4  # Tuned: for each volume. With fewer, chance would set the components.
 # Tuned: volumes that differ by less than this share of one volume's noise variance share their noise.
@@ -89,9 +90,10 @@ class MeasuredSeries:
     @classmethod
     def of(cls, volumes: dict[int, Frame], sigma: float | None) -> "MeasuredSeries | None":
         """None if there are fewer than two such volumes."""
+        slices = min(_SAMPLED_SLICES, math.ceil(_SAMPLED_IN_ALL / len(volumes)))
 
         def measure(volume: Frame) -> tuple[float, VolumeNoise]:
-            estimate = model_volume_noise(with_valid_pixels(volume), rough=True, most_slices=_SAMPLED_SLICES)
+            estimate = model_volume_noise(with_valid_pixels(volume), rough=True, most_slices=slices)
             given = given_sigma(sigma, with_valid_pixels(volume))
             return given.typical if given else estimate.sigma, estimate
 
@@ -107,7 +109,7 @@ class MeasuredSeries:
 
     @cached_property
     def typical_noise(self) -> VolumeNoise:
-        return model_volume_noise(self.typical, every_slice=True)
+        return model_volume_noise(self.typical, every_slice=True, rough=True)
 
     @cached_property
     def floor(self) -> ValueLimit | None:

@@ -13,7 +13,7 @@ from ..denoising.faint_detail import FOR_SERIES, faint_detail
 from ..denoising.noise_floor_bias import remove_bias
 from ..denoising.slab_denoising import DenoiseSettings
 from .activation_recovery import recover_activation
-from .component_filtering import component_strengths, expected_errors, filter_components
+from .component_filtering import FAINT, component_strengths, expected_errors, filter_components
 from .local_pca import MOST_COMPONENTS, shrink_local_components
 from .measured_series import Components, MeasuredSeries, known_volumes, with_valid_pixels
 from .principal_components import rotate
@@ -66,10 +66,12 @@ def _filter(found: Components, settings: DenoiseSettings) -> None:
         component_strengths(source, variances, found.tissue) if settings.keep_faint else np.ones(len(work))
     )
     with share(0.85):
-        filter_components(work, source, variances, noise, settings.strength * factors)
+        filter_components(work, source, variances, noise, settings.strength * factors, settings.effort)
     with share(0.9):
         variance = noise.variance * min(settings.strength, 1) ** 2
-        shrink_local_components(work[:MOST_COMPONENTS], source[:MOST_COMPONENTS], variance, found.live)
+        # Faint components have kept next to nothing.
+        strong = int(np.clip(np.count_nonzero(variances >= FAINT), 1, MOST_COMPONENTS))
+        shrink_local_components(work[:strong], source[:strong], variance, found.live)
     recover_activation(work, source, noise.variance, found.tissue)
 
 
