@@ -111,13 +111,21 @@ def test_a_checkerboard_with_thick_slices_stays_in_range_and_keeps_its_mean(func
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 1), (100, 101), (512, 512)])
-@pytest.mark.parametrize(("dtype", "steps"), [("i2", 1), ("f4", 12), ("u1", 32)])
+@pytest.mark.parametrize(("dtype", "steps"), [("i2", 1), ("f4", 12), ("u1", 32), ("i2", 70)])
 def test_being_watched_does_not_change_the_result(shape, dtype, steps):
     image, options = real("ct")[: shape[0], : shape[1]].astype(dtype), {"kappa": 40, "spacing": (1, 1.5)}
-    with mf.Monitor() as monitor:
-        watched = mf.perona_malik(image, steps, **options)
-    assert monitor.reports
-    rounding = 1e-2 if dtype == "f4" else 1
-    differences = mf.perona_malik(image, steps, **options) - watched.astype(float)
-    assert abs(differences).max() <= rounding
-    assert abs(differences).mean() < 1e-3
+    watched, report = reported(mf.perona_malik, image, steps, **options)
+    assert report["iterations"] == (steps if np.ptp(image) else 0)
+    assert_array_equal(mf.perona_malik(image, steps, **options), watched)
+
+
+@pytest.mark.parametrize("conductance", ["exponential", "rational"])
+@pytest.mark.parametrize("dtype", ["i2", "f8"])
+def test_many_steps_at_once_equal_single_steps(dtype, conductance):
+    """Catté's guide of sigma 0 is the image itself, but takes one step at a time. The CT has padding."""
+    image, options = real("ct")[::2, ::2].astype(dtype), {"conductance": conductance}
+    at_once, report = reported(mf.perona_malik, image, 40, **options)
+    singly, expected = reported(mf.catte_diffusion, image, 40, sigma=0, **options)
+    assert report["kappa"] == pytest.approx(expected["kappa"])
+    assert report["rsnr"] == pytest.approx(expected["rsnr"], abs=1e-3)
+    assert abs(at_once - singly).max() <= (1 if dtype == "i2" else 1e-6)

@@ -93,11 +93,11 @@ def grid_positions(length: int, size: int, step: int) -> NDArray:
     return np.append(np.arange(0, length - size, step), length - size)
 
 
-def scratch_rows(count: int, width: int) -> NDArray:
-    """Zeroed float32 rows of at least `width` that start on cache lines, so no vector straddles two."""
+def scratch_rows(count: int, width: int, dtype: DTypeLike = np.float32) -> NDArray:
+    """Zeroed rows of at least `width` that start on cache lines, so no vector straddles two."""
     stride = (-(-width // 16) | 1) * 16  # An odd number of lines, or rows would collide in the cache.
-    buffer = np.zeros(count * stride + 16, np.float32)
-    skip = -buffer.ctypes.data % 64 // 4
+    buffer = np.zeros(count * stride + 16, dtype)
+    skip = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[skip : skip + count * stride].reshape(count, stride)
 
 

@@ -37,6 +37,6 @@ def gradient_percentile(
         )
     if not counts.any():
         return 0.0
-    differences = ((shifted(guide, axis, 1) - guide[z, y])[counts].astype(float) for axis in axes)
+    differences = (shifted(guide, axis, 1)[counts].astype(float) - guide[z, y][counts] for axis in axes)
     squares = sum((difference / step) ** 2 for difference, step in zip(differences, spacing, strict=True))
     return float(np.sqrt(np.percentile(squares, percentile)))

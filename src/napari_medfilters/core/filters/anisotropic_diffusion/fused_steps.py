@@ -1,4 +1,4 @@
-"""Perona-Malik on a slice when nothing has to be measured: each row passes through all steps at once.
+"""Perona-Malik on a slice, for a known number of steps: each row passes through many steps at once.
 
 Each step then holds two rows. On a small image, merely allocating whole copies costs as much as the steps.
 """
@@ -7,33 +7,53 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.compile import summing_kernel
-from ...engine.simd import exp2_negative
+from ...engine.monitor import current_budget, share
 from ...engine.threads import thread_count
 from ...engine.tiles import map_bands, read_only, scratch_rows
+from ...engine.value_ranges import decibels
+from .explicit_step import StepConstants, flux, row_squares, valid_rows
 
-MOST_STEPS = 32  # The rows of more would not stay in the cache.
+_MOST_STEPS = 32  # Tuned: the rows of more would not stay in the cache.
 
 
-def stream(plane: NDArray, steps: int, scales: NDArray, weights: NDArray, out: NDArray) -> None:
-    """Diffuse in float32, with the exponential conductance. `scales` and `weights` are along z, y and x."""
-    source, width = read_only(plane), plane.shape[1]
+def take_steps(
+    constants: StepConstants, image: NDArray, count: int, valid: NDArray | None, out: NDArray
+) -> list[float]:
+    """Diffuse a volume of one plane into `out`. Returns the RSNR of every step, if a `Monitor` waits."""
+    plane, curve = image[0], list[float]()
+    while left := count - len(curve):
+        steps = min(left, _MOST_STEPS)
+        target = out[0] if steps == left else np.empty(plane.shape, constants.scales.dtype)
+        with share(steps / left):
+            curve += _stream_plane(constants, read_only(plane), steps, valid_rows(valid, 0), target)
+        plane = target
+    return curve
+
+
+def _stream_plane(
+    constants: StepConstants, plane: NDArray, steps: int, valid: NDArray, out: NDArray
+) -> list[float]:
+    # For each row, so that the bands make no difference. Only a `Monitor` would receive them.
+    sums = np.empty((len(plane) if current_budget() else 0, steps, 2))
 
     def stream_band(_: int, start: int, stop: int) -> None:
-        rows = scratch_rows(4 * steps + 3, width + 1)
-        _stream(source, start, steps, scales, weights, rows, out.dtype.kind != "f", out[start:stop])
+        rows = scratch_rows(4 * steps + 3, plane.shape[1] + 1, constants.scales.dtype)
+        _stream(plane, start, constants, valid, rows, sums, out.dtype.kind != "f", out[start:stop])
 
-    # Bands overlap by the steps, so they are as few as the threads. The result does not depend on them.
+    # Bands overlap by the steps, so they are as few as the threads.
     rows = max(16, 6 * steps, len(plane) // thread_count())
     map_bands(stream_band, (1, *plane.shape), steps, fewest_rows=rows, any_size=True)
+    return [decibels(*pair) for pair in sums.sum(axis=0).tolist()]
 
 
 @summing_kernel
 def _stream(
-    source: NDArray, start: int, steps: int, scales: NDArray, weights: NDArray, rows: NDArray,
+    source: NDArray, start: int, constants: StepConstants, valid: NDArray, rows: NDArray, sums: NDArray,
     is_integer: bool, out: NDArray,
 ) -> None:  # fmt: skip
     """Step s reads rows 4s and 4s + 1 in turn, and keeps its fluxes downwards in the next two."""
-    (height, width), stop, sideways = source.shape, start + len(out), rows[-1]
+    (height, width), stop, steps, sideways = source.shape, start + len(out), sums.shape[1], rows[-1]
+    scales, weights, rational, zero, unit = constants
     scale_y, scale_x, along_y, along_x = scales[1], scales[2], weights[1], weights[2]
     for newest in range(max(0, start - steps), stop + steps):
         if newest < height:
@@ -50,15 +70,16 @@ def _stream(
             row[width], result = row[width - 1], rows[4 * step + 4 + y % 2]
             for x in range(width):
                 down, across = under[x] - row[x], row[x + 1] - row[x]
-                slope_y, slope_x = down * scale_y, across * scale_x
                 below[x], sideways[x + 1] = (
-                    down * exp2_negative(slope_y * slope_y),
-                    across * exp2_negative(slope_x * slope_x),
+                    flux(down, down * scale_y, rational),
+                    flux(across, across * scale_x, rational),
                 )
             for x in range(width):
                 result[x] = row[x] + (
                     along_y * (below[x] - above[x]) + along_x * (sideways[x + 1] - sideways[x])
                 )
+            if len(sums) and start <= y < stop:
+                sums[y, step, 0], sums[y, step, 1] = row_squares(result, row[:width], valid, y, zero, unit)
             if step == steps - 1 and y >= start:
                 target = out[y - start]
                 for x in range(width):  # Diffusion makes no new extremes, so nothing needs clipping.

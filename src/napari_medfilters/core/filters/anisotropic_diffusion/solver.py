@@ -9,22 +9,21 @@ from numpy.typing import NDArray
 
 from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame
-from ...engine.monitor import Report, current_budget, share
+from ...engine.monitor import Report, share
 from ...engine.padding import unpadded_pixels
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
 from ...engine.value_ranges import value_range
 from ..denoising.auto_denoise import quick_estimate
 from .edge_threshold import gradient_percentile
-from .explicit_step import Stepper, coefficients
-from .fused_steps import MOST_STEPS, stream
+from .explicit_step import StepConstants, take_step
+from .fused_steps import take_steps
 
 # Given the image, the buffer to fill and one to spare, returns the guide.
 Guide = Callable[[NDArray, NDArray, NDArray], NDArray]
 # Given the input, the spacing and the valid pixels.
 GuideMaker = Callable[[NDArray, Sequence[float], NDArray | None], Guide]
 
-_STEPS_AT_ONCE = 10
 _PILOT_PLANES = 8
 _RSNR_TOLERANCE = 0.01
 _STALLED = 0.002  # A step that brings the squared distance to the pilot down by less is the last.
@@ -42,13 +41,7 @@ class DiffusionSettings:
     spacing: tuple[float, ...]
 
 
-def diffuse(settings: DiffusionSettings, make_guide: GuideMaker | None, frame: Frame) -> Report | None:
-    if make_guide is None and _can_stream(settings, frame):
-        assert settings.kappa
-        assert settings.iterations
-        factors = coefficients(settings.kappa, settings.time_step, settings.spacing, False, np.float32)
-        stream(frame.image[0], settings.iterations, *factors, frame.out[0])
-        return None
+def diffuse(settings: DiffusionSettings, make_guide: GuideMaker | None, frame: Frame) -> Report:
     valid = unpadded_pixels(frame)
     low, high = value_range(frame.image, valid)
     automatic = settings.iterations is None and settings.stop == "auto" and low < high
@@ -56,64 +49,59 @@ def diffuse(settings: DiffusionSettings, make_guide: GuideMaker | None, frame: F
         pilot = _pilot(frame) if automatic else {}
     noiseless = automatic and all(np.array_equal(plane, frame.image[z]) for z, plane in pilot.items())
     kappa, curve = settings.kappa or 0.0, list[float]()
+
+    def constants_for(guide: NDArray) -> StepConstants:
+        nonlocal kappa
+        kappa = kappa or gradient_percentile(guide, frame, valid, settings.spacing, settings.percentile)
+        kappa = kappa or 1e-6 * (high - low)
+        rational, real = settings.conductance == "rational", float_dtype(frame.image.dtype).type
+        return StepConstants.of(kappa, settings.time_step, settings.spacing, rational, (low, high), real)
+
     if low == high or noiseless or settings.iterations == 0:
         frame.out[...] = frame.image
+    elif settings.iterations and not make_guide and len(frame.image) == 1:
+        curve = take_steps(constants_for(frame.image), frame.image, settings.iterations, valid, frame.out)
     else:
-        kappa, curve = _iterate(settings, make_guide, frame, valid, (low, high), pilot)
+        curve = _step_by_step(settings, make_guide, constants_for, frame, valid, pilot)
     return {"kappa": kappa, "iterations": len(curve), "rsnr": tuple(curve), "time_step": settings.time_step}
 
 
-def _can_stream(settings: DiffusionSettings, frame: Frame) -> bool:
-    """Whether the fused steps apply: nothing is automatic, and no `Monitor` waits for each step's RSNR."""
-    is_given = settings.kappa is not None and 0 < (settings.iterations or 0) <= MOST_STEPS
-    is_plain = settings.conductance == "exponential" and float_dtype(frame.image.dtype) == np.float32
-    return is_given and is_plain and frame.ndim == 2 and current_budget() is None
-
-
-def _iterate(
+def _step_by_step(
     settings: DiffusionSettings,
     make_guide: GuideMaker | None,
+    constants_for: Callable[[NDArray], StepConstants],
     frame: Frame,
     valid: NDArray | None,
-    limits: tuple[float, float],
     pilot: dict[int, NDArray],
-) -> tuple[float, list[float]]:
-    """Fill `frame.out`. Returns K and the RSNR of every step."""
+) -> list[float]:
+    """Fill `frame.out`. Returns the RSNR of every step."""
     old = frame.image.astype(float_dtype(frame.image.dtype), copy=False)
     with share(0.03):
         guide_of = make_guide(old, settings.spacing, valid) if make_guide else None
-    # Plain diffusion of a slice for a known number of steps can take several per trip through memory.
-    at_once = _STEPS_AT_ONCE if settings.iterations and not guide_of and len(old) == 1 else 1
     most = settings.iterations or settings.max_iterations
-    rounds = range(0, most, at_once)
     # The input is never written, and the output serves as one of two buffers: the last, if that is known.
     buffers = [frame.out, np.empty_like(old)] if old is frame.image else [np.empty_like(old), old]
-    if old is frame.image and len(rounds) % 2 == 0:
+    if old is frame.image and most % 2 == 0:
         buffers.reverse()
     guide = np.empty_like(old) if guide_of else old
-    kappa, closest, curve = settings.kappa or 0.0, math.inf, list[float]()
-    for turn, step in enumerate(rounds):
-        new = buffers[turn % 2]
-        with share(1 / (len(rounds) - turn) if settings.iterations else 0.1):
+    closest, curve = math.inf, list[float]()
+    for step in range(most):
+        new = buffers[step % 2]
+        with share(1 / (most - step) if settings.iterations else 0.1):
             with share(0.7 if guide_of else 0):
                 guide = guide_of(old, guide, new) if guide_of else old
-            if not kappa:
-                kappa = gradient_percentile(guide, frame, valid, settings.spacing, settings.percentile)
-                kappa = kappa or 1e-6 * (limits[1] - limits[0])
-            rational = settings.conductance == "rational"
-            stepper = Stepper(kappa, settings.time_step, settings.spacing, rational, *limits)
-            ratios, distance = stepper.advance(old, guide, new, min(at_once, most - step), valid, pilot)
+            rsnr, distance = take_step(constants_for(guide), old, guide, new, valid, pilot)
         if pilot and distance > closest:
             break  # The step before was better.
         old = new
-        curve += ratios
+        curve.append(rsnr)
         finished = distance >= (1 - _STALLED) * closest if pilot else _rsnr_converged(curve)
         if finished and not settings.iterations:
             break
         closest = distance
     if old is not frame.out:
         store_volume(old, frame.out)
-    return kappa, curve
+    return curve
 
 
 def _rsnr_converged(curve: list[float]) -> bool:
