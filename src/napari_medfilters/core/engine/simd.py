@@ -4,11 +4,11 @@ import hashlib
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
@@ -28,6 +28,12 @@ _EXP2 = (0.69312419, 0.24024099, 0.055906445, 0.0095828549)  # Of r to r^4 in 2^
 _networks: dict[str, tuple[Statistic, tuple[Offset, ...]]] = {}
 
 
+class CompiledNetwork(NamedTuple):
+    dispatcher: Kernel  # It owns the machine code.
+    address: int
+    rows: int  # That one call computes.
+
+
 def _network_rows(statistic: Statistic, offsets: tuple[Offset, ...]) -> int:
     """How many rows one network computes. More rows share more work, but spill more registers."""
     return _MOST_ROWS if statistic == "mean" or len(offsets) <= 9 else _MOST_ROWS // 2
@@ -42,70 +48,87 @@ def map_network(
     cost: float,
 ) -> None:
     """Fill a volume with the statistic over `offsets`, which count from the corner of a box of `radii`."""
-    sweep, source = sweep_kernel(statistic, offsets), read_only(source)
+    network, source = compiled_network(statistic, offsets, out.dtype), read_only(source)
 
     def filter_band(z: int, start: int, stop: int) -> None:
-        sweep_band(sweep, source, z, start, radii, out[z, start:stop])
+        sweep_band(network, source, z, start, radii, out[z, start:stop])
 
     map_bands(filter_band, source.shape, cost, any_size=True)
 
 
-def sweep_band(sweep: Kernel, source: NDArray, z: int, start: int, radii: Radii, out: NDArray) -> None:
-    """Run a `sweep_kernel` on the rows of plane `z` from `start`. `source` must be read-only."""
+def sweep_band(
+    network: CompiledNetwork, source: NDArray, z: int, start: int, radii: Radii, out: NDArray
+) -> None:
+    """Run a network on the rows of plane `z` from `start`. `source` must be read-only."""
     (rows, columns), lanes = out.shape, _WIDEST_VECTOR_BYTES // out.itemsize
     if rows < _MOST_ROWS or columns < lanes:  # The kernel only writes whole blocks.
         block = np.empty((max(rows, _MOST_ROWS), max(columns, lanes)), out.dtype)
-        sweep_band(sweep, source, z, start, radii, block)
+        sweep_band(network, source, z, start, radii, block)
         out[...] = block[:rows, :columns]
         return
     tile = new_tile(min(rows, _STRIP_ROWS), columns, radii, out.dtype)
     sides = np.empty((_STRIP_ROWS, max(4 * radii[2], lanes)), out.dtype)
-    sweep(source, z, start, *radii, tile, sides, out)
+    _sweep(network.address, network.rows, source, z, start, radii, tile, sides, out)
 
 
 @cache
-def sweep_kernel(statistic: Statistic, offsets: tuple[Offset, ...]) -> Kernel:
+def compiled_network(statistic: Statistic, offsets: tuple[Offset, ...], dtype: np.dtype) -> CompiledNetwork:
+    """`_sweep` calls it by its address, and so is not compiled again for each window."""
     name = f"{statistic}_{hashlib.sha256(repr(offsets).encode()).hexdigest()[:16]}"
     _networks[name] = statistic, offsets
-    block = _network_rows(statistic, offsets)
 
-    def sweep(
-        source: NDArray,
-        z: int,
-        start: int,
-        rz: int,
-        ry: int,
-        rx: int,
-        tile: NDArray,
-        sides: NDArray,
-        out: NDArray,
-    ) -> None:
-        # Strip after strip in one call: these kernels are so quick that taking the GIL would show.
-        (depth, height, width), radii = source.shape, (rz, ry, rx)
-        rows = tile.shape[1] - 2 * ry
-        for strip in range(0, len(out), rows):
-            top = max(0, min(strip, len(out) - block))
-            first, count = start + top, min(rows, len(out) - top)
-            # Away from the borders, only the side columns need a copy; the rest is read in place.
-            in_place = (
-                rz <= z < depth - rz and ry <= first <= height - count - ry and width >= 2 * sides.shape[1]
-            )
-            if in_place:
-                fill_sides(source, z, first, count, radii, tile)
-            else:
-                fill_tile(source, z, first, count, radii, tile)
-            for piece in range(2 if in_place else 1):
-                inputs = source[z - rz :, first - ry :] if piece else tile
-                outputs = out[top:, rx : width - rx] if piece else sides if in_place else out[top:]
-                for y in range(0, count, block):
-                    # Closing over nothing but a string and a number keeps this cacheable.
-                    _sweep_rows(name, inputs, outputs, min(y, count - block))  # type: ignore[call-arg]
-            for y in range(count if in_place else 0):
-                for x in range(rx):
-                    out[top + y, x], out[top + y, width - rx + x] = sides[y, x], sides[y, 3 * rx + x]
+    def filter_rows(tile: NDArray, out: NDArray, y: int) -> None:
+        _sweep_rows(name, tile, out, y)  # type: ignore[call-arg]  # Closing over only a string is cacheable.
 
-    sweep.__qualname__ = name
-    return kernel(sweep)
+    filter_rows.__qualname__ = name
+    dispatcher, arguments = kernel(filter_rows), _network_arguments(from_dtype(dtype))
+    dispatcher.compile(arguments)  # type: ignore[attr-defined]
+    compiled = dispatcher.overloads[arguments]  # type: ignore[attr-defined]
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return CompiledNetwork(dispatcher, address, _network_rows(statistic, offsets))
+
+
+def _network_arguments(pixel: Any) -> tuple[Any, ...]:
+    return types.Array(pixel, 3, "A", readonly=True), types.Array(pixel, 2, "A"), types.intp
+
+
+@intrinsic
+def _call_network(_: Any, address: Any, tile: Any, out: Any, y: Any) -> Any:
+    kinds = _network_arguments(out.dtype)
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        pointer = context.call_conv.get_function_type(types.void, kinds).as_pointer()
+        network = builder.inttoptr(arguments[0], pointer)
+        context.call_conv.call_function(builder, network, types.void, kinds, arguments[1:])
+
+    return types.void(types.intp, *kinds), emit
+
+
+@kernel
+def _sweep(
+    address: int, block: int, source: NDArray, z: int, start: int, radii: Radii, tile: NDArray,
+    sides: NDArray, out: NDArray,
+) -> None:  # fmt: skip
+    """Strip after strip in one call: these kernels are so quick that taking the GIL would show."""
+    (depth, height, width), (rz, ry, rx) = source.shape, radii
+    rows = tile.shape[1] - 2 * ry
+    for strip in range(0, len(out), rows):
+        top = max(0, min(strip, len(out) - block))
+        first, count = start + top, min(rows, len(out) - top)
+        # Away from the borders, only the side columns need a copy; the rest is read in place.
+        in_place = rz <= z < depth - rz and ry <= first <= height - count - ry and width >= 2 * sides.shape[1]
+        if in_place:
+            fill_sides(source, z, first, count, radii, tile)
+        else:
+            fill_tile(source, z, first, count, radii, tile)
+        for piece in range(2 if in_place else 1):
+            inputs = source[z - rz :, first - ry :] if piece else tile
+            outputs = out[top:, rx : width - rx] if piece else sides if in_place else out[top:]
+            for y in range(0, count, block):
+                _call_network(address, inputs, outputs, min(y, count - block))  # type: ignore[call-arg]
+        for y in range(count if in_place else 0):
+            for x in range(rx):
+                out[top + y, x], out[top + y, width - rx + x] = sides[y, x], sides[y, 3 * rx + x]
 
 
 @dataclass

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .compile import inlined, kernel
+from .compile import helper, inlined, kernel
 from .monitor import current_budget
 from .threads import parallel_map
 
@@ -132,7 +132,7 @@ def fill_tile(source: NDArray, plane: int, start: int, rows: int, radii: Radii, 
                 inside[width + x] = row[reflect(width + x, width)]
 
 
-@kernel
+@helper
 def fill_sides(source: NDArray, plane: int, start: int, rows: int, radii: Radii, tile: NDArray) -> None:
     """Copy only what the outermost columns need: three margins of the left side, then three of the right."""
     margin, last = radii[2], source.shape[2] - 1

@@ -17,7 +17,7 @@ from ...engine.monitor import Report, share
 from ...engine.options import Number
 from ...engine.padding import unpadded_pixels
 from ...engine.runner import run
-from ...engine.simd import map_network, sweep_band, sweep_kernel
+from ...engine.simd import compiled_network, map_network, sweep_band
 from ...engine.sorting_networks import Statistic
 from ...engine.tiles import map_bands, read_only
 from .footprints import footprint_offsets
@@ -132,7 +132,8 @@ class Morphology:
                 result = (
                     out[z, start:stop] if direct else np.empty((last - first, image.shape[2]), image.dtype)
                 )
-                sweep_band(sweep_kernel(statistic, offsets), read_only(source), z, first - top, radii, result)
+                network = compiled_network(statistic, offsets, image.dtype)
+                sweep_band(network, read_only(source), z, first - top, radii, result)
                 source, top = result[None], first
             if blend != 1:
                 _blend(result, out.dtype.type(blend), out[z, start:stop])
