@@ -175,7 +175,8 @@ def main(command: str = "", *arguments: str) -> None:
     if sys.platform == "linux" and command not in ("lint", "reference"):
         prepare_system(headless, validator=command == "test")
     prepare_python(EXTRAS[command])
-    screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1200x24"] if headless else []
+    size = "1600x1200" if command == "bench" else "1366x768"  # Without a GPU, drawing costs by the pixel.
+    screen = ["xvfb-run", "--auto-servernum", f"--server-args=-screen 0 {size}x24"] if headless else []
     if command != "start":  # Test viewers must not change the window settings of the user's own napari.
         os.environ["NAPARI_CONFIG"] = str(ENVIRONMENT / "napari-settings.yaml")
     if command == "start":

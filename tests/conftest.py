@@ -9,6 +9,8 @@ import pytest
 # Or every widget that a test opens would start a process.
 os.environ["MEDFILTERS_WARM_UP"] = "0"
 
+gc.set_threshold(50_000)  # Viewers and DICOM headers make many objects, and few of them are garbage.
+
 
 @pytest.fixture(autouse=True, scope="module")
 def _spare_the_collector():

@@ -2,18 +2,24 @@
 
 import napari
 import pytest
+from napari.settings import get_settings
 from napari.utils.notifications import notification_manager
 
 PATIENCE_MS = 180_000  # A first use compiles.
 
 
 @pytest.fixture
-def viewer(qtbot):
+def viewer(qtbot, monkeypatch):
+    # napari's status thread copies the layer list, and a layer added just then loses its events.
+    monkeypatch.setattr(get_settings().appearance, "update_status_based_on_layer", False)
     viewer = napari.Viewer()
     canvas = viewer.window._qt_viewer.canvas.native
     # Under Xvfb, napari crashes on removing layers, and some tests open no widget that would guard it.
     viewer.layers.events.removing.connect(lambda _: canvas.makeCurrent())
+    # Drawing without a GPU is slow. So the canvas is drawn from a test's first `picture`, or at the end.
+    canvas.setUpdatesEnabled(False)
     yield viewer
+    canvas.grabFramebuffer()
     viewer.close()
 
 

@@ -13,6 +13,7 @@ _EDGES = "top_center", "bottom_center", "middle_left", "middle_right"
 
 def picture(viewer):
     """The canvas in red, green and blue."""
+    canvas_widget(viewer).setUpdatesEnabled(True)
     QTest.qWait(50)
     return viewer.screenshot(flash=False)[..., :3].astype(int)
 
