@@ -105,14 +105,22 @@ def scaling() -> Rows:
 def waiting() -> Rows:
     image = enlarged(noisy("Chest X-ray"), 4096)
     for name, shown in previews().items():
-        yield [IMAGE_FILTERS[name].title, *first_use(name), *shown, cancelling(name, image)]
+        times = (f"{seconds:.1f}" for seconds in first_and_later(name, noisy("Abdomen CT")))
+        yield [IMAGE_FILTERS[name].title, *times, *shown, cancelling(name, image)]
 
 
-def first_use(name: str) -> list[str]:
+def first_call() -> Rows:
+    for title, image in ("As scanned", sample("Abdomen CT")), ("With 10 % impulses", noisy("Abdomen CT")):
+        first, later = np.median([first_and_later("denoise", image) for _ in range(7)], axis=0)
+        yield [title, f"{first:.1f}", f"{later:.1f}", f"{first / later:.1f}"]
+
+
+def first_and_later(name: str, image: NDArray) -> list[float]:
+    """Seconds from starting Python to a result: with nothing compiled, and then again."""
     with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "ct.npy"), noisy("Abdomen CT"))
+        np.save(path := Path(folder, "ct.npy"), image)
         code = f"import numpy, napari_medfilters as mf; mf.{name}(numpy.load({str(path)!r}))"
-        return [f"{python_seconds(code, os.environ | {'NUMBA_CACHE_DIR': folder}):.1f}" for _ in range(2)]
+        return [python_seconds(code, os.environ | {"NUMBA_CACHE_DIR": folder}) for _ in range(2)]
 
 
 def python_seconds(code: str, environment: dict[str, str]) -> float:
@@ -258,6 +266,7 @@ PARTS = {
         "Waiting",
         ["Filter", "First use, s", "Later, s", "Preview, ms", "With impulses, ms", "Cancel, ms"],
     ),
+    first_call: ("Auto denoise in a new process", ["512x512 CT", "First, s", "Later, s", "Ratio"]),
     region: (
         "A 256x256 region of a 4096x4096 image, in ms",
         ["Filter", "Region", "Its pixels alone", "Copying the image"],

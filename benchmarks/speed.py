@@ -7,6 +7,7 @@ from functools import partial
 from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import cv2
 import diplib
@@ -122,6 +123,18 @@ def own_noise(quick: bool, image: NDArray) -> Contest:
     return partial(mf.denoise, image, quick=quick), {"scikit-image": peer}
 
 
+def in_3d(volume: NDArray) -> Contest:
+    peers = [own_noise(False, plane)[1]["scikit-image"] for plane in volume]
+    return partial(mf.denoise, volume, axes=(0, 1, 2)), {
+        "scikit-image, slice by slice": lambda: [peer() for peer in peers]
+    }
+
+
+def watched_perona_malik(*arguments: Any, **options: Any) -> None:
+    with mf.Monitor():
+        mf.perona_malik(*arguments, **options)
+
+
 def repair(image: NDArray) -> Contest:
     noisy = mf.add_salt_and_pepper(image[:256, :256], 0.3, rng=0)
     holes = (noisy == noisy.min()) | (noisy == noisy.max())
@@ -151,6 +164,7 @@ ON_IMAGES: dict[str, Callable[[NDArray], Contest]] = {
     "ISODATA median, likewise": partial(beside_median, mf.isodata_median),
     "Repair of 30 % impulses, 256x256": repair,
     "Perona-Malik, 10 steps": partial(diffusion, mf.perona_malik),
+    "Perona-Malik as in its widget": partial(diffusion, watched_perona_malik),
     "Catté, 10 steps": partial(diffusion, mf.catte_diffusion),
     "Morphological diffusion, 10 steps": partial(diffusion, mf.morphological_diffusion),
     "Multi-scale morphology": morphology,
@@ -189,6 +203,7 @@ def on_scans(only: str, folder: Path) -> Iterator[list[str]]:
         "Median 3x3x3 of the series": partial(median, 3, volume),
         "Auto denoise of one slice, as scanned": partial(own_noise, False, middle),
         "Auto denoise of that slice, `quick`": partial(own_noise, True, middle),
+        "Auto denoise of the series in 3-D": partial(in_3d, volume),
         "`medfilters denoise --2d` of the series": partial(files_to_files, folder, "--2d"),
         "`medfilters denoise --3d`": partial(files_to_files, folder, "--3d"),
         "Denoise series, 25x16x64x64": along_series,
