@@ -39,14 +39,14 @@ def test_the_mode_follows_the_image_until_the_user_chooses(viewer, dock, apply):
 
 
 @pytest.mark.parametrize("quick", [False, True])
-def test_the_preview_is_quick_first(viewer, dock, settle, quick):
+def test_the_preview_is_the_result_at_once(viewer, dock, settle, quick):
     viewer.add_image(VOLUME[0])
     widget, shown = dock("Auto denoise"), []
     show = widget._show_preview
     widget._show_preview = lambda result: (shown.append(result.data), show(result))
     widget.quick.value, widget.preview.value = quick, True
     settle(widget)
-    assert_array_equal(shown, [mf.denoise(VOLUME[0], quick=q) for q in ([True] if quick else [True, False])])
+    assert_array_equal(shown, [mf.denoise(VOLUME[0], quick=quick)])
     assert "follows" not in widget._status.value
 
 

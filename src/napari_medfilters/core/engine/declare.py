@@ -3,7 +3,7 @@
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -54,7 +54,6 @@ class Declaration:
     float_map: bool = False  # Its result is float32, also for masked integers.
     fits_field: bool = False  # It divides by a smooth field, which it fits to a whole volume or series.
     thin_slices: float = 0  # A widget starts in 3-D if slices are at most this many pixels apart.
-    draft: Mapping[str, Any] = field(default_factory=dict)  # Options for a quicker first preview.
     detector: Callable[..., Any] | None = None  # A declared function that marks the pixels that this changes.
     companion_map: "Declaration | None" = None  # What it estimates at every pixel, which a widget can add.
 

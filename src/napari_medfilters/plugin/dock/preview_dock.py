@@ -9,7 +9,6 @@ from napari.utils.events import Event, EventEmitter
 
 from ...recipes.step_runner import keeps_units
 from ...recipes.steps import Step
-from ..layers.regions import Region
 from ..layers.snapshot import LayerSnapshot
 from ..parts.job_bar import JobBar
 from ..parts.preview import SlicePreview, filter_slice
@@ -17,7 +16,6 @@ from ..parts.small_widgets import group
 from .dock_widget import DockWidget
 
 _EDITS = "data", "paint", "contrast_limits", "scale", "translate", "affine", "units"  # Layer events.
-_DRAFT = "Quick preview; the full result follows."
 _APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
 _OTHER_UNITS = "The result has other units, so the residual is not noise."
 
@@ -107,28 +105,19 @@ class PreviewDock(DockWidget):
             return
         self._watch_edits(layer, region)
         source = LayerSnapshot.of(layer).with_magnitude(self._viewer)
-        self._run_preview(source, list(steps), self._region_of(region), allow_draft=True)
-
-    def _run_preview(
-        self, source: LayerSnapshot, steps: list[Step], region: Region, allow_draft: bool
-    ) -> None:
-        index, earlier, as_residual = source.shown_index(self._viewer), self._latest, self.residual.value
-        known = len(earlier.stages_for(source, steps, index)) if earlier else 0
-        drafts = steps[:known] + [step.with_options(**step.declaration.draft) for step in steps[known:]]
-        running = drafts if allow_draft else steps
+        index, steps, drawn = source.shown_index(self._viewer), list(steps), self._region_of(region)
+        earlier, as_residual = self._latest, self.residual.value
 
         def work() -> tuple[SlicePreview, LayerSnapshot]:
-            preview = filter_slice(source, running, index, region.mask(source), earlier)
+            preview = filter_slice(source, steps, index, drawn.mask(source), earlier)
             return preview, preview.as_residual(source) if as_residual else preview.as_layer(source)
 
         def done(outcome: tuple[SlicePreview, LayerSnapshot], _: object) -> None:
             self._latest, image = outcome
             self._show_preview(image)
-            notes = [_DRAFT if running != steps else "" if self._latest.is_exact else _APPROXIMATE]
+            notes = ["" if self._latest.is_exact else _APPROXIMATE]
             notes += [_OTHER_UNITS] if as_residual and not keeps_units(steps) else []
             self._on_previewed(source, self._latest, " ".join(notes).strip())
-            if running != steps:
-                self._run_preview(source, steps, region, allow_draft=False)
 
         self._preview_job.start(work, done, self._preview_failed)
 

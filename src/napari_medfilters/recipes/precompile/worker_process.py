@@ -52,11 +52,9 @@ def precompile(step: Step, dtype: np.dtype, rgb: bool) -> None:
     shape, step = (_DEPTH, _SIDE, _SIDE)[-count:], step.with_options(axes=tuple(range(-count, 0)))
     if step.declaration.along_series:
         shape, step = (_VOLUMES, *shape), step.with_options(series_axis=0)
-    draft = step.with_options(**step.declaration.draft)
     for image in _images(shape, dtype):
-        for each in [step] if draft == step else [draft, step]:
-            with Monitor():  # As in a widget.
-                each.apply(np.stack([image] * 3, axis=-1) if rgb else image, rgb=rgb)
+        with Monitor():  # As in a widget.
+            step.apply(np.stack([image] * 3, axis=-1) if rgb else image, rgb=rgb)
 
 
 if __name__ == "__main__":

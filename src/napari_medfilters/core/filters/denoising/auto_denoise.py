@@ -27,7 +27,7 @@ Strength = Annotated[float, Number(0, 4)]
 KeepFaint = Annotated[bool, Flag(label="Keep faint detail", when_off="smooth")]
 
 
-@declare("Auto denoise", denoises=True, thin_slices=3, draft={"quick": True}, takes_complex=True)
+@declare("Auto denoise", denoises=True, thin_slices=3, takes_complex=True)
 def denoise(
     image: ImageLike,
     strength: Strength = 1.0,
@@ -41,10 +41,10 @@ def denoise(
 ) -> Image:
     """Find out what noise the image has, and remove it. Start here.
 
-    Impulses are repaired first. Other noise is measured at each frequency and place, and removed from groups
-    of similar patches. The lift that clipped or Rician noise gives is undone. The coarse part of what was
-    removed is then given back, because faint lesions lie in it. In 3-D, neighbouring slices are used as far
-    as they are found to help.
+    Impulses are repaired first. Other noise is measured at each frequency and place, and removed; where there
+    is detail, with the help of similar patches. The bias that clipped or Rician noise adds is subtracted. The
+    coarse part of what was removed is then given back, because faint lesions lie in it. In 3-D, neighbouring
+    slices are used as far as they are found to help.
 
     Parameters
     ----------
@@ -58,7 +58,8 @@ def denoise(
     sigma : float or array, optional
         The noise's standard deviation, instead of the estimate. Its grain is still measured.
     quick : bool
-        Leave out the patch groups. It is several times as fast, and keeps a little less detail.
+        Leave out the patch groups, which keeps a little less detail. It saves much time only without
+        `keep_faint`, where the groups cover the whole image.
     spacing : sequence of float, optional
         Voxel size along each of `axes`, or along the image's last axes. In 3-D, it tells which axis runs
         across the slices (the coarsest, or else one that is by far the shortest, or else the first), and how
