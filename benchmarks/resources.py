@@ -228,6 +228,7 @@ def previews() -> dict[str, list[str]]:
     layers = [viewer.add_image(image) for image in (sample("Abdomen CT"), noisy("Abdomen CT"))]
 
     def update(widget: object) -> None:
+        widget._latest = None  # Or the last result would be shown again.
         widget._start_preview()
         while widget._preview_job.busy:
             time.sleep(0.001)

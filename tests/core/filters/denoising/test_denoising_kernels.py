@@ -74,10 +74,11 @@ def test_patch_groups(method, shape, turn):
     covariances = np.kron(np.eye(grouping.patch[0])[None], within)
     cells = np.random.default_rng(0).integers(2, size=(shape[0], 10, 7), dtype=np.uint8)
     arguments = noisy, pilot, variance, covariances, cells, grouping
-    skip, out = (white(shape) < 0.5, np.full_like(noisy, np.nan)) if grouping.spread else (None, None)
+    skip = white(shape) < 0.5 if grouping.spread else None
     expected = references.patch_groups(*arguments, skip)
-    assert np.isnan(expected).any() == (skip is not None)
-    assert_allclose(nl_bayes.filter_groups(*arguments, skip, out), expected, atol=1e-4)
+    unreached = np.isnan(expected)
+    assert unreached.any() == (skip is not None)
+    assert_allclose(nl_bayes.filter_groups(*arguments, skip), np.where(unreached, pilot, expected), atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(20))

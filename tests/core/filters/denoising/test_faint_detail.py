@@ -1,6 +1,7 @@
 """`keep_faint`: what Auto denoise leaves of faint lesions, and what must not change with it."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft, ndimage
 
 import napari_medfilters as mf
+from napari_medfilters.core.filters.denoising import shrinkage_stages
 from napari_medfilters.core.filters.denoising.faint_detail import faint_detail
 from napari_medfilters.core.noise.patch_spectrum import WHITE
 from tests.noises import back_projected, blobs, body, error, magnitude, white, zero_filled
@@ -95,3 +97,17 @@ def test_the_rician_lift_does_not_come_back(signal):
     denoise = partial(mf.denoise, magnitude(clean, 20))
     kept, smooth = (denoise(keep_faint=keep)[:, 72:120].mean() for keep in (True, False))
     assert kept == pytest.approx(smooth, abs=2)
+
+
+@pytest.mark.parametrize("keep_faint", [True, False])
+def test_patch_groups_go_to_edges_and_spare_air_and_flat_tissue(keep_faint):
+    radius = np.hypot(*np.ogrid[-96:96, -96:96])
+    with mock.patch.object(shrinkage_stages, "filter_groups", wraps=shrinkage_stages.filter_groups) as spy:
+        mf.denoise(20 * (radius < 60) + white(radius.shape), keep_faint=keep_faint)
+    skips = [call.args[-1] for call in spy.call_args_list]
+    if keep_faint:
+        (skip,) = skips
+        assert not skip[0, abs(radius - 60) < 3].any()
+        assert skip[0, abs(radius - 60) > 15].mean() > 0.95
+    else:
+        assert skips == [None, None]

@@ -187,10 +187,8 @@ def _add_patches(scratch: NDArray, y: int, count: int) -> None:
         for u in range(SIDE):  # The columns have been used, so their rows are free.
             covering = _overlap(scratch, (u * SIDE + SIDE - 1) * _PITCH + x, 1 - _PITCH)
             store(scratch, _COLUMNS + u * _PITCH + x, covering)
-        rows, weight = (
-            _inverse(_load_eight(scratch, _COLUMNS + x, _PITCH)),
-            _overlap(scratch, _WEIGHTS + x, 1),
-        )
+        rows = _inverse(_load_eight(scratch, _COLUMNS + x, _PITCH))
+        weight = _overlap(scratch, _WEIGHTS + x, 1)
         for k in range(SIDE):
             to = (y + k) % SIDE * _PITCH + x
             store(scratch, _SUMS + to, load(scratch, _SUMS + to) + rows[k])

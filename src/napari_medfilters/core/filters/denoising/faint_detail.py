@@ -7,6 +7,7 @@ stay as sharp as the denoiser left them.
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -48,10 +49,10 @@ def faint_detail(
     if slice_distance is not None:
         width = float(np.median(widths))
         widths, across = [_NARROWER_IN_3D * width] * len(widths), passband.across * width / slice_distance
-    low = np.empty_like(residual)
-    for width in set(widths):
-        planes = np.equal(widths, width)
-        low[planes] = _low_pass(residual[planes], width)
+    low, start = np.empty_like(residual), 0
+    for width, alike in groupby(widths):
+        stop = start + len(list(alike))
+        low[start:stop], start = _low_pass(residual[start:stop], width), stop
     if across:
         low = blurred(low, (across, 0, 0))
     # Smoothing across slices lowers the coarse noise. The fine noise follows, so the texture is that of 2-D.

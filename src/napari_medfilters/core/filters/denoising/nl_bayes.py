@@ -27,6 +27,7 @@ CELL = 8
 
 _ALIKE = 0.5  # The mean squared difference between pilot patches that are alike, in variances of the noise.
 _TAPER = 2.0  # Beta of the Kaiser window that weights a patch's estimate, which is worst at its rim.
+_PILOT_WEIGHT = np.float32(2**-24)  # Derived: it vanishes in rounding beside any group's estimate.
 _ROUNDING = 1e-6  # Of a matrix's trace: added to its diagonal, so that float32 can solve it.
 
 
@@ -69,12 +70,11 @@ def filter_groups(
     cells: NDArray,
     grouping: Grouping,
     skip: NDArray | None = None,
-    out: NDArray | None = None,
 ) -> NDArray:
     """One pass of NL-Bayes. A patch's N is the `variance` at its centre times one of the `covariances`.
 
     `cells` says which, for each square of `CELL` pixels. The other volumes are float32. A patch whose centre
-    is marked in `skip` gets no group of its own, and a pixel that no group reaches keeps its value in `out`.
+    is marked in `skip` gets no group of its own, and a pixel that no group reaches keeps the pilot's value.
     """
     shape, (depth, height, width) = noisy.shape, grouping.patch
     done = np.zeros(shape, bool) if skip is None else skip.copy()
@@ -84,7 +84,7 @@ def filter_groups(
         noisy, pilot, variance, cells, done = (
             np.pad(a, lacking, "symmetric") for a in (noisy, pilot, variance, cells, done)
         )
-    sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
+    sums, weights = np.multiply(pilot, _PILOT_WEIGHT, order="C"), np.full(pilot.shape, _PILOT_WEIGHT)
     volumes = _Volumes(*(each.ravel() for each in (noisy, pilot, variance, sums, weights, done)))
     patch = _patch_layout(grouping, noisy.shape, covariances)
     planes, rows, columns = map(grid_positions, noisy.shape, grouping.patch, grouping.step)
@@ -95,8 +95,8 @@ def filter_groups(
     for half, fraction in (0, 0.5), (1, 1):
         with share(fraction):
             parallel_map(filter_band, bands[half::2])
-    sums, weights = (each[: shape[0], : shape[1], : shape[2]] for each in (sums, weights))
-    return np.divide(sums, weights, out=np.ascontiguousarray(sums) if out is None else out, where=weights > 0)
+    result = np.divide(sums, weights, out=sums)
+    return np.ascontiguousarray(result[: shape[0], : shape[1], : shape[2]])
 
 
 @cache

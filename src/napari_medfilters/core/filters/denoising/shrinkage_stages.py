@@ -102,25 +102,28 @@ def _remove_at_detail(values: NDArray, noise: KnownNoise, stages: Stages) -> NDA
     """
     with share(0.25):
         pilot = noise.times(stages.threshold).shrink(values)
-    smoothed = blurred(pilot, (_FLAT_SIGMA,) * 2)
-    change = blurred(np.square(pilot - smoothed), (_PATCH_SIGMA,) * (2 if noise.across is None else 3))
-    flat = change < noise.variance * np.float32(_FLAT_CHANGE * noise.spectrum.mean())
-    del change
-    np.copyto(smoothed, pilot, where=~flat)
-    return _group_patches(values, pilot, noise, stages, flat, smoothed)
+    flat = _smooth_where_flat(pilot, noise)
+    return _group_patches(values, pilot, noise, stages, skip=flat)
+
+
+def _smooth_where_flat(pilot: NDArray, noise: KnownNoise) -> NDArray:
+    """Smooth the pilot in place wherever that changes it by far less than the noise. Returns where."""
+    detail = pilot - blurred(pilot, (_FLAT_SIGMA,) * 2)
+    change = blurred(np.square(detail), (_PATCH_SIGMA,) * (2 if noise.across is None else 3))
+    change /= _FLAT_CHANGE * float(noise.spectrum.mean())
+    flat = change < noise.variance
+    pilot -= np.multiply(detail, flat, out=detail)
+    return flat
 
 
 def _group_patches(
-    values: NDArray, pilot: NDArray, noise: KnownNoise, stages: Stages, skip: NDArray | None = None,
-    out: NDArray | None = None,
-) -> NDArray:  # fmt: skip
+    values: NDArray, pilot: NDArray, noise: KnownNoise, stages: Stages, skip: NDArray | None = None
+) -> NDArray:
     streaks = find_streaks(values, pilot, noise.variance, noise.spectrum)
     for done, (factor, grouping) in enumerate(stages.rounds):
         covariances = noise.times(factor).covariances(grouping.patch, streaks.kinds)
         with share(1 / (len(stages.rounds) - done)):
-            pilot = filter_groups(
-                values, pilot, noise.variance, covariances, streaks.cells, grouping, skip, out
-            )
+            pilot = filter_groups(values, pilot, noise.variance, covariances, streaks.cells, grouping, skip)
     return pilot
 
 
