@@ -22,9 +22,8 @@ _MOST_HOLES = 0.18  # Tuned: the share of a patch that may be missing, or exceed
 _LOUDEST = 0.2  # Derived: deviation over range is 0.29 for uniform values, and under 0.15 for Gaussian ones.
 _AIR = 0.15  # Tuned: the share of the range of grey levels that lies at the air's end.
 RARE = 0.03  # Tuned: this share of the darkest patches, and of the brightest, does not count for that range.
-_PLENTY = 1024  # Budget: beyond so many patches, those that are one pixel apart add too little.
 _WHITE_PATCHES = 2048  # Budget: for an error of 3 % at each frequency.
-_PROBES = 32  # Budget: the pixels along an axis that stand for all.
+_PROBES = 64  # Budget: the pixels along an axis that stand for all. Half as many do in a volume.
 
 
 def cosine_basis(length: int) -> NDArray:
@@ -80,7 +79,7 @@ class Patches:
 
 def air_direction(image: NDArray) -> int:
     """1 if air is dark in these slices, and -1 if it is bright. Air is what lies at their rim."""
-    grid = probe(image, _PROBES)
+    grid = probe(image, _PROBES if image.size == math.prod(image.shape[-2:]) else _PROBES // 2)
     known, rim = np.isfinite(grid), np.ones(grid.shape, bool)
     rim[..., 1:-1, 1:-1] = False
     if not known[rim].any():
@@ -129,7 +128,6 @@ def sample_patches(source: NoisySlice, most: int) -> Patches | None:
     box = source.subject(0)
     if box is None or min(source.pixels[box].shape) < SIDE:
         return None
-    most = min(most, max(_PLENTY, source.pixels[box].size // 2**2))  # At every other pixel.
     rows, columns, step = corners(source.pixels[box].shape, most)
     rows, columns = rows + box[0].start, columns + box[1].start
     raw, holes, live = _noisy_patches(source, rows, columns)
