@@ -117,14 +117,14 @@ def beside_nl_means(function: Callable[..., object], image: NDArray) -> Contest:
     return partial(function, noisy, sigma), {"scikit-image": peer}
 
 
-def own_noise(quick: bool, image: NDArray) -> Contest:
+def own_noise(image: NDArray, **options: bool) -> Contest:
     image, sigma = image.astype(np.float32), mf.estimate_noise(image).sigma
     peer = partial(restoration.denoise_nl_means, image, 5, 6, 0.7 * sigma, sigma=sigma, preserve_range=True)
-    return partial(mf.denoise, image, quick=quick), {"scikit-image": peer}
+    return partial(mf.denoise, image, **options), {"scikit-image": peer}
 
 
 def in_3d(volume: NDArray) -> Contest:
-    peers = [own_noise(False, plane)[1]["scikit-image"] for plane in volume]
+    peers = [own_noise(plane)[1]["scikit-image"] for plane in volume]
     return partial(mf.denoise, volume, axes=(0, 1, 2)), {
         "scikit-image, slice by slice": lambda: [peer() for peer in peers]
     }
@@ -201,8 +201,9 @@ def on_scans(only: str, folder: Path) -> Iterator[list[str]]:
     )
     cases: dict[str, Callable[[], Contest]] = {
         "Median 3x3x3 of the series": partial(median, 3, volume),
-        "Auto denoise of one slice, as scanned": partial(own_noise, False, middle),
-        "Auto denoise of that slice, `quick`": partial(own_noise, True, middle),
+        "Auto denoise of one slice, as scanned": partial(own_noise, middle),
+        "Auto denoise of that slice, `quick`": partial(own_noise, middle, quick=True),
+        "Auto denoise of that slice, smooth": partial(own_noise, middle, keep_faint=False),
         "Auto denoise of the series in 3-D": partial(in_3d, volume),
         "`medfilters denoise --2d` of the series": partial(files_to_files, folder, "--2d"),
         "`medfilters denoise --3d`": partial(files_to_files, folder, "--3d"),
