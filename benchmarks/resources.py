@@ -19,8 +19,8 @@ import psutil
 from numpy.typing import NDArray
 
 import napari_medfilters as mf
+from napari_medfilters.batch import batch_runner, jobs
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS
-from napari_medfilters.recipes.batch import batch_runner, jobs
 
 from .common import figure, hardware, race, sample, table
 

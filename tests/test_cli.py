@@ -1,4 +1,4 @@
-"""How the `medfilters` command reads its arguments. What batches do is tested in recipes/batch/."""
+"""How the `medfilters` command reads its arguments. What batches do is tested in batch/."""
 
 import subprocess
 import sys

@@ -17,7 +17,8 @@ _TOPICS = {
     "core.noise": "Noise",
     "core.measure": "Measures",
     "formats": "Files",
-    "recipes": "Recipes",
+    "scan": "Files",
+    "pipeline": "Recipes",
     "plugin": "In the viewer",
     "core": "Progress",
 }
@@ -30,7 +31,7 @@ filters share. In the examples, `mf` is `napari_medfilters`, `np` is NumPy, and 
 def page() -> str:
     topics: dict[str, list[str]] = {topic: [] for topic in _TOPICS.values()}
     for name in sorted(vars(mf)["__all__"], key=str.lower):
-        module = getattr(mf, name).__module__.removeprefix("napari_medfilters.")
+        module = inspect.unwrap(getattr(mf, name)).__module__.removeprefix("napari_medfilters.")
         topics[next(topic for start, topic in _TOPICS.items() if module.startswith(start))].append(name)
     index = "\n".join(
         f"| {topic} | {', '.join(f'[`{name}`](#{name.lower()})' for name in names)} |"

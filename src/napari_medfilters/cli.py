@@ -6,13 +6,14 @@ import sys
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 from ._version import __version__
+from .core.engine.image_kinds import KINDS
 from .formats.file_formats import CONVERSIONS, TITLES
 
 if TYPE_CHECKING:
-    from .recipes.recipe import Recipe
+    from .pipeline.recipe import Recipe
 
 _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
 
@@ -91,11 +92,20 @@ def _add_batch_arguments(parser: argparse.ArgumentParser) -> None:
         )
     parser.add_argument("--dry-run", action="store_true", help="list what would be done, and write nothing")
     parser.add_argument(
-        "--no-pictures",
-        dest="pictures",
-        action="store_false",
-        help="leave them out of overview.html, since they may show burned-in names",
+        "--kind", choices=KINDS, help="of every input, if what is found from its header and values is wrong"
     )
+    pictures = parser.add_mutually_exclusive_group()
+    pictures.add_argument(
+        "--all-pictures",
+        dest="pictures",
+        action="store_const",
+        const="all",
+        help="picture every scan in overview.html, also those that may show a burned-in name",
+    )
+    pictures.add_argument(
+        "--no-pictures", dest="pictures", action="store_const", const="none", help="picture no scan there"
+    )
+    parser.set_defaults(pictures="safe")
 
 
 def _add_denoise_arguments(parser: argparse.ArgumentParser) -> None:
@@ -106,7 +116,7 @@ def _add_denoise_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--series",
         action="store_true",
-        help="denoise the volumes of a diffusion, fMRI or other series together",
+        help="denoise the volumes of any series together (default: of diffusion and multi-echo scans)",
     )
     modes = parser.add_mutually_exclusive_group()
     modes.add_argument("--2d", dest="in_2d", action="store_true", help="filter each slice by itself")
@@ -123,35 +133,44 @@ def _view(options: argparse.Namespace) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from .recipes.recipe import Recipe
+    from .pipeline.recipe import Recipe
 
     return _batch(Recipe.load(options.recipe), options)
 
 
 def _denoise(options: argparse.Namespace) -> int:
     from .core.filter_catalog import STEPS
-    from .recipes.recipe import Recipe
+    from .pipeline.fitting import SLICES, VOLUME
+    from .pipeline.recipe import Recipe
 
     strength = STEPS["denoise"].check("strength", options.strength)
-    step = {"filter": "denoise", "strength": strength, "axes": (-3, -2, -1) if options.in_3d else (-2, -1)}
-    # Before 0.3.0 there was no `keep_faint`, and 3-D only on request. These flags resume such a batch.
-    former = {f"--smooth {'--3d' if options.in_3d else '--2d'}": Recipe([step | {"keep_faint": False}])}
-    depth = "z only" if options.in_3d else "as given" if options.in_2d else "if thin"
-    recipe = Recipe([step | {"keep_faint": not options.smooth}])
-    return _batch(recipe, options, depth=depth, former=former, series=options.series)
+    axes = VOLUME if options.in_3d else SLICES if options.in_2d else None
+    step = {"filter": "denoise", "strength": strength, "keep_faint": not options.smooth, "axes": axes}
+    return _batch(Recipe([step]), options, series="all" if options.series else "contrasts")
 
 
-def _batch(recipe: "Recipe", options: argparse.Namespace, **others: Any) -> int:
-    """Run a batch, print its progress and summary, and return the exit status. `others` join its options."""
+def _batch(
+    recipe: "Recipe", options: argparse.Namespace, series: Literal["none", "contrasts", "all"] = "none"
+) -> int:
+    """Run a batch, print its progress and summary, and return the exit status."""
     from tqdm import tqdm
 
-    from .recipes.batch.batch_options import BatchOptions
-    from .recipes.batch.batch_runner import run_batch
-    from .recipes.batch.overview_page import PICTURES_CAUTION
-    from .recipes.batch.summary import Outcome
+    from .batch.batch_options import BatchOptions
+    from .batch.batch_runner import run_batch
+    from .batch.overview_page import PICTURES_CAUTION
+    from .batch.summary import Outcome
 
-    flags = {name: getattr(options, name) for name in ("bids", "include", "exclude", "pictures", "dry_run")}
-    chosen, numbers = BatchOptions(options.format, **flags, **others), count(1)
+    chosen = BatchOptions(
+        conversion=options.format,
+        kind=options.kind,
+        series=series,
+        bids=options.bids,
+        include=options.include,
+        exclude=options.exclude,
+        pictures=options.pictures,
+        dry_run=options.dry_run,
+    )
+    numbers = count(1)
     with tqdm(unit="input", disable=None, leave=False) as bar:  # The bar shows only on a terminal.
 
         def report(outcome: Outcome, total: int) -> None:
@@ -162,7 +181,7 @@ def _batch(recipe: "Recipe", options: argparse.Namespace, **others: Any) -> int:
                 return
             bar.write(f"[{next(numbers)}/{total}] {outcome.status}: {outcome.input}", file=sys.stderr)
             if outcome.has_news:
-                bar.write(f"Warning: {outcome.message}", file=sys.stderr)
+                bar.write(f"  Note: {outcome.message}", file=sys.stderr)
 
         summary = run_batch(recipe, options.inputs, options.out, options.scheduler, report, chosen)
     if options.dry_run:
@@ -172,6 +191,6 @@ def _batch(recipe: "Recipe", options: argparse.Namespace, **others: Any) -> int:
             print(f"Failed: {failure.input}: {failure.message}", file=sys.stderr)
         print(f"{summary.tally}. Summary: {summary.file or 'none'}", *summary.notes(), sep="\n")
     if summary.overview:
-        caution = f" {PICTURES_CAUTION}" if options.pictures else ""
+        caution = f" {PICTURES_CAUTION}" if options.pictures == "all" else ""
         print(f"To review the results, open {summary.overview} in a browser.{caution}", file=sys.stderr)
     return _FAILED if summary.failures else 0

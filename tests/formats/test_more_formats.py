@@ -15,7 +15,6 @@ from PIL import Image, ImageOps
 import napari_medfilters as mf
 from napari_medfilters.cli import main
 from napari_medfilters.formats.arrays import pixel_loading
-from napari_medfilters.formats.scan.model import details_of
 from tests.formats.dicom.builders import write_image
 from tests.formats.volumes import (
     assert_same_in_space,
@@ -97,7 +96,7 @@ def test_analyzes_time_step_is_not_guessed(tmp_path):
     image.header["pixdim"][4] = 2500
     image.to_filename(tmp_path / "a.hdr")
     with pytest.warns(UserWarning, match="its time step of 2500 is not used"):
-        assert details_of(mf.read(tmp_path / "a.hdr")[0]).time_step is None
+        assert mf.read(tmp_path / "a.hdr")[0].details.time_step is None
 
 
 def test_analyze_claims_no_place_and_stays_analyze(tmp_path):
@@ -190,7 +189,7 @@ def test_pictures(tmp_path, name, mode, read_as, lazy):
     (scan,) = mf.read(tmp_path / name, lazy=lazy)
     with Image.open(tmp_path / name) as image:
         assert_array_equal(scan.data, image.convert(read_as))
-    assert (scan.rgb, details_of(scan).spacing_known) == (read_as == "RGB", False)
+    assert (scan.rgb, scan.details.spacing_known) == (read_as == "RGB", False)
 
 
 def test_a_bmp_with_a_palette_of_greys_is_grey(tmp_path):
@@ -235,7 +234,7 @@ def test_what_cannot_be_read_is_named_with_what_to_do(tmp_path):
     tifffile.imwrite(tmp_path / "0.ome.tif", PICTURE, description=xml, ome=False, metadata=None)
     for name, message in {
         "par/a.PAR": "a.PAR: it is Philips PAR/REC.*dcm2niix",
-        "par": "a.PAR: it is Philips PAR/REC.*dcm2niix",
+        "par": "a.PAR, .*a.REC: it is Philips PAR/REC.*dcm2niix",
         "outer.zip": "inner.zip: it is a zip inside a zip; unzip",
         "0.ome.tif": "OME-TIFF in several files; join them",
     }.items():

@@ -81,7 +81,7 @@ def mutated(content, rng):
     return content
 
 
-@pytest.mark.filterwarnings("ignore::napari_medfilters.formats.storage.errors.ScanWarning")
+@pytest.mark.filterwarnings("ignore::napari_medfilters.scan.problems.ScanWarning")
 @pytest.mark.parametrize("name", MAKERS)
 def test_mutations(tmp_path, name):
     MAKERS[name](tmp_path / name)

@@ -27,7 +27,7 @@ def folder(tmp_path, monkeypatch):
 
 def copied(name, lazy=False, change=lambda data: data):
     (scan,) = mf.read(name, lazy=lazy)
-    mf.write(f"out/{name}", change(scan.data), scan, description="Catté")
+    mf.write(f"out/{name}", change(scan.data), scan, description="Catté", same_units=True)
     return scan
 
 

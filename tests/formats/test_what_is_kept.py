@@ -16,7 +16,6 @@ from PIL import Image
 import napari_medfilters as mf
 from napari_medfilters.formats.dicom import with_parameters
 from napari_medfilters.formats.file_formats import FORMATS, format_of
-from napari_medfilters.formats.scan.model import details_of
 from tests.formats.dicom.builders import SAGITTAL, make_image, write_image, write_series
 from tests.formats.dicom.makers import PHILIPS_MR, add_private, diffusion_slices, save_all
 from tests.formats.volumes import oblique, values
@@ -103,23 +102,23 @@ FACTS = {
     ),
     "Pixel size": (
         lambda folder: plane(folder, "CT"),
-        lambda scan: scan.spacing[-2:] if details_of(scan).spacing_known else None,
+        lambda scan: scan.spacing[-2:] if scan.details.spacing_known else None,
         "pixel size",
     ),
     "Slice spacing": (
         lambda folder: write_series(folder, SERIES[0]),
-        lambda scan: scan.spacing[0] if details_of(scan).spacing_known else None,
+        lambda scan: scan.spacing[0] if scan.details.spacing_known else None,
         "slice spacing",
     ),
     "Units": (lambda folder: plane(folder, "CT"), lambda scan: scan.units or None, "units"),
     "Philips's scale factors": (
         lambda folder: volumes(folder, private=philips, TemporalPositionIdentifier=[1, 2, 3]),
-        lambda scan: details_of(with_parameters(scan)).parameters.get("PhilipsScaleSlope"),
+        lambda scan: with_parameters(scan).details.parameters.get("PhilipsScaleSlope"),
         "scale factors",
     ),
     "Time step": (
         lambda folder: volumes(folder, RepetitionTime=[2500] * 3, TemporalPositionIdentifier=[1, 2, 3]),
-        lambda scan: details_of(scan).time_step,
+        lambda scan: scan.details.time_step,
         "time step",
     ),
     "Uneven frame times": (
@@ -134,7 +133,7 @@ FACTS = {
     ),
     "A vector's components": (
         displacements,
-        lambda scan: scan.axis_labels[0] if details_of(scan).is_vector else None,
+        lambda scan: scan.axis_labels[0] if scan.details.is_vector else None,
         "vector components",
     ),
     "Phase": (
@@ -220,4 +219,4 @@ def test_an_unknown_pixel_size_stays_unknown_or_is_warned_of(tmp_path, target):
     Image.fromarray(SERIES[0, 0].astype("u1")).save(tmp_path / "a.png")
     result, said = converted(mf.read(tmp_path / "a.png")[0], tmp_path / f"b{SUFFIXES[target]}")
     is_invented = target in ("NIfTI", "Pair", "NRRD", "MetaImage")
-    assert (details_of(result).spacing_known, "pixel size is unknown" in said) == (is_invented, is_invented)
+    assert (result.details.spacing_known, "pixel size is unknown" in said) == (is_invented, is_invented)

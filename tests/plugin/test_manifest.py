@@ -3,7 +3,8 @@ from pathlib import Path
 from npe2 import PluginManifest
 from qtpy.QtWidgets import QMenu
 
-from napari_medfilters.core.filter_catalog import FILTERS, NOISES, STEPS
+from napari_medfilters.core.engine.declare import DECLARED
+from napari_medfilters.core.filter_catalog import FILTERS, STEPS
 from napari_medfilters.plugin.viewer.napari_internals import plugin_menu
 
 MANIFEST = PluginManifest.from_file(Path(__file__).parents[2] / "napari.yaml")
@@ -21,7 +22,7 @@ def test_manifest_and_code_agree():
     assert listed.items() >= {f"napari-medfilters.{n}": each.title for n, each in FILTERS.items()}.items()
     detectors = {each.detector.__name__ for each in FILTERS.values() if each.detector}
     maps = {each.companion_map.name for each in FILTERS.values() if each.companion_map}
-    assert set(STEPS) - set(FILTERS) - set(NOISES) == detectors | maps
+    assert set(DECLARED) - set(STEPS) == detectors | maps | {"noise_map"}
     menus = [menu for menu in MANIFEST.contributions.menus if menu.startswith("napari/layers")]
     assert sorted(WIDGETS) == sorted(command for menu in menus for command in commands_in(menu))
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .engine.declare import DECLARED, Declaration, declaration_of
+from .engine.declare import Declaration, declaration_of
 from .filters.anisotropic_diffusion.diffusions import catte_diffusion, morphological_diffusion, perona_malik
 from .filters.denoising.auto_denoise import denoise
 from .filters.denoising.impulse_repair import repair_impulses
@@ -60,6 +60,6 @@ NOISES = _declarations(
     generators.add_speckle_noise,
     generators.add_mixed_noise,
 )
-STEPS = DECLARED
+STEPS = FILTERS | NOISES  # What a recipe may name.
 COMPARED_FIRST = _declarations(denoise, median_filter, perona_malik)  # One of each family.
 FOR_SERIES = {"denoise": FILTERS["denoise_series"]}  # What does better on an image that repeats.

@@ -1,17 +1,19 @@
 """What a file, folder or zip holds: the files to read, those that cannot be, and those passed over."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..core.engine.monitor import checkpoint
+from ..scan.kinds import identified
+from ..scan.model import Scan
+from ..scan.problems import Problem
 from .arrays.pixel_loading import Loader
 from .dicom import is_dicom_file, read_series
 from .dicom.read.recognition import in_scan_order, is_named_dicom, listed_files
 from .file_formats import DETACHED, FORMATS, PNG, TITLES, Format, advice_for, format_of
 from .nifti.pairs import header_beside
 from .nifti.sidecar_search import find_sidecars
-from .scan.model import Scan
 from .storage.disk import walk
 from .storage.errors import FormatError, errors_naming
 from .storage.streams import open_stream
@@ -34,16 +36,17 @@ class FoundFile:
     def is_picture(self) -> bool:
         return self.format is not None and self.format.is_picture
 
-    def read(self, load: Loader) -> list[Scan]:
+    def read(self, load: Loader, skipped: list[Problem]) -> list[Scan]:
+        """Its scans. Damaged files that they are read without are added to `skipped`."""
         if self.format is None:
-            return read_series(self.origin, [file.absolute() for file in self.files], load)
+            return read_series(self.origin, [file.absolute() for file in self.files], load, skipped)
         return [read_file(self.origin.absolute(), self.format, load)]
 
 
 @dataclass
 class FolderContents:
     inputs: list[FoundFile] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)  # Each is "path: cause".
+    problems: list[Problem] = field(default_factory=list)
     passed_over: dict[Path, str] = field(default_factory=dict)
 
 
@@ -55,7 +58,10 @@ def read_file(path: Path, kind: Format, load: Loader) -> Scan:
         kind = next(
             (other for other in FORMATS if other.signature and head.startswith(other.signature)), kind
         )
-    return kind.code.read(path, load)
+    scan = kind.code.read(path, load)
+    if kind.is_picture:  # Its pages are its slices, and it may be a capture of a screen.
+        scan = replace(scan, details=replace(scan.details, slice_axis=-3, may_show_text=True))
+    return identified(scan)
 
 
 def find(path: Path, without: Path | None = None) -> FolderContents:
@@ -68,7 +74,7 @@ def find(path: Path, without: Path | None = None) -> FolderContents:
         elif is_zip(path):
             _sort(path, members(path, found.passed_over.__setitem__), Path(), found)
         elif not exists(path):
-            raise FormatError(f"{path}: there is no such file or folder")
+            raise FormatError.of(Problem(path, "there is no such file or folder"))
         elif kind := format_of(header := header_beside(path)):
             found.inputs.append(FoundFile(header, (header,), Path(header.name), kind))
         elif _may_be_dicom(path):
@@ -76,10 +82,10 @@ def find(path: Path, without: Path | None = None) -> FolderContents:
         else:
             found.passed_over[path] = _why_no_image(path)
     except OSError as error:
-        raise FormatError(f"{path}: {error.strerror}") from None
+        raise FormatError.of(Problem(path, str(error.strerror))) from None
     if not found.inputs:  # Then what cannot be read is what the user is after, and no stray.
         refused = [file for file, why in found.passed_over.items() if why in (advice_for(file), _NESTED_ZIP)]
-        found.problems += [f"{file}: it is {found.passed_over.pop(file)}" for file in refused]
+        found.problems += [Problem(file, f"it is {found.passed_over.pop(file)}") for file in refused]
     return found
 
 
@@ -117,7 +123,7 @@ def _sort(folder: Path, files: list[Path], place: Path, found: FolderContents) -
                 inner = members(file, found.passed_over.__setitem__)
                 _sort(file, inner, place / file.relative_to(folder).with_suffix(""), found)
             except FormatError as error:
-                found.problems.append(str(error))
+                found.problems += error.problems
         elif file not in used:
             others.append(file)
     if any(map(_may_be_dicom, others)):  # Pass all on: a non-DICOM file may be a corrupted slice.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from pydicom.dataset import Dataset, FileDataset
 
+from ..scan.model import Scan, header_of, printable
 from .dicom.headers import Attributes, as_list, parse_header
 from .dicom.read.frame_headers import DicomFrame
 from .dicom.read.recognition import open_dicom
 from .dicom.read.stacking import FrameStack
-from .scan.model import Scan, details_of, header_of, printable
 from .storage.errors import errors_naming
 
 _LONGEST_VALUE = 300
@@ -44,14 +44,6 @@ def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
             return [HeaderRow("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
     with errors_naming(path := scan.files[0], _UNREADABLE):
         return [HeaderRow("File", str(path)), *_file_rows(scan)]
-
-
-def has_burned_in_text(scan: Scan) -> bool:
-    """Whether its header says that the pixels identify the patient (PS3.3 C.7.6.1, Burned In Annotation)."""
-    if (stack := header_of(scan, FrameStack)) is None:
-        return False
-    with errors_naming(scan.files[0], _UNREADABLE):
-        return Attributes(_dataset(stack.frames[0])).text("BurnedInAnnotation").upper() == "YES"
 
 
 def identity_of(scan: Scan) -> Identity:
@@ -106,7 +98,7 @@ def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
     from .nifti import nifti_header
     from .nrrd.nrrd_header import NrrdHeader
 
-    yield HeaderRow("Shape", " x ".join(map(str, details_of(scan).shape)))
+    yield HeaderRow("Shape", " x ".join(map(str, scan.details.shape)))
     if nifti := header_of(scan, nifti_header.NiftiHeader):
         for name, value in nifti_header.as_nifti(nifti_header.parse_header(nifti.head)).items():
             yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))

@@ -1,5 +1,6 @@
 """JPEG and BMP, through Pillow. They are only read: JPEG would round a result, so results are PNG."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,10 +10,10 @@ from PIL import ExifTags, Image, ImageOps
 from PIL.BmpImagePlugin import BmpImageFile
 from PIL.JpegImagePlugin import JpegImageFile
 
+from ..scan.model import FileDetails, Scan
+from ..scan.patient_space import INCH_MM, dots_as_spacing
 from .arrays.pixel_loading import Loader, Pixels
 from .file_formats import BMP, JPEG
-from .scan.model import FileDetails, Scan, with_details
-from .scan.patient_space import INCH_MM, dots_as_spacing
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import PICTURE_EXPANSION, check_expansion, check_size
 from .storage.streams import Stream, open_stream
@@ -39,7 +40,7 @@ def read(path: Path, load: Loader) -> Scan:
         data=data, spacing=spacing, name=path.stem, rgb=samples > 1, axis_labels=("y", "x"), files=(path,)
     )
     caveats = ("its colour profile is lost",) if image.info.get("icc_profile") else ()
-    return with_details(scan, FileDetails(spacing_known=known, caveats=caveats))
+    return replace(scan, details=FileDetails(spacing_known=known, caveats=caveats))
 
 
 def _open(stream: Stream) -> Image.Image:

@@ -3,21 +3,21 @@
 import math
 import re
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, footer_dtype, header_dtype
 
+from ..scan.model import Derivation, FileDetails, Scan, header_of, plain_labels
+from ..scan.patient_space import FLIP_RAS, NO_VOXEL_SIZE, REVERSE_AXES, steps_of, usable
+from ..scan.record import RECORD_KEY, decode_record
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import Loader, Pixels, RawValues
 from .arrays.slab_writing import slabs
 from .file_formats import stem_of
-from .scan.conversion import as_volumes, leading_axes
-from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, plain_labels, with_details
-from .scan.patient_space import FLIP_RAS, NO_VOXEL_SIZE, REVERSE_AXES, steps_of, usable
-from .scan.record import RECORD_KEY, decode_record
-from .scan.time_steps import time_step_of
+from .metadata.conversion import as_volumes, leading_axes
+from .metadata.time_steps import time_step_of
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import DEFLATE_EXPANSION, MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from .storage.streams import created, open_stream
@@ -77,7 +77,7 @@ def read(path: Path, load: Loader) -> Scan:
         time_step=time_step_of(repetition, "ms") if len(shape) > 3 else None,
         record=record,
     )
-    return with_details(scan, details)
+    return replace(scan, details=details)
 
 
 def _parse(head: bytes) -> MGHHeader:
@@ -114,7 +114,7 @@ def _new_parts(scan: Scan) -> _MghParts:
     header, sizes = MGHHeader(), (*scan.data.shape[::-1], 1, 1)[:4]
     header["dims"], header["goodRASFlag"] = sizes, scan.affine is not None
     header["delta"] = (*scan.spacing[::-1], 1)[:3]
-    header["tr"] = 1000 * (details_of(scan).time_step or 0)
+    header["tr"] = 1000 * (scan.details.time_step or 0)
     if scan.affine is not None:
         to_ras = FLIP_RAS @ scan.affine[:, REVERSE_AXES]
         header["delta"] = np.linalg.norm(to_ras[:3, :3], axis=0)

@@ -1,21 +1,20 @@
 """NumPy's .npy files."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.lib import format as npy
 
+from ..core.engine.layouts import MOST_CHANNELS, is_colour
+from ..scan.model import Derivation, FileDetails, Scan, header_of, plain_labels
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from .arrays.slab_writing import slabs
-from .scan.model import Derivation, FileDetails, Scan, header_of, plain_labels, with_details
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import check_size
 from .storage.streams import open_stream
-
-_MOST_CHANNELS = 4  # A last axis up to this long holds channels, not columns.
 
 
 @dataclass(frozen=True)
@@ -36,16 +35,16 @@ def read(path: Path, load: Loader) -> Scan:
         shape, is_fortran, dtype = read_header(stream.file)
         if dtype.kind not in "buif":
             raise Unreadable(f"it holds {dtype.name}, and not real numbers")
-        channels = shape[-1:] if len(shape) > 2 and shape[-1] <= _MOST_CHANNELS else ()
+        channels = shape[-1:] if len(shape) > 2 and shape[-1] <= MOST_CHANNELS else ()
         ndim, offset = len(shape) - len(channels), stream.file.tell()
         stream.require(offset + check_size(shape[: ndim - 2] + channels, shape[:ndim][-2:], dtype.itemsize))
     # A Fortran array's last axis is its slowest, so no plane of it is contiguous.
     leading, plane = ((), shape[::-1]) if is_fortran else (shape[: ndim - 2], shape[ndim - 2 :])
     raw = RawValues(offset, dtype, math.prod(plane), math.prod(leading))
     data = load(Pixels(path, leading, plane, dtype.newbyteorder("="), raw))
-    # Only in 8 bits is a fourth channel alpha. Channels that are no colours go first.
-    rgb = channels == (3,) or (channels == (4,) and dtype == np.uint8)
-    apart = bool(channels) and not rgb
+    # Unlike other formats, it cannot say that floats are colour, so three channels of any type are.
+    rgb = channels == (3,) or is_colour(shape, dtype)
+    apart = bool(channels) and not rgb  # Channels that are no colours go first.
     arrangement = AxisOrder((ndim, *range(ndim)) if apart else tuple(range(len(shape))))
     scan = Scan(
         data=arrangement.shown(data.T if is_fortran else data),
@@ -55,7 +54,7 @@ def read(path: Path, load: Loader) -> Scan:
         axis_labels=("channel", *plain_labels(ndim)) if apart else plain_labels(ndim),
         files=(path,),
     )
-    return with_details(scan, FileDetails(header=_NpyHeader(dtype, arrangement), spacing_known=False))
+    return replace(scan, details=FileDetails(header=_NpyHeader(dtype, arrangement), spacing_known=False))
 
 
 def write(path: Path, scan: Scan, derivation: Derivation) -> None:

@@ -1,7 +1,7 @@
 """PNG, through Pillow."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile, PngInfo
 
+from ..scan.model import Derivation, FileDetails, Scan, header_of
+from ..scan.patient_space import INCH_MM, dots_as_spacing
+from ..scan.record import RECORD_KEY, decode_record
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import Loader, Pixels
 from .arrays.slab_writing import slabs
 from .file_formats import PNG
-from .scan.model import Derivation, FileDetails, Scan, details_of, header_of, with_details
-from .scan.patient_space import INCH_MM, dots_as_spacing
-from .scan.record import RECORD_KEY, decode_record
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import PICTURE_EXPANSION, check_expansion, check_size
 from .storage.streams import Stream, open_stream
@@ -72,7 +72,7 @@ def read(path: Path, load: Loader) -> Scan:
         warnings=tuple(f"{path.stem}: {note}" for note in notes),
     )
     header = _PngHeader(dtype, options, chunks, alpha)
-    return with_details(scan, FileDetails(header=header, spacing_known=known, record=record))
+    return replace(scan, details=FileDetails(header=header, spacing_known=known, record=record))
 
 
 def _colour_space_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
@@ -113,7 +113,7 @@ def write(path: Path, scan: Scan, derivation: Derivation) -> None:
         raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
     source = header_of(scan, _PngHeader) or _PngHeader(None, {}, [], None)
     options, chunks = dict(source.options), PngInfo()
-    if details_of(scan).spacing_known:
+    if scan.details.spacing_known:
         options.setdefault("dpi", tuple(INCH_MM / step for step in scan.spacing[::-1]))
     for chunk in source.chunks:
         chunks.add(*chunk)

@@ -5,13 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..core.engine.monitor import share
+from ..scan.model import Scan
+from ..scan.problems import Problem, ScanWarning, problems_text, warn
 from .arrays.pixel_loading import Loader
 from .dicom import DicomWarning, NoImages
 from .file_discovery import NOT_AN_IMAGE, FolderContents, FoundFile, find
-from .file_formats import TITLES
-from .scan.model import Scan
+from .file_formats import TITLES, format_of
 from .storage.disk import PathLike, as_paths
-from .storage.errors import FormatError, ScanWarning, warn
+from .storage.errors import FormatError
 from .storage.zip_archives import is_zip
 
 
@@ -41,8 +42,10 @@ def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = No
     UserWarning
         For geometry that is guessed or uneven, and for damaged files among sound ones.
     """
-    load, paths = Loader(lazy), as_paths(path_or_paths)
-    return read_found(paths, find_all(paths), load)
+    load = Loader(lazy)
+    paths = as_paths(path_or_paths)
+    scans, skipped = read_found(paths, find_all(paths), load)
+    return announce(scans, skipped)
 
 
 def find_all(paths: list[Path]) -> FolderContents:
@@ -65,26 +68,39 @@ def find_all(paths: list[Path]) -> FolderContents:
     return whole
 
 
-def read_found(paths: list[Path], found: FolderContents, load: Loader) -> list[Scan]:
-    scans, errors = list[Scan](), list[FormatError]()
-    categories: dict[str, type[Warning]] = {}
+def read_found(paths: list[Path], found: FolderContents, load: Loader) -> tuple[list[Scan], list[Problem]]:
+    """The scans, of which there is at least one, and what had to be skipped."""
+    scans: list[Scan] = []
+    errors: list[FormatError] = []
+    skipped = list(found.problems)
     for done, source in enumerate(found.inputs):
+        damaged: list[Problem] = []
         try:
             with share(1 / (len(found.inputs) - done)):
-                new = source.read(load)
+                scans += source.read(load, damaged)
         except FormatError as error:
             errors.append(error)
-            continue
-        scans += new
-        category = ScanWarning if source.format else DicomWarning
-        categories |= {message: category for scan in new for message in scan.warnings}
-    if not scans:
-        if len(errors) == 1 and not found.problems:
-            raise errors[0]
-        nothing = f"it is {NOT_AN_IMAGE}" if paths[0] in found.passed_over else f"it holds no {TITLES} image"
-        raise FormatError("\n".join([*found.problems, *map(str, errors)]) or f"{paths[0]}: {nothing}")
-    problems = [*found.problems, *(str(error) for error in errors if not isinstance(error, NoImages))]
-    skipped = tuple(f"Skipped {problem}" for problem in problems)
-    for message in *categories, *skipped:
-        warn(message, categories.get(message, ScanWarning), stacklevel=3)
-    return [replace(scan, warnings=scan.warnings + skipped) for scan in scans]
+            damaged = [] if isinstance(error, NoImages) else list(error.problems)
+        skipped += damaged
+    if scans:
+        return scans, skipped
+    if len(errors) == 1 and not found.problems:
+        raise errors[0]
+    problems = [*found.problems, *(problem for error in errors for problem in error.problems)]
+    nothing = f"it is {NOT_AN_IMAGE}" if paths[0] in found.passed_over else f"it holds no {TITLES} image"
+    raise FormatError.of(*problems or [Problem(paths[0], nothing)])
+
+
+def announce(scans: list[Scan], skipped: list[Problem]) -> list[Scan]:
+    """Give the scans' warnings, and one of what was skipped. That one is also added to each scan's."""
+    categories: dict[str, type[Warning]] = {}
+    for scan in scans:
+        category: type[Warning] = ScanWarning if format_of(scan.files[0]) else DicomWarning
+        categories |= dict.fromkeys(scan.warnings, category)
+    if skipped:
+        note = f"Skipped {problems_text(skipped)}"
+        categories[note] = ScanWarning if all(format_of(each.path) for each in skipped) else DicomWarning
+        scans = [replace(scan, warnings=(*scan.warnings, note)) for scan in scans]
+    for message, category in categories.items():
+        warn(message, category, stacklevel=3)
+    return scans

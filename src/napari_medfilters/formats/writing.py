@@ -6,19 +6,19 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from ..core.engine.arrays import ImageLike
+from ..core.engine.layouts import is_colour
 from ..core.engine.monitor import share
+from ..scan.model import Scan, checked_data, derivation_of, plain_scan
+from ..scan.record import encode_record
 from .arrays.pixel_loading import without_pixels
 from .dicom import with_parameters, write_dicom
 from .file_formats import WRITABLE, Format, format_of
+from .metadata.bids_fields import without_units
+from .metadata.conversion import with_depth
+from .metadata.losses import warn_of_losses
+from .metadata.unit_check import with_judged_units
 from .nifti.pairs import header_name
-from .scan.bids_fields import without_units
-from .scan.conversion import with_depth
-from .scan.losses import warn_of_losses
-from .scan.model import Scan, checked_data, derivation_of, plain_scan
-from .scan.record import encode_record
 from .storage.disk import PathLike, require_free, staged_with_sidecars
 from .storage.errors import FormatError
 
@@ -27,29 +27,30 @@ _LIKE_A_SUFFIX = re.compile(r"\.[a-z][a-z0-9]{0,4}", re.IGNORECASE)
 
 def write(
     path: PathLike,
-    data: ImageLike,
+    data: ImageLike | Scan,
     like: Scan | None = None,
     *,
     description: str = "",
     same_units: bool | None = None,
 ) -> list[Path]:
-    """Write an array in the format that the path's suffix names. It appears whole or not at all.
+    """Write a scan or array in the format that the path's suffix names. It appears whole or not at all.
 
     Parameters
     ----------
     path : str or path-like
         Ending in ``.nii``, ``.nii.gz``, ``.hdr``, ``.nrrd``, ``.mgz``, ``.mha``, ``.mhd``, ``.tif``, ``.png``
         or ``.npy``. A folder or ``.dcm`` is DICOM, as `write_dicom` writes it.
-    data : numpy.ndarray or dask.array.Array
-        Real values. Only DICOM ever rounds them. A dask array is computed a few slices at a time.
+    data : Scan, numpy.ndarray or dask.array.Array
+        Real values. Only DICOM ever rounds them. A dask array is computed a few slices at a time. A scan
+        is its own `like`, and the file records the steps that made it.
     like : Scan, optional
         The scan that `data` was made from, whose shape it has. In that scan's format, the file gets its
-        header and axis order; in another, its spacing and its place in the patient. If `data` is its own,
-        as after ``like = recipe(scan)``, the file records the steps that made it.
+        header and axis order; in another, its spacing and its place in the patient.
     description : str, optional
         The processing steps, for the header.
     same_units : bool, optional
         False if the values were equalised or stretched: the file then claims no units and no window.
+        By default this is judged by comparing up to three slices with `like`.
 
     Returns
     -------
@@ -90,17 +91,22 @@ def _format_for(path: PathLike) -> Format | None:
 
 
 def _write_file(
-    path: Path, kind: Format, data: ImageLike, like: Scan | None, description: str, same_units: bool | None
+    path: Path,
+    kind: Format,
+    data: ImageLike | Scan,
+    like: Scan | None,
+    description: str,
+    same_units: bool | None,
 ) -> list[Path]:
-    data = checked_data(data, like, description)
-    derivation = derivation_of(data, like, description, same_units)
+    data, like = checked_data(data, like, description)
+    derivation = with_judged_units(derivation_of(data, like, description, same_units), data, like)
     source = format_of(like.files[0]) if like and like.files else None
     is_conversion = source is None or source.module != kind.module
     if not derivation.record and (description or is_conversion):  # A plain copy stays the same byte for byte.
         derivation = derivation._replace(record=encode_record(()))
     require_free(path, may_be_folder=False)
     if like is None:
-        template = plain_scan(data, rgb=data.ndim > 2 and data.shape[-1] in (3, 4) and data.dtype == np.uint8)
+        template = plain_scan(data, rgb=is_colour(data.shape, data.dtype))
     else:
         template = replace(with_parameters(like if kind.is_picture else with_depth(like)), data=data)
         template = without_units(template) if derivation.changes_units else template

@@ -1,14 +1,18 @@
 """One-liners for napari's console."""
 
-from collections.abc import Callable, Mapping
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import napari
 from napari.layers import Image, Labels, Shapes
 
-from ..core.filter_catalog import FILTERS, STEPS
-from ..recipes.recipe import Recipe, recipe_from, steps_of
-from ..recipes.steps import Step
+from ..core.engine.image_kinds import Kind
+from ..core.filter_catalog import STEPS
+from ..pipeline.fitting import as_given
+from ..pipeline.recipe import Recipe, recipe_from, steps_for
+from ..pipeline.steps import Step
 from .layers.history import history_of
 from .layers.regions import Region
 from .layers.result_names import tell_apart
@@ -20,6 +24,7 @@ def filter_layer(
     function: Callable[..., object] | str | Recipe,
     *,
     region: Shapes | Labels | None = None,
+    kind: Kind | None = None,
     viewer: napari.Viewer | None = None,
     **options: Any,
 ) -> Image:
@@ -28,11 +33,13 @@ def filter_layer(
     Parameters
     ----------
     layer : napari.layers.Image
-        It gives the spacing, the series axis, and whether the image is colour or phase.
+        It gives the spacing, the roles of the axes, and the kind of image.
     function : function, str or Recipe
         A filter or noise generator of this package, its name, or a recipe.
     region : Shapes or Labels layer, optional
         Where to filter.
+    kind : str, optional
+        What the image is, as in `Scan.kind`, if what was found is wrong.
     viewer : napari.Viewer, optional
         Where to add the result. By default, the current viewer.
     **options
@@ -46,32 +53,34 @@ def filter_layer(
     if viewer is None:
         raise ValueError("there is no viewer to add the result to; pass viewer=")
     source = LayerSnapshot.of(layer).with_magnitude(viewer)
+    if kind is not None:
+        source = replace(source, scan=replace(source.scan, kind=kind))
     if isinstance(function, Recipe):
         if options:
             raise TypeError(f"a recipe takes no options, got {', '.join(options)}")
-        given = [(step.name, step.options) for step in steps_of(function)]
+        steps = steps_for(function, source.scan)
     else:
-        name = getattr(function, "__name__", str(function))
-        if callable(function) and not any(function is each.function for each in STEPS.values()):
-            origin = getattr(function, "__module__", None) or type(function).__module__
-            raise TypeError(
-                f"{name} of {origin} is no filter of this package, so a layer cannot record it as a step. "
-                "Call it on layer.data, and add the result with viewer.add_image"
-            )
-        if name in FILTERS and FILTERS[name].along_series:
-            options.setdefault("series_axis", source.series_axis or 0)
-        given = [(name, options)]
+        steps = [as_given(Step.checked(_name_of(function), options), source.scan)]
     mask = Region.of(region, viewer).mask(source)
-    result = source.result([repeatable_step(*step, mask is not None) for step in given], mask).add_to(viewer)
+    steps = [replace(step, used_region=mask is not None) for step in steps]
+    result = source.result(steps, mask).add_to(viewer)
     tell_apart(result, viewer.layers)
     return result
+
+
+def _name_of(function: Callable[..., object] | str) -> str:
+    name = getattr(function, "__name__", str(function))
+    if not callable(function):
+        return name
+    if name not in STEPS or inspect.unwrap(function) is not inspect.unwrap(STEPS[name].function):
+        origin = getattr(function, "__module__", None) or type(function).__module__
+        raise TypeError(
+            f"{name} of {origin} is no filter of this package, so a layer cannot record it as a step. "
+            "Call it on layer.data, and add the result with viewer.add_image"
+        )
+    return name
 
 
 def layer_recipe(layer: Image) -> Recipe:
     """The steps that made a layer. Raises `RecipeError` if there are none, or one used a drawn region."""
     return recipe_from(history_of(layer.metadata).steps)
-
-
-def repeatable_step(name: str, options: Mapping[str, Any], used_region: bool) -> Step:
-    """Return a validated step. Added noise gets a seed if it has none, so that it can be repeated."""
-    return Step.checked(name, options, used_region).seeded()

@@ -12,6 +12,7 @@ import napari_medfilters as mf
 
 from ..formats.storage.errors import FormatError
 from ..formats.storage.zip_archives import containing_file
+from ..scan.problems import Problem
 from .files.napari_io import sample_ct
 
 
@@ -28,7 +29,7 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
     """Open a viewer on `paths`, or on the sample CT. Returns once the scan or series chooser is shown."""
     for path in paths:
         if not containing_file(Path(path)).exists():  # Before any window.
-            raise FormatError(f"{path}: there is no such file or folder")
+            raise FormatError.of(Problem(path, "there is no such file or folder"))
     try:
         from napari.qt import get_qapp
 
@@ -61,5 +62,5 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
         get_qapp().processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
     if failures:
         viewer.close()
-        raise FormatError(failures[0])
+        raise ValueError(failures[0])
     return viewer

@@ -11,7 +11,7 @@ from tests.scans import phantom
 
 SPATIAL = [name for name, declaration in IMAGE_FILTERS.items() if not declaration.planar]
 every_filter = pytest.mark.parametrize(
-    "function", [d.function for d in IMAGE_FILTERS.values()], ids=list(IMAGE_FILTERS)
+    "function", [getattr(mf, name) for name in IMAGE_FILTERS], ids=list(IMAGE_FILTERS)
 )
 
 

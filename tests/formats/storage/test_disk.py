@@ -28,7 +28,7 @@ def test_links_are_followed_once_and_never_upwards(tmp_path):
     problems = []
     files = disk.walk(tmp_path / "in", problems, without=tmp_path / "in/out")
     assert [file.relative_to(tmp_path / "in").as_posix() for file in files] == ["z/a", "far/b"]
-    assert problems == [f"{tmp_path / 'in/gone'}: the link leads to no file"]
+    assert list(map(str, problems)) == [f"{tmp_path / 'in/gone'}: the link leads to no file"]
 
 
 @pytest.mark.parametrize("here", [False, True])

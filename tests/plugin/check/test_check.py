@@ -9,6 +9,7 @@ from html import unescape
 
 import numpy as np
 import pytest
+from pydicom.uid import SecondaryCaptureImageStorage
 from scipy import ndimage
 
 import napari_medfilters as mf
@@ -74,6 +75,7 @@ def test_drawings_add_spectra_and_edges_and_all_is_saved(viewer, check, apply, t
     assert widget._status.value.startswith("3 mm spots of -25 keep")
     assert list(tabs(widget))[3:] == ["Noise", "Edge"]
     widget.note.value = note = "=1+1 <script>alert(1)</script> & co"
+    widget.pictures.value = True
     widget.save_report(tmp_path / "report.html")
     widget.save_csv(tmp_path / "figures.csv")
 
@@ -126,17 +128,22 @@ def test_the_verdict_tells_whether_lesions_suffered(viewer, check, keep_faint, w
     assert re.match(sentence, widget._verdict.value)
 
 
-@pytest.mark.parametrize("burned_in", ["NO", "YES"])
-def test_the_report_shows_the_slice_unless_it_names_the_patient(viewer, check, tmp_path, burned_in):
-    path = write_image(tmp_path / "a.dcm", PHANTOM.astype(np.int16), BurnedInAnnotation=burned_in)
+@pytest.mark.parametrize(
+    ("header", "is_shown"),
+    [
+        ({"BurnedInAnnotation": "NO"}, True),
+        ({"BurnedInAnnotation": "YES"}, False),
+        ({"SOPClassUID": SecondaryCaptureImageStorage}, False),
+    ],
+)
+def test_the_report_shows_the_slice_only_if_it_holds_no_text(viewer, check, tmp_path, header, is_shown):
+    path = write_image(tmp_path / "a.dcm", PHANTOM.astype(np.int16), **header)
     (layer,) = viewer.open(path, plugin="napari-medfilters")
     widget = check(layer)
     widget.save_report(tmp_path / "report.html")
-    assert ('<img alt="Whole' in (tmp_path / "report.html").read_text("utf-8")) == (burned_in == "NO")
-    if burned_in == "NO":
-        assert np.array_equal(widget.check.whole_slice.after, widget.image.value.data)
-    else:
-        assert "its pixels name the patient" in widget._details.value
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert ['<img alt="Whole' in page, '<img alt="Spots' in page] == [is_shown] * 2
+    assert np.array_equal(widget.check.whole_slice.after, widget.image.value.data)
 
 
 def test_the_replay_gives_the_slice_on_screen(viewer):

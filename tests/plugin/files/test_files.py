@@ -134,6 +134,6 @@ def test_a_stack_of_unknown_depth_is_drawn_a_pixel_apart_but_not_saved_so(viewer
     tifffile.imwrite(tmp_path / "a.tif", VOLUME, resolution=(20, 20), resolutionunit="CENTIMETER")
     ((data, settings, _),) = read_layers(str(tmp_path / "a.tif"))
     layer = mf.filter_layer(viewer.add_image(data, **settings), "median_filter")
-    assert (layer.scale.tolist(), LayerSnapshot.of(layer).slice_distance) == ([0.5] * 3, None)
+    assert (layer.scale.tolist(), LayerSnapshot.of(layer).scan.spacing) == ([0.5] * 3, (0.5, 0.5))
     write_like(str(tmp_path / "b.tif"), *layer.as_layer_data_tuple()[:2], [])
     assert mf.read(tmp_path / "b.tif")[0].spacing == (0.5, 0.5)

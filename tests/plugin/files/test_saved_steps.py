@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.formats.scan.model import details_of
 from napari_medfilters.formats.storage import size_limits
 from napari_medfilters.plugin.check.replay import last_filters
 from tests.formats.dicom.builders import write_series
@@ -33,7 +32,7 @@ def test_a_reopened_result_knows_its_steps(viewer, dock, tmp_path, monkeypatch, 
     (scan,) = mf.read(tmp_path / "second" / name)
     assert scan.recipe == mf.layer_recipe(second)
     assert_array_equal(scan.recipe(VOLUME), scan.data)
-    diffusion, _ = details_of(scan).record
+    diffusion, _ = scan.details.record
     assert (diffusion.found["iterations"], diffusion.sampled) == (2, lazy)
 
 

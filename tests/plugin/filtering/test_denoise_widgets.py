@@ -17,7 +17,7 @@ VOLUME = blobs(8, size=64) + 15 * white((8, 64, 64))
         (VOLUME, {"axis_labels": ("time", "y", "x")}, "Slice by slice"),
         (VOLUME[:2], {}, "Slice by slice"),
         (VOLUME[0], {}, "Slice by slice"),
-        (da.from_array(VOLUME, (1, 64, 64)), {}, "Slice by slice"),
+        (da.from_array(VOLUME, (1, 64, 64)), {}, "3-D"),
     ],
 )
 def test_starts_in_3d_on_thin_slices_and_says_so(viewer, dock, data, options, mode):

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS, NOISES
+from napari_medfilters.pipeline.precompile.precompiler import precompiler
 from napari_medfilters.plugin.layers.snapshot import to_world
-from napari_medfilters.recipes.precompile.precompiler import precompiler
 from tests.core import references
 from tests.scans import phantom, random_image, sample_path
 
@@ -40,7 +40,7 @@ def test_from_a_real_ct_to_its_score(viewer, dock, apply):
 def test_every_widget_gives_its_functions_default_result(viewer, dock, apply, messages):
     (ct,) = viewer.open_sample("napari-medfilters", "ct")
     for declaration in IMAGE_FILTERS.values():
-        if declaration.fits_field:  # It warns on a CT; see test_mr_widgets.py.
+        if "ct" not in declaration.suits:
             continue
         result = apply(widget := dock(declaration.title), image=ct)
         assert_array_equal(result.data, declaration.function(ct.data), strict=True)
@@ -84,10 +84,11 @@ def test_modes_follow_the_displayed_plane_and_the_scale(viewer, dock, apply):
         mf.perona_malik(STACK, 2, axes=(0, 1, 2), spacing=(3, 1, 1)),
     )
     viewer.dims.order = (1, 0, 2)
+    assert_array_equal(apply(widget, mode="Slice by slice").data, mf.perona_malik(STACK, 2))
     assert_array_equal(
-        apply(widget, mode="Slice by slice").data, mf.perona_malik(STACK, 2, axes=(0, 2), spacing=(3, 1))
+        apply(widget, mode="Displayed plane").data, mf.perona_malik(STACK, 2, axes=(0, 2), spacing=(3, 1))
     )
-    assert not dock("Fuzzy median").mode.enabled
+    assert "3-D" not in dock("Fuzzy median").mode.choices
 
 
 def test_colour_multiscale_and_lazy_layers(viewer, dock, apply):

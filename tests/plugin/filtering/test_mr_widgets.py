@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
@@ -31,12 +32,20 @@ def test_a_cine_gets_one_field(viewer, dock, apply):
     assert_allclose(result * field, cine, rtol=1e-6)
 
 
-def test_a_ct_gets_a_warning_before_apply(viewer, dock):
-    viewer.open_sample("napari-medfilters", "ct")
-    widget = dock("Correct shading")
-    assert "This is a CT scan" in widget._advice.value
-    widget.image.value = viewer.add_image(VOLUME)
-    assert widget._advice.value == ""
+@pytest.mark.parametrize("title", ["Correct shading", "Recipe", "Sweep"])
+def test_a_ct_is_refused_until_its_kind_is_overruled(viewer, dock, title):
+    (ct,) = viewer.open_sample("napari-medfilters", "ct")
+    widget = dock(title)
+    if title == "Recipe":
+        widget.add_step("correct_bias")
+    if title == "Sweep":
+        widget.filter.value = "correct_bias"
+    start = widget.sweep_button if title == "Sweep" else widget.apply_button
+    assert (widget.kind.value, start.enabled) == ("ct", False)
+    assert "Correct shading does not suit this image: it is a CT" in widget._refusal.value
+    widget.kind.value = "mr"
+    assert (widget._refusal.value, start.enabled) == ("", True)
+    assert not np.array_equal(mf.filter_layer(ct, mf.correct_bias).data, ct.data)
 
 
 def test_ringing_says_what_it_found(viewer, dock, apply):

@@ -8,7 +8,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.recipes.batch.batch_runner import run_batch
+from napari_medfilters.batch.batch_runner import run_batch
 from tests.formats.dicom.builders import make_image, write_series
 from tests.formats.dicom.makers import save_all
 from tests.formats.volumes import save_nifti
@@ -46,7 +46,7 @@ def test_auto_denoise_points_to_the_series_widget(viewer, dock, apply, settle, t
     auto = dock("Auto denoise")
     assert auto._advice.value == ""
     (layer,) = viewer.open(write_echoes(tmp_path), **OURS)
-    assert "along echo" in auto._advice.value
+    assert "Denoise series uses that" in auto._advice.value
     auto.series_button.native.click()
     widget = viewer.window.dock_widgets["Denoise series (napari-medfilters)"]
     assert (widget.image.value, widget.series_axis.current_choice, widget.mode.value) == (
@@ -64,7 +64,7 @@ def test_auto_denoise_points_to_the_series_widget(viewer, dock, apply, settle, t
 
 def test_the_series_axis_comes_from_the_labels(viewer, dock):
     layer = viewer.add_image(SERIES.swapaxes(0, 1), axis_labels=("z", "time", "y", "x"))
-    assert dock("Denoise series").series_axis.value == 1
+    assert dock("Denoise series").series_axis.current_choice == f"time ({len(SERIES)})"
     assert (
         mf.layer_recipe(mf.filter_layer(layer, mf.denoise_series, axes=(0, 2, 3))).steps[0]["series_axis"]
         == 1
@@ -77,8 +77,8 @@ def test_a_batch_finds_each_scan_s_series(tmp_path):
     summary = run_batch(mf.Recipe([{"filter": "denoise_series"}]), [tmp_path / "in"], tmp_path / "out")
     series, plain = mf.read(tmp_path / "out")
     assert_array_equal(series.data, mf.denoise_series(SERIES, spacing=series.spacing))
-    assert_array_equal(plain.data, mf.denoise(SERIES[0], spacing=plain.spacing, axes=(0, 1, 2)))
-    assert sum("no series" in outcome.message for outcome in summary.outcomes) == 1
+    assert_array_equal(plain.data, mf.denoise(mf.read(tmp_path / "in/plain")[0]).data)
+    assert not summary.failures
 
 
 @pytest.mark.parametrize("layout", ["together", "apart", "nifti", "alone"])
@@ -105,13 +105,15 @@ def test_phase_is_denoised_through_its_complex_form(viewer, dock, apply, settle,
     assert len(volumes) == (1 if layout == "alone" else 2)
 
 
-def test_other_filters_warn_of_wraps(viewer, dock, apply, messages, tmp_path):
+def test_other_filters_leave_a_phase_alone(viewer, dock, tmp_path):
     write_complex(tmp_path / "in", "alone")
     viewer.open(tmp_path / "in", **OURS)
-    apply(widget := dock("Gaussian"))
+    widget = dock("Gaussian")
     summary = run_batch(mf.Recipe([{"filter": "gaussian_filter"}]), [tmp_path / "in"], tmp_path / "out")
-    for text in widget._advice.value, messages()[-1], summary.outcomes[0].message:
-        assert "Gaussian smooths across its wraps" in text
+    assert not widget.apply_button.enabled
+    for text in widget._refusal.value, summary.outcomes[0].message:
+        assert "it is a phase image" in text
+    assert_array_equal(mf.read(tmp_path / "out")[0].data, PHASE)
 
 
 def test_the_widget_stretches_equal_values_alike(viewer, dock, apply, settle):

@@ -77,8 +77,9 @@ def test_magnitude_and_phase_each_get_a_layer_and_a_window(viewer, tmp_path):
     assert (phase.name, magnitude.name) == ("Phase of MR 2", "Magnitude of MR 2")
     assert [*phase.contrast_limits, *magnitude.contrast_limits] == pytest.approx([-2.95, 2.95, 1, 119])
     assert (phase.visible, magnitude.visible) == (True, True)
-    with pytest.warns(UserWarning, match="Median smooths across its wraps"):
-        (saved,) = mf.read(mf.filter_layer(phase, "median_filter").save(str(tmp_path / "a.dcm")))
+    with pytest.raises(ValueError, match="it is a phase image"):
+        mf.filter_layer(phase, "median_filter")
+    (saved,) = mf.read(mf.filter_layer(phase, "median_filter", kind="mr").save(str(tmp_path / "a.dcm")))
     assert saved.coordinates["component"] == "phase"
     assert_allclose(saved.data, mf.median_filter(phase.data), atol=1e-4)
 

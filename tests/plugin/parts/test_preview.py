@@ -4,10 +4,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
+from napari_medfilters.pipeline.steps import Step
 from napari_medfilters.plugin.layers.snapshot import LayerSnapshot
 from napari_medfilters.plugin.parts.preview import filter_slice
 from napari_medfilters.plugin.viewer.napari_internals import bring_to_front
-from napari_medfilters.recipes.steps import Step
 from tests.plugin.conftest import PATIENCE_MS
 from tests.scans import random_image
 
@@ -141,5 +141,5 @@ def test_a_chain_s_slice_is_that_of_its_result(viewer, first, index):
     steps = [Step.checked(*first), Step.checked("mean_filter", {"axes": axes})]
     found = filter_slice(source, steps, index)
     assert found.is_exact
-    assert_array_equal(found.plane.squeeze(), source.filtered(steps)[index])
+    assert_array_equal(found.plane.squeeze(), source.result(steps).data[index])
     assert not filter_slice(source, steps[::-1], index).is_exact

@@ -5,7 +5,7 @@ from qtpy.QtCore import Qt
 
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import FILTERS, NOISES
-from napari_medfilters.recipes.steps import Step
+from napari_medfilters.pipeline.steps import Step
 from tests.plugin.screen import OURS, click
 from tests.scans import random_image
 

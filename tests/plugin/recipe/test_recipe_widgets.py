@@ -61,7 +61,7 @@ def test_the_batch_widget_chooses_lists_and_opens_the_overview(dock, apply, sett
     assert "sub-1_desc-denoised_FLAIR.nii" in batch._details.value
     assert (out.exists(), batch.overview_button.enabled) == (False, False)
 
-    apply(batch, pictures=False)
+    apply(batch, pictures="none")
     assert sorted(file.stem.rpartition("_")[2] for file in out.rglob("*.nii")) == ["FLAIR", "T1w"]
     opened = []
     monkeypatch.setattr(QDesktopServices, "openUrl", opened.append)

@@ -2,17 +2,24 @@
 
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Image, ImageLike, as_image, is_lazy, is_masked
+from .layouts import Shape, spatial_axes
 from .options import Number, is_sequence
 
 Axes = Sequence[int]
 Spacing = Sequence[float] | None
 
 POSITIVE = Number(above_low=True)
+
+
+def filter_axes(axes: Axes | None, shape: Shape) -> tuple[int, ...]:
+    """The axes that a filter spans, counted from 0: those given, or else the plane of the slices."""
+    return check_axes(spatial_axes(shape)[-2:] if axes is None else axes, len(shape))
 
 
 def check_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
@@ -41,12 +48,17 @@ def check_mask(mask: ImageLike, shape: tuple[int, ...], name: str = "mask") -> I
 
 
 def check_shape(array: Image, shape: tuple[int, ...], name: str) -> Image:
-    """A view of the array in the image's shape."""
-    if array.ndim > len(shape) or any(
-        m not in (1, n) for m, n in zip(array.shape[::-1], shape[::-1], strict=False)
-    ):
+    """A view of the array in the image's shape. It may lack the first axes, or else a last one."""
+    if not _broadcasts(array.shape, shape) and array.shape == shape[:-1]:
+        array = array[..., None]
+    if not _broadcasts(array.shape, shape):
         raise ValueError(f"{name} must have the image's shape {shape} or broadcast to it, got {array.shape}")
     return np.broadcast_to(array, shape)
+
+
+def _broadcasts(part: Shape, whole: Shape) -> bool:
+    pairs = zip(part[::-1], whole[::-1], strict=False)
+    return len(part) <= len(whole) and all(length in (1, wanted) for length, wanted in pairs)
 
 
 def bounding_box(region: NDArray, margin: int, align: int = 1) -> tuple[slice, ...] | None:
@@ -61,28 +73,33 @@ def bounding_box(region: NDArray, margin: int, align: int = 1) -> tuple[slice, .
     return box
 
 
-def relative_spacing(spacing: Spacing, axes: Axes, image: ImageLike) -> tuple[float, ...]:
+def relative_spacing(spacing: Spacing, axes: Axes | None, shape: Shape) -> tuple[float, ...]:
     """The spacing of each of `axes`, in units of the finest."""
-    steps = spacing_along(spacing, axes, image)
+    steps = spacing_along(spacing, axes, shape)
     return tuple(step / min(steps) for step in steps)
 
 
-def spacing_along(spacing: Spacing, axes: Axes, image: ImageLike) -> list[float]:
+def spacing_along(spacing: Spacing, axes: Axes | None, shape: Shape) -> tuple[float, ...]:
     """The spacing of each of `axes`, or ones if there is none.
 
-    `spacing` has one value for each of `axes`, or else one for each of the image's last axes.
+    `spacing` has a value for each of `axes`, or else for each of the image's last axes. Without `axes`,
+    three values are those of the three axes of space.
     """
-    ndim = as_image(image).ndim
-    axes = check_axes(axes, ndim)
+    spanned = filter_axes(axes, shape)
     if spacing is None:
-        return [1.0] * len(axes)
+        return (1.0,) * len(spanned)
+    steps = check_spacing(spacing)
+    described: Sequence[int] = range(len(shape))[-len(steps) :]
+    if len(steps) == len(spanned):
+        described = spanned
+    elif axes is None and len(steps) == 3:
+        described = sorted(spatial_axes(shape))
+    if len(described) != len(steps) or not set(spanned) <= set(described):
+        raise ValueError(f"spacing must have one number for each of the {len(spanned)} axes, got {spacing!r}")
+    return tuple(steps[described.index(axis)] for axis in spanned)
+
+
+def check_spacing(spacing: Any) -> tuple[float, ...]:
     if not is_sequence(spacing):
         raise TypeError(f"spacing must be a sequence with one number for each of the axes, got {spacing!r}")
-    steps = [POSITIVE.check("each spacing", step) for step in spacing]
-    if len(steps) != len(axes):
-        if not ndim - min(axes) <= len(steps) <= ndim:
-            raise ValueError(
-                f"spacing must have one number for each of the {len(axes)} axes, got {spacing!r}"
-            )
-        steps = [steps[axis - ndim] for axis in axes]
-    return steps
+    return tuple(POSITIVE.check("each spacing", step) for step in spacing)

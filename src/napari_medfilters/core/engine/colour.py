@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Image, ImageLike, as_image, is_lazy
-from .axes_and_masks import Axes, check_axes, check_mask
+from .axes_and_masks import Axes, check_mask, filter_axes
 from .dtypes import convert
+from .layouts import is_colour
 
 RGB_DOCS = """
     rgb : bool, optional
@@ -31,19 +32,20 @@ def without_alpha(function: Callable[[Image], Image], image: Image) -> Image:
 def by_brightness(
     function: Callable[[Image, tuple[int, ...], ImageLike | None], Image],
     image: ImageLike,
-    axes: Axes,
+    axes: Axes | None,
     mask: ImageLike | None,
     rgb: bool | None,
 ) -> Image:
     """Apply `function(image, axes, mask)`. In colour, map the brightest channel and scale the others."""
     image = as_image(image)
-    axes = check_axes(axes, image.ndim)
-    has_channels = image.ndim - 1 not in axes and image.shape[-1] in (3, 4)
+    axes = filter_axes(axes, image.shape)
     if rgb and (image.ndim - 1 in axes or image.shape[-1] > 4):
         raise ValueError(
             f"with rgb=True, the last axis must be colour, and not among axes; got {image.shape}"
         )
-    if not (has_channels and image.dtype == np.uint8 if rgb is None else rgb):
+    if rgb is None:
+        rgb = image.ndim - 1 not in axes and is_colour(image.shape, image.dtype)
+    if not rgb:
         return function(image, axes, mask)
     region = None if mask is None else check_mask(mask, image.shape).any(axis=-1)
 

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from .arrays import as_array, is_masked, unmasked
+from .image_kinds import INTENSITIES, Kind
 from .masked_arrays import masked_like
 from .options import Option, is_sequence
 
@@ -18,22 +19,22 @@ R = TypeVar("R")
 
 _SHARED_DOCS = {
     "image": """
-        image : array
-            Of any real type, also masked, xarray or zarr. A dask array gives a lazy result.""",
+        image : Scan, array, or image of nibabel or SimpleITK
+            Of any real type. An array may be masked, xarray or zarr, and dask gives a lazy result.""",
     "spacing": """
         spacing : sequence of float, optional
             Pixel size along each of `axes`, or along the image's last axes. Only the ratios matter.""",
     "axes": """
-        axes : tuple of int
-            The two or three axes that the filter spans. All others are looped over.""",
+        axes : tuple of int, optional
+            The two or three axes that the filter spans. By default, the plane of the slices.""",
     "mask": """
         mask : array of bool, optional
             Where to work and to take automatic values. Other pixels come back unchanged.""",
     "returns": """
         Returns
         -------
-        array
-            A new array of the same shape, type and units.""",
+        Scan, array or image
+            A new one like `image`, of the same shape, type and units.""",
 }
 
 
@@ -45,15 +46,15 @@ class Declaration:
     title: str
     parameters: Mapping[str, inspect.Parameter]
     options: Mapping[str, Option]
+    suits: frozenset[Kind] = INTENSITIES
     denoises: bool = False  # So what it removes should look like noise.
     local: bool = False  # It takes no automatic values, so any block with a margin gives the same result.
     planar: bool = False  # Defined in 2-D only.
-    takes_complex: bool = False
     keeps_units: bool = True
     unit_range: bool = False  # Its result is float32, from 0 to 1.
     float_map: bool = False  # Its result is float32, also for masked integers.
     fits_field: bool = False  # It divides by a smooth field, which it fits to a whole volume or series.
-    thin_slices: float = 0  # A widget starts in 3-D if slices are at most this many pixels apart.
+    thin_slices: float = 0  # A scan is filtered in 3-D if its slices are at most this many pixels apart.
     detector: Callable[..., Any] | None = None  # A declared function that marks the pixels that this changes.
     companion_map: "Declaration | None" = None  # What it estimates at every pixel, which a widget can add.
 
@@ -66,9 +67,9 @@ class Declaration:
         return "series_axis" in self.parameters
 
     @property
-    def recommended(self) -> dict[str, Any]:
-        """The values that a widget starts with, where they differ from the function's defaults."""
-        return {name: option.recommended for name, option in self.options.items() if option.recommended}
+    def spans_volume(self) -> bool:
+        """Whether it works in 3-D on a bare array, by default."""
+        return self.fits_field or self.along_series
 
     def check(self, name: str, value: Any) -> Any:
         if self.planar and name == "axes" and is_sequence(value) and len(value) == 3:

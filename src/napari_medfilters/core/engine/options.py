@@ -19,10 +19,6 @@ class Option:
     advanced: bool = False
     unset: str = "Auto"  # What None means, as the widget says it.
     applies: Callable[[Mapping[str, Any]], bool] | None = None  # Given the other options' values.
-    # Added after the filter's release. A step leaves it out at its default, so that what users stored, and
-    # the digests of it in a batch's ledger, stay the same.
-    added_later: bool = False
-    recommended: Any = None  # What a widget starts with, where a released default cannot change.
 
     def check(self, name: str, value: Any) -> Any:
         """Return the value as plain Python, or raise an error that names it."""
@@ -118,7 +114,6 @@ class Interval(Option):
 @dataclass(frozen=True)
 class Choice(Option):
     choices: Sequence[str]
-    reads_stack_at: str | None = None  # With this choice, each slice's result depends on all others.
 
     def check(self, name: str, value: Any) -> str:
         if not isinstance(value, str) or value not in self.choices:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .arrays import Image
 from .frames import Frame
 
 _GRID = 48  # Padding is a fifth of a slice, so a coarse grid finds it.
@@ -37,6 +38,14 @@ def padding_limit(image: NDArray) -> float | None:
     padded = grid == value
     circular = padded[radius > 0.52].mean() > 0.6 and padded[(radius > 0.44) & (radius < 0.48)].mean() < 0.3
     return darkest - 0.2 * gap if circular or value < _AIR_HU < darkest else None
+
+
+def padding_value(image: Image) -> float | None:
+    """The value of an image's padding, judged by its middle slice. None if it has none."""
+    if image.ndim < 2 or image.size == 0:
+        return None
+    plane = np.asarray(image[tuple(length // 2 for length in image.shape[:-2])])
+    return None if padding_limit(plane) is None else float(np.nanmin(plane))
 
 
 def unpadded_pixels(frame: Frame) -> NDArray | None:

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from .arrays import Image, ImageLike, as_image, is_lazy
-from .axes_and_masks import Axes, check_axes, check_mask
+from .axes_and_masks import Axes, check_mask, filter_axes
 from .declare import declaration_of
 from .frames import Plan
 from .in_memory import run_block
@@ -18,7 +18,7 @@ from .in_memory import run_block
 def run(
     plan: Plan,
     image: ImageLike,
-    axes: Axes,
+    axes: Axes | None,
     mask: ImageLike | None,
     companion: Image | None = None,
     *,
@@ -29,7 +29,7 @@ def run(
     Dask's chunks are joined along `axes`, unless this is the plan `of` a function that is declared local.
     """
     image = as_image(image)
-    axes = check_axes(axes, image.ndim)
+    axes = filter_axes(axes, image.shape)
     if plan.series_axis is not None:
         axes = (plan.series_axis, *axes)
     region = None if mask is None else check_mask(mask, image.shape)

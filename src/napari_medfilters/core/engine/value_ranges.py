@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from .arrays import Image, is_lazy
 from .monitor import share
+from .padding import padding_value
 from .tiles import map_bands
 
 
@@ -34,8 +35,11 @@ def value_range(volume: NDArray, valid: NDArray | None = None) -> tuple[float, f
 
 
 def default_range(image: Image) -> tuple[float, float]:
-    """0..255 for uint8, else the image's own: a 16-bit type's range would swamp 12-bit data."""
-    return (0.0, 255.0) if image.dtype == np.uint8 else finite_range(image)
+    """0..255 for uint8, else the image's own without padding. A 16-bit range would swamp 12-bit data."""
+    if image.dtype == np.uint8:
+        return 0.0, 255.0
+    padding = padding_value(image)
+    return finite_range(image if padding is None else np.where(image == padding, np.float32(np.nan), image))
 
 
 def decibels(signal: float, noise: float) -> float:

@@ -95,7 +95,7 @@ def lesion_test(
     """
     image, diameter = np.asarray(as_stack(image)), POSITIVE.check("diameter", diameter)
     axes, contrast = check_axes(axes, image.ndim), Number(-math.inf).check("contrast", contrast)
-    size = voxel_size(spacing, axes, image.ndim)
+    size = voxel_size(spacing, axes, image.shape)
     if hasattr(function, "apply") and hasattr(function, "steps"):  # A recipe, which the core cannot import.
         function = partial(function.apply, spacing=_along_last_axes(spacing, axes, size, image.ndim))
     if not callable(function):

@@ -1,10 +1,11 @@
-"""Scores against a clean reference. Pixels that are not finite in both images are left out."""
+"""Scores against a clean reference. They leave out a CT's padding, and pixels that are not finite."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.axes_and_masks import POSITIVE, check_mask
+from ..engine.padding import padding_value
 from ..engine.threads import parallel_map
 from ..engine.value_ranges import decibels, default_range
 
@@ -38,7 +39,8 @@ def psnr(
 ) -> float:
     """Peak signal-to-noise ratio in dB: 10 log10(data_range^2 / MSE).
 
-    `data_range` defaults to 255 for a uint8 reference, else to its maximum minus its minimum.
+    `data_range` defaults to 255 for a uint8 reference, else to its maximum minus its minimum. As in all
+    scores, a CT's padding is left out.
 
     Examples
     --------
@@ -82,11 +84,19 @@ def check_data_range(data_range: float | None, reference: Image, identical: bool
     return high - low or 1.0
 
 
+def scored_pixels(reference: NDArray, mask: ImageLike | None) -> NDArray | None:
+    """The pixels in the mask that are not the reference's padding. None stands for all."""
+    inside = None if mask is None else np.asarray(check_mask(mask, reference.shape))
+    padding = padding_value(reference)
+    if padding is None:
+        return inside
+    return reference != padding if inside is None else inside & (reference != padding)
+
+
 def _mean_squares(reference: ImageLike, image: ImageLike, mask: ImageLike | None) -> tuple[float, float]:
     """The mean square of the reference, and that of the difference."""
     reference, image = check_pair(reference, image)
-    if mask is not None:
-        inside = np.asarray(check_mask(mask, image.shape))
+    if (inside := scored_pixels(reference, mask)) is not None:
         reference, image = reference[inside], image[inside]
     reference, image = reference.reshape(-1), image.reshape(-1)
 

@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import ImageLike
-from ..engine.axes_and_masks import Axes, check_axes, check_mask
+from ..engine.axes_and_masks import Axes, check_axes
 from ..engine.compile import summing_kernel
 from ..engine.dtypes import kernel_dtype
+from ..engine.layouts import spatial_axes
 from ..engine.threads import parallel_map
 from ..engine.tiles import read_only
-from .metrics import check_data_range, check_pair
+from .metrics import check_data_range, check_pair, scored_pixels
 
 _RADIUS = 5
 _TAPS = 2 * _RADIUS + 1
@@ -37,10 +38,10 @@ def ssim(
     data_range : float, optional
         By default 255 for a uint8 reference, else its maximum minus its minimum.
     axes : tuple of int, optional
-        What the window spans. By default all three axes of a volume that is thick enough, the first
-        two of a colour image, or else the last two.
+        What the window spans. By default all three axes of a volume that is thick enough, or else
+        the plane of the slices.
     mask : array of bool, optional
-        The window centres to average over.
+        The window centres to average over. A CT's padding is left out.
 
     References
     ----------
@@ -66,7 +67,8 @@ def ssim(
 
     dtype = kernel_dtype(np.promote_types(reference.dtype, image.dtype))
     first, second = as_volumes(reference, dtype), as_volumes(image, dtype)
-    inside = None if mask is None else as_volumes(np.asarray(check_mask(mask, image.shape)), np.dtype(bool))
+    scored = scored_pixels(reference, mask)
+    inside = None if scored is None else as_volumes(scored, np.dtype(bool))
     count, depth, height, width = np.subtract(first.shape, (0, len(plane_weights) - 1, _TAPS - 1, _TAPS - 1))
 
     def score_band(at: tuple[int, ...]) -> tuple[float, int]:
@@ -92,7 +94,7 @@ def ssim(
 def _default_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) == 3 and min(shape) >= _TAPS:
         return 0, 1, 2
-    return (-3, -2) if len(shape) > 2 and shape[-1] in (3, 4) else (-2, -1)
+    return spatial_axes(shape)[-2:]
 
 
 @summing_kernel

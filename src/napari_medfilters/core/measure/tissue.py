@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..engine.arrays import Image, ImageLike, as_image
-from ..engine.axes_and_masks import POSITIVE, check_axes, check_mask
+from ..engine.axes_and_masks import check_axes, check_mask, spacing_along
+from ..engine.layouts import Shape
 from ..engine.monitor import checkpoint
 from ..engine.options import is_sequence
 from ..engine.padding import padding_limit
@@ -24,23 +25,16 @@ _AIR_CONTRAST = 4  # Times the smoothed noise. With less between those levels, t
 
 def pixel_size(spacing: Any) -> PixelSize:
     """The pixel size along the last two axes. Without a spacing, lengths are in pixels."""
-    if spacing is None:
-        return 1.0, 1.0
-    steps = list(spacing) if is_sequence(spacing) else [spacing, spacing]
-    if len(steps) < 2:
-        raise ValueError(f"spacing must have a number for the rows and one for the columns, got {spacing!r}")
-    return POSITIVE.check("each spacing", steps[-2]), POSITIVE.check("each spacing", steps[-1])
+    down, across = voxel_size(spacing, (-2, -1), (1, 1))
+    return down, across
 
 
-def voxel_size(spacing: Any, axes: Sequence[int], ndim: int) -> tuple[float, ...]:
-    """Along `axes`, counted from 0. `spacing` is one number, one for each, or one for each last axis."""
-    if not is_sequence(spacing):
-        return pixel_size(spacing)[:1] * len(axes)
-    if len(spacing) != len(axes):
-        if len(spacing) < ndim - min(axes):
-            raise ValueError(f"spacing must have a number for each of the {len(axes)} axes, got {spacing!r}")
-        spacing = [spacing[axis - ndim] for axis in axes]
-    return tuple(POSITIVE.check("each spacing", step) for step in spacing)
+def voxel_size(spacing: Any, axes: Sequence[int], shape: Shape) -> tuple[float, ...]:
+    """The spacing along `axes`, as filters take it. A measure also takes one number for all."""
+    if spacing is not None and not is_sequence(spacing):
+        spacing = [spacing] * len(axes)
+    # A slice may come with the spacing of its volume.
+    return spacing_along(None if spacing is None else spacing[-len(shape) :], axes, shape)
 
 
 def as_stack(image: ImageLike) -> Image:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.arrays import Image, ImageLike, as_image
-from ..engine.axes_and_masks import Axes, bounding_box, check_axes, check_mask
+from ..engine.axes_and_masks import Axes, bounding_box, check_mask, filter_axes
+from ..engine.declare import declare
 from ..engine.dtypes import kernel_dtype
 from ..engine.frames import Frame, Plan
 from ..engine.outliers import without_outliers
@@ -21,7 +22,7 @@ from .volume_noise import MOST_SLICES, SURROUNDINGS, evenly_spaced, model_volume
 _FEWEST_PIXELS = 16  # Derived: a deviation of 16 values is within a fifth, 1 / √(2 · 16).
 _ADVICE = (
     "Take the deviation of a region of uniform tissue, or a value that you know, and give it as sigma. "
-    "If the scan has repeats, denoise_series measures the noise from those."
+    "For a diffusion or multi-echo scan, denoise_series measures the noise from its volumes."
 )
 
 
@@ -59,15 +60,15 @@ class NoiseEstimate:
 
 
 def estimate_noise(
-    image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None = None
+    image: ImageLike, *, axes: Axes | None = None, mask: ImageLike | None = None
 ) -> NoiseEstimate:
     """Estimate the strength and kind of noise. Black, clipped and padded regions do not mislead it.
 
     Parameters
     ----------
-    image : array
+    image : Scan, array, or image of nibabel or SimpleITK
         A stack gives one estimate, from up to 16 evenly spaced slices.
-    axes : tuple of int
+    axes : tuple of int, optional
         The axes of a slice. Of three, the last two are used.
     mask : array of bool, optional
         Where to measure; at least 16 pixels. If they are few, their surroundings help.
@@ -83,9 +84,9 @@ def estimate_noise(
     return NoiseEstimate(survey.sigma, survey.impulse_density, survey.kind, survey.correlated, survey.unsure)
 
 
-def _sample_slices(image: Image, axes: Axes, mask: ImageLike | None) -> Frame:
+def _sample_slices(image: Image, axes: Axes | None, mask: ImageLike | None) -> Frame:
     """Only these are read of a lazy stack."""
-    plane = check_axes(axes, image.ndim)[-2:]
+    plane = filter_axes(axes, image.shape)[-2:]
     region = np.moveaxis(check_mask(True if mask is None else mask, image.shape), plane, (-2, -1))
     image = np.moveaxis(image, plane, (-2, -1))
     areas = np.ones(image.shape[:-2]) if mask is None else np.asarray(region.sum(axis=(-2, -1)))
@@ -105,16 +106,16 @@ def _sample_slices(image: Image, axes: Axes, mask: ImageLike | None) -> Frame:
     return Frame(part, part, 2, finite if mask is None else valid[box], (), volume, finite)
 
 
-def noise_map(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None = None) -> Image:
+@declare("Noise map", float_map=True)
+def noise_map(image: ImageLike, *, axes: Axes | None = None, mask: ImageLike | None = None) -> Image:
     """The noise's standard deviation at every pixel, in the image's units, as float32.
 
     It can be edited, and given to `denoise` as `sigma`. Padding, stripped backgrounds and NaN get 0.
 
     Parameters
     ----------
-    image : array
-        A dask array gives a lazy result.
-    axes : tuple of int
+    {image}
+    axes : tuple of int, optional
         The axes of a slice. With three, the first runs across the slices, and neighbouring slices help to
         tell noise from anatomy.
     mask : array of bool, optional

@@ -12,7 +12,9 @@ from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.declare import declare
 from ..engine.dtypes import store
 from ..engine.frames import Frame, Plan
+from ..engine.image_kinds import ANY_KIND
 from ..engine.options import IMAGE_UNITS, Interval, Number, Option
+from ..engine.padding import padding_value
 from ..engine.runner import run
 from ..engine.threads import parallel_map
 from ..engine.value_ranges import default_range
@@ -36,11 +38,11 @@ _DOCS = {
     rng : int or Generator, optional
         The same seed gives the same noise.
     value_range : (float, float), optional
-        Black and white. By default 0..255 for uint8, else the image's own range.
+        Black and white. By default 0..255 for uint8, else the range of the image without a CT's padding.
     mask : array of bool, optional
-        Where to add noise.""",
+        Where to add noise. Padding gets none.""",
 }
-_declare = partial(declare, docs=_DOCS)
+_declare = partial(declare, suits=ANY_KIND, docs=_DOCS)
 
 
 @_declare("Salt and pepper")
@@ -245,6 +247,8 @@ def _add_to_frame(draw: Draw, seed: int, value_range: tuple[float, float], frame
         np.copyto(out[block], source[block], where=noisy == values)  # Exact even for 64-bit integers.
 
     parallel_map(add_to_block, range(0, source.size, _BLOCK))
+    if (padding := padding_value(frame.whole)) is not None:
+        np.copyto(out, source, where=source == padding)
 
 
 def _salt_and_pepper(density: float, values: NDArray, rng: Generator, low: float, high: float) -> NDArray:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import Image
 from ...core.engine.monitor import checkpoint, share
 from ...core.engine.threads import thread_count
-from ..storage.errors import setting
+from ...scan.problems import setting
 
 if TYPE_CHECKING:  # Dask is slow to import.
     import dask.array as da

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from ...scan.problems import ScanWarning
 from ..storage import errors
 
 
@@ -13,7 +14,7 @@ class NoImages(DicomError):
     """The files are valid, but none is an image."""
 
 
-class DicomWarning(errors.ScanWarning):
+class DicomWarning(ScanWarning):
     """A scan was read or written, but something about it deserves a look."""
 
 

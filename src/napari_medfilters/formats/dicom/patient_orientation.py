@@ -5,7 +5,7 @@ import re
 import numpy as np
 from pydicom import uid
 
-from ..scan.model import SOFTWARE
+from ...scan.model import SOFTWARE
 from .headers import Attributes, Vector
 
 _LETTERS = "RL", "AP", "FH"  # Against and along each of the patient's axes.

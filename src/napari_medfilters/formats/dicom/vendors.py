@@ -10,7 +10,7 @@ from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 from pydicom.values import convert_value
 
-from ..scan.model import SOFTWARE
+from ...scan.model import SOFTWARE
 
 
 class Private(NamedTuple):

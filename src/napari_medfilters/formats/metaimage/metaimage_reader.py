@@ -1,19 +1,21 @@
 """From a .mha, or a .mhd and its data file, to a scan."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.layouts import is_colour
+from ...scan.model import FileDetails, Scan, plain_labels, vector_label
+from ...scan.patient_space import NO_VOXEL_SIZE, affine_from, length, rounded, steps_of
+from ...scan.record import decode_record
 from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from ..file_formats import stem_of
-from ..scan.bids_fields import term
-from ..scan.model import FileDetails, Scan, plain_labels, vector_label, with_details
-from ..scan.patient_space import NO_VOXEL_SIZE, affine_from, length, rounded, steps_of
-from ..scan.record import decode_record
-from ..scan.time_steps import time_step_of
+from ..metadata.bids_fields import term
+from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import check_expansion, check_size
 from ..storage.streams import Stream, open_stream
@@ -43,6 +45,7 @@ def read(path: Path, load: Loader) -> Scan:
         size = check_size(shape[:-2] + channels, shape[-2:], dtype.itemsize)
         steps = numbers(fields, "ElementSpacing", "ElementSize")[: len(shape)]
         affine, spacing = _geometry(fields, steps, len(shape), notes)
+        is_frames = len(shape) == 3 and fields.get("Kinds", "").lower().split()[-1:] in (["list"], ["time"])
         data_path, skip = data_path_of(path, fields), int(sum(numbers(fields, "HeaderSize")))
         if any(numbers(fields, name) not in ([], [value]) for name, value in _NO_SCALING.items()):
             notes.append("its ElementToIntensityFunction is not applied, as ITK does not apply it")
@@ -55,7 +58,7 @@ def read(path: Path, load: Loader) -> Scan:
             check_expansion(size, stream.size - start)
         else:
             stream.require(start + size)
-    plane, rgb = shape[-2:] + channels, channels in ((3,), (4,)) and dtype == np.uint8
+    plane, rgb = shape[-2:] + channels, bool(channels) and is_colour(shape + channels, dtype)
     raw = RawValues(0 if is_compressed else start, dtype, math.prod(plane), math.prod(shape[:-2]))
     pixels = Pixels(
         data_path,
@@ -65,14 +68,19 @@ def read(path: Path, load: Loader) -> Scan:
         partial(_inflate, start, raw) if is_compressed else raw,
     )
     labels, order = plain_labels(len(shape)), tuple(range(len(shape + channels)))
+    spacing_known = spacing is not None
+    spacing = spacing or (1.0,) * min(len(shape), 3)
+    if is_frames:  # As the PLUS toolkit records ultrasound.
+        labels, spacing = ("time", "y", "x"), spacing[-2:]
     if channels and not rgb:
         labels, order = (vector_label(channels[0], has_gradients=False), *labels), (order[-1], *order[:-1])
     pieces = (value[1:-1] for name, value in fields.items() if name.startswith(RECORD_PIECE))
     record = decode_record("".join(pieces).encode(errors="replace"), notes)
     scan = Scan(
         data=AxisOrder(order).shown(load(pixels)),
-        spacing=spacing or (1.0,) * min(len(shape), 3),
+        spacing=spacing,
         name=stem_of(path),
+        modality="US" if "UltrasoundImageOrientation" in fields else "",
         rgb=rgb,
         units=term(fields.get(UNITS)),
         axis_labels=labels,
@@ -82,12 +90,12 @@ def read(path: Path, load: Loader) -> Scan:
     )
     details = FileDetails(
         header=MetaHeader(fields, dtype, AxisOrder(order)),
-        spacing_known=spacing is not None,
+        spacing_known=spacing_known,
         time_step=time_step_of(steps[3], fields.get(TIME_UNIT, "")) if len(steps) > 3 else None,
         is_vector=bool(channels) and labels[0] == "component",
         record=record,
     )
-    return with_details(scan, details)
+    return replace(scan, details=details)
 
 
 def _geometry(

@@ -9,11 +9,11 @@ from typing import BinaryIO
 import numpy as np
 
 from ...core.engine.arrays import Image
+from ...scan.model import Derivation, Scan, header_of, printable
 from ..arrays.lossless_types import exactly, first_exact, storage_types
 from ..arrays.slab_writing import slabs
 from ..file_formats import DETACHED, suffix_of
-from ..scan.conversion import as_volumes, is_vector_field, with_time_fourth
-from ..scan.model import Derivation, Scan, details_of, header_of, printable
+from ..metadata.conversion import as_volumes, is_vector_field, with_time_fourth
 from .metaimage_header import (
     BYTE_ORDERS,
     DATA_FILE,
@@ -105,7 +105,7 @@ def _write_values(file: BinaryIO, data: Image, dtype: np.dtype, is_compressed: b
 
 
 def _new_fields(scan: Scan) -> Fields:
-    details, shape = details_of(scan), list(scan.data.shape)
+    details, shape = scan.details, list(scan.data.shape)
     channels = shape.pop(-1) if scan.rgb else shape.pop(0) if is_vector_field(scan) else 1
     ndim, steps = len(shape), [*scan.spacing[::-1], details.time_step or 1, *[1] * len(shape)]
     fields = {"ObjectType": "Image", "NDims": str(ndim), "DimSize": _line(shape[::-1])}

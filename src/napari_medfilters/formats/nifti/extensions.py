@@ -2,7 +2,7 @@
 
 import struct
 
-from ..scan.record import is_record
+from ...scan.record import is_record
 
 NO_EXTENSIONS = bytes(4)
 _HAS_EXTENSIONS = b"\1\0\0\0"

@@ -11,9 +11,8 @@ from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
-from ..arrays.slope_intercept import Scaled
-from ..scan.model import frozen
-from ..scan.patient_space import (
+from ...scan.model import frozen
+from ...scan.patient_space import (
     FLIP_RAS,
     NO_VOXEL_SIZE,
     REVERSE_AXES,
@@ -24,7 +23,8 @@ from ..scan.patient_space import (
     steps_of,
     usable,
 )
-from ..scan.time_steps import time_step_of
+from ..arrays.slope_intercept import Scaled
+from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable
 from ..storage.size_limits import check_held
 from .sidecars import Sidecars

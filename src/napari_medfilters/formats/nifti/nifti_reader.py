@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 from numpy.typing import NDArray
 
+from ...core.engine.image_kinds import Kind
+from ...core.engine.layouts import THICK
+from ...scan.model import FileDetails, Scan, as_window, frozen, plain_labels, vector_label
+from ...scan.patient_space import steps_of
+from ...scan.record import decode_record
 from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..arrays.slope_intercept import read_real
 from ..file_formats import PAIR, stem_of
-from ..scan.bids_fields import NO_UNITS, coordinates_in, term
-from ..scan.model import FileDetails, Scan, as_window, frozen, plain_labels, vector_label, with_details
-from ..scan.patient_space import steps_of
-from ..scan.record import decode_record
-from ..scan.time_steps import time_step_of
+from ..metadata.bids_fields import NO_UNITS, coordinates_in, term
+from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from ..storage.streams import Stream, open_stream, read_small
@@ -40,6 +44,8 @@ from .sidecars import component_of, read_sidecars
 _PLAIN = (0, 1007)  # None, and the vector that ITK takes any series for.
 _LABELS = (1002, 1003)
 _DISPLACEMENT = 1006
+_STATISTICS = range(2, 25)
+_OTHER_MAPS = (1001, 1004, 1005, _DISPLACEMENT, *range(2006, 2019))  # Estimates, tensors, and FSL's warps.
 _CIFTI = range(3000, 3100)
 _AXIS_LABELS = {"component": "component", "echo_time": "echo"}  # By the coordinate that varies along it.
 
@@ -103,13 +109,35 @@ def read(path: Path, load: Loader) -> Scan:
         header=NiftiHeader(head, stored, sidecars, matrix_file),
         spacing_known=spacing is not None,
         time_step=time_step(header),
-        is_labels=intent in _LABELS,
+        slice_axis=stated_slice_axis(header, sidecars.fields, scan),
+        stated_kind=kind_of_intent(intent),
+        image_type=sidecars.image_type,
+        may_show_text=term(sidecars.fields.get("BurnedInAnnotation")).upper() == "YES",
         is_vector=shape[1:-3] == (1,) and labels[0] == "component",
         parameters=sidecars.fields,
         caveats=_caveats(header, [suffix for suffix in sidecars.contents if understood.get(suffix) is None]),
         record=record,
     )
-    return with_details(scan, details)
+    return replace(scan, details=details)
+
+
+def kind_of_intent(intent: int) -> Kind | None:
+    if intent in _LABELS:
+        return "labels"
+    return "map" if intent in _STATISTICS or intent in _OTHER_MAPS else None
+
+
+def stated_slice_axis(header: Nifti1Header, fields: Mapping[str, Any], scan: Scan) -> int | None:
+    """By the sidecar or dim_info, unless the slices are plainly thick along another axis.
+
+    Programs that reorient an image often leave both as they were.
+    """
+    direction = term(fields.get("SliceEncodingDirection")).removesuffix("-")
+    number = "ijk".index(direction) if direction in ("i", "j", "k") else header.get_dim_info()[2]
+    if number is None or len(scan.spacing) < 3:
+        return None
+    axis = -1 - number
+    return axis if THICK * scan.spacing[axis] > max(scan.spacing) else None
 
 
 def _read_head(stream: Stream, is_pair: bool) -> tuple[Nifti1Header, bytes]:

@@ -11,16 +11,16 @@ from nibabel.nifti2 import Nifti2Header
 from numpy.typing import NDArray
 
 from ..._version import __version__
+from ...scan.model import RELEASE, SOFTWARE, Derivation, Scan, header_of
+from ...scan.patient_space import FLIP_RAS, REVERSE_AXES, normal_of
+from ...scan.problems import warn
 from ..arrays.lossless_types import first_exact, storage_types
 from ..arrays.slab_writing import slabs
 from ..arrays.slope_intercept import Scaled
 from ..file_formats import DETACHED, stem_of, suffix_of
-from ..scan.bids_fields import fields_of
-from ..scan.conversion import as_volumes, is_vector_field, leading_axes, rearranged, with_time_fourth
-from ..scan.gradients import as_fsl, trace_volumes
-from ..scan.model import RELEASE, SOFTWARE, Derivation, Scan, details_of, header_of
-from ..scan.patient_space import FLIP_RAS, REVERSE_AXES, normal_of
-from ..storage.errors import warn
+from ..metadata.bids_fields import fields_of
+from ..metadata.conversion import as_volumes, is_vector_field, leading_axes, rearranged, with_time_fourth
+from ..metadata.gradients import as_fsl, trace_volumes
 from ..storage.streams import created
 from .extensions import NO_EXTENSIONS, with_record
 from .nifti_header import COLOUR_BYTES, NiftiHeader, as_nifti, is_analyze, parse_header
@@ -70,7 +70,7 @@ def _write_like(path: Path, scan: Scan, source: NiftiHeader, derivation: Derivat
             matrix_file_of(path).write_bytes(source.matrix_file)
     elif is_analyze(header):
         _place(header := as_nifti(header), scan)
-    if derivation.changes_units and (fields := details_of(scan).parameters) != source.sidecars.fields:
+    if derivation.changes_units and (fields := scan.details.parameters) != source.sidecars.fields:
         sidecars[".json"] = as_json(fields)
     write_sidecars(path, sidecars)
     _write_image(path, scan, header, extensions, source.stored, types, derivation)
@@ -138,7 +138,7 @@ def _describe(header: Nifti1Header, derivation: Derivation) -> None:
 
 
 def _new_header(scan: Scan) -> Nifti1Header:
-    shape, details = scan.data.shape[: len(scan.axis_labels)], details_of(scan)
+    shape, details = scan.data.shape[: len(scan.axis_labels)], scan.details
     if len(shape) > 7:
         raise ValueError(f"NIfTI holds at most 7 axes, and data has {len(shape)}")
     header = Nifti1Header() if max(shape) <= _LONGEST_SIDE else Nifti2Header()
@@ -153,7 +153,7 @@ def _new_header(scan: Scan) -> Nifti1Header:
     _place(header, scan)
     if scan.window:
         header["cal_min"], header["cal_max"] = scan.window
-    if details.is_labels:
+    if details.stated_kind == "labels":
         header.set_intent("label")
     return header
 

@@ -10,10 +10,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ...scan.phase_images import shows_wraps
 from ..file_formats import DETACHED, stem_of, suffix_of
-from ..scan.bids_fields import term
-from ..scan.gradients import Gradients, fsl_b_values, fsl_directions
-from ..scan.phase_images import shows_wraps
+from ..metadata.bids_fields import term
+from ..metadata.gradients import Gradients, fsl_b_values, fsl_directions
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import read_small
 from ..storage.text_files import json_object
@@ -36,6 +36,12 @@ class Sidecars:
     fields: dict[str, Any] = field(default_factory=dict)  # Of the JSON.
     names: dict[str, str] = field(default_factory=dict)  # Of the most specific files, by suffix.
     notes: list[str] = field(default_factory=list)  # Each names a file that is not used, and the cause.
+
+    @property
+    def image_type(self) -> tuple[str, ...]:
+        """DICOM's Image Type, as dcm2niix passes it on."""
+        terms = self.fields.get("ImageType")
+        return tuple(term(each).upper() for each in terms) if isinstance(terms, list) else ()
 
     @contextmanager
     def parsing(self, suffix: str) -> Iterator[bytes]:
@@ -92,12 +98,7 @@ def component_of(sidecars: Sidecars, path: Path, middle_slice: Callable[[], NDAr
 
     The pixels are read only if the name leaves a doubt.
     """
-    image_type = sidecars.fields.get("ImageType")
-    stated = [
-        *(image_type[2:] if isinstance(image_type, list) else []),
-        sidecars.fields.get("ComplexImageComponent"),
-    ]
-    terms = [term(each).upper() for each in stated]
+    terms = [*sidecars.image_type[2:], term(sidecars.fields.get("ComplexImageComponent")).upper()]
     for component, name in _COMPONENT_NAMES.items():
         if component[0].upper() in terms or component.upper() in terms or name.search(stem_of(path)):
             return component

@@ -7,11 +7,12 @@ import nrrd
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.engine.layouts import is_colour
+from ...scan.model import CONTRASTS, Scan, vector_label
+from ...scan.patient_space import NO_VOXEL_SIZE, affine_from, length, millimetres, steps_of
 from ..arrays.pixel_loading import AxisOrder
-from ..scan.conversion import is_vector_field, leading_axes
-from ..scan.model import CONTRASTS, Scan, details_of, vector_label
-from ..scan.patient_space import NO_VOXEL_SIZE, affine_from, length, millimetres, steps_of
-from ..scan.time_steps import time_step_of
+from ..metadata.conversion import is_vector_field, leading_axes
+from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable
 
 # Signs towards left, posterior and superior. Any other space is taken for that one, as ITK takes it.
@@ -78,7 +79,9 @@ def _label(kind: str, size: int, has_gradients: bool) -> str:
 
 def _is_colour(kind: str, size: int, type_name: str) -> bool:
     """Whether an axis holds colour. SimpleITK writes RGB with the kind `vector`."""
-    return _COLOURS.get(kind) == size or (kind == "vector" and size == 3 and type_name in _BYTES)
+    return _COLOURS.get(kind) == size or (
+        kind == "vector" and type_name in _BYTES and is_colour((1, 1, size), np.uint8)
+    )
 
 
 def _in_space(vector: Any) -> NDArray:
@@ -122,7 +125,7 @@ def _plain_spacing(header: dict[str, Any], spatial: list[int]) -> tuple[float, .
 
 def describe_axes(scan: Scan) -> dict[str, str]:
     """The axis fields for a scan of another format, in the order that the NRRD specification requires."""
-    details, shape, count = details_of(scan), list(scan.data.shape), leading_axes(scan)
+    details, shape, count = scan.details, list(scan.data.shape), leading_axes(scan)
     inner = [f"{'RGBA'[: shape[-1]]}-color"] if scan.rgb else []
     if is_vector_field(scan):  # ITK wants the components of a voxel together.
         inner, shape, count = ["vector"], [*shape[1:], shape[0]], 0

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import nrrd
 import numpy as np
 
+from ...scan.record import RECORD_KEY
 from ..arrays.pixel_loading import AxisOrder
-from ..scan.record import RECORD_KEY
 from ..storage.disk import data_file
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE

@@ -3,6 +3,7 @@
 import bz2
 import math
 import os
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...scan.model import FileDetails, Scan
+from ...scan.record import decode_record
 from ..arrays.pixel_loading import Loader, Pixels, RawValues
 from ..file_formats import stem_of
-from ..scan.gradients import from_nrrd
-from ..scan.model import FileDetails, Scan, with_details
-from ..scan.record import decode_record
+from ..metadata.gradients import from_nrrd
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.seekable_gzip import limit_expansion
 from ..storage.size_limits import (
@@ -76,11 +77,11 @@ def read(path: Path, load: Loader) -> Scan:
         spacing_known=axes.spacing_known,
         time_step=axes.time_step,
         is_vector=axes.labels[0] == "component",
-        is_labels=is_labels or path.name.lower().endswith(".seg.nrrd"),
+        stated_kind="labels" if is_labels or path.name.lower().endswith(".seg.nrrd") else None,
         caveats=("only a NRRD gets its b-values and diffusion directions",) if only_copied else (),
         record=record,
     )
-    return with_details(scan, details)
+    return replace(scan, details=details)
 
 
 def _find_values(

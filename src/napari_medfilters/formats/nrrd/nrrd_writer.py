@@ -7,11 +7,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ...scan.model import RELEASE, Derivation, Scan, header_of, printable
 from ..arrays.lossless_types import exactly, first_exact, storage_types
 from ..arrays.slab_writing import slabs
-from ..scan.conversion import as_volumes, is_vector_field
-from ..scan.gradients import as_nrrd
-from ..scan.model import RELEASE, Derivation, Scan, header_of, printable
+from ..metadata.conversion import as_volumes, is_vector_field
+from ..metadata.gradients import as_nrrd
 from ..storage.streams import gzipping
 from .nrrd_axes import describe_axes
 from .nrrd_header import RECORD_LINE, NrrdHeader, field_of

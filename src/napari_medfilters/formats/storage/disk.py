@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.engine.monitor import checkpoint
+from ...scan.problems import Problem
 from .errors import FormatError, Unreadable
 
 PathLike = str | os.PathLike[str]
@@ -43,7 +44,7 @@ def data_file(header: Path, name: str) -> Path:
 
 def walk(
     folder: Path,
-    problems: list[str],
+    problems: list[Problem],
     pass_over: Callable[[Path, str], object] = lambda path, why: None,
     without: Path | None = None,
 ) -> Iterator[Path]:
@@ -77,20 +78,20 @@ def walk(
                 elif entry.is_dir():
                     subfolders.append(path)
                 elif not path.exists():
-                    problems.append(f"{path}: the link leads to no file")
+                    problems.append(Problem(path, "the link leads to no file"))
                 else:
                     pass_over(path, "a pipe, socket or device")
             except OSError as error:
-                problems.append(f"{path}: {error.strerror}")
+                problems.append(Problem(path, str(error.strerror)))
         pending.extendleft(reversed(subfolders))
 
 
-def _entries(folder: Path, problems: list[str]) -> list[os.DirEntry[str]]:
+def _entries(folder: Path, problems: list[Problem]) -> list[os.DirEntry[str]]:
     try:
         with os.scandir(folder) as listing:
             return sorted(listing, key=lambda entry: entry.name)
     except OSError as error:
-        problems.append(f"{folder}: {error.strerror}")
+        problems.append(Problem(folder, str(error.strerror)))
         return []
 
 

@@ -1,4 +1,4 @@
-"""Our error and warning types, and suppression of other libraries' messages, which may quote patient data."""
+"""The errors of reading, and suppression of other libraries' messages, which may quote patient data."""
 
 import logging
 import warnings
@@ -6,50 +6,29 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Self
 
 from ...core.engine.monitor import Cancelled
+from ...scan.problems import Problem, problems_text, setting
 
 
 class FormatError(ValueError):
-    """A file cannot be read. The message names the file and the cause."""
+    """Files cannot be read. The message names each, and the cause."""
 
+    problems: tuple[Problem, ...] = ()
 
-class ScanWarning(UserWarning):
-    """A scan was read or written, but something about it deserves a look."""
+    @classmethod
+    def of(cls, *problems: Problem) -> Self:
+        error = cls(problems_text(problems))
+        error.problems = problems
+        return error
 
 
 class Unreadable(Exception):
     """A cause in our own words, to which `errors_naming` adds the file's name."""
 
 
-Value = TypeVar("Value")
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
-
-
-@contextmanager
-def setting(variable: ContextVar[Any], value: Value) -> Iterator[Value]:
-    """Set a context variable for the length of the block."""
-    token = variable.set(value)
-    try:
-        yield value
-    finally:
-        variable.reset(token)
-
-
-def warn(message: str, category: type[Warning] = ScanWarning, stacklevel: int = 2) -> None:
-    """`stacklevel` counts from the caller, as it does for `warnings.warn`."""
-    collected = _collected.get()
-    if collected is None:
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
-    elif message not in collected:
-        collected.append(message)
-
-
-def collected_warnings() -> AbstractContextManager[list[str]]:
-    """Gather this thread's warnings of reading and writing, for a summary or a notification."""
-    return setting(_collected, [])
 
 
 class _MatchesWhileQuiet(type):
@@ -88,7 +67,7 @@ def errors_naming(path: Path, cause: str, kind: type[FormatError] = FormatError)
     except (Cancelled, FormatError):
         raise
     except Unreadable as error:
-        raise kind(f"{path}: {error}") from None
+        raise kind.of(Problem(path, str(error))) from None
     except Exception as error:
         system_message = error.strerror if isinstance(error, OSError) else None
-        raise kind(f"{path}: {system_message or f'{cause} ({type(error).__name__})'}") from None
+        raise kind.of(Problem(path, system_message or f"{cause} ({type(error).__name__})")) from None

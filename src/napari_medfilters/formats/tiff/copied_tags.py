@@ -4,7 +4,7 @@ from typing import Any
 
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
-from ..scan.patient_space import length
+from ...scan.patient_space import length
 from .pages import ORIENTATION
 
 _MAX_SAMPLE_VALUE = 281

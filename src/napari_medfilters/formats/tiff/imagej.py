@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...scan.model import printable
 from ..arrays.slope_intercept import Scaled
-from ..scan.model import printable
 
 Description = dict[str, Any]
 

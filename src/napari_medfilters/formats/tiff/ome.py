@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..scan.patient_space import length, millimetres
-from ..scan.time_steps import time_step_of
+from ...scan.patient_space import length, millimetres
+from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable
 from ..storage.size_limits import MAX_PLANES
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, cast
 from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries
 
 from ...core.engine.monitor import checkpoint
-from ..storage.errors import Unreadable, setting
+from ...scan.problems import setting
+from ..storage.errors import Unreadable
 from ..storage.size_limits import (
     DEFLATE_EXPANSION,
     PICTURE_EXPANSION,

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 
 from ...core.engine.arrays import Image
+from ...scan.model import FileDetails, Scan, as_window
+from ...scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
+from ...scan.record import decode_record, is_record
 from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from ..arrays.slope_intercept import Scaled, read_real
 from ..file_formats import stem_of
-from ..scan.model import FileDetails, Scan, as_window, with_details
-from ..scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
-from ..scan.record import decode_record, is_record
-from ..scan.time_steps import time_step_of
+from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
 from . import ome
@@ -99,9 +99,9 @@ def read(path: Path, load: Loader) -> Scan:
     header = TiffHeader(
         scaling, len(page.shape), stack.kind, description, imagej, axes, options, tags, arrangement, alpha
     )
-    return with_details(
+    return replace(
         scan,
-        FileDetails(
+        details=FileDetails(
             header=header,
             spacing_known=known,
             time_step=time_step if "time" in labels else None,

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ...scan.model import RELEASE, Derivation, Scan, header_of
 from ..arrays.lossless_types import first_exact, storage_types
 from ..arrays.slab_writing import slabs
 from ..arrays.slope_intercept import Scaled
-from ..scan.model import RELEASE, Derivation, Scan, details_of, header_of
 from . import ome
 from .copied_tags import RECORD, VALUE_RANGE_TAGS
 from .imagej import changes_for
@@ -87,9 +87,9 @@ def _for_scan(scan: Scan, dtype: np.dtype) -> dict[str, Any]:
     # OME has neither two axes of one kind nor 64-bit integers.
     if len(set(letters)) == len(letters) and (dtype.kind == "f" or dtype.itemsize <= 4):
         options |= {"ome": True, "metadata": metadata}
-    if time_step := details_of(scan).time_step:
+    if time_step := scan.details.time_step:
         metadata |= {"TimeIncrement": time_step, "TimeIncrementUnit": "s"}
-    if details_of(scan).spacing_known:
+    if scan.details.spacing_known:
         options["resolution"] = 10 / scan.spacing[-1], 10 / scan.spacing[-2]
         options["resolutionunit"] = "CENTIMETER"
         for letter, step in zip("XYZ", scan.spacing[::-1], strict=False):

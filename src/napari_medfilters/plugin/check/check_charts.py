@@ -16,9 +16,11 @@ _SIDES = "Before", "After"
 _MARKERS = "vo^"  # So that the contrasts differ in more than colour.
 _GAP = 0.06  # Between pictures, as a share of one.
 
+SPOTS = "Spots"  # The one chart that shows pixels of the scan.
+
 
 def charts_of(check: Check) -> dict[str, Chart]:
-    charts: dict[str, Chart] = {"Kept": _kept, "Spots": _spots, "d′": _detectability}
+    charts: dict[str, Chart] = {"Kept": _kept, SPOTS: _spots, "d′": _detectability}
     if check.spectra:
         charts["Noise"] = _spectra
     if check.edges:

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import napari
-from magicgui.widgets import LineEdit
+from magicgui.widgets import CheckBox, LineEdit
 from napari.layers import Image
 
 from ...core.engine.options import Number
@@ -73,7 +73,11 @@ class CheckFilter(DockWidget):
         self._plots: dict[str, Plot] = {}
         self.note = LineEdit(tooltip="Goes into the report and the CSV, which name no layer and no patient.")
         self.note.native.setPlaceholderText("A note for the report")
-        about_report = "One HTML file, with a picture of the slice, the charts and the recipe."
+        self.pictures = CheckBox(
+            text="Pictures",
+            tooltip="Show the slice in the report. It starts unticked if it may hold a burned-in name.",
+        )
+        about_report = "One HTML file, with the charts and the recipe."
         saving = group(
             save_button("Save report…", about_report, "Save the report", "check.html", self.save_report),
             save_button(
@@ -83,7 +87,13 @@ class CheckFilter(DockWidget):
         )
         charts = group()
         charts.native.layout().addWidget(self._tabs)
-        self._results = [charts, self._details, self._verdict, self.note, saving]
+        self._results = [
+            charts,
+            self._details,
+            self._verdict,
+            group(self.note, self.pictures, layout="horizontal"),
+            saving,
+        ]
 
     def _keep(self, check: Check | None) -> None:
         self.check = check
@@ -138,6 +148,7 @@ class CheckFilter(DockWidget):
 
     def _show(self, check: Check, _: object) -> None:
         self._keep(check)
+        self.pictures.value = check.is_safe_to_show
         self._say(headline(check).replace("; ", ";\n"))
         self._details.value = " ".join(details(check))
         self._verdict.value = verdict(check)
@@ -164,7 +175,7 @@ class CheckFilter(DockWidget):
 
     @notifying
     def save_report(self, path: Path) -> None:
-        save_report(Path(path), self._checked(), self.note.value)
+        save_report(Path(path), self._checked(), self.note.value, self.pictures.value)
 
     @notifying
     def save_csv(self, path: Path) -> None:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 from ...core.measure.model_observer import LesionResult
-from ...formats.scan.model import RELEASE
-from ...recipes.recipe import describe
+from ...pipeline.steps import describe
+from ...scan.model import RELEASE
 from ..parts.findings_text import number
 from .run_check import Check, Lesion
 

@@ -9,10 +9,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ...formats.scan.model import RELEASE
 from ...formats.storage.disk import replacing
-from ...recipes.recipe import as_json, describe, recipe_from
-from .check_charts import charts_of, whole_slice_figure
+from ...pipeline.recipe import as_json, recipe_from
+from ...pipeline.steps import describe
+from ...scan.model import RELEASE
+from .check_charts import SPOTS, charts_of, whole_slice_figure
 from .check_text import details, heading, headline, verdict, with_interval
 from .run_check import Check
 
@@ -32,13 +33,13 @@ _METHOD = (
 )
 
 
-def save_report(path: Path, check: Check, note: str) -> None:
-    page = _page(check, note)
+def save_report(path: Path, check: Check, note: str, with_pictures: bool) -> None:
+    page = _page(check, note, with_pictures)
     with replacing(path) as temporary:
         temporary.write_bytes(page.encode("utf-8", "backslashreplace"))
 
 
-def _page(check: Check, note: str) -> str:
+def _page(check: Check, note: str, with_pictures: bool) -> str:
     recipe = recipe_from([replace(step, used_region=False) for step in check.steps])
     title = f"Check of {describe(check.steps)}"
     pixels = "x".join(f"{step:.3g}" for step in check.pixel_size)
@@ -51,7 +52,7 @@ def _page(check: Check, note: str) -> str:
             _element("p", note),
             f"<p>{_element('strong', headline(check))}</p>",
             _element("p", " ".join(details(check))),
-            *(_picture(name, figure) for name, figure in _figures(check)),
+            *(_picture(name, figure) for name, figure in _figures(check, with_pictures)),
             _element("h2", "Lesions"),
             _lesion_table(check),
             _element("p", _METHOD.format("spheres" if check.spheres else "disks")),
@@ -69,10 +70,12 @@ def _element(tag: str, text: str) -> str:
     return f"<{tag}>{escape(text, quote=False)}</{tag}>"
 
 
-def _figures(check: Check) -> Iterator[tuple[str, Figure]]:
-    if check.whole_slice:
+def _figures(check: Check, with_pictures: bool) -> Iterator[tuple[str, Figure]]:
+    if with_pictures and check.whole_slice:
         yield "Whole slice", whole_slice_figure(check.whole_slice, check.units)
     for name, chart in charts_of(check).items():
+        if name == SPOTS and not with_pictures:
+            continue
         figure = Figure((4.5, 3), layout="constrained")
         axes = figure.add_subplot()
         chart(check, axes)

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import grey
 from ...core.engine.dtypes import convert
 from ...core.filter_catalog import FILTERS
-from ...recipes.steps import Step
+from ...pipeline.steps import Step
 from ..layers.history import as_opened, history_of
 from ..layers.lineage import ancestors_of
-from ..layers.snapshot import LayerSnapshot, SliceIndex
+from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes
 from ..parts.preview import Box, slab_for
 
 
@@ -40,14 +40,15 @@ class Replay:
         result, steps = LayerSnapshot.of(layer), last_filters(layer)
         before = len(result.history.steps) - len(steps)
         origin = _origin(layer, result, before).with_magnitude(viewer)
-        ndim = len(result.shape)
-        shown = {axis % ndim for axis in result.shown_axes(viewer)}
-        if not any(shown <= {axis % ndim for axis in step.options["axes"]} for step in steps):
-            raise ValueError(
-                f"{layer.name} was filtered in another plane. Turn the view to that, and check again."
-            )
         preparation = result.history.steps[len(origin.history.steps) : before]
-        return cls(origin, preparation, steps, result.shown_index(viewer))
+        replay = cls(origin, preparation, steps, result.shown_index(viewer))
+        replay.require_shown_plane()
+        return replay
+
+    def require_shown_plane(self) -> None:
+        ndim, shown = len(self.index), set(plane_axes(self.index))
+        if not any(shown <= {axis % ndim for axis in step.options["axes"]} for step in self.steps):
+            raise ValueError("The filter works in another plane. Turn the view to that, and try again.")
 
     @property
     def pixel_size(self) -> tuple[float, float]:
@@ -82,7 +83,7 @@ class Replay:
     def input(self) -> LayerSnapshot:
         """The slices that the steps need."""
         slab = self.origin.cropped(self._boxes[0]).loaded()
-        return slab.result(self.preparation) if self.preparation else slab
+        return slab.filtered(self.preparation)[0] if self.preparation else slab
 
     @cached_property
     def _shown(self) -> SliceIndex:
@@ -118,7 +119,8 @@ class Replay:
             colours[...] = convert(colours + (image - self.image)[..., None], data.dtype)
         else:
             self._part(data)[...] = image
-        return grey(self._part(replace(self.input, data=data).filtered(self.steps)), self.input.rgb)
+        result, _ = self.input.with_data(data).filtered(self.steps)
+        return grey(self._part(result.data), self.input.rgb)
 
 
 def _origin(layer: Image, result: LayerSnapshot, before: int) -> LayerSnapshot:
@@ -128,8 +130,10 @@ def _origin(layer: Image, result: LayerSnapshot, before: int) -> LayerSnapshot:
             source = LayerSnapshot.of(ancestor)
             if source.data.shape == result.data.shape:
                 # Use the result's placement, because regions are drawn on the result.
-                return replace(source, to_world=result.to_world, placement=result.placement)
-    scan = result.history.scan
-    if scan is None or scan.data.shape != result.data.shape:
+                scan = replace(source.scan, kind=result.scan.kind)  # The user may have overruled it.
+                return replace(source, scan=scan, to_world=result.to_world, placement=result.placement)
+    opened = result.history.scan
+    if opened is None or opened.data.shape != result.data.shape:
         raise ValueError(f"The image that {result.name} was made from is no longer open.")
-    return replace(result, data=scan.data, history=as_opened(scan))
+    scan = replace(opened, spacing=result.scan.spacing, kind=result.scan.kind)
+    return replace(result, scan=scan, history=as_opened(opened))

@@ -18,10 +18,8 @@ from ...core.measure.lesion_sites import slices_reached
 from ...core.measure.lesion_test import LesionExperiment, LesionsDoNotFit, Site, Trial
 from ...core.measure.model_observer import LesionResult
 from ...core.noise.estimate import estimate_noise
-from ...formats.header_listing import has_burned_in_text
-from ...formats.storage.errors import FormatError
-from ...recipes.step_runner import keeps_units
-from ...recipes.steps import Step
+from ...pipeline.steps import Step, keeps_units
+from ...scan.kinds import may_be_pictured
 from ..layers.regions import Region
 from ..viewer.orientation import View
 from .replay import Replay
@@ -77,6 +75,7 @@ class Check:
     contrast: float
     spheres: bool  # Else disks.
     whole_slice: WholeSlice | None = None
+    is_safe_to_show: bool = False  # Whether its pixels can be taken to hold no text.
     lesions: list[Lesion] = field(default_factory=list)
     spectra: tuple[nps.NoiseSpectrum, nps.NoiseSpectrum] | None = None  # Before and after.
     edges: tuple[EdgeResponse, EdgeResponse] | None = None
@@ -96,7 +95,15 @@ def run_check(request: CheckRequest) -> Check:
             replay = replace(replay, least_reach=reach + SPHERE_MARGIN)
         contrast = request.contrast or faint_contrast(replay.plane)
     length_unit = "mm" if replay.origin.is_in_mm(replay.index) else "px"
-    check = Check(replay.steps, length_unit, replay.input.units, size, diameter, contrast, spheres)
+    check = Check(
+        replay.steps,
+        length_unit,
+        replay.origin.units if keeps_units(replay.preparation) else "",
+        size,
+        diameter,
+        contrast,
+        spheres,
+    )
     check.notes += _caveats(replay)
     function = replay if keeps_units(replay.steps) else in_input_units(replay)
     axes = range(replay.image.ndim)
@@ -105,9 +112,8 @@ def run_check(request: CheckRequest) -> Check:
     )
     _plant_lesions(experiment, check, int(np.clip(_ONE_RUN_PIXELS // replay.plane.size, 1, _MOST_RUNS)))
     request, result = replace(request, replay=replay), experiment.plain_result[replay.shown_slice]
-    check.whole_slice = _try_measure(
-        "The report shows no whole slice", check, lambda: _whole_slice(request, result)
-    )
+    check.whole_slice = _whole_slice(request, result)
+    check.is_safe_to_show = may_be_pictured(replay.origin.scan)
     if request.region.name:
         check.spectra = _try_measure("No spectrum", check, lambda: _spectra(request, result))
     if any(map(nps.is_too_coarse, check.spectra or ())):
@@ -210,12 +216,6 @@ def _try_measure(title: str, check: Check, measure: Callable[[], T]) -> T | None
 
 def _whole_slice(request: CheckRequest, result: NDArray) -> WholeSlice:
     replay, view = request.replay, request.view
-    try:
-        is_named = (scan := replay.origin.history.scan) is not None and has_burned_in_text(scan)
-    except FormatError:  # Its message names the file, which a report must not.
-        raise ValueError("the header, which says whether the pixels name the patient, is gone") from None
-    if is_named:
-        raise ValueError("its pixels name the patient")
     down, across = replay.pixel_size[:: -1 if view.vertical > view.horizontal else 1]
     before, after = view.applied_to(replay.plane), view.applied_to(result)
     return WholeSlice(before, after, replay.origin.limits, down / across)

@@ -12,8 +12,9 @@ from napari.layers import Image, Layer, Shapes
 from numpy.typing import NDArray
 
 from ...core.filter_catalog import COMPARED_FIRST, FILTERS, IMAGE_FILTERS
-from ...recipes.precompile.precompiler import precompiler
-from ...recipes.steps import Step
+from ...pipeline.fitting import SLICES
+from ...pipeline.precompile.precompiler import precompiler
+from ...pipeline.steps import Step
 from ..dock.dock_widget import DockWidget
 from ..figure.figure_dialog import FigureDialog, write_panels
 from ..figure.figure_layout import FigureOptions
@@ -73,13 +74,13 @@ class Compare(DockWidget):
         self.filters.ticked.connect(lambda _: self._warm_up())
         self._warm_up()
 
-    def _steps(self, axes: tuple[int, ...]) -> list[Step]:
-        return [Step.checked(name, FILTERS[name].recommended | {"axes": axes}) for name in self.filters.value]
+    def _steps(self) -> list[Step]:
+        return [Step.checked(name, {"axes": SLICES}) for name in self.filters.value]
 
     def _warm_up(self) -> None:
         if self.image.value is not None:
             source = LayerSnapshot.of(self.image.value)
-            precompiler.request(self._steps((-2, -1)), source.data.dtype, source.rgb)
+            precompiler.request(self._steps(), source.data.dtype, source.rgb)
 
     def _make_inputs(self) -> None:
         self.image = self._layer_chooser("image", "The input to all ticked filters.")
@@ -136,7 +137,7 @@ class Compare(DockWidget):
         axes = source.shown_axes(self._viewer)
         request = CompareRequest(
             source,
-            self._steps(axes),
+            [source.fitted([step])[0] for step in self._steps()],
             [LayerSnapshot.of(layer) for layer in self.layers.value],
             None if self.reference.value is None else self._source(self.reference),
             self._region(self.region),

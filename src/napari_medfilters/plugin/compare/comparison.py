@@ -10,8 +10,7 @@ from ...core.engine.arrays import grey
 from ...core.engine.compile import compiler
 from ...core.engine.monitor import share
 from ...core.measure.uniform_regions import uniform_regions
-from ...recipes.step_runner import keeps_units
-from ...recipes.steps import Step
+from ...pipeline.steps import Step, keeps_units
 from ..layers.regions import Region
 from ..layers.residuals import residual, residual_layer, residual_limits
 from ..layers.result_names import plain_name
@@ -85,13 +84,12 @@ def compare(request: CompareRequest) -> Comparison:
 
 def _timed(source: LayerSnapshot, step: Step) -> tuple[LayerSnapshot, float]:
     """Return a step's result and its seconds, without the time to load or compile kernels."""
-    axes, ndim = step.options["axes"], len(source.shape)
+    axes = {axis % len(source.shape) for axis in step.options["axes"]}
     corner = tuple(
-        slice(n // 2, n // 2 + (_WARM_UP_SIDE if axis - ndim in axes else 1))
-        for axis, n in enumerate(source.shape)
+        slice(n // 2, n // 2 + (_WARM_UP_SIDE if axis in axes else 1)) for axis, n in enumerate(source.shape)
     )
     with share(0):
-        step.apply(source.data[corner], source.spacing, source.rgb)
+        source.cropped(corner).filtered([step])
     for _ in range(2):
         compiled, start = compiler.started, time.perf_counter()
         result = source.result([step])

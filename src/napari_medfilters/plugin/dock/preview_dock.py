@@ -3,19 +3,35 @@
 from collections.abc import Sequence
 
 import napari
-from magicgui.widgets import CheckBox
+from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Image, Layer
 from napari.utils.events import Event, EventEmitter
 
-from ...recipes.step_runner import keeps_units
-from ...recipes.steps import Step
+from ...core.engine.declare import Declaration
+from ...core.engine.image_kinds import Kind
+from ...core.filter_catalog import NOISES
+from ...pipeline.fitting import why_unsuited
+from ...pipeline.steps import Step, keeps_units
+from ..layers.layer_scans import chosen_kinds
 from ..layers.snapshot import LayerSnapshot
 from ..parts.job_bar import JobBar
 from ..parts.preview import SlicePreview, filter_slice
-from ..parts.small_widgets import group
+from ..parts.small_widgets import group, narrow, paragraph
 from .dock_widget import DockWidget
 
 _EDITS = "data", "paint", "contrast_limits", "scale", "translate", "affine", "units"  # Layer events.
+KIND_CHOICES = [
+    ("MR", "mr"),
+    ("CT", "ct"),
+    ("PET or SPECT", "emission"),
+    ("X-ray", "xray"),
+    ("Ultrasound", "ultrasound"),
+    ("MR phase", "phase"),
+    ("Quantitative map", "map"),
+    ("Screenshot", "screenshot"),
+    ("Labels", "labels"),
+    ("Unknown", "unknown"),
+]
 _APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Apply the whole volume."
 _OTHER_UNITS = "The result has other units, so the residual is not noise."
 
@@ -33,6 +49,10 @@ class PreviewDock(DockWidget):
         )
         self.swipe, self._preview_job = self._swipe_box(), JobBar()
         self._preview_row = group(self.preview, self.residual, self.swipe, layout="horizontal")
+        about_kind = "What the image shows, which decides the filters that suit it. Change it if it is wrong."
+        self.kind = narrow(ComboBox(label="Kind", choices=KIND_CHOICES, value="unknown", tooltip=about_kind))
+        self.kind.changed.connect(self._on_kind)
+        self._refusal = paragraph()
         self._preview_layer: Image | None = None
         self._preview_timer = self._debounce(self._start_preview)
         self._layer_kind: tuple[object, ...] = ()  # What the layer cannot change once it is made.
@@ -49,6 +69,42 @@ class PreviewDock(DockWidget):
     def _to_preview(self) -> tuple[Image, Sequence[Step], Layer | None]:
         """Return the input, the steps and the region, or raise a ValueError that says what is missing."""
         raise NotImplementedError
+
+    def _declarations(self) -> Sequence[Declaration]:
+        """The filters that Apply would run."""
+        raise NotImplementedError
+
+    def _input_layer(self) -> Image | None:
+        return self.image.value
+
+    def _on_kind(self, kind: Kind) -> None:
+        if (layer := self._input_layer()) is not None:
+            chosen_kinds[layer] = kind
+        self._latest = None
+        self._refresh()
+        self._update_preview()
+
+    def _refresh(self) -> None:
+        """Also show the image's kind, and keep Apply from running a filter that does not suit it."""
+        super()._refresh()
+        layer = self._input_layer()
+        kind = "unknown" if layer is None else LayerSnapshot.of(layer).scan.kind
+        with self.kind.changed.blocked():
+            self.kind.value = kind
+        self.kind.enabled = layer is not None
+        self._refusal.value = _refusal(self._declarations(), kind)
+        self._refusal.visible = bool(self._refusal.value)
+        if self._refusal.value:
+            self.apply_button.enabled = False
+            for control in self._needs_image:
+                control.enabled = False
+            self._untick_preview()
+
+    @property
+    def _needs_kind(self) -> bool:
+        """For a dock that has room for the Kind only where it matters."""
+        layer = self._input_layer()
+        return bool(self._refusal.value) or (layer is not None and layer in chosen_kinds)
 
     def _on_previewed(self, source: LayerSnapshot, preview: SlicePreview, note: str) -> None:
         self._say(note)
@@ -70,6 +126,7 @@ class PreviewDock(DockWidget):
             self._untick_preview()
 
     def _on_front(self) -> None:
+        self._refresh()  # Another dock may have changed the kind.
         self._extensions.front_dock = self
 
     def _on_hidden(self) -> None:
@@ -173,3 +230,14 @@ class PreviewDock(DockWidget):
         self._untick_preview()
         super()._stop()
         self._end_preview()
+
+
+def _refusal(declarations: Sequence[Declaration], kind: Kind) -> str:
+    for declaration in declarations:
+        if reason := why_unsuited(declaration, kind):
+            return (
+                f"{declaration.title} does not suit this image: {reason}. If that is wrong, change its Kind."
+            )
+        if declaration.name in NOISES and kind == "labels":  # They are no labels after that.
+            return ""
+    return ""

@@ -15,7 +15,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtGui import QImage, QMouseEvent, QPixmap
 from qtpy.QtWidgets import QDialog, QHBoxLayout, QLabel, QWidget
 
-from ...recipes.steps import describe
+from ...pipeline.steps import describe
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import LayerSnapshot
 from ..parts.job_bar import JobBar

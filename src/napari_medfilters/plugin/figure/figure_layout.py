@@ -13,7 +13,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
-from ...formats.scan.patient_space import INCH_MM
+from ...scan.patient_space import INCH_MM
 from ..parts.findings_text import escape_label
 from ..viewer.screen_view import ShownSlice
 

@@ -6,17 +6,21 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ...core.engine.arrays import Image, is_lazy
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import split_components
 from ...formats.file_discovery import FolderContents, holds_scans
-from ...formats.reading import find_all, read_found
-from ...formats.scan.label_maps import as_labels, is_label_map
-from ...formats.scan.model import Scan, details_of, with_details
-from ...formats.scan.record import UNKNOWN_STEP
+from ...formats.file_formats import format_of
+from ...formats.reading import announce, find_all, read_found
 from ...formats.storage.disk import as_paths
-from ...formats.storage.errors import collected_warnings
 from ...formats.writing import write
+from ...scan.kinds import has_label_name
+from ...scan.label_maps import as_labels
+from ...scan.model import Scan
+from ...scan.problems import collected_warnings
+from ...scan.record import UNKNOWN_STEP
 from ..layers.contrast_limits import fitting_limits
 from ..layers.history import KEY, History, as_opened, history_of, open_scans
 from ..layers.label_layers import align_labels, layer_scale
@@ -52,19 +56,32 @@ def find_scans(paths: list[Path]) -> FolderContents:
 
 def read_layers(path: str | list[str]) -> list[LayerData]:
     paths = as_paths(path)
+    scans, skipped = read_found(paths, find_scans(paths), Loader(None))
     with _showing_warnings():
-        return as_layers(read_found(paths, find_scans(paths), Loader(None)), open_scans())
+        return as_layers(announce(scans, skipped), open_scans())
 
 
 def as_layers(scans: Sequence[Scan], others: Sequence[Scan]) -> list[LayerData]:
     """Return layer data for scans. Label maps are aligned with one of them, or else with one of `others`."""
-    maps = list(filter(is_label_map, scans))
+    maps = list(filter(_opens_as_labels, scans))
     images = [scan for scan in scans if scan not in maps]
     labels = [_labels_data(scan, images or others) for scan in maps]
     # The main scan goes on top and is selected. Showing the others too would overlay unrelated series.
     # Its components differ in their units, so each gets a layer, with a window of its own.
     parts = [(part, scan is images[0]) for scan in images for part in split_components(scan)]
     return [_image_data(part, visible) for part, visible in reversed(parts)] + labels
+
+
+def _opens_as_labels(scan: Scan) -> bool:
+    """A label map does, in a format that places it in the patient.
+
+    If only its patches tell, it stays an image, whose kind the user can overrule.
+    """
+    file_format = format_of(scan.files[0])
+    if scan.kind != "labels" or scan.rgb or file_format is None or file_format.is_picture:
+        return False
+    is_binary = not is_lazy(scan.data) and np.nanmax(scan.data) <= 1
+    return bool(scan.details.stated_kind or has_label_name(scan) or is_binary)
 
 
 def _settings(scan: Scan) -> Settings:
@@ -102,8 +119,7 @@ def write_layer(path: str, data: Image, settings: Settings) -> list[str]:
 
 
 def write_like(path: str, data: Image, settings: Settings, others: Sequence[Scan]) -> list[Path]:
-    from ...recipes.step_runner import keeps_units
-    from ...recipes.steps import describe
+    from ...pipeline.steps import describe, keeps_units
 
     history = history_of(settings.get("metadata", {}))
     if history.is_view_only:
@@ -113,25 +129,17 @@ def write_like(path: str, data: Image, settings: Settings, others: Sequence[Scan
     projection = projection_of(settings)
     done = [describe(history.new_steps), f"{projection} projection" if projection else ""]
     like = template_for(data, settings, history.scan, others)
-    if history.new_steps:
-        like = _with_record(like, data, history)
+    if history.made and history.new_steps:
+        like = _with_record(like, data, history.made, history.scan)
     return write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
 
 
-def _with_record(like: Scan, data: Image, history: History) -> Scan:
+def _with_record(like: Scan, data: Image, made: Scan, source: Scan | None) -> Scan:
     """The template with the layer's data, and the record of all steps that led to it."""
-    from ...recipes.recording import record_of, sampled_findings
-
-    scan, steps, record = history.scan, history.new_steps, history.record
-    if scan is not None and data.shape != details_of(scan).shape:  # Projected or cropped, before or after.
+    record = made.details.record
+    if source is not None and data.shape != source.details.shape:  # Projected or cropped, before or after.
         record = (*record, UNKNOWN_STEP)
-    elif scan is not None and is_lazy(data) and not any(step.used_region for step in steps):
-        spacing = record[-1].spacing
-        record = record_of(
-            steps, sampled_findings(steps, scan.data, spacing, scan.rgb), spacing, sampled=True
-        )
-    earlier = () if scan is None else details_of(scan).record
-    return with_details(replace(like, data=data), replace(details_of(like), record=earlier + record))
+    return replace(like, data=data, details=replace(like.details, record=record))
 
 
 def _sample(file: str, **overrides: object) -> list[LayerData]:

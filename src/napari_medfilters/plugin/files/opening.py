@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog
 
 from ...core.engine.monitor import share
 from ...formats.file_discovery import holds_scans
-from ...formats.scan.model import SPACE, Scan
+from ...scan.model import SPACE, Scan
 from ..layers.contrast_limits import fitting_limits
 from ..layers.history import open_scans
 from ..layers.units import conversion

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...core.engine.arrays import Image
 from ...formats.dicom import derived_picture_of
-from ...formats.scan.model import SPACE, FileDetails, Scan, details_of, plain_labels, plain_scan, with_details
-from ...formats.storage.errors import warn
+from ...scan.model import SPACE, FileDetails, Scan, plain_labels, plain_scan
+from ...scan.problems import warn
 from ..layers.label_layers import painted_on, volume_shape
 from ..layers.units import is_length, spacing_of
 
@@ -28,9 +28,9 @@ def template_for(data: Image, settings: Settings, scan: Scan | None, others: Seq
             return painted
         warn(f"{settings['name']} covers no open scan exactly, so it has no place in the patient.")
     plain = _plain(data, settings)
-    if not details_of(plain).spacing_known and set(plain.spacing) != {1}:
+    if not plain.details.spacing_known and set(plain.spacing) != {1}:
         warn(f"The scale of {settings['name']} has no unit of length, and was taken for millimetres.")
-        return with_details(plain, FileDetails(spacing_known=True))
+        return replace(plain, details=FileDetails(spacing_known=True))
     return plain
 
 
@@ -53,8 +53,8 @@ def _plain(data: Image, settings: Settings) -> Scan:
     is_known, has_depth = all(lengths[-2:]), len(steps) > 2 and lengths[-3] == lengths[-2]
     if has_depth and tuple(labels[-2:]) in (("y", "x"), ("z", "x"), ("z", "y")):
         has_depth = labels[-3] in SPACE
-    scan = with_details(
-        plain_scan(data, settings.get("rgb", False), steps), FileDetails(spacing_known=is_known)
+    scan = replace(
+        plain_scan(data, settings.get("rgb", False), steps), details=FileDetails(spacing_known=is_known)
     )
     if has_depth:
         return scan
@@ -65,8 +65,8 @@ def _plain(data: Image, settings: Settings) -> Scan:
 def _from_scan(data: Image, settings: Settings, scan: Scan) -> Scan:
     plain = _plain(data, settings)
     is_image = "rgb" in settings  # Labels take the scale of the image that they are laid on.
-    if data.shape != details_of(scan).shape or (
-        is_image and details_of(plain).spacing_known and not details_of(scan).spacing_known
+    if data.shape != scan.details.shape or (
+        is_image and plain.details.spacing_known and not scan.details.spacing_known
     ):
         return _made_from(scan, plain, settings)
     if is_image and not np.allclose(_steps(settings)[-len(scan.spacing) :], scan.spacing, rtol=1e-4, atol=0):
@@ -84,14 +84,14 @@ def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
         and np.allclose(plain.spacing, scan.spacing)
         and volume_shape(plain) == volume_shape(scan)
     )
-    if details_of(plain).shape == details_of(scan).shape:
+    if plain.details.shape == scan.details.shape:
         same_units = True
     elif projection := projection_of(settings):
         same_units = projection not in ("sum", "std")
     else:
         same_units = plain.data.dtype == scan.data.dtype  # A renamed sum or deviation has another type.
     # Splitting a stack drops its units, but not its scale.
-    has_scale = details_of(scan).spacing_known and np.allclose(plain.spacing[-2:], scan.spacing[-2:])
+    has_scale = scan.details.spacing_known and np.allclose(plain.spacing[-2:], scan.spacing[-2:])
     derived = replace(
         plain,
         name=settings["name"],
@@ -103,7 +103,7 @@ def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
     )
     details = FileDetails(
         header=derived_picture_of(scan, is_parallel=spatial_labels[-2:] == ("y", "x"), same_units=same_units),
-        spacing_known=details_of(plain).spacing_known or has_scale,
-        is_labels="rgb" not in settings,
+        spacing_known=plain.details.spacing_known or has_scale,
+        stated_kind=None if "rgb" in settings else "labels",
     )
-    return with_details(derived, details)
+    return replace(derived, details=details)

@@ -13,8 +13,8 @@ from napari.utils.notifications import show_error, show_info
 from qtpy.QtWidgets import QFileDialog
 
 from ...formats.file_formats import WRITABLE, format_of, output_name, stem_of
-from ...formats.scan.model import Scan, details_of
 from ...formats.storage.zip_archives import containing_file
+from ...scan.model import Scan
 from ..layers.history import History, history_of, open_scans
 from ..layers.snapshot import LayerSnapshot
 from ..parts.small_widgets import notifying
@@ -61,7 +61,7 @@ def choices_for(layer: Image) -> list[SaveFormat]:
 
 
 def _is_whole_dicom(layer: Image, scan: Scan) -> bool:
-    return format_of(scan.files[0]) is None and layer.data.shape == details_of(scan).shape
+    return format_of(scan.files[0]) is None and layer.data.shape == scan.details.shape
 
 
 def suggested_path(layer: Image, suffix: str) -> Path:

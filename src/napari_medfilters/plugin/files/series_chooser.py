@@ -14,7 +14,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ...formats.scan.model import Scan
+from ...scan.model import Scan
 from ..parts.small_widgets import TICK_STYLE, TICKED, UNTICKED, as_tooltip, paragraph
 from .study_listing import THUMBNAIL_SIDE, ListedScan
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ...formats.scan.model import plain_scan
 from ...formats.writing import write
+from ...scan.model import plain_scan
 from ..viewer.screen_view import ShownSlice
 
 

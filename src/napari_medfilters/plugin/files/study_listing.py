@@ -14,10 +14,11 @@ from ...formats.dicom import reload_scan
 from ...formats.file_discovery import read_file
 from ...formats.file_formats import format_of
 from ...formats.header_listing import Identity, identity_of
-from ...formats.reading import read_found
-from ...formats.scan.conversion import leading_axes
-from ...formats.scan.model import Scan, steps_in_patient
-from ...formats.storage.errors import FormatError, collected_warnings, warn
+from ...formats.metadata.conversion import leading_axes
+from ...formats.reading import announce, read_found
+from ...formats.storage.errors import FormatError
+from ...scan.model import Scan, steps_in_patient
+from ...scan.problems import Problem
 from ..layers.contrast_limits import fitting_limits, middle_plane
 from ..viewer.orientation import plane_of, view_of
 from .napari_io import find_scans
@@ -34,11 +35,8 @@ class ListedScan:
 
 def list_scans(paths: list[Path]) -> list[Scan]:
     """Return lazy scans, reading only headers. A scan's own warnings wait until it is loaded."""
-    with collected_warnings() as messages:
-        scans = read_found(paths, find_scans(paths), Loader(lazy=True))
-    for message in messages:
-        if message.startswith("Skipped "):
-            warn(message)
+    scans, skipped = read_found(paths, find_scans(paths), Loader(lazy=True))
+    announce([], skipped)
     return scans
 
 
@@ -88,11 +86,13 @@ def _upright(picture: NDArray, scan: Scan) -> NDArray:
 
 
 def load(scans: Sequence[Scan]) -> list[Scan]:
-    loader, loaded = Loader(None), list[Scan]()
+    loader = Loader(None)
+    loaded: list[Scan] = []
+    skipped: list[Problem] = []
     for done, scan in enumerate(scans):
         with share(1 / (len(scans) - done)):
-            kind = format_of(scan.files[0])
-            loaded += [read_file(scan.files[0], kind, loader)] if kind else reload_scan(scan, loader)
-    for message in (message for scan in loaded for message in scan.warnings):
-        warn(message)
-    return loaded
+            if kind := format_of(scan.files[0]):
+                loaded.append(read_file(scan.files[0], kind, loader))
+            else:
+                loaded += reload_scan(scan, loader, skipped)
+    return announce(loaded, skipped)

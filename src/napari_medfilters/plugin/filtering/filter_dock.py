@@ -13,9 +13,10 @@ from ...core.engine.arrays import is_lazy
 from ...core.engine.declare import Declaration, declaration_of
 from ...core.engine.monitor import Monitor, Report, share
 from ...core.filter_catalog import FILTERS, FOR_SERIES
-from ...recipes.scan_axes import with_one_field
-from ...recipes.step_runner import measurement_warnings, wrap_warnings
-from ...recipes.steps import Step
+from ...core.noise.estimate import noise_map
+from ...pipeline.fitting import as_filter
+from ...pipeline.steps import Step
+from ...scan.axes import is_diffusion_or_multi_echo, series_axis_of
 from ..dock.preview_dock import PreviewDock
 from ..layers.snapshot import LayerSnapshot
 from ..parts.curve import Curve
@@ -31,7 +32,9 @@ from .map_layers import map_layer
 from .residual_warning import REMOVED_EDGES, removed_edges
 
 _LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."
-_NO_SERIES = "No axis of this layer is named as a series. For one image or volume, use Auto denoise."
+_NO_SERIES = (
+    "No axis is named as a series, so this works as Auto denoise does. If one is, choose it as Series."
+)
 _PHASE_WITH_MAGNITUDE = "This phase is denoised with its magnitude, so that wraps stay sharp."
 _PHASE_ALONE = "This phase is denoised so that wraps stay sharp. Open its magnitude too, for a better result."
 _PEEK_HINT = f"Hold {PEEK_KEY} to see the source."
@@ -58,7 +61,7 @@ class FilterWidget(PreviewDock):
         self.image = self._image_chooser("The layer to filter. It is never changed.")
         self.region = self._region_chooser("region", "Filter only here.")
         self._make_actions()
-        before, after = [self.filter, self.image], [self._with_draw_button(self.region)]
+        before, after = [self.filter, self.image, self.kind], [self._with_draw_button(self.region)]
         self._form = StepForm(self._viewer, self.declaration, self._request_preview, before, after)
         self.mode, self._why_mode = self._form.mode, self._form.why_mode
         self._curve = Curve("RSNR", "dB")
@@ -67,6 +70,7 @@ class FilterWidget(PreviewDock):
         self.finish(
             self._form,
             self._why_mode,
+            self._refusal,
             self._advice,
             self.series_button,
             *extras,
@@ -78,6 +82,7 @@ class FilterWidget(PreviewDock):
         )
         self.filter.changed.connect(self._switch_filter)
         self.image.changed.connect(self._on_image)
+        self.kind.changed.connect(self._advise)
         self.region.changed.connect(self._request_preview)
         self.mode.changed.connect(lambda: self._form.warm_up(self._snapshot(self.image)))
         self._on_image()
@@ -135,6 +140,9 @@ class FilterWidget(PreviewDock):
     def _step(self, source: LayerSnapshot) -> Step:
         return self._form.step(source, self.region.value is not None)
 
+    def _declarations(self) -> list[Declaration]:
+        return [self.declaration]
+
     def _to_preview(self) -> tuple[Image, Sequence[Step], Layer | None]:
         return self.image.value, [self._step(self._source(self.image))], self.region.value
 
@@ -152,6 +160,7 @@ class FilterWidget(PreviewDock):
         self._form.forget_choices()
 
     def _on_image(self) -> None:
+        self._refresh()
         self._form.fit(self._snapshot(self.image))
         self._advise()
         self._update_preview()
@@ -169,23 +178,20 @@ class FilterWidget(PreviewDock):
 
     def _advise(self) -> None:
         source = None if self.image.value is None else self._source(self.image)
-        advice, repeats = [], None if source is None else source.series_axis
-        suits_series = repeats is not None and self._for_series is not self.declaration
-        if source is not None and source.is_phase:
-            advice.append(self._about_phase(source))
-        if source is not None and suits_series:
-            label = source.placement["axis_labels"][repeats]
-            advice.append(f"It repeats along {label}. {self._for_series.title} uses that, and removes more.")
-        elif source is not None and repeats is None and self.declaration.along_series:
+        has_better = self._for_series is not self.declaration
+        suits_series = has_better and source is not None and is_diffusion_or_multi_echo(source.scan)
+        advice = []
+        if source is not None and source.scan.kind == "phase" and "phase" in self.declaration.suits:
+            advice.append(_PHASE_ALONE if source.magnitude is None else _PHASE_WITH_MAGNITUDE)
+        if suits_series:
+            advice.append(
+                f"Its volumes show the same anatomy. {self._for_series.title} uses that, and removes more."
+            )
+        if source is not None and self.declaration.along_series and series_axis_of(source.scan) is None:
             advice.append(_NO_SERIES)
-        advice += measurement_warnings([self.declaration], None if source is None else source.history.scan)
-        self._advice.value = " ".join(advice).strip()
-        self._advice.visible, self.series_button.visible = bool(self._advice.value), suits_series
-
-    def _about_phase(self, source: LayerSnapshot) -> str:
-        if self.declaration.takes_complex:
-            return _PHASE_ALONE if source.magnitude is None else _PHASE_WITH_MAGNITUDE
-        return " ".join(wrap_warnings([self.declaration]))
+        self._advice.value = " ".join(advice)
+        self._advice.visible = bool(advice)
+        self.series_button.visible = suits_series
 
     def _open_for_series(self) -> None:
         bring_to_front(self._viewer, self._for_series.title).image.value = self.image.value
@@ -197,7 +203,9 @@ class FilterWidget(PreviewDock):
 
 def _run_alongside(extra: Declaration, source: LayerSnapshot, step: Step, mask: NDArray | None) -> NDArray:
     """Run a filter's detector or map with those of the step's options that it takes."""
-    options = {name: value for name, value in step.options.items() if name in extra.parameters}
-    beside = with_one_field(Step(extra.name, options), source.series_axis, len(source.shape))
+    (beside,) = source.fitted([step])
+    if beside.name != step.name:  # A scan that is no series.
+        extra = declaration_of(noise_map)
+    beside = as_filter(beside, extra)
     source = source.loaded() if source.needs_loading(beside) else source
     return beside.apply(source.data, source.spacing, source.rgb, mask)

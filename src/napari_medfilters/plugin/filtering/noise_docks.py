@@ -6,7 +6,8 @@ from magicgui.widgets import CheckBox, ComboBox, Widget
 from ...core.engine.monitor import Monitor, share
 from ...core.filter_catalog import NOISES
 from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
-from ..console import repeatable_step
+from ...pipeline.steps import Step
+from ...scan.axes import plane_of
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
 from ..parts.findings_text import IF_UNSURE, NOISE_KINDS, UNSURE, number
@@ -43,7 +44,7 @@ class AddNoise(DockWidget):
     def apply(self) -> None:
         source, region = self._source(self.image), self._region(self.region)
         form = self._forms[self.noise.value]
-        step = repeatable_step(self.noise.value, form.values(), self.region.value is not None)
+        step = Step.checked(self.noise.value, form.values(), self.region.value is not None).seeded()
 
         def done(result: LayerSnapshot, _: Monitor) -> None:
             self._add(result)
@@ -78,7 +79,7 @@ class EstimateNoise(DockWidget):
     @notifying
     def apply(self) -> None:
         source, region = self._source(self.image), self._region(self.region)
-        axes, adds_map = source.shown_axes(self._viewer), self.add_map.value
+        axes, adds_map = plane_of(source.scan), self.add_map.value
 
         def work() -> tuple[NoiseEstimate, LayerSnapshot | None]:
             where = source.axes_and_mask(axes, region.mask(source))

@@ -19,7 +19,7 @@ def removed_edges(
     source: LayerSnapshot, result: LayerSnapshot, index: SliceIndex, mask: NDArray | None
 ) -> bool:
     """Return whether the residual follows edges, on slice `index` and, unless lazy, a few others."""
-    if source.is_phase:  # Phase wraps would count as edges.
+    if source.scan.kind == "phase":  # Phase wraps would count as edges.
         return False
     places = [index] if is_lazy(result.data) else [index, *_other_slices(source.shape, index)]
     region = np.broadcast_to(True if mask is None else mask, source.shape)

@@ -4,26 +4,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ...formats.scan.model import Scan, details_of
-from ...formats.scan.record import Record, last_known
+from ...scan.model import Scan
+from ...scan.record import last_known
 
 if TYPE_CHECKING:  # The reader imports this module, and must not wait for Numba.
     from napari import Viewer
 
-    from ...recipes.steps import Step
+    from ...pipeline.steps import Step
 
 KEY = "medfilters"
 
 
 @dataclass(frozen=True)
 class History:
-    scan: Scan | None = None
+    scan: Scan | None = None  # As it was read.
     steps: "tuple[Step, ...]" = ()
     is_view_only: bool = False  # A preview or a removed part: shown, but never offered as an input.
     # The scale and translation of labels as opened. While those stay, their file's geometry holds.
     opened_at: tuple[tuple[float, ...], ...] = ()
     steps_in_file: int = 0
-    record: Record = ()  # Of `new_steps`, with what they found.
+    made: Scan | None = None  # What `new_steps` returned, with their record.
 
     @property
     def new_steps(self) -> "tuple[Step, ...]":
@@ -33,9 +33,9 @@ class History:
 
 def as_opened(scan: Scan) -> History:
     """The history of a scan as it was read, with the steps that its file records."""
-    if not (recorded := last_known(details_of(scan).record)):
+    if not (recorded := last_known(scan.details.record)):
         return History(scan)
-    from ...recipes.recording import steps_from
+    from ...pipeline.recording import steps_from
 
     steps = steps_from(recorded, scan.name)
     return History(scan, steps, steps_in_file=len(steps))

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from ...core.engine.arrays import Image
 from ...formats.arrays.pixel_loading import AxisOrder
-from ...formats.scan.conversion import leading_axes
-from ...formats.scan.model import FileDetails, Scan, details_of, with_details
-from ...formats.storage.errors import warn
+from ...formats.metadata.conversion import leading_axes
+from ...scan.model import FileDetails, Scan
+from ...scan.problems import warn
 
 _ROUNDING = 1e-3  # Voxels.
 _ALIGNED = 0.25  # Voxels by which reorienting may misplace the far end of an axis.
@@ -90,8 +90,9 @@ def _reoriented(labels: Scan, image: Scan, mapping: NDArray) -> AlignedLabels | 
             affine=labels.affine @ turn,
         )
         # Its header no longer fits, so saving makes a new one, for the same place.
-        labels = with_details(
-            labels, replace(details_of(labels), header=None, shape=(), parameters={}, is_labels=True)
+        labels = replace(
+            labels,
+            details=replace(labels.details, header=None, shape=(), parameters={}, stated_kind="labels"),
         )
     spacing = np.array((1.0, *image.spacing)[-3:])
     scale, translate = (_snap(voxels) * spacing for voxels in (abs(steps), (mapping @ turn)[:3, 3]))
@@ -116,7 +117,7 @@ def painted_on(
         if np.allclose(scale[-count:], image.spacing):
             labels = image.axis_labels[-data.ndim :]
             scan = Scan(data, image.spacing, "", axis_labels=labels, affine=image.affine)
-            return with_details(
-                scan, FileDetails(spacing_known=details_of(image).spacing_known, is_labels=True)
+            return replace(
+                scan, details=FileDetails(spacing_known=image.details.spacing_known, stated_kind="labels")
             )
     return None

@@ -12,7 +12,7 @@ from napari.layers import Labels, Layer, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ...formats.scan.model import Scan
+from ...scan.model import Scan
 from .history import history_of
 from .label_layers import volume_shape, voxel_mapping
 from .snapshot import LayerSnapshot, SliceIndex, finest_data, to_world

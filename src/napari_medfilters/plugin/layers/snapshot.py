@@ -11,21 +11,14 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, grey, is_lazy, unmasked
-from ...formats.scan.model import SPACE, details_of
-from ...formats.scan.phase_images import is_phase, magnitude_among
-from ...recipes.recording import record_of
-from ...recipes.scan_axes import series_axis_of, slice_pitch, with_one_field
-from ...recipes.step_runner import (
-    Findings,
-    Phase,
-    apply_steps,
-    keeps_units,
-    warn_of_measurements,
-    warn_of_wraps,
-)
-from ...recipes.steps import Step
+from ...pipeline.processing import Findings, fitted, kind_after, process, run_fitted
+from ...pipeline.steps import Step, keeps_units
+from ...scan.axes import cropped
+from ...scan.model import Scan
+from ...scan.phase_images import magnitude_among
 from .contrast_limits import fitting_limits
 from .history import KEY, History, history_of, open_scans
+from .layer_scans import scan_of
 from .lineage import Lineage, lineage_from, record
 from .padded_scans import limits_above_padding
 from .result_names import plain_name
@@ -34,7 +27,6 @@ from .units import conversion, is_length, spacing_of
 SliceIndex = tuple[int | slice, ...]  # Full slices for the two displayed axes, and numbers for the rest.
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
-_NOT_DEPTH = ("t", "time", "c", "channel", "echo")
 _INTERPOLATIONS = "interpolation2d", "interpolation3d"
 _DISPLAY = "rgb", "colormap", "gamma", "opacity", "blending", "rendering", *_INTERPOLATIONS
 
@@ -61,14 +53,13 @@ def to_world(layer: Layer) -> NDArray:
 
 @dataclass(frozen=True)
 class LayerSnapshot:
-    """An image layer's data and settings, taken on the main thread for use by a worker.
+    """An image layer's scan and display settings, taken on the main thread for use by a worker.
 
     The layer may then be renamed or deleted while the job runs.
     """
 
-    data: NDArray
+    scan: Scan
     name: str
-    rgb: bool
     history: History
     to_world: NDArray
     placement: dict[str, Any]
@@ -82,18 +73,26 @@ class LayerSnapshot:
     def of(cls, layer: Image) -> "LayerSnapshot":
         placement = {name: np.array(getattr(layer, name)).tolist() for name in _PLACEMENT[:4]}
         placement |= {name: tuple(map(str, getattr(layer, name))) for name in _PLACEMENT[4:]}
+        matrix = to_world(layer)
         return cls(
-            finest_data(layer),
+            scan_of(layer, finest_data(layer), spacing_of(matrix[:-1, :-1], placement["units"])),
             layer.name,
-            layer.rgb,
             history_of(layer.metadata),
-            to_world(layer),
+            matrix,
             placement | {"affine": layer.affine.affine_matrix.copy()},
             {name: getattr(layer, name) for name in _DISPLAY},
             tuple(layer.contrast_limits),
             tuple(layer.contrast_limits_range),
             lineage_from(layer),
         )
+
+    @property
+    def data(self) -> NDArray:
+        return self.scan.data
+
+    @property
+    def rgb(self) -> bool:
+        return self.scan.rgb
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,38 +110,10 @@ class LayerSnapshot:
 
     @property
     def units(self) -> str:
-        return self.history.scan.units if self.history.scan and keeps_units(self.history.steps) else ""
+        return self.scan.units
 
-    @property
-    def window(self) -> tuple[float, float] | None:
-        """The file's display window, unless a step has changed the units."""
-        return self.history.scan.window if self.history.scan and keeps_units(self.history.steps) else None
-
-    @property
-    def slice_distance(self) -> float | None:
-        """The distance between slices, in pixels. None if that is unknown, or the axis is not spatial."""
-        label = self.placement["axis_labels"][-3:][0].lower()
-        if label in _NOT_DEPTH or (self.history.scan and label != "z"):
-            return None
-        if (
-            self.history.scan
-            and self.history.scan.axis_labels[-3:] == SPACE
-            and len(self.history.scan.spacing) < 3
-        ):
-            return None
-        return slice_pitch(self.shape, self.spacing)
-
-    @property
-    def series_axis(self) -> int | None:
-        """The axis of repeats, such as time or echo. The first of three unnamed axes counts as depth."""
-        labels = self.placement["axis_labels"]
-        is_unnamed = len(labels) == 3 and self.history.scan is None and labels[0].lower() not in _NOT_DEPTH
-        return None if is_unnamed else series_axis_of(labels)
-
-    @property
-    def is_phase(self) -> bool:
-        scan = self.history.scan
-        return scan is not None and is_phase(scan) and keeps_units(self.history.steps)
+    def with_data(self, data: NDArray) -> "LayerSnapshot":
+        return replace(self, scan=replace(self.scan, data=data))
 
     def plane_of(self, index: SliceIndex) -> NDArray:
         """A slice in grey: colour counts as the mean of its channels."""
@@ -161,39 +132,33 @@ class LayerSnapshot:
     def with_magnitude(self, viewer: napari.Viewer) -> "LayerSnapshot":
         """Return a copy with `magnitude` set, if this is a phase image whose magnitude is open."""
         scan = self.history.scan
-        if scan is None or not self.is_phase or self.data.shape != details_of(scan).shape:
+        if scan is None or self.scan.kind != "phase" or self.data.shape != scan.details.shape:
             return self
         magnitude = magnitude_among(scan, open_scans(viewer))
         return self if magnitude is None else replace(self, magnitude=magnitude.data)
 
     def cropped(self, box: tuple[slice, ...]) -> "LayerSnapshot":
         """Return a crop to filter. Its placement is not updated, so it must not be shown."""
-        return replace(
-            self, data=self.data[box], magnitude=None if self.magnitude is None else self.magnitude[box]
-        )
+        magnitude = None if self.magnitude is None else self.magnitude[box]
+        return replace(self, scan=cropped(self.scan, box), magnitude=magnitude)
+
+    def fitted(self, steps: Sequence[Step]) -> list[Step]:
+        return fitted(steps, self.scan, numbered=len(steps) > 1)
 
     def filtered(
-        self, steps: Sequence[Step], mask: NDArray | None = None, findings: Findings | None = None
-    ) -> NDArray:
-        phase = Phase(self.magnitude) if self.is_phase else None
-        return apply_steps(
-            [with_one_field(step, self.series_axis, len(self.shape)) for step in steps],
-            self.data,
-            self.spacing,
-            rgb=self.rgb,
-            mask=mask,
-            phase=phase,
-            numbered=len(steps) > 1,
-            findings=findings,
-        )
+        self, steps: Sequence[Step], mask: NDArray | None = None
+    ) -> tuple["LayerSnapshot", Findings]:
+        """Run steps that are fitted to this image, or to one that it is a crop of. They are not recorded."""
+        data, findings = run_fitted(steps, self.scan, mask, self.magnitude, numbered=len(steps) > 1)
+        return replace(
+            self, scan=replace(self.scan, data=data, kind=kind_after(steps, self.scan.kind))
+        ), findings
 
-    def shown_axes(self, viewer: napari.Viewer, count: int = 2) -> tuple[int, ...]:
-        """The displayed plane, or that and the next axis, counted from the end."""
+    def shown_axes(self, viewer: napari.Viewer) -> tuple[int, ...]:
+        """The displayed plane, counted from the end."""
         order = [axis - viewer.dims.ndim for axis in viewer.dims.order]
         order = [axis for axis in order if -axis <= len(self.shape)]
-        if count == 3 and min(order[-2:]) >= -3:  # Whichever way a volume is turned, never across time.
-            return (-3, -2, -1)
-        return tuple(sorted(order[-count:]))
+        return tuple(sorted(order[-2:]))
 
     def shown_point(self, viewer: napari.Viewer) -> tuple[int, ...]:
         """The voxel that the sliders point at, or the nearest."""
@@ -218,13 +183,13 @@ class LayerSnapshot:
         return tuple(axis - 1 for axis in axes) if self.rgb else axes
 
     def loaded(self) -> "LayerSnapshot":
-        return replace(self, data=np.asarray(self.data))
+        return self.with_data(np.asarray(self.data))
 
     def needs_loading(self, step: Step) -> bool:
         """Return whether to load lazy data first, as each slice shown would recompute many chunks."""
         if not is_lazy(self.data):
             return False
-        if step.declaration.along_series or step.declaration.fits_field:
+        if step.declaration.spans_volume:
             return True
         axes = step.arguments(self.data.ndim, None, self.rgb).get("axes", ())
         joined = [axis for axis in axes if self.data.numblocks[axis] > 1]
@@ -233,24 +198,18 @@ class LayerSnapshot:
 
     def result(self, steps: Sequence[Step], mask: NDArray | None = None) -> "LayerSnapshot":
         """Run the steps. This is the slow part, and is safe on any thread."""
-        steps = [with_one_field(step, self.series_axis, len(self.shape)) for step in steps]  # For the record.
+        steps = self.fitted(steps)
         source = self.loaded() if any(map(self.needs_loading, steps)) else self
         if not is_lazy(source.data) and source.data.dtype.kind == "f" and not np.isfinite(source.data).any():
             raise ValueError(f"{self.name} has no finite pixel to filter")
-        if self.is_phase:
-            warn_of_wraps(steps)
-        warn_of_measurements(steps, self.history.scan)
-        findings = Findings()
-        data = source.filtered(steps, mask, findings)
+        made = process(steps, source.scan, mask=mask, magnitude=self.magnitude, numbered=len(steps) > 1)
         title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
         # The layer list truncates names, so the step comes first.
-        return self.as_result(data, steps, f"{title} of {plain_name(self.name)}", findings)
+        return self.as_result(made, steps, f"{title} of {plain_name(self.name)}")
 
-    def as_result(
-        self, data: NDArray, steps: Sequence[Step], name: str, findings: Findings | None = None
-    ) -> "LayerSnapshot":
-        """Return `data` as the result of `steps`. It keeps these contrast limits if they still suit it."""
-        limits, slider = self.limits, self.slider
+    def as_result(self, made: Scan, steps: Sequence[Step], name: str) -> "LayerSnapshot":
+        """Return `made` as the result of `steps`. It keeps these contrast limits if they still suit it."""
+        data, limits, slider = made.data, self.limits, self.slider
         last = next((step for step in reversed(steps) if not step.declaration.keeps_units), steps[-1])
         if last.declaration.unit_range:
             limits = slider = (0.0, 1.0)
@@ -267,10 +226,10 @@ class LayerSnapshot:
             self.history.scan,
             (*self.history.steps, *steps),
             steps_in_file=self.history.steps_in_file,
-            record=self.history.record + record_of(steps, findings or {}, self.spacing),
+            made=made,
         )
-        made = replace(self, data=data, name=name, history=history, limits=limits, slider=slider)
-        return made if keeps_units(steps) else made.in_other_units()
+        result = replace(self, scan=made, name=name, history=history, limits=limits, slider=slider)
+        return result if keeps_units(steps) else result.in_other_units()
 
     def in_other_units(self) -> "LayerSnapshot":
         """Return a copy that does not share its source's window and level."""
@@ -279,9 +238,8 @@ class LayerSnapshot:
     def as_map(self, data: NDArray, name: str, limits: tuple[float, float]) -> "LayerSnapshot":
         """Return a map of another quantity on this grid. It has no history, so it is not saved as a scan."""
         other = self.in_other_units()
-        return replace(
-            other, data=data, name=name, rgb=False, history=History(), limits=limits, slider=limits
-        )
+        scan = Scan(data, self.scan.spacing, name, axis_labels=self.scan.axis_labels, kind="map")
+        return replace(other, scan=scan, name=name, history=History(made=scan), limits=limits, slider=limits)
 
     def add_to(self, viewer: napari.Viewer) -> Image:
         layer = Image(

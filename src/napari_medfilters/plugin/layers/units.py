@@ -6,14 +6,14 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formats.scan.model import Scan, details_of
+from ...scan.model import Scan
 
 Units = Sequence[object]  # pint's, or their names: one for each axis.
 
 
 def units_of(scan: Scan, ndim: int) -> tuple[str, ...]:
     """Return the same unit for every axis: napari ignores units if layers differ in an axis's dimension."""
-    return ("mm" if details_of(scan).spacing_known else "pixel",) * ndim
+    return ("mm" if scan.details.spacing_known else "pixel",) * ndim
 
 
 @cache

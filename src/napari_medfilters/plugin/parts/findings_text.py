@@ -18,9 +18,7 @@ _IN_IMAGE_UNITS = {
 }
 _MOST_NAMED = 4
 UNSURE = "too little plain tissue shows the noise alone"
-IF_UNSURE = (
-    "Draw a region in uniform tissue, and give its deviation as Sigma. On repeats, use Denoise series."
-)
+IF_UNSURE = "Draw a region in uniform tissue, and give its deviation as Sigma."
 NOISE_KINDS = {"gaussian": "Gaussian", "rician": "Rician", "signal-dependent": "signal-dependent"}
 
 

@@ -9,14 +9,15 @@ import docstring_parser
 from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, PushButton, Widget
 from magicgui.widgets.bases import ValuedContainerWidget
 
-from ...core.engine.declare import Declaration
+from ...core.engine.declare import DECLARED, Declaration
 from ...core.engine.options import IMAGE_UNITS, Axis, Choice, Flag, Interval, Number, Option
-from ...core.filter_catalog import STEPS
 from ...core.noise.generators import Seed
+from ...scan.axes import plane_of, series_axis_of
 from ..layers.snapshot import LayerSnapshot
 from .small_widgets import group, narrow
 
 _LARGEST = 1e9
+_OWN_SERIES = "The scan's own"
 _NOISE_SHARE = 0.03  # Of an image's range: where a value in image units starts.
 
 
@@ -24,7 +25,7 @@ _NOISE_SHARE = 0.03  # Of an image's range: where a value in image units starts.
 def documentation(name: str) -> tuple[str, dict[str, str]]:
     """A function's first paragraph, and the text of each parameter."""
     parsed = docstring_parser.parse(
-        STEPS[name].function.__doc__ or "", docstring_parser.DocstringStyle.NUMPYDOC
+        DECLARED[name].function.__doc__ or "", docstring_parser.DocstringStyle.NUMPYDOC
     )
     texts = {p.arg_name: " ".join((p.description or "").replace("`", "").split()) for p in parsed.params}
     return parsed.short_description or "", texts
@@ -183,11 +184,9 @@ def _control(declaration: Declaration, name: str, option: Option) -> Any:
     if isinstance(option, Flag):
         return CheckBox(value=default, **common)
     if isinstance(option, Choice):
-        return narrow(ComboBox(choices=list(option.choices), value=option.recommended or default, **common))
+        return narrow(ComboBox(choices=list(option.choices), value=default or option.choices[0], **common))
     if isinstance(option, Axis):
-        return narrow(
-            ComboBox(choices=lambda box: getattr(box, "offered", [("First axis", default)]), **common)
-        )
+        return narrow(ComboBox(choices=lambda box: getattr(box, "offered", [(_OWN_SERIES, None)]), **common))
     if isinstance(option, Seed):
         number: Option = Number(whole=True)
     else:
@@ -214,12 +213,18 @@ def _show_value(control: Any, option: Option, value: Any) -> None:
 
 
 def _offer_axes(control: Any, source: LayerSnapshot) -> None:
-    """Offer the axes before the rows and columns, and select the series axis."""
-    named = zip(source.placement["axis_labels"][:-2], source.shape, strict=False)
-    offered = [(f"{label} ({size})", axis) for axis, (label, size) in enumerate(named)]
-    control.offered = offered or [("None", 0)]
+    """Offer the scan's own series axis, and every other axis outside its slices."""
+    ndim, own = len(source.shape), series_axis_of(source.scan)
+    names = [
+        f"{label} ({size})" for label, size in zip(source.placement["axis_labels"], source.shape, strict=True)
+    ]
+    others = [axis for axis in range(-ndim, 0) if axis not in (own, *plane_of(source.scan))]
+    control.offered = [
+        ("None" if own is None else names[own], None),
+        *((names[axis], axis) for axis in others),
+    ]
     control.reset_choices()
-    control.value = source.series_axis or 0
+    control.value = None
 
 
 def optional_number(

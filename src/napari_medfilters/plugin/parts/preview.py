@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ...core.engine.arrays import is_lazy
 from ...core.engine.monitor import Report, share
 from ...core.filter_catalog import NOISES
-from ...recipes.step_runner import Findings, keeps_units
-from ...recipes.steps import Step
+from ...pipeline.processing import Findings
+from ...pipeline.steps import Step, keeps_units
 from ..layers.history import History
 from ..layers.residuals import residual, residual_layer, residual_limits
 from ..layers.snapshot import LayerSnapshot, SliceIndex
@@ -53,10 +53,10 @@ class SlicePreview:
         return [stage for stage, _ in takewhile(lambda pair: pair[0].step == pair[1], pairs)]
 
     def as_layer(self, source: LayerSnapshot) -> LayerSnapshot:
-        result = source.as_result(self.plane, self.steps, f"Preview of {self._title}")
+        result = source.as_result(source.with_data(self.plane).scan, self.steps, f"Preview of {self._title}")
         # A broadcast view costs no memory, and lets the layer share its source's transform.
         everywhere = np.broadcast_to(self.plane, source.data.shape)
-        return replace(result, data=everywhere, history=History(is_view_only=True))
+        return replace(result.with_data(everywhere), history=History(is_view_only=True))
 
     def as_residual(self, source: LayerSnapshot) -> LayerSnapshot:
         before = np.asarray(source.data[self.index]).reshape(self.plane.shape)
@@ -77,18 +77,17 @@ def filter_slice(
     earlier: SlicePreview | None = None,
 ) -> SlicePreview:
     """Run the steps on one slice. `earlier`, of the same source and mask, spares those that it shares."""
+    steps = source.fitted(steps)
     box, shown, _ = _slab(steps, source.shape, index)
     stages = earlier.stages_for(source, steps, index) if earlier else []
     for step in steps[len(stages) :]:
-        findings = Findings()
         with share(1 / (len(steps) - len(stages))):
             if stages or not _goes_by_chunks(step):
                 slab = stages[-1].slab if stages else source.cropped(box).loaded()
-                data = slab.filtered([step], None if mask is None else mask[box], findings)
+                slab, findings = slab.filtered([step], None if mask is None else mask[box])
             else:
-                slab, data = source.cropped(box), _filter_by_chunks(source, step, index, box, mask, findings)
-        history = replace(slab.history, steps=(*slab.history.steps, step))
-        stages.append(Stage(step, replace(slab, data=data, history=history), findings[0]))
+                slab, findings = _filter_by_chunks(source, step, index, box, mask)
+        stages.append(Stage(step, slab, findings[0]))
     plane = stages[-1].slab.data[shown]
     return SlicePreview(tuple(stages), index, box, plane, is_exact(steps, source.shape, index))
 
@@ -108,8 +107,8 @@ def _slab(steps: Sequence[Step], shape: tuple[int, ...], index: SliceIndex) -> t
 
 
 def _filter_by_chunks(
-    source: LayerSnapshot, step: Step, index: SliceIndex, box: Box, mask: NDArray | None, findings: Findings
-) -> NDArray:
+    source: LayerSnapshot, step: Step, index: SliceIndex, box: Box, mask: NDArray | None
+) -> tuple[LayerSnapshot, Findings]:
     """Return that box of the step's result. Dask reads just the neighbours that it needs."""
     ndim = len(index)
     spanned = range(ndim) if step.reads_stack else {axis % ndim for axis in step.options["axes"]}
@@ -120,13 +119,16 @@ def _filter_by_chunks(
     if across:
         chunks = tuple(1 if axis in across else -1 for axis in range(part.data.ndim))
         data = part.data
-        part = replace(
-            part, data=data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks, name=False)
+        part = part.with_data(
+            data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks, name=False)
         )
     else:
         part = part.loaded()
-    data = part.filtered([step], None if mask is None else mask[outer], findings)[inner]
-    return data.compute(scheduler="synchronous") if is_lazy(data) else data
+    result, findings = part.filtered([step], None if mask is None else mask[outer])
+    result = result.cropped(inner)
+    if is_lazy(result.data):
+        result = result.with_data(result.data.compute(scheduler="synchronous"))
+    return result, findings
 
 
 def slab_for(
@@ -138,13 +140,16 @@ def slab_for(
     if any(step.reads_stack for step in steps):
         spanned = set(range(ndim))
     series = {step.options["series_axis"] % ndim for step in steps if step.declaration.along_series}
+    # A slice that is seen from its side is filtered whole, since a strip of it shows too little of its noise.
+    planar = (step for step in steps if len(step.options.get("axes", ())) == 2 and not step.declaration.local)
+    planes = {axis % ndim for step in planar for axis in step.options["axes"]}
     for axis, (at, length) in enumerate(zip(index, shape, strict=True)):
         if isinstance(at, slice):
             box.append(at)
             shown.append(at)
             continue
         reach = 0
-        if axis in series:
+        if axis in series or axis in planes:
             reach = length
         elif axis in spanned:
             reach = max(_SERIES_REACH if series else _SLAB_REACH, least_reach)

@@ -6,7 +6,7 @@ from napari.utils.notifications import show_error, show_warning
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
-from ...formats.storage.errors import collected_warnings
+from ...scan.problems import collected_warnings
 from .job_bar import JobBar, T, Work
 from .small_widgets import paragraph
 

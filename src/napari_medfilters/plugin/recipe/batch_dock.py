@@ -1,6 +1,5 @@
 """Apply a recipe to a folder of files."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,13 +9,14 @@ from napari.utils.notifications import show_warning
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
+from ...batch.batch_options import BatchOptions
+from ...batch.batch_runner import run_batch
+from ...batch.summary import Summary
 from ...formats.file_formats import CONVERSIONS, TITLES
-from ...recipes.batch.batch_options import BatchOptions
-from ...recipes.batch.batch_runner import run_batch
-from ...recipes.batch.summary import Summary
-from ...recipes.recipe import Recipe, steps_of
-from ...recipes.steps import describe
+from ...pipeline.recipe import Recipe, steps_of
+from ...pipeline.steps import describe
 from ..dock.dock_widget import DockWidget
+from ..dock.preview_dock import KIND_CHOICES
 from ..parts.small_widgets import button, group, narrow, notifying, paragraph, path_chooser
 
 _MOST_FAILURES_SHOWN = 5
@@ -46,10 +46,19 @@ class Batch(DockWidget):
             "Cluster", "The address of a dask.distributed scheduler, if any.", "This computer"
         )
         self.bids = CheckBox(text="BIDS derivative", tooltip="Write the results of a BIDS data set as one.")
-        self.pictures = CheckBox(
-            text="Pictures in the overview",
-            value=True,
-            tooltip="A slice of each scan. They may show names that are burned into the images.",
+        self.kind = narrow(
+            ComboBox(
+                label="Kind",
+                choices=[("As each is found to be", None), *KIND_CHOICES],
+                tooltip="Of every input. A step is left out for a kind that it does not suit.",
+            )
+        )
+        self.pictures = narrow(
+            ComboBox(
+                label="Pictures",
+                choices=[("Of scans without text", "safe"), ("Of all scans", "all"), ("None", "none")],
+                tooltip="In the overview. Only original CT, MR and PET are taken to show no name.",
+            )
         )
         self.dry_run_button = button("Dry run", "List what would be done, and write nothing.", self.dry_run)
         self.apply_button = button("Apply", "Process the folder.", self.apply)
@@ -62,8 +71,8 @@ class Batch(DockWidget):
         fields = self.recipe, self.input, self.output, self.include, self.exclude, self.format, self.scheduler
         self.finish(
             self._handed_steps,
-            group(*fields, labels=True),
-            group(self.bids, self.pictures),
+            group(*fields, self.kind, self.pictures, labels=True),
+            group(self.bids),
             group(self.dry_run_button, self.apply_button, self.overview_button, layout="horizontal"),
             last=[self._details],
         )
@@ -99,6 +108,7 @@ class Batch(DockWidget):
         scheduler = self.scheduler.value.strip() or None
         options = BatchOptions(
             self.format.value,
+            kind=self.kind.value,
             bids=self.bids.value,
             include=_patterns(self.include),
             exclude=_patterns(self.exclude),
@@ -109,15 +119,12 @@ class Batch(DockWidget):
         self._details.visible = False
         self._job.start(
             lambda: run_batch(recipe, [folder], out, scheduler, options=options),
-            lambda summary, _: self._show(summary, folder, out),
+            lambda summary, _: self._show(summary, out),
         )
 
-    def _show(self, summary: Summary, folder: Path, out: Path) -> None:
-        def short(path: str, within: Path) -> str:
-            return path.removeprefix(f"{within}{os.sep}").removeprefix(f"{within}: ")
-
+    def _show(self, summary: Summary, out: Path) -> None:
         outcomes = [
-            replace(each, input=short(each.input, folder), output=short(each.output, out))
+            replace(each, output=str(Path(each.output).relative_to(out))) if each.output else each
             for each in summary.outcomes
         ]
         if summary.is_dry_run:

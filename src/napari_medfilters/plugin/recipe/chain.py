@@ -1,14 +1,18 @@
 """The steps in the Recipe editor, as a value: each edit gives a new one, and so can be undone."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from napari.layers import Image, Layer
 
-from ...recipes.steps import Step
+from ...pipeline.fitting import fit
+from ...pipeline.steps import Step
+from ...scan.model import Scan
 from ..layers.history import history_of
 from ..layers.lineage import ancestors_of
+from ..layers.snapshot import LayerSnapshot
 
 
 class ChainLink(NamedTuple):
@@ -66,12 +70,19 @@ class Chain:
         if not self.steps:
             raise ValueError("Add a step or switch one on, or choose the recipe file.")
         done = history_of(layer.metadata).steps
-        own = max((len(each) for each in self.versions if done[-len(each) :] == each), default=0)
+        scan = LayerSnapshot.of(layer).scan
+        own = max(
+            (len(each) for each in self.versions if done[-len(each) :] == _as_run(each, scan)), default=0
+        )
         wanted = (*done[: len(done) - own], *self.steps)
         for start in reversed([layer, *ancestors_of(layer)]):
             has = history_of(start.metadata).steps
             rest = wanted[len(has) :]
-            fits = len(has) >= len(done) - own and wanted[: len(has)] == has and start in open_layers
+            fits = (
+                len(has) >= len(done) - own
+                and _as_run(wanted[: len(has)], scan) == has
+                and start in open_layers
+            )
             if fits and rest and not any(step.used_region for step in rest):
                 return start, rest
         for number, link in enumerate(self.links, 1):
@@ -84,3 +95,10 @@ class Chain:
             f"{layer.name} is a result of this recipe, and its source is not open. "
             "Open the source or another scan, and choose that as the Image."
         )
+
+
+def _as_run(steps: Sequence[Step], scan: Scan) -> tuple[Step, ...]:
+    """The steps as a layer's history would hold them."""
+    with suppress(ValueError):  # They cannot have been run on it.
+        return tuple(fit(step, scan) for step in steps)
+    return tuple(steps)

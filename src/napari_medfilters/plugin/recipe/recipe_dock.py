@@ -3,6 +3,7 @@
 import os
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,9 +12,11 @@ from magicgui.widgets import ComboBox
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QApplication
 
+from ...core.engine.declare import Declaration
 from ...core.filter_catalog import FILTERS, NOISES, STEPS
-from ...recipes.recipe import Recipe, as_python, recipe_from, steps_of
-from ...recipes.steps import Step
+from ...pipeline.fitting import fit
+from ...pipeline.recipe import Recipe, as_python, recipe_from, steps_of
+from ...pipeline.steps import Step
 from ..dock.dock_widget import NO_IMAGE
 from ..dock.preview_dock import PreviewDock
 from ..layers.history import history_of
@@ -43,10 +46,13 @@ class Recipes(PreviewDock):
         self.steps, self._input_note = StepList(self.select, self.switch), paragraph()
         self._forms = StepForms(self._viewer, self._on_form_edit, self._docking.adopt_controls)
         self._make_buttons()
+        self._kind_row = group(self.kind, labels=True)
         editing = group(self.add, self.up_button, self.down_button, self.remove_button, layout="horizontal")
         editing.native.layout().setStretch(0, 1)
         self.finish(
             group(self.image, self.recipe, labels=True),
+            self._kind_row,
+            self._refusal,
             self._input_note,
             self.steps,
             editing,
@@ -152,7 +158,12 @@ class Recipes(PreviewDock):
     @notifying
     def copy_python(self) -> None:
         source = self._source(self.image)
-        code = as_python(self._chain.steps, source.data.ndim, source.spacing, source.rgb)
+        code = as_python(
+            [fit(step, source.scan) for step in self._chain.steps],
+            source.data.ndim,
+            source.spacing,
+            source.rgb,
+        )
         QApplication.clipboard().setText(code)
         self._say("Copied. Paste it, then call process(image) on an array.")
 
@@ -160,6 +171,14 @@ class Recipes(PreviewDock):
     def to_batch(self) -> None:
         recipe = recipe_from(self._chain.steps)
         bring_to_front(self._viewer, "Batch").use(recipe)
+
+    def _declarations(self) -> list[Declaration]:
+        return [step.declaration for step in self._chain.steps]
+
+    def _input_layer(self) -> Image | None:
+        with suppress(ValueError):
+            return self._to_preview()[0]
+        return self.image.value
 
     def _to_preview(self) -> tuple[Image, Sequence[Step], Layer | None]:
         if self.image.value is None:
@@ -247,6 +266,7 @@ class Recipes(PreviewDock):
     def _refresh(self) -> None:
         super()._refresh()
         chain, layer = self._chain, self.image.value
+        self._kind_row.visible = self._needs_kind
         self.up_button.enabled = chain.selected > 0
         self.down_button.enabled = chain.selected < len(chain.links) - 1
         self.remove_button.enabled = bool(chain.links)

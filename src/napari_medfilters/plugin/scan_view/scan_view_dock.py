@@ -8,7 +8,6 @@ from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox
 from napari.layers import Image
 
 from ...formats.header_listing import HeaderRow, header_rows
-from ...formats.scan.model import details_of
 from ..dock.dock_widget import DockWidget
 from ..figure.figure_dialog import save_figure
 from ..layers.contrast_limits import fitting_limits
@@ -127,7 +126,7 @@ class ScanView(DockWidget):
         """Return the window presets by name. None marks one that is computed only when chosen."""
         layer, presets = self.image.value, dict[str, WindowLimits | None]()
         if layer is not None:
-            if window := LayerSnapshot.of(layer).window:
+            if window := LayerSnapshot.of(layer).scan.window:
                 presets[_FILE] = window
             presets[_WHOLE] = None
             if may_be_ct(layer):
@@ -190,7 +189,7 @@ class ScanView(DockWidget):
             )
             return
         source = LayerSnapshot.of(layer)
-        is_whole = source.data.shape == details_of(scan).shape
+        is_whole = source.data.shape == scan.details.shape
         index = source.shown_point(self._viewer) if is_whole else [0] * scan.data.ndim
         self._reading.start(
             lambda: header_rows(scan, index),

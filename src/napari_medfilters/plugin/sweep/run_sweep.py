@@ -10,8 +10,7 @@ from ...core.engine.monitor import share
 from ...core.measure.lesion_sites import slices_reached
 from ...core.measure.lesion_test import LesionExperiment, LesionsDoNotFit
 from ...core.measure.uniform_regions import deviation_in, uniform_regions
-from ...recipes.step_runner import keeps_units
-from ...recipes.steps import Step
+from ...pipeline.steps import Step, keeps_units
 from ..check.replay import Replay
 from ..check.run_check import SPHERE_MARGIN, faint_contrast, in_input_units, main_diameter
 from ..compare.scores import against_reference
@@ -103,7 +102,7 @@ def _by_reference(
 
         def score_all(steps: tuple[Step, ...]) -> ScoreRow:
             with share(0.8):
-                result = replace(source, data=source.filtered(steps))
+                result, _ = source.filtered(source.fitted(steps))
             return against_reference(clean, result, axes, mask)
 
         return score_all, ""
@@ -113,15 +112,16 @@ def _by_reference(
     def score_slice(steps: tuple[Step, ...]) -> ScoreRow:
         with share(0.8):
             plane = filter_slice(source, steps, index).plane if steps else np.asarray(source.data[box])
-        return against_reference(clean, replace(source, data=plane), axes, inside)
+        return against_reference(clean, source.with_data(plane), axes, inside)
 
     steps = request.steps_at(request.values[0])
-    return score_slice, "" if is_exact(steps[-1:], source.shape, index) else _APPROXIMATE
+    return score_slice, "" if is_exact(source.fitted(steps)[-1:], source.shape, index) else _APPROXIMATE
 
 
 def _by_spots(request: SweepRequest, mask: NDArray | None) -> tuple[Scorer, str]:
     """Measure the noise in the slice's flattest patches, and the contrast of spots that are planted in it."""
-    replay = Replay(request.source, (), (request.step,), request.index)
+    replay = Replay(request.source, (), tuple(request.source.fitted([request.step])), request.index)
+    replay.require_shown_plane()
     diameter = main_diameter(replay.pixel_size)
     if len(replay.voxel_size) == 3:
         replay = replace(replay, least_reach=slices_reached(diameter / replay.voxel_size[0]) + SPHERE_MARGIN)
@@ -135,7 +135,7 @@ def _by_spots(request: SweepRequest, mask: NDArray | None) -> tuple[Scorer, str]
         )
 
     def score(steps: tuple[Step, ...]) -> ScoreRow:
-        run = replace(replay, steps=steps)
+        run = replace(replay, steps=tuple(request.source.fitted(steps)))
         function = run if keeps_units(steps) else in_input_units(run)
         experiment = LesionExperiment(
             run.image, function, run.voxel_size, range(run.image.ndim), inside, shown

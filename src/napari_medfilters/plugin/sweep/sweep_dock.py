@@ -13,10 +13,11 @@ from napari.layers import Image, Layer
 from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QSizePolicy, QTabBar
 
+from ...core.engine.declare import Declaration
 from ...core.engine.options import IMAGE_UNITS, Number
-from ...core.filter_catalog import FILTERS
+from ...core.filter_catalog import FILTERS, NOISES
 from ...formats.storage.csv_tables import save_csv
-from ...recipes.steps import Step
+from ...pipeline.steps import Step
 from ..dock.preview_dock import PreviewDock
 from ..figure.figure_files import write_figure
 from ..layers.snapshot import LayerSnapshot
@@ -47,11 +48,14 @@ class Sweep(PreviewDock):
         self.clear_button = button("Clear", "Remove all curves.", self._forget_findings)
         span = group(self.first, self.last, self.points, layout="horizontal")
         span.label = "Range"
+        self._kind_row = group(self.kind, labels=True)
         self._more = group(
             group(self._with_draw_button(self.region), labels=True), self.all_slices, self._forms
         )
         self.finish(
             group(self.image, self.reference, self.filter, self.option, span, labels=True),
+            self._kind_row,
+            self._refusal,
             group(self._fold, self.sweep_button, self.clear_button, layout="horizontal"),
             self._more,
             self._charts,
@@ -176,7 +180,7 @@ class Sweep(PreviewDock):
         if option.is_noise:
             source = reference = LayerSnapshot.of(self._input(option))
         step, applies = self._form.step(source), option.number.applies
-        if applies is not None and not applies(step.all_options):
+        if applies is not None and not applies(step.options):
             raise ValueError(f"{option.title} has no effect with the filter's other options as they are.")
         index = source.shown_index(self._viewer)
         all_slices = self.all_slices.value and self.all_slices.enabled
@@ -238,6 +242,11 @@ class Sweep(PreviewDock):
     def _place(self) -> Place:
         return self._chosen or best_place(self._swept(), self._chart)
 
+    def _declarations(self) -> list[Declaration]:
+        option = self.option.value
+        noise = [NOISES[option.function]] if option.is_noise else []
+        return [*noise, FILTERS[self.filter.value]]
+
     def _to_preview(self) -> tuple[Image, Sequence[Step], Layer | None]:
         row, at = self._place()
         return self._input(self.curves[row].option), self.curves[row].points[at].steps, None
@@ -287,6 +296,7 @@ class Sweep(PreviewDock):
     def _refresh(self) -> None:
         super()._refresh()
         self._charts.visible = self._actions.visible = self.clear_button.enabled = bool(self.curves)
-        self.apply_button.enabled = bool(self.curves) and not self._job.busy
+        self.apply_button.enabled = bool(self.curves) and not (self._job.busy or self._refusal.value)
+        self._kind_row.visible = self._needs_kind
         is_scored = self.reference.value is not None or self.option.value.is_noise
         self.all_slices.enabled = is_scored and self.image.value is not None and self.image.value.ndim > 2

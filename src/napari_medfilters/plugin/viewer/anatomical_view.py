@@ -5,7 +5,7 @@ import numpy as np
 from napari.components.overlays import TextOverlay
 from napari.layers import Image
 
-from ...formats.scan.model import SPACE, steps_in_patient
+from ...scan.model import SPACE, steps_in_patient
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import to_world

@@ -5,7 +5,7 @@ import numpy as np
 from napari.layers import Image
 
 from ...formats.dicom.read.stacking import FrameStack
-from ...formats.scan.model import SPACE, Scan, details_of, header_of
+from ...scan.model import SPACE, Scan, header_of
 from ..layers.history import history_of
 from ..layers.lineage import ancestors_of
 from ..layers.snapshot import LayerSnapshot, SliceIndex
@@ -20,7 +20,7 @@ def slice_caption(layer: Image | None, viewer: napari.Viewer) -> list[str]:
     if (scan := next(filter(None, scans), None)) is None:
         return []
     image = LayerSnapshot.of(layer)
-    if image.shape != details_of(scan).shape[: len(scan.axis_labels)]:
+    if image.shape != scan.details.shape[: len(scan.axis_labels)]:
         return []
     index = image.shown_index(viewer)
     return list(filter(None, (_position(scan, index, image.shape), _b_value(scan, index, image.shape))))
@@ -36,7 +36,7 @@ def _position(scan: Scan, index: SliceIndex, shape: tuple[int, ...]) -> str:
     centre = np.array([(sizes.get(label, 1) - 1) / 2 for label in SPACE])
     centre[axis] = places.get(SPACE[axis], 0)
     if scan.affine is None:
-        is_known = len(scan.spacing) == len(SPACE) and details_of(scan).spacing_known
+        is_known = len(scan.spacing) == len(SPACE) and scan.details.spacing_known
         return f"Slice {centre[axis] * scan.spacing[axis]:.1f} mm from the first" if is_known else ""
     position = (scan.affine @ [*centre, 1])[:3]
     stack = header_of(scan, FrameStack)

@@ -8,7 +8,7 @@ from napari.layers import Image
 from napari.utils.events import EmitterGroup
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ...formats.scan.model import Scan
+from ...scan.model import Scan
 from ..layers.history import history_of, open_scans
 from ..parts.small_widgets import listen
 from . import napari_internals

@@ -7,7 +7,7 @@ from napari.layers import Image, Labels
 from qtpy.QtCore import QEvent, QObject, QPointF, Qt
 from qtpy.QtGui import QMouseEvent
 
-from ...recipes.step_runner import keeps_units
+from ...pipeline.steps import keeps_units
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from .napari_internals import canvas_widget

@@ -206,10 +206,11 @@ def test_array_without_a_source_is_a_secondary_capture(tmp_path, validator_error
 
 def test_colour(tmp_path):
     picture = ramp(2, 5, 7, 3, dtype=np.uint8)
-    with pytest.warns(DicomWarning, match="clipped"):
-        derived = rewritten(tmp_path, make_image(picture, "US", rgb=True), lambda data: data - 9.8)
-    assert_array_equal(derived.pixel_array, np.maximum(picture, 10) - 10)
-    (file,) = write_dicom(tmp_path / "alpha.dcm", np.full((2, 2, 4), [0, 0.2, 1, 0.5]))
+    with pytest.raises(ValueError, match="do not fit what RGB can store"):
+        rewritten(tmp_path / "clipped", make_image(picture, "US", rgb=True), lambda data: data - 9.8)
+    derived = rewritten(tmp_path, make_image(picture, "US", rgb=True), lambda data: data + 0.2)
+    assert_array_equal(derived.pixel_array, picture)
+    (file,) = write_dicom(tmp_path / "alpha.dcm", np.full((2, 2, 4), [0, 0.2, 1, 0.5]), rgb=True)
     assert pydicom.dcmread(file).pixel_array[0, 0].tolist() == [0, 51, 255]
 
 

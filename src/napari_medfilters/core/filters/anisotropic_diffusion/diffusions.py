@@ -5,6 +5,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Annotated, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Image, ImageLike
@@ -79,7 +80,7 @@ def perona_malik(
     time_step: TimeStep = None,
     max_iterations: MaxIterations = 200,
     spacing: Spacing = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Smooth within regions but not across edges. Good for Gaussian noise; it keeps impulses.
@@ -125,7 +126,7 @@ def catte_diffusion(
     time_step: TimeStep = None,
     max_iterations: MaxIterations = 200,
     spacing: Spacing = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Diffusion that finds edges in a Gaussian-smoothed copy, so strong noise is not taken for them.
@@ -171,7 +172,7 @@ def morphological_diffusion(
     time_step: TimeStep = None,
     max_iterations: MaxIterations = 200,
     spacing: Spacing = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Diffusion that finds edges in a copy cleared of specks by multi-scale morphology.
@@ -208,7 +209,7 @@ def _gaussian_guide(sigma: float, _image: NDArray, spacing: Sequence[float], _va
 
 def _run(make_guide: GuideMaker | None, guide_reach: int, /, **arguments: Any) -> Image:
     image, axes = arguments["image"], arguments["axes"]
-    spacing = relative_spacing(arguments["spacing"], axes, image)
+    spacing = relative_spacing(arguments["spacing"], axes, np.shape(image))
     stable = 1 / (2 * sum(step**-2 for step in spacing))
     time_step = arguments["time_step"] or _DEFAULT_STEP * stable
     if time_step > stable * (1 + 1e-9):

@@ -1,15 +1,18 @@
 """One-click denoising: model the noise, then remove it."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.arrays import Image, ImageLike, as_array, as_image
-from ...engine.axes_and_masks import Axes, Spacing, check_axes, relative_spacing
+from ...engine.arrays import Image, ImageLike, as_array
+from ...engine.axes_and_masks import Axes, Spacing, filter_axes, spacing_along
 from ...engine.declare import declare
 from ...engine.frames import Frame, Plan
+from ...engine.image_kinds import INTENSITIES_AND_PHASE
+from ...engine.layouts import Shape, slice_axis
 from ...engine.monitor import Report
 from ...engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
 from ...engine.runner import run
@@ -19,24 +22,22 @@ from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
 from .complex_phase import in_complex_form
 from .slab_denoising import DenoiseSettings, SlabDenoiser
 
-_THICKER = 1.05  # An axis this much coarser than both others runs across the slices.
-_NARROWEST = 32  # A first axis that is shorter is a few slices, whatever the spacing says.
 _PILOT_STRENGTH = 0.9  # Under 1, because an estimate that has lost detail makes a diffusion stop late.
 
 Strength = Annotated[float, Number(0, 4)]
 KeepFaint = Annotated[bool, Flag(label="Keep faint detail", when_off="smooth")]
 
 
-@declare("Auto denoise", denoises=True, thin_slices=3, takes_complex=True)
+@declare("Auto denoise", suits=INTENSITIES_AND_PHASE, denoises=True, thin_slices=3)
 def denoise(
     image: ImageLike,
     strength: Strength = 1.0,
     *,
     keep_faint: KeepFaint = True,
-    sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20, added_later=True)] = None,
-    quick: Annotated[bool, Flag(added_later=True)] = False,
+    sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
+    quick: Annotated[bool, Flag()] = False,
     spacing: Spacing = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Find out what noise the image has, and remove it. Start here.
@@ -48,8 +49,8 @@ def denoise(
 
     Parameters
     ----------
-    image : array
-        Real or complex, also masked, xarray or zarr. A dask array gives a lazy result.
+    {image}
+        An array may be complex.
     strength : float
         Scales the noise that is assumed. Less keeps more texture, more smooths more, 0 does nothing.
     keep_faint : bool
@@ -64,7 +65,9 @@ def denoise(
         Voxel size along each of `axes`, or along the image's last axes. In 3-D, it tells which axis runs
         across the slices (the coarsest, or else one that is by far the shortest, or else the first), and how
         far a lesion reaches into the next slices. Without it, voxels count as cubes.
-    {axes}
+    axes : tuple of int, optional
+        The two or three axes that the filter spans. By default all three for a scan of thin slices, and
+        otherwise the plane of the slices.
     {mask}
 
     {returns}
@@ -89,8 +92,10 @@ def denoise(
     """
     image = as_array(image)
     real = image.real if np.iscomplexobj(image) else image
-    (number, sigmas), order = split_sigma(sigma, real), slices_first(real, axes, spacing)
-    distance = slice_distance(real, axes, spacing, order)
+    number, sigmas = split_sigma(sigma, real)
+    steps = dict(zip(filter_axes(axes, real.shape), spacing_along(spacing, axes, real.shape), strict=True))
+    order = slices_first(real.shape, steps)
+    distance = slice_distance(steps, order)
     settings = DenoiseSettings(strength, number, quick, keep_faint, distance)
     plan = Plan(partial(denoise_frame, settings), SURROUNDINGS, clips_outliers=True)
     return in_complex_form(lambda values: run(plan, values, order, mask, sigmas), image, order[-2:])
@@ -102,21 +107,22 @@ def quick_estimate(frame: Frame) -> NDArray:
     return frame.out
 
 
-def slices_first(image: Image, axes: Axes, spacing: Spacing) -> Axes:
-    """The axes with the one across the slices first, because noise is modelled within slices."""
-    steps, shape = relative_spacing(spacing, axes, image), as_image(image).shape
-    order, coarsest = list(check_axes(axes, len(shape))), steps.index(max(steps))
-    if len(order) == 3 and max(steps) > _THICKER * sorted(steps)[1] and shape[order[0]] >= _NARROWEST:
-        order.insert(0, order.pop(coarsest))
-    elif len(order) == 3 and 2 * min(lengths := [shape[axis] for axis in order]) <= sorted(lengths)[1]:
-        order.insert(0, order.pop(lengths.index(min(lengths))))
+def slices_first(shape: Shape, steps: Mapping[int, float]) -> list[int]:
+    """The axes of `steps`, with the one across the slices first, because noise is modelled within slices."""
+    order = list(steps)
+    if len(order) == 2:
+        return order
+    lengths = [shape[axis] for axis in order]
+    across = slice_axis(lengths, list(steps.values()))
+    if across is None:
+        is_slab = 2 * min(lengths) <= sorted(lengths)[1]
+        across = lengths.index(min(lengths)) if is_slab else 0
+    order.insert(0, order.pop(across))
     return order
 
 
-def slice_distance(image: Image, axes: Axes, spacing: Spacing, order: Axes) -> float:
-    """The distance between slices, in pixels. `order` lists the spatial ones of `axes`, slices first."""
-    numbers = check_axes(axes, as_image(image).ndim)
-    steps = dict(zip(numbers, relative_spacing(spacing, axes, image), strict=True))
+def slice_distance(steps: Mapping[int, float], order: Axes) -> float:
+    """The distance between slices, in pixels. `order` lists the axes, slices first."""
     return steps[order[0]] / min(steps[axis] for axis in order[-2:])
 
 

@@ -70,26 +70,29 @@ class PhaseScale(NamedTuple):
         return cls(low, high, (high - low) * (1 if wraps else 2) or 1.0)
 
 
-def _coherence(signal: NDArray) -> NDArray:
+def _coherence(signal: NDArray, plane: Sequence[int]) -> NDArray:
     """A stand-in for the magnitude: near 1 where the phase changes steadily, and near 0 in air."""
     steadiness = np.ones(signal.shape, np.float32)
-    for axis in -2, -1:
+    for axis in plane:
         steps = signal * np.roll(signal, 1, axis).conj()
         with share(0.01):
             steadiness *= np.hypot(
-                *(gaussian_filter(part, _COHERENCE_SIGMA) for part in (steps.real, steps.imag))
+                *(gaussian_filter(part, _COHERENCE_SIGMA, axes=plane) for part in (steps.real, steps.imag))
             )
     return np.maximum(steadiness, np.float32(1e-3))
 
 
 def denoise_phase(
-    denoise: Callable[[NDArray], NDArray], phase: NDArray, magnitude: NDArray | None
+    denoise: Callable[[NDArray], NDArray], phase: NDArray, magnitude: NDArray | None, plane: Sequence[int]
 ) -> NDArray:
     """Denoise a phase image, keeping its units, type and range. `denoise` takes a complex image."""
     scale, known = PhaseScale.of(phase), np.isfinite(phase)
     radians = np.float32(2 * math.pi / scale.period)
     signal = np.exp(1j * (np.where(known, phase, np.nan).astype(np.float32) * radians))
-    signal *= _coherence(np.nan_to_num(signal)) if magnitude is None else abs(magnitude.astype(np.float32))
+    if magnitude is None:
+        signal *= _coherence(np.nan_to_num(signal), plane)
+    else:
+        signal *= abs(magnitude.astype(np.float32))
     shift = np.nan_to_num(np.angle(denoise(signal) * signal.conj())) / radians
     start = (scale.low + scale.high - scale.period) / 2
     wrapped = (np.where(known, phase, 0) + shift - start) % scale.period + start

@@ -31,7 +31,7 @@ _REFINING_ROWS = [(first, 4) for first in (0, 2, 1, 3, 0, 2, 1, 3, 0, 2)]
 
 
 @declare("Repair impulses", denoises=True)
-def repair_impulses(image: ImageLike, *, axes: Axes = (-2, -1), mask: ImageLike | None = None) -> Image:
+def repair_impulses(image: ImageLike, *, axes: Axes | None = None, mask: ImageLike | None = None) -> Image:
     """Remove salt and pepper, up to 90 % dense, and leave every other pixel exactly as it is.
 
     Truly black or saturated regions are told apart from impulses. The holes are filled with the smoothest

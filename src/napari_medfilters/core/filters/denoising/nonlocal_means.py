@@ -39,7 +39,7 @@ def nl_means(
     patch_size: Annotated[int | None, Number(3, 15, "px", odd=True, advanced=True, suggested=5)] = None,
     patch_distance: Annotated[int | None, Number(1, 30, "px", whole=True, advanced=True, suggested=6)] = None,
     noise: Annotated[str, Choice(("gaussian", "rician"))] = "gaussian",
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Average each pixel with those whose surroundings look alike. Keeps fine, repeated structure.

@@ -36,7 +36,7 @@ def clahe(
     *,
     tiles: Annotated[int | tuple[int, ...], Number(1, 64, whole=True, several=True)] = 8,
     window: Window = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
     rgb: bool | None = None,
 ) -> Image:

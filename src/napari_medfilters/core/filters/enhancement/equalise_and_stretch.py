@@ -28,10 +28,11 @@ LevelsOf = Callable[[Frame], Levels]
 
 _FEWEST_BUCKETS = 1 << 16
 _BATCH = 256
-_SCOPE = Choice(("slice", "stack"), added_later=True, recommended="stack", reads_stack_at="stack")
+Scope = Annotated[str | None, Choice(("stack", "slice"))]
 _SCOPE_DOCS = """
-    scope : {"slice", "stack"}
-        Whether each slice or volume gets its own mapping, or all get one, which keeps equal values equal."""
+    scope : {"stack", "slice"}, optional
+        Whether each slice or volume gets its own mapping, or all get one, which keeps equal values equal.
+        By default the stack for a scan or layer, and the slice for a bare array."""
 _DOCS = {"rgb": RGB_DOCS, "scope": _SCOPE_DOCS}
 
 
@@ -40,8 +41,8 @@ def equalize_histogram(
     image: ImageLike,
     window: Window = None,
     *,
-    scope: Annotated[str, _SCOPE] = "slice",
-    axes: Axes = (-2, -1),
+    scope: Scope = None,
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
     rgb: bool | None = None,
 ) -> Image:
@@ -82,8 +83,8 @@ def stretch_contrast(
     ] = None,
     *,
     window: Annotated[Limits | None, Interval(unset="None")] = None,
-    scope: Annotated[str, _SCOPE] = "slice",
-    axes: Axes = (-2, -1),
+    scope: Scope = None,
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
     rgb: bool | None = None,
 ) -> Image:
@@ -120,7 +121,7 @@ def stretch_contrast(
 def _remap(
     process: Callable[[Limits | None, LevelsOf, Frame], Report | None],
     window: Limits | None,
-    scope: str,
+    scope: str | None,
     dtype: DTypeLike | None,
     image: Image,
     axes: tuple[int, ...],

@@ -46,7 +46,7 @@ def wavelet_enhance(
     levels: Annotated[int, Number(1, 10, whole=True)] = 3,
     threshold: Annotated[float | None, Number(unit=IMAGE_UNITS, suggested=20)] = None,
     *,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Sharpen detail without amplifying noise, by scaling the wavelet coefficients that exceed it.

@@ -12,13 +12,14 @@ from ...engine.axes_and_masks import Axes, Spacing, check_axes, check_mask, spac
 from ...engine.declare import declaration_of, declare
 from ...engine.dtypes import float_dtype, store
 from ...engine.frames import Frame, Plan
+from ...engine.image_kinds import MR_MAGNITUDES
+from ...engine.layouts import spatial_axes
 from ...engine.monitor import share
 from ...engine.options import Axis, Number, is_sequence
 from ...engine.runner import run
 from .field_estimate import FieldSettings, estimate_field
 from .splines import coefficient_count
 
-_VOLUME = (-3, -2, -1)
 _SPLINE_DISTANCE = 45.0  # Tuned, in mm, on heads.
 _SPANS = 4, 8  # Chosen: the fewest and most along the longest axis, so that it suits a mouse or a trunk too.
 _MOST_COEFFICIENTS = 4000  # Budget: each of the fit's matrices then takes 64 MB.
@@ -41,12 +42,12 @@ _DOCS = {
             axes if there are three `axes`, and none if there are two. With ``()``, each gets its own.
         spacing : sequence of float, optional
             Pixel size in mm along each of `axes`, or along the image's last axes. By default 1 mm.
-        axes : tuple of int
-            The two or three axes of space. For a 2-D image, the default means its two.""",
+        axes : tuple of int, optional
+            The two or three axes of space. By default, all that the image has.""",
 }
 
 
-@declare("Bias field", keeps_units=False, float_map=True, fits_field=True, docs=_DOCS)
+@declare("Bias field", suits=MR_MAGNITUDES, keeps_units=False, float_map=True, fits_field=True, docs=_DOCS)
 def bias_field(
     image: ImageLike,
     *,
@@ -55,7 +56,7 @@ def bias_field(
     shrink: Shrink = None,
     shared_axes: Sequence[int] | None = None,
     spacing: Spacing = None,
-    axes: Axes = _VOLUME,
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """The smooth factor by which an MR image is too bright or too dark, as `correct_bias` finds it.
@@ -83,7 +84,13 @@ def bias_field(
     return field if field.shape == image.shape else np.broadcast_to(field, image.shape).copy()
 
 
-@declare("Correct shading", fits_field=True, companion_map=declaration_of(bias_field), docs=_DOCS)
+@declare(
+    "Correct shading",
+    suits=MR_MAGNITUDES,
+    fits_field=True,
+    companion_map=declaration_of(bias_field),
+    docs=_DOCS,
+)
 def correct_bias(
     image: ImageLike,
     *,
@@ -92,13 +99,13 @@ def correct_bias(
     shrink: Shrink = None,
     shared_axes: Sequence[int] | None = None,
     spacing: Spacing = None,
-    axes: Axes = _VOLUME,
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Divide an MR image by its bias field, so that one tissue is equally bright everywhere.
 
-    It finds the tissue by itself, and keeps its mean level. It is not for CT, PET or quantitative maps,
-    whose values are measurements.
+    It finds the tissue by itself, and keeps its mean level. A CT, a PET or a quantitative map is refused,
+    since its values are measurements. A bare array cannot be told from those.
 
     Parameters
     ----------
@@ -151,12 +158,12 @@ def _shared_field(
     shrink: int | None,
     shared_axes: Sequence[int] | None,
     spacing: Spacing,
-    axes: Axes,
+    axes: Axes | None,
     mask: ImageLike | None,
 ) -> Image:
     """The field, with length 1 along the shared axes."""
     space = _space_axes(axes, image)
-    shared, pixel = _shared_axes(shared_axes, space, image.ndim), spacing_along(spacing, space, image)
+    shared, pixel = _shared_axes(shared_axes, space, image.ndim), spacing_along(spacing, space, image.shape)
     distance = _spline_distance(
         distance, [image.shape[a] * size for a, size in zip(space, pixel, strict=True)]
     )
@@ -174,9 +181,8 @@ def _shared_field(
     return run(plan, image, space, None)
 
 
-def _space_axes(axes: Axes, image: Image) -> tuple[int, ...]:
-    is_default = is_sequence(axes) and tuple(axes) == _VOLUME
-    return check_axes(_VOLUME[1:] if is_default and image.ndim < 3 else axes, image.ndim)
+def _space_axes(axes: Axes | None, image: Image) -> tuple[int, ...]:
+    return check_axes(sorted(spatial_axes(image.shape)) if axes is None else axes, image.ndim)
 
 
 def _shared_axes(given: Sequence[int] | None, space: tuple[int, ...], ndim: int) -> tuple[int, ...]:

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from ...engine.arrays import Image, ImageLike, as_image
-from ...engine.axes_and_masks import Axes, check_axes
+from ...engine.axes_and_masks import Axes, filter_axes
 from ...engine.declare import declare
 from ...engine.frames import Frame, Plan
+from ...engine.image_kinds import MR_MAGNITUDES
 from ...engine.monitor import Report, checkpoint, share
 from ...engine.options import Number
 from ...engine.runner import run
@@ -23,14 +24,14 @@ _FEWEST_SAMPLES = 2 * WINDOW + 2  # Derived: on a shorter line, the windows on b
 _NEARLY_ZERO = 1e-6  # Where all axes are at their cutoff, they get equal shares instead of 0 / 0.
 
 
-@declare("Remove ringing")
+@declare("Remove ringing", suits=MR_MAGNITUDES)
 def remove_ringing(
     image: ImageLike,
     *,
     zero_filling: Annotated[
         float | Sequence[float] | None, Number(1, MOST_ZERO_FILLING, several=True, suggested=2)
     ] = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Remove the ripples beside sharp edges in an MR image (Gibbs ringing), by sub-voxel shifts.
@@ -44,8 +45,9 @@ def remove_ringing(
     zero_filling : float or sequence of float, optional
         The image's size over the acquired matrix, for all axes or for each: 1 if the scanner did not
         interpolate, 2 if it doubled the size. By default it is found from the spectrum.
-    axes : tuple of int
-        The axes that were Fourier encoded: the plane of the slices, or all three of a 3-D acquisition.
+    axes : tuple of int, optional
+        The axes that were Fourier encoded: by default the plane of the slices. Give all three for a 3-D
+        acquisition.
     {mask}
 
     {returns}
@@ -66,7 +68,7 @@ def remove_ringing(
     (107, 101)
     """
     image = as_image(image)
-    count = len(check_axes(axes, image.ndim))
+    count = len(filter_axes(axes, image.shape))
     factors = (zero_filling,) * count if isinstance(zero_filling, float) else zero_filling
     if factors is not None and len(factors) != count:
         raise ValueError(

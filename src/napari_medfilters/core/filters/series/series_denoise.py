@@ -1,6 +1,5 @@
 """Denoising of a series: measure its noise from the repeats, then filter along it and in space together."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Annotated
@@ -8,9 +7,11 @@ from typing import Annotated
 import numpy as np
 
 from ...engine.arrays import Image, ImageLike, as_array, as_image, is_lazy, probe
-from ...engine.axes_and_masks import Axes, Spacing, check_axes
+from ...engine.axes_and_masks import Axes, Spacing, check_axes, spacing_along
 from ...engine.declare import declaration_of, declare
 from ...engine.frames import Plan
+from ...engine.image_kinds import INTENSITIES_AND_PHASE
+from ...engine.layouts import is_colour, spatial_axes
 from ...engine.options import IMAGE_UNITS, Axis, NumberOrMap
 from ...engine.runner import run
 from ...noise.given_sigma import Sigma, split_sigma
@@ -22,28 +23,31 @@ from .measured_series import map_series_noise
 from .pca_denoise import denoise_series_frame
 
 _PROBES = 16  # Budget: the places along each axis at which the axes are compared.
-_MORE_ALIKE = 2  # Tuned: how many times less the images along another axis must differ, for a warning.
+_MORE_ALIKE = 2  # Tuned: how many times less the images along another axis must differ, for a refusal.
+
+SeriesAxis = Annotated[int | None, Axis(label="Series")]
 
 
-@declare("Noise map", float_map=True)
+@declare("Noise map", float_map=True, thin_slices=3)
 def series_noise_map(
     image: ImageLike,
     *,
-    series_axis: Annotated[int, Axis(label="Series")] = 0,
+    series_axis: SeriesAxis = None,
     spacing: Spacing = None,
-    axes: Axes = (-3, -2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """The noise's standard deviation at every voxel, as `denoise_series` measures it from the repeats.
 
     Parameters
     ----------
-    image : array
-        Of a complex series, the noise of one part is measured. A dask array gives a lazy result.
-    series_axis : int
-        The axis along which the same anatomy repeats.
+    {image}
+        Of a complex series, the noise of one part is measured.
+    series_axis : int, optional
+        The axis along which the same anatomy repeats. By default a scan's own, or the first of an array
+        that is not space.
     {spacing}
-    axes : tuple of int
+    axes : tuple of int, optional
         The two or three axes of space.
     mask : array of bool, optional
         Where to measure. Other voxels get 0.
@@ -61,43 +65,51 @@ def series_noise_map(
     60.0
     """
     real = as_image(as_array(image).real)
-    space = _space_axes(real, series_axis, axes, spacing)
+    series_axis, steps = _layout(real, series_axis, axes, spacing)
     plan = Plan(map_series_noise, SURROUNDINGS, dtype=np.float32, measures=True, clips_outliers=True)
-    return run(replace(plan, series_axis=series_axis % real.ndim), real, space, mask)
+    return run(replace(plan, series_axis=series_axis), real, slices_first(real.shape, steps), mask)
 
 
-@declare("Denoise series", denoises=True, takes_complex=True, companion_map=declaration_of(series_noise_map))
+@declare(
+    "Denoise series",
+    suits=INTENSITIES_AND_PHASE,
+    denoises=True,
+    thin_slices=3,
+    companion_map=declaration_of(series_noise_map),
+)
 def denoise_series(
     image: ImageLike,
     strength: Strength = 1.0,
     *,
     keep_faint: KeepFaint = True,
-    series_axis: Annotated[int, Axis(label="Series")] = 0,
+    series_axis: SeriesAxis = None,
     sigma: Annotated[Sigma, NumberOrMap(unit=IMAGE_UNITS, suggested=20)] = None,
     spacing: Spacing = None,
-    axes: Axes = (-3, -2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
-    """Denoise the volumes of a diffusion, multi-echo, fMRI or perfusion scan together.
+    """Denoise the volumes of a diffusion or multi-echo scan together.
 
     The repeats measure the noise. What they have in common is filtered as one, and what stands out in a few
     of them is kept. A volume that would gain nothing from the others is left to `denoise`.
+    Like any such filter, it spreads an fMRI activation to neighbouring voxels.
 
     Parameters
     ----------
-    image : array
-        Real or complex, also masked, xarray or zarr. A dask array gives a lazy result, of whole series.
+    {image}
+        An array may be complex.
     strength : float
         Scales the noise that is assumed. Less keeps more texture, more smooths more, 0 does nothing.
     keep_faint : bool
-        Keep weak changes between volumes, such as an activation, perfusion or anisotropy. Without it, the
+        Keep weak changes between volumes, such as perfusion or anisotropy. Without it, the
         error is lower, and such changes shrink.
-    series_axis : int
-        The axis along which the same anatomy repeats.
+    series_axis : int, optional
+        The axis along which the same anatomy repeats. By default a scan's own, or the first of an array
+        that is not space.
     sigma : float or array, optional
         The noise's standard deviation, instead of the estimate. Its grain is still measured.
     {spacing}
-    axes : tuple of int
+    axes : tuple of int, optional
         The two or three axes of space. If the series axis is one of three, as in a cine, the other two.
     {mask}
 
@@ -121,39 +133,63 @@ def denoise_series(
     """
     image = as_array(image)
     real = as_image(image.real if np.iscomplexobj(image) else image)
-    space = _space_axes(real, series_axis, axes, spacing)
+    series_axis, steps = _layout(real, series_axis, axes, spacing)
+    space = slices_first(real.shape, steps)
     number, sigmas = split_sigma(sigma, real)
-    distance = slice_distance(real, axes, spacing, space)
+    distance = slice_distance(steps, space)
     settings = DenoiseSettings(strength, number, keep_faint=keep_faint, slice_distance=distance)
     plan = Plan(
         partial(denoise_series_frame, settings),
         SURROUNDINGS,
-        series_axis=series_axis % real.ndim,
+        series_axis=series_axis,
         clips_outliers=True,
     )
     return in_complex_form(lambda values: run(plan, values, space, mask, sigmas), image, space[-2:])
 
 
-def _space_axes(image: Image, series_axis: int, axes: Axes, spacing: Spacing) -> Axes:
+def _layout(
+    image: Image, series_axis: int | None, axes: Axes | None, spacing: Spacing
+) -> tuple[int, dict[int, float]]:
+    """The series axis, and the spacing along each axis of space."""
     if image.ndim < 3:
         raise ValueError(
             f"a series needs at least 3 dimensions, got {image.ndim}; for one image, use denoise"
         )
+    if series_axis is None:
+        series_axis = _default_series_axis(image, axes)
     if not -image.ndim <= series_axis < image.ndim:
         raise ValueError(f"series_axis must be an axis of a {image.ndim}-D image, got {series_axis}")
-    given = check_axes(axes, image.ndim)
-    space = [axis for axis in given if axis != series_axis % image.ndim]
-    if len(space) < 2:
+    series_axis %= image.ndim
+    if axes is None:
+        axes = [axis for axis in _grey_axes(image) if axis != series_axis][-3:]
+    steps = dict(zip(check_axes(axes, image.ndim), spacing_along(spacing, axes, image.shape), strict=True))
+    steps.pop(series_axis, None)
+    if len(steps) < 2:
         raise ValueError(f"series_axis must not be one of two axes, got {series_axis} and {axes!r}")
-    if not is_lazy(image) and series_axis % image.ndim == 0:
-        _warn_if_volumes_come_last(image)
-    return slices_first(image, space, spacing) if len(space) == len(given) else space
+    return series_axis, steps
 
 
-def _warn_if_volumes_come_last(image: Image) -> None:
-    """NIfTI libraries give (x, y, z, t). The images along a series are nearly multiples of one image."""
-    if min(image.shape) < 2:
-        return
+def _grey_axes(image: Image) -> range:
+    """All axes but that of colour."""
+    has_colour = image.ndim > 3 and is_colour(image.shape, image.dtype)
+    return range(image.ndim - 1 if has_colour else image.ndim)
+
+
+def _default_series_axis(image: Image, axes: Axes | None) -> int:
+    space = spatial_axes(image.shape) if axes is None else check_axes(axes, image.ndim)
+    series_axis = next((axis for axis in _grey_axes(image) if axis not in space), space[0])
+    if axes is None and series_axis == 0 and not is_lazy(image) and _has_volumes_last(image):
+        raise ValueError(
+            f"the images seem to repeat along the last axis of {image.shape}. Give series_axis=-1 for "
+            "(x, y, z, t) as nibabel gives it, or series_axis=0 for (t, z, y, x)"
+        )
+    return series_axis
+
+
+def _has_volumes_last(image: Image) -> bool:
+    """The images along a series are nearly multiples of one image. So are a colour's channels."""
+    if min(image.shape) < 2 or len(_grey_axes(image)) < image.ndim:
+        return False
     sample = np.nan_to_num(probe(image, _PROBES), posinf=0, neginf=0)
     sample = np.clip(sample, *np.quantile(sample, [0.01, 0.99]))
     sample /= np.ptp(sample) or 1
@@ -163,9 +199,4 @@ def _warn_if_volumes_come_last(image: Image) -> None:
         powers = np.linalg.svd(images - images.mean(axis=1, keepdims=True), compute_uv=False) ** 2
         return float(powers[1:].sum() / (len(images) - 1) * len(images))
 
-    if _MORE_ALIKE * difference(-1) < difference(0) - 1e-9:
-        warnings.warn(
-            f"the images repeat along the last axis of {image.shape}, but series_axis is the first. "
-            f"For (x, y, z, t), give series_axis=-1 and axes={tuple(range(image.ndim - 1))}",
-            stacklevel=5,
-        )
+    return _MORE_ALIKE * difference(-1) < difference(0) - 1e-9

@@ -29,7 +29,7 @@ def adaptive_median(
     image: ImageLike,
     max_size: Annotated[int, Number(3, _LARGEST_SIZE, "px", odd=True, label="Largest window")] = 7,
     *,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Replace only impulses, by the median of a window that grows as far as the noise demands.

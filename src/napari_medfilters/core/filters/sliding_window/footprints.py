@@ -14,9 +14,9 @@ LARGEST_3D_WINDOW = 31
 FOOTPRINTS = ("square", "disk", "cross", "horizontal", "vertical")
 
 
-def check_window(name: str, size: int, axes: Axes) -> int:
+def check_window(name: str, size: int, axes: Axes | None) -> int:
     """The radius of a window that is within the limit for its dimension."""
-    if size > LARGEST_3D_WINDOW and is_sequence(axes) and len(axes) == 3:
+    if size > LARGEST_3D_WINDOW and axes is not None and is_sequence(axes) and len(axes) == 3:
         raise ValueError(f"{name} must be at most {LARGEST_3D_WINDOW} in 3-D, got {size}")
     return size // 2
 

@@ -44,7 +44,7 @@ def fuzzy_noise_mask(
     g2: Multiple = 0.75,
     q1: Multiple = 2.0,
     q2: Multiple = 2.4,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Mark the pixels that the first pass of `fuzzy_median` takes for noise.
@@ -84,7 +84,7 @@ def fuzzy_median(
     g2: Multiple = 0.75,
     q1: Multiple = 2.0,
     q2: Multiple = 2.4,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Find noisy pixels by fuzzy rules, and replace only those, by a weighted median.

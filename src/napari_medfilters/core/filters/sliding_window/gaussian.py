@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Annotated
 
+import numpy as np
+
 from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
 from ...engine.declare import declare
@@ -18,7 +20,7 @@ def gaussian_filter(
     sigma: Annotated[float, Number(0, 100, "px")] = 1.0,
     *,
     spacing: Spacing = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Blur with a Gaussian that is round in millimetres. It smooths edges as much as noise.
@@ -39,7 +41,7 @@ def gaussian_filter(
     >>> mf.gaussian_filter(np.array([[0, 0, 0, 100, 0, 0, 0]]))
     array([[ 0,  5, 24, 40, 24,  5,  0]])
     """
-    sigmas = tuple(sigma / step for step in relative_spacing(spacing, axes, image))
+    sigmas = tuple(sigma / step for step in relative_spacing(spacing, axes, np.shape(image)))
     return run(Plan(partial(_blur, sigmas), gaussian_radius(sigma)), image, axes, mask, of=gaussian_filter)
 
 

@@ -30,7 +30,7 @@ def isodata_median(
     split: Threshold = None,
     merge: Threshold = None,
     *,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """A median that keeps one-pixel lines and corners, by clustering each 3x3 window first.

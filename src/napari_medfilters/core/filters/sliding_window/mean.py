@@ -26,7 +26,7 @@ def mean_filter(
     image: ImageLike,
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,
     *,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Replace each pixel by the mean of its window. Smooths mild noise, and blurs edges.

@@ -31,7 +31,7 @@ def median_filter(
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,
     footprint: Annotated[str, Choice(FOOTPRINTS)] = "square",
     *,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Replace each pixel by the median of its window. Removes impulses, and keeps straight edges.

@@ -37,7 +37,7 @@ def multiscale_morphology(
     scales: Scales = 3,
     *,
     spacing: Spacing = None,
-    axes: Axes = (-2, -1),
+    axes: Axes | None = None,
     mask: ImageLike | None = None,
 ) -> Image:
     """Remove bright and dark specks, by closing and then opening with disks of several sizes.
@@ -64,7 +64,7 @@ def multiscale_morphology(
     >>> int(mf.multiscale_morphology(np.pad([[99]], 5, constant_values=5)).max())
     5
     """
-    process = partial(_multiscale_morphology, scales, relative_spacing(spacing, axes, image))
+    process = partial(_multiscale_morphology, scales, relative_spacing(spacing, axes, np.shape(image)))
     return run(Plan(process, len(_CLOSE_THEN_OPEN) * scales), image, axes, mask)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ....core.engine.monitor import checkpoint
-from ...scan.model import Scan, details_of, header_of, with_details
+from ....scan.model import Scan, header_of
 from ...storage.errors import quiet
 from .. import vendors
 from ..dicom_errors import DicomError, dicom_errors_naming
@@ -75,13 +75,15 @@ def with_parameters(scan: Scan) -> Scan:
     """The scan with the `parameters` of its DICOM headers, which are parsed again. Others stay the same."""
     if (stack := header_of(scan, FrameStack)) is None:
         return scan
-    details, caveats = details_of(scan), list[str]()
+    details, caveats = scan.details, list[str]()
     try:
         with quiet():
             parameters = _parameters(stack, details.time_step, caveats)
     except DicomError:
         parameters, caveats = {}, ["its files have gone or changed, so its timing and scale factors are lost"]
-    return with_details(scan, replace(details, parameters=parameters, caveats=(*details.caveats, *caveats)))
+    return replace(
+        scan, details=replace(details, parameters=parameters, caveats=(*details.caveats, *caveats))
+    )
 
 
 def _parameters(stack: FrameStack, time_step: float | None, caveats: list[str]) -> Parameters:

@@ -10,6 +10,7 @@ import numpy as np
 from ....core.engine.arrays import Image
 from ....core.engine.monitor import checkpoint
 from ....core.engine.threads import parallel_map
+from ....scan.problems import Problem
 from ...arrays.pixel_loading import lazy_array
 from ...storage.errors import Unreadable
 from ..dicom_errors import DicomError
@@ -33,7 +34,7 @@ def _fill(planes: list[tuple[DicomFrame, np.ndarray]]) -> None:
             if stored.shape[:2] != out.shape[:2]:
                 raise Unreadable("its pixel data does not have the size that its header declares")
             if not frame.values.apply(stored, out):
-                raise _TypeTooSmall(f"{pixels.path}: its values exceed its Bits Stored")
+                raise _TypeTooSmall.of(Problem(pixels.path, "its values exceed its Bits Stored"))
 
 
 def load_frame(frame: DicomFrame, dtype: np.dtype, leading_axes: int = 0) -> np.ndarray:
@@ -48,7 +49,7 @@ def safe_type(stack: FrameStack) -> np.dtype:
     return real_types(frame.values for frame in stack.frames)[-1]
 
 
-def load_now(stack: FrameStack, damaged: dict[Path, str]) -> np.ndarray:
+def load_now(stack: FrameStack, damaged: dict[Path, Problem]) -> np.ndarray:
     """Decode all frames. Files that fail are entered in `damaged`, and their planes left unfilled."""
 
     def fill_or_record(planes: list[tuple[DicomFrame, np.ndarray]], may_widen: bool) -> None:
@@ -57,7 +58,7 @@ def load_now(stack: FrameStack, damaged: dict[Path, str]) -> np.ndarray:
         except DicomError as error:
             if may_widen and isinstance(error, _TypeTooSmall):
                 raise
-            damaged[planes[0][0].instance.pixels.path] = str(error)
+            damaged[planes[0][0].instance.pixels.path] = error.problems[0]
 
     def load_as(dtype: np.dtype, may_widen: bool) -> np.ndarray:
         data = np.empty((len(stack.frames), *stack.frames[0].shape), dtype)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from ....core.engine.arrays import Image
 from ....core.engine.monitor import share
 from ....core.engine.threads import parallel_map, single_threaded
+from ....scan.model import Scan
+from ....scan.problems import Problem, problems_text, warn
 from ...arrays.pixel_loading import Loader
-from ...scan.model import Scan
 from ...storage.disk import PathLike, as_paths
-from ...storage.errors import warn
 from ..dicom_errors import DicomError, DicomWarning, NoImages
 from .array_filling import load_frame, load_now, load_on_demand, safe_type
 from .frame_headers import DicomFrame, NotAnImage, NotDicom, read_frames
@@ -53,32 +54,35 @@ def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | Non
     DicomWarning
         For gantry tilt, uneven or guessed spacing, missing slices, and damaged files.
     """
-    load, paths, problems = Loader(lazy), as_paths(path_or_paths, DicomError), list[str]()
-    scans = read_series(paths[0], find_files(paths, problems), load, problems, unpack=False)
+    load = Loader(lazy)
+    paths = as_paths(path_or_paths, DicomError)
+    skipped: list[Problem] = []
+    scans = read_series(paths[0], find_files(paths, skipped), load, skipped, unpack=False)
+    notes = [f"Skipped {problems_text(skipped)}"] if skipped else []
+    scans = [replace(scan, warnings=(*scan.warnings, *notes)) for scan in scans]
     for message in dict.fromkeys(message for scan in scans for message in scan.warnings):
         warn(message, DicomWarning)
     return scans
 
 
 def read_series(
-    origin: Path, files: list[Path], load: Loader, earlier: Iterable[str] = (), *, unpack: bool = True
+    origin: Path, files: list[Path], load: Loader, skipped: list[Problem], *, unpack: bool = True
 ) -> list[Scan]:
-    """The scans in these files, which were found in `origin` with the `earlier` problems."""
-    problems = list(earlier)
-    return _read_frames(_read_headers(origin, files, problems), load, problems, unpack)
+    """The scans in these files, which were found in `origin`. Damaged files are added to `skipped`."""
+    return _read_frames(_read_headers(origin, files, skipped), load, skipped, unpack)
 
 
-def reload_scan(scan: Scan, load: Loader) -> list[Scan]:
+def reload_scan(scan: Scan, load: Loader, skipped: list[Problem]) -> list[Scan]:
     """Reload one scan that was read lazily, without parsing its headers again. Damaged files may split it."""
-    return _read_frames(list(frames_of(scan).frames), load, [], unpack=True)
+    return _read_frames(list(frames_of(scan).frames), load, skipped, unpack=True)
 
 
-def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[str], unpack: bool) -> list[Scan]:
+def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[Problem], unpack: bool) -> list[Scan]:
     loaded: _Loaded = {}
     while True:
         if not frames:
-            raise DicomError(_summary(problems))
-        stacks, damaged = find_stacks(frames), dict[Path, str]()
+            raise DicomError.of(*problems)
+        stacks, damaged = find_stacks(frames), dict[Path, Problem]()
         loaded = _load(stacks, load, loaded, damaged)
         if not damaged:
             break
@@ -86,40 +90,33 @@ def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[str], un
         problems += [damaged[path] for path in sorted(damaged)]
         frames = [frame for frame in frames if frame.instance.pixels.path not in damaged]
     load.room -= sum(data.nbytes for data in loaded.values() if isinstance(data, np.ndarray))
-    skipped = [f"Skipped {_summary(problems)}"] if problems else []
     filled = ((stack, loaded.pop(stack.frames)) for stack in stacks)
-    return [describe(*(unpacked(*pair) if unpack else pair), skipped) for pair in filled]
+    return [describe(*(unpacked(*pair) if unpack else pair)) for pair in filled]
 
 
-def _read_headers(origin: Path, files: list[Path], problems: list[str]) -> list[DicomFrame]:
+def _read_headers(origin: Path, files: list[Path], problems: list[Problem]) -> list[DicomFrame]:
     def attempt(file: Path) -> list[DicomFrame] | DicomError:
         try:
             return read_frames(file)
         except DicomError as error:
-            return type(error)(str(error))  # Without its traceback, which keeps the header alive.
+            return type(error).of(*error.problems)  # Without its traceback, which keeps the header alive.
 
     with share(HEADER_SHARE), single_threaded():  # Parsing holds the GIL, so threads only slow it.
         outcomes = dict(zip(files, parallel_map(attempt, files), strict=True))
     images = {file: outcome for file, outcome in outcomes.items() if isinstance(outcome, list)}
     strays = [file for file, outcome in outcomes.items() if isinstance(outcome, NotDicom)]
-    problems += [str(outcome) for outcome in outcomes.values() if type(outcome) is DicomError]
-    problems += [str(outcomes[file]) for file in named_like_slices(strays, images)]
+    errors = {file: outcome for file, outcome in outcomes.items() if isinstance(outcome, DicomError)}
+    damaged = [file for file, error in errors.items() if type(error) is DicomError]
+    for file in *damaged, *named_like_slices(strays, images):
+        problems += errors[file].problems
     if not images and not problems:
-        reasons = [str(why) for why in outcomes.values() if isinstance(why, NotAnImage) or files == [origin]]
-        raise NoImages(_summary(reasons or [f"{origin}: no DICOM images were found"]))
+        telling = [error for error in errors.values() if isinstance(error, NotAnImage) or files == [origin]]
+        reasons = [problem for error in telling for problem in error.problems]
+        raise NoImages.of(*reasons or [Problem(origin, "no DICOM images were found")])
     return [frame for frames in images.values() for frame in frames]
 
 
-def _summary(problems: list[str]) -> str:
-    """Join the problems into one message, giving each cause once: a missing decoder fails every file."""
-    files_by_cause: dict[str, list[str]] = {}
-    for problem in problems:
-        file, _, cause = problem.partition(": ")
-        files_by_cause.setdefault(cause, []).append(file)
-    return "\n".join(f"{', '.join(files)}: {cause}" for cause, files in files_by_cause.items())
-
-
-def _load(stacks: list[FrameStack], load: Loader, earlier: _Loaded, damaged: dict[Path, str]) -> _Loaded:
+def _load(stacks: list[FrameStack], load: Loader, earlier: _Loaded, damaged: dict[Path, Problem]) -> _Loaded:
     loaded, room, lazy = {}, load.room, load.lazy
     frames_left = sum(len(stack.frames) for stack in stacks)
     for stack in stacks:
@@ -135,7 +132,7 @@ def _load(stacks: list[FrameStack], load: Loader, earlier: _Loaded, damaged: dic
     return loaded
 
 
-def _first_frame_decodes(stack: FrameStack, damaged: dict[Path, str]) -> bool:
+def _first_frame_decodes(stack: FrameStack, damaged: dict[Path, Problem]) -> bool:
     """Whether the first frame decodes, so that a missing decoder or a wrong size is reported at once."""
     if not stack.frames[0].instance.pixels.syntax.is_compressed:
         return True  # `locate_frames` has checked the file's length.
@@ -147,6 +144,6 @@ def _first_frame_decodes(stack: FrameStack, damaged: dict[Path, str]) -> bool:
                 load_frame(frame, dtype)
                 return sound
             except DicomError as error:
-                damaged[path] = str(error)
+                damaged[path] = error.problems[0]
         sound = False
     return False

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...scan.model import frozen
-from ...scan.patient_space import MAX_LENGTH_MM
+from ....scan.model import frozen
+from ....scan.patient_space import MAX_LENGTH_MM
 from ..headers import Attributes, Vector
 
 # Positions are decimal strings, often rounded to a hundredth of a millimetre.

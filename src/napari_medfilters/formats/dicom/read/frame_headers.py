@@ -1,5 +1,6 @@
 """Describe each frame of a file from its header, whether classic, multi-frame or enhanced."""
 
+import hashlib
 import re
 import sys
 import zlib
@@ -7,12 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset, FileDataset
 
-from ...scan.model import printable
+from ....scan.model import SOFTWARE, printable
+from ....scan.problems import Problem
 from ...storage.errors import Unreadable
 from ...storage.seekable_gzip import limit_expansion
 from ...storage.streams import open_stream
@@ -45,8 +48,17 @@ _FUNCTIONAL_GROUPS = (
     "PlaneOrientationSequence",
     "PlanePositionSequence",
 )
+# What anonymisers give to every patient alike.
+_PLACEHOLDER = re.compile(r"(anon[a-z]*+|unknown|none|removed|patient|[\W_0])*", re.IGNORECASE)
 _TOMOGRAPHIC_MODALITIES = {"CT", "MR", "OPT", "PT", "RTDOSE", "SEG"}
 _PROJECTION_MODALITIES = {"CR", "DX", "ES", "IO", "MG", "OP", "PX", "RF", "RG", "RTIMAGE", "US", "XA", "XC"}
+
+
+class Patient(NamedTuple):
+    """Tells patients apart, without holding their details."""
+
+    digest: bytes
+    is_named: bool  # Else an anonymiser has left neither ID nor name, and this stands for the study.
 
 
 class NotAnImage(DicomError):
@@ -72,6 +84,9 @@ class Instance:
     stands_alone: bool  # Without positions, it forms no stack with other files.
     orders_frames: bool  # Frame order is meaningful, which in an enhanced image it need not be.
     record: str  # Ours, of how it was made.
+    patient: Patient
+    has_burned_in_text: bool  # As it declares (PS3.3 C.7.6.1).
+    is_our_own: bool  # Whether this package wrote it.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -117,7 +132,7 @@ def read_frames(path: Path) -> list[DicomFrame]:
         limit_expansion(file, packed.header_room)
         head = file.read(HEAD_BYTES)
         if not has_signature(head):
-            raise NotDicom(f"{path}: it is {'not a DICOM file' if head else 'empty'}")
+            raise NotDicom.of(Problem(path, "it is not a DICOM file" if head else "it is empty"))
         dataset, stream, element = parse_header(file)
         attributes = Attributes(dataset)
         if element is None:
@@ -142,7 +157,8 @@ def _without_pixels(path: Path, dataset: FileDataset, attributes: Attributes) ->
     is_image = "Image Storage" in sop_class.name if known else "BitsAllocated" in attributes
     if is_image or not sop_class or not dataset:
         return Unreadable("it has no pixel data; the file is truncated or damaged")
-    return NotAnImage(f"{path}: it is not an image ({sop_class.name if known else 'no pixel data'})")
+    content = sop_class.name if known else "no pixel data"
+    return NotAnImage.of(Problem(path, f"it is not an image ({content})"))
 
 
 def macros_of(groups: Dataset) -> list[Dataset]:
@@ -223,7 +239,17 @@ def _describe_instance(pixels: PixelStore, attributes: Attributes) -> Instance:
         stands_alone=multi_frame or is_projection,
         orders_frames=is_temporal or "PerFrameFunctionalGroupsSequence" not in attributes,
         record=sys.intern(attributes.text(OUR_RECORD)),  # The same in every file of a series.
+        patient=_patient_of(attributes),
+        has_burned_in_text=attributes.text("BurnedInAnnotation").upper() == "YES",
+        is_our_own=attributes.text("SecondaryCaptureDeviceManufacturerModelName") == SOFTWARE,
     )
+
+
+def _patient_of(attributes: Attributes) -> Patient:
+    stated = [attributes.text("PatientID"), attributes.text("PatientName").rstrip("^ ").casefold()]
+    is_named = not all(map(_PLACEHOLDER.fullmatch, stated))
+    identity = stated if is_named else attributes.text("StudyInstanceUID")
+    return Patient(hashlib.sha256(ascii(identity).encode()).digest(), is_named)
 
 
 def _description_without_patient(attributes: Attributes) -> str:

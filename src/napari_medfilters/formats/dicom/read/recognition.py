@@ -13,6 +13,7 @@ from pydicom.filereader import read_file_meta_info
 from pydicom.uid import MediaStorageDirectoryStorage
 from pydicom.valuerep import STANDARD_VR
 
+from ....scan.problems import Problem
 from ...storage.disk import walk
 from ...storage.errors import Unreadable
 from ...storage.streams import open_stream
@@ -67,7 +68,7 @@ def _starts_data_set(head: bytes, byte_order: str) -> bool:
     return previous[0] >= 0x0002 or head.startswith(b"\0\0\0\0\4\0\0\0")
 
 
-def find_files(paths: Iterable[Path], problems: list[str]) -> list[Path]:
+def find_files(paths: Iterable[Path], problems: list[Problem]) -> list[Path]:
     """Expand folders, zips and DICOMDIRs. What should be there but is not is added to `problems`."""
     found: list[Path] = []
     for path in paths:
@@ -79,7 +80,7 @@ def find_files(paths: Iterable[Path], problems: list[str]) -> list[Path]:
         elif is_zip(path):
             found += in_scan_order(members(path, kind=DicomError))
         elif not is_file:
-            raise DicomError(f"{path}: this is neither a file nor a folder")
+            raise DicomError.of(Problem(path, "this is neither a file nor a folder"))
         else:
             found += listed_files(path, problems)
     return list(dict.fromkeys(found))
@@ -99,7 +100,7 @@ def _is_dicomdir(path: Path) -> bool:
     return False
 
 
-def listed_files(path: Path, problems: list[str]) -> list[Path]:
+def listed_files(path: Path, problems: list[Problem]) -> list[Path]:
     """The files that a DICOMDIR lists, or its folder's if the list is unusable. Any other file is itself."""
     if not _is_dicomdir(path):
         return [path]
@@ -118,7 +119,7 @@ def listed_files(path: Path, problems: list[str]) -> list[Path]:
     if not any(name in present for name in listed):
         return files
     missing = [path.parent / name for name in listed if name not in present]
-    problems += [f"{file}: the DICOMDIR lists it, but it is missing" for file in missing]
+    problems += [Problem(file, "the DICOMDIR lists it, but it is missing") for file in missing]
     return [present[name] for name in listed if name in present]
 
 

@@ -7,18 +7,22 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydicom import uid
 
 from ....core.engine.arrays import Image
-from ...scan.model import FileDetails, Scan, frozen, header_of, with_details
-from ...scan.record import decode_record
+from ....core.engine.image_kinds import Kind
+from ....scan.kinds import has_label_name, identified
+from ....scan.model import FileDetails, Scan, frozen, header_of
+from ....scan.record import decode_record
 from ..grouping import group_by
 from .frame_coordinates import COMPONENTS
 from .frame_geometry import ImagePlane, measure, misplacement
-from .frame_headers import DicomFrame
+from .frame_headers import DicomFrame, Instance
 from .stacking import FrameStack, find_stacks
 
 STEP_TOLERANCE = 0.05  # As a share of the time between volumes.
 MOTION_TOLERANCE_MM = 0.1
+_SLICE_MODALITIES = ("CT", "MR", "PT")
 _MOSAIC_NOT_UNPACKED = (
     "it is a mosaic, but its header does not tell where its slices lie, so it stays one plane, "
     "and they are not at their places in the patient"
@@ -39,7 +43,7 @@ def unpacked(stack: FrameStack, data: Image) -> tuple[FrameStack, Image]:
     return replace(stack, notes=notes, unpacked=first.mosaic), first.mosaic.unpack(data)
 
 
-def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Scan:
+def describe(stack: FrameStack, data: Image) -> Scan:
     slices = stack.volumes[0]
     planes = _planes(stack)
     spacing, affine, notes = measure(planes)
@@ -65,7 +69,7 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         axis_labels=(*stack.axes, *("zyx" if len(planes) > len(slices) else "yx")),
         affine=affine,
         files=tuple(dict.fromkeys(frame.instance.pixels.path for frame in stack.frames)),
-        warnings=(*(f"{name}: {note}" for note in (*stack.notes, *notes, *record_notes)), *skipped),
+        warnings=tuple(f"{name}: {note}" for note in (*stack.notes, *notes, *record_notes)),
         bvals=frozen([each.b_value for each in diffusion]) if is_weighted else None,
         bvecs=frozen(np.multiply([each.direction for each in diffusion], _gradient_sign(middle)) + 0.0)
         if is_weighted
@@ -80,9 +84,39 @@ def describe(stack: FrameStack, data: Image, skipped: Sequence[str] = ()) -> Sca
         acquisition=(round(slices[0].coordinates.time), *echo_times),
         time_step=_time_step(stack),
         caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
+        slice_axis=-3,
+        stated_kind=_stated_kind(middle.instance, scan),
+        image_type=middle.coordinates.image_type,
+        may_show_text=any(map(_may_show_text, stack.frames)),
         record=record,
     )
-    return with_details(scan, details)
+    reads_pixels = _is_capture(middle.instance) or has_label_name(scan)
+    return identified(replace(scan, details=details), reads_pixels)
+
+
+def _is_capture(instance: Instance) -> bool:
+    """Whether it is a Secondary Capture, of one frame or of several."""
+    return f"{instance.sop_class}.".startswith(f"{uid.SecondaryCaptureImageStorage}.")
+
+
+def _stated_kind(instance: Instance, scan: Scan) -> Kind | None:
+    if instance.modality == "SEG":
+        return "labels"
+    if instance.modality == "RTDOSE" or instance.sop_class == uid.ParametricMapStorage:
+        return "map"
+    # Radiographs and converted volumes come as Secondary Captures too, and those are ordinary scans.
+    if not _is_capture(instance) or instance.is_our_own:
+        return None
+    if scan.rgb:
+        return "screenshot" if instance.modality in (*_SLICE_MODALITIES, "NM", "OT", "") else None
+    return "screenshot" if instance.modality in _SLICE_MODALITIES and "z" not in scan.axis_labels else None
+
+
+def _may_show_text(frame: DicomFrame) -> bool:
+    instance = frame.instance
+    is_original = "ORIGINAL" in frame.coordinates.image_type[:1]
+    is_safe = is_original and instance.modality in (*_SLICE_MODALITIES, "NM") and not _is_capture(instance)
+    return instance.has_burned_in_text or not is_safe
 
 
 def _gradient_sign(frame: DicomFrame) -> int:

@@ -51,7 +51,8 @@ def find_stacks(frames: Iterable[DicomFrame]) -> list[FrameStack]:
     stacks = [
         stack
         for alike in group_by(_without_copies(frames), _kind).values()
-        for station in find_stations(alike)
+        for own in _by_patient(alike)
+        for station in find_stations(own)
         for stack in _arrange(station)
     ]
 
@@ -60,6 +61,14 @@ def find_stacks(frames: Iterable[DicomFrame]) -> list[FrameStack]:
         return first.is_localizer, -len(stack.frames) * first.shape[0] * first.shape[1]
 
     return sorted(stacks, key=prominence)
+
+
+def _by_patient(frames: list[DicomFrame]) -> Iterable[list[DicomFrame]]:
+    """Careless anonymisers give several patients one series UID. Others give each slice its own patient."""
+    groups = group_by(frames, lambda frame: frame.instance.patient).values()
+    is_one_for_each = len(groups) == len(frames) == len({frame.plane for frame in frames})
+    is_one_folder = len({frame.instance.pixels.path.parent for frame in frames}) == 1
+    return [frames] if is_one_for_each and is_one_folder and len(frames) > 2 else groups
 
 
 def _without_copies(frames: Iterable[DicomFrame]) -> Iterator[DicomFrame]:

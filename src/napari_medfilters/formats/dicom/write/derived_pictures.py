@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pydicom.dataset import Dataset
 
-from ...scan.model import Scan, header_of
+from ....scan.model import Scan, header_of
 from ..patient_orientation import in_letters
 from ..read.frame_headers import DicomFrame
 from ..read.stacking import FrameStack

@@ -5,17 +5,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from ....core.engine.arrays import Image, ImageLike
+from ....core.engine.axes_and_masks import check_spacing
+from ....core.engine.layouts import is_colour
 from ....core.engine.monitor import checkpoint, share
+from ....scan.model import Scan, checked_data, derivation_of, header_of
+from ....scan.problems import warn
 from ...arrays.pixel_loading import Loader
-from ...scan.bids_fields import without_units
-from ...scan.conversion import with_depth
-from ...scan.losses import warn_of_losses
-from ...scan.model import Scan, checked_data, derivation_of, details_of, header_of
+from ...metadata.bids_fields import without_units
+from ...metadata.conversion import with_depth
+from ...metadata.losses import warn_of_losses
+from ...metadata.unit_check import with_judged_units
 from ...storage.disk import PathLike, publish_files, publish_folder, require_free, staging_folder
-from ...storage.errors import warn
 from ...storage.size_limits import MAX_PLANE_PIXELS
 from ..dicom_errors import DicomError, DicomWarning
 from ..read.dicom_reader import read_series
@@ -33,7 +34,7 @@ COMPUTE_SHARE = 0.7  # Of the progress, for a lazy array.
 
 def write_dicom(
     path: PathLike,
-    data: ImageLike,
+    data: ImageLike | Scan,
     like: Scan | None = None,
     *,
     description: str = "",
@@ -51,7 +52,7 @@ def write_dicom(
     ----------
     path : str or path-like
         A new or empty folder. If the result is one file, a path ending in ``.dcm`` is that file.
-    data : numpy.ndarray or dask.array.Array
+    data : Scan, numpy.ndarray or dask.array.Array
         Real values. Integers are stored exactly, floats within half of a 16-bit step. NaN is
         stored as the lowest finite value. A dask array is computed once, a few slices at a time.
     like : Scan, optional
@@ -66,7 +67,7 @@ def write_dicom(
     spacing : sequence of float, optional
         Without `like`: millimetres along the last two or three spatial axes.
     rgb : bool, optional
-        Without `like`: whether the last axis is colour. By default it is, if its length is 3 or 4.
+        Without `like`: whether the last axis is colour. By default it is, if it holds 3 or 4 of uint8.
     inverted : bool, optional
         Whether low values are shown white (MONOCHROME1). By default as in `like`.
     keep_private : bool, optional
@@ -88,11 +89,13 @@ def write_dicom(
     Warns
     -----
     DicomWarning
-        If NaN or infinite values were replaced, colour values clipped, or something that the source
-        tells could not be kept.
+        If NaN or infinite values were replaced, or something that the source tells could not be kept.
     """
-    data = checked_data(data, like, description)
-    stack, derivation = header_of(like, FrameStack), derivation_of(data, like, description, same_units)
+    data, like = checked_data(data, like, description)
+    stack = header_of(like, FrameStack)
+    derivation = derivation_of(data, like, description, same_units)
+    if stack is None:  # Else the files are compared, because the scan's own array may have been edited.
+        derivation = with_judged_units(derivation, data, like)
     if like is not None:
         like, rgb = with_depth(like), like.rgb
     if stack is None:
@@ -103,12 +106,13 @@ def write_dicom(
     if like is None:
         steps = _checked_spacing(spacing, leading_axes)
     else:
-        steps = like.spacing if details_of(like).spacing_known else ()
+        steps = like.spacing if like.details.spacing_known else ()
     given, target = Path(path), Path(os.path.realpath(path))
     require_free(target)
 
     with staging_folder(target) as staging, open_planes(data, leading_axes, staging, COMPUTE_SHARE) as planes:
         series = plan(planes, like, derivation, inverted, keep_private)
+        _require_storable_colours(series, stack)
         if stack is None:
             instances = plain_instances(series, planes, steps, like)
         elif series.keeps_class:
@@ -120,7 +124,7 @@ def write_dicom(
         _warn_of_losses(series, stack)  # Before anything appears, in case warnings are errors.
         if like is not None and stack is None:
             with suppress(DicomError), share(0):  # A series may exceed the limits of reading.
-                written = read_series(folder, [folder / name for name in names], Loader(lazy=True))[0]
+                written = read_series(folder, [folder / name for name in names], Loader(lazy=True), [])[0]
                 warn_of_losses(like if series.same_units else without_units(like), written, "DICOM")
         checkpoint()
         if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
@@ -134,7 +138,7 @@ def _fit_for_capture(data: Image, rgb: bool | None) -> tuple[Image, bool]:
     has_channels = data.ndim > 2 and data.shape[-1] in (3, 4)
     if rgb and not has_channels:
         raise ValueError(f"with rgb=True, the last axis of data must hold 3 or 4 channels, got {data.shape}")
-    rgb = has_channels if rgb is None else bool(rgb)
+    rgb = is_colour(data.shape, data.dtype) if rgb is None else bool(rgb)
     rows, columns = data.shape[-3:-1] if rgb else data.shape[-2:]
     if max(rows, columns) > MAX_SIDE or rows * columns > MAX_PLANE_PIXELS:
         raise ValueError(
@@ -147,12 +151,21 @@ def _fit_for_capture(data: Image, rgb: bool | None) -> tuple[Image, bool]:
 def _checked_spacing(spacing: Sequence[float] | None, leading_axes: int) -> tuple[float, ...]:
     if spacing is None:
         return ()
+    steps = check_spacing(spacing)
     counts = (2, 3) if leading_axes else (2,)
-    steps = np.ravel(spacing)
-    is_positive = steps.dtype.kind in "iuf" and (np.isfinite(steps) & (steps > 0)).all()
-    if not is_positive or len(steps) not in counts:
+    if len(steps) not in counts:
         raise ValueError(f"spacing must be {' or '.join(map(str, counts))} positive numbers, got {spacing!r}")
-    return tuple(map(float, steps))
+    return steps
+
+
+def _require_storable_colours(series: NewSeries, stack: FrameStack | None) -> None:
+    extent = series.extent
+    encoding = series.encoding_of(stack.frames[0] if stack else None)
+    if series.rgb and not series.is_as_source and not encoding.holds(extent):
+        raise ValueError(
+            f"colour values from {extent.low:g} to {extent.high:g} do not fit what RGB can store; "
+            "scale them to 0..255"
+        )
 
 
 def _warn_of_losses(series: NewSeries, stack: FrameStack | None) -> None:
@@ -161,10 +174,6 @@ def _warn_of_losses(series: NewSeries, stack: FrameStack | None) -> None:
     if extent.not_finite and not encoding.floating:
         messages.append(
             f"{extent.not_finite} NaN or infinite value(s) were stored as the lowest or highest finite value"
-        )
-    if series.rgb and not series.is_as_source and not encoding.holds(extent):
-        messages.append(
-            f"colour values from {extent.low:g} to {extent.high:g} were clipped to what RGB can store"
         )
     if stack and not series.keep_private and (lost := _only_private(stack, series.same_units)):
         messages.append(f"without its private attributes, the series no longer tells {'; '.join(lost)}")

@@ -8,7 +8,7 @@ from typing import Any
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from ...scan.model import RELEASE, SOFTWARE, printable
+from ....scan.model import RELEASE, SOFTWARE, printable
 from ..headers import Attributes
 from ..read.frame_headers import DicomFrame
 from ..vendors import OUR_RECORD, PrivateBlocks, set_private

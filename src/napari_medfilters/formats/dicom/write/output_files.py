@@ -13,7 +13,7 @@ from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import write_dataset
 
 from ....core.engine.monitor import share
-from ...scan.model import Scan, header_of
+from ....scan.model import Scan, header_of
 from ...storage.errors import quiet
 from ..dicom_errors import dicom_errors_naming
 from ..grouping import group_by

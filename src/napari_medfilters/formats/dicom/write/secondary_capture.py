@@ -10,8 +10,8 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
-from ...scan.model import SOFTWARE, Scan
-from ...scan.patient_space import REVERSE_AXES, normal_of
+from ....scan.model import SOFTWARE, Scan
+from ....scan.patient_space import REVERSE_AXES, normal_of
 from ..headers import Attributes
 from ..read.frame_geometry import ImagePlane
 from ..read.frame_headers import DicomFrame, macros_of

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from pydicom import uid
 
-from ...scan.model import Derivation, Scan, header_of
+from ....scan.model import Derivation, Scan, header_of
+from ...metadata.unit_check import at_quarters, has_same_units
 from ...storage.errors import quiet
 from ..grouping import group_by
+from ..read.array_filling import load_frame
 from ..read.frame_geometry import measure
 from ..read.frame_headers import DicomFrame
 from ..read.stacking import FrameStack
@@ -18,7 +21,6 @@ from .new_series import NewSeries
 from .source_grid import fits_source
 from .source_header import read_source
 from .spool import Extent, Planes
-from .unit_check import has_same_units
 from .value_attributes import has_count_factor, private_scales
 from .value_encoding import (
     ZERO_INTERCEPT,
@@ -34,6 +36,8 @@ from .value_encoding import (
 MAX_PIXEL_BYTES = 2**32 - 2  # The length of an element has 32 bits.
 # These must state their units: validators allow an enhanced CT none but HU.
 _NEED_UNITS = {uid.EnhancedPETImageStorage, uid.ParametricMapStorage, uid.RTDoseStorage}
+
+_MOST_CANDIDATES = 32
 
 
 def plan(
@@ -52,7 +56,7 @@ def plan(
         same_units = False
     if same_units is None and stack:
         with quiet():
-            same_units = rgb or has_same_units(planes, stack.frames)
+            same_units = rgb or _has_same_units(planes, stack)
     series = NewSeries(
         encoding=None,
         extent=extent,
@@ -78,6 +82,15 @@ def plan(
         encoding = _keep_rescale_if_needed(series, [relative.frame], encoding)
     series = replace(series, encoding=encoding)
     return _by_component(series, planes, stack, quantised) if stack else series
+
+
+def _has_same_units(planes: Planes, stack: FrameStack) -> bool:
+    """Compare up to three slices that are not blank with the source's files."""
+    candidates = range(0, len(stack.frames), math.ceil(len(stack.frames) / _MOST_CANDIDATES))
+    shown = [number for number in candidates if planes[number].min() != planes[number].max()]
+    numbers = at_quarters(shown or candidates)
+    pairs = ((load_frame(stack.frames[number], np.dtype(np.float64)), planes[number]) for number in numbers)
+    return has_same_units(pairs, stack.frames[min(numbers)].padding)
 
 
 def _in_own_class(series: NewSeries, planes: Planes, stack: FrameStack) -> NewSeries | None:

@@ -1,0 +1,1 @@
+"""What formats share in stating a scan: gradients, times, BIDS fields, and what a conversion loses."""

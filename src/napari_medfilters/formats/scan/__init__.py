@@ -1,1 +1,0 @@
-"""The `Scan` that every format reads into and writes like: its geometry, gradients and kind."""

@@ -1,0 +1,131 @@
+"""Fit steps to a scan: whether they suit its kind, and along which of its axes they work.
+
+A step's axes say how it works on any scan. None leaves that to the filter, the last two stand for the plane
+of the slices, and the last three for the volume. Any other numbers mean those very axes.
+"""
+
+import math
+
+from ..core.engine.declare import Declaration
+from ..core.engine.image_kinds import MR_MAGNITUDES, Kind
+from ..core.filter_catalog import FILTERS, FOR_SERIES
+from ..scan.axes import (
+    axis_lengths,
+    has_known_depth,
+    plane_of,
+    repeat_axes,
+    series_axis_of,
+    slice_pitch,
+    space_of,
+    volume_of,
+)
+from ..scan.kinds import KIND_NAMES
+from ..scan.model import Scan
+from .steps import Step
+
+SLICES = (-2, -1)
+VOLUME = (-3, -2, -1)
+
+ONLY_IF_CHOSEN = ("map", "screenshot", "labels")
+_MOST_VOXELS = 512 * 512 * 2048  # A budget. 3-D needs the whole volume in memory, several times over.
+
+
+def why_unsuited(declaration: Declaration, kind: Kind, is_chosen: bool = True) -> str:
+    """Why a filter is not for this kind, or nothing if it is. A scan is not chosen by its folder."""
+    it_is = f"it is {KIND_NAMES[kind]}"
+    if kind in declaration.suits:
+        is_wanted = is_chosen or kind not in ONLY_IF_CHOSEN
+        return "" if is_wanted else f"{it_is}, which is filtered only if you name its file"
+    if kind == "labels":
+        return f"{it_is}, whose labels a filter would mix"
+    if kind == "phase":
+        titles = [each.title for each in FILTERS.values() if kind in each.suits]
+        return f"{it_is}, whose wraps only {' and '.join(titles)} can keep"
+    assert declaration.suits == MR_MAGNITUDES
+    return f"{it_is}, and only the images of an MR scanner have this artifact"
+
+
+def fit(step: Step, scan: Scan) -> Step:
+    """The step with all that it leaves to the scan filled in. Fitting it again changes nothing."""
+    if step.options.get("scope", "") is None:
+        step = step.with_options(scope="stack")
+    if step.declaration.along_series:
+        step = _along_series(step, scan)
+    if "axes" not in step.declaration.parameters:
+        return step
+    step = step.with_options(axes=_axes_for(step, scan))
+    _require_depth(step, scan)
+    return _with_one_field(step, scan) if step.declaration.fits_field else step
+
+
+def as_given(step: Step, scan: Scan) -> Step:
+    """The step of a call, whose numbers mean those very axes. They are respelt if `fit` would move them."""
+    ndim, axes = len(scan.axis_labels), step.options.get("axes")
+    if axes in (SLICES, VOLUME) and _axes_for(step, scan) != axes:
+        if len(axes) > ndim:
+            raise ValueError(f"axes must be two different axes of a {ndim}-D image, got {axes!r}")
+        step = step.with_options(axes=tuple(axis + ndim for axis in axes))
+    if step.options.get("series_axis") == 0 and series_axis_of(scan) != -ndim:
+        step = step.with_options(series_axis=-ndim)
+    return step
+
+
+def default_axes(declaration: Declaration, scan: Scan) -> tuple[int, ...]:
+    """A bias field spans the volume however thick its slices are. No other filter crosses thick slices."""
+    is_thick = (slice_pitch(scan) or 0) > declaration.thin_slices
+    in_3d = declaration.fits_field or (declaration.along_series and not is_thick)
+    return volume_of(scan) if in_3d or has_thin_slices(declaration, scan) else plane_of(scan)
+
+
+def has_thin_slices(declaration: Declaration, scan: Scan) -> bool:
+    """Whether this filter gains from the scan's neighbouring slices, and the volume is not too large."""
+    pitch = slice_pitch(scan)
+    voxels = math.prod(axis_lengths(scan)[axis] for axis in space_of(scan))
+    return pitch is not None and pitch <= declaration.thin_slices and voxels <= _MOST_VOXELS
+
+
+def as_filter(step: Step, other: Declaration) -> Step:
+    """A step of another filter, with those of the options that it takes."""
+    options = {name: value for name, value in step.options.items() if name in other.parameters}
+    return Step.of_call(other, options, step.used_region)
+
+
+def _axes_for(step: Step, scan: Scan) -> tuple[int, ...]:
+    axes = step.options["axes"]
+    if axes is None:
+        return default_axes(step.declaration, scan)
+    if axes == SLICES:
+        return plane_of(scan)
+    return volume_of(scan) if axes == VOLUME else axes
+
+
+def _along_series(step: Step, scan: Scan) -> Step:
+    """A series axis of 0 stands for the scan's own too. A scan without one is filtered as a single image."""
+    if step.options["series_axis"] not in (None, 0):
+        return step
+    axis = series_axis_of(scan)
+    if axis is not None:
+        return step.with_options(series_axis=axis + len(scan.axis_labels))
+    for name, for_series in FOR_SERIES.items():
+        if for_series is step.declaration:
+            return as_filter(step, FILTERS[name])
+    raise ValueError("this scan has no axis along which its volumes repeat; give series_axis")
+
+
+def _require_depth(step: Step, scan: Scan) -> None:
+    """A filter that weighs its neighbours by distance would take voxels of unknown depth for cubes."""
+    weighs = "spacing" in step.declaration.parameters and not step.declaration.spans_volume
+    if weighs and len(step.options["axes"]) == 3 and not (has_known_depth(scan) or "spacing" in step.options):
+        raise ValueError(
+            "this stack states no distance between its slices, which 3-D needs. "
+            "Filter it slice by slice, or give it a spacing or a layer's scale"
+        )
+
+
+def _with_one_field(step: Step, scan: Scan) -> Step:
+    """Let a series of single slices, or one that is corrected slice by slice, share its bias field too."""
+    ndim, axes = len(scan.axis_labels), step.options["axes"]
+    shared = tuple(axis for axis in repeat_axes(scan) if axis not in axes and axis + ndim not in axes)
+    if step.options["shared_axes"] is None and len(axes) == 2 and shared:
+        return step.with_options(shared_axes=shared)
+    return step

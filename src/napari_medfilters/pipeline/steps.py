@@ -1,0 +1,204 @@
+"""One step of a recipe: a declared function, by name, with its options."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..core.engine.arrays import Image
+from ..core.engine.axes_and_masks import check_axes
+from ..core.engine.colour import without_alpha
+from ..core.engine.declare import DECLARED, Declaration
+from ..core.engine.options import Axis, Choice, Flag, Interval, NumberOrMap, is_map, is_sequence
+from ..core.filter_catalog import STEPS
+
+_NOT_OPTIONS = ("image", "mask", "rgb")
+_MOST_AXES = 16
+
+
+class RecipeError(ValueError):
+    """A recipe that cannot be used. The message names the step and the cause."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """A filter's name and options. The `axes` option does not count an image's colour axis."""
+
+    name: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    used_region: bool = False
+
+    @classmethod
+    def checked(cls, name: object, options: Mapping[str, Any], used_region: bool = False) -> "Step":
+        """A step that a recipe can hold, with all its options."""
+        if not isinstance(name, str) or name not in STEPS:
+            raise ValueError(f"there is no filter {name!r}{_suggest(name, STEPS)}")
+        step = cls.of_call(STEPS[name], options, used_region)
+        if step.maps:
+            raise ValueError(
+                f"a step cannot hold a map: give {step.maps[0]} as a number, or call {name} itself"
+            )
+        step.declaration.function(np.empty((0,) * _MOST_AXES), **step.options)  # Checks them together.
+        return step
+
+    @classmethod
+    def of_call(
+        cls, declaration: Declaration, options: Mapping[str, Any], used_region: bool = False
+    ) -> "Step":
+        """Check each option, and fill in the defaults, because a later release may change those."""
+        allowed = [key for key in declaration.parameters if key not in _NOT_OPTIONS]
+        for key in options:
+            if key not in allowed:
+                raise ValueError(f"there is no option {key!r}{_suggest(key, allowed)}")
+        values = {}
+        for key in allowed:
+            parameter = declaration.parameters[key]
+            if key not in options and parameter.default is parameter.empty:
+                raise ValueError(f"the option {key!r} must be given")
+            value = declaration.check(key, options.get(key, parameter.default))
+            if key == "axes" and is_sequence(value):
+                value = [_as_integer(axis) for axis in value]
+            if is_sequence(value) and not isinstance(declaration.options.get(key), NumberOrMap):
+                value = tuple(np.array(value, object).tolist())
+            values[key] = value
+        if values.get("spacing", ()) is None:
+            del values["spacing"]  # It then comes from whatever the step is applied to.
+        return cls(declaration.name, values, used_region)
+
+    def with_options(self, **options: object) -> "Step":
+        return replace(self, options={**self.options, **options})
+
+    def seeded(self) -> "Step":
+        """The step with a whole number as its seed if it adds noise, so that it can be repeated."""
+        if isinstance(self.options.get("rng", 0), int):
+            return self
+        return self.with_options(rng=int(np.random.default_rng(self.options["rng"]).integers(1_000_000)))
+
+    @property
+    def declaration(self) -> Declaration:
+        return DECLARED[self.name]
+
+    @property
+    def maps(self) -> list[str]:
+        """The options that were given as an array, which neither a recipe nor a record can hold."""
+        options = self.declaration.options.items()
+        return [
+            name
+            for name, option in options
+            if isinstance(option, NumberOrMap) and is_map(self.options.get(name))
+        ]
+
+    @property
+    def reads_stack(self) -> bool:
+        """Whether each slice's result depends on all others."""
+        return self.declaration.fits_field or self.options.get("scope") == "stack"
+
+    @property
+    def result_range(self) -> tuple[float, float] | None:
+        """The range of the output values, if an option sets it."""
+        for name, option in self.declaration.options.items():
+            if isinstance(option, Interval) and option.bounds_result:
+                return self.options.get(name)
+        return None
+
+    def arguments(self, ndim: int, spacing: Sequence[float] | None, rgb: bool) -> dict[str, Any]:
+        """The keywords for an image of `ndim` axes, colour included, whose last axes have `spacing`."""
+        arguments = dict(self.options)
+        if "axes" not in self.declaration.parameters:
+            return arguments
+        if rgb:
+            return self._before_colour(ndim - 1, spacing)
+        takes_spacing = "spacing" in self.declaration.parameters
+        own = arguments.get("spacing")
+        spacing = own or spacing
+        if arguments.get("axes") is None:  # The function finds them from the shape.
+            if takes_spacing and spacing is not None:
+                arguments["spacing"] = _padded(spacing, max(len(spacing), min(ndim, 3)))
+            return arguments
+        given = arguments["axes"]
+        if self.declaration.fits_field and ndim == 2:  # Recipes name three axes, and suit one slice too.
+            given = given[-2:]
+        axes = arguments["axes"] = tuple(axis - ndim for axis in check_axes(given, ndim))
+        if takes_spacing and spacing is not None and len(own or ()) != len(axes):
+            arguments["spacing"] = tuple(_padded(spacing, ndim)[axis] for axis in axes)
+        return arguments
+
+    def _before_colour(self, ndim: int, spacing: Sequence[float] | None) -> dict[str, Any]:
+        """The keywords for an image of `ndim` axes that a colour axis follows."""
+        count = min(ndim, 3) if self.declaration.spans_volume else 2
+        grey = self.with_options(axes=self.options.get("axes") or tuple(range(-count, 0)))
+        arguments = grey.arguments(ndim, spacing, rgb=False)
+        arguments["axes"] = tuple(axis - 1 for axis in arguments["axes"])
+        if "rgb" in self.declaration.parameters:
+            arguments["rgb"] = True
+        if self.declaration.along_series:
+            arguments["series_axis"] = (arguments["series_axis"] or 0) % ndim
+        if arguments.get("shared_axes"):
+            arguments["shared_axes"] = tuple(axis % ndim for axis in arguments["shared_axes"])
+        return arguments
+
+    def apply(
+        self,
+        image: Image,
+        spacing: Sequence[float] | None = None,
+        rgb: bool = False,
+        mask: Image | None = None,
+    ) -> Image:
+        """Filter the image, except for an alpha channel. `mask` has no colour axis."""
+        if rgb and mask is not None:
+            mask = mask[..., None]
+        function = partial(self.declaration.function, mask=mask, **self.arguments(image.ndim, spacing, rgb))
+        return without_alpha(function, image) if rgb else function(image)
+
+    def summary(self) -> str:
+        """A label such as "Median (size 5, 3-D)", with the window size and each non-default option."""
+        details = []
+        for name, option in self.declaration.options.items():
+            default = self.declaration.parameters[name].default
+            value = self.options.get(name, default)
+            if isinstance(option, Axis) or name in self.maps:
+                continue
+            if isinstance(option, Flag):
+                if value != default:
+                    details.append(name if value else option.when_off)
+            elif isinstance(option, Choice):
+                if value not in (default, default or option.choices[0]):
+                    details.append(value)
+            elif name != "rng" and value is not None and (value != default or name.endswith("size")):
+                label = option.label if option.label.isupper() else name.replace("_", " ")
+                details.append(f"{label} {'/'.join(f'{number:.4g}' for number in np.atleast_1d(value))}")
+        if len(self.options.get("axes") or ()) == 3 and not self.declaration.along_series:
+            details.append("3-D")
+        if self.used_region:
+            details.append("in a region")
+        return self.declaration.title + (f" ({', '.join(details)})" if details else "")
+
+
+def describe(steps: Sequence[Step]) -> str:
+    return ", then ".join(step.summary() for step in steps)
+
+
+def keeps_units(steps: Iterable[Step]) -> bool:
+    return all(step.declaration.keeps_units for step in steps)
+
+
+def _as_integer(number: Any) -> Any:
+    """Many programs write JSON's integers as floats."""
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def _padded(spacing: Sequence[float], count: int) -> tuple[float, ...]:
+    """The spacing of the last `count` axes. Those that it lacks get its finest."""
+    return tuple(map(float, (min(spacing),) * count + tuple(spacing)))[-count:]
+
+
+def _suggest(given: object, known: Iterable[str]) -> str:
+    text = str(given).lower()
+    longer = sorted(
+        (name for name in known if f"{name}_".startswith(f"{text}_")), key=lambda name: name != text
+    )
+    close = longer or difflib.get_close_matches(text, list(known), n=1)
+    return f". Did you mean {close[0]!r}?" if close else f". Choose from: {', '.join(known)}"

@@ -1,1 +1,0 @@
-"""Saved chains of steps, and batches that run them. Nothing here knows of Qt or napari."""

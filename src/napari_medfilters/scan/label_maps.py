@@ -1,0 +1,86 @@
+"""Tell a mask or segmentation from an image, by the values of a few slices."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.engine.arrays import Image
+
+_LOWEST_LABEL = -1  # Some data sets mark what is to be ignored so.
+_MOST_PIXELS = 1024 * 1024  # A budget. Of a larger slice, every few pixels are taken.
+_TISSUE_CLASSES = 5  # So many may lie within each other in the order of their values, background included.
+_FEW_LABELS = 12
+# Tuned, on label maps and on scans that were rounded to a few grey levels:
+_LEAST_EQUAL = 0.5  # The share of labelled pixels that equal their neighbour.
+_MOST_SPECKS = 0.13  # Single pixels that break a run, as a share of all steps.
+_MOST_PATCHES, _MOST_PATCHES_OF_FEW = 8, 150  # For each label.
+_MOST_NEXT_LEVEL = 0.95  # The share of steps that lead to the next level, as all do in a smooth image.
+
+
+def holds_labels(planes: list[NDArray], is_named: bool) -> bool:
+    """Whether these slices hold whole numbers in constant patches. With `is_named`, less proof is enough."""
+    if not all(map(_is_whole, planes)):
+        return False
+    planes = [as_labels(plane) for plane in planes]
+    if all(plane.min() >= 0 and plane.max() <= 1 for plane in planes):
+        return True
+    # The slice with the most patches tells best. A scan's outer slices may hold next to nothing.
+    plane = max(planes, key=lambda plane: np.count_nonzero(np.diff(plane)))
+    stride = int(np.ceil(np.sqrt(plane.size / _MOST_PIXELS)))
+    plane = plane[::stride, ::stride]
+    if _equal_share(plane) < _LEAST_EQUAL:
+        return False
+    return is_named or _has_clean_patches(plane)
+
+
+def as_labels(data: Image) -> Image:
+    """Some programs store labels as floats, and put NaN outside a mask."""
+    return data if data.dtype.kind in "iu" else np.nan_to_num(data).astype(np.int32)
+
+
+def as_one_number(colours: NDArray) -> NDArray:
+    """A number for each colour of a palette."""
+    if colours.dtype != np.uint8:
+        return colours[..., :3].sum(axis=-1)
+    return colours[..., :3].astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32)
+
+
+def _is_whole(plane: NDArray) -> bool:
+    if plane.dtype.kind != "f":
+        return bool(plane.min() >= _LOWEST_LABEL)
+    values = plane[~np.isnan(plane)].astype(float)
+    return bool(((values >= _LOWEST_LABEL) & (values < 2**31) & (values == np.rint(values))).all())
+
+
+def _equal_share(plane: NDArray) -> float:
+    """The share of pixels that equal their left neighbour, apart from the background."""
+    left, right = plane[:, :-1], plane[:, 1:]
+    is_labelled = right != plane.min()
+    return float((left == right)[is_labelled].mean()) if is_labelled.any() else 0.0
+
+
+def _has_clean_patches(plane: NDArray) -> bool:
+    """A scan in few grey levels has patches too. But noise frays them, and they lie in order of value."""
+    levels = np.unique(plane)
+    ranks = np.searchsorted(levels, plane)
+    steps = np.diff(ranks)
+    is_step = steps != 0
+    is_speck = is_step[:, 1:] & (steps[:, 1:] == -steps[:, :-1])
+    if np.count_nonzero(is_speck) > _MOST_SPECKS * np.count_nonzero(is_step):
+        return False
+    inner_steps = abs(steps[is_step & (ranks[:, 1:] > 0) & (ranks[:, :-1] > 0)])
+    is_ordered = np.count_nonzero(inner_steps == 1) > _MOST_NEXT_LEVEL * inner_steps.size
+    if is_ordered and len(levels) > _TISSUE_CLASSES:
+        return False
+    most = _MOST_PATCHES_OF_FEW if len(levels) <= _FEW_LABELS else _MOST_PATCHES
+    return _patch_count(plane) <= most * len(levels)
+
+
+def _patch_count(plane: NDArray) -> int:
+    """The connected areas of one value, found on a grid that has a cell between each two pixels."""
+    from scipy import ndimage
+
+    grid = np.zeros(2 * np.array(plane.shape) - 1, bool)
+    grid[::2, ::2] = True
+    grid[::2, 1::2] = plane[:, 1:] == plane[:, :-1]
+    grid[1::2, ::2] = plane[1:] == plane[:-1]
+    return int(ndimage.label(grid)[1])
