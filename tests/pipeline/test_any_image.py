@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
 from napari_medfilters.core.engine.axes_and_masks import filter_axes
+from tests.formats.dicom.builders import write_series
 from tests.kinds import BALL, COLOUR, CT, LABELS, MR, SERIES, frames, nifti
 from tests.scans import padded_ct
 
@@ -183,3 +184,11 @@ def test_scores_and_added_noise_leave_padding_out():
     assert mf.mse(padded, noisy) == pytest.approx(((noisy - padded)[inside].astype(float) ** 2).mean())
     assert mf.psnr(padded, noisy) == pytest.approx(10 * np.log10(span**2 / mf.mse(padded, noisy)))
     assert mf.ssim(padded, noisy) == mf.ssim(padded, noisy, data_range=span, mask=inside)
+
+
+def test_the_default_is_not_3d_across_missing_slices(tmp_path):
+    files = write_series(tmp_path, np.tile(CT, (3, 1, 1)), PixelSpacing=[2, 2])
+    assert len(mf.denoise(mf.read(files)[0]).recipe.steps[0]["axes"]) == 3
+    with pytest.warns(mf.DicomWarning, match="missing"):
+        (scan,) = mf.read(files[:5] + files[12:])
+    assert_array_equal(mf.denoise(scan).data, mf.denoise(scan.data))

@@ -60,18 +60,23 @@ def _recipes(receipts: Mapping[str, Receipt]) -> Iterator[tuple[Recipe, list[str
             yield Recipe(migrated(step, version=2) for step in receipts[names[0]].steps), names
 
 
+def _description(steps: object) -> str:
+    """With a checksum, by which a later run can tell that nobody has edited the steps."""
+    return f"The steps of outputs in this folder. Checksum {digest(steps)[:8]}"
+
+
 def _recipe_text(recipe: Recipe) -> str:
-    """With a checksum, by which a later run can tell that nobody has edited the file."""
-    description = f"The steps of outputs in this folder. Checksum {digest(recipe.steps)[:8]}"
-    return as_json(recipe).replace("{", f'{{\n  "description": "{description}",', 1)
+    return as_json(recipe).replace("{", f'{{\n  "description": "{_description(recipe.steps)}",', 1)
 
 
 def _remove_outdated_recipes(out: Path, current: Sequence[str]) -> None:
-    """Remove our own recipes whose outputs have been deleted, and made again by others."""
+    """Remove our own recipes that are of an older version, or whose outputs were made again by others."""
     for file in out.glob("recipe*.json") if current else ():
-        with suppress(RecipeError):
-            text = _recipe_text(Recipe.load(file))
-            if text not in current and file.read_bytes() == text.encode():
+        with suppress(ValueError, TypeError, KeyError):
+            content = file.read_text("utf-8")
+            stored = json.loads(content)
+            is_untouched = len(stored) == 3 and stored["description"] == _description(stored["steps"])
+            if is_untouched and content not in current:
                 file.unlink()
 
 

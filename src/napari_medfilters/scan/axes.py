@@ -55,12 +55,12 @@ def volume_of(scan: Scan) -> tuple[int, ...]:
 
 
 def slice_pitch(scan: Scan) -> float | None:
-    """Its coarsest spacing over its finest. None if that is unknown, or it has too few slices for 3-D."""
+    """Its widest step over its finest. None if that is unknown, or it has too few slices for 3-D."""
     across = slice_axis_of(scan)
     if across is None or axis_lengths(scan)[across] < _FEWEST_SLICES or not has_known_depth(scan):
         return None
     steps = [scan.spacing[axis] for axis in space_of(scan)]
-    return max(steps) / min(steps)
+    return max(*steps, scan.details.widest_gap) / min(steps)
 
 
 def repeat_axes(scan: Scan) -> list[int]:

@@ -76,6 +76,8 @@ _MAP_NAMES = (
 # The suffixes of BIDS, and other usual words. The first that is found counts.
 _SCAN_NAMES: dict[Kind, re.Pattern[str]] = {
     "emission": _words("pet", "spect", "suv"),
+    "xray": _words("x[_ -]?ray", "cxr", "radiograph", "mammo(gram)?"),
+    "ultrasound": _words("ultrasound"),
     "ct": _words("ct", "cbct", "cta"),
     "mr": _words(
         "mri?",

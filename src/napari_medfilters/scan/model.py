@@ -38,6 +38,7 @@ class FileDetails:
     # Its clock and echo times, which a phase image shares with its magnitude.
     acquisition: tuple[object, ...] = ()
     slice_axis: int | None = None  # The axis across the acquired slices, from the end, if its file says.
+    widest_gap: float = 0.0  # Between its slices, in mm. It exceeds the spacing where some are missing.
     stated_kind: Kind | None = None  # If its file says what the values mean, as a NIfTI's intent does.
     image_type: tuple[str, ...] = ()  # As DICOM has it, also in a sidecar.
     may_show_text: bool = False  # By its format or header, such as a name that is burned into the pixels.

@@ -1,6 +1,5 @@
 """The noise spectrum, the edge response and the lesion test, against theory."""
 
-import warnings
 from functools import partial
 
 import dask.array as da
@@ -9,6 +8,7 @@ import pytest
 from scipy import ndimage, special
 
 import napari_medfilters as mf
+from napari_medfilters.core.measure.noise_power_spectrum import uniform_spectrum
 from napari_medfilters.core.measure.residual_edges import FOLLOWS_EDGES, edge_ratio
 from tests.noises import back_projected, body, white
 from tests.pairs import ANCHORS, load_pair
@@ -85,15 +85,16 @@ def test_coarse_or_denoised_noise_is_uniform():
 
 @pytest.mark.parametrize("side", [16, 32, 64, 128, 256])
 @pytest.mark.parametrize("grain", [0, 0.7, 1.5, 3])
-def test_a_spectrum_has_the_right_sigma_or_warns(side, grain):
+def test_a_spectrum_has_the_right_sigma_or_is_refused(side, grain):
     noise = ndimage.gaussian_filter(white((6, 256, 256)), (0, grain, grain), mode="wrap")
     squares = noise.reshape(6, -1, side, 256 // side, side).swapaxes(2, 3)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = mf.noise_spectrum(squares)
-    lost = 1 - found.sigma / noise.std()
-    assert lost > 0.02 if caught else lost < 0.05
-    assert all("region is too small" in str(each.message) for each in caught)
+    lost = 1 - uniform_spectrum(squares, None, None).sigma / noise.std()
+    try:
+        mf.noise_spectrum(squares)
+    except ValueError:
+        assert lost > 0.02
+    else:
+        assert lost < 0.05
 
 
 def insert(blur, spacing=(1, 1), center=(49.3, 50.6), radius=22):

@@ -1,6 +1,5 @@
 """The noise power spectrum of a uniform region."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -61,8 +60,7 @@ def noise_spectrum(
     """The noise power spectrum of a uniform region: how much noise there is, and how coarse its grain.
 
     The region is covered with overlapping squares. Each loses its quadratic trend, and their spectra are
-    averaged. A region that is too small, or holds edges, is refused. One that is small for the noise's grain
-    gives a warning.
+    averaged. A region that holds edges, or is too small for the noise's grain, is refused.
 
     Parameters
     ----------
@@ -86,7 +84,7 @@ def noise_spectrum(
     """
     spectrum = uniform_spectrum(image, mask, spacing)
     if is_too_coarse(spectrum):
-        warnings.warn(TOO_COARSE, stacklevel=2)
+        raise ValueError(TOO_COARSE)
     return spectrum
 
 

@@ -12,8 +12,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import hyp1f1, ndtr
 
 from ..engine.quantiles import median, quantile
 from .flat_patches import FlatPatches
@@ -158,12 +158,12 @@ def _rician_air(patches: Patches, flat: FlatPatches, floor: ValueLimit) -> tuple
 @cache
 def _clipped_moments() -> Moments:
     signal = np.linspace(0, _REACH, _POINTS)
-    mean = signal * ndtr(signal) + np.exp(-(signal**2) / 2) / np.sqrt(2 * np.pi)
-    return Moments(signal, mean, np.sqrt(signal * mean + ndtr(signal) - mean**2))
+    mean = signal * scipy.special.ndtr(signal) + np.exp(-(signal**2) / 2) / np.sqrt(2 * np.pi)
+    return Moments(signal, mean, np.sqrt(signal * mean + scipy.special.ndtr(signal) - mean**2))
 
 
 @cache
 def _rician_moments() -> Moments:
     signal = np.linspace(0, _REACH, _POINTS) ** 2  # Its bias fades far more slowly.
-    mean = np.sqrt(np.pi / 2) * hyp1f1(-0.5, 1, -(signal**2) / 2)
+    mean = np.sqrt(np.pi / 2) * scipy.special.hyp1f1(-0.5, 1, -(signal**2) / 2)
     return Moments(signal, mean, np.sqrt(signal**2 + 2 - mean**2))

@@ -13,8 +13,8 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter
 
 from ..engine.quantiles import median, quantile
 from .flat_patches import ENOUGH_SHARE, FlatPatches, soft_step
@@ -137,6 +137,8 @@ def _fit_spatial_map(relative: NDArray, flatness: NDArray, cells: NDArray, befor
     sums = np.array([np.bincount(cells, w, before.size) for w in (weights * relative, weights)])
     sums, factors = sums.reshape(2, *before.shape), np.ones(before.shape)
     for sigma in _WIDER, 1:
-        total, counts = gaussian_filter(sums, (0, sigma, sigma)) * np.pi * (2 * sigma) ** 2  # Its area.
+        total, counts = (
+            scipy.ndimage.gaussian_filter(sums, (0, sigma, sigma)) * np.pi * (2 * sigma) ** 2
+        )  # Its area.
         factors = (total + _PRIOR * factors) / (counts + _PRIOR)
     return factors

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter
 
 from ...engine.monitor import checkpoint
 from .nl_bayes import CELL
@@ -52,5 +52,5 @@ def _coherence(noise: NDArray) -> NDArray:
     rising, falling = (part.reshape(-1, CELL, part.shape[1] // CELL, CELL) for part in (rising, falling))
     pairs = (rising, rising), (falling, falling), (rising, falling)
     sums = np.array([np.einsum("ijkl,ijkl->ik", *pair) for pair in pairs]) / CELL**2
-    first, second, both = gaussian_filter(sums, (0, _SMOOTHING, _SMOOTHING))
+    first, second, both = scipy.ndimage.gaussian_filter(sums, (0, _SMOOTHING, _SMOOTHING))
     return (2 * both + 1j * (first - second)) / (first + second + _NO_NOISE / 2)

@@ -6,8 +6,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from ...engine.axes_and_masks import bounding_box
 from ...engine.frames import Frame
@@ -125,7 +125,7 @@ def _above_air(samples: NDArray) -> NDArray:
     if not samples.any():
         return samples > 0
     bright = np.percentile(samples[samples > 0], _BRIGHT_PERCENTILE)
-    smooth = ndimage.uniform_filter(samples, 3)
+    smooth = scipy.ndimage.uniform_filter(samples, 3)
     air = np.percentile(smooth, _AIR_PERCENTILE)
     return np.minimum(samples, smooth) > np.clip(_TIMES_AIR * air, *np.multiply(_AIR_LIMITS, bright))
 
@@ -133,7 +133,7 @@ def _above_air(samples: NDArray) -> NDArray:
 def _locally_bright(samples: NDArray, sigmas: NDArray) -> NDArray:
     """One threshold for the whole image, such as Otsu's, would lose the dim side of a strongly shaded one."""
     # The local mean is weighted by the samples themselves, so that air does not lower it.
-    squares, values = (ndimage.gaussian_filter(each, sigmas) for each in (samples**2, samples))
+    squares, values = (scipy.ndimage.gaussian_filter(each, sigmas) for each in (samples**2, samples))
     return samples * values > _OF_LOCAL_BRIGHTNESS * squares
 
 

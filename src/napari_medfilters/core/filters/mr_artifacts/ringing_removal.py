@@ -5,8 +5,8 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import fft, ndimage
 
 from ...engine.arrays import Image, ImageLike, as_image
 from ...engine.axes_and_masks import Axes, filter_axes
@@ -81,7 +81,7 @@ def remove_ringing(
 def _unring(factors: Sequence[float] | None, frame: Frame) -> Report:
     image = frame.image
     if frame.outliers is not None:  # Even a clipped one would ring along its whole row and column.
-        image = np.where(frame.outliers, ndimage.median_filter(image, (1, 3, 3)), image)
+        image = np.where(frame.outliers, scipy.ndimage.median_filter(image, (1, 3, 3)), image)
     scale, axes = UnitScale(image), range(3 - frame.ndim, 3)
     values = scale.of(image)
     acquired = {
@@ -99,17 +99,17 @@ def _unring(factors: Sequence[float] | None, frame: Frame) -> Report:
 def _unring_axes(values: NDArray, acquired: dict[int, int]) -> NDArray:
     """Kellner's weighting filters, for any number of axes: each gets the frequencies near its own cutoff."""
     axes = list(acquired)
-    spectrum, nearness = fft.rfftn(values, axes=axes), {}
+    spectrum, nearness = scipy.fft.rfftn(values, axes=axes), {}
     for axis, count in acquired.items():
         length = values.shape[axis]
-        cycles = fft.fftfreq(length, 1 / length)[: spectrum.shape[axis]]
+        cycles = scipy.fft.fftfreq(length, 1 / length)[: spectrum.shape[axis]]
         weights = 1 / (1 + np.cos(2 * np.pi * cycles / count) + _NEARLY_ZERO)
         nearness[axis] = weights.astype(np.float32).reshape(-1, *(1,) * (2 - axis))
     spectrum /= sum(nearness.values())
     result = np.zeros_like(values)
     for done, axis in enumerate(axes):
         checkpoint()
-        part = fft.irfftn(spectrum * nearness[axis], [values.shape[each] for each in axes], axes)
+        part = scipy.fft.irfftn(spectrum * nearness[axis], [values.shape[each] for each in axes], axes)
         with share(1 / (len(axes) - done)):
             result += unring_axis(part, axis, acquired[axis])
     return result

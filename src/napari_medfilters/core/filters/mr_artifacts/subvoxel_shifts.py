@@ -1,8 +1,8 @@
 """Kellner's unringing along one axis: sample each pixel's surroundings where the ripple crosses zero."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import fft
 
 from ...engine.compile import finite_kernel, inlined
 from ...engine.threads import parallel_map
@@ -20,10 +20,10 @@ def unring_axis(image: NDArray, axis: int, acquired: int) -> NDArray:
     out = np.empty(lines.shape, np.float32)
 
     def unring_lines(start: int) -> None:
-        spectrum = fft.rfft(lines[:, start : start + _LINES], axis=0, norm="forward")
+        spectrum = scipy.fft.rfft(lines[:, start : start + _LINES], axis=0, norm="forward")
         if length % 2 == 0:
             spectrum[-1] /= 2  # The Nyquist term stands for both signs of its frequency.
-        fine = np.ascontiguousarray(fft.irfft(spectrum, SHIFTS * acquired, axis=0, norm="forward"))
+        fine = np.ascontiguousarray(scipy.fft.irfft(spectrum, SHIFTS * acquired, axis=0, norm="forward"))
         shape = length, fine.shape[1]
         points, result = np.empty(shape, np.int32), np.empty(shape, np.float32)
         _choose_shifts(fine, np.empty_like(fine), np.empty_like(fine[0]), points)

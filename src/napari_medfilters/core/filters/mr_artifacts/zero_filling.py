@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import fft, ndimage
 
 MOST_ZERO_FILLING = 5  # Chosen: scanners seldom exceed 4.
 _SHORTEST = 32  # Tuned: a shorter axis has too few frequencies to tell an edge of the spectrum from a dip.
@@ -28,8 +28,8 @@ def acquired_samples(image: NDArray, axis: int) -> int:
     slopes = lines - np.roll(lines, 1, axis=1)  # An edge then has a flat spectrum.
     # Taking the magnitude spreads power past the cutoff, but only from where the signal is near zero. So
     # bright interiors show the depth of the drop, and whole lines its exact place.
-    interior = ndimage.minimum_filter1d(lines, 3, mode="wrap")
-    interior = ndimage.uniform_filter1d(interior, _INTERIOR_PIXELS, mode="wrap") ** 2
+    interior = scipy.ndimage.minimum_filter1d(lines, 3, mode="wrap")
+    interior = scipy.ndimage.uniform_filter1d(interior, _INTERIOR_PIXELS, mode="wrap") ** 2
     cutoffs = np.arange(math.ceil(length / 2 / MOST_ZERO_FILLING), int(length / 2 * _HIGHEST_CUTOFF))
     below, above, has_dropped = _levels(slopes, cutoffs)
     has_dropped |= _levels(slopes * interior, cutoffs)[2]
@@ -40,7 +40,7 @@ def acquired_samples(image: NDArray, axis: int) -> int:
 
 def _levels(lines: NDArray, cutoffs: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """The power in the bands below and above each cutoff, and whether it drops there for good."""
-    power = np.mean(np.abs(fft.rfft(lines)) ** 2, axis=0, dtype=np.float64)
+    power = np.mean(np.abs(scipy.fft.rfft(lines)) ** 2, axis=0, dtype=np.float64)
     total = np.append(0, np.cumsum(power))
     band = np.maximum(np.rint(_BAND * cutoffs), _NARROWEST_BAND).astype(int)
     below, above, beyond = (

@@ -85,6 +85,7 @@ def describe(stack: FrameStack, data: Image) -> Scan:
         time_step=_time_step(stack),
         caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
         slice_axis=-3,
+        widest_gap=_widest_gap(planes),
         stated_kind=_stated_kind(middle.instance, scan),
         image_type=middle.coordinates.image_type,
         may_show_text=any(map(_may_show_text, stack.frames)),
@@ -92,6 +93,11 @@ def describe(stack: FrameStack, data: Image) -> Scan:
     )
     reads_pixels = _is_capture(middle.instance) or has_label_name(scan)
     return identified(replace(scan, details=details), reads_pixels)
+
+
+def _widest_gap(planes: Sequence[ImagePlane]) -> float:
+    depths = [plane.depth for plane in planes if plane.depth is not None]
+    return float(abs(np.diff(depths)).max(initial=0))
 
 
 def _is_capture(instance: Instance) -> bool:
