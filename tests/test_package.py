@@ -30,10 +30,11 @@ LAYERS = {
         *(
             "file_formats",
             "storage",
-            "arrays metadata",
+            "arrays",
+            "metadata",
             "dicom nifti nrrd mgh metaimage tiff png jpeg_bmp npy",
         ),
-        *("file_discovery header_listing library_images writing", "reading"),
+        *("library_images", "file_discovery header_listing writing", "reading"),
     ],
     "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],
     "pipeline": ["steps", "fitting recording", "processing", "recipe filters", "precompile"],

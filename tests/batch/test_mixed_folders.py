@@ -67,6 +67,8 @@ def test_a_map_is_filtered_once_it_is_named_or_overruled(folder, again):
         assert run(*again) == 0
         assert summary(folder)[0]["status"] == status
         assert_array_equal(mf.read("out/zstat1.nii")[0].data, mf.median_filter(MR))
+    assert run("in") == 0
+    assert run("in", "--kind", "ct") == 1
 
 
 def test_phase_and_maps_beside_a_magnitude_are_left_alone(folder):
@@ -103,6 +105,12 @@ def test_only_scans_without_text_are_pictured(folder):
     assert pictured() == ["ct.dcm", "sub-1_T1w.nii"]
     assert run("in/us.dcm", "--kind", "ct", out="other") == 0
     assert not list(Path("other/.medfilters").glob("*.jpg"))
+
+
+def test_a_converted_result_is_not_pictured(folder):
+    write_image("in/ct.dcm", CT[0], BurnedInAnnotation="YES")
+    assert run("in", "--format", "nrrd", out="first") == run("first") == 0
+    assert pictured() == []
 
 
 def test_a_folder_of_0_3_0_loses_its_unsafe_pictures_and_names_its_wrong_results(folder):

@@ -96,6 +96,22 @@ def test_a_simpleitk_image(data, is_vector, axes):
     assert_array_equal(sitk.GetArrayFromImage(result), mf.median_filter(data, axes=axes), strict=True)
 
 
+def test_a_library_s_image_keeps_its_kind_and_its_place(tmp_path):
+    with pytest.raises(ValueError, match="it is a quantitative map"):
+        mf.correct_bias(mf.mean_filter(nib.load(nifti(tmp_path / "zstat1.nii", MR))))
+    image = sitk.GetImageFromArray(MR)
+    image.SetSpacing([1, 2, 4]), image.SetOrigin([5, 6, 7]), image.SetMetaData("0008|0060", "RTDOSE")
+    with pytest.raises(ValueError, match="it is a quantitative map"):
+        mf.correct_bias(mf.mean_filter(image))
+    with pytest.raises(ValueError, match="must lie on the image's grid"):
+        mf.mean_filter(image, mask=sitk.DICOMOrient(image > 200, "RAS"))
+    with pytest.raises(TypeError, match="has a spacing of its own"):
+        mf.gaussian_filter(image, spacing=image.GetSpacing())
+    mf.write(tmp_path / "a.mha", image)
+    written = sitk.ReadImage(tmp_path / "a.mha")
+    assert (written.GetSpacing(), written.GetOrigin()) == (image.GetSpacing(), image.GetOrigin())
+
+
 def test_maps_and_measures_take_a_scan(tmp_path):
     (scan,) = mf.read(nifti(tmp_path / "a.nii", MR.transpose(1, 2, 0), (1, 1, 5)))
     assert mf.estimate_noise(scan) == mf.estimate_noise(MR)
@@ -137,7 +153,7 @@ def test_a_series_in_nibabel_s_order_is_denoised_in_3d(series_axis):
         ((64, 64, 30, 200), (0, 1)),
         ((64, 64, 30, 3), (0, 1)),
         ((145, 174, 145, 288), None),
-        ((128, 128, 60, 60), None),
+        ((96, 96, 60, 60), None),
         ((20, 128, 128, 30), None),
     ],
 )

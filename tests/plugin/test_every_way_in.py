@@ -112,9 +112,19 @@ def test_a_recipe_s_3d_is_space_on_a_layer_too(viewer, tmp_path, case, plane):
         ((6, 3, 20, 24), ("z", "c", "y", "x"), (2, 3)),
         ((20, 24, 6, 5), ("y", "x", "echo", "t"), (0, 1)),
         ((32, 32, 6, 5), None, (0, 1)),
+        ((20, 24, 6), ("y", "x", "Time (s)"), (0, 1)),
     ],
 )
 def test_a_bare_layer_goes_by_its_axis_labels_or_else_its_shape(viewer, shape, labels, axes):
     data = np.random.default_rng(0).normal(size=shape)
     layer = viewer.add_image(data, axis_labels=labels)
     assert_array_equal(mf.filter_layer(layer, mf.mean_filter).data, mf.mean_filter(data, axes=axes))
+
+
+def test_a_layer_s_recipe_follows_the_slices_of_other_scans(viewer, tmp_path):
+    (sagittal,) = mf.read(CASES["thick along x"][1](tmp_path))
+    result = mf.filter_layer(add_layer(viewer, sagittal), mf.median_filter)
+    recipe = mf.layer_recipe(result)
+    assert_array_equal(recipe(sagittal).data, result.data)
+    (axial,) = mf.read(CASES["ct"][1](tmp_path))
+    assert_array_equal(recipe(axial).data, mf.median_filter(axial.data))

@@ -15,8 +15,11 @@ from tests.scans import real
 
 NAMES = {
     "map": "zstat1 thresh_zstat2 cope1 spmT_0001 con_0003 sub-1_FA dti_MD dtifit_L1 sub-1_ADC c1T1 mwc2sub01 "
-    "T1_pve_1 sub-1_T1map sub-1_T2starmap sub-1_label-GM_probseg sub-1_cbf rtdose T1_1Warp",
-    "mr": "sub-1_T1w t2_visit1 flair sub-1_task-rest_bold flash_FA15_t1 AD_017_mprage",
+    "T1_pve_1 sub-1_T1map sub-1_T2starmap sub-1_label-GM_probseg sub-1_cbf rtdose T1_1Warp "
+    "pe1 melodic_IC mwp1T1 y_T1 c1_T1 BrainSegmentationPosteriors2 wmfod sub01_FA_2mm "
+    "DTI_FA_7 ADCmap dose_01",
+    "mr": "sub-1_T1w t2_visit1 flair sub-1_task-rest_bold flash_FA15_t1 AD_017_mprage c2spine_t2 "
+    "sub-01_task-probability_bold sub-ADC001_T1w",
     "emission": "sub-1_pet SUV",
     "unknown": "case1 c1 C2_spine low_dose safari command orig brainmask sub_AD perfect",
 }
@@ -93,7 +96,7 @@ def lesion():
     "labels",
     [
         LABELS,
-        LABELS.astype("f4"),
+        LABELS.astype("f4") * 1.00001,
         np.where(BALL, LABELS, np.nan),
         BALL.astype("u1"),
         atlas(7),
@@ -104,6 +107,24 @@ def lesion():
 )
 def test_labels_by_their_patches(tmp_path, labels):
     assert kind_of(nifti(tmp_path / "tumour.nii.gz", labels)) == "labels"
+
+
+def test_named_labels_may_be_mere_points(tmp_path):
+    points = np.zeros(MR.shape, np.uint8)
+    points[3, 10:40:9, 20] = [1, 2, 3, 4]
+    assert kind_of(nifti(tmp_path / "landmark_labels.nii", points)) == "labels"
+
+
+def test_labels_in_a_later_volume(tmp_path):
+    assert mf.read(nifti(tmp_path / "a.nii", np.stack([0 * LABELS, LABELS])))[0].kind == "labels"
+
+
+@pytest.mark.parametrize(("name", "data", "kind"), [("sub-1_T1map", MR, "map"), ("tumour", LABELS, "labels")])
+def test_an_inherited_sidecar_does_not_make_it_a_scan(tmp_path, name, data, kind):
+    assert (
+        kind_of(nifti(tmp_path / f"{name}.nii", data, Modality="MR", ImageType=["ORIGINAL", "PRIMARY"]))
+        == kind
+    )
 
 
 def test_a_palette_of_labels(tmp_path):

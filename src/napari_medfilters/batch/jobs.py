@@ -25,7 +25,7 @@ from ..formats.storage.errors import FormatError
 from ..formats.storage.zip_archives import exists
 from ..formats.tiff.tiff_reader import TiffHeader
 from ..formats.writing import write
-from ..pipeline.fitting import as_filter, why_unsuited
+from ..pipeline.fitting import as_filter, portable, why_unsuited
 from ..pipeline.processing import fitted, kind_after, process
 from ..pipeline.recipe import Recipe, migrated, recipe_from, steps_of
 from ..pipeline.steps import Step, describe, keeps_units
@@ -115,7 +115,7 @@ class Job:
         figures, jpeg = self._measure(scan, result, steps) if steps else (QualityFigures(), b"")
         receipt = Receipt(
             version=self.receipt.version if self.receipt else __version__,
-            steps=recipe_from(steps).steps if steps else [],
+            steps=recipe_from(portable(steps, scan)).steps if steps else [],
             message=_joined(scan, warnings),
             checksum=content,
             sizes=self.receipt.sizes if self.receipt else output_sizes(self.output, files),

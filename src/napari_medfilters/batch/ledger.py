@@ -25,6 +25,7 @@ from ..pipeline.recipe import Recipe, migrated
 from .batch_options import BatchOptions
 from .fingerprints import checksum, digest, files_read, frame_digests, output_sizes, stamps_of
 from .inputs import LEDGER_FOLDER, BatchInput
+from .output_checks import REDO
 from .receipts import Receipt
 
 REPLACED_FOLDER = Path(LEDGER_FOLDER, "replaced")
@@ -221,6 +222,9 @@ class Ledger:
         return None
 
     def _require_same_work(self, item: BatchInput, earlier: Claim, new: Claim) -> None:
+        kind = earlier.receipt.kind if earlier.receipt else ""
+        if kind and self._options.kind not in (None, kind):
+            raise FileExistsError(f"{earlier.output} was made for the kind {kind}; {REDO}")
         if earlier.work == new.work:
             return
         if earlier.receipt and earlier.steps == new.steps and earlier.receipt.checksum == checksum(item):
@@ -302,8 +306,6 @@ def _spelt_for_digest(recipe: Recipe, options: BatchOptions) -> list[object]:
         steps.append({key: value for key, value in step.items() if (key, value) not in _IMPLIED.items()})
     if options.series == "all":
         modes.append("series")
-    if options.kind:
-        modes.append(options.kind)
     return [*steps, *modes]
 
 

@@ -14,6 +14,7 @@ from ..scan.record import encode_record
 from .arrays.pixel_loading import without_pixels
 from .dicom import with_parameters, write_dicom
 from .file_formats import WRITABLE, Format, format_of
+from .library_images import as_library_image
 from .metadata.bids_fields import without_units
 from .metadata.conversion import with_depth
 from .metadata.losses import warn_of_losses
@@ -40,7 +41,7 @@ def write(
     path : str or path-like
         Ending in ``.nii``, ``.nii.gz``, ``.hdr``, ``.nrrd``, ``.mgz``, ``.mha``, ``.mhd``, ``.tif``, ``.png``
         or ``.npy``. A folder or ``.dcm`` is DICOM, as `write_dicom` writes it.
-    data : Scan, numpy.ndarray or dask.array.Array
+    data : Scan, array, or image of nibabel or SimpleITK
         Real values. Only DICOM ever rounds them. A dask array is computed a few slices at a time. A scan
         is its own `like`, and the file records the steps that made it.
     like : Scan, optional
@@ -69,6 +70,8 @@ def write(
     """
     if not os.fspath(path):
         raise ValueError("path is empty; give a file's name, or a new folder")
+    if image := as_library_image(data):
+        data = image.scan
     kind = _format_for(path)
     if kind is None:
         return write_dicom(path, data, like, description=description, same_units=same_units)

@@ -81,8 +81,8 @@ def _in_scan_order(given: LibraryImage, options: dict[str, Any]) -> dict[str, An
         options["series_axis"] = _scan_axis(given, options["series_axis"]) + len(given.scan.axis_labels)
     if is_sequence(options.get("shared_axes")):
         options["shared_axes"] = tuple(_scan_axis(given, axis) for axis in options["shared_axes"])
-    if is_sequence(options.get("spacing")) and given.is_reversed and options.get("axes") is None:
-        options["spacing"] = tuple(options["spacing"][:3])[::-1]
+    if options.get("spacing") is not None and not given.is_scan:  # Each library orders it in its own way.
+        raise TypeError("this image has a spacing of its own; to change that, set it in the image")
     if as_library_image(options.get("sigma")) or is_map(options.get("sigma")):
         options["sigma"] = check_shape(_array_for(given, options["sigma"]), given.scan.data.shape, "sigma")
     return options

@@ -5,6 +5,7 @@ of the slices, and the last three for the volume. Any other numbers mean those v
 """
 
 import math
+from collections.abc import Iterable
 
 from ..core.engine.declare import Declaration
 from ..core.engine.image_kinds import MR_MAGNITUDES, Kind
@@ -68,6 +69,14 @@ def as_given(step: Step, scan: Scan) -> Step:
     if step.options.get("series_axis") == 0 and series_axis_of(scan) != -ndim:
         step = step.with_options(series_axis=-ndim)
     return step
+
+
+def portable(steps: Iterable[Step], scan: Scan) -> tuple[Step, ...]:
+    """Steps that were fitted to this scan, for a recipe. Its plane of slices becomes that of any scan."""
+    plane = plane_of(scan)
+    return tuple(
+        step.with_options(axes=SLICES) if step.options.get("axes") == plane else step for step in steps
+    )
 
 
 def default_axes(declaration: Declaration, scan: Scan) -> tuple[int, ...]:

@@ -22,7 +22,10 @@ from .steps import RecipeError, Step, describe, keeps_units
 
 Findings = list[list[Report]]  # The reports of each step.
 
-_OVERRULING = 'If that is wrong, choose its Kind in the viewer, or pass dataclasses.replace(scan, kind="mr")'
+_OVERRULING = (
+    "If that is wrong, choose its Kind in the viewer, "
+    'use dataclasses.replace(scan, kind="mr"), or pass an array'
+)
 
 
 def process(

@@ -13,7 +13,6 @@ from ..core.filter_catalog import STEPS
 from ..pipeline.fitting import as_given
 from ..pipeline.recipe import Recipe, recipe_from, steps_for
 from ..pipeline.steps import Step
-from .layers.history import history_of
 from .layers.regions import Region
 from .layers.result_names import tell_apart
 from .layers.snapshot import LayerSnapshot
@@ -83,4 +82,4 @@ def _name_of(function: Callable[..., object] | str) -> str:
 
 def layer_recipe(layer: Image) -> Recipe:
     """The steps that made a layer. Raises `RecipeError` if there are none, or one used a drawn region."""
-    return recipe_from(history_of(layer.metadata).steps)
+    return recipe_from(LayerSnapshot.of(layer).portable_steps)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..core.engine.arrays import is_lazy
 from ..core.engine.image_kinds import Kind
-from .label_maps import as_one_number, holds_labels
+from .label_maps import as_one_number, holds_labels, is_plainly_a_scan
 
 if TYPE_CHECKING:
     from .model import Scan
@@ -56,22 +58,27 @@ def _words(*patterns: str) -> re.Pattern[str]:
     return re.compile(rf"(?<![a-z])({'|'.join(patterns)})(?![a-z])", re.IGNORECASE)
 
 
-_LABEL_NAME = re.compile(r"mask|label|seg|parc|atlas|ribbon|(?<![a-z])(rois?|gt)(?![a-z])", re.IGNORECASE)
+_LABEL_NAME = re.compile(
+    r"mask(?!ed)|label|seg|parc|atlas|ribbon|atropos|annot|(?<![a-z])(rois?|gt)(?![a-z])", re.IGNORECASE
+)
+_ENTITY = re.compile(r"(^|_)[a-z]+-[a-zA-Z0-9+]+(?=_)")  # As BIDS has them, such as task-probability.
 # Public data sets name a mask as its image, and tell them apart by folder, such as nnU-Net's labelsTr.
 _LABEL_FOLDER = re.compile(r"(mask|label|seg|segmentation)s?(Tr|Ts)?", re.IGNORECASE)
 _MAP_NAMES = (
-    _words("[ztf]stat", "zfstat", "tfce", "(var)?cope", "spm[tf]", r"(beta|con|ess)_\d{4}", "resms"),
-    _words(
-        "e?adc", "colfa", r"(?:fa|md)(?![\W_]?\d)", r"dti\w*_([arl]d|[lv][123]|mo)", "r?cb[fv]", "mtt", "tmax"
-    ),
-    _words(
-        r"([tr][12](star|rho|s)?|[ztp]|b[01]|[tr]b1|m0|s0|pd|chi|mwf|mtv|prob|stat)[_ -]?map",
-        "mtr",
-        "mtsat",
-        "qsm",
-    ),
-    _words("probseg", r"pve_\d", "probability", "jacobian", r"\d?(inverse)?warp", "displacement", "rt_?dose"),
-    re.compile(r"^[smwr]{0,3}c[1-6][A-Za-z]{1,}|^dose$|_fieldmap$"),  # SPM's tissue classes come first.
+    # Statistics, by FSL and SPM.
+    _words("z?[ztf]stat", "tfce", "(var)?cope", "sigmasquareds", "melodic_ic", "spm[tf]", "resms"),
+    _words(r"^pe\d+$", r"(beta|con|ess)_\d{4}"),
+    # Diffusion and perfusion. A number right after FA is a flip angle, and AD may be a diagnosis.
+    _words("[ed]?adc(map)?", "apparent diffusion", r"fractional aniso\w*", "colfa", "(wm)?fod"),
+    _words(r"(fa|md|rd)(?![\W_]?\d+(deg|_|$))", r"dti\w*_(fa|[amrl]d|[lv][123]|mo)"),
+    _words("r?cb[fv]", "mtt", "tmax", "perfusion_calib", "suvr"),
+    # Relaxation and fields.
+    _words(r"([tr][12](star|rho|s)?|[ztp]|b[01]|[tr]b1|m0|s0|pd|chi|mwf|mtr|mtv|prob|stat)[_ -]?map"),
+    _words("r2star", "mtsat", "qsm", "fieldmap$"),
+    # Tissue classes, registration and dose.
+    _words("probseg", r"pve_\d", "probability", r"\w*posteriors?\d+", "corticalthickness"),
+    _words("(log)?jacobian", "(inverse)?warp", "displacement", "rt_?dose", r"^dose[\d_]*$"),
+    re.compile(r"^([smwr]{0,3}c[1-6]|m?wp[1-3])(?!_?(?i:spine|vert))_?[A-Za-z]|^i?y_"),  # By SPM and CAT.
 )
 # The suffixes of BIDS, and other usual words. The first that is found counts.
 _SCAN_NAMES: dict[Kind, re.Pattern[str]] = {
@@ -101,7 +108,10 @@ _LOOKED_AT, _KEPT = 32, 5  # Budgets: the slices that are read at most, and thos
 
 
 def identified(scan: Scan, reads_pixels: bool = True) -> Scan:
-    """The scan with its kind, and that of each volume if they differ."""
+    """The scan with its kind, and that of each volume if they differ.
+
+    Without `reads_pixels`, a header that calls the image original is believed.
+    """
     components = np.asarray(scan.coordinates.get("component", ""))
     kinds = np.vectorize(_component_kind, otypes=[object])(components)
     if len(set(kinds.flat)) == 1:
@@ -114,14 +124,19 @@ def identified(scan: Scan, reads_pixels: bool = True) -> Scan:
 
 def may_be_pictured(scan: Scan) -> bool:
     """Whether a report may show the scan, because it can be taken to hold no text."""
-    is_derived = "DERIVED" in scan.details.image_type[:1]
+    is_derived = "DERIVED" in scan.details.image_type[:1] or bool(scan.details.record)
     is_plain = not (scan.rgb or scan.details.may_show_text or is_derived)
     return is_plain and scan.kind in ("ct", "mr", "phase", "emission")
 
 
 def has_label_name(scan: Scan) -> bool:
     in_folder = bool(scan.files) and _LABEL_FOLDER.fullmatch(scan.files[0].parent.name)
-    return bool(in_folder or _LABEL_NAME.search(scan.name))
+    return bool(in_folder or _LABEL_NAME.search(_telling_name(scan)))
+
+
+def _telling_name(scan: Scan) -> str:
+    """In a BIDS name, only the suffix tells what the image is."""
+    return _ENTITY.sub("", scan.name) if scan.name.startswith("sub-") else scan.name
 
 
 def _component_kind(component: str) -> str:
@@ -134,12 +149,12 @@ def _kind_of(scan: Scan, reads_pixels: bool) -> Kind:
     if kind := _stated_kind(scan):
         return kind
     acquired = _acquired_kind(scan)
-    if acquired and "ORIGINAL" in scan.details.image_type[:1] and not has_label_name(scan):
+    if acquired and "ORIGINAL" in scan.details.image_type[:1] and not reads_pixels:
         return acquired
     shown = _kind_by_values(scan) if reads_pixels else None
     if shown == "labels" and (acquired != "emission" or has_label_name(scan)):
         return "labels"
-    if any(pattern.search(scan.name) for pattern in _MAP_NAMES) and shown != "ct":
+    if any(pattern.search(_telling_name(scan)) for pattern in _MAP_NAMES) and shown != "ct":
         return "map"
     named = (kind for kind, pattern in _SCAN_NAMES.items() if pattern.search(scan.name))
     return acquired or shown or next(named, "unknown")
@@ -150,9 +165,13 @@ def _stated_kind(scan: Scan) -> Kind | None:
     details = scan.details
     if details.stated_kind:
         return details.stated_kind
-    if scan.name.endswith("_dseg"):
+    if scan.modality == "SEG" or scan.name.endswith("_dseg"):
         return "labels"
-    if details.is_vector or any(map(_MAP_TYPES.fullmatch, details.image_type[2:])):
+    if (
+        scan.modality == "RTDOSE"
+        or details.is_vector
+        or any(map(_MAP_TYPES.fullmatch, details.image_type[2:]))
+    ):
         return "map"
     if details.image_type and _SCREEN_WORDS.search(" ".join([scan.name, *details.image_type])):
         return "screenshot"
@@ -178,7 +197,7 @@ def _kind_by_values(scan: Scan) -> Kind | None:
         if not planes and _shows_air_and_tissue(plane):
             return "ct"
         planes.append(plane)
-        if not holds_labels([plane], is_named=True) and np.count_nonzero(plane) > plane.size * _LEAST_SHARE:
+        if is_plainly_a_scan(plane):
             return None  # So a scan costs one slice.
         if len(planes) == _KEPT:
             break
@@ -193,14 +212,17 @@ def _slice_count(scan: Scan) -> int:
 
 
 def _slices(scan: Scan) -> Iterator[NDArray]:
-    """The first volume's stored planes, from the middle one to ever closer ones. Colours become numbers."""
+    """Each volume's planes, from the middle one to ever closer ones. Colours become numbers."""
     count, leading = _slice_count(scan), len(scan.axis_labels) - 2
     halvings = range(1, count.bit_length() + 2)
     places = list(
         dict.fromkeys(count * odd >> level for level in halvings for odd in range(1, 1 << level, 2))
     )
-    for place in places[:_LOOKED_AT] if is_lazy(scan.data) else places:
-        index = (0,) * (leading - 1) + (place,) if leading else ()
+    places = places[:_LOOKED_AT] if is_lazy(scan.data) else places
+    volumes = scan.data.shape[: leading - 1 if count > 1 else leading]
+    numbers = range(math.prod(volumes))
+    for number, place in product(numbers[:1] if is_lazy(scan.data) else numbers, places):
+        index: Any = (*np.unravel_index(number, volumes), place)[:leading]
         plane: Any = scan.data[index]
         if is_lazy(plane):
             plane = plane.compute(scheduler="synchronous")

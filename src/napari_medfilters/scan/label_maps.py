@@ -6,12 +6,13 @@ from numpy.typing import NDArray
 from ..core.engine.arrays import Image
 
 _LOWEST_LABEL = -1  # Some data sets mark what is to be ignored so.
+_SCALING_ERROR = 2**-15  # Of the highest value, from labels that were saved as scaled 16-bit integers.
 _MOST_PIXELS = 1024 * 1024  # A budget. Of a larger slice, every few pixels are taken.
 _TISSUE_CLASSES = 5  # So many may lie within each other in the order of their values, background included.
 _FEW_LABELS = 12
 # Tuned, on label maps and on scans that were rounded to a few grey levels:
 _LEAST_EQUAL = 0.5  # The share of labelled pixels that equal their neighbour.
-_MOST_SPECKS = 0.13  # Single pixels that break a run, as a share of all steps.
+_MOST_SPECKS, _MOST_SPECKS_OF_CLASSES = 0.13, 0.22  # Single pixels that break a run, as a share of all steps.
 _MOST_PATCHES, _MOST_PATCHES_OF_FEW = 8, 150  # For each label.
 _MOST_NEXT_LEVEL = 0.95  # The share of steps that lead to the next level, as all do in a smooth image.
 
@@ -27,14 +28,22 @@ def holds_labels(planes: list[NDArray], is_named: bool) -> bool:
     plane = max(planes, key=lambda plane: np.count_nonzero(np.diff(plane)))
     stride = int(np.ceil(np.sqrt(plane.size / _MOST_PIXELS)))
     plane = plane[::stride, ::stride]
-    if _equal_share(plane) < _LEAST_EQUAL:
-        return False
-    return is_named or _has_clean_patches(plane)
+    if is_named and len(np.unique(plane)) <= _FEW_LABELS:  # Even points and outlines.
+        return True
+    return _equal_share(plane) >= _LEAST_EQUAL and (is_named or _has_clean_patches(plane))
+
+
+def is_plainly_a_scan(plane: NDArray) -> bool:
+    """Whether this one slice rules out labels."""
+    if not _is_whole(plane):
+        return True
+    plane = as_labels(plane)
+    return _equal_share(plane) < _LEAST_EQUAL / 2 and len(np.unique(plane[::3, ::3])) > _FEW_LABELS
 
 
 def as_labels(data: Image) -> Image:
     """Some programs store labels as floats, and put NaN outside a mask."""
-    return data if data.dtype.kind in "iu" else np.nan_to_num(data).astype(np.int32)
+    return data if data.dtype.kind in "iu" else np.rint(np.nan_to_num(data)).astype(np.int32)
 
 
 def as_one_number(colours: NDArray) -> NDArray:
@@ -48,7 +57,9 @@ def _is_whole(plane: NDArray) -> bool:
     if plane.dtype.kind != "f":
         return bool(plane.min() >= _LOWEST_LABEL)
     values = plane[~np.isnan(plane)].astype(float)
-    return bool(((values >= _LOWEST_LABEL) & (values < 2**31) & (values == np.rint(values))).all())
+    if not ((values > _LOWEST_LABEL - 1) & (values < 2**31)).all():
+        return False
+    return bool((abs(values - np.rint(values)) <= _SCALING_ERROR * abs(values).max(initial=0)).all())
 
 
 def _equal_share(plane: NDArray) -> float:
@@ -65,7 +76,10 @@ def _has_clean_patches(plane: NDArray) -> bool:
     steps = np.diff(ranks)
     is_step = steps != 0
     is_speck = is_step[:, 1:] & (steps[:, 1:] == -steps[:, :-1])
-    if np.count_nonzero(is_speck) > _MOST_SPECKS * np.count_nonzero(is_step):
+    specks = np.count_nonzero(is_speck) / max(1, int(np.count_nonzero(is_step)))
+    if len(levels) < _TISSUE_CLASSES:  # No scan is stored in so few levels, but thresholds leave specks too.
+        return bool(specks <= _MOST_SPECKS_OF_CLASSES)
+    if specks > _MOST_SPECKS:
         return False
     inner_steps = abs(steps[is_step & (ranks[:, 1:] > 0) & (ranks[:, :-1] > 0)])
     is_ordered = np.count_nonzero(inner_steps == 1) > _MOST_NEXT_LEVEL * inner_steps.size

@@ -185,7 +185,7 @@ def test_bad_arguments_and_cancelling():
     for arguments, message in (
         ({"image": SMALL[0, 0]}, "at least 3 dimensions"),
         ({"image": SMALL, "series_axis": 4}, "axis of a 4-D image"),
-        ({"image": SMALL, "axes": (0, 1)}, "must not be one of two axes"),
+        ({"image": SMALL, "series_axis": 0, "axes": (0, 1)}, "must not be one of two axes"),
     ):
         with pytest.raises(ValueError, match=message):
             mf.denoise_series(**arguments)
@@ -209,10 +209,10 @@ def test_many_small_volumes(seed):
     assert np.median(mf.series_noise_map(series)) == pytest.approx(20, rel=0.05)
 
 
-def test_volumes_along_the_last_axis_get_a_warning():
-    with pytest.warns(UserWarning, match=r"series_axis=-1 and axes=\(0, 1, 2\)") as caught:
-        mf.denoise_series(SMALL.T)
-    assert caught[0].filename == __file__
+def test_volumes_along_the_last_axis_are_refused_if_the_shape_does_not_show_them():
+    series = noisy(diffusion(head((8, 12, 14), 0), 20)[0], 5)
+    with pytest.raises(ValueError, match=r"series_axis=-1 for .* or series_axis=0 for"):
+        mf.denoise_series(series.T)
 
 
 def test_the_noise_map_follows_the_noise_and_is_what_the_filter_uses():

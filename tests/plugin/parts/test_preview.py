@@ -142,4 +142,6 @@ def test_a_chain_s_slice_is_that_of_its_result(viewer, first, index):
     found = filter_slice(source, steps, index)
     assert found.is_exact
     assert_array_equal(found.plane.squeeze(), source.result(steps).data[index])
-    assert not filter_slice(source, steps[::-1], index).is_exact
+    # Seen from its side, a stretch of each slice needs all rows, and so gets them.
+    is_whole = first[0] == "stretch_contrast" and isinstance(index[0], slice)
+    assert filter_slice(source, steps[::-1], index).is_exact == is_whole

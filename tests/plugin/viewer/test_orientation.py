@@ -76,7 +76,7 @@ def test_an_oblique_scan_says_so_and_its_result_lies_on_it(viewer, dock, apply, 
     layer, widget = open_marked(viewer, tmp_path / "a.nii", axes), dock("Scan view")
     show_marked(viewer, widget, "Coronal", axes)
     assert "20° from coronal" in widget._plane_note.value
-    result = apply(dock("Median"))
+    result = apply(dock("Median"), kind="mr")
     layer.visible = False
     assert (white_quadrant(viewer), edge_letters(viewer)) == EXPECTED["Coronal"]
     (saved,) = mf.read(result.save(str(tmp_path / "b.nii")))

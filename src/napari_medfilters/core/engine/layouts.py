@@ -9,8 +9,7 @@ Shape = Sequence[int]
 
 MOST_CHANNELS = 4  # A last axis up to this long holds channels, and no columns.
 _LEAST_SIDE = 32  # Chosen: a shorter axis may well be a few slices or volumes.
-THICK = 1.5  # Chosen: an axis this many times as coarse as both others runs across the slices.
-_THICKER = 1.05  # So does one that is only this much coarser, unless the first axis is short.
+_THICKER = 1.05  # Chosen: an axis this many times as coarse as both others runs across the slices.
 
 
 def is_colour(shape: Shape, dtype: DTypeLike) -> bool:
@@ -58,7 +57,7 @@ def _may_end_in_volumes(shape: Shape) -> bool:
     """Whether a 4-D shape is no likelier to be (t, z, y, x) than (x, y, z, t)."""
     first, last = min(shape[:2]), min(shape[2:])
     if shape[2] == shape[3]:
-        return first >= _LEAST_SIDE and first >= 2 * last
+        return _is_long_beside(shape[:2], last) or first >= max(_LEAST_SIDE, 2 * last)
     if shape[0] == shape[1] and first >= _LEAST_SIDE // 2 and first > last:
         return True
     is_sagittal = shape[1] == shape[2] and _is_long_beside(shape[1:3], 2 * shape[3])
@@ -73,7 +72,5 @@ def slice_axis(shape: Shape, spacing: Sequence[float]) -> int | None:
     if 1 in shape:
         return list(shape).index(1)
     coarsest = list(spacing).index(max(spacing))
-    ratio = max(spacing) / sorted(spacing)[1]
-    if ratio >= THICK or (ratio > _THICKER and shape[0] >= _LEAST_SIDE):
-        return coarsest
-    return None
+    is_slab = shape[0] < min(_LEAST_SIDE, shape[coarsest])  # A few slices, whose pixels may be oblong.
+    return coarsest if max(spacing) > _THICKER * sorted(spacing)[1] and not is_slab else None

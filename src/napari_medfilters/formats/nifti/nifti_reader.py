@@ -13,7 +13,6 @@ from nibabel.nifti2 import Nifti2Header
 from numpy.typing import NDArray
 
 from ...core.engine.image_kinds import Kind
-from ...core.engine.layouts import THICK
 from ...scan.model import FileDetails, Scan, as_window, frozen, plain_labels, vector_label
 from ...scan.patient_space import steps_of
 from ...scan.record import decode_record
@@ -47,6 +46,7 @@ _DISPLACEMENT = 1006
 _STATISTICS = range(2, 25)
 _OTHER_MAPS = (1001, 1004, 1005, _DISPLACEMENT, *range(2006, 2019))  # Estimates, tensors, and FSL's warps.
 _CIFTI = range(3000, 3100)
+_THICK = 1.5  # Chosen: an axis this many times as coarse as the stated one plainly runs across the slices.
 _AXIS_LABELS = {"component": "component", "echo_time": "echo"}  # By the coordinate that varies along it.
 
 
@@ -137,7 +137,7 @@ def stated_slice_axis(header: Nifti1Header, fields: Mapping[str, Any], scan: Sca
     if number is None or len(scan.spacing) < 3:
         return None
     axis = -1 - number
-    return axis if THICK * scan.spacing[axis] > max(scan.spacing) else None
+    return axis if _THICK * scan.spacing[axis] > max(scan.spacing) else None
 
 
 def _read_head(stream: Stream, is_pair: bool) -> tuple[Nifti1Header, bytes]:

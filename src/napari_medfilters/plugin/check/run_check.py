@@ -113,7 +113,9 @@ def run_check(request: CheckRequest) -> Check:
     _plant_lesions(experiment, check, int(np.clip(_ONE_RUN_PIXELS // replay.plane.size, 1, _MOST_RUNS)))
     request, result = replace(request, replay=replay), experiment.plain_result[replay.shown_slice]
     check.whole_slice = _whole_slice(request, result)
-    check.is_safe_to_show = may_be_pictured(replay.origin.scan)
+    check.is_safe_to_show = replay.origin.history.scan is not None and may_be_pictured(
+        replay.origin.history.scan
+    )
     if request.region.name:
         check.spectra = _try_measure("No spectrum", check, lambda: _spectra(request, result))
     if any(map(nps.is_too_coarse, check.spectra or ())):

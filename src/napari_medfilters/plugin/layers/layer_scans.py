@@ -1,5 +1,6 @@
 """A layer as a `Scan`: what its file said, with the axes, spacing and kind that the user has given it."""
 
+import re
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,8 +16,14 @@ from ...scan.axes import has_known_depth
 from ...scan.kinds import identified
 from ...scan.model import SPACE, FileDetails, Scan, plain_labels
 from .history import history_of
+from .units import is_duration
 
-_ROLES = {"t": "time", "frame": "time", "frames": "time", "c": "channel", "ch": "channel"}
+_ROLES = {
+    "time": re.compile(r"t\b|time|frame|dynamic|repetition"),
+    "channel": re.compile(r"ch?\b|channel|colou?r|wavelength|energy"),
+    "echo": re.compile(r"te\b|echo"),
+    "diffusion": re.compile(r"b\b|b[-_ ]?val|direction|gradient"),
+}
 _OWN_ROLES = (
     *SPACE,
     "time",
@@ -39,7 +46,9 @@ def scan_of(layer: Image, data: NDArray, spacing: Sequence[float]) -> Scan:
     """`data` is the layer's at full resolution, and `spacing` has a value for each of its axes."""
     history = history_of(layer.metadata)
     known = history.made or history.scan
-    labels, slice_axis = _axis_roles(layer.axis_labels, data.shape[: layer.ndim])
+    pairs = zip(layer.axis_labels, layer.units, strict=True)
+    names = ["time" if is_duration(unit) else label.lower() for label, unit in pairs]
+    labels, slice_axis = _axis_roles(names, data.shape[: layer.ndim])
     spacing = tuple(spacing[min(labels.index(label) for label in labels if label in SPACE) :])
     if known is None:
         details = FileDetails(slice_axis=slice_axis, may_show_text=True)
@@ -65,7 +74,7 @@ def _found_kind(layer: Image, scan: Scan) -> Kind:
 
 def _axis_roles(names: Sequence[str], shape: tuple[int, ...]) -> tuple[tuple[str, ...], int | None]:
     """The role of each axis, and the axis across the slices if the shape alone shows it."""
-    roles = [_ROLES.get(name.lower(), name.lower()) for name in names]
+    roles = list(map(_role_of, names))
     unnamed = [axis for axis, role in enumerate(roles) if role not in _OWN_ROLES]
     if len(unnamed) == len(shape):
         with suppress(ValueError):  # The shape is ambiguous, but napari shows the last two axes as slices.
@@ -75,6 +84,10 @@ def _axis_roles(names: Sequence[str], shape: tuple[int, ...]) -> tuple[tuple[str
         roles[axis] = missing.pop() if missing else "time"
     has_plane = len(set(roles) & set(SPACE)) >= 2 and all(roles.count(label) < 2 for label in SPACE)
     return tuple(roles) if has_plane else plain_labels(len(shape)), None
+
+
+def _role_of(name: str) -> str:
+    return next((role for role, start in _ROLES.items() if start.match(name)), name)
 
 
 def _roles_by_shape(shape: tuple[int, ...]) -> tuple[tuple[str, ...], int | None]:

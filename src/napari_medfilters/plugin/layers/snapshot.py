@@ -11,6 +11,7 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, grey, is_lazy, unmasked
+from ...pipeline.fitting import portable
 from ...pipeline.processing import Findings, fitted, kind_after, process, run_fitted
 from ...pipeline.steps import Step, keeps_units
 from ...scan.axes import cropped
@@ -111,6 +112,11 @@ class LayerSnapshot:
     @property
     def units(self) -> str:
         return self.scan.units
+
+    @property
+    def portable_steps(self) -> tuple[Step, ...]:
+        """The steps that made it, as a recipe holds them."""
+        return portable(self.history.steps, self.scan)
 
     def with_data(self, data: NDArray) -> "LayerSnapshot":
         return replace(self, scan=replace(self.scan, data=data))

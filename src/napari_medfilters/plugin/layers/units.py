@@ -37,6 +37,10 @@ def is_length(unit: object) -> bool:
     return _factor(str(unit), "mm") is not None
 
 
+def is_duration(unit: object) -> bool:
+    return _factor(str(unit), "s") is not None
+
+
 def spacing_of(matrix: NDArray, units: Units) -> tuple[float, ...]:
     """Return the voxel spacing under a linear transform, in millimetres where the units are lengths."""
     to_mm = np.diag([_factor(str(unit), "mm") or 1.0 for unit in units])

@@ -107,7 +107,9 @@ class Recipes(PreviewDock):
         self._set(self._chain.with_link(row, ChainLink(self._chain.links[row].step, is_on)))
 
     def load_image(self) -> None:
-        self._start_over(Chain.of(history_of(self.image.value.metadata).steps, is_from_layer=True), None)
+        self._start_over(
+            Chain.of(LayerSnapshot.of(self.image.value).portable_steps, is_from_layer=True), None
+        )
 
     def undo(self) -> None:
         chain, made = self._past.pop()
@@ -158,6 +160,10 @@ class Recipes(PreviewDock):
     @notifying
     def copy_python(self) -> None:
         source = self._source(self.image)
+        if source.scan.kind == "phase" or source.scan.details.volume_kinds is not None:
+            raise ValueError(
+                "A function of an array cannot tell phase. Save the recipe, and call it on the scan."
+            )
         code = as_python(
             [fit(step, source.scan) for step in self._chain.steps],
             source.data.ndim,
@@ -195,7 +201,7 @@ class Recipes(PreviewDock):
         self._say(f"{summarise_reports(reports, source.units)} {note}".strip())
 
     def _on_image(self) -> None:
-        steps = () if self.image.value is None else history_of(self.image.value.metadata).steps
+        steps = () if self.image.value is None else LayerSnapshot.of(self.image.value).portable_steps
         if steps and self._chain.is_from_layer and steps not in self._chain.versions and not self._adding:
             self.load_image()
         else:

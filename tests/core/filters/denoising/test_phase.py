@@ -43,6 +43,6 @@ def test_what_is_missing_or_outside_the_mask_stays():
 )
 def test_wraps_stay_sharp_in_any_unit(period, zero, dtype, has_magnitude):
     phase = (np.angle(NOISY[0]) * period / (2 * np.pi) + zero).astype(dtype)
-    result = denoise_phase(mf.denoise, phase, abs(NOISY[0]) if has_magnitude else None)
+    result = denoise_phase(mf.denoise, phase, abs(NOISY[0]) if has_magnitude else None, (-2, -1))
     assert (result.dtype, result.min() >= phase.min(), result.max() <= phase.max()) == (dtype, True, True)
     assert phase_error((result - float(zero)) * 2 * np.pi / period) < 0.5 * phase_error(np.angle(NOISY[0]))

@@ -97,6 +97,8 @@ def _parameters(stack: FrameStack, time_step: float | None, caveats: list[str]) 
     view, modality = view_of(first), first.instance.modality
     maker = next((name for start, name in _MAKERS.items() if view.manufacturer.upper().startswith(start)), "")
     found: Parameters = {"Manufacturer": maker} if maker else {}
+    if first.instance.has_burned_in_text:
+        found["BurnedInAnnotation"] = "YES"
     found |= {key: view.text(key) for key, terms in _TERMS.items() if re.fullmatch(terms, view.text(key))}
     found |= {key: value for key, value in _numbers(view, _NUMBERS).items() if value > 0}
     if modality == "MR":

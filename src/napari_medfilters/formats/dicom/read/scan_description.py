@@ -106,9 +106,7 @@ def _is_capture(instance: Instance) -> bool:
 
 
 def _stated_kind(instance: Instance, scan: Scan) -> Kind | None:
-    if instance.modality == "SEG":
-        return "labels"
-    if instance.modality == "RTDOSE" or instance.sop_class == uid.ParametricMapStorage:
+    if instance.sop_class == uid.ParametricMapStorage:
         return "map"
     # Radiographs and converted volumes come as Secondary Captures too, and those are ordinary scans.
     if not _is_capture(instance) or instance.is_our_own:
