@@ -1,4 +1,4 @@
-"""A kernel's cache key follows every file that its code comes from, and no others."""
+"""The cache of compiled kernels never gives the wrong code, and never stops a filter."""
 
 import ast
 import json
@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 import napari_medfilters
-from napari_medfilters.core.engine.compile import _read_source
+from napari_medfilters.core.engine.kernel_cache import imported_files
+from napari_medfilters.core.engine.tiles import reflect
 
 PACKAGE = Path(napari_medfilters.__file__).parent
 PRINT_KEYS = """
@@ -20,7 +21,7 @@ import json
 from napari_medfilters.core.filters.denoising import dct_shrinkage, nl_bayes
 from napari_medfilters.core.filters.sliding_window import median
 kernels = {"bayes": nl_bayes._filter_row, "dct": dct_shrinkage._shrink, "median": median._slide_histogram}
-print(json.dumps({name: each.py_func.__qualname__ for name, each in kernels.items()}))
+print(json.dumps({name: each._cache._cache_file._sources for name, each in kernels.items()}))
 """
 
 
@@ -81,4 +82,59 @@ def test_every_import_within_the_core_is_found():
                 module = resolve_name("." * node.level + (node.module or ""), package)
                 names += [module, *(f"{module}.{alias.name}" for alias in node.names)]
         paths = {PACKAGE.parent.joinpath(*name.split(".")).with_suffix(".py") for name in names}
-        assert {path for path in paths if path.is_file()} <= _read_source(file)[1], file
+        assert {path for path in paths if path.is_file()} <= imported_files(file), file
+
+
+MEAN = """
+import os, sys, time
+import numpy as np
+from scipy import ndimage
+import napari_medfilters as mf
+from napari_medfilters.core.engine.compile import compiler
+{setup}
+dtype = np.dtype(sys.argv[1])
+image = np.random.default_rng(0).integers(np.iinfo(dtype).min, np.iinfo(dtype).max, (40, 50))
+expected = np.rint(ndimage.uniform_filter(image.astype(float), 3))
+print(np.array_equal(mf.mean_filter(image.astype(dtype)), expected), compiler.started > 0)
+"""
+SLOW_DISK = """
+replace = os.replace
+os.replace = lambda *paths: (time.sleep(1), replace(*paths))[1]
+"""
+FULL_DISK = """
+def refuse(*_):
+    raise OSError(28, "No space left on device")
+os.replace = refuse
+"""
+
+
+def start_mean(cache, dtype, setup="", **variables):
+    command = [sys.executable, "-c", MEAN.format(setup=setup), dtype]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | variables
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def is_right_and_compiled(process):
+    return [word == "True" for word in process.communicate(timeout=300)[0].split()]
+
+
+def test_processes_that_compile_at_once_for_other_types_and_cpus(tmp_path):
+    variants = [("u2", {}), ("i2", {}), ("i2", {"NUMBA_CPU_NAME": "generic"})]
+    for setup, compiles in (SLOW_DISK, True), ("", False):
+        processes = [start_mean(tmp_path, dtype, setup, **cpu) for dtype, cpu in variants]
+        assert list(map(is_right_and_compiled, processes)) == [[True, compiles]] * len(variants)
+
+
+def test_a_full_disk_or_a_damaged_file_only_costs_a_compilation(tmp_path):
+    assert is_right_and_compiled(start_mean(tmp_path, "i2", FULL_DISK)) == [True, True]
+    assert not any(path.is_file() for path in tmp_path.rglob("*"))
+    assert is_right_and_compiled(start_mean(tmp_path, "i2")) == [True, True]
+    for damage in lambda content: b"", lambda content: content[:999] + bytes(99) + content[1098:]:
+        for file in tmp_path.rglob("*.nbc"):
+            file.write_bytes(damage(file.read_bytes()))
+        assert is_right_and_compiled(start_mean(tmp_path, "i2")) == [True, True]
+    assert is_right_and_compiled(start_mean(tmp_path, "i2")) == [True, False]
+
+
+def test_python_can_call_a_helper():
+    assert [reflect(index, 3) for index in range(-2, 5)] == [1, 0, 0, 1, 2, 2, 1]

@@ -1,24 +1,18 @@
-"""The one place that says how kernels are compiled and cached.
+"""The one place that says how kernels are compiled.
 
 A first use waits for all that is compiled. So what only kernels call should be a `helper`. And Auto denoise's
 kernels use `np.minimum` and `np.maximum`, because `min` and `max` are compiled as functions of their own.
 """
 
-import re
-import zlib
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.types import unliteral
+from numba.extending import register_jitable
 
-from .compile_pipeline import HelperCompiler, KernelCompiler
-
-# The dots, the module and the names. Parsing the files instead would slow every import down.
-_RELATIVE_IMPORT = re.compile(r"from (\.+)([\w.]*) import (\([^)]*|.*)")
+from .kernel_cache import KernelCache
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,  # Threads run side by side, and the window stays alive.
@@ -32,40 +26,12 @@ _OPTIONS: dict[str, Any] = {
 Kernel = Callable[..., Any]
 
 
-@cache
-def _read_source(file: Path) -> tuple[int, set[Path]]:
-    """A source file's checksum, and the files that its relative imports name."""
-    source, modules = file.read_bytes(), []
-    for dots, name, members in _RELATIVE_IMPORT.findall(source.decode()):
-        module = file.parents[len(dots) - 1].joinpath(*name.split("."))
-        is_package = module.is_dir()
-        modules += (
-            [module / m for m in ("__init__", *re.findall(r"\w+", members))] if is_package else [module]
-        )
-    return zlib.crc32(source), {path for each in modules if (path := each.with_suffix(".py")).is_file()}
-
-
-@cache
-def _source_checksum(file: Path) -> int:
-    """One checksum of a file and of all that it imports from this package, directly or not."""
-    files = [file] if file.is_file() else []
-    for each in files:  # The list grows until it holds every import.
-        files += _read_source(each)[1].difference(files)
-    return zlib.crc32(repr(sorted(_read_source(each)[0] for each in files)).encode())
-
-
 def kernel(function: Kernel, **options: Any) -> Kernel:
-    """Compile on first use, and keep the result on disk if any cache folder is writable.
-
-    Numba notices edits only in a kernel's own file, but compiles in helpers and constants from others. So a
-    checksum of those joins the kernel's name, which the cache is filed under.
-    """
-    function.__qualname__ += f"_{_source_checksum(Path(function.__code__.co_filename)):08x}"
-    options |= _OPTIONS | {"pipeline_class": KernelCompiler}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    """Compile on first use, and keep the result on disk if any cache folder is writable."""
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # No folder is.
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 def finite_kernel(function: Kernel) -> Kernel:
@@ -83,19 +49,14 @@ def summing_kernel(function: Kernel) -> Kernel:
     return kernel(function, fastmath={"reassoc", "contract", "nsz"})
 
 
-def helper(function: Kernel, **options: Any) -> Kernel:
-    """A function that only kernels can call. It takes their `fastmath`, and is compiled as a part of them."""
-    options |= _OPTIONS | {"pipeline_class": HelperCompiler, "no_cpython_wrapper": True}
-    dispatcher = numba.njit(**options)(function)
-    # Numba would compile it again for each constant that is passed, though LLVM spreads constants anyway.
-    resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda given, named: resolve(tuple(map(unliteral, given)), named)
-    return dispatcher
+def helper(function: Kernel) -> Kernel:
+    """A plain function that kernels can call too. It takes their `fastmath`, and is compiled with them."""
+    return register_jitable(**_OPTIONS)(function)
 
 
 def inlined(function: Kernel) -> Kernel:
     """A `helper` that is always inlined, so that loops around it still vectorise."""
-    return helper(function, forceinline=True)
+    return register_jitable(**_OPTIONS, forceinline=True)(function)
 
 
 class _CompileWatch(event.Listener):

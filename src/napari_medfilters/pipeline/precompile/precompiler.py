@@ -53,10 +53,10 @@ class Precompiler:
 
 
 def _run_worker(task: str) -> None:
-    # -P keeps the untrusted working folder off sys.path. The worker ends when its stdin closes, at our exit.
+    # -P keeps the untrusted working folder off sys.path. The worker ends when this process has.
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.worker_process", task],
-        stdin=subprocess.PIPE,
+        [sys.executable, "-P", "-m", f"{__package__}.worker_process", task, str(os.getpid())],
+        stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         env=os.environ | {"MEDFILTERS_THREADS": "1"},

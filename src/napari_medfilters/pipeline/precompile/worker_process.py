@@ -3,10 +3,11 @@
 import json
 import os
 import sys
-import threading
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
+import psutil
 from numba.core import event
 from numpy.typing import NDArray
 
@@ -19,15 +20,19 @@ _SIDE, _DEPTH, _VOLUMES = 96, 10, 6
 
 
 class _ExitWithParent(event.Listener):
-    """Exits once the parent has. It checks between Numba's passes, so no cache file is left half written."""
+    """Exits once the parent has. It checks between Numba's passes, so no cache file is left half written.
 
-    def __init__(self) -> None:
-        self._watcher = threading.Thread(target=os.read, args=(0, 1), daemon=True)
-        self._watcher.start()
+    No thread may wait on stdin for that: on Windows, importing SciPy's BLAS would then hang.
+    """
+
+    def __init__(self, parent: int) -> None:
+        self._parent = psutil.Process(parent)
 
     def on_start(self, _: event.Event) -> None:
-        if not self._watcher.is_alive():
-            os._exit(0)
+        with suppress(psutil.NoSuchProcess):
+            if self._parent.status() != psutil.STATUS_ZOMBIE:
+                return
+        os._exit(0)
 
     def on_end(self, _: event.Event) -> None:
         pass
@@ -60,5 +65,5 @@ def precompile(step: Step, dtype: np.dtype, rgb: bool) -> None:
 
 if __name__ == "__main__":
     name, chosen, kind, is_colour = json.loads(sys.argv[1])
-    event.register("numba:run_pass", _ExitWithParent())
+    event.register("numba:run_pass", _ExitWithParent(int(sys.argv[2])))
     precompile(Step.checked(name, chosen), np.dtype(kind), is_colour)

@@ -23,9 +23,9 @@ from tests.scans import phantom
 
 FALLING = np.outer(np.linspace(1.7, 0.3, 8), np.linspace(1.3, 0.7, 8)).astype(np.float32)
 
-# Only kernels can call a helper, so these are compiled as kernels of their own.
+# These helpers use vectors, which exist only in kernels. So they are compiled as such.
 choose_nearest, scatter_matrix, solve = (
-    summing_kernel(helper.py_func)
+    summing_kernel(helper)
     for helper in (patch_matching.choose_nearest, matrices.scatter_matrix, matrices.solve)
 )
 
