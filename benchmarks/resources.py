@@ -19,7 +19,8 @@ import psutil
 from numpy.typing import NDArray
 
 import napari_medfilters as mf
-from napari_medfilters.batch import batch_runner, jobs
+from napari_medfilters.batch import jobs
+from napari_medfilters.batch import runner as batch_runner
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS
 
 from .common import figure, hardware, race, sample, table

@@ -36,7 +36,7 @@ LAYERS = {
         ),
         *("library_images", "file_discovery header_listing writing", "reading"),
     ],
-    "formats.dicom": ["dicom_errors grouping vendors", "headers", "patient_orientation", "read", "write"],
+    "formats.dicom": ["errors grouping vendors", "headers", "patient_orientation", "read", "write"],
     "pipeline": ["steps", "fitting recording", "processing", "recipe filters", "precompile"],
     "plugin": [
         *("layers", "parts console", "viewer", "files figure", "dock launch"),

@@ -155,9 +155,9 @@ def _batch(
     """Run a batch, print its progress and summary, and return the exit status."""
     from tqdm import tqdm
 
-    from .batch.batch_options import BatchOptions
-    from .batch.batch_runner import run_batch
-    from .batch.overview_page import PICTURES_CAUTION
+    from .batch.options import BatchOptions
+    from .batch.review.overview import PICTURES_CAUTION
+    from .batch.runner import run_batch
     from .batch.summary import Outcome
 
     chosen = BatchOptions(

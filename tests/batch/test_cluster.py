@@ -14,9 +14,9 @@ from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
 from napari_medfilters.batch import jobs
-from napari_medfilters.batch.batch_runner import run_batch
-from napari_medfilters.batch.dask_cluster import IdempotentJob
-from napari_medfilters.batch.inputs import BatchInput
+from napari_medfilters.batch.cluster import IdempotentJob
+from napari_medfilters.batch.inputs.finding import BatchInput
+from napari_medfilters.batch.runner import run_batch
 from tests.batch.batches import MEDIAN, STACK, outputs, run, summary
 from tests.formats.dicom.builders import write_series
 from tests.waiting import wait_until

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
 from napari_medfilters.batch import jobs
-from napari_medfilters.batch.batch_runner import run_batch
+from napari_medfilters.batch.runner import run_batch
 from tests.batch.batches import MEDIAN, STACK, outputs, run, statuses, summary, write_patient
 from tests.formats.dicom.builders import write_series
 from tests.formats.dicom.makers import diffusion_slices, save_all
@@ -55,7 +55,7 @@ def test_a_second_batch_is_refused_while_the_first_runs(folder, capsys):
 def test_the_lock_of_another_process_ends_when_that_is_killed(folder):
     np.save("in/a.npy", STACK)
     code = (
-        "import pathlib; from napari_medfilters.batch.folder_lock import locked\n"
+        "import pathlib; from napari_medfilters.batch.ledger.lock import locked\n"
         "with locked(pathlib.Path('out'), []): print(flush=True); input()"
     )
     with subprocess.Popen(

@@ -14,9 +14,9 @@ from PIL import Image
 
 import napari_medfilters as mf
 from napari_medfilters.batch import jobs
-from napari_medfilters.batch.methods_paragraph import methods_text
-from napari_medfilters.batch.peer_comparison import distributions, findings, peer_groups
-from napari_medfilters.batch.receipts import QualityFigures
+from napari_medfilters.batch.ledger.receipts import QualityFigures
+from napari_medfilters.batch.review.methods import methods_text
+from napari_medfilters.batch.review.peers import distributions, findings, peer_groups
 from napari_medfilters.cli import main
 from napari_medfilters.core.filter_catalog import STEPS
 from tests.batch.batches import STACK, run, summary

@@ -90,18 +90,16 @@ def with_step(**step):
         ('{"version": "1", "steps": []}', "must be a whole number from 1"),
         ('{"version": 1, "steps": []}', "at least one step"),
         ('{"version": 1, "step": []}', '"steps" must be there'),
-        ('{"version": 1, "version": 1}', "given twice"),
-        ('{"version": 1,\n}', "not JSON.* line"),
-        ("[]", 'no "version"'),
-        (" \n", "it is empty"),
-        ('// Mine\n{"version": 1}', "comments are not allowed.* line 1"),
-        ('{"version": 1,\n# Mine\n"steps": []}', "comments are not allowed.* line 2"),
-        ('{"version": 1, "steps": [{"filter": "denoise"},]}', "a comma may not follow the last entry"),
-        ("{\u201cversion\u201d: 1}", "straight double quotes"),
-        ('{"version": 1, "steps": [{"filter": "denoise", "quick": True}]}', "lower case"),
-        ('{"version": 1, "steps": [', "ends too early"),
+        ('{"version": 1, "version": 2}', "given twice"),
+        ("{}", 'no "version"'),
+        ("[]", "not a JSON object"),
+        (" \n", "is empty"),
+        ('{"version": 1,\n# Mine\n"steps": []}', "not JSON: missing a name for object member in line 2"),
+        ("{\u201cversion\u201d: 1}", "missing a name for object member in line 1"),
+        ('{"version": 1,\n"steps": [{"filter": "denoise", "quick": True}]}', "invalid value in line 2"),
+        ('{"version": 1, "steps": [', "not JSON"),
         (with_step(filter="median_filter", axes=[-2.5, -1]), "step 2 .*axes must be"),
-        pytest.param("[" * 100_000, "not a recipe|not JSON", id="deep"),
+        pytest.param("[" * 100_000, "nested too deeply", id="deep"),
     ],
 )
 def test_bad_recipes_name_the_file_step_and_cause(text, message, tmp_path):
@@ -143,3 +141,9 @@ def test_whole_numbers_may_have_a_point():
 def test_a_name_in_capitals_is_not_taken_for_a_longer_one():
     with pytest.raises(mf.RecipeError, match="Did you mean 'denoise'"):
         mf.Recipe([{"filter": "Denoise"}])
+
+
+def test_a_recipe_with_a_comment_and_a_last_comma_in_windows_1252(tmp_path):
+    text = '// Größe\n{"version": 3, "steps": [{"filter": "median_filter", "size": 5},],}'
+    (tmp_path / "a.json").write_text(text, "cp1252")
+    assert mf.Recipe.load(tmp_path / "a.json") == mf.Recipe([{"filter": "median_filter", "size": 5}])

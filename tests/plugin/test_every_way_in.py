@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.batch.batch_runner import run_batch
+from napari_medfilters.batch.runner import run_batch
 from napari_medfilters.core.filter_catalog import FILTERS
 from napari_medfilters.plugin.check.replay import Replay
 from napari_medfilters.plugin.files.napari_io import as_layers

@@ -23,7 +23,7 @@ from ..formats.reading import find_all, read_found
 from ..formats.storage.disk import staged_with_sidecars
 from ..formats.storage.errors import FormatError
 from ..formats.storage.zip_archives import exists
-from ..formats.tiff.tiff_reader import TiffHeader
+from ..formats.tiff.reader import TiffHeader
 from ..formats.writing import write
 from ..pipeline.fitting import as_filter, portable, why_unsuited
 from ..pipeline.processing import fitted, kind_after, process
@@ -34,16 +34,16 @@ from ..scan.kinds import may_be_pictured
 from ..scan.model import Scan, header_of
 from ..scan.phase_images import magnitude_among, magnitude_names
 from ..scan.problems import collected_warnings, warn
-from .batch_options import BatchOptions
-from .bids_derivative import bids_suffix, complete_sidecars
+from .bids import bids_suffix, complete_sidecars
 from .copying import copy_unchanged
-from .fingerprints import checksum, output_sizes
-from .inputs import BatchInput, series_description
-from .output_checks import REDO, check_output
-from .quality_figures import measured, recorded_unsure
-from .receipts import QualityFigures, Receipt
-from .slice_picture import picture
-from .slice_samples import slice_pairs
+from .inputs.finding import BatchInput, series_description
+from .ledger.fingerprints import checksum, output_sizes
+from .ledger.output_checks import REDO, check_output
+from .ledger.receipts import QualityFigures, Receipt
+from .options import BatchOptions
+from .review.figures import measured, recorded_unsure
+from .review.picture import picture
+from .review.samples import slice_pairs
 from .summary import Outcome
 
 LARGE_BYTES = 128 << 20  # Beyond this, an input passes through a few slices at a time.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from .._version import __version__
-from .receipts import QualityFigures, Receipt
+from .ledger.receipts import QualityFigures, Receipt
 
 FIRST_COLUMNS = ("input", "output", "status", "seconds", "message")  # As in every release.
 _FIGURES = ("noise_before", "noise_after", "mean_shift", "units", "unsure", "residual_edges")

@@ -94,9 +94,9 @@ def _in_words(value: object) -> str:
 
 def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
     # Imported here, so that opening DICOM does not wait for nibabel and pynrrd.
-    from .metaimage.metaimage_header import MetaHeader
-    from .nifti import nifti_header
-    from .nrrd.nrrd_header import NrrdHeader
+    from .metaimage.header import MetaHeader
+    from .nifti import header as nifti_header
+    from .nrrd.header import NrrdHeader
 
     yield HeaderRow("Shape", " x ".join(map(str, scan.details.shape)))
     if nifti := header_of(scan, nifti_header.NiftiHeader):

@@ -79,7 +79,7 @@ def _header_on_disk(image: Any, data: Image) -> Scan | None:
 
 
 def _header_in_memory(image: Any, data: Image, spacing: tuple[float, ...]) -> Scan:
-    from .nifti.nifti_reader import kind_of_intent, stated_slice_axis
+    from .nifti.reader import kind_of_intent, stated_slice_axis
 
     scan = plain_scan(data, rgb=False, spacing=spacing)
     if not hasattr(image.header, "get_intent"):
@@ -103,7 +103,7 @@ def _to_nibabel(image: Any, data: Image, result: Scan) -> Any:
 
 
 def _from_sitk(sitk: Any, image: Any) -> LibraryImage:
-    from .nifti.nifti_reader import kind_of_intent
+    from .nifti.reader import kind_of_intent
 
     data = sitk.GetArrayFromImage(image)
     order = tuple(range(data.ndim))

@@ -10,6 +10,8 @@ from ..core.engine.arrays import Image, ImageLike, as_array
 from ..core.filter_catalog import STEPS
 from ..formats.library_images import as_library_image
 from ..formats.storage.disk import replacing
+from ..formats.storage.errors import Unreadable
+from ..formats.storage.text_files import json_object
 from ..scan.model import Scan
 from .fitting import SLICES, VOLUME, as_given
 from .processing import process, run_on_array
@@ -19,12 +21,6 @@ VERSION = 3
 
 _LARGEST_FILE = 1 << 20
 _USED_REGION = "it used a drawn region, which a recipe cannot hold. Copy the steps as Python instead"
-_JSON_MISTAKES = {
-    ("#", "//", "/*", ";", "%"): 'comments are not allowed (use a "description" beside "version")',
-    tuple("'\u2018\u2019\u201c\u201d\u201e"): 'text needs straight double quotes (")',
-    ("```",): "remove the lines of backticks around it",
-    ("True", "False", "None"): "write true, false and null in lower case, not as in Python",
-}
 
 
 class Recipe:
@@ -63,7 +59,7 @@ class Recipe:
                 return cls(_parse_document(file.read(_LARGEST_FILE + 1)))
         except OSError as error:
             raise RecipeError(f"{path}: cannot be read: {error.strerror}") from None
-        except RecipeError as error:
+        except (RecipeError, Unreadable) as error:
             raise RecipeError(f"{path}: {error}") from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -157,15 +153,8 @@ def as_python(steps: Sequence[Step], ndim: int, spacing: Sequence[float] | None,
 def _parse_document(content: bytes) -> list[Mapping[str, Any]]:
     if len(content) > _LARGEST_FILE:
         raise RecipeError("it is over 1 MiB, so it is no recipe")
-    try:
-        document = json.loads(content, object_pairs_hook=_dict_with_unique_keys)
-    except UnicodeDecodeError:
-        raise RecipeError("it is not text in UTF-8 or UTF-16; save it as UTF-8") from None
-    except json.JSONDecodeError as error:
-        raise RecipeError(_explain_json_error(error)) from None
-    except (RecursionError, ValueError) as error:
-        raise RecipeError(f"it is not a recipe: {error}") from None
-    if not isinstance(document, dict) or "version" not in document:
+    document = json_object(content)
+    if "version" not in document:
         raise RecipeError('a recipe looks like {"version": 3, "steps": [...]}, and this has no "version"')
     version = document["version"]
     if isinstance(version, bool) or not isinstance(version, int | float) or version < 1 or version % 1:
@@ -192,28 +181,6 @@ def migrated(step: Any, version: float) -> Any:
         implied["axes"] = VOLUME if declaration.spans_volume else SLICES
         implied["scope"] = "slice"
     return {key: value for key, value in implied.items() if key in declaration.parameters} | step
-
-
-def _explain_json_error(error: json.JSONDecodeError) -> str:
-    """Describe a syntax error, naming the common mistakes for which Python's message is no help."""
-    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
-    if not error.doc.strip():
-        return "it is empty"
-    cause = next((cause for starts, cause in _JSON_MISTAKES.items() if rest.startswith(starts)), error.msg)
-    if not rest.strip():
-        cause = "it ends too early"
-    elif before.endswith(",") and rest.startswith(("]", "}")):
-        cause = "a comma may not follow the last entry"
-    return f"it is not JSON: {cause}, at line {error.lineno}, column {error.colno}"
-
-
-def _dict_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    entries: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in entries:
-            raise ValueError(f"{key!r} is given twice in one place")
-        entries[key] = value
-    return entries
 
 
 def _parse_step(number: int, step: object) -> Step:

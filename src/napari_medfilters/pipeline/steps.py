@@ -16,7 +16,6 @@ from ..core.engine.options import Axis, Choice, Flag, Interval, NumberOrMap, is_
 from ..core.filter_catalog import STEPS
 
 _NOT_OPTIONS = ("image", "mask", "rgb")
-_MOST_AXES = 16
 
 
 class RecipeError(ValueError):
@@ -41,7 +40,7 @@ class Step:
             raise ValueError(
                 f"a step cannot hold a map: give {step.maps[0]} as a number, or call {name} itself"
             )
-        step.declaration.function(np.empty((0,) * _MOST_AXES), **step.options)  # Checks them together.
+        step.declaration.check_step(step.options)
         return step
 
     @classmethod

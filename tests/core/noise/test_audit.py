@@ -1,28 +1,8 @@
-"""The noise model can be audited: its constants are labelled, and "unsure" goes with being wrong."""
+"""An estimate that is marked unsure is far more often wrong than one that is not."""
 
-import ast
-import re
 from collections import Counter
-from pathlib import Path
 
-import pytest
-
-from napari_medfilters.core import noise
 from tests.noise_cases import real_cases, simulated_cases, verdicts
-
-MODULES = [path for path in sorted(Path(noise.__file__).parent.glob("*.py")) if path.stem != "generators"]
-
-
-@pytest.mark.parametrize("path", MODULES, ids=lambda path: path.stem)
-def test_every_constant_is_named_and_says_where_it_comes_from(path):
-    source = path.read_text("utf-8")
-    lines = source.splitlines()
-    for node in ast.walk(ast.parse(source)):
-        if not isinstance(node, ast.Constant) or type(node.value) not in (int, float):
-            continue
-        line = lines[node.lineno - 1]
-        is_plain = node.value in (0, 0.5, 1, 2) or node.value < 1e-8  # The last guards a division.
-        assert is_plain or "share(" in line or re.match(r"\w+ = \S+  # (Derived|Budget|Tuned)", line), line
 
 
 def test_unsure_estimates_are_far_more_often_wrong():

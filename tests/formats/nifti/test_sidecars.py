@@ -131,8 +131,8 @@ def test_a_contrast_phase_is_no_phase_image(tmp_path, name, blur):
     ("name", "content", "cause"),
     [
         ("a.json", "", "it is empty"),
-        ("a.json", '{\n"a": }', "it is not JSON: Expecting value in line 2"),
-        ("a.json", "[1]", "it must look like"),
+        ("a.json", '{\n"a": }', "it is not JSON: invalid value in line 2"),
+        ("a.json", "[1]", "it is not a JSON object"),
         ("a.json", "[" * 9999, "it is nested too deeply"),
         ("a.bval", "", "it holds 0 numbers, and the image needs 4"),
         ("a.bval", "0 1000", "it holds 2 numbers, and the image needs 4"),

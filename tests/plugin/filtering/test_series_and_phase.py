@@ -8,7 +8,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.batch.batch_runner import run_batch
+from napari_medfilters.batch.runner import run_batch
 from tests.formats.dicom.builders import make_image, write_series
 from tests.formats.dicom.makers import save_all
 from tests.formats.volumes import save_nifti

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import napari_medfilters as mf
 from napari_medfilters.plugin.launch import make_viewer
 from napari_medfilters.plugin.viewer.napari_internals import main_window
-from napari_medfilters.plugin.viewer.orientation import PLANES, letters, view_of
+from napari_medfilters.scan.orientation import PLANES, letters, view_of
 from tests.formats.dicom.builders import write_image, write_series
 from tests.formats.volumes import RAS, save_nifti
 from tests.plugin.screen import OURS, edge_letters, picture, white_quadrant

@@ -71,6 +71,10 @@ class Declaration:
         """Whether it works in 3-D on a bare array, by default."""
         return self.fits_field or self.along_series
 
+    def check_step(self, options: Mapping[str, Any]) -> None:
+        """Check a step's options against each other, before there is an image."""
+        self.function(np.empty((0,) * 16), **options)
+
     def check(self, name: str, value: Any) -> Any:
         if self.planar and name == "axes" and is_sequence(value) and len(value) == 3:
             raise ValueError(f"this method is defined only in 2-D, so axes must name two axes, got {value!r}")

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from .arrays import Image
 from .frames import Frame
+from .sampling import middle_plane
 
 _GRID = 48  # Padding is a fifth of a slice, so a coarse grid finds it.
 _AIR_HU = -1100  # No real Hounsfield value is lower, noise included.
@@ -44,7 +45,7 @@ def padding_value(image: Image) -> float | None:
     """The value of an image's padding, judged by its middle slice. None if it has none."""
     if image.ndim < 2 or image.size == 0:
         return None
-    plane = np.asarray(image[tuple(length // 2 for length in image.shape[:-2])])
+    plane = middle_plane(image)
     return None if padding_limit(plane) is None else float(np.nanmin(plane))
 
 

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..engine.axes_and_masks import Axes
-from ..noise.volume_noise import evenly_spaced
+from ..engine.sampling import evenly_spaced, sampled_places
 from .tissue import filled, scanned, smoothed, without_air
 
 UniformRegion = tuple[Any, ...]  # An index into an image whose slices' axes are last.
@@ -22,7 +22,7 @@ def uniform_regions(image: NDArray, axes: Axes) -> list[UniformRegion]:
     image = np.moveaxis(image, axes, (-2, -1))
     side = min(int(np.clip(min(image.shape[-2:]) // _SIDE, _SMALLEST_SIDE, _SIDE)), *image.shape[-2:])
     found = []
-    for at in map(tuple, evenly_spaced(np.argwhere(np.ones(image.shape[:-2])), _MOST_SLICES)):
+    for at in sampled_places(image.shape[:-2], _MOST_SLICES):
         plane = image[at].astype(np.float32)
         smooth = smoothed(filled(plane, np.isfinite(plane)))
         tissue = without_air(smooth, scanned(plane)) if side > 1 else np.isfinite(plane)

@@ -12,12 +12,13 @@ from ..engine.frames import Frame, Plan
 from ..engine.outliers import without_outliers
 from ..engine.padding import padding_limit
 from ..engine.runner import run
+from ..engine.sampling import evenly_spaced
 from ..engine.unit_scale import UnitScale
 from .blank_areas import blank_areas
 from .impulse_density import impulse_pixels
 from .noise_model import Kind
 from .variance_map import local_levels, modelled_variance
-from .volume_noise import MOST_SLICES, SURROUNDINGS, evenly_spaced, model_volume_noise
+from .volume_noise import MOST_SLICES, SURROUNDINGS, model_volume_noise
 
 _FEWEST_PIXELS = 16  # Derived: a deviation of 16 values is within a fifth, 1 / √(2 · 16).
 _ADVICE = (

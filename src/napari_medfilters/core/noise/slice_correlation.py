@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.sampling import evenly_spaced
 from .patch_sampling import (
     SIDE,
     air_direction,
@@ -16,7 +17,6 @@ from .patch_sampling import (
     is_tissue,
 )
 from .patch_spectrum import FINE, HALVES, energy
-from .volume_noise import evenly_spaced
 
 DEPTH = 4  # Derived: the slices in a patch of the 3-D filter.
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..engine.frames import Frame
 from ..engine.monitor import share
+from ..engine.sampling import evenly_spaced
 from ..engine.threads import parallel_map
 from .impulse_density import MOST_BLOCKS, Impulse, find_impulses, total_density
 from .impulse_sampling import BLOCK_PIXELS
@@ -49,11 +49,6 @@ class VolumeNoise:
     @property
     def unsure(self) -> bool:
         return 2 * sum(model.unsure for model in self.measured) > len(self.measured)
-
-
-def evenly_spaced(items: NDArray, most: int) -> NDArray:
-    count = min(len(items), most)
-    return items[(2 * np.arange(count) + 1) * len(items) // (2 * count)]
 
 
 def frame_impulses(frame: Frame, most_blocks: int = MOST_BLOCKS) -> tuple[Impulse, Impulse]:

@@ -1,12 +1,12 @@
 """DICOM, in and out."""
 
-from .dicom_errors import DicomError, DicomWarning, NoImages
+from .errors import DicomError, DicomWarning, NoImages
 from .read.acquisition_parameters import with_parameters
-from .read.dicom_reader import read_dicom, read_series, reload_scan
+from .read.reader import read_dicom, read_series, reload_scan
 from .read.recognition import is_dicom_file
 from .read.scan_description import split_components, stored_shape
 from .write.derived_pictures import derived_picture_of
-from .write.dicom_writer import write_dicom
+from .write.writer import write_dicom
 
 __all__ = [
     "DicomError",

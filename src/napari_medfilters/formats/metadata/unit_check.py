@@ -1,17 +1,18 @@
 """Judge whether a result is still in its source's units, by comparing a few slices."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import Image, is_lazy
 from ...core.engine.monitor import share
+from ...core.engine.sampling import sampled_places
 from ...scan.model import Derivation, Scan
 from ..arrays.slab_writing import compute
 from .bids_fields import is_scale
 
+COMPARED_SLICES = 3
 SHIFT_TOLERANCE = 0.05  # As a share of the source's range.
 REMAP_TOLERANCE = 0.01  # As a share of the result's range.
 MAX_SHIFTED_AREA = 0.25
@@ -30,19 +31,13 @@ def with_judged_units(derivation: Derivation, data: Image, like: Scan | None) ->
         return derivation
     if not (like.units or like.window or any(map(is_scale, like.details.parameters))):
         return derivation
-    leading = data.shape[:-2]
-    places = [np.unravel_index(number, leading) for number in at_quarters(range(math.prod(leading)))]
+    places = sampled_places(data.shape[:-2], COMPARED_SLICES)
     planes = [array[place] for array in (like.data, data) for place in places]
     if any(map(is_lazy, planes)):
         with share(0):
             planes = list(compute(planes))
     pairs = zip(planes[: len(places)], planes[len(places) :], strict=True)
     return derivation._replace(same_units=has_same_units(pairs, like.padding))
-
-
-def at_quarters(numbers: Sequence[int]) -> set[int]:
-    """The slices to compare, of these."""
-    return {numbers[len(numbers) * quarter // 4] for quarter in (1, 2, 3)}
 
 
 def has_same_units(pairs: Iterable[tuple[NDArray, NDArray]], padding: float | None) -> bool:

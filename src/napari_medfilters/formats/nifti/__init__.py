@@ -4,5 +4,5 @@ import lazy_loader
 
 # Looking for sidecars must not wait for nibabel.
 __getattr__, __dir__, __all__ = lazy_loader.attach(
-    __name__, submod_attrs={"nifti_reader": ["read"], "nifti_writer": ["write"], "pairs": ["data_files_of"]}
+    __name__, submod_attrs={"reader": ["read"], "writer": ["write"], "pairs": ["data_files_of"]}
 )

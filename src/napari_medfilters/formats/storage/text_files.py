@@ -4,35 +4,52 @@ import json
 import re
 from typing import Any
 
+import rapidjson
+
 from .errors import Unreadable
 
-_STRING = r'"(?:[^"\\]|\\.)*+"'
-_COMMENT = re.compile(rf"({_STRING})|(?://|#)[^\r\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
-_LAST_COMMA = re.compile(rf"({_STRING})|,(?=\s*+[]}}])", re.DOTALL)
+_LENIENT = rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS
 
 
 def decoded(content: bytes) -> str:
-    """The text in UTF-8, UTF-16 or UTF-32, with or without a byte order mark, or else in Windows-1252."""
-    try:
-        text = content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    return text.strip("\ufeff\0\x1a")  # The last ends a DOS file.
+    """The text in UTF-8, UTF-16 or UTF-32. A letter in another encoding becomes a replacement character."""
+    return content.decode(json.detect_encoding(content), errors="replace").rstrip(
+        "\0\x1a"
+    )  # DOS ends a file so.
+
+
+class _Decoder(rapidjson.Decoder):
+    def start_object(self) -> list[tuple[str, Any]]:
+        return []
+
+    def end_object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        for key, value in pairs:
+            if entries.setdefault(key, value) != value and value == value:  # NaN differs from itself.
+                raise Unreadable(f"{key!r:.80} is given twice in one place, with different values")
+        return entries
 
 
 def json_object(content: bytes) -> dict[str, Any]:
-    """A JSON object, which may have comments, commas after last entries, and line breaks in its strings."""
-    text = decoded(content)
+    """The JSON object of a recipe or sidecar. It may have comments, and commas after last entries."""
+    text = decoded(content).replace("\t", " ")  # Converters have left tabs in strings.
     if not text.strip():
         raise Unreadable("it is empty")
-    for pattern in _COMMENT, _LAST_COMMA:
-        text = pattern.sub(lambda match: match[1] or "\n" * match[0].count("\n"), text)
     try:
-        document = json.loads(text, strict=False)
-    except json.JSONDecodeError as error:
-        raise Unreadable(f"it is not JSON: {error.msg.removesuffix(' at')} in line {error.lineno}") from None
+        document = _Decoder(parse_mode=_LENIENT)(text)
+    except rapidjson.JSONDecodeError as error:
+        raise Unreadable(f"it is not JSON: {_with_line(str(error), text)}") from None
     except (ValueError, RecursionError):
-        raise Unreadable("it is nested too deeply, or holds too long a number") from None
+        raise Unreadable("it is nested too deeply, or has too long a number") from None
     if not isinstance(document, dict):
-        raise Unreadable('it must look like {"EchoTime": 0.03}')
+        raise Unreadable("it is not a JSON object, which stands between { and }")
     return document
+
+
+def _with_line(message: str, text: str) -> str:
+    """RapidJSON gives the place only in its message, and in bytes."""
+    match = re.fullmatch(r"Parse error at offset (\d+): (.*)\.", message)
+    if match is None:
+        return message
+    line = text.encode()[: int(match[1])].count(b"\n") + 1
+    return f"{match[2].lower()} in line {line}"

@@ -20,8 +20,8 @@ from ...core.measure.model_observer import LesionResult
 from ...core.noise.estimate import estimate_noise
 from ...pipeline.steps import Step, keeps_units
 from ...scan.kinds import may_be_pictured
+from ...scan.orientation import View
 from ..layers.regions import Region
-from ..viewer.orientation import View
 from .replay import Replay
 
 T = TypeVar("T")

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.engine.monitor import share
+from ...core.engine.sampling import middle_plane
 from ...formats.arrays.pixel_loading import Loader
 from ...formats.dicom import reload_scan
 from ...formats.file_discovery import read_file
@@ -18,9 +19,9 @@ from ...formats.metadata.conversion import leading_axes
 from ...formats.reading import announce, read_found
 from ...formats.storage.errors import FormatError
 from ...scan.model import Scan, steps_in_patient
+from ...scan.pictures import WHITE, grey_levels, thumbnail
 from ...scan.problems import Problem
-from ..layers.contrast_limits import fitting_limits, middle_plane
-from ..viewer.orientation import plane_of, view_of
+from ..layers.contrast_limits import fitting_limits
 from .napari_io import find_scans
 
 THUMBNAIL_SIDE = 56  # Pixels.
@@ -51,38 +52,22 @@ def were_named(scans: Sequence[Scan], paths: list[Path]) -> bool:
 def describe(scans: Sequence[Scan]) -> list[ListedScan]:
     entries = []
     for done, scan in enumerate(scans):
-        identity, thumbnail = Identity(), None
+        identity, picture = Identity(), None
         with share(1 / (len(scans) - done)), suppress(FormatError):  # Opening it will say what is wrong.
             identity = identity_of(scan)
-            thumbnail = _thumbnail(scan)
-        entries.append(ListedScan(scan, identity, thumbnail))
+            picture = _thumbnail(scan)
+        entries.append(ListedScan(scan, identity, picture))
     return entries
 
 
 def _thumbnail(scan: Scan) -> NDArray:
     plane = middle_plane(scan.data, scan.rgb, first_of=leading_axes(scan))
-    sides = np.multiply(plane.shape[:2], scan.spacing[-2:])
-    counts = np.maximum(1, np.rint(THUMBNAIL_SIDE * sides / sides.max())).astype(int)
-    rows, columns = (
-        ((np.arange(count) + 0.5) * size / count).astype(int)
-        for count, size in zip(counts, plane.shape, strict=False)
-    )
-    small = np.nan_to_num(plane[rows][:, columns].astype(float))
-    shades = np.interp(
-        small, scan.window or fitting_limits(small, scan.rgb), (255, 0) if scan.inverted else (0, 255)
-    )
-    picture = shades[..., :3] if scan.rgb else np.stack([shades] * 3, axis=-1)
-    return np.ascontiguousarray(_upright(picture, scan), np.uint8)
-
-
-def _upright(picture: NDArray, scan: Scan) -> NDArray:
-    directions = {
-        axis: step / np.linalg.norm(step)
-        for axis, step in zip((1, 0), steps_in_patient(scan)[::-1], strict=False)
-    }
-    plane = plane_of((0, 1), directions) if scan.affine is not None else None
-    view = view_of(plane, directions) if plane else None
-    return view.applied_to(picture) if view else picture
+    directions = steps_in_patient(scan)[-2:] if scan.affine is not None else []
+    small = thumbnail(plane, scan.spacing[-2:], directions, THUMBNAIL_SIDE)
+    shades = grey_levels(small, scan.window or fitting_limits(small, scan.rgb))
+    if scan.inverted:
+        shades = WHITE - shades
+    return np.ascontiguousarray(shades[..., :3] if scan.rgb else np.dstack([shades] * 3))
 
 
 def load(scans: Sequence[Scan]) -> list[Scan]:

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import is_lazy
+from ...core.engine.sampling import evenly_spaced, sampled_places
 from ...core.engine.tiles import grid_positions
 from ...core.measure.residual_edges import FOLLOWS_EDGES, edge_ratio
-from ...core.noise.volume_noise import evenly_spaced
 from ..layers.snapshot import LayerSnapshot, SliceIndex
 
 REMOVED_EDGES = "Caution: the removed part follows the edges."
@@ -29,13 +29,11 @@ def removed_edges(
 
 
 def _other_slices(shape: tuple[int, ...], index: SliceIndex) -> list[SliceIndex]:
-    shares = (np.arange(_OTHER_SLICES) + 1) / (_OTHER_SLICES + 1)
-    places = [
-        tuple(
-            at if isinstance(at, slice) else int(share * side) for at, side in zip(index, shape, strict=True)
-        )
-        for share in shares
-    ]
+    looped = [axis for axis, at in enumerate(index) if not isinstance(at, slice)]
+    places = []
+    for numbers in sampled_places([shape[axis] for axis in looped], _OTHER_SLICES):
+        moved = dict(zip(looped, numbers, strict=True))
+        places.append(tuple(moved.get(axis, at) for axis, at in enumerate(index)))
     return [place for place in places if place != index]
 
 

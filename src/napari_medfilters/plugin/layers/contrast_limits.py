@@ -1,15 +1,9 @@
 """Contrast limits that are computed from one slice."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...core.engine.arrays import Image
-
-
-def middle_plane(data: Image, rgb: bool, first_of: int = 0) -> NDArray:
-    """Return the middle slice. Along the first `first_of` axes, index 0 is taken instead."""
-    leading = data.shape[:-3] if rgb else data.shape[:-2]
-    return np.asarray(data[tuple(0 if axis < first_of else size // 2 for axis, size in enumerate(leading))])
+from ...core.engine.sampling import middle_plane
 
 
 def fitting_limits(data: Image, rgb: bool) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.engine.padding import padding_limit
-from .contrast_limits import middle_plane
+from ...core.engine.sampling import middle_plane
 
 _DARKEST_PERCENT = 1  # Left out, as a filter may have blurred padding into them.
 

@@ -9,8 +9,8 @@ from napari.utils.notifications import show_warning
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
-from ...batch.batch_options import BatchOptions
-from ...batch.batch_runner import run_batch
+from ...batch.options import BatchOptions
+from ...batch.runner import run_batch
 from ...batch.summary import Summary
 from ...formats.file_formats import CONVERSIONS, TITLES
 from ...pipeline.recipe import Recipe, steps_of

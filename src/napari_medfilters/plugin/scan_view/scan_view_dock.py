@@ -8,6 +8,7 @@ from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox
 from napari.layers import Image
 
 from ...formats.header_listing import HeaderRow, header_rows
+from ...scan.orientation import PLANES, view_of
 from ..dock.dock_widget import DockWidget
 from ..figure.figure_dialog import save_figure
 from ..layers.contrast_limits import fitting_limits
@@ -17,7 +18,6 @@ from ..layers.snapshot import LayerSnapshot
 from ..parts.job_bar import JobBar
 from ..parts.small_widgets import button, group, narrow, notifying, paragraph
 from ..viewer.anatomical_view import directions_of, shown_plane, turn
-from ..viewer.orientation import PLANES, view_of
 from ..viewer.window_level import (
     PRESETS,
     WindowDrag,

@@ -6,10 +6,10 @@ from napari.components.overlays import TextOverlay
 from napari.layers import Image
 
 from ...scan.model import SPACE, steps_in_patient
+from ...scan.orientation import Directions, View, letters, obliquity, plane_of, view_of
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import to_world
-from .orientation import Directions, View, letters, obliquity, plane_of, view_of
 from .slice_caption import slice_caption
 
 _EDGES = "top_center", "bottom_center", "middle_left", "middle_right"

@@ -8,10 +8,11 @@ import numpy as np
 from napari.utils.colormaps import ensure_colormap
 from numpy.typing import NDArray
 
+from ...scan.orientation import View
+from ...scan.pictures import grey_levels
 from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes
 from ..layers.units import conversion
 from .anatomical_view import current_view
-from .orientation import View
 
 _LEVELS = 256
 
@@ -67,5 +68,4 @@ class ShownSlice:
         return self._levels(plane[..., :3]) if self.image.rgb else self.colour_of(plane)
 
     def _levels(self, values: NDArray) -> NDArray:
-        shares = np.nan_to_num(np.interp(values, self.image.limits, (0, 1))) ** self.image.display["gamma"]
-        return np.rint(shares * (_LEVELS - 1)).astype(np.uint8)
+        return grey_levels(values, self.image.limits, self.image.display["gamma"])

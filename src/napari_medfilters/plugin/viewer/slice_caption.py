@@ -6,10 +6,10 @@ from napari.layers import Image
 
 from ...formats.dicom.read.stacking import FrameStack
 from ...scan.model import SPACE, Scan, header_of
+from ...scan.orientation import LETTERS
 from ..layers.history import history_of
 from ..layers.lineage import ancestors_of
 from ..layers.snapshot import LayerSnapshot, SliceIndex
-from .orientation import LETTERS
 
 
 def slice_caption(layer: Image | None, viewer: napari.Viewer) -> list[str]:

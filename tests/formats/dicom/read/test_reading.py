@@ -16,7 +16,7 @@ from pydicom.encaps import encapsulate
 
 from napari_medfilters.core.engine.monitor import Cancelled, Monitor
 from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom, write_dicom
-from napari_medfilters.formats.dicom.read import dicom_reader
+from napari_medfilters.formats.dicom.read import reader as dicom_reader
 from napari_medfilters.formats.dicom.read.stored_values import PixelStore
 from napari_medfilters.formats.file_discovery import holds_scans
 from napari_medfilters.formats.storage import size_limits

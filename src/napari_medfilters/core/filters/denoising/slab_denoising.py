@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
 from ...engine.padding import padding_limit
+from ...engine.sampling import evenly_spaced
 from ...engine.threads import parallel_map
 from ...engine.unit_scale import UnitScale
 from ...noise.blank_areas import blank_areas
 from ...noise.given_sigma import GivenSigma
 from ...noise.impulse_density import impulse_pixels
 from ...noise.variance_map import local_levels, modelled_variance, observed_variance
-from ...noise.volume_noise import VolumeNoise, evenly_spaced
+from ...noise.volume_noise import VolumeNoise
 from .faint_detail import faint_detail
 from .grouping_methods import BLOCKS_3D
 from .impulse_repair import repair

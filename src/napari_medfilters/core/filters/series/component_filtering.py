@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.monitor import share
+from ...engine.sampling import evenly_spaced
 from ...engine.smoothing import blurred
 from ...engine.threads import parallel_map
 from ...noise.noise_model import NoiseModel
 from ...noise.patch_sampling import SIDE, coefficients, corners, cut
 from ...noise.slice_correlation import garrote_error
-from ...noise.volume_noise import evenly_spaced
 from ..denoising.shrinkage_stages import Effort, KnownNoise, remove_noise
 from ..denoising.slab_denoising import cut_slabs, with_margin
 

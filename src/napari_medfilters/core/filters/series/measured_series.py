@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
 from ...engine.padding import padding_limit
+from ...engine.sampling import evenly_spaced
 from ...engine.threads import parallel_map
 from ...engine.unit_scale import UnitScale
 from ...noise.blank_areas import blank_areas
@@ -18,7 +19,7 @@ from ...noise.estimate import map_noise
 from ...noise.given_sigma import given_sigma
 from ...noise.patch_sampling import air_direction, is_tissue
 from ...noise.variance_map import local_levels, mean_spectrum, modelled_variance, observed_variance
-from ...noise.volume_noise import VolumeNoise, evenly_spaced, model_volume_noise
+from ...noise.volume_noise import VolumeNoise, model_volume_noise
 from ..denoising.noise_floor_bias import biasing_limits
 from ..denoising.shrinkage_stages import KnownNoise
 from ..denoising.slab_denoising import FEWEST_IMPULSES

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.lookup_curve import apply_curve
+from ...engine.sampling import evenly_spaced
 from ...engine.smoothing import blurred
 from ...noise.clipping import ValueLimit
 from ...noise.patch_sampling import SIDE, coefficients, corners, cut
 from ...noise.patch_spectrum import WHITE
 from ...noise.spectrum_estimation import MEDIAN_SQUARE
 from ...noise.variance_map import LEAST_VARIANCE
-from ...noise.volume_noise import evenly_spaced
 from ..denoising.shrinkage_stages import KnownNoise
 
 _MOST_COMPONENTS = 8

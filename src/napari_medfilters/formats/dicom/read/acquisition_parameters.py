@@ -16,7 +16,7 @@ from ....core.engine.monitor import checkpoint
 from ....scan.model import Scan, header_of
 from ...storage.errors import quiet
 from .. import vendors
-from ..dicom_errors import DicomError, dicom_errors_naming
+from ..errors import DicomError, dicom_errors_naming
 from ..headers import Attributes, Key, parse_header
 from .csa import read_csa
 from .frame_coordinates import acquisition_time, clock_seconds

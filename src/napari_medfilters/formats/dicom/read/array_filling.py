@@ -13,7 +13,7 @@ from ....core.engine.threads import parallel_map
 from ....scan.problems import Problem
 from ...arrays.pixel_loading import lazy_array
 from ...storage.errors import Unreadable
-from ..dicom_errors import DicomError
+from ..errors import DicomError
 from ..grouping import group_by
 from .frame_headers import DicomFrame
 from .real_values import real_types

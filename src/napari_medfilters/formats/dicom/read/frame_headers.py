@@ -19,7 +19,7 @@ from ....scan.problems import Problem
 from ...storage.errors import Unreadable
 from ...storage.seekable_gzip import limit_expansion
 from ...storage.streams import open_stream
-from ..dicom_errors import DicomError, dicom_errors_naming
+from ..errors import DicomError, dicom_errors_naming
 from ..headers import Attributes, Vector, parse_header
 from ..patient_orientation import read_directions
 from ..vendors import OUR_RECORD, PHILIPS_FRAME

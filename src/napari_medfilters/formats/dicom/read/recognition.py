@@ -18,7 +18,7 @@ from ...storage.disk import walk
 from ...storage.errors import Unreadable
 from ...storage.streams import open_stream
 from ...storage.zip_archives import containing_file, exists, is_zip, members
-from ..dicom_errors import DicomError, dicom_errors_naming
+from ..errors import DicomError, dicom_errors_naming
 
 PREAMBLE_BYTES = 128
 # Enough to reach past the SOP Instance UID, so these bytes also tell one file from another.

@@ -16,7 +16,7 @@ from pydicom.pixels import get_decoder
 
 from ...storage.errors import Unreadable
 from ...storage.size_limits import MAX_PLANE_PIXELS
-from ..dicom_errors import dicom_errors_naming
+from ..errors import dicom_errors_naming
 from ..headers import UNDEFINED_LENGTH, Attributes, PixelElement, parse_header
 from .codestreams import decode_codestream, require_decoder
 from .recognition import HEAD_BYTES, open_dicom

@@ -15,7 +15,7 @@ from pydicom.filewriter import write_dataset
 from ....core.engine.monitor import share
 from ....scan.model import Scan, header_of
 from ...storage.errors import quiet
-from ..dicom_errors import dicom_errors_naming
+from ..errors import dicom_errors_naming
 from ..grouping import group_by
 from ..read.frame_headers import DicomFrame
 from ..read.stacking import FrameStack

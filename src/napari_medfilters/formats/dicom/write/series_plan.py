@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 from pydicom import uid
 
+from ....core.engine.sampling import evenly_spaced
 from ....scan.model import Derivation, Scan, header_of
-from ...metadata.unit_check import at_quarters, has_same_units
+from ...metadata.unit_check import COMPARED_SLICES, has_same_units
 from ...storage.errors import quiet
 from ..grouping import group_by
 from ..read.array_filling import load_frame
@@ -86,9 +87,9 @@ def plan(
 
 def _has_same_units(planes: Planes, stack: FrameStack) -> bool:
     """Compare up to three slices that are not blank with the source's files."""
-    candidates = range(0, len(stack.frames), math.ceil(len(stack.frames) / _MOST_CANDIDATES))
+    candidates = evenly_spaced(np.arange(len(stack.frames)), _MOST_CANDIDATES).tolist()
     shown = [number for number in candidates if planes[number].min() != planes[number].max()]
-    numbers = at_quarters(shown or candidates)
+    numbers = evenly_spaced(np.array(shown or candidates), COMPARED_SLICES).tolist()
     pairs = ((load_frame(stack.frames[number], np.dtype(np.float64)), planes[number]) for number in numbers)
     return has_same_units(pairs, stack.frames[min(numbers)].padding)
 

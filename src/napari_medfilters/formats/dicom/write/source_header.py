@@ -15,7 +15,7 @@ from pydicom.filereader import read_dataset
 from pydicom.tag import BaseTag, Tag
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from ..dicom_errors import dicom_errors_naming
+from ..errors import dicom_errors_naming
 from ..headers import PIXEL_KEYWORDS, UNDEFINED_LENGTH, parse_header, swapped
 from ..read.frame_headers import DicomFrame
 from ..read.recognition import open_dicom

@@ -23,7 +23,7 @@ from ..metadata.conversion import as_volumes, is_vector_field, leading_axes, rea
 from ..metadata.gradients import as_fsl, trace_volumes
 from ..storage.streams import created
 from .extensions import NO_EXTENSIONS, with_record
-from .nifti_header import COLOUR_BYTES, NiftiHeader, as_nifti, is_analyze, parse_header
+from .header import COLOUR_BYTES, NiftiHeader, as_nifti, is_analyze, parse_header
 from .pairs import matrix_file_of
 from .sidecars import as_json, write_sidecars
 

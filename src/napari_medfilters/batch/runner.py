@@ -13,14 +13,15 @@ from ..formats.storage.disk import remove_unfinished
 from ..pipeline.recipe import Recipe
 from ..scan.model import Scan
 from ..scan.phase_images import magnitude_among
-from . import bids_derivative, dask_cluster
-from .batch_options import BatchOptions
-from .folder_lock import locked
-from .folder_reports import save_reports
-from .inputs import BatchContents, BatchInput, find_inputs
+from . import bids as bids_derivative
+from . import cluster as dask_cluster
+from .inputs.finding import BatchContents, BatchInput, find_inputs
+from .inputs.selection import select
 from .jobs import Job, cause_of, failure_of, run_in_turn
-from .ledger import Ledger, Reservation
-from .selection import select
+from .ledger.claims import Ledger, Reservation
+from .ledger.lock import locked
+from .options import BatchOptions
+from .review.reports import save_reports
 from .summary import Outcome, Summary
 
 

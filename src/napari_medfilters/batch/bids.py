@@ -19,7 +19,7 @@ from ..formats.storage.text_files import json_object
 from ..formats.storage.zip_archives import containing_file
 from ..pipeline.recipe import Recipe, steps_of
 from ..scan.model import SOFTWARE
-from .inputs import BatchContents, BatchInput, normalised
+from .inputs.finding import BatchContents, BatchInput, normalised
 
 DESCRIPTION = "dataset_description.json"
 HINT = "The input is a BIDS data set. With --bids, the output is a BIDS derivative"

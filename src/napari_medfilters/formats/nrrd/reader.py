@@ -27,8 +27,8 @@ from ..storage.size_limits import (
     check_size,
 )
 from ..storage.streams import Stream, open_stream
-from .nrrd_axes import measurement_frame, read_axes
-from .nrrd_header import ENCODINGS, RECORD_LINE, NrrdHeader, data_path_of, dtype_of, parse, read_lines
+from .axes import measurement_frame, read_axes
+from .header import ENCODINGS, RECORD_LINE, NrrdHeader, data_path_of, dtype_of, parse, read_lines
 
 
 def read(path: Path, load: Loader) -> Scan:

@@ -19,7 +19,7 @@ from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import check_expansion, check_size
 from ..storage.streams import Stream, open_stream
-from .metaimage_header import (
+from .header import (
     RECORD_PIECE,
     TIME_UNIT,
     UNITS,

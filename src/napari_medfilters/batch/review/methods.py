@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from ..core.engine.declare import Declaration
-from ..pipeline.recipe import Recipe, steps_of
-from ..pipeline.steps import Step
-from ..scan.model import SOFTWARE
+from ...core.engine.declare import Declaration
+from ...pipeline.recipe import Recipe, steps_of
+from ...pipeline.steps import Step
+from ...scan.model import SOFTWARE
 
 OPENING = f"Images were processed with {SOFTWARE} "
 _REFERENCES = re.compile(r"^References\n-+\n(.+?)(?:\n\n|\Z)", re.MULTILINE | re.DOTALL)

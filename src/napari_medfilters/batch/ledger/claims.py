@@ -14,17 +14,17 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Self
 
-from .._version import __version__
-from ..core.filter_catalog import STEPS
-from ..formats.dicom import stored_shape
-from ..formats.file_formats import NIFTI, output_name, stem_of
-from ..formats.nifti.sidecars import sidecar_names
-from ..formats.storage.disk import replacing
-from ..formats.storage.zip_archives import exists
-from ..pipeline.recipe import Recipe, migrated
-from .batch_options import BatchOptions
+from ..._version import __version__
+from ...core.filter_catalog import STEPS
+from ...formats.dicom import stored_shape
+from ...formats.file_formats import NIFTI, output_name, stem_of
+from ...formats.nifti.sidecars import sidecar_names
+from ...formats.storage.disk import replacing
+from ...formats.storage.zip_archives import exists
+from ...pipeline.recipe import Recipe, migrated
+from ..inputs.finding import LEDGER_FOLDER, BatchInput
+from ..options import BatchOptions
 from .fingerprints import checksum, digest, files_read, frame_digests, output_sizes, stamps_of
-from .inputs import LEDGER_FOLDER, BatchInput
 from .output_checks import REDO
 from .receipts import Receipt
 

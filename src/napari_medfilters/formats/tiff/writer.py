@@ -15,7 +15,7 @@ from ..arrays.slope_intercept import Scaled
 from . import ome
 from .copied_tags import RECORD, VALUE_RANGE_TAGS
 from .imagej import changes_for
-from .tiff_reader import TiffHeader
+from .reader import TiffHeader
 
 _HISTORY = 37395  # The ImageHistory tag of TIFF/EP.
 _LARGEST_CLASSIC = 0.9 * 2**32  # Bytes. Beyond this, offsets need 64 bits.

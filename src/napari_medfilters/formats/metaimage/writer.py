@@ -14,17 +14,7 @@ from ..arrays.lossless_types import exactly, first_exact, storage_types
 from ..arrays.slab_writing import slabs
 from ..file_formats import DETACHED, suffix_of
 from ..metadata.conversion import as_volumes, is_vector_field, with_time_fourth
-from .metaimage_header import (
-    BYTE_ORDERS,
-    DATA_FILE,
-    RECORD_PIECE,
-    TIME_UNIT,
-    TYPES,
-    UNITS,
-    Fields,
-    MetaHeader,
-    is_true,
-)
+from .header import BYTE_ORDERS, DATA_FILE, RECORD_PIECE, TIME_UNIT, TYPES, UNITS, Fields, MetaHeader, is_true
 
 _PACKED_SIZE = "CompressedDataSize"
 # Fields that give the place, type and range of the old values.

@@ -13,8 +13,8 @@ from ..arrays.slab_writing import slabs
 from ..metadata.conversion import as_volumes, is_vector_field
 from ..metadata.gradients import as_nrrd
 from ..storage.streams import gzipping
-from .nrrd_axes import describe_axes
-from .nrrd_header import RECORD_LINE, NrrdHeader, field_of
+from .axes import describe_axes
+from .header import RECORD_LINE, NrrdHeader, field_of
 
 _STEPS = b"napari-medfilters:="
 # Fields, named without spaces, that give the location and range of the old values.

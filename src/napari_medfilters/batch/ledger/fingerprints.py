@@ -5,13 +5,13 @@ import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ..core.engine.monitor import checkpoint
-from ..formats.dicom.read.scan_description import frames_of
-from ..formats.file_discovery import associated_files
-from ..formats.nifti.sidecars import sidecar_names
-from ..formats.storage.errors import errors_naming
-from ..formats.storage.zip_archives import containing_file, file_signature, locate
-from .inputs import BatchInput
+from ...core.engine.monitor import checkpoint
+from ...formats.dicom.read.scan_description import frames_of
+from ...formats.file_discovery import associated_files
+from ...formats.nifti.sidecars import sidecar_names
+from ...formats.storage.errors import errors_naming
+from ...formats.storage.zip_archives import containing_file, file_signature, locate
+from ..inputs.finding import BatchInput
 
 _MOST_BYTES = 128 << 20  # A budget: reading a larger input once more would slow its batch.
 _SAMPLE_BYTES = 1 << 20

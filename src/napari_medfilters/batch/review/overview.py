@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.measure.residual_edges import FOLLOWS_EDGES
-from ..scan.model import RELEASE, SOFTWARE
-from .peer_comparison import OUTLYING, TITLES, Distribution, distributions, findings, peer_groups
-from .receipts import QualityFigures, Receipt
-from .slice_picture import PANEL_SIDE
+from ...core.measure.residual_edges import FOLLOWS_EDGES
+from ...scan.model import RELEASE, SOFTWARE
+from ..ledger.receipts import QualityFigures, Receipt
+from .peers import OUTLYING, TITLES, Distribution, distributions, findings, peer_groups
+from .picture import PANEL_SIDE
 
 OPENING = f'<!DOCTYPE html>\n<html lang="en">\n<meta name="generator" content="{SOFTWARE}">\n'
 _WIDTH, _HEIGHT, _MARGIN = 220, 56, 8  # Of a plot, in pixels.

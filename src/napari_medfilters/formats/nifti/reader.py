@@ -26,16 +26,7 @@ from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held,
 from ..storage.streams import Stream, open_stream, read_small
 from ..storage.zip_archives import exists
 from .extensions import record_in
-from .nifti_header import (
-    NiftiHeader,
-    as_nifti,
-    geometry,
-    is_analyze,
-    parse_header,
-    spm_affine,
-    storage,
-    time_step,
-)
+from .header import NiftiHeader, as_nifti, geometry, is_analyze, parse_header, spm_affine, storage, time_step
 from .pairs import matrix_file_of, voxel_file_of
 from .sidecars import component_of, read_sidecars
 

@@ -14,7 +14,7 @@ from ....scan.model import Scan
 from ....scan.problems import Problem, problems_text, warn
 from ...arrays.pixel_loading import Loader
 from ...storage.disk import PathLike, as_paths
-from ..dicom_errors import DicomError, DicomWarning, NoImages
+from ..errors import DicomError, DicomWarning, NoImages
 from .array_filling import load_frame, load_now, load_on_demand, safe_type
 from .frame_headers import DicomFrame, NotAnImage, NotDicom, read_frames
 from .recognition import find_files, named_like_slices

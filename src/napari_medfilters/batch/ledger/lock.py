@@ -7,7 +7,7 @@ from pathlib import Path
 
 import locket
 
-from .inputs import LEDGER_FOLDER
+from ..inputs.finding import LEDGER_FOLDER
 
 _UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # As on Lustre or NFS mounted without locks.
 

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.engine.arrays import Image, grey, is_lazy
-from ..formats.arrays.slab_writing import compute
-from ..scan.axes import slice_axis_of
-from ..scan.model import Scan, steps_in_patient
-from ..scan.phase_images import components_of
+from ...core.engine.arrays import Image, grey, is_lazy
+from ...core.engine.sampling import middles
+from ...formats.arrays.slab_writing import compute
+from ...scan.axes import slice_axis_of
+from ...scan.model import Scan, steps_in_patient
+from ...scan.phase_images import components_of
 
-_SLICES_PER_SAMPLE = 24  # A budget.
-_QUARTERS = (2, 1, 3)  # Where in the volume the samples lie.
+_SLICES_FOR_SEVERAL = 48  # A budget.
+_MOST_SAMPLES = 3
 
 
 @dataclass(frozen=True)
 class SlicePairs:
-    """Grey float32 slices of the first volume, before and after. The middle one comes first."""
+    """Grey float32 slices of the first volume, before and after."""
 
     before: NDArray
     after: NDArray
@@ -41,8 +42,8 @@ def slice_pairs(scan: Scan, result: Scan, same_units: bool) -> SlicePairs | None
     across = (slice_axis_of(scan) or -3) + 3
     before, after = np.moveaxis(before, across, 0), np.moveaxis(after, across, 0)
     # A gzipped file is read up to its last sample.
-    count = 1 if is_lazy(after) else int(np.clip(len(before) // _SLICES_PER_SAMPLE, 1, len(_QUARTERS)))
-    places = [len(before) * quarter // 4 for quarter in _QUARTERS[:count]]
+    count = _MOST_SAMPLES if len(before) >= _SLICES_FOR_SEVERAL and not is_lazy(after) else 1
+    places = middles(len(before), count).tolist()
     is_phase = scan.kind == "phase" or components_of(scan).flat[0] == "phase"
     return SlicePairs(
         _grey(before, places, scan.rgb),

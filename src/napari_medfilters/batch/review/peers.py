@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.measure.residual_edges import FOLLOWS_EDGES
-from .receipts import QualityFigures
+from ...core.measure.residual_edges import FOLLOWS_EDGES
+from ..ledger.receipts import QualityFigures
 
 TITLES = {
     "noise_before": "Noise before",

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.measure.residual_edges import edge_ratio
-from ..core.measure.uniform_regions import deviation_in, uniform_regions
-from ..core.noise.estimate import estimate_noise
-from ..pipeline.steps import Step
-from ..scan.model import Scan
-from .receipts import QualityFigures
-from .slice_samples import SlicePairs
+from ...core.measure.residual_edges import edge_ratio
+from ...core.measure.uniform_regions import deviation_in, uniform_regions
+from ...core.noise.estimate import estimate_noise
+from ...pipeline.steps import Step
+from ...scan.model import Scan
+from ..ledger.receipts import QualityFigures
+from .samples import SlicePairs
 
 # Tuned: measuring a pixel takes a fifth of the time of denoising it, so a single CT slice can afford an
 # eighth of its pixels. Larger scans get more, by the root of their size.

@@ -6,10 +6,10 @@ from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from ..formats.nifti.sidecars import read_sidecars
-from ..formats.storage.errors import FormatError
-from .inputs import BatchContents, BatchInput, below, common_folder, normalised, series_description
-from .summary import passed_over_line
+from ...formats.nifti.sidecars import read_sidecars
+from ...formats.storage.errors import FormatError
+from ..summary import passed_over_line
+from .finding import BatchContents, BatchInput, below, common_folder, normalised, series_description
 
 
 def select(

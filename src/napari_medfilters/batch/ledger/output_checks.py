@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.arrays.slab_writing import compute
-from ..formats.file_formats import NIFTI
-from ..pipeline.recording import steps_from
-from ..pipeline.steps import Step
-from ..scan.kinds import KIND_NAMES
-from ..scan.model import Scan
+from ...formats.arrays.slab_writing import compute
+from ...formats.file_formats import NIFTI
+from ...pipeline.recording import steps_from
+from ...pipeline.steps import Step
+from ...scan.kinds import KIND_NAMES
+from ...scan.model import Scan
 
 REDO = "delete it and any sidecars to have it made again"
 

@@ -18,8 +18,8 @@ from ...metadata.losses import warn_of_losses
 from ...metadata.unit_check import with_judged_units
 from ...storage.disk import PathLike, publish_files, publish_folder, require_free, staging_folder
 from ...storage.size_limits import MAX_PLANE_PIXELS
-from ..dicom_errors import DicomError, DicomWarning
-from ..read.dicom_reader import read_series
+from ..errors import DicomError, DicomWarning
+from ..read.reader import read_series
 from ..read.stacking import FrameStack
 from .new_series import NewSeries
 from .output_files import captured_instances, derived_instances, plain_instances, write_files

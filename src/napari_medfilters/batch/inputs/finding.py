@@ -8,19 +8,19 @@ from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
 
-from ..core.engine.monitor import checkpoint, share
-from ..formats.arrays.pixel_loading import Loader
-from ..formats.dicom import NoImages
-from ..formats.dicom.grouping import group_by
-from ..formats.dicom.read.frame_headers import Patient
-from ..formats.dicom.read.scan_description import frames_of
-from ..formats.file_discovery import FolderContents, FoundFile, associated_files, find, why_unused
-from ..formats.file_formats import TITLES
-from ..formats.storage.disk import LINKED_TWICE
-from ..formats.storage.errors import FormatError
-from ..formats.storage.zip_archives import is_zip
-from ..scan.model import Scan
-from ..scan.problems import Problem
+from ...core.engine.monitor import checkpoint, share
+from ...formats.arrays.pixel_loading import Loader
+from ...formats.dicom import NoImages
+from ...formats.dicom.grouping import group_by
+from ...formats.dicom.read.frame_headers import Patient
+from ...formats.dicom.read.scan_description import frames_of
+from ...formats.file_discovery import FolderContents, FoundFile, associated_files, find, why_unused
+from ...formats.file_formats import TITLES
+from ...formats.storage.disk import LINKED_TWICE
+from ...formats.storage.errors import FormatError
+from ...formats.storage.zip_archives import is_zip
+from ...scan.model import Scan
+from ...scan.problems import Problem
 
 LEDGER_FOLDER = ".medfilters"  # Every release has kept it in a batch's output folder.
 _THE_INPUT = "the input"

@@ -6,18 +6,19 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._version import __version__
-from ..formats.dicom.grouping import group_by
-from ..formats.storage.csv_tables import save_csv
-from ..formats.storage.disk import replacing
-from ..pipeline.recipe import Recipe, as_json, migrated
-from ..pipeline.steps import RecipeError
-from . import methods_paragraph, overview_page
-from .bids_derivative import describe_dataset
-from .fingerprints import digest
-from .ledger import Ledger, numbered
-from .receipts import Receipt
-from .summary import FIRST_COLUMNS, Summary
+from ..._version import __version__
+from ...formats.dicom.grouping import group_by
+from ...formats.storage.csv_tables import save_csv
+from ...formats.storage.disk import replacing
+from ...pipeline.recipe import Recipe, as_json, migrated
+from ...pipeline.steps import RecipeError
+from ..bids import describe_dataset
+from ..ledger.claims import Ledger, numbered
+from ..ledger.fingerprints import digest
+from ..ledger.receipts import Receipt
+from ..summary import FIRST_COLUMNS, Summary
+from . import methods as methods_paragraph
+from . import overview as overview_page
 
 _REPORTS = ("/summary*.csv", "/overview*.html", "/recipe*.json", "/methods*.txt")
 

@@ -1,0 +1,1 @@
+"""Find and choose the inputs of a batch."""

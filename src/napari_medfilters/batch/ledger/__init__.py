@@ -1,0 +1,1 @@
+"""Remember which output belongs to which input, so that a batch can resume."""

@@ -1,0 +1,1 @@
+"""Measure the outputs of a batch, and report on them."""
