@@ -147,3 +147,11 @@ def test_a_recipe_with_a_comment_and_a_last_comma_in_windows_1252(tmp_path):
     text = '// Größe\n{"version": 3, "steps": [{"filter": "median_filter", "size": 5},],}'
     (tmp_path / "a.json").write_text(text, "cp1252")
     assert mf.Recipe.load(tmp_path / "a.json") == mf.Recipe([{"filter": "median_filter", "size": 5}])
+
+
+def test_version_3_means_what_it_says():
+    recipe = mf.Recipe.load(Path(__file__).with_name("version_3.json"))  # This file never changes.
+    assert_array_equal(recipe.apply(STACK), mf.equalize_histogram(mf.denoise(STACK, 0.8)))
+    scan = mf.Scan(STACK, (1.0, 1.0, 1.0), "", axis_labels=("z", "y", "x"))
+    expected = mf.equalize_histogram(mf.denoise(STACK, 0.8, axes=(0, 1, 2)), scope="stack")
+    assert_array_equal(recipe(scan).data, expected)
