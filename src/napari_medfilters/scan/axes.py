@@ -28,7 +28,8 @@ def space_of(scan: Scan) -> tuple[int, ...]:
 
 def has_known_depth(scan: Scan) -> bool:
     """Whether it has a spacing for each axis of space. A TIFF stack may state none between its slices."""
-    return len(scan.spacing) >= -space_of(scan)[0]
+    first_axis = space_of(scan)[0]
+    return len(scan.spacing) >= abs(first_axis)
 
 
 def slice_axis_of(scan: Scan) -> int | None:
@@ -39,19 +40,27 @@ def slice_axis_of(scan: Scan) -> int | None:
     lengths = [axis_lengths(scan)[axis] for axis in space]
     if scan.details.slice_axis is not None and 1 not in lengths:
         return scan.details.slice_axis
-    steps = [scan.spacing[axis] if has_known_depth(scan) else 1.0 for axis in space]
-    return space[slice_axis(lengths, steps) or 0]
+    steps = [1.0] * len(space)
+    if has_known_depth(scan):
+        steps = [scan.spacing[axis] for axis in space]
+    across = slice_axis(lengths, steps)
+    if across is None:
+        return space[0]
+    return space[across]
 
 
 def plane_of(scan: Scan) -> tuple[int, ...]:
     """The two axes of its slices."""
-    return tuple(axis for axis in space_of(scan) if axis != slice_axis_of(scan))
+    across = slice_axis_of(scan)
+    return tuple(axis for axis in space_of(scan) if axis != across)
 
 
 def volume_of(scan: Scan) -> tuple[int, ...]:
     """The axes that 3-D means: those of space, or of its plane if it has only one slice."""
     across = slice_axis_of(scan)
-    return plane_of(scan) if across is None or axis_lengths(scan)[across] == 1 else space_of(scan)
+    if across is None or axis_lengths(scan)[across] == 1:
+        return plane_of(scan)
+    return space_of(scan)
 
 
 def slice_pitch(scan: Scan) -> float | None:
@@ -65,7 +74,8 @@ def slice_pitch(scan: Scan) -> float | None:
 
 def repeat_axes(scan: Scan) -> list[int]:
     """The axes along which the same anatomy repeats, such as time and echo."""
-    labels, lengths = scan.axis_labels, axis_lengths(scan)
+    labels = scan.axis_labels
+    lengths = axis_lengths(scan)
     return [axis for axis in range(-len(labels), 0) if labels[axis] not in _NO_REPEATS and lengths[axis] > 1]
 
 
@@ -84,11 +94,13 @@ def is_diffusion_or_multi_echo(scan: Scan) -> bool:
 
 def cropped(scan: Scan, box: tuple[slice, ...]) -> Scan:
     """A part of the scan, to run fitted steps on. Its geometry is not updated, so it must not be written."""
-    kinds = scan.details.volume_kinds
-    details = replace(scan.details, volume_kinds=None if kinds is None else _cut(kinds, box))
-    coordinates = {
-        name: _cut(values, box) for name, values in scan.coordinates.items() if name != "dimension_index"
-    }
+    details = scan.details
+    if details.volume_kinds is not None:
+        details = replace(details, volume_kinds=_cut(details.volume_kinds, box))
+    coordinates = {}
+    for name, values in scan.coordinates.items():
+        if name != "dimension_index":
+            coordinates[name] = _cut(values, box)
     return replace(scan, data=scan.data[box], coordinates=coordinates, details=details)
 
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -104,7 +103,9 @@ _AIR_HU = -1100, -900
 _BELOW_AIR_HU = -1450, -1200  # Noise does not reach so low, and padding lies lower.
 _TISSUE_HU = -200, 200
 _LEAST_SHARE = 0.01  # Of a CT's slice, for each of air and tissue.
-_LOOKED_AT, _KEPT = 32, 5  # Budgets: the slices that are read at most, and those that are judged.
+# Budgets.
+_MOST_SLICES_READ = 32  # Of a lazy scan.
+_MOST_SLICES_JUDGED = 5
 
 
 def identified(scan: Scan, reads_pixels: bool = True) -> Scan:
@@ -116,48 +117,73 @@ def identified(scan: Scan, reads_pixels: bool = True) -> Scan:
     kinds = np.vectorize(_component_kind, otypes=[object])(components)
     if len(set(kinds.flat)) == 1:
         return replace(scan, kind=kinds.flat[0] or _kind_of(scan, reads_pixels))
-    kind: Kind = "mr" if "" in kinds else "map"
-    kinds = np.where(kinds == "", kind, kinds)
-    kinds = kinds.reshape(kinds.shape + (1,) * (scan.data.ndim - kinds.ndim))
+
+    # Components are MR's, so a volume that is neither phase nor map is an MR image.
+    is_image = kinds == ""
+    kind: Kind = "mr" if is_image.any() else "map"
+    kinds = np.where(is_image, kind, kinds)
+    missing_axes = scan.data.ndim - kinds.ndim
+    kinds = kinds.reshape(kinds.shape + (1,) * missing_axes)
     return replace(scan, kind=kind, details=replace(scan.details, volume_kinds=kinds))
 
 
 def may_be_pictured(scan: Scan) -> bool:
     """Whether a report may show the scan, because it can be taken to hold no text."""
-    is_derived = "DERIVED" in scan.details.image_type[:1] or bool(scan.details.record)
-    is_plain = not (scan.rgb or scan.details.may_show_text or is_derived)
-    return is_plain and scan.kind in ("ct", "mr", "phase", "emission")
+    is_derived = _origin(scan) == "DERIVED" or bool(scan.details.record)
+    if is_derived or scan.rgb or scan.details.may_show_text:
+        return False
+    return scan.kind in ("ct", "mr", "phase", "emission")
 
 
 def has_label_name(scan: Scan) -> bool:
-    in_folder = bool(scan.files) and _LABEL_FOLDER.fullmatch(scan.files[0].parent.name)
-    return bool(in_folder or _LABEL_NAME.search(_telling_name(scan)))
+    if scan.files and _LABEL_FOLDER.fullmatch(scan.files[0].parent.name):
+        return True
+    return bool(_LABEL_NAME.search(_telling_name(scan)))
+
+
+def _origin(scan: Scan) -> str:
+    """The first term of Image Type, which is ORIGINAL or DERIVED. Empty if there is none."""
+    if not scan.details.image_type:
+        return ""
+    return scan.details.image_type[0]
 
 
 def _telling_name(scan: Scan) -> str:
     """In a BIDS name, only the suffix tells what the image is."""
-    return _ENTITY.sub("", scan.name) if scan.name.startswith("sub-") else scan.name
+    if scan.name.startswith("sub-"):
+        return _ENTITY.sub("", scan.name)
+    return scan.name
 
 
 def _component_kind(component: str) -> str:
     if component == "phase":
         return "phase"
-    return "map" if component.endswith((" map", " fraction")) else ""
+    if component.endswith((" map", " fraction")):
+        return "map"
+    return ""
 
 
 def _kind_of(scan: Scan, reads_pixels: bool) -> Kind:
-    if kind := _stated_kind(scan):
-        return kind
+    stated = _stated_kind(scan)
+    if stated:
+        return stated
+
     acquired = _acquired_kind(scan)
-    if acquired and "ORIGINAL" in scan.details.image_type[:1] and not reads_pixels:
+    shown = None
+    if reads_pixels:
+        shown = _kind_by_values(scan)
+    elif acquired and _origin(scan) == "ORIGINAL":
         return acquired
-    shown = _kind_by_values(scan) if reads_pixels else None
+
     if shown == "labels" and (acquired != "emission" or has_label_name(scan)):
         return "labels"
-    if any(pattern.search(_telling_name(scan)) for pattern in _MAP_NAMES) and shown != "ct":
+    if shown != "ct" and _has_map_name(scan):
         return "map"
-    named = (kind for kind, pattern in _SCAN_NAMES.items() if pattern.search(scan.name))
-    return acquired or shown or next(named, "unknown")
+    if acquired:
+        return acquired
+    if shown:
+        return shown
+    return _kind_by_name(scan)
 
 
 def _stated_kind(scan: Scan) -> Kind | None:
@@ -167,66 +193,108 @@ def _stated_kind(scan: Scan) -> Kind | None:
         return details.stated_kind
     if scan.modality == "SEG" or scan.name.endswith("_dseg"):
         return "labels"
-    if (
-        scan.modality == "RTDOSE"
-        or details.is_vector
-        or any(map(_MAP_TYPES.fullmatch, details.image_type[2:]))
-    ):
+    has_map_type = any(_MAP_TYPES.fullmatch(term) for term in details.image_type[2:])
+    if scan.modality == "RTDOSE" or details.is_vector or has_map_type:
         return "map"
     if details.image_type and _SCREEN_WORDS.search(" ".join([scan.name, *details.image_type])):
         return "screenshot"
     by_units = _kind_by_units(scan)
-    return by_units if by_units in ("map", "phase") else None
-
-
-def _kind_by_units(scan: Scan) -> Kind | None:
-    return next((kind for kind, units in _UNITS.items() if re.fullmatch(units, scan.units.lower())), None)
+    if by_units in ("map", "phase"):
+        return by_units
+    return None
 
 
 def _acquired_kind(scan: Scan) -> Kind | None:
     """The kind of the scanner. A mask or map that was made of its image may have inherited that."""
-    return next((kind for kind, names in _MODALITIES.items() if scan.modality in names), _kind_by_units(scan))
+    for kind, modalities in _MODALITIES.items():
+        if scan.modality in modalities:
+            return kind
+    return _kind_by_units(scan)
+
+
+def _kind_by_units(scan: Scan) -> Kind | None:
+    for kind, pattern in _UNITS.items():
+        if re.fullmatch(pattern, scan.units.lower()):
+            return kind
+    return None
+
+
+def _has_map_name(scan: Scan) -> bool:
+    name = _telling_name(scan)
+    return any(pattern.search(name) for pattern in _MAP_NAMES)
+
+
+def _kind_by_name(scan: Scan) -> Kind:
+    for kind, pattern in _SCAN_NAMES.items():
+        if pattern.search(scan.name):
+            return kind
+    return "unknown"
 
 
 def _kind_by_values(scan: Scan) -> Kind | None:
     planes: list[NDArray] = []
-    is_named = has_label_name(scan)
     for plane in _slices(scan):
         if _is_blank(plane):
             continue
         if not planes and _shows_air_and_tissue(plane):
             return "ct"
-        planes.append(plane)
         if is_plainly_a_scan(plane):
             return None  # So a scan costs one slice.
-        if len(planes) == _KEPT:
+        planes.append(plane)
+        if len(planes) == _MOST_SLICES_JUDGED:
             break
-    if not planes:  # A small mask may lie between the slices of a lazy scan that were read.
-        return "labels" if is_named or (is_lazy(scan.data) and _slice_count(scan) > _LOOKED_AT) else None
-    return "labels" if holds_labels(planes, is_named) else None
+
+    is_named = has_label_name(scan)
+    if planes:
+        is_label_map = holds_labels(planes, is_named)
+    else:
+        # A small mask may lie between the slices of a lazy scan that were read.
+        has_unread_slices = is_lazy(scan.data) and _slice_count(scan) > _MOST_SLICES_READ
+        is_label_map = is_named or has_unread_slices
+    return "labels" if is_label_map else None
 
 
 def _slice_count(scan: Scan) -> int:
-    labels = scan.axis_labels
-    return scan.data.shape[len(labels) - 3] if labels[-3:-2] == ("z",) else 1
+    axis = len(scan.axis_labels) - 3
+    if axis >= 0 and scan.axis_labels[axis] == "z":
+        return scan.data.shape[axis]
+    return 1
 
 
 def _slices(scan: Scan) -> Iterator[NDArray]:
     """Each volume's planes, from the middle one to ever closer ones. Colours become numbers."""
-    count, leading = _slice_count(scan), len(scan.axis_labels) - 2
-    halvings = range(1, count.bit_length() + 2)
-    places = list(
-        dict.fromkeys(count * odd >> level for level in halvings for odd in range(1, 1 << level, 2))
-    )
-    places = places[:_LOOKED_AT] if is_lazy(scan.data) else places
-    volumes = scan.data.shape[: leading - 1 if count > 1 else leading]
-    numbers = range(math.prod(volumes))
-    for number, place in product(numbers[:1] if is_lazy(scan.data) else numbers, places):
-        index: Any = (*np.unravel_index(number, volumes), place)[:leading]
+    for index in _slice_indices(scan):
         plane: Any = scan.data[index]
         if is_lazy(plane):
             plane = plane.compute(scheduler="synchronous")
-        yield as_one_number(plane) if scan.rgb else plane
+        if scan.rgb:
+            plane = as_one_number(plane)
+        yield plane
+
+
+def _slice_indices(scan: Scan) -> Iterator[tuple[int, ...]]:
+    """Of a lazy scan, only some slices of the first volume."""
+    leading_shape = scan.data.shape[: len(scan.axis_labels) - 2]
+    count = _slice_count(scan)
+    indices: Iterator[tuple[int, ...]]
+    if count > 1:
+        volumes = np.ndindex(leading_shape[:-1])
+        places = _coarse_to_fine(count)
+        indices = ((*volume, place) for volume in volumes for place in places)
+    else:
+        indices = np.ndindex(leading_shape)
+    if is_lazy(scan.data):
+        return islice(indices, min(count, _MOST_SLICES_READ))
+    return indices
+
+
+def _coarse_to_fine(count: int) -> list[int]:
+    """All numbers below `count`: that at a half, those at the other quarters, the other eighths and so on."""
+    places = []
+    for halvings in range(1, count.bit_length() + 2):
+        parts = 2**halvings
+        places += [count * odd // parts for odd in range(1, parts, 2)]
+    return list(dict.fromkeys(places))
 
 
 def _is_blank(plane: NDArray) -> bool:
@@ -242,4 +310,7 @@ def _shows_air_and_tissue(plane: NDArray) -> bool:
     if plane.dtype.kind in "ub":
         return False
     air = share(*_AIR_HU)
-    return min(air, share(*_TISSUE_HU)) >= _LEAST_SHARE and share(*_BELOW_AIR_HU) < air / 10
+    tissue = share(*_TISSUE_HU)
+    if min(air, tissue) < _LEAST_SHARE:
+        return False
+    return share(*_BELOW_AIR_HU) < air / 10

@@ -12,8 +12,10 @@ _TISSUE_CLASSES = 5  # So many may lie within each other in the order of their v
 _FEW_LABELS = 12
 # Tuned, on label maps and on scans that were rounded to a few grey levels:
 _LEAST_EQUAL = 0.5  # The share of labelled pixels that equal their neighbour.
-_MOST_SPECKS, _MOST_SPECKS_OF_CLASSES = 0.13, 0.22  # Single pixels that break a run, as a share of all steps.
-_MOST_PATCHES, _MOST_PATCHES_OF_FEW = 8, 150  # For each label.
+_MOST_SPECKS = 0.13  # Single pixels that break a run, as a share of all steps.
+_MOST_SPECKS_OF_CLASSES = 0.22
+_MOST_PATCHES = 8  # For each label.
+_MOST_PATCHES_OF_FEW = 150
 _MOST_NEXT_LEVEL = 0.95  # The share of steps that lead to the next level, as all do in a smooth image.
 
 
@@ -30,7 +32,9 @@ def holds_labels(planes: list[NDArray], is_named: bool) -> bool:
     plane = plane[::stride, ::stride]
     if is_named and len(np.unique(plane)) <= _FEW_LABELS:  # Even points and outlines.
         return True
-    return _equal_share(plane) >= _LEAST_EQUAL and (is_named or _has_clean_patches(plane))
+    if _equal_share(plane) < _LEAST_EQUAL:
+        return False
+    return is_named or _has_clean_patches(plane)
 
 
 def is_plainly_a_scan(plane: NDArray) -> bool:
@@ -38,12 +42,17 @@ def is_plainly_a_scan(plane: NDArray) -> bool:
     if not _is_whole(plane):
         return True
     plane = as_labels(plane)
-    return _equal_share(plane) < _LEAST_EQUAL / 2 and len(np.unique(plane[::3, ::3])) > _FEW_LABELS
+    if _equal_share(plane) >= _LEAST_EQUAL / 2:
+        return False
+    levels = np.unique(plane[::3, ::3])
+    return len(levels) > _FEW_LABELS
 
 
 def as_labels(data: Image) -> Image:
     """Some programs store labels as floats, and put NaN outside a mask."""
-    return data if data.dtype.kind in "iu" else np.rint(np.nan_to_num(data)).astype(np.int32)
+    if data.dtype.kind in "iu":
+        return data
+    return np.rint(np.nan_to_num(data)).astype(np.int32)
 
 
 def as_one_number(colours: NDArray) -> NDArray:
@@ -57,16 +66,21 @@ def _is_whole(plane: NDArray) -> bool:
     if plane.dtype.kind != "f":
         return bool(plane.min() >= _LOWEST_LABEL)
     values = plane[~np.isnan(plane)].astype(float)
-    if not ((values > _LOWEST_LABEL - 1) & (values < 2**31)).all():
+    is_in_range = (values > _LOWEST_LABEL - 1) & (values < 2**31)
+    if not is_in_range.all():
         return False
-    return bool((abs(values - np.rint(values)) <= _SCALING_ERROR * abs(values).max(initial=0)).all())
+    fractions = abs(values - np.rint(values))
+    tolerance = _SCALING_ERROR * abs(values).max(initial=0)
+    return bool((fractions <= tolerance).all())
 
 
 def _equal_share(plane: NDArray) -> float:
     """The share of pixels that equal their left neighbour, apart from the background."""
-    left, right = plane[:, :-1], plane[:, 1:]
-    is_labelled = right != plane.min()
-    return float((left == right)[is_labelled].mean()) if is_labelled.any() else 0.0
+    is_labelled = plane[:, 1:] != plane.min()
+    if not is_labelled.any():
+        return 0.0
+    equals_left = plane[:, 1:] == plane[:, :-1]
+    return float(equals_left[is_labelled].mean())
 
 
 def _has_clean_patches(plane: NDArray) -> bool:
@@ -76,12 +90,14 @@ def _has_clean_patches(plane: NDArray) -> bool:
     steps = np.diff(ranks)
     is_step = steps != 0
     is_speck = is_step[:, 1:] & (steps[:, 1:] == -steps[:, :-1])
-    specks = np.count_nonzero(is_speck) / max(1, int(np.count_nonzero(is_step)))
+    step_count = int(np.count_nonzero(is_step))
+    specks = np.count_nonzero(is_speck) / max(1, step_count)
     if len(levels) < _TISSUE_CLASSES:  # No scan is stored in so few levels, but thresholds leave specks too.
         return bool(specks <= _MOST_SPECKS_OF_CLASSES)
     if specks > _MOST_SPECKS:
         return False
-    inner_steps = abs(steps[is_step & (ranks[:, 1:] > 0) & (ranks[:, :-1] > 0)])
+    is_between_labels = (ranks[:, 1:] > 0) & (ranks[:, :-1] > 0)
+    inner_steps = abs(steps[is_step & is_between_labels])
     is_ordered = np.count_nonzero(inner_steps == 1) > _MOST_NEXT_LEVEL * inner_steps.size
     if is_ordered and len(levels) > _TISSUE_CLASSES:
         return False
@@ -97,4 +113,5 @@ def _patch_count(plane: NDArray) -> int:
     grid[::2, ::2] = True
     grid[::2, 1::2] = plane[:, 1:] == plane[:, :-1]
     grid[1::2, ::2] = plane[1:] == plane[:-1]
-    return int(ndimage.label(grid)[1])
+    _, count = ndimage.label(grid)
+    return int(count)

@@ -165,8 +165,9 @@ class Scan:
     def __repr__(self) -> str:
         # No paths, and no warnings that quote them: folders are often named after patients.
         spacing = " x ".join(f"{step:.4g}" for step in self.spacing)
-        unit = " mm" if self.details.spacing_known else ""
-        return f"<Scan {self.name!r}: {self.data.shape} {self.data.dtype}, {spacing}{unit}>"
+        if self.details.spacing_known:
+            spacing += " mm"
+        return f"<Scan {self.name!r}: {self.data.shape} {self.data.dtype}, {spacing}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # napari copies a layer's metadata freely, and the pixels must not be copied along.
@@ -175,15 +176,21 @@ class Scan:
 
 def header_of(scan: Scan | None, kind: type[Header]) -> Header | None:
     """The header that the scan was read with, if that is of this format."""
-    header = None if scan is None else scan.details.header
-    return header if isinstance(header, kind) else None
+    if scan is not None and isinstance(scan.details.header, kind):
+        return scan.details.header
+    return None
 
 
 def steps_in_patient(scan: Scan) -> list[np.ndarray]:
     """The patient-space vector of one voxel step along each of the last axes whose direction is known."""
-    if (directions := scan.details.directions) is not None:
-        return [np.multiply(*pair) for pair in zip(directions, scan.spacing[-2:], strict=False)]
-    return [] if scan.affine is None else list(scan.affine[:3, :3].T[-len(scan.spacing) :])
+    directions = scan.details.directions
+    if directions is not None:
+        pixel_size = scan.spacing[-2:]
+        return [np.multiply(direction, size) for direction, size in zip(directions, pixel_size, strict=False)]
+    if scan.affine is None:
+        return []
+    columns = list(scan.affine[:3, :3].T)
+    return columns[-len(scan.spacing) :]
 
 
 class Derivation(NamedTuple):
@@ -205,15 +212,22 @@ class Derivation(NamedTuple):
 
 def derivation_of(data: Image, like: Scan | None, description: str, same_units: bool | None) -> Derivation:
     """What a writer's arguments say of the data, completed by what `like` knows of its own."""
-    details = _NO_DETAILS if like is None else like.details
-    if details.same_units is False and same_units is None:
+    if like is None:
+        return Derivation(description, same_units, record=b"")
+    details = like.details
+    if same_units is None and details.same_units is False:
         same_units = False
-    if like is None or not details.record:
-        return Derivation(description, same_units, b"")
-    if data is like.data or (not is_lazy(data) and np.array_equal(data, like.data, equal_nan=True)):
-        same_units = details.same_units if same_units is None else same_units
-        return Derivation(description or details.description, same_units, encode_record(details.record))
-    return Derivation(description, same_units, encode_record((*details.record, UNKNOWN_STEP)))
+    if not details.record:
+        return Derivation(description, same_units, record=b"")
+
+    is_unchanged = data is like.data
+    if not is_unchanged and not is_lazy(data):
+        is_unchanged = np.array_equal(data, like.data, equal_nan=True)
+    if not is_unchanged:
+        return Derivation(description, same_units, encode_record((*details.record, UNKNOWN_STEP)))
+    if same_units is None:
+        same_units = details.same_units
+    return Derivation(description or details.description, same_units, encode_record(details.record))
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -237,26 +251,35 @@ def as_window(low: object, high: object) -> tuple[float, float] | None:
 
 def plain_labels(ndim: int) -> tuple[str, ...]:
     """Default axis labels, for a file that names no axes."""
-    return (*["component"] * ndim, "time", *SPACE)[-ndim:]
+    labels = ("time", *SPACE)
+    if ndim <= len(labels):
+        return labels[-ndim:]
+    return ("component",) * (ndim - len(labels)) + labels
 
 
 def vector_label(length: int, has_gradients: bool) -> str:
     """The label for an axis that ITK calls a vector: a series, unless it may be a direction in space."""
-    return "diffusion" if has_gradients else "volume" if length > len(SPACE) else "component"
+    if has_gradients:
+        return "diffusion"
+    if length > len(SPACE):
+        return "volume"
+    return "component"
 
 
 def plain_scan(data: Image, rgb: bool, spacing: tuple[float, ...] | None = None) -> Scan:
     """A `Scan` to use as `like` for an array that came from no file."""
     ndim = data.ndim - 1 if rgb else data.ndim
-    steps = (spacing or (1.0,) * ndim)[-3:]
     details = FileDetails(spacing_known=bool(spacing))
-    return Scan(data, steps, "", rgb=rgb, axis_labels=plain_labels(ndim), details=details)
+    if not spacing:
+        spacing = (1.0,) * ndim
+    return Scan(data, spacing[-3:], name="", rgb=rgb, axis_labels=plain_labels(ndim), details=details)
 
 
 def checked_data(data: ImageLike | Scan, like: Scan | None, description: str) -> tuple[Image, Scan | None]:
     """Check the arguments that every writer takes. Return the array to write, and its template."""
     if isinstance(data, Scan):
-        like = data if like is None else like
+        if like is None:
+            like = data
         data = data.data
     if not isinstance(description, str):
         raise TypeError(f"description must be text, got {type(description).__name__}")

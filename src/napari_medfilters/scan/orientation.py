@@ -29,8 +29,13 @@ class View(NamedTuple):
 
     def applied_to(self, plane: NDArray) -> NDArray:
         """Transpose and flip a 2-D array, whose axes are these two in rising order, as it is displayed."""
-        turned = plane.swapaxes(0, 1) if self.vertical > self.horizontal else plane
-        return turned[:: 1 if self.downwards else -1, :: 1 if self.rightwards else -1]
+        if self.vertical > self.horizontal:
+            plane = plane.swapaxes(0, 1)
+        if not self.downwards:
+            plane = plane[::-1]
+        if not self.rightwards:
+            plane = plane[:, ::-1]
+        return plane
 
 
 def _nearest(directions: Directions) -> dict[int, int]:
@@ -39,38 +44,60 @@ def _nearest(directions: Directions) -> dict[int, int]:
     def fit(choice: tuple[int, ...]) -> float:
         return sum(vector[axis] ** 2 for vector, axis in zip(directions.values(), choice, strict=True))
 
-    return dict(zip(directions, max(permutations(range(3), len(directions)), key=fit), strict=True))
+    choices = permutations(range(3), len(directions))
+    best = max(choices, key=fit)
+    return dict(zip(directions, best, strict=True))
 
 
 def view_of(plane: str, directions: Directions) -> View | None:
     """Return the view that shows an anatomical plane, or None if these axes do not span it."""
-    along = {patient: axis for axis, patient in _nearest(directions).items()}
+    viewer_axes = {patient_axis: axis for axis, patient_axis in _nearest(directions).items()}
     down, right = PLANES[plane]
-    vertical, horizontal = (along.get(int(np.argmax(np.abs(way)))) for way in (down, right))
+    vertical = viewer_axes.get(_patient_axis(down))
+    horizontal = viewer_axes.get(_patient_axis(right))
     if vertical is None or horizontal is None:
         return None
     return View(
-        vertical, horizontal, bool(directions[vertical] @ down > 0), bool(directions[horizontal] @ right > 0)
+        vertical,
+        horizontal,
+        downwards=bool(directions[vertical] @ down > 0),
+        rightwards=bool(directions[horizontal] @ right > 0),
     )
+
+
+def _patient_axis(direction: tuple[int, ...]) -> int:
+    return int(np.argmax(np.abs(direction)))
 
 
 def plane_of(axes: tuple[int, ...], directions: Directions) -> str | None:
     """Return the anatomical plane that is nearest to these two axes."""
-    views = {plane: view_of(plane, directions) for plane in PLANES}
-    return next((plane for plane, view in views.items() if view and set(view[:2]) == set(axes)), None)
+    for plane in PLANES:
+        view = view_of(plane, directions)
+        if view and {view.vertical, view.horizontal} == set(axes):
+            return plane
+    return None
 
 
 def letters(view: View, directions: Directions) -> tuple[str, ...]:
     """Return the orientation letters for the top, bottom, left and right edges."""
-    nearest, found = _nearest(directions), ""
-    for axis, rises in (view.vertical, view.downwards), (view.horizontal, view.rightwards):
-        pair = LETTERS[nearest[axis]]
-        found += pair if (directions[axis][nearest[axis]] > 0) == rises else pair[::-1]
-    return tuple(found)
+    nearest = _nearest(directions)
+
+    def ends(axis: int, is_rising: bool) -> tuple[str, str]:
+        patient_axis = nearest[axis]
+        against = LETTERS[patient_axis][0]
+        along = LETTERS[patient_axis][1]
+        points_along = directions[axis][patient_axis] > 0
+        if points_along == is_rising:
+            return against, along
+        return along, against
+
+    top, bottom = ends(view.vertical, view.downwards)
+    left, right = ends(view.horizontal, view.rightwards)
+    return top, bottom, left, right
 
 
 def obliquity(view: View, directions: Directions) -> float:
     """Return the largest angle, in degrees, between a screen axis and its nearest patient axis."""
     nearest = _nearest(directions)
-    cosine = min(abs(directions[axis][nearest[axis]]) for axis in view[:2])
+    cosine = min(abs(directions[axis][nearest[axis]]) for axis in (view.vertical, view.horizontal))
     return float(np.degrees(np.arccos(min(cosine, 1))))

@@ -30,7 +30,9 @@ _MILLIMETRES = {
 def millimetres(unit: object) -> float | None:
     """The millimetres in one of this unit. None if it is not a unit of length."""
     name = str(unit).strip().casefold()
-    return _MILLIMETRES.get(name) or (_MILLIMETRES.get(name.removesuffix("s")) if len(name) > 3 else None)
+    if len(name) > 3:  # A word may be a plural, but "ms" is no metres.
+        name = name.removesuffix("s")
+    return _MILLIMETRES.get(name)
 
 
 def length(value: Any) -> float | None:
@@ -39,14 +41,20 @@ def length(value: Any) -> float | None:
         size = abs(float(value))
     except (TypeError, ValueError):
         return None
-    return size if 1 / MAX_LENGTH_MM < size < MAX_LENGTH_MM else None
+    if 1 / MAX_LENGTH_MM < size < MAX_LENGTH_MM:
+        return size
+    return None
 
 
 def usable(affine: NDArray) -> NDArray | None:
     """The affine, made read-only, or None if it is singular or out of range."""
-    if not (abs(affine) < MAX_LENGTH_MM).all() or not all(map(length, steps_of(affine))):
+    if not (abs(affine) < MAX_LENGTH_MM).all():
         return None
-    if abs(np.linalg.det(affine[:3, :3] / steps_of(affine))) < _FLAT:
+    steps = steps_of(affine)
+    if any(length(step) is None for step in steps):
+        return None
+    unit_axes = affine[:3, :3] / steps
+    if abs(np.linalg.det(unit_axes)) < _FLAT:
         return None
     affine.flags.writeable = False
     return affine
@@ -84,7 +92,11 @@ def dots_as_spacing(dots: Iterable[float], unit: float | None) -> tuple[tuple[fl
     across, down = (length(count) for count in dots)
     if not across or not down:
         return (1.0, 1.0), False
-    # Programs write a screen's resolution when they know none.
-    if unit is None or (across == down and round(INCH_MM * across / unit, 1) in _SCREEN_DPI):
-        return (max(across, down) / down, max(across, down) / across), False
-    return rounded([unit / down, unit / across]), True
+    if unit is not None:
+        # Programs write a screen's resolution when they know none.
+        dots_per_inch = round(INCH_MM * across / unit, 1)
+        is_of_screen = across == down and dots_per_inch in _SCREEN_DPI
+        if not is_of_screen:
+            return rounded([unit / down, unit / across]), True
+    finest = max(across, down)
+    return (finest / down, finest / across), False

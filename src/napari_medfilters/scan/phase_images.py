@@ -27,26 +27,33 @@ def components_of(scan: Scan) -> NDArray:
 def shows_wraps(plane: NDArray) -> bool:
     """Whether the values pass through their whole range, and jump from one end of it to the other."""
     plane = np.nan_to_num(np.atleast_2d(plane).astype(float), posinf=0, neginf=0)
-    jump = max(np.abs(np.diff(plane, axis=axis)).max(initial=0) for axis in (0, 1))
-    return bool(jump > _WRAP * np.ptp(plane) and np.histogram(plane, _LEVELS)[0].all())
+    jump_down = abs(np.diff(plane, axis=0)).max(initial=0)
+    jump_across = abs(np.diff(plane, axis=1)).max(initial=0)
+    if max(jump_down, jump_across) <= _WRAP * np.ptp(plane):
+        return False
+    counts, _ = np.histogram(plane, _LEVELS)
+    return bool(counts.all())
 
 
 def magnitude_among(phase: Scan, others: Iterable[Scan]) -> Scan | None:
     """The magnitude scan that was acquired with this phase scan. None if there is none, or several."""
+    by_files = {other.files: other for other in others if _is_magnitude_of(phase, other)}
+    if len(by_files) != 1:
+        return None
+    (magnitude,) = by_files.values()
+    return magnitude
 
-    def fits(other: Scan) -> bool:
-        own, its = phase.details, other.details
-        if (own.shape, own.acquisition) != (its.shape, its.acquisition):
-            return False
-        if other.affine is None or phase.affine is None or not (components_of(other) == "magnitude").all():
-            return False
-        return np.allclose(other.affine, phase.affine, atol=1e-3)
 
-    found = {other.files: other for other in others if fits(other)}
-    return next(iter(found.values())) if len(found) == 1 else None
+def _is_magnitude_of(phase: Scan, other: Scan) -> bool:
+    if other.details.shape != phase.details.shape or other.details.acquisition != phase.details.acquisition:
+        return False
+    if other.affine is None or phase.affine is None:
+        return False
+    is_magnitude = bool((components_of(other) == "magnitude").all())
+    return is_magnitude and np.allclose(other.affine, phase.affine, atol=1e-3)
 
 
 def magnitude_names(phase: Path) -> list[Path]:
     """The paths that the magnitude image of this phase NIfTI may have."""
-    names = (re.sub(*change, phase.name) for change in _MAGNITUDE_NAMES)
+    names = [re.sub(pattern, replacement, phase.name) for pattern, replacement in _MAGNITUDE_NAMES]
     return [phase.with_name(name) for name in names if name != phase.name]

@@ -25,11 +25,17 @@ def thumbnail(
     It is turned to radiological convention if `directions` tell where its two axes point in the patient.
     """
     extents = np.multiply(plane.shape[:2], pixel_size)
-    height, width = np.maximum(1, np.rint(side * extents / extents.max())).astype(int)
-    small = plane[middles(plane.shape[0], height)][:, middles(plane.shape[1], width)]
+    sides = np.rint(side * extents / extents.max())
+    height, width = np.maximum(1, sides).astype(int)
+    rows = middles(plane.shape[0], height)
+    columns = middles(plane.shape[1], width)
+    small = plane[rows][:, columns]
     if len(directions) < 2:
         return small
     unit_vectors = {axis: step / np.linalg.norm(step) for axis, step in enumerate(directions)}
     anatomical_plane = plane_of((0, 1), unit_vectors)
-    view = view_of(anatomical_plane, unit_vectors) if anatomical_plane else None
-    return view.applied_to(small) if view else small
+    if anatomical_plane is None:
+        return small
+    view = view_of(anatomical_plane, unit_vectors)
+    assert view is not None  # `plane_of` names only a plane that has one.
+    return view.applied_to(small)

@@ -7,7 +7,6 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from itertools import takewhile
 from typing import Any
 
 from .._version import __version__
@@ -18,10 +17,14 @@ NOT_USED = "its record of processing is not used"
 _START = f'{{"{RECORD_KEY}"'.encode()
 _LONGEST_RECORD = 1 << 20  # Bytes, as for a recipe file.
 _FIELD_TYPES = {
-    **dict.fromkeys(["version", "filter"], str),
-    **dict.fromkeys(["options", "found", "ranges"], dict),
-    **dict.fromkeys(["region", "sampled"], bool),
+    "filter": str,
+    "options": dict,
+    "version": str,
     "spacing": list,
+    "region": bool,
+    "found": dict,
+    "ranges": dict,
+    "sampled": bool,
 }
 
 
@@ -45,13 +48,21 @@ UNKNOWN_STEP = RecordedStep()
 
 def last_known(record: Record) -> Record:
     """The steps since the last unknown change. They lead from some earlier image to this one."""
-    return tuple(takewhile(lambda step: step.filter, record[::-1]))[::-1]
+    start = 0
+    for index, step in enumerate(record):
+        if not step.filter:
+            start = index + 1
+    return tuple(record[start:])
 
 
 def encode_record(record: Record) -> bytes:
     """The record as one line of ASCII."""
-    steps = [{key: value for key, value in asdict(step).items() if value} for step in record]
-    return json.dumps({RECORD_KEY: RECORD_VERSION, "version": __version__, "steps": steps}).encode()
+    steps = []
+    for step in record:
+        stated = {key: value for key, value in asdict(step).items() if value}
+        steps.append(stated)
+    document = {RECORD_KEY: RECORD_VERSION, "version": __version__, "steps": steps}
+    return json.dumps(document).encode()
 
 
 def is_record(content: bytes) -> bool:
@@ -76,7 +87,8 @@ def decode_record(content: bytes, notes: list[str]) -> Record:
 
 
 def _decode_step(entry: dict[str, Any]) -> RecordedStep:
-    fields: dict[str, Any] = {"version": ""} | {key: entry[key] for key in _FIELD_TYPES if key in entry}
+    fields = {key: entry[key] for key in _FIELD_TYPES if key in entry}
+    fields.setdefault("version", "")  # The default would be this release.
     if not all(isinstance(value, _FIELD_TYPES[key]) for key, value in fields.items()):
         raise TypeError
     spacing = tuple(map(float, fields.pop("spacing", ())))
