@@ -49,11 +49,14 @@ class Filter(Protocol[Options]):
 
 
 def _for_any_image(function: Callable[Concatenate[Any, Options], Image]) -> Filter[Options]:
-    declaration, signature = declaration_of(function), inspect.signature(function)
+    declaration = declaration_of(function)
+    signature = inspect.signature(function)
 
     @wraps(function)
     def public(image: Any, *args: Any, **kwargs: Any) -> Any:
-        given = None if type(image) is np.ndarray else as_library_image(image)
+        if type(image) is np.ndarray:  # The usual case, kept quick.
+            return function(image, *args, **kwargs)
+        given = as_library_image(image)
         if given is None:
             return function(image, *args, **kwargs)
         options = signature.bind(image, *args, **kwargs).arguments
@@ -69,23 +72,30 @@ def _filter_image(declaration: Declaration, given: LibraryImage, options: dict[s
     if mask is not None and given.scan.rgb:
         mask = cast(Image, mask.any(axis=-1))
     step = Step.of_call(declaration, _in_scan_order(given, options), used_region=mask is not None)
-    return given.like_image(process([as_given(step, given.scan)], given.scan, mask=mask, numbered=False))
+    step = as_given(step, given.scan)
+    result = process([step], given.scan, mask=mask, numbered=False)
+    return given.like_image(result)
 
 
 def _in_scan_order(given: LibraryImage, options: dict[str, Any]) -> dict[str, Any]:
     """A caller's axes and arrays follow the image's own array. A step's follow its scan."""
-    options, ndim = dict(options), len(given.order)
+    options = dict(options)
     if options.get("axes") is not None:
-        options["axes"] = tuple(_scan_axis(given, axis) for axis in check_axes(options["axes"], ndim))
+        options["axes"] = _scan_axes(given, options["axes"])
     if isinstance(options.get("series_axis"), int | np.integer):
         options["series_axis"] = _scan_axis(given, options["series_axis"]) + len(given.scan.axis_labels)
     if is_sequence(options.get("shared_axes")):
         options["shared_axes"] = tuple(_scan_axis(given, axis) for axis in options["shared_axes"])
     if options.get("spacing") is not None and not given.is_scan:  # Each library orders it in its own way.
         raise TypeError("this image has a spacing of its own; to change that, set it in the image")
-    if as_library_image(options.get("sigma")) or is_map(options.get("sigma")):
-        options["sigma"] = check_shape(_array_for(given, options["sigma"]), given.scan.data.shape, "sigma")
+    sigma = options.get("sigma")
+    if as_library_image(sigma) or is_map(sigma):
+        options["sigma"] = check_shape(_array_for(given, sigma), given.scan.data.shape, "sigma")
     return options
+
+
+def _scan_axes(given: LibraryImage, axes: Axes) -> tuple[int, ...]:
+    return tuple(_scan_axis(given, axis) for axis in check_axes(axes, len(given.order)))
 
 
 def _scan_axis(given: LibraryImage, axis: int) -> int:
@@ -100,23 +110,30 @@ def _scan_axis(given: LibraryImage, axis: int) -> int:
 
 
 def _mask_for(given: LibraryImage, mask: Any) -> Image | None:
-    return None if mask is None else check_mask(_array_for(given, mask), given.scan.data.shape)
+    if mask is None:
+        return None
+    return check_mask(_array_for(given, mask), given.scan.data.shape)
 
 
 def _array_for(given: LibraryImage, values: Any) -> Image:
     """A mask or map in the order of the scan's axes. It may be an image too."""
-    if other := as_library_image(values):
+    other = as_library_image(values)
+    if other:
         if not _is_on_same_grid(other.scan, given.scan):
             raise ValueError("a mask or map must lie on the image's grid; resample it to that first")
         return other.scan.data
     values = as_array(values)
     if given.is_reversed:
         return values.T
-    return values.transpose(given.order) if values.ndim == len(given.order) else values
+    if values.ndim == len(given.order):
+        return values.transpose(given.order)
+    return values
 
 
 def _is_on_same_grid(one: Scan, other: Scan) -> bool:
-    return one.affine is None or other.affine is None or np.allclose(one.affine, other.affine, atol=1e-2)
+    if one.affine is None or other.affine is None:
+        return True
+    return np.allclose(one.affine, other.affine, atol=1e-2)
 
 
 @wraps(estimate.estimate_noise)
@@ -125,7 +142,7 @@ def estimate_noise(image: Any, *, axes: Axes | None = None, mask: Any = None) ->
     if given is None:
         return estimate.estimate_noise(image, axes=axes, mask=mask)
     scan = given.scan
-    plane = _in_scan_order(given, {"axes": axes})["axes"] or plane_of(scan)
+    plane = plane_of(scan) if axes is None else _scan_axes(given, axes)
     axes = [axis + len(scan.axis_labels) for axis in plane]
     return estimate.estimate_noise(scan.data, axes=axes, mask=_mask_for(given, mask))
 

@@ -27,7 +27,7 @@ from .steps import Step
 SLICES = (-2, -1)
 VOLUME = (-3, -2, -1)
 
-ONLY_IF_CHOSEN = ("map", "screenshot", "labels")
+_ONLY_IF_CHOSEN = ("map", "screenshot", "labels")
 _MOST_VOXELS = 512 * 512 * 2048  # A budget. 3-D needs the whole volume in memory, several times over.
 
 
@@ -35,8 +35,9 @@ def why_unsuited(declaration: Declaration, kind: Kind, is_chosen: bool = True) -
     """Why a filter is not for this kind, or nothing if it is. A scan is not chosen by its folder."""
     it_is = f"it is {KIND_NAMES[kind]}"
     if kind in declaration.suits:
-        is_wanted = is_chosen or kind not in ONLY_IF_CHOSEN
-        return "" if is_wanted else f"{it_is}, which is filtered only if you name its file"
+        if kind in _ONLY_IF_CHOSEN and not is_chosen:
+            return f"{it_is}, which is filtered only if you name its file"
+        return ""
     if kind == "labels":
         return f"{it_is}, whose labels a filter would mix"
     if kind == "phase":
@@ -48,7 +49,7 @@ def why_unsuited(declaration: Declaration, kind: Kind, is_chosen: bool = True) -
 
 def fit(step: Step, scan: Scan) -> Step:
     """The step with all that it leaves to the scan filled in. Fitting it again changes nothing."""
-    if step.options.get("scope", "") is None:
+    if step.is_automatic("scope"):
         step = step.with_options(scope="stack")
     if step.declaration.along_series:
         step = _along_series(step, scan)
@@ -56,12 +57,15 @@ def fit(step: Step, scan: Scan) -> Step:
         return step
     step = step.with_options(axes=_axes_for(step, scan))
     _require_depth(step, scan)
-    return _with_one_field(step, scan) if step.declaration.fits_field else step
+    if step.declaration.fits_field:
+        step = _with_one_field(step, scan)
+    return step
 
 
 def as_given(step: Step, scan: Scan) -> Step:
     """The step of a call, whose numbers mean those very axes. They are respelt if `fit` would move them."""
-    ndim, axes = len(scan.axis_labels), step.options.get("axes")
+    ndim = len(scan.axis_labels)
+    axes = step.options.get("axes")
     if axes in (SLICES, VOLUME) and _axes_for(step, scan) != axes:
         if len(axes) > ndim:
             raise ValueError(f"axes must be two different axes of a {ndim}-D image, got {axes!r}")
@@ -74,19 +78,26 @@ def as_given(step: Step, scan: Scan) -> Step:
 def portable(steps: Iterable[Step], scan: Scan) -> tuple[Step, ...]:
     """Steps that were fitted to this scan, for a recipe. Its plane of slices becomes that of any scan."""
     plane = plane_of(scan)
-    return tuple(
-        step.with_options(axes=SLICES) if step.options.get("axes") == plane else step for step in steps
-    )
+    result = []
+    for step in steps:
+        if step.options.get("axes") == plane:
+            step = step.with_options(axes=SLICES)
+        result.append(step)
+    return tuple(result)
 
 
 def default_axes(declaration: Declaration, scan: Scan) -> tuple[int, ...]:
     """A bias field spans the volume however thick its slices are. No other filter crosses thick slices."""
-    is_thick = (slice_pitch(scan) or 0) > declaration.thin_slices
-    in_3d = declaration.fits_field or (declaration.along_series and not is_thick)
-    return volume_of(scan) if in_3d or has_thin_slices(declaration, scan) else plane_of(scan)
+    if declaration.fits_field or _has_thin_slices(declaration, scan):
+        return volume_of(scan)
+    pitch = slice_pitch(scan)
+    is_thick = pitch is not None and pitch > declaration.thin_slices
+    if declaration.along_series and not is_thick:
+        return volume_of(scan)
+    return plane_of(scan)
 
 
-def has_thin_slices(declaration: Declaration, scan: Scan) -> bool:
+def _has_thin_slices(declaration: Declaration, scan: Scan) -> bool:
     """Whether this filter gains from the scan's neighbouring slices, and the volume is not too large."""
     pitch = slice_pitch(scan)
     voxels = math.prod(axis_lengths(scan)[axis] for axis in space_of(scan))
@@ -105,7 +116,9 @@ def _axes_for(step: Step, scan: Scan) -> tuple[int, ...]:
         return default_axes(step.declaration, scan)
     if axes == SLICES:
         return plane_of(scan)
-    return volume_of(scan) if axes == VOLUME else axes
+    if axes == VOLUME:
+        return volume_of(scan)
+    return axes
 
 
 def _along_series(step: Step, scan: Scan) -> Step:
@@ -123,8 +136,10 @@ def _along_series(step: Step, scan: Scan) -> Step:
 
 def _require_depth(step: Step, scan: Scan) -> None:
     """A filter that weighs its neighbours by distance would take voxels of unknown depth for cubes."""
-    weighs = "spacing" in step.declaration.parameters and not step.declaration.spans_volume
-    if weighs and len(step.options["axes"]) == 3 and not (has_known_depth(scan) or "spacing" in step.options):
+    weighs_by_distance = "spacing" in step.declaration.parameters and not step.declaration.spans_volume
+    if not weighs_by_distance or step.axis_count != 3:
+        return
+    if not has_known_depth(scan) and "spacing" not in step.options:
         raise ValueError(
             "this stack states no distance between its slices, which 3-D needs. "
             "Filter it slice by slice, or give it a spacing or a layer's scale"
@@ -133,8 +148,9 @@ def _require_depth(step: Step, scan: Scan) -> None:
 
 def _with_one_field(step: Step, scan: Scan) -> Step:
     """Let a series of single slices, or one that is corrected slice by slice, share its bias field too."""
-    ndim, axes = len(scan.axis_labels), step.options["axes"]
+    ndim = len(scan.axis_labels)
+    axes = step.options["axes"]
     shared = tuple(axis for axis in repeat_axes(scan) if axis not in axes and axis + ndim not in axes)
-    if step.options["shared_axes"] is None and len(axes) == 2 and shared:
+    if step.is_automatic("shared_axes") and len(axes) == 2 and shared:
         return step.with_options(shared_axes=shared)
     return step

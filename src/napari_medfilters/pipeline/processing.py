@@ -1,11 +1,12 @@
 """Apply steps to a scan. Scripts, layers, previews, Check, Sweep and batches all come through here."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.engine.arrays import Image, is_lazy
 from ..core.engine.axes_and_masks import check_mask
@@ -16,6 +17,7 @@ from ..core.filters.denoising.complex_phase import denoise_phase
 from ..formats.arrays.slab_writing import compute
 from ..scan.axes import axis_lengths, cropped, plane_of
 from ..scan.model import Scan
+from ..scan.record import Record
 from .fitting import fit, why_unsuited
 from .recording import record_of, sample_box
 from .steps import RecipeError, Step, describe, keeps_units
@@ -41,20 +43,11 @@ def process(
     `magnitude` helps to denoise a phase scan. With `numbered`, an error names the step.
     """
     steps = fitted(steps, scan, numbered)
-    data, findings = run_fitted(steps, scan, mask, magnitude, numbered)
+    data, findings = run_fitted(steps, scan, mask=mask, magnitude=magnitude, numbered=numbered)
     if is_lazy(data):
         findings = _sampled_findings(steps, scan)
     record = record_of(steps, findings, scan.spacing, sampled=is_lazy(data))
-    details = replace(
-        scan.details,
-        record=scan.details.record + record,
-        description=", then ".join(filter(None, [scan.details.description, describe(steps)])),
-        same_units=scan.details.same_units is not False and keeps_units(steps),
-    )
-    result = replace(scan, data=data, kind=kind_after(steps, scan.kind), details=details)
-    if result.kind != scan.kind:
-        result = replace(result, window=None, details=replace(details, stated_kind=None, volume_kinds=None))
-    return result if details.same_units else replace(result, units="", window=None, padding=None)
+    return _result_of(steps, scan, data, record)
 
 
 def fitted(steps: Sequence[Step], scan: Scan, numbered: bool = True) -> list[Step]:
@@ -63,8 +56,9 @@ def fitted(steps: Sequence[Step], scan: Scan, numbered: bool = True) -> list[Ste
     for number, step in enumerate(steps, 1):
         kind = kind_after(result, scan.kind)
         has_nothing_to_do = kind == "phase" and step.declaration.fits_field  # A phase has no shading.
+        reason = why_unsuited(step.declaration, kind)
         with _naming_errors(number, step, numbered):
-            if (reason := why_unsuited(step.declaration, kind)) and not has_nothing_to_do:
+            if reason and not has_nothing_to_do:
                 raise ValueError(
                     f"{step.declaration.title} does not suit this image: {reason}. {_OVERRULING}"
                 )
@@ -76,7 +70,9 @@ def kind_after(steps: Sequence[Step], kind: Kind) -> Kind:
     if any(step.name not in STEPS for step in steps):  # Such as a noise map.
         return "map"
     is_noisy = any(step.name in NOISES for step in steps)
-    return "unknown" if kind == "labels" and is_noisy else kind
+    if kind == "labels" and is_noisy:
+        return "unknown"
+    return kind
 
 
 def run_fitted(
@@ -87,7 +83,8 @@ def run_fitted(
     numbered: bool = True,
 ) -> tuple[Image, Findings]:
     """Run steps that are fitted to this scan, or to one that it is a crop of. `mask` has no colour axis."""
-    data, findings = scan.data, Findings()
+    data = scan.data
+    findings: Findings = []
     for done, step in enumerate(steps):
         current = replace(scan, data=data, kind=kind_after(steps[:done], scan.kind))
         with (
@@ -114,49 +111,99 @@ def run_on_array(steps: Sequence[Step], image: Image, spacing: Sequence[float] |
 def _run(step: Step, scan: Scan, mask: Image | None, magnitude: Image | None) -> Image:
     if scan.kind not in step.declaration.suits:
         return scan.data.copy()
-    if scan.kind != "phase" or step.name not in FILTERS:
-        return step.apply(scan.data, scan.spacing, scan.rgb, mask)
+    if scan.kind == "phase" and step.name in FILTERS:
+        return _run_on_phase(step, scan, mask, magnitude)
+    return step.apply(scan.data, spacing=scan.spacing, rgb=scan.rgb, mask=mask)
+
+
+def _run_on_phase(step: Step, scan: Scan, mask: Image | None, magnitude: Image | None) -> Image:
     if magnitude is None and step.options.get("sigma") is not None:
         raise ValueError(
             "for a phase image, sigma is that of its magnitude, which is not there; leave it automatic"
         )
+    phase = scan.data
     with share(0.05):
-        phase = compute([scan.data])[0] if is_lazy(scan.data) else scan.data
-        magnitude = compute([magnitude])[0] if is_lazy(magnitude) else magnitude
-    plane = plane_of(scan)
-    return denoise_phase(lambda signal: step.apply(signal, scan.spacing, mask=mask), phase, magnitude, plane)
+        if is_lazy(phase):
+            (phase,) = compute([phase])
+        if is_lazy(magnitude):
+            (magnitude,) = compute([magnitude])
+    filter_signal = partial(step.apply, spacing=scan.spacing, mask=mask)
+    return denoise_phase(filter_signal, phase, magnitude, plane_of(scan))
 
 
 def _run_by_kind(step: Step, scan: Scan, mask: Image | None) -> Image:
     """Filter the magnitude and phase volumes of one scan apart. Maps among them stay as they are."""
-    kinds: Any = scan.details.volume_kinds
-    varying = (axis for axis in range(kinds.ndim) if (kinds != kinds.take([0], axis)).any())
-    axis = next(varying, 0)
-    along = np.moveaxis(kinds, axis, 0).reshape(kinds.shape[axis], -1)[:, 0]
-    mask = None if mask is None else check_mask(mask, scan.data.shape)
-    groups = {kind: np.flatnonzero(along == kind) for kind in dict.fromkeys(along)}
+    kinds = scan.details.volume_kinds
+    assert kinds is not None
+    axis = _varying_axis(kinds)
+    kinds = _line_along(kinds, axis)
+    groups = {kind: np.flatnonzero(kinds == kind) for kind in dict.fromkeys(kinds)}
+    if mask is not None:
+        mask = check_mask(mask, scan.data.shape)
+
     parts = []
-    for done, (kind, numbers) in enumerate(groups.items()):
-        part = replace(scan, data=np.take(scan.data, numbers, axis), kind=kind)
+    for done, (kind, volumes) in enumerate(groups.items()):
+        part = replace(scan, data=np.take(scan.data, volumes, axis), kind=kind)
         if kind == "map":
             parts.append(part.data)
             continue
-        region = None if mask is None else np.take(mask, numbers, axis)
-        magnitude = _magnitudes_of(numbers, scan, axis) if kind == "phase" else None
+        region = None
+        if mask is not None:
+            region = np.take(mask, volumes, axis)
+        magnitude = None
+        if kind == "phase":
+            magnitude = _magnitudes_of(volumes, scan, axis)
         with share(1 / (len(groups) - done)):
             parts.append(_run(step, part, region, magnitude))
-    return np.take(np.concatenate(parts, axis), np.argsort(np.concatenate(list(groups.values()))), axis)
+
+    grouped_order = np.concatenate(list(groups.values()))
+    return np.take(np.concatenate(parts, axis), np.argsort(grouped_order), axis)
 
 
-def _magnitudes_of(phases: Sequence[int] | np.ndarray, scan: Scan, axis: int) -> Image | None:
+def _varying_axis(values: NDArray) -> int:
+    """The first axis along which the values differ, or 0."""
+    for axis in range(values.ndim):
+        if (values != values.take([0], axis)).any():
+            return axis
+    return 0
+
+
+def _line_along(values: NDArray, axis: int) -> NDArray:
+    """The values along one axis, at the start of all others."""
+    index: list[int | slice] = [0] * values.ndim
+    index[axis] = slice(None)
+    return values[tuple(index)]
+
+
+def _magnitudes_of(phase_volumes: NDArray, scan: Scan, axis: int) -> Image | None:
     """The magnitude volume of the same echo for each of these phase volumes. None if one has none."""
     components = scan.coordinates["component"]
-    line = tuple(slice(None) if other == axis else 0 for other in range(components.ndim))
-    echoes = np.broadcast_to(scan.coordinates.get("echo_time", 0), components.shape)[line]
-    partners = [np.flatnonzero((components[line] == "magnitude") & (echoes == echoes[at])) for at in phases]
-    if not all(map(len, partners)):
-        return None
-    return np.take(scan.data, [found[0] for found in partners], axis)
+    echo_times = np.broadcast_to(scan.coordinates.get("echo_time", 0), components.shape)
+    echo_times = _line_along(echo_times, axis)
+    is_magnitude = _line_along(components, axis) == "magnitude"
+    partners = []
+    for volume in phase_volumes:
+        candidates = np.flatnonzero(is_magnitude & (echo_times == echo_times[volume]))
+        if not candidates.size:
+            return None
+        partners.append(candidates[0])
+    return np.take(scan.data, partners, axis)
+
+
+def _result_of(steps: Sequence[Step], scan: Scan, data: Image, record: Record) -> Scan:
+    """The scan with the data that the steps gave, and without what they have made untrue."""
+    description = ", then ".join(filter(None, [scan.details.description, describe(steps)]))
+    same_units = scan.details.same_units is not False and keeps_units(steps)
+    details = replace(
+        scan.details, record=scan.details.record + record, description=description, same_units=same_units
+    )
+    result = replace(scan, data=data, kind=kind_after(steps, scan.kind), details=details)
+    if result.kind != scan.kind:
+        details = replace(details, stated_kind=None, volume_kinds=None)
+        result = replace(result, window=None, details=details)
+    if not same_units:
+        result = replace(result, units="", window=None, padding=None)
+    return result
 
 
 def _sampled_findings(steps: Sequence[Step], scan: Scan) -> Findings:
@@ -165,15 +212,20 @@ def _sampled_findings(steps: Sequence[Step], scan: Scan) -> Findings:
     A header is written before the pixels are computed, maybe on other machines, so it cannot wait for them.
     """
     findings: Findings = [[] for _ in steps]
-    if all(step.declaration.local or step.name not in FILTERS or step.maps for step in steps):
+    if not any(_finds_values(step) for step in steps):
         return findings
     sample = cropped(scan, sample_box(steps, axis_lengths(scan)))
     with suppress(ValueError):  # The sample may be too small for a step that suits the whole.
-        sample = replace(sample, data=compute([sample.data])[0])
+        (data,) = compute([sample.data])
         with Monitor():  # Its reports and progress are not the caller's.
-            _, findings = run_fitted(steps, sample)
+            _, findings = run_fitted(steps, replace(sample, data=data))
     checkpoint()
     return findings
+
+
+def _finds_values(step: Step) -> bool:
+    """Whether it may find automatic values that a record would hold."""
+    return step.name in FILTERS and not step.declaration.local and not step.maps
 
 
 @contextmanager
@@ -181,7 +233,8 @@ def _gathering() -> Iterator[list[Report]]:
     """Gather the block's reports. The caller's monitor, if there is one, gets them too."""
     reports: list[Report] = []
     budget = current_budget()
-    with nullcontext(budget.monitor) if budget else Monitor() as monitor:
+    with ExitStack() as stack:
+        monitor = budget.monitor if budget else stack.enter_context(Monitor())
         before = len(monitor.reports)
         yield reports
     reports += monitor.reports[before:]
@@ -192,6 +245,7 @@ def _naming_errors(number: int, step: Step, numbered: bool = True) -> Iterator[N
     try:
         yield
     except ValueError as error:
-        if type(error) is not ValueError or not numbered:
+        has_own_type = type(error) is not ValueError  # A caller may catch it by that.
+        if has_own_type or not numbered:
             raise
         raise RecipeError(f"step {number} ({step.name}): {error}") from None

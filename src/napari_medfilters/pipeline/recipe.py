@@ -76,7 +76,8 @@ class Recipe:
         """Run the steps on an array. `spacing` is that of the last axes; with `rgb`, colour follows them."""
         if as_library_image(image):
             raise TypeError("apply takes an array; for a scan or image, call the recipe itself: recipe(scan)")
-        spacing = self._spacing if spacing is None else spacing
+        if spacing is None:
+            spacing = self._spacing
         return run_on_array(self._steps, as_array(image), spacing, rgb)
 
     @overload
@@ -86,18 +87,23 @@ class Recipe:
         self, image: ImageLike, *, spacing: Sequence[float] | None = None, rgb: bool = False
     ) -> Image: ...
     def __call__(self, image: Any, *, magnitude: Scan | None = None, **options: Any) -> Scan | Image:
-        given, partner = as_library_image(image), as_library_image(magnitude)
+        given = as_library_image(image)
+        partner = as_library_image(magnitude)
         if given is None and magnitude is None:
             return self.apply(image, **options)
-        if options or given is None or (magnitude is not None and partner is None):
+        is_magnitude_an_array = magnitude is not None and partner is None
+        if given is None or is_magnitude_an_array or options:
             raise TypeError("give an array with spacing and rgb, or a scan with the scan of its magnitude")
         steps = steps_for(self, given.scan)
-        return given.like_image(process(steps, given.scan, magnitude=partner.scan.data if partner else None))
+        magnitude_data = partner.scan.data if partner else None
+        return given.like_image(process(steps, given.scan, magnitude=magnitude_data))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recipe) and list(map(_spelt_out, self._steps)) == list(
-            map(_spelt_out, other._steps)
-        )
+        if not isinstance(other, Recipe):
+            return False
+        own_steps = [_spelt_out(step) for step in self._steps]
+        other_steps = [_spelt_out(step) for step in other._steps]
+        return own_steps == other_steps
 
     def __repr__(self) -> str:
         return f"Recipe({self.steps!r})"
@@ -105,11 +111,12 @@ class Recipe:
 
 def _spelt_out(step: Step) -> Step:
     """Naming what a step would choose on every scan makes no other recipe."""
-    if step.options.get("scope", "") is None:
+    if step.is_automatic("scope"):
         step = step.with_options(scope="stack")
-    declaration = step.declaration
-    chooses = declaration.thin_slices or declaration.spans_volume
-    return step.with_options(axes=SLICES) if step.options.get("axes", ()) is None and not chooses else step
+    may_choose_3d = step.declaration.thin_slices or step.declaration.spans_volume
+    if step.is_automatic("axes") and not may_choose_3d:
+        step = step.with_options(axes=SLICES)
+    return step
 
 
 def as_json(recipe: Recipe) -> str:
@@ -132,22 +139,31 @@ def steps_for(recipe: Recipe, scan: Scan) -> list[Step]:
 
 
 def recipe_from(steps: Iterable[Step]) -> Recipe:
-    return Recipe(
-        {"filter": s.name, **s.options} | ({"mask": "drawn"} if s.used_region else {}) for s in steps
-    )
+    entries = []
+    for step in steps:
+        entry = {"filter": step.name, **step.options}
+        if step.used_region:
+            entry["mask"] = "drawn"  # So that the recipe refuses the step, and says why.
+        entries.append(entry)
+    return Recipe(entries)
 
 
 def as_python(steps: Sequence[Step], ndim: int, spacing: Sequence[float] | None, rgb: bool) -> str:
     """Write the steps as the source of a Python function. Each drawn region becomes an argument."""
-    regions = [f"region_{number}" for number, step in enumerate(steps, 1) if step.used_region]
-    lines = ["import napari_medfilters as mf", "", "", f"def process({', '.join(['image', *regions])}):"]
+    parameters = ["image"]
+    body = []
     for number, step in enumerate(steps, 1):
-        arguments = [f"{name}={value!r}" for name, value in step.arguments(ndim, spacing, rgb).items()]
+        arguments = ["image"]
+        for name, value in step.arguments(ndim, spacing, rgb).items():
+            arguments.append(f"{name}={value!r}")
         if step.used_region:
-            lines.append(f"    # This step used a drawn region. Pass it as region_{number}, a boolean array.")
-            arguments.append(f"mask=region_{number}")
-        lines.append(f"    image = mf.{step.name}({', '.join(['image', *arguments])})")
-    return "\n".join([*lines, "    return image", ""])
+            region = f"region_{number}"
+            parameters.append(region)
+            arguments.append(f"mask={region}")
+            body.append(f"    # This step used a drawn region. Pass it as {region}, a boolean array.")
+        body.append(f"    image = mf.{step.name}({', '.join(arguments)})")
+    head = ["import napari_medfilters as mf", "", "", f"def process({', '.join(parameters)}):"]
+    return "\n".join([*head, *body, "    return image", ""])
 
 
 def _parse_document(content: bytes) -> list[Mapping[str, Any]]:
@@ -157,7 +173,8 @@ def _parse_document(content: bytes) -> list[Mapping[str, Any]]:
     if "version" not in document:
         raise RecipeError('a recipe looks like {"version": 3, "steps": [...]}, and this has no "version"')
     version = document["version"]
-    if isinstance(version, bool) or not isinstance(version, int | float) or version < 1 or version % 1:
+    is_number = isinstance(version, int | float) and not isinstance(version, bool)
+    if not is_number or version < 1 or version % 1 != 0:
         raise RecipeError(f'"version" must be a whole number from 1 to {VERSION}, got {version!r}')
     if version > VERSION:
         raise RecipeError(
@@ -170,7 +187,9 @@ def _parse_document(content: bytes) -> list[Mapping[str, Any]]:
 
 def migrated(step: Any, version: float) -> Any:
     """Add the options that an earlier version implied. `_parse_step` reports an invalid step."""
-    name = step.get("filter") if isinstance(step, dict) else None
+    if not isinstance(step, dict):
+        return step
+    name = step.get("filter")
     if not isinstance(name, str) or name not in STEPS:
         return step
     declaration = STEPS[name]
@@ -180,7 +199,8 @@ def migrated(step: Any, version: float) -> Any:
     if version < 3:
         implied["axes"] = VOLUME if declaration.spans_volume else SLICES
         implied["scope"] = "slice"
-    return {key: value for key, value in implied.items() if key in declaration.parameters} | step
+    taken = {key: value for key, value in implied.items() if key in declaration.parameters}
+    return taken | step
 
 
 def _parse_step(number: int, step: object) -> Step:

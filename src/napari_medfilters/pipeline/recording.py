@@ -1,7 +1,7 @@
 """Turn steps, and the automatic values that they reported, into a record."""
 
 import math
-from collections import Counter
+import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -57,18 +57,33 @@ def _summarise(reports: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any], di
 
     That is the median of numbers and flags, and the most common of anything else.
     """
-    found, ranges = dict[str, Any](), dict[str, Any]()
-    for key in dict.fromkeys(key for report in reports for key in report if key not in _NOT_RECORDED):
-        values = [_plain(report[key]) for report in reports if key in report]
+    reported: dict[str, list[Any]] = {}
+    for report in reports:
+        for key, value in report.items():
+            if key not in _NOT_RECORDED:
+                reported.setdefault(key, []).append(_plain(value))
+
+    found: dict[str, Any] = {}
+    ranges: dict[str, Any] = {}
+    for key, values in reported.items():
         if isinstance(values[0], bool):
-            found[key] = 2 * sum(values) > len(values)
-        elif not isinstance(values[0], int | float):
-            found[key] = Counter(list(filter(None, values)) or values).most_common(1)[0][0]
-        elif numbers := sorted(filter(math.isfinite, values)):
+            found[key] = sum(values) > len(values) / 2
+        elif isinstance(values[0], int | float):
+            numbers = sorted(value for value in values if math.isfinite(value))
+            if not numbers:
+                continue
             found[key] = numbers[len(numbers) // 2]
             if numbers[0] != numbers[-1]:
-                ranges[key] = numbers[0], numbers[-1]
+                ranges[key] = (numbers[0], numbers[-1])
+        else:
+            found[key] = _most_common(values)
     return found, ranges
+
+
+def _most_common(values: list[Any]) -> Any:
+    """Empty values count only if there are no others."""
+    stated = [value for value in values if value]
+    return statistics.mode(stated or values)
 
 
 def _plain(value: Any) -> Any:
@@ -76,20 +91,29 @@ def _plain(value: Any) -> Any:
     value = np.asarray(value).tolist()
     if isinstance(value, list):
         return tuple(map(_plain, value))
-    return float(f"{value:.{_DIGITS}g}") if isinstance(value, float) else value
+    if isinstance(value, float):
+        return float(f"{value:.{_DIGITS}g}")
+    return value
 
 
 def sample_box(steps: Sequence[Step], shape: tuple[int, ...]) -> tuple[slice, ...]:
     """The middle of the first volume, with a few slices for 3-D steps, and the whole of a series."""
-    sides = dict.fromkeys(range(len(shape)), 1)
+    ndim = len(shape)
+    sides = [1] * ndim
     for step in steps:
-        axes = sorted(
-            (axis % len(shape) for axis in step.options.get("axes", ())), key=lambda axis: (shape[axis], axis)
-        )
+        axes = [axis % ndim for axis in step.options.get("axes", ())]
+        axes.sort(key=lambda axis: (shape[axis], axis))
+        longest_two = axes[-2:]
         for axis in axes:
-            sides[axis] = max(sides[axis], _SAMPLE_SIDE if axis in axes[-2:] else _SAMPLE_SLICES)
+            side = _SAMPLE_SIDE if axis in longest_two else _SAMPLE_SLICES
+            sides[axis] = max(sides[axis], side)
         if "series_axis" in step.options:
-            sides[step.options["series_axis"] % len(shape)] = max(shape)
-    starts = [max(0, (size - sides[axis]) // 2) for axis, size in enumerate(shape)]
-    starts[:-3] = [0] * len(starts[:-3])  # A later volume may be a phase image.
-    return tuple(slice(start, start + sides[axis]) for axis, start in enumerate(starts))
+            sides[step.options["series_axis"] % ndim] = max(shape)
+
+    box = []
+    for axis, side in enumerate(sides):
+        start = max(0, (shape[axis] - side) // 2)
+        if axis < ndim - 3:  # A later volume may be a phase image.
+            start = 0
+        box.append(slice(start, start + side))
+    return tuple(box)

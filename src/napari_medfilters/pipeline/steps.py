@@ -1,7 +1,7 @@
 """One step of a recipe: a declared function, by name, with its options."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -57,24 +57,29 @@ class Step:
             parameter = declaration.parameters[key]
             if key not in options and parameter.default is parameter.empty:
                 raise ValueError(f"the option {key!r} must be given")
-            value = declaration.check(key, options.get(key, parameter.default))
-            if key == "axes" and is_sequence(value):
-                value = [_as_integer(axis) for axis in value]
-            if is_sequence(value) and not isinstance(declaration.options.get(key), NumberOrMap):
-                value = tuple(np.array(value, object).tolist())
-            values[key] = value
-        if values.get("spacing", ()) is None:
+            values[key] = _checked_option(declaration, key, options.get(key, parameter.default))
+        if "spacing" in values and values["spacing"] is None:
             del values["spacing"]  # It then comes from whatever the step is applied to.
         return cls(declaration.name, values, used_region)
 
     def with_options(self, **options: object) -> "Step":
         return replace(self, options={**self.options, **options})
 
+    def is_automatic(self, option: str) -> bool:
+        """Whether the step has this option, and leaves it to be found."""
+        return option in self.options and self.options[option] is None
+
     def seeded(self) -> "Step":
         """The step with a whole number as its seed if it adds noise, so that it can be repeated."""
-        if isinstance(self.options.get("rng", 0), int):
+        if "rng" not in self.options or isinstance(self.options["rng"], int):
             return self
-        return self.with_options(rng=int(np.random.default_rng(self.options["rng"]).integers(1_000_000)))
+        generator = np.random.default_rng(self.options["rng"])
+        return self.with_options(rng=int(generator.integers(1_000_000)))
+
+    @property
+    def axis_count(self) -> int:
+        """The number of axes that it names. 0 if they are automatic, or it takes none."""
+        return len(self.options.get("axes") or ())
 
     @property
     def declaration(self) -> Declaration:
@@ -83,12 +88,11 @@ class Step:
     @property
     def maps(self) -> list[str]:
         """The options that were given as an array, which neither a recipe nor a record can hold."""
-        options = self.declaration.options.items()
-        return [
-            name
-            for name, option in options
-            if isinstance(option, NumberOrMap) and is_map(self.options.get(name))
-        ]
+        names = []
+        for name, option in self.declaration.options.items():
+            if isinstance(option, NumberOrMap) and is_map(self.options.get(name)):
+                names.append(name)
+        return names
 
     @property
     def reads_stack(self) -> bool:
@@ -110,25 +114,35 @@ class Step:
             return arguments
         if rgb:
             return self._before_colour(ndim - 1, spacing)
-        takes_spacing = "spacing" in self.declaration.parameters
-        own = arguments.get("spacing")
-        spacing = own or spacing
-        if arguments.get("axes") is None:  # The function finds them from the shape.
-            if takes_spacing and spacing is not None:
-                arguments["spacing"] = _padded(spacing, max(len(spacing), min(ndim, 3)))
+
+        own_spacing = arguments.get("spacing") or ()
+        if "spacing" not in self.declaration.parameters:
+            spacing = None
+        elif own_spacing:
+            spacing = own_spacing
+
+        axes = arguments.get("axes")
+        if axes is None:  # The function finds them from the shape.
+            if spacing is not None:
+                spatial_ndim = max(len(spacing), min(ndim, 3))
+                arguments["spacing"] = _padded(spacing, spatial_ndim)
             return arguments
-        given = arguments["axes"]
+
         if self.declaration.fits_field and ndim == 2:  # Recipes name three axes, and suit one slice too.
-            given = given[-2:]
-        axes = arguments["axes"] = tuple(axis - ndim for axis in check_axes(given, ndim))
-        if takes_spacing and spacing is not None and len(own or ()) != len(axes):
-            arguments["spacing"] = tuple(_padded(spacing, ndim)[axis] for axis in axes)
+            axes = axes[-2:]
+        axes = tuple(axis - ndim for axis in check_axes(axes, ndim))
+        arguments["axes"] = axes
+        if spacing is not None and len(own_spacing) != len(axes):
+            spacing = _padded(spacing, ndim)
+            arguments["spacing"] = tuple(spacing[axis] for axis in axes)
         return arguments
 
     def _before_colour(self, ndim: int, spacing: Sequence[float] | None) -> dict[str, Any]:
         """The keywords for an image of `ndim` axes that a colour axis follows."""
-        count = min(ndim, 3) if self.declaration.spans_volume else 2
-        grey = self.with_options(axes=self.options.get("axes") or tuple(range(-count, 0)))
+        grey = self
+        if not self.axis_count:
+            count = min(ndim, 3) if self.declaration.spans_volume else 2
+            grey = self.with_options(axes=tuple(range(-count, 0)))
         arguments = grey.arguments(ndim, spacing, rgb=False)
         arguments["axes"] = tuple(axis - 1 for axis in arguments["axes"])
         if "rgb" in self.declaration.parameters:
@@ -149,31 +163,47 @@ class Step:
         """Filter the image, except for an alpha channel. `mask` has no colour axis."""
         if rgb and mask is not None:
             mask = mask[..., None]
-        function = partial(self.declaration.function, mask=mask, **self.arguments(image.ndim, spacing, rgb))
-        return without_alpha(function, image) if rgb else function(image)
+        arguments = self.arguments(image.ndim, spacing, rgb)
+        function = partial(self.declaration.function, mask=mask, **arguments)
+        if rgb:
+            return without_alpha(function, image)
+        return function(image)
 
     def summary(self) -> str:
         """A label such as "Median (size 5, 3-D)", with the window size and each non-default option."""
         details = []
-        for name, option in self.declaration.options.items():
-            default = self.declaration.parameters[name].default
-            value = self.options.get(name, default)
-            if isinstance(option, Axis) or name in self.maps:
-                continue
-            if isinstance(option, Flag):
-                if value != default:
-                    details.append(name if value else option.when_off)
-            elif isinstance(option, Choice):
-                if value not in (default, default or option.choices[0]):
-                    details.append(value)
-            elif name != "rng" and value is not None and (value != default or name.endswith("size")):
-                label = option.label if option.label.isupper() else name.replace("_", " ")
-                details.append(f"{label} {'/'.join(f'{number:.4g}' for number in np.atleast_1d(value))}")
-        if len(self.options.get("axes") or ()) == 3 and not self.declaration.along_series:
+        for name in self.declaration.options:
+            detail = self._detail(name)
+            if detail is not None:
+                details.append(detail)
+        if self.axis_count == 3 and not self.declaration.along_series:
             details.append("3-D")
         if self.used_region:
             details.append("in a region")
-        return self.declaration.title + (f" ({', '.join(details)})" if details else "")
+        if not details:
+            return self.declaration.title
+        return f"{self.declaration.title} ({', '.join(details)})"
+
+    def _detail(self, name: str) -> str | None:
+        """What the summary says of an option, if anything."""
+        option = self.declaration.options[name]
+        default = self.declaration.parameters[name].default
+        value = self.options.get(name, default)
+        if isinstance(option, Axis) or name == "rng" or name in self.maps:
+            return None
+        if isinstance(option, Flag):
+            if value == default:
+                return None
+            return name if value else option.when_off
+        if isinstance(option, Choice):
+            # An automatic choice is usually the first.
+            usual = default or option.choices[0]
+            return None if value in (default, usual) else value
+        if value is None or (value == default and not name.endswith("size")):
+            return None
+        label = option.label if option.label.isupper() else name.replace("_", " ")
+        numbers = "/".join(f"{number:.4g}" for number in np.atleast_1d(value))
+        return f"{label} {numbers}"
 
 
 def describe(steps: Sequence[Step]) -> str:
@@ -184,20 +214,38 @@ def keeps_units(steps: Iterable[Step]) -> bool:
     return all(step.declaration.keeps_units for step in steps)
 
 
+def _checked_option(declaration: Declaration, name: str, value: Any) -> Any:
+    """The value as a step holds it. A sequence becomes a tuple of plain numbers, unless it is a map."""
+    value = declaration.check(name, value)
+    if not is_sequence(value) or isinstance(declaration.options.get(name), NumberOrMap):
+        return value
+    if name == "axes":
+        value = [_as_integer(axis) for axis in value]
+    return tuple(np.array(value, object).tolist())
+
+
 def _as_integer(number: Any) -> Any:
     """Many programs write JSON's integers as floats."""
-    return int(number) if isinstance(number, float) and number.is_integer() else number
+    if isinstance(number, float) and number.is_integer():
+        return int(number)
+    return number
 
 
 def _padded(spacing: Sequence[float], count: int) -> tuple[float, ...]:
     """The spacing of the last `count` axes. Those that it lacks get its finest."""
-    return tuple(map(float, (min(spacing),) * count + tuple(spacing)))[-count:]
+    missing = max(0, count - len(spacing))
+    padded = [min(spacing)] * missing + list(spacing)
+    return tuple(float(step) for step in padded[-count:])
 
 
-def _suggest(given: object, known: Iterable[str]) -> str:
+def _suggest(given: object, known: Collection[str]) -> str:
+    """The end of a message about an unknown name."""
     text = str(given).lower()
-    longer = sorted(
-        (name for name in known if f"{name}_".startswith(f"{text}_")), key=lambda name: name != text
-    )
-    close = longer or difflib.get_close_matches(text, list(known), n=1)
-    return f". Did you mean {close[0]!r}?" if close else f". Choose from: {', '.join(known)}"
+    if text in known:
+        return f". Did you mean {text!r}?"
+    candidates = [name for name in known if name.startswith(f"{text}_")]
+    if not candidates:
+        candidates = difflib.get_close_matches(text, list(known), n=1)
+    if candidates:
+        return f". Did you mean {candidates[0]!r}?"
+    return f". Choose from: {', '.join(known)}"

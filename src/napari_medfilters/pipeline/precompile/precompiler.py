@@ -1,6 +1,7 @@
 """Compile steps before they are first used, into Numba's cache on the disk.
 
-This runs in another process. On a thread, compiling would hold the GIL, and could not be stopped at exit.
+Each step is compiled by a worker process, which is this module run with `python -m`. On a thread, compiling
+would hold the GIL, and could not be stopped at exit.
 """
 
 import json
@@ -8,14 +9,24 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
+import psutil
+from numba.core import event
+from numpy.typing import NDArray
 
+from ...core.engine.dtypes import convert
+from ...core.engine.monitor import Monitor
 from ..steps import Step
 
-_WINDOWS_FLAGS = "CREATE_NO_WINDOW", "IDLE_PRIORITY_CLASS"
+_LOWEST_PRIORITY = 19
+# Of the test images.
+_SIDE = 96
+_DEPTH = 10
+_VOLUMES = 6
+_BLOCK_SIDE = 8
 
 
 class Precompiler:
@@ -52,19 +63,90 @@ class Precompiler:
                 _run_worker(task)
 
 
+precompiler = Precompiler()
+
+
 def _run_worker(task: str) -> None:
+    flags = 0
+    if sys.platform == "win32":
+        flags = subprocess.CREATE_NO_WINDOW | subprocess.IDLE_PRIORITY_CLASS
     # -P keeps the untrusted working folder off sys.path. The worker ends when this process has.
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.worker_process", task, str(os.getpid())],
+        [sys.executable, "-P", "-m", __name__, task, str(os.getpid())],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         env=os.environ | {"MEDFILTERS_THREADS": "1"},
-        creationflags=sum(getattr(subprocess, flag, 0) for flag in _WINDOWS_FLAGS),
+        creationflags=flags,
     ) as process:
-        if hasattr(os, "setpriority"):
-            os.setpriority(os.PRIO_PROCESS, process.pid, 19)
+        if sys.platform != "win32":
+            os.setpriority(os.PRIO_PROCESS, process.pid, _LOWEST_PRIORITY)
         process.wait()
 
 
-precompiler = Precompiler()
+def _work(task: str, parent: int) -> None:
+    """In the worker, run one step on small test images, so that it compiles."""
+    name, options, dtype, rgb = json.loads(task)
+    event.register("numba:run_pass", _ExitWithParent(parent))
+    step = Step.checked(name, options)
+    ndim = step.axis_count or 2
+    step = step.with_options(axes=tuple(range(-ndim, 0)))
+    shape = (_DEPTH, _SIDE, _SIDE)[-ndim:]
+    if step.declaration.along_series:
+        step = step.with_options(series_axis=0)
+        shape = (_VOLUMES, *shape)
+    for values in _test_images(shape):
+        image = convert(values, np.dtype(dtype))
+        if rgb:
+            image = np.stack([image] * 3, axis=-1)
+        with Monitor():  # As in a widget.
+            step.apply(image, rgb=rgb)
+
+
+def _test_images(shape: tuple[int, ...]) -> Iterator[NDArray]:
+    """Yield Gaussian noise, Rician noise, unrelated slices and impulses, as each needs other kernels."""
+    rng = np.random.default_rng(0)
+    y, x = np.ogrid[:_SIDE, :_SIDE]
+    is_inside = np.hypot(y - _SIDE / 2, x - _SIDE / 2) < _SIDE / 3
+    disk = np.where(is_inside, 60.0, 0.0)
+    noise = rng.normal(0, 5, shape)
+    chance = rng.random(shape)
+
+    gaussian = 30 + disk + noise
+    yield gaussian
+
+    imaginary_noise = rng.normal(0, 5, shape)
+    yield np.hypot(disk + noise, imaginary_noise)
+
+    if len(shape) > 2:
+        count = _SIDE // _BLOCK_SIDE
+        levels = rng.integers(0, 80, (*shape[:-2], count, count))
+        blocks = levels.repeat(_BLOCK_SIDE, axis=-1).repeat(_BLOCK_SIDE, axis=-2)
+        yield 30 + noise + blocks
+
+    is_pepper = chance < 0.05
+    is_salt = chance > 0.95
+    yield np.select([is_pepper, is_salt], [0, 127], default=gaussian)
+
+
+class _ExitWithParent(event.Listener):
+    """Exits once the parent has. It checks between Numba's passes, so no cache file is left half written.
+
+    No thread may wait on stdin for that: on Windows, importing SciPy's BLAS would then hang.
+    """
+
+    def __init__(self, parent: int) -> None:
+        self._parent = psutil.Process(parent)
+
+    def on_start(self, _: event.Event) -> None:
+        with suppress(psutil.NoSuchProcess):
+            if self._parent.status() != psutil.STATUS_ZOMBIE:
+                return
+        os._exit(0)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+if __name__ == "__main__":
+    _work(task=sys.argv[1], parent=int(sys.argv[2]))
