@@ -13,9 +13,13 @@ from .core.engine.image_kinds import KINDS
 from .formats.file_formats import CONVERSIONS, TITLES
 
 if TYPE_CHECKING:
+    from .batch.summary import Summary
     from .pipeline.recipe import Recipe
 
-_FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
+# Exit statuses.
+_FAILED = 1
+_REFUSED = 2
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,8 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):  # A console may be unable to print a file's name.
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        arguments = sys.argv[1:]
     try:
-        options = _parse(sys.argv[1:] if arguments is None else arguments)
+        options = _parse(arguments)
         return options.handler(options)
     except (ValueError, OSError) as error:
         print(f"medfilters: {error}", file=sys.stderr)
@@ -64,13 +70,14 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     _add_batch_arguments(run)
 
     # argparse has no default subcommand, so this one is implied. Users never type it: "view" stays a path.
-    named = {*commands.choices, "-h", "--help"}
+    if not arguments or arguments[0] not in (*commands.choices, "-h", "--help"):
+        arguments = ["view", *arguments]
     view = commands.add_parser("view", prog=parser.prog, description=description, epilog=parser.epilog)
     view.set_defaults(handler=_view)
     view.add_argument("paths", metavar="PATH", nargs="*", type=Path, help=paths_help)
     for each in parser, view:
         each.add_argument("--version", action="version", version=__version__)
-    return parser.parse_args(arguments if arguments and arguments[0] in named else ["view", *arguments])
+    return parser.parse_args(arguments)
 
 
 def _add_batch_arguments(parser: argparse.ArgumentParser) -> None:
@@ -81,9 +88,9 @@ def _add_batch_arguments(parser: argparse.ArgumentParser) -> None:
         "--scheduler", metavar="ADDRESS", help="of a dask.distributed cluster that sees the same files"
     )
     parser.add_argument("--bids", action="store_true", help="write a BIDS derivative of a BIDS data set")
-    for verb, which in ("include", "only"), ("exclude", "no"):
+    for flag, which in {"--include": "only", "--exclude": "no"}.items():
         parser.add_argument(
-            f"--{verb}",
+            flag,
             metavar="PATTERN",
             action="append",
             default=[],
@@ -144,7 +151,11 @@ def _denoise(options: argparse.Namespace) -> int:
     from .pipeline.recipe import Recipe
 
     strength = STEPS["denoise"].check("strength", options.strength)
-    axes = VOLUME if options.in_3d else SLICES if options.in_2d else None
+    axes: tuple[int, ...] | None = None
+    if options.in_3d:
+        axes = VOLUME
+    elif options.in_2d:
+        axes = SLICES
     step = {"filter": "denoise", "strength": strength, "keep_faint": not options.smooth, "axes": axes}
     return _batch(Recipe([step]), options, series="all" if options.series else "contrasts")
 
@@ -156,11 +167,10 @@ def _batch(
     from tqdm import tqdm
 
     from .batch.options import BatchOptions
-    from .batch.review.overview import PICTURES_CAUTION
     from .batch.runner import run_batch
     from .batch.summary import Outcome
 
-    chosen = BatchOptions(
+    batch_options = BatchOptions(
         conversion=options.format,
         kind=options.kind,
         series=series,
@@ -183,14 +193,31 @@ def _batch(
             if outcome.has_news:
                 bar.write(f"  Note: {outcome.message}", file=sys.stderr)
 
-        summary = run_batch(recipe, options.inputs, options.out, options.scheduler, report, chosen)
-    if options.dry_run:
-        print(f"{summary.tally}. Nothing was written", *summary.notes(), sep="\n")
+        summary = run_batch(
+            recipe,
+            options.inputs,
+            options.out,
+            scheduler=options.scheduler,
+            report=report,
+            options=batch_options,
+        )
+    _print_summary(summary, shows_all_pictures=options.pictures == "all")
+    return _FAILED if summary.failures else 0
+
+
+def _print_summary(summary: "Summary", shows_all_pictures: bool) -> None:
+    from .batch.review.overview import PICTURES_CAUTION
+
+    if summary.is_dry_run:
+        print(f"{summary.tally}. Nothing was written")
     else:
         for failure in summary.failures:
             print(f"Failed: {failure.input}: {failure.message}", file=sys.stderr)
-        print(f"{summary.tally}. Summary: {summary.file or 'none'}", *summary.notes(), sep="\n")
+        print(f"{summary.tally}. Summary: {summary.file or 'none'}")
+    for note in summary.notes():
+        print(note)
     if summary.overview:
-        caution = f" {PICTURES_CAUTION}" if options.pictures == "all" else ""
-        print(f"To review the results, open {summary.overview} in a browser.{caution}", file=sys.stderr)
-    return _FAILED if summary.failures else 0
+        advice = f"To review the results, open {summary.overview} in a browser."
+        if shows_all_pictures:
+            advice += f" {PICTURES_CAUTION}"
+        print(advice, file=sys.stderr)
