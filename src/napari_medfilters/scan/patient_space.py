@@ -94,8 +94,7 @@ def dots_as_spacing(dots: Iterable[float], unit: float | None) -> tuple[tuple[fl
         return (1.0, 1.0), False
     if unit is not None:
         # Programs write a screen's resolution when they know none.
-        dots_per_inch = round(INCH_MM * across / unit, 1)
-        is_of_screen = across == down and dots_per_inch in _SCREEN_DPI
+        is_of_screen = across == down and round(INCH_MM * across / unit, 1) in _SCREEN_DPI
         if not is_of_screen:
             return rounded([unit / down, unit / across]), True
     finest = max(across, down)
