@@ -19,8 +19,7 @@ import psutil
 from numpy.typing import NDArray
 
 import napari_medfilters as mf
-from napari_medfilters.batch import jobs
-from napari_medfilters.batch import runner as batch_runner
+from napari_medfilters.batch import jobs, runner
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS
 
 from .common import figure, hardware, race, sample, table
@@ -202,15 +201,15 @@ def batch_review() -> Rows:
         with (
             tempfile.TemporaryDirectory() as folder,
             mock.patch.object(jobs.Job, "_measure", autospec=True, side_effect=timed(jobs.Job._measure)),
-            mock.patch.object(batch_runner, "save_reports", timed(batch_runner.save_reports)),
+            mock.patch.object(runner, "save_reports", timed(runner.save_reports)),
         ):
             files = [Path(folder, f"{number}.nii.gz") for number in range(scans)]
             for file in files:
                 mf.write(file, mf.add_gaussian_noise(np.stack([ct] * slices), 20, rng=rng))
             recipe = mf.Recipe([{"filter": name}])
-            batch_runner.run_batch(recipe, files[:1], Path(folder, "first"))
+            runner.run_batch(recipe, files[:1], Path(folder, "first"))
             start, spent[0] = time.perf_counter(), 0.0
-            batch_runner.run_batch(recipe, files, Path(folder, "out"))
+            runner.run_batch(recipe, files, Path(folder, "out"))
             whole = time.perf_counter() - start
             yield [
                 IMAGE_FILTERS[name].title,

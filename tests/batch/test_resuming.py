@@ -55,7 +55,7 @@ def test_a_second_batch_is_refused_while_the_first_runs(folder, capsys):
 def test_the_lock_of_another_process_ends_when_that_is_killed(folder):
     np.save("in/a.npy", STACK)
     code = (
-        "import pathlib; from napari_medfilters.batch.ledger.lock import locked\n"
+        "import pathlib; from napari_medfilters.batch.ledger.claims import locked\n"
         "with locked(pathlib.Path('out'), []): print(flush=True); input()"
     )
     with subprocess.Popen(

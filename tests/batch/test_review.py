@@ -14,9 +14,9 @@ from PIL import Image
 
 import napari_medfilters as mf
 from napari_medfilters.batch import jobs
-from napari_medfilters.batch.ledger.receipts import QualityFigures
-from napari_medfilters.batch.review.methods import methods_text
-from napari_medfilters.batch.review.peers import distributions, findings, peer_groups
+from napari_medfilters.batch.ledger.receipts import QualityFigures, Receipt
+from napari_medfilters.batch.review.overview import distributions, findings, overview, peer_groups
+from napari_medfilters.batch.review.reports import methods_text
 from napari_medfilters.cli import main
 from napari_medfilters.core.filter_catalog import STEPS
 from tests.batch.batches import STACK, run, summary
@@ -41,7 +41,7 @@ class Page(HTMLParser):
 
     @property
     def scans(self):
-        return re.findall(r"<article.*?<h3>(.*?)</h3>", self.source)
+        return re.findall(r"<article.*?<h3>(.*?)</h3>", self.source, re.DOTALL)
 
     def panels(self, number=0):
         content = base64.b64decode(self.values("src")[number].partition(",")[2])
@@ -165,6 +165,15 @@ def test_the_overview_covers_the_folder_and_not_only_the_last_run(folder):
     assert (sorted(Page().scans), len(summary(folder))) == (["a.npy", "b.npy"], 1)
 
 
+def test_the_overview_reads_each_picture_only_when_its_turn_comes():
+    receipts = dict.fromkeys("ab", Receipt("1", is_safe_to_show=True))
+    Path("a").write_bytes(b"first")
+    parts = overview(receipts, [], Path, "")
+    assert any(base64.b64encode(b"first").decode() in part for part in parts)
+    Path("b").write_bytes(b"second")
+    assert base64.b64encode(b"second").decode() in "".join(parts)
+
+
 def test_peers_are_scans_of_one_protocol_and_trifles_are_no_outliers():
     t1 = QualityFigures("MR", "T1w", noise_before=10.0)
     scans = {f"a{n}": t1 for n in range(9)} | {"a9": replace(t1, noise_before=10.5)}
@@ -215,7 +224,7 @@ def test_names_stay_text_in_the_overview(folder):
         write_series(folder / f"in/{number}", STACK[:2], SeriesDescription=attack, RescaleType="<b>")
     assert run("in") == 1
     assert "b" not in [tag for tag, _ in Page().elements]
-    assert "&lt;b id=&#x27;x&#x27;&gt;&amp;amp;.npy" in Page().scans
+    assert "&lt;b id=&#39;x&#39;&gt;&amp;amp;.npy" in Page().scans
 
 
 def test_the_users_own_files_keep_the_reports_names(folder):

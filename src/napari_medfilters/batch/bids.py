@@ -36,42 +36,58 @@ _README = f"""This derivative was made by {SOFTWARE}. Each image's JSON sidecar 
 methods.txt describes the processing, recipe.json repeats it, and overview.html shows its effect."""
 
 
-def source_dataset(inputs: Sequence[Path], work: BatchContents) -> Path:
-    """The one data set that all inputs are of. A zip may hold it in a folder."""
-    described = [normalised(path).parent for path in work.passed_over if path.name == DESCRIPTION]
-    roots = set()
-    for path in inputs:
-        place = normalised(path)
-        zipped = sorted(folder for folder in described if containing_file(folder / DESCRIPTION) == place)
-        around = [folder for folder in (place, *place.parents) if (folder / DESCRIPTION).is_file()]
-        root = next(iter(zipped + around), None)
-        if root is None:
-            raise ValueError(f"{path} is not a BIDS data set or a part of one: there is no {DESCRIPTION}")
-        roots.add(root)
+def source_dataset(inputs: Sequence[Path], contents: BatchContents) -> Path:
+    """The one data set that all inputs are of."""
+    descriptions = [normalised(path) for path in contents.passed_over if path.name == DESCRIPTION]
+    roots = {_dataset_of(path, descriptions) for path in inputs}
     if len(roots) > 1:
         raise ValueError(f"a BIDS derivative has one source, but the inputs are of {len(roots)} data sets")
     return roots.pop()
 
 
-def name_outputs(work: BatchContents, root: Path, recipe: Recipe) -> None:
+def _dataset_of(path: Path, descriptions: Sequence[Path]) -> Path:
+    """A zip may hold its data set in a folder. Any other input lies in its data set."""
+    place = normalised(path)
+    zipped = [file.parent for file in descriptions if containing_file(file) == place]
+    if zipped:
+        return min(zipped)
+    for folder in (place, *place.parents):
+        if (folder / DESCRIPTION).is_file():
+            return folder
+    raise ValueError(f"{path} is not a BIDS data set or a part of one: there is no {DESCRIPTION}")
+
+
+def name_outputs(contents: BatchContents, root: Path, recipe: Recipe) -> None:
     """Keep the subjects' NIfTI images, and name their outputs. Field maps and derivatives are passed over."""
-    label = "denoised" if all(step.declaration.denoises for step in steps_of(recipe)) else "filtered"
-    items, work.items = work.items, []
-    for item in items:
-        source = normalised(item.path)
-        place = source.relative_to(root) if source.is_relative_to(root) else source  # A zip may hold more.
-        why = next((_LEFT_ALONE[name] for name in place.parts if name in _LEFT_ALONE), "")
-        if not why and item.problem and not place.is_relative_to("sourcedata"):
-            work.items.append(item)
-        elif not why and NIFTI.suffix_of(place) and _IMAGE.fullmatch(place.as_posix()):
-            work.items.append(replace(item, name=_with_label(place, label)))
-        else:
-            why = why or "not a subject's NIfTI image with a BIDS name"
-            work.passed_over |= dict.fromkeys(item.files or [item.path], why)
-    if not work.items:
+    only_denoises = all(step.declaration.denoises for step in steps_of(recipe))
+    label = "denoised" if only_denoises else "filtered"
+    kept = []
+    for item in contents.items:
+        place = normalised(item.path)
+        if place.is_relative_to(root):  # A zip may hold more.
+            place = place.relative_to(root)
+        reason = _why_left_alone(place)
+        if not reason:
+            if item.problem and not place.is_relative_to("sourcedata"):
+                kept.append(item)
+                continue
+            if NIFTI.suffix_of(place) and _IMAGE.fullmatch(place.as_posix()):
+                kept.append(replace(item, name=_with_label(place, label)))
+                continue
+            reason = "not a subject's NIfTI image with a BIDS name"
+        contents.passed_over |= dict.fromkeys(item.files or [item.path], reason)
+    contents.items = kept
+    if not kept:
         raise ValueError(
             "the inputs hold no NIfTI image with a BIDS name, but for field maps and derivatives"
         )
+
+
+def _why_left_alone(place: Path) -> str:
+    for folder in place.parts:
+        if folder in _LEFT_ALONE:
+            return _LEFT_ALONE[folder]
+    return ""
 
 
 def bids_suffix(path: Path) -> str:
@@ -84,25 +100,47 @@ def _with_label(name: Path, label: str) -> Path:
     if bids_suffix(name) in _SEGMENTATIONS:
         return name
     entities, _, rest = name.name.rpartition("_")
-    return name.with_name(f"{entities}{label.title() if '_desc-' in entities else f'_desc-{label}'}_{rest}")
+    if "_desc-" in entities:
+        entities += label.title()
+    else:
+        entities += f"_desc-{label}"
+    return name.with_name(f"{entities}_{rest}")
 
 
 def complete_sidecars(image: Path, item: BatchInput, root: Path, description: str) -> None:
     """Add what a derivative needs beside a newly written image, whose inherited sidecars are resolved."""
-    source, sidecar = normalised(item.files[0]), image.with_name(f"{stem_of(image)}.json")
-    place = source.relative_to(root)
+    source = normalised(item.files[0])
+    _complete_json(image.with_name(f"{stem_of(image)}.json"), source.relative_to(root), description)
+    _copy_table(source, image.parent)
+
+
+def _complete_json(sidecar: Path, source: Path, description: str) -> None:
+    """`source` is the input's path in its data set."""
     stated = _json_object(sidecar) if sidecar.exists() else {}
     if stated is None:
         raise ValueError("its JSON sidecar is not a valid JSON object, so the output would not be valid BIDS")
-    if targets := stated.get("IntendedFor"):  # They name the source's files, which have other names here.
-        targets = targets if isinstance(targets, list) else [targets]
-        stated["IntendedFor"] = [_in_source(str(target), place.parts[0]) for target in targets]
+    targets = stated.get("IntendedFor")
+    if targets:  # They name the source's files, which have other names here.
+        if not isinstance(targets, list):
+            targets = [targets]
+        subject = source.parts[0]
+        stated["IntendedFor"] = [_in_source(str(target), subject) for target in targets]
     stated.pop("RawSources", None)
     stated.setdefault("SkullStripped", False)
-    stated |= {"Description": description, "Sources": [f"bids:{_SOURCE}:{place.as_posix()}"]}
+    stated["Description"] = description
+    stated["Sources"] = [f"bids:{_SOURCE}:{source.as_posix()}"]
     sidecar.write_bytes(as_json(stated))
-    if (suffix := _TABLES.get(bids_suffix(source))) and (table := inherited_table(source, suffix)):
-        image.with_name(f"{source.name.rpartition('_')[0]}_{suffix}.tsv").write_bytes(read_small(table))
+
+
+def _copy_table(source: Path, folder: Path) -> None:
+    """Copy the table that this image needs, if it needs one and has it."""
+    suffix = _TABLES.get(bids_suffix(source))
+    if suffix is None:
+        return
+    table = inherited_table(source, suffix)
+    if table:
+        entities, _, _ = source.name.rpartition("_")
+        (folder / f"{entities}_{suffix}.tsv").write_bytes(read_small(table))
 
 
 def _in_source(target: str, subject: str) -> str:
@@ -125,34 +163,47 @@ def require_own(out: Path, root: Path) -> None:
     stated = _json_object(out / DESCRIPTION) or {}
     with suppress(KeyError, IndexError, TypeError):
         linked = out / stated["DatasetLinks"][_SOURCE]
+        is_ours = stated["GeneratedBy"][0]["Name"] == SOFTWARE
         # A link that leads nowhere is from before one of the folders was moved.
-        if stated["GeneratedBy"][0]["Name"] == SOFTWARE and (not linked.exists() or linked.samefile(root)):
+        if is_ours and (not linked.exists() or linked.samefile(root)):
             return
     raise ValueError(f"{out} is another BIDS data set; choose a new folder, such as derivatives/medfilters")
 
 
 def describe_dataset(out: Path, root: Path, versions: Iterable[str], reports: Sequence[str]) -> None:
     """Write the data set's description, and have the validator ignore `reports`. Users' additions stay."""
+    description = _dataset_description(out, root, versions)
+    ignore_file = out / ".bidsignore"
+    patterns = []
+    if ignore_file.exists():
+        patterns = ignore_file.read_text("utf-8").splitlines()
+    patterns += [*reports, *_GRADIENTS]
+
+    _save_text(out / DESCRIPTION, json.dumps(description, indent=2))
+    _save_text(ignore_file, "\n".join(dict.fromkeys(patterns)))
+    if not any(out.glob("README*")):
+        _save_text(out / "README", _README)
+
+
+def _dataset_description(out: Path, root: Path, versions: Iterable[str]) -> dict[str, Any]:
     try:
         link = Path(os.path.relpath(root.resolve(), out.resolve())).as_posix()
     except ValueError:  # It is on another of Windows' drives.
         link = root.as_uri()
-    file, ignored = out / DESCRIPTION, out / ".bidsignore"
-    stated = (_json_object(file) if file.exists() else None) or {"Name": f"Output of {SOFTWARE}"}
-    stated |= {
+    stated = None
+    if (out / DESCRIPTION).exists():
+        stated = _json_object(out / DESCRIPTION)
+    if not stated:
+        stated = {"Name": f"Output of {SOFTWARE}"}
+    return stated | {
         "BIDSVersion": _BIDS_VERSION,
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": SOFTWARE, "Version": version} for version in versions],
         "DatasetLinks": {**stated.get("DatasetLinks", {}), _SOURCE: link},
         "SourceDatasets": stated.get("SourceDatasets") or [{"URL": f"bids:{_SOURCE}:"}],
     }
-    lines = ignored.read_text("utf-8").splitlines() if ignored.exists() else []
-    texts = {
-        file: json.dumps(stated, indent=2),
-        ignored: "\n".join(dict.fromkeys([*lines, *reports, *_GRADIENTS])),
-    }
-    if not any(out.glob("README*")):
-        texts[out / "README"] = _README
-    for path, text in texts.items():
-        with replacing(path) as temporary:
-            temporary.write_text(f"{text}\n", "utf-8")
+
+
+def _save_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(f"{text}\n", "utf-8")

@@ -59,16 +59,22 @@ class IdempotentJob:
 
 def run_jobs(client: "Client", jobs: Sequence[Job]) -> Iterator[Outcome]:
     """Send each small input to one worker. Spread the chunks of a large one over all, and write it here."""
-    small, large = list[Job](), list[Job]()
+    small: list[Job] = []
+    large: list[Job] = []
     for job in jobs:
-        (large if job.is_large else small).append(job)
-    yield from _on_workers(client, small, len(large))
+        if job.is_large:
+            large.append(job)
+        else:
+            small.append(job)
+    yield from _on_workers(client, small, later=len(large))
     yield from run_in_turn(large, partial(_compute, client))
 
 
 def _failed_unless_written(job: Job, message: str) -> Outcome:
     """Report a failure, unless the output exists: another run of the same job may have finished it."""
-    return job.done() if job.has_output else job.failed(message)
+    if job.has_output:
+        return job.done()
+    return job.failed(message)
 
 
 def _on_workers(client: "Client", jobs: list[Job], later: int) -> Iterator[Outcome]:
@@ -76,8 +82,10 @@ def _on_workers(client: "Client", jobs: list[Job], later: int) -> Iterator[Outco
     unreported = dict(enumerate(jobs))
     try:
         with _detect_lost_scheduler(client):
-            tasks = (IdempotentJob(replace(job, output=job.output.absolute())) for job in jobs)
-            futures = [client.submit(task, pure=False) for task in tasks]
+            futures = []
+            for job in jobs:
+                for_worker = replace(job, output=job.output.absolute())  # It has another working folder.
+                futures.append(client.submit(IdempotentJob(for_worker), pure=False))
             for number in _as_finished(client, futures):
                 outcome = _outcome(client, jobs[number], futures[number])
                 with share(1 / (len(unreported) + later)):
@@ -92,10 +100,13 @@ def _outcome(client: "Client", job: Job, future: "Future") -> Outcome:
     try:
         with _detect_lost_scheduler(client):
             outcome = future.result()
+    except ConnectionError as error:
+        return _failed_unless_written(job, str(error))
     except Exception as error:  # Each worker that tried it died, or they lack this package.
-        message = str(error) if isinstance(error, ConnectionError) else f"on the cluster: {error}"
-        return _failed_unless_written(job, message)
-    return replace(outcome, output=outcome.output and str(job.output))
+        return _failed_unless_written(job, f"on the cluster: {error}")
+    if outcome.output:
+        return replace(outcome, output=str(job.output))  # As the user gave it, and not absolute.
+    return outcome
 
 
 def _compute(client: "Client", chunks: Sequence[Any]) -> Sequence[Any]:

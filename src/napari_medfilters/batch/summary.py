@@ -33,8 +33,10 @@ class Outcome:
     @property
     def has_news(self) -> bool:
         """Whether it has a message that no earlier run has given."""
+        if not self.message:
+            return False
         is_reviewed_anew = self.status == "skipped" and (self.seconds > 0 or not self.receipt)
-        return bool(self.message) and (self.status == "done" or is_reviewed_anew)
+        return self.status == "done" or is_reviewed_anew
 
     def as_plan(self) -> str:
         """A line for a dry run."""
@@ -42,7 +44,10 @@ class Outcome:
             return f"Would fail: {self.input}: {self.message}"
         if self.status == "skipped":
             return f"Finished: {self.input} -> {self.output}"
-        return f"To do: {self.input} -> {self.output}" + f"; {self.message}" * bool(self.message)
+        line = f"To do: {self.input} -> {self.output}"
+        if self.message:
+            line += f"; {self.message}"
+        return line
 
 
 @dataclass
@@ -61,13 +66,11 @@ class Summary:
     @property
     def tally(self) -> str:
         count = Counter(outcome.status for outcome in self.outcomes)
+        skipped = count["skipped"]
+        failed = count["failed"]
         if self.is_dry_run:
-            return (
-                f"{count['planned']} to do, {count['skipped']} already finished, {count['failed']} would fail"
-            )
-        return (
-            f"{count['done']} done, {count['skipped']} skipped as already finished, {count['failed']} failed"
-        )
+            return f"{count['planned']} to do, {skipped} already finished, {failed} would fail"
+        return f"{count['done']} done, {skipped} skipped as already finished, {failed} failed"
 
     def notes(self) -> list[str]:
         """A line for each reason to pass files over, and for all else that the user should know."""
@@ -79,30 +82,37 @@ class Summary:
             noun = "folder" if all(map(os.path.isdir, paths)) else "file"
             lines.append(passed_over_line([path.name for path in paths], noun, why))
         versions = Counter(outcome.version for outcome in self.outcomes if outcome.version)
-        lines += [
-            f"Version {version} made {count} of the outputs, and this is {__version__}; results may differ"
-            for version, count in versions.items()
-            if version != __version__
-        ]
+        for version, count in versions.items():
+            if version != __version__:
+                lines.append(
+                    f"Version {version} made {count} of the outputs, and this is {__version__}; "
+                    "results may differ"
+                )
         return [*lines, *self.remarks]
 
     def rows(self, recipe_files: dict[str, str]) -> list[tuple[object, ...]]:
         """The table, with its header. `recipe_files` names the recipe of each output."""
         rows: list[tuple[object, ...]] = [(*FIRST_COLUMNS, "source", *_FIGURES, "recipe", "version", "kind")]
-        for each in self.outcomes:
-            measured = each.receipt.figures if each.receipt else QualityFigures()
-            first = (getattr(each, column) for column in FIRST_COLUMNS)
-            figures = (_cell(getattr(measured, figure)) for figure in _FIGURES)
-            rows.append(
-                (*first, each.source, *figures, recipe_files.get(each.output), each.version, each.kind)
-            )
+        for outcome in self.outcomes:
+            figures = outcome.receipt.figures if outcome.receipt else QualityFigures()
+            row = [getattr(outcome, column) for column in FIRST_COLUMNS]
+            row.append(outcome.source)
+            row += [_rounded(getattr(figures, name)) for name in _FIGURES]
+            row += [recipe_files.get(outcome.output), outcome.version, outcome.kind]
+            rows.append(tuple(row))
         return rows
 
 
 def passed_over_line(names: Sequence[str], noun: str, why: str) -> str:
-    examples = ", ".join(names[:_EXAMPLES]) + ", ..." * (len(names) > _EXAMPLES)
-    return f"Passed over {len(names)} {noun}{'s' * (len(names) > 1)}: {why} ({examples})"
+    examples = ", ".join(names[:_EXAMPLES])
+    if len(names) > _EXAMPLES:
+        examples += ", ..."
+    if len(names) > 1:
+        noun += "s"
+    return f"Passed over {len(names)} {noun}: {why} ({examples})"
 
 
-def _cell(value: object) -> object:
-    return float(f"{value:.{_DIGITS}g}") if isinstance(value, float) else value
+def _rounded(value: object) -> object:
+    if isinstance(value, float):
+        return float(f"{value:.{_DIGITS}g}")
+    return value

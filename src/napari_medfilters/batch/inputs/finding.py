@@ -5,7 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
 from pathlib import Path
 
 from ...core.engine.monitor import checkpoint, share
@@ -23,6 +22,7 @@ from ...scan.model import Scan
 from ...scan.problems import Problem
 
 LEDGER_FOLDER = ".medfilters"  # Every release has kept it in a batch's output folder.
+_LONGEST_SERIES_NAME = 80
 _THE_INPUT = "the input"
 _EARLIER_OUTPUT = "an earlier batch's output, which is read only if you name it as an input"
 
@@ -51,7 +51,7 @@ class BatchContents:
 
 @dataclass(frozen=True)
 class _FoundSeries:
-    """A DICOM scan whose output has no name yet, because that depends on the other scans' patients."""
+    """A DICOM scan whose output has no folder yet, because that depends on the other scans' patients."""
 
     scan: Scan
     files: tuple[Path, ...]  # As the user would write them.
@@ -63,54 +63,309 @@ class _FoundSeries:
     def patient(self) -> Patient:
         return frames_of(self.scan).frames[0].instance.patient
 
+    @property
+    def output_name(self) -> str:
+        """A series gets a folder that is named after it. A single file keeps its name, as a plain .dcm."""
+        if len(self.files) > 1:
+            name = re.sub(r"[^\w-]+", "_", self.scan.name).strip("_")
+            return name[:_LONGEST_SERIES_NAME] or "series"
+        (file,) = self.files
+        name = file.stem if file.suffix.lower() == ".gz" else file.name
+        if not name.lower().endswith(".dcm"):
+            name += ".dcm"
+        return name
+
+    def item_in(self, folder: Path) -> BatchInput:
+        return BatchInput(
+            path=self.files[0],
+            files=self.scan.files,
+            name=folder / self.output_name,
+            scan=self.scan,
+            is_chosen=self.is_chosen,
+        )
+
 
 def find_inputs(inputs: Sequence[Path], out: Path, with_dicom: bool = True) -> BatchContents:
     """List the images at these paths, leaving out output folders. DICOM files are grouped into series."""
-    work, loose, non_images = BatchContents(), defaultdict[Path, list[Path]](list), dict[Path, str]()
-    subfolders = _subfolders(inputs) if len(inputs) > 1 else {}
+    subfolders = _subfolders(inputs)
+    search = _Search(with_dicom)
     for path in dict.fromkeys(inputs):
         checkpoint()
         try:
-            found = _without_earlier_outputs(find(path, without=out), path)
+            found = _without_earlier_outputs(find(path, without=out), searched=path)
         except FormatError as error:
-            work.items += map(_failure, error.problems)
+            search.add_problems(error.problems)
             continue
-        is_folder, before, series = path.is_dir() or is_zip(path), len(work.items), list[_FoundSeries]()
-        prefix = subfolders.get(path, Path()) if is_folder else Path()
-        (work.passed_over if is_folder else non_images).update(found.passed_over)
-        work.items += map(_failure, found.problems)
+        if _is_folder_or_zip(path):
+            search.add_folder(path, found, prefix=subfolders[path])
+        else:
+            search.add_named_file(path, found)
+    contents = search.finish()
+    contents.items = _labelled(contents.items, inputs, subfolders)
+    return contents
+
+
+class _Search:
+    """Gathers what the inputs hold. Some named files can be judged only once all are known."""
+
+    def __init__(self, with_dicom: bool) -> None:
+        self._with_dicom = with_dicom
+        self._items: list[BatchInput] = []
+        self._passed_over: dict[Path, str] = {}
+        self._notes: list[str] = []
+        self._named_dicom: dict[Path, list[Path]] = defaultdict(list)  # By their folders.
+        self._named_non_images: dict[Path, str] = {}
+
+    def add_problems(self, problems: Iterable[Problem]) -> None:
+        self._items += [BatchInput(problem.path, problem=problem.cause) for problem in problems]
+
+    def add_folder(self, folder: Path, found: FolderContents, prefix: Path) -> None:
+        """Add what a folder or zip holds. Its outputs go below `prefix`."""
+        count_before = len(self._items)
+        self._passed_over |= found.passed_over
+        self.add_problems(found.problems)
+        series = []
         for source in found.inputs:
             if source.format:
-                name = prefix / source.place
-                work.items.append(
-                    BatchInput(source.origin, (source.origin.absolute(),), name, is_chosen=not is_folder)
+                self._add_file(source, prefix, is_chosen=False)
+            elif self._with_dicom:
+                series += self._read_series(
+                    source, prefix / source.place, root=source.origin, is_chosen=False
                 )
-            elif not with_dicom:  # Reading a data set's source data could take longer than the batch.
-                work.passed_over |= dict.fromkeys(source.files, "not a NIfTI file")
-            elif is_folder:
-                series += _find_series(work, source, prefix / source.place, source.origin, was_named=False)
             else:
-                loose[path.parent] += source.files  # A shell's *.dcm is still one series.
-        _add_series(work, series)
-        if is_folder and len(work.items) == before:
-            work.items.append(BatchInput(path, problem=f"it holds no {TITLES} image"))
-    series, root = [], common_folder(loose)
-    for folder, files in loose.items():
-        source = FoundFile(files[0] if len(files) == 1 else folder, tuple(files), Path())
-        series += _find_series(work, source, Path(), root, was_named=True)
-    _add_series(work, series)
-    if non_images:  # A named file that is no image is a failure, unless it is a sidecar, as from a shell's *.
-        singles = [item.files[0] for item in work.items if not (item.problem or item.scan)]
-        beside = {file for single in singles for file in associated_files(single)}
-        work.items += [
-            BatchInput(path, problem=f"it is {why}")
-            for path, why in non_images.items()
-            if path.absolute() not in beside
-        ]
-    _drop_duplicates(work)
-    work.items = _labelled(work.items, inputs, subfolders)
-    work.passed_over = {path: why for path, why in work.passed_over.items() if path not in non_images}
-    return work
+                self._pass_over_dicom(source)
+        self._add_series(series)
+        if len(self._items) == count_before:
+            self._items.append(BatchInput(folder, problem=f"it holds no {TITLES} image"))
+
+    def add_named_file(self, file: Path, found: FolderContents) -> None:
+        self._named_non_images |= found.passed_over
+        self.add_problems(found.problems)
+        for source in found.inputs:
+            if source.format:
+                self._add_file(source, prefix=Path(), is_chosen=True)
+            elif self._with_dicom:
+                self._named_dicom[file.parent] += source.files  # A shell's *.dcm is still one series.
+            else:
+                self._pass_over_dicom(source)
+
+    def finish(self) -> BatchContents:
+        self._add_named_dicom()
+        self._add_named_non_images()
+        self._drop_duplicates()
+        for path in self._named_non_images:  # Their folder may have been named too.
+            self._passed_over.pop(path, None)
+        return BatchContents(self._items, self._passed_over, self._notes)
+
+    def _add_file(self, source: FoundFile, prefix: Path, is_chosen: bool) -> None:
+        file = source.origin
+        item = BatchInput(file, files=(file.absolute(),), name=prefix / source.place, is_chosen=is_chosen)
+        self._items.append(item)
+
+    def _pass_over_dicom(self, source: FoundFile) -> None:
+        """Reading a BIDS data set's source data could take longer than the batch."""
+        self._passed_over |= dict.fromkeys(source.files, "not a NIfTI file")
+
+    def _add_named_dicom(self) -> None:
+        root = common_folder(self._named_dicom)
+        series = []
+        for folder, files in self._named_dicom.items():
+            origin = files[0] if len(files) == 1 else folder
+            source = FoundFile(origin, tuple(files), place=Path())
+            series += self._read_series(source, prefix=Path(), root=root, is_chosen=True)
+        self._add_series(series)
+
+    def _add_named_non_images(self) -> None:
+        """A named file that is no image is a failure, unless it is a sidecar, as from a shell's *."""
+        if not self._named_non_images:
+            return
+        sidecars: set[Path] = set()
+        for item in self._items:
+            if not item.problem and item.scan is None:
+                sidecars.update(associated_files(item.files[0]))
+        for path, reason in self._named_non_images.items():
+            if path.absolute() not in sidecars:
+                self._items.append(BatchInput(path, problem=f"it is {reason}"))
+
+    def _drop_duplicates(self) -> None:
+        """Keep the first of the items that are one input. It is chosen if any of them is."""
+        unique: dict[object, BatchInput] = {}
+        for item in self._items:
+            identity = _identity(item)
+            first = unique.setdefault(identity, item)
+            if item.is_chosen:
+                unique[identity] = replace(first, is_chosen=True)
+            if item.files != first.files:
+                self._passed_over |= dict.fromkeys(item.files, LINKED_TWICE)
+        self._items = list(unique.values())
+
+    def _read_series(
+        self, source: FoundFile, prefix: Path, root: Path, is_chosen: bool
+    ) -> list[_FoundSeries]:
+        """The scans in these files, whose folders below `root` may be mirrored.
+
+        Files that belong to no scan become failures, or are passed over.
+        """
+        as_given = {file.absolute(): file for file in source.files}
+        scans, problems = _read_dicom(source, is_chosen)
+
+        # One failure for each cause, because a missing decoder fails every file of a series.
+        for cause, alike in group_by(problems, lambda problem: problem.cause).items():
+            files = tuple(problem.path for problem in alike)
+            if len(files) > 1:
+                cause += f", and so it is for {len(files) - 1} more file(s)"
+            self._items.append(BatchInput(as_given.get(files[0], files[0]), files, problem=cause))
+
+        accounted_for = {problem.path for problem in problems}
+        series = []
+        for scan in scans:
+            accounted_for.update(scan.files)
+            folder = common_folder({file.parent for file in scan.files})
+            files = tuple(as_given[file] for file in scan.files)
+            series.append(_FoundSeries(scan, files, is_chosen, prefix=prefix, mirrored=below(root, folder)))
+
+        for file, given in as_given.items():
+            if file not in accounted_for:
+                self._passed_over[given] = why_unused(file)
+        return series
+
+    def _add_series(self, series: list[_FoundSeries]) -> None:
+        """Name the scans' outputs. Those of several patients mirror their folders, to tell whose they are."""
+        if not _are_of_several_patients(series):
+            self._items += [each.item_in(each.prefix) for each in series]
+            return
+        in_order = sorted(series, key=lambda each: min(each.files))
+        for folder, neighbours in group_by(in_order, lambda each: each.prefix / each.mirrored).items():
+            self._items += [each.item_in(folder) for each in neighbours]
+            # The output of a single file keeps its name, which tells whose it is.
+            patients = {each.patient for each in neighbours if len(each.files) > 1}
+            if len(patients) > 1:
+                self._notes.append(
+                    f"{neighbours[0].files[0].parent} holds several patients' files side by side. "
+                    "The summary's source column tells whose each output is"
+                )
+
+
+def _read_dicom(source: FoundFile, is_chosen: bool) -> tuple[list[Scan], list[Problem]]:
+    """Read the headers. DICOM without images is a problem only if the user has named it."""
+    problems: list[Problem] = []
+    try:
+        with share(0):
+            scans = source.read(Loader(lazy=True), problems)
+    except FormatError as error:
+        if isinstance(error, NoImages) and not is_chosen:
+            return [], []
+        return [], list(error.problems)
+    return scans, problems
+
+
+def _are_of_several_patients(series: list[_FoundSeries]) -> bool:
+    named_patients = {each.patient for each in series if each.patient.is_named}
+    if len(named_patients) > 1:
+        return True
+    # Studies that name no patient may well be one patient's, so they count only if output names clash.
+    patients_by_output = defaultdict(set)
+    for each in series:
+        patients_by_output[each.prefix / each.output_name].add(each.patient)
+    return any(len(patients) > 1 for patients in patients_by_output.values())
+
+
+def _identity(item: BatchInput) -> object:
+    """A key that is equal for an input that was named twice, such as by itself and through its folder."""
+    if item.problem:
+        return item.path, item.problem
+    files = tuple(file.resolve() for file in item.files)
+    if item.scan is None:
+        return files
+    return files, item.scan.name, item.scan.data.shape
+
+
+def _is_folder_or_zip(path: Path) -> bool:
+    return path.is_dir() or is_zip(path)
+
+
+def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
+    """Name an output subfolder after each input, with parents to tell equal names apart: sub-01/anat.
+
+    The outputs of a sole input need none.
+    """
+    if len(inputs) == 1:
+        return {inputs[0]: Path()}
+    resolved = {path: path.resolve() for path in inputs}
+    subfolders = {}
+    for namesakes in group_by(resolved, lambda path: resolved[path].name).values():
+        shared_parents = _common_parts([resolved[path].parts[:-1] for path in namesakes])
+        start = max(len(shared_parents), 1)  # A drive's name is never a part of it.
+        for path in namesakes:
+            subfolder = Path(*resolved[path].parts[start:])
+            if is_zip(path):
+                subfolder = subfolder.with_suffix("")
+            subfolders[path] = subfolder
+    return subfolders
+
+
+def _without_earlier_outputs(found: FolderContents, searched: Path) -> FolderContents:
+    output_folders = _output_folders(found, searched)
+    if not output_folders:
+        return found
+
+    def is_input(path: Path) -> bool:
+        return output_folders.isdisjoint(path.parents)
+
+    sources = []
+    for source in found.inputs:
+        files = tuple(file for file in source.files if is_input(file))
+        if files:
+            sources.append(replace(source, files=files))
+    if not sources and is_zip(searched):  # A zipped output folder was named itself.
+        return found
+    passed_over = found.passed_over | dict.fromkeys(sorted(output_folders), _EARLIER_OUTPUT)
+    return FolderContents(
+        inputs=sources,
+        problems=[problem for problem in found.problems if is_input(problem.path)],
+        passed_over={path: reason for path, reason in passed_over.items() if is_input(path)},
+    )
+
+
+def _output_folders(found: FolderContents, searched: Path) -> set[Path]:
+    """The folders below the searched one that hold a ledger."""
+    folders = set()
+    for path in found.passed_over:
+        # Of a folder the ledger itself is passed over, and of a zip each of its files.
+        for candidate in (path, path.parent):
+            if candidate.name == LEDGER_FOLDER and searched in candidate.parent.parents:
+                folders.add(candidate.parent)
+    return folders
+
+
+def _labelled(
+    items: list[BatchInput], inputs: Sequence[Path], subfolders: dict[Path, Path]
+) -> list[BatchInput]:
+    """Give each item its path from the input on. Several inputs are told apart as their outputs are."""
+    prefixes = {normalised(path): subfolders[path] for path in inputs if _is_folder_or_zip(path)}
+    named_files = [path for path in inputs if normalised(path) not in prefixes]
+    root_of_files = common_folder(file.parent for file in named_files)
+
+    def source_of(item: BatchInput) -> Path:
+        path = normalised(item.path)
+        for folder in (path, *path.parents):
+            if folder in prefixes:
+                return prefixes[folder] / path.relative_to(folder)
+        return below(root_of_files, path)
+
+    return [_with_source(item, source_of(item)) for item in items]
+
+
+def _with_source(item: BatchInput, source: Path) -> BatchInput:
+    if not source.parts:  # The input itself has failed.
+        return replace(item, source=_THE_INPUT, label=_THE_INPUT)
+    if item.scan is None or len(item.files) == 1:
+        label = source.as_posix()
+    elif source.parent.parts:
+        label = f"{source.parent.as_posix()}: {item.scan.name}"
+    else:
+        label = item.scan.name
+    return replace(item, source=source.as_posix(), label=label)
 
 
 def normalised(path: Path) -> Path:
@@ -124,149 +379,18 @@ def common_folder(folders: Iterable[Path]) -> Path:
 
 
 def below(folder: Path, path: Path) -> Path:
-    """A path relative to a `common_folder`, of which there is none across Windows' drives."""
-    return Path(*normalised(path).parts[len(normalised(folder).parts) if folder.parts else 1 :])
+    """A path relative to a `common_folder`. Across Windows' drives there is none, and only the drive goes."""
+    depth = len(normalised(folder).parts) if folder.parts else 1
+    return Path(*normalised(path).parts[depth:])
 
 
 def _common_parts(paths: Sequence[Sequence[str]]) -> list[str]:
-    levels = zip(*paths, strict=False)
-    return [names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)]
-
-
-def _subfolders(inputs: Sequence[Path]) -> dict[Path, Path]:
-    """Name an output subfolder after each input, with parents to tell equal names apart: sub-01/anat."""
-    resolved, subfolders = {path: path.resolve() for path in inputs}, {}
-    for namesakes in group_by(resolved, lambda path: resolved[path].name).values():
-        shared = len(_common_parts([resolved[path].parts[:-1] for path in namesakes]))
-        for path in namesakes:
-            name = Path(*resolved[path].parts[max(shared, 1) :])
-            subfolders[path] = name.with_suffix("") if is_zip(path) else name
-    return subfolders
-
-
-def _without_earlier_outputs(found: FolderContents, searched: Path) -> FolderContents:
-    # Of a folder the ledger itself is passed over, and of a zip each of its files.
-    ledgers = {
-        each for path in found.passed_over for each in (path, path.parent) if each.name == LEDGER_FOLDER
-    }
-    outputs = {ledger.parent for ledger in ledgers if searched in ledger.parent.parents}
-
-    def is_input(path: Path) -> bool:
-        return outputs.isdisjoint(path.parents)
-
-    has_others = any(is_input(file) for source in found.inputs for file in source.files)
-    if not outputs or (is_zip(searched) and not has_others):  # A zipped output folder was named itself.
-        return found
-    sources = (replace(source, files=tuple(filter(is_input, source.files))) for source in found.inputs)
-    passed_over = found.passed_over | dict.fromkeys(sorted(outputs), _EARLIER_OUTPUT)
-    return FolderContents(
-        [source for source in sources if source.files],
-        [problem for problem in found.problems if is_input(problem.path)],
-        {path: why for path, why in passed_over.items() if is_input(path)},
-    )
-
-
-def _drop_duplicates(work: BatchContents) -> None:
-    unique: dict[object, BatchInput] = {}
-    for item in work.items:
-        first = unique.setdefault(_identity(item), item)
-        if item.is_chosen:
-            unique[_identity(item)] = replace(first, is_chosen=True)
-        if item.files != first.files:
-            work.passed_over |= dict.fromkeys(item.files, LINKED_TWICE)
-    work.items = list(unique.values())
-
-
-def _failure(problem: Problem) -> BatchInput:
-    return BatchInput(problem.path, problem=problem.cause)
-
-
-def _labelled(
-    items: list[BatchInput], inputs: Sequence[Path], subfolders: dict[Path, Path]
-) -> list[BatchInput]:
-    """Give each item its path from the input on. Several inputs are told apart as their outputs are."""
-    folders = {
-        normalised(path): subfolders.get(path, Path()) for path in inputs if path.is_dir() or is_zip(path)
-    }
-    root = common_folder(path.parent for path in inputs if normalised(path) not in folders)
-
-    def labelled(item: BatchInput) -> BatchInput:
-        path = normalised(item.path)
-        folder = next((each for each in (path, *path.parents) if each in folders), None)
-        source = below(root, path) if folder is None else folders[folder] / path.relative_to(folder)
-        if not source.parts:  # The input itself has failed.
-            return replace(item, source=_THE_INPUT, label=_THE_INPUT)
-        label = source.as_posix()
-        if item.scan and len(item.files) > 1:
-            label = f"{source.parent.as_posix()}: {item.scan.name}" if source.parent.parts else item.scan.name
-        return replace(item, source=source.as_posix(), label=label)
-
-    return list(map(labelled, items))
-
-
-def _identity(item: BatchInput) -> object:
-    """A key that is equal for an input that was named twice, such as by itself and through its folder."""
-    if item.problem:
-        return item.path, item.problem
-    return tuple(file.resolve() for file in item.files), item.scan and (item.scan.name, item.scan.data.shape)
-
-
-def _find_series(
-    work: BatchContents, source: FoundFile, prefix: Path, root: Path, was_named: bool
-) -> list[_FoundSeries]:
-    """The scans in these files, whose folders below `root` may be mirrored. Other files join `work`."""
-    given = {file.absolute(): file for file in source.files}
-    scans: list[Scan] = []
-    problems: list[Problem] = []
-    try:
-        with share(0):
-            scans = source.read(Loader(lazy=True), problems)
-    except FormatError as error:
-        problems = list(error.problems) if was_named or not isinstance(error, NoImages) else []
-    # One failure for each cause, because a missing decoder fails every file of a series.
-    for cause, alike in group_by(problems, lambda problem: problem.cause).items():
-        files = tuple(problem.path for problem in alike)
-        others = f", and so it is for {len(files) - 1} more file(s)" if len(files) > 1 else ""
-        work.items.append(BatchInput(given.get(files[0], files[0]), files, problem=cause + others))
-    accounted = {file for scan in scans for file in scan.files} | {problem.path for problem in problems}
-    work.passed_over |= {given[file]: why_unused(file) for file in given if file not in accounted}
-    found = []
-    for scan in scans:
-        mirrored = below(root, common_folder({file.parent for file in scan.files}))
-        found.append(
-            _FoundSeries(scan, tuple(map(given.__getitem__, scan.files)), was_named, prefix, mirrored)
-        )
-    return found
-
-
-def _add_series(work: BatchContents, series: list[_FoundSeries]) -> None:
-    """Name the scans' outputs. Those of several patients mirror their folders, to tell whose they are."""
-    flat = [_series_item(each, each.prefix) for each in series]
-    owners = {(item.name, each.patient) for item, each in zip(flat, series, strict=True)}
-    named_patients = {each.patient for each in series if each.patient.is_named}
-    names_clash = len(owners) > len({item.name for item in flat})
-    # Studies that name no patient may well be one patient's, so they count only if output names clash.
-    if len(named_patients) < 2 and not names_clash:
-        work.items += flat
-        return
-    in_order = sorted(series, key=lambda each: min(each.files))
-    for folder, neighbours in group_by(in_order, lambda each: each.prefix / each.mirrored).items():
-        work.items += [_series_item(each, folder) for each in neighbours]
-        if len({each.patient for each in neighbours if len(each.files) > 1}) > 1:
-            work.notes.append(
-                f"{neighbours[0].files[0].parent} holds several patients' files side by side. "
-                "The summary's source column tells whose each output is"
-            )
-
-
-def _series_item(series: _FoundSeries, folder: Path) -> BatchInput:
-    scan, file = series.scan, series.files[0]
-    if len(scan.files) > 1:
-        name = re.sub(r"[^\w-]+", "_", scan.name).strip("_")[:80] or "series"
-    else:
-        name = file.stem if file.suffix.lower() == ".gz" else file.name
-        name = name if name.lower().endswith(".dcm") else f"{name}.dcm"
-    return BatchInput(file, scan.files, folder / name, scan, is_chosen=series.is_chosen)
+    common = []
+    for names in zip(*paths, strict=False):
+        if len(set(names)) > 1:
+            break
+        common.append(names[0])
+    return common
 
 
 def series_description(scan: Scan) -> str:
