@@ -167,6 +167,15 @@ def test_a_moved_project_still_refuses_another_recipe(folder):
     assert (run("moved"), statuses(folder)) == (0, {"CT_2_Chest": "skipped"})
 
 
+def test_a_moved_project_that_refuses_another_kind_still_resumes(folder):
+    save_nifti(folder / "in/t1.nii", STACK)
+    assert run("in") == 0
+    Path("in").rename("moved")
+    assert run("moved", "--kind", "ct") == 1
+    assert "was made for the kind mr" in summary(folder)[0]["message"]
+    assert (run("moved"), statuses(folder)) == (0, {"t1.nii": "skipped"})
+
+
 def test_a_namesake_of_equal_size_and_time_is_not_taken_for_moved(folder):
     for number in 0, 1:
         shutil.copystat("recipe.json", mf.write(f"{number}/a.npy", STACK + number)[0])

@@ -155,9 +155,12 @@ class Ledger:
         if key in self._claims:
             return self._reserve_again(item, key, claim, earlier=self._claims[key])
         former_key = self._key_before_move(item, claim)
-        if former_key is not None:
-            return self._reserve_again(item, key, claim, earlier=self._retire(former_key))
-        return self._reserve_new(key, claim, set(frames))
+        if former_key is None:
+            return self._reserve_new(key, claim, set(frames))
+        reservation = self._reserve_again(item, key, claim, earlier=self._orphans.pop(former_key))
+        # Only now, because a claim that refuses this run must stay for one with the right recipe and kind.
+        self._to_delete.add(former_key)
+        return reservation
 
     def commit(self, reservations: Iterable[Reservation]) -> None:
         """Store the claims, in an order that leaves a sound ledger wherever a kill interrupts it."""
@@ -262,8 +265,6 @@ class Ledger:
         is_legacy = not earlier.steps
         if is_legacy and earlier.work == digest([self._steps, legacy_stamps(item)]):
             return
-        # A moved input's claim stays where it was, for a run with the right recipe.
-        self._to_delete = {key for key in self._to_delete if self._claims[key] is not earlier}
         raise FileExistsError(
             f"{earlier.output} was made with another recipe, or before the input changed; "
             "delete it and any sidecars, or choose another output folder"
@@ -302,11 +303,12 @@ class Ledger:
         return Reservation(key, claim, obsolete=obsolete, note="; ".join(notes))
 
     def _retire_incomplete(self, claim: Claim, frames: set[str]) -> list[Claim]:
-        """Take the claims that were made for only some of these frames."""
+        """Take the claims that were made for only some of these frames. `commit` deletes their files."""
         retired = []
         for key, orphan in list(self._orphans.items()):
             if orphan.first_frame in frames and orphan.frames < claim.frames:
-                retired.append(self._retire(key))
+                retired.append(self._orphans.pop(key))
+                self._to_delete.add(key)
         return retired
 
     def _take_free_name(self, preferred: Path) -> Path:
@@ -319,11 +321,6 @@ class Ledger:
         return not is_on_disk and self._taken_names.isdisjoint(_occupied_names(name))
 
     # The folder.
-
-    def _retire(self, key: str) -> Claim:
-        """Take an orphan that a new claim succeeds. `commit` deletes its file."""
-        self._to_delete.add(key)
-        return self._orphans.pop(key)
 
     def _save(self, key: str, claim: Claim) -> None:
         if self._claims.get(key) != claim:
