@@ -124,9 +124,8 @@ class Ledger:
             with suppress(ValueError, KeyError, TypeError):  # Its output then counts as someone else's file.
                 self._claims[file.stem] = Claim.load(file)
 
-        self._orphans: dict[
-            str, Claim
-        ] = {}  # Their inputs have moved, have changed, or are not in this batch.
+        # Claims whose inputs have moved, have changed, or are not in this batch.
+        self._orphans: dict[str, Claim] = {}
         self._to_delete: set[str] = set()
         self._taken_names: set[str] = set()
         input_keys = {input_key(item, options) for item in items if not item.problem}

@@ -72,9 +72,8 @@ def slice_pairs(scan: Scan, result: Scan, same_units: bool) -> SlicePairs | None
     after = np.moveaxis(after, across, 0)
 
     count = 1
-    if len(before) >= _SLICES_FOR_SEVERAL and not is_lazy(
-        after
-    ):  # A gzipped file is read up to its last sample.
+    # A gzipped file is read up to its last sample.
+    if len(before) >= _SLICES_FOR_SEVERAL and not is_lazy(after):
         count = _MOST_SAMPLES
     places = middles(len(before), count).tolist()
     return SlicePairs(
