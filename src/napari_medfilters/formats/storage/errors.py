@@ -3,10 +3,10 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 from ...core.engine.monitor import Cancelled
 from ...scan.problems import Problem, problems_text, setting
@@ -31,14 +31,17 @@ class Unreadable(Exception):
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 
 
-class _MatchesWhileQuiet(type):
-    def __subclasscheck__(cls, category: type) -> bool:
+class _AnyMessageWhileQuiet:
+    """A warning filter's message pattern that matches everything on a thread inside `quiet`."""
+
+    pattern = "(?!)"  # Matches nothing. scikit-learn rebuilds the filters from this in its workers.
+
+    def match(self, message: str) -> bool:
         return _quiet.get()
 
 
-class _Silenced(Warning, metaclass=_MatchesWhileQuiet):
-    """In a warning filter, matches every warning on a thread inside `quiet`, and no other."""
-
+# A filter by module would also hide the warnings of the user's own calls to pydicom, on any thread.
+_QUIET_FILTER = ("ignore", _AnyMessageWhileQuiet(), Warning, None, 0)
 
 logging.getLogger("pydicom").addFilter(lambda record: not _quiet.get())
 
@@ -49,8 +52,12 @@ def quiet() -> AbstractContextManager[bool]:
     `warnings.catch_warnings` would swap the filters of every thread. Our one filter stays
     installed instead, and matches nothing outside this block.
     """
-    if not warnings.filters or warnings.filters[0][2] is not _Silenced:
-        warnings.simplefilter("ignore", _Silenced)
+    filters = cast(list[tuple], warnings.filters)
+    # The first filter that matches counts, and the user may have added or reset some since.
+    if not filters or filters[0] is not _QUIET_FILTER:
+        with suppress(ValueError):
+            filters.remove(_QUIET_FILTER)
+        filters.insert(0, _QUIET_FILTER)
     return setting(_quiet, True)
 
 
@@ -69,5 +76,6 @@ def errors_naming(path: Path, cause: str, kind: type[FormatError] = FormatError)
     except Unreadable as error:
         raise kind.of(Problem(path, str(error))) from None
     except Exception as error:
-        system_message = error.strerror if isinstance(error, OSError) else None
-        raise kind.of(Problem(path, system_message or f"{cause} ({type(error).__name__})")) from None
+        if isinstance(error, OSError) and error.strerror:
+            raise kind.of(Problem(path, error.strerror)) from None
+        raise kind.of(Problem(path, f"{cause} ({type(error).__name__})")) from None
