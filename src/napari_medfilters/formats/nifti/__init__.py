@@ -1,8 +1,24 @@
-"""NIfTI and Analyze, in one file or a pair, with their BIDS and FSL sidecars."""
+"""NIfTI and Analyze, in one file or a pair, with their BIDS and FSL sidecars.
 
-import lazy_loader
+The reader and writer are imported on first use, because looking for sidecars must not wait for nibabel.
+"""
 
-# Looking for sidecars must not wait for nibabel.
-__getattr__, __dir__, __all__ = lazy_loader.attach(
-    __name__, submod_attrs={"reader": ["read"], "writer": ["write"], "pairs": ["data_files_of"]}
-)
+from pathlib import Path
+
+from ...scan.model import Derivation, Scan
+from ..arrays.pixel_loading import Loader
+from .pairs import data_files_of
+
+__all__ = ["data_files_of", "read", "write"]
+
+
+def read(path: Path, load: Loader) -> Scan:
+    from . import reader
+
+    return reader.read(path, load)
+
+
+def write(path: Path, scan: Scan, derivation: Derivation) -> None:
+    from . import writer
+
+    writer.write(path, scan, derivation)
