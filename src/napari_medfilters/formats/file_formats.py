@@ -31,7 +31,8 @@ class Format:
 
     def suffix_of(self, path: PurePath) -> str:
         name = _usual_name(path).lower()
-        return max((end for end in self.suffixes + self.read_only if name.endswith(end)), key=len, default="")
+        matches = [suffix for suffix in self.suffixes + self.read_only if name.endswith(suffix)]
+        return max(matches, key=len, default="")
 
 
 NIFTI = Format("NIfTI", "nifti", (".nii.gz", ".nii"))
@@ -41,13 +42,16 @@ MGH = Format("MGH", "mgh", (".mgz", ".mgh", ".mgh.gz"))
 METAIMAGE = Format("MetaImage", "metaimage", (".mha", ".mhd"))
 TIFF = Format("TIFF", "tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), is_picture=True)
 PNG = Format("PNG", "png", (".png",), is_picture=True, signature=b"\x89PNG\r\n\x1a\n")
-JPEG = Format("JPEG", "jpeg_bmp", (), (".jpg", ".jpeg"), is_picture=True, signature=b"\xff\xd8\xff")
-BMP = Format("BMP", "jpeg_bmp", (), (".bmp",), is_picture=True, signature=b"BM")
+JPEG = Format(
+    "JPEG", "jpeg_bmp", suffixes=(), read_only=(".jpg", ".jpeg"), is_picture=True, signature=b"\xff\xd8\xff"
+)
+BMP = Format("BMP", "jpeg_bmp", suffixes=(), read_only=(".bmp",), is_picture=True, signature=b"BM")
 NPY = Format(".npy", "npy", (".npy",), is_picture=True)
 
 FORMATS = NIFTI, NRRD, PAIR, MGH, METAIMAGE, TIFF, PNG, JPEG, BMP, NPY
 WRITABLE = tuple(kind for kind in FORMATS if kind.suffixes)
-TITLES = ", ".join(["DICOM", *(kind.title.split()[0] for kind in FORMATS[:-1])]) + f" or {FORMATS[-1].title}"
+_SHORT_TITLES = ["DICOM", *(kind.title.split()[0] for kind in FORMATS)]
+TITLES = f"{', '.join(_SHORT_TITLES[:-1])} or {_SHORT_TITLES[-1]}"
 # The title and suffix of each format that a batch can convert a scan to. DICOM is a folder.
 CONVERSIONS = {kind.module: (kind.title, kind.suffixes[0]) for kind in (NIFTI, NRRD, MGH, METAIMAGE, TIFF)}
 CONVERSIONS["dicom"] = "DICOM", ""
@@ -77,24 +81,36 @@ def suffix_of(path: PurePath) -> str:
 def stem_of(path: PurePath) -> str:
     """The file's name without its whole suffix."""
     suffix = suffix_of(path)
-    return _usual_name(path)[: -len(suffix)] if suffix else path.stem
+    if not suffix:
+        return path.stem
+    return _usual_name(path)[: -len(suffix)]
 
 
 def advice_for(path: PurePath) -> str:
     """What a file is and what to do with it, if its suffix is known but cannot be read. Else empty."""
-    return next((advice for suffixes, advice in _ADVICE.items() if path.name.lower().endswith(suffixes)), "")
+    for suffixes, advice in _ADVICE.items():
+        if path.name.lower().endswith(suffixes):
+            return advice
+    return ""
 
 
 def output_name(name: Path, conversion: str | None) -> Path:
     """The name for a result of this file or series, in its own format or in one of `CONVERSIONS`."""
-    kind, stem = format_of(name), stem_of(name)
-    if conversion and CONVERSIONS[conversion][0] != (kind.title if kind else "DICOM"):
-        suffix = CONVERSIONS[conversion][1]
-        return name.with_name(stem + suffix if suffix else stem.replace(".", "_"))  # A folder has no suffix.
+    kind = format_of(name)
+    stem = stem_of(name)
+    if conversion:
+        own_title = kind.title if kind else "DICOM"
+        new_title, new_suffix = CONVERSIONS[conversion]
+        if new_title != own_title:
+            if not new_suffix:  # A folder must not seem to have one.
+                stem = stem.replace(".", "_")
+            return name.with_name(stem + new_suffix)
     if kind is None:
         return name
-    if kind.suffix_of(name) in kind.read_only:
-        return name.with_name(stem + (kind.suffixes or PNG.suffixes)[0])
-    if suffix_of(name) in DETACHED:  # Others look for the data in the header's case, and ours is lower.
-        return name.with_name(stem + suffix_of(name))
+    suffix = kind.suffix_of(name)
+    if suffix in kind.read_only:
+        writable = kind if kind in WRITABLE else PNG
+        return name.with_name(stem + writable.suffixes[0])
+    if suffix in DETACHED:  # Others look for the data in the header's case, and ours is lower.
+        return name.with_name(stem + suffix)
     return name.with_name(_usual_name(name))

@@ -33,29 +33,48 @@ class Identity(NamedTuple):
 
 def header_rows(scan: Scan, index: Sequence[int]) -> list[HeaderRow]:
     """The header rows of the plane that holds the voxel at `index`."""
-    if stack := header_of(scan, FrameStack):
-        leading = stack.leading_shape
-        number = int(np.ravel_multi_index(tuple(index[: len(leading)]), leading)) if leading else 0
-        frame = stack.frames[number]
-        with errors_naming(path := frame.instance.pixels.path, _UNREADABLE):
-            dataset = _dataset(frame)
-            if len(groups := Attributes(dataset).items("PerFrameFunctionalGroupsSequence")) > frame.index:
-                dataset.PerFrameFunctionalGroupsSequence = [groups[frame.index]]
-            return [HeaderRow("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
-    with errors_naming(path := scan.files[0], _UNREADABLE):
-        return [HeaderRow("File", str(path)), *_file_rows(scan)]
+    stack = header_of(scan, FrameStack)
+    if stack is None:
+        path = scan.files[0]
+        with errors_naming(path, _UNREADABLE):
+            return [HeaderRow("File", str(path)), *_file_rows(scan)]
+    frame = _frame_at(stack, index)
+    path = frame.instance.pixels.path
+    with errors_naming(path, _UNREADABLE):
+        dataset = _dataset(frame)
+        groups = Attributes(dataset).items("PerFrameFunctionalGroupsSequence")
+        if frame.index < len(groups):
+            dataset.PerFrameFunctionalGroupsSequence = [groups[frame.index]]
+        return [HeaderRow("File", str(path)), *_dicom_rows(dataset), *_dicom_rows(dataset.file_meta)]
 
 
 def identity_of(scan: Scan) -> Identity:
-    if (stack := header_of(scan, FrameStack)) is None:
+    stack = header_of(scan, FrameStack)
+    if stack is None:
         return Identity()
     with errors_naming(scan.files[0], _UNREADABLE):
-        view = Attributes(_dataset(stack.frames[0]))
-        name, number = " ".join(view.text("PatientName").replace("^", " ").split()), view.text("PatientID")
-        date = view.text("SeriesDate", "StudyDate", "AcquisitionDate", "ContentDate")
+        attributes = Attributes(_dataset(stack.frames[0]))
+        name_parts = attributes.text("PatientName").replace("^", " ").split()
+        number = attributes.text("PatientID")
+        date = attributes.text("SeriesDate", "StudyDate", "AcquisitionDate", "ContentDate")
+    name = " ".join(name_parts)
+    if name and number:
+        patient = f"{name} ({number})"
+    elif name:
+        patient = name
+    else:
+        patient = number
     if len(date) == 8:
         date = f"{date[:4]}-{date[4:6]}-{date[6:]}"
-    return Identity(_short(f"{name} ({number})" if name and number else name or number), _short(date))
+    return Identity(_short(patient), _short(date))
+
+
+def _frame_at(stack: FrameStack, index: Sequence[int]) -> DicomFrame:
+    shape = stack.leading_shape
+    if not shape:
+        return stack.frames[0]
+    number = np.ravel_multi_index(tuple(index[: len(shape)]), shape)
+    return stack.frames[int(number)]
 
 
 def _dataset(frame: DicomFrame) -> FileDataset:
@@ -65,7 +84,9 @@ def _dataset(frame: DicomFrame) -> FileDataset:
 
 def _short(value: object) -> str:
     text = str(value)
-    return printable(text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…")
+    if len(text) > _LONGEST_VALUE:
+        text = text[:_LONGEST_VALUE] + "…"
+    return printable(text)
 
 
 def _dicom_rows(dataset: Dataset, depth: int = 0) -> Iterator[HeaderRow]:
@@ -88,25 +109,32 @@ def _dicom_rows(dataset: Dataset, depth: int = 0) -> Iterator[HeaderRow]:
 def _in_words(value: object) -> str:
     if isinstance(value, bytes):
         text = value[:_LONGEST_VALUE].rstrip(b"\0 ").decode("latin-1")
-        return text if text.isascii() and text.isprintable() else f"{len(value):,} bytes"
+        if text.isascii() and text.isprintable():
+            return text
+        return f"{len(value):,} bytes"
     return str(getattr(value, "name", value))  # A known UID has one.
 
 
 def _file_rows(scan: Scan) -> Iterator[HeaderRow]:
     # Imported here, so that opening DICOM does not wait for nibabel and pynrrd.
-    from .metaimage.header import MetaHeader
-    from .nifti import header as nifti_header
-    from .nrrd.header import NrrdHeader
+    from .metaimage import MetaHeader
+    from .nifti import header as nifti
+    from .nrrd.reader import NrrdHeader
 
     yield HeaderRow("Shape", " x ".join(map(str, scan.details.shape)))
-    if nifti := header_of(scan, nifti_header.NiftiHeader):
-        for name, value in nifti_header.as_nifti(nifti_header.parse_header(nifti.head)).items():
-            yield HeaderRow(name, _short(_in_words(value.item()) if value.dtype.kind == "S" else value))
-        for key, value in nifti.sidecars.fields.items():
+    header = scan.details.header
+    if isinstance(header, nifti.NiftiHeader):
+        fields = nifti.as_nifti(nifti.parse_header(header.head))
+        for name, value in fields.items():
+            if value.dtype.kind == "S":
+                value = _in_words(value.item())
+            yield HeaderRow(name, _short(value))
+        for key, value in header.sidecars.fields.items():
             yield HeaderRow(_short(key), _short(value))
-    elif nrrd := header_of(scan, NrrdHeader):
-        for line in nrrd.lines[1:]:
+    elif isinstance(header, NrrdHeader):
+        for line in header.lines[1:]:
             name, _, value = line.decode(errors="replace").partition(":")
             yield HeaderRow(_short(name), _short(value.removeprefix("=")))
-    elif meta := header_of(scan, MetaHeader):
-        yield from (HeaderRow(_short(name), _short(value)) for name, value in meta.fields.items())
+    elif isinstance(header, MetaHeader):
+        for name, value in header.fields.items():
+            yield HeaderRow(_short(name), _short(value))

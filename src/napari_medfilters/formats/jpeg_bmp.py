@@ -26,16 +26,16 @@ def read(path: Path, load: Loader) -> Scan:
         image = _open(stream)
         mode = _mode_of(image)
         samples = Image.getmodebands(mode)
-        check_expansion(check_size((), image.size[::-1], samples), stream.size, PICTURE_EXPANSION)
-        dots = image.info.get("dpi")
-        spacing, known = dots_as_spacing(
-            dots or image.info.get("jfif_density", (1, 1)), INCH_MM if dots else None
-        )
-        shape = image.size[::-1]
+        plane: tuple[int, ...] = (image.height, image.width)
+        size = check_size((), plane, samples)
+        check_expansion(size, stream.size, PICTURE_EXPANSION)
+        spacing, known = _spacing(image)
         if image.getexif().get(ExifTags.Base.Orientation) in _TRANSPOSED:
-            shape, spacing = shape[::-1], spacing[::-1]
-    plane = shape + ((samples,) if samples > 1 else ())
-    data = load(Pixels(path, (), plane, np.dtype(np.uint8), partial(_decode, mode)))
+            plane = plane[::-1]
+            spacing = spacing[::-1]
+    if samples > 1:
+        plane += (samples,)
+    data = load(Pixels(path, leading=(), plane=plane, dtype=np.dtype(np.uint8), read=partial(_decode, mode)))
     scan = Scan(
         data=data, spacing=spacing, name=path.stem, rgb=samples > 1, axis_labels=("y", "x"), files=(path,)
     )
@@ -45,13 +45,16 @@ def read(path: Path, load: Loader) -> Scan:
 
 def _open(stream: Stream) -> Image.Image:
     """Open a picture without `Image.open`, whose limit on pixels differs from ours."""
-    (file := stream.file).seek(0)
+    file = stream.file
+    file.seek(0)
     head = file.read(len(JPEG.signature))
     file.seek(0)
+    if not head:
+        raise Unreadable("it is empty")
     if head.startswith(BMP.signature):
         return BmpImageFile(file)
     if head != JPEG.signature:
-        raise Unreadable("it is not a JPEG or BMP file" if head else "it is empty")
+        raise Unreadable("it is not a JPEG or BMP file")
     stream.expect_compressed()
     try:
         return JpegImageFile(file)
@@ -67,12 +70,22 @@ def _mode_of(image: Image.Image) -> str:
         raise Unreadable("its colours are CMYK; convert it to grey or RGB")
     if image.mode == "P" and image.palette is not None:
         # The palette is still the file's: three colours and maybe a spare byte for each entry.
-        entries = np.frombuffer(bytes(image.palette.palette), np.uint8).reshape(
-            -1, len(image.palette.rawmode or "RGB")
-        )
-        return "RGB" if np.ptp(entries[:, :3], axis=1).any() else "L"
-    return image.mode if image.mode in ("RGB", "RGBA") else "L"
+        entry_bytes = len(image.palette.rawmode or "RGB")
+        entries = np.frombuffer(bytes(image.palette.palette), np.uint8).reshape(-1, entry_bytes)
+        has_colour = np.ptp(entries[:, :3], axis=1).any()
+        return "RGB" if has_colour else "L"
+    if image.mode in ("RGB", "RGBA"):
+        return image.mode
+    return "L"
+
+
+def _spacing(image: Image.Image) -> tuple[tuple[float, ...], bool]:
+    """The spacing, and whether it is in millimetres. A JPEG may give only its pixels' proportions."""
+    if image.info.get("dpi"):
+        return dots_as_spacing(image.info["dpi"], INCH_MM)
+    return dots_as_spacing(image.info.get("jfif_density", (1, 1)), unit=None)
 
 
 def _decode(mode: str, stream: Stream, start: int, stop: int) -> NDArray:
-    return np.array(ImageOps.exif_transpose(_open(stream)).convert(mode))
+    upright = ImageOps.exif_transpose(_open(stream))
+    return np.array(upright.convert(mode))

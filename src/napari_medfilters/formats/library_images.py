@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,14 +13,19 @@ from ..core.engine.arrays import Image, as_array
 from ..core.engine.layouts import is_colour
 from ..scan.kinds import identified
 from ..scan.model import SPACE, FileDetails, Scan, plain_scan, vector_label
-from ..scan.patient_space import FLIP_RAS, REVERSE_AXES, affine_from, rounded, steps_of, usable
+from ..scan.patient_space import affine_from, rounded, steps_of
 from .arrays.pixel_loading import without_pixels
 from .file_formats import format_of
+from .metadata.conversion import affine_from_ras, in_three_dimensions
 from .storage.errors import FormatError
 
 _OUR_KEY = "napari-medfilters"  # In the `extra` of a nibabel image that we made.
 # SimpleITK's keys that tell the kind. A result gets only these, since the others may name the patient.
-_MODALITY, _IMAGE_TYPE, _INTENT, _AXIS_KINDS = _KEPT_KEYS = "0008|0060", "0008|0008", "intent_code", "Kinds"
+_MODALITY = "0008|0060"
+_IMAGE_TYPE = "0008|0008"
+_INTENT = "intent_code"
+_AXIS_KINDS = "Kinds"
+_KEPT_KEYS = (_MODALITY, _IMAGE_TYPE, _INTENT, _AXIS_KINDS)
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,6 @@ class LibraryImage:
     scan: Scan
     order: tuple[int, ...]  # For each axis of the scan's data, that axis of the image's own array.
     rebuild: Callable[[Image, Scan], Any]  # From a result's data in the image's order, and the result.
-
     is_scan: bool = False
 
     @property
@@ -40,14 +43,17 @@ class LibraryImage:
         return self.order == tuple(range(len(self.order)))[::-1]
 
     def like_image(self, result: Scan) -> Any:
-        return self.rebuild(result.data.transpose(np.argsort(self.order).tolist()), result)
+        data = result.data.transpose(np.argsort(self.order).tolist())
+        return self.rebuild(data, result)
 
 
 def as_library_image(image: object) -> LibraryImage | None:
     """None for an array, and for anything else."""
     if isinstance(image, Scan):
-        return LibraryImage(image, tuple(range(image.data.ndim)), lambda _, result: result, is_scan=True)
-    nibabel, sitk = sys.modules.get("nibabel"), sys.modules.get("SimpleITK")
+        order = tuple(range(image.data.ndim))
+        return LibraryImage(image, order, rebuild=lambda data, result: result, is_scan=True)
+    nibabel = sys.modules.get("nibabel")
+    sitk = sys.modules.get("SimpleITK")
     if nibabel and isinstance(image, nibabel.spatialimages.SpatialImage):
         return _from_nibabel(image)
     if sitk and isinstance(image, sitk.Image):
@@ -57,25 +63,33 @@ def as_library_image(image: object) -> LibraryImage | None:
 
 def _from_nibabel(image: Any) -> LibraryImage:
     data = as_array(np.asanyarray(image.dataobj)).T
-    affine = None if image.affine is None else usable((FLIP_RAS @ image.affine)[:, REVERSE_AXES])
+    affine = None if image.affine is None else affine_from_ras(image.affine)
     spacing = rounded(image.header.get_zooms()[:3])[::-1] if affine is None else steps_of(affine)
     spacing = spacing[-data.ndim :]
     scan = image.extra.get(_OUR_KEY)
     if scan is None or scan.data.shape != data.shape:
-        scan = _header_on_disk(image, data) or _header_in_memory(image, data, spacing)
+        scan = _header_on_disk(image, data)
+        if scan is None:
+            scan = _header_in_memory(image, data, spacing)
         scan = identified(replace(scan, data=data, spacing=spacing))
     scan = replace(scan, data=data, spacing=spacing, affine=affine)
-    return LibraryImage(scan, tuple(range(data.ndim))[::-1], partial(_to_nibabel, image))
+    order = tuple(reversed(range(data.ndim)))
+    return LibraryImage(scan, order, rebuild=partial(_to_nibabel, image))
 
 
 def _header_on_disk(image: Any, data: Image) -> Scan | None:
     """What the image's file, its name and its sidecars say."""
     path = Path(image.get_filename() or "").absolute()
-    if file_format := format_of(path):
-        with suppress(FormatError):
-            scan = file_format.code.read(path, without_pixels)
-            return scan if scan.data.shape == data.shape else None
-    return None
+    file_format = format_of(path)
+    if file_format is None:
+        return None
+    try:
+        scan = file_format.code.read(path, without_pixels)
+    except FormatError:
+        return None
+    if scan.data.shape != data.shape:
+        return None
+    return scan
 
 
 def _header_in_memory(image: Any, data: Image, spacing: tuple[float, ...]) -> Scan:
@@ -92,19 +106,19 @@ def _header_in_memory(image: Any, data: Image, spacing: tuple[float, ...]) -> Sc
 
 
 def _to_nibabel(image: Any, data: Image, result: Scan) -> Any:
-    data = data.astype(np.uint8) if data.dtype == bool else data
+    if data.dtype == bool:
+        data = data.astype(np.uint8)
     header = image.header.copy()
     header.set_data_dtype(data.dtype)  # Or saving would round floats to the source's integers.
     if result.details.same_units is False and "cal_max" in header:
         header["cal_min"] = header["cal_max"] = 0
     # It has no file now, whose name and sidecars told its kind.
     known = replace(result, data=np.broadcast_to(0, result.data.shape))
-    return type(image)(data, image.affine, header, {**image.extra, _OUR_KEY: known})
+    extra = {**image.extra, _OUR_KEY: known}
+    return image.__class__(data, image.affine, header, extra)
 
 
 def _from_sitk(sitk: Any, image: Any) -> LibraryImage:
-    from .nifti.reader import kind_of_intent
-
     data = sitk.GetArrayFromImage(image)
     order = tuple(range(data.ndim))
     has_components = data.ndim > image.GetDimension()
@@ -112,36 +126,45 @@ def _from_sitk(sitk: Any, image: Any) -> LibraryImage:
     spacing = rounded(image.GetSpacing()[:3])[::-1]
     if has_components and not rgb:
         order = (order[-1], *order[:-1])
-        scan = plain_scan(data[..., 0], rgb=False, spacing=spacing)
+        one_component = plain_scan(data[..., 0], rgb=False, spacing=spacing)
         label = vector_label(data.shape[-1], has_gradients=False)
-        details = FileDetails(is_vector=label == "component")
         scan = replace(
-            scan, data=data.transpose(order), axis_labels=(label, *scan.axis_labels), details=details
+            one_component,
+            data=data.transpose(order),
+            axis_labels=(label, *one_component.axis_labels),
+            details=FileDetails(is_vector=label == "component"),
         )
     else:
-        scan = plain_scan(data, rgb, spacing)
+        scan = plain_scan(data, rgb=rgb, spacing=spacing)
+    scan = _with_sitk_header(scan, image)
+    return LibraryImage(identified(scan), order, rebuild=partial(_to_sitk, sitk, image))
+
+
+def _with_sitk_header(scan: Scan, image: Any) -> Scan:
+    from .nifti.reader import kind_of_intent
+
     keys = {key: image.GetMetaData(key).strip() for key in _KEPT_KEYS if image.HasMetaDataKey(key)}
-    intent = keys.get(_INTENT, "")
-    details = replace(
-        scan.details,
-        stated_kind=kind_of_intent(int(intent)) if intent.isdecimal() else None,
-        image_type=tuple(keys[_IMAGE_TYPE].split("\\")) if _IMAGE_TYPE in keys else (),
-    )
+    details = scan.details
+    if keys.get(_INTENT, "").isdecimal():
+        details = replace(details, stated_kind=kind_of_intent(int(keys[_INTENT])))
+    if _IMAGE_TYPE in keys:
+        details = replace(details, image_type=tuple(keys[_IMAGE_TYPE].split("\\")))
     scan = replace(scan, modality=keys.get(_MODALITY, ""), affine=_sitk_affine(image), details=details)
     if scan.axis_labels == SPACE and keys.get(_AXIS_KINDS, "").endswith(("list", "time")):
-        scan = replace(scan, axis_labels=("time", "y", "x"), spacing=spacing[-2:])
-    return LibraryImage(identified(scan), order, partial(_to_sitk, sitk, image))
+        scan = replace(scan, axis_labels=("time", "y", "x"), spacing=scan.spacing[-2:])
+    return scan
 
 
 def _sitk_affine(image: Any) -> np.ndarray | None:
     count = image.GetDimension()
     steps = np.reshape(image.GetDirection(), (count, count)) * image.GetSpacing()
-    steps = np.pad(steps, (0, 1))[:3, : min(count, 3)]
-    return affine_from(list(steps.T), np.r_[image.GetOrigin(), 0][:3])
+    directions = [in_three_dimensions(column) for column in steps.T[:3]]
+    return affine_from(directions, in_three_dimensions(image.GetOrigin()))
 
 
 def _to_sitk(sitk: Any, image: Any, data: Image, _: Scan) -> Any:
-    data = data.astype(np.uint8) if data.dtype == bool else data
+    if data.dtype == bool:
+        data = data.astype(np.uint8)
     made = sitk.GetImageFromArray(data, isVector=data.ndim > image.GetDimension())
     made.CopyInformation(image)
     for key in filter(image.HasMetaDataKey, _KEPT_KEYS):

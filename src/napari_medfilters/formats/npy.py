@@ -14,7 +14,7 @@ from .arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
 from .arrays.slab_writing import slabs
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import check_size
-from .storage.streams import open_stream
+from .storage.streams import Stream, open_stream
 
 
 @dataclass(frozen=True)
@@ -25,42 +25,71 @@ class _NpyHeader:
 
 def read(path: Path, load: Loader) -> Scan:
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
-        magic = stream.file.read(len(npy.MAGIC_PREFIX) + 2)
-        if not magic.startswith(npy.MAGIC_PREFIX):
-            raise Unreadable("it is not a .npy file")
-        start = stream.file.tell()
-        stream.require(int.from_bytes(stream.file.read(2 if magic[-2] == 1 else 4), "little"))
-        stream.file.seek(start)
-        read_header = npy.read_array_header_1_0 if magic[-2] == 1 else npy.read_array_header_2_0
-        shape, is_fortran, dtype = read_header(stream.file)
+        shape, is_fortran, dtype = _read_header(stream)
         if dtype.kind not in "buif":
             raise Unreadable(f"it holds {dtype.name}, and not real numbers")
-        channels = shape[-1:] if len(shape) > 2 and shape[-1] <= MOST_CHANNELS else ()
-        ndim, offset = len(shape) - len(channels), stream.file.tell()
-        stream.require(offset + check_size(shape[: ndim - 2] + channels, shape[:ndim][-2:], dtype.itemsize))
-    # A Fortran array's last axis is its slowest, so no plane of it is contiguous.
-    leading, plane = ((), shape[::-1]) if is_fortran else (shape[: ndim - 2], shape[ndim - 2 :])
-    raw = RawValues(offset, dtype, math.prod(plane), math.prod(leading))
-    data = load(Pixels(path, leading, plane, dtype.newbyteorder("="), raw))
+        has_channels = len(shape) > 2 and shape[-1] <= MOST_CHANNELS
+        ndim = len(shape) - 1 if has_channels else len(shape)
+        grid = shape[:ndim]
+        channels = shape[ndim:]
+        offset = stream.file.tell()
+        size = check_size(grid[:-2] + channels, grid[-2:], dtype.itemsize)
+        stream.require(offset + size)
+    leading = grid[:-2]
+    plane = grid[-2:] + channels
+    if is_fortran:  # Its last axis is its slowest, so no plane of it is contiguous.
+        leading = ()
+        plane = shape[::-1]
+    raw = RawValues(offset, dtype, plane_values=math.prod(plane), planes=math.prod(leading))
+    data = load(Pixels(path, leading=leading, plane=plane, dtype=dtype.newbyteorder("="), read=raw))
+    if is_fortran:
+        data = data.T
+
     # Unlike other formats, it cannot say that floats are colour, so three channels of any type are.
     rgb = channels == (3,) or is_colour(shape, dtype)
-    apart = bool(channels) and not rgb  # Channels that are no colours go first.
-    arrangement = AxisOrder((ndim, *range(ndim)) if apart else tuple(range(len(shape))))
+    labels = plain_labels(ndim)
+    arrangement = AxisOrder(tuple(range(len(shape))))
+    if has_channels and not rgb:  # Channels that are no colours go first.
+        labels = ("channel", *labels)
+        arrangement = AxisOrder((ndim, *range(ndim)))
     scan = Scan(
-        data=arrangement.shown(data.T if is_fortran else data),
+        data=arrangement.shown(data),
         spacing=(1.0,) * min(ndim, 3),
         name=path.stem,
         rgb=rgb,
-        axis_labels=("channel", *plain_labels(ndim)) if apart else plain_labels(ndim),
+        axis_labels=labels,
         files=(path,),
     )
     return replace(scan, details=FileDetails(header=_NpyHeader(dtype, arrangement), spacing_known=False))
 
 
+def _read_header(stream: Stream) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether it is in Fortran's order, and the type."""
+    magic = stream.file.read(npy.MAGIC_LEN)
+    if not magic.startswith(npy.MAGIC_PREFIX):
+        raise Unreadable("it is not a .npy file")
+    major_version = magic[-2]
+    if major_version == 1:
+        length_bytes = 2
+        read_header = npy.read_array_header_1_0
+    else:
+        length_bytes = 4
+        read_header = npy.read_array_header_2_0
+    # NumPy would ask for a header of any length that the file declares.
+    start = stream.file.tell()
+    length = int.from_bytes(stream.file.read(length_bytes), "little")
+    stream.require(length)
+    stream.file.seek(start)
+    return read_header(stream.file)
+
+
 def write(path: Path, scan: Scan, derivation: Derivation) -> None:
-    data, choices = scan.data, [scan.data.dtype]
-    if source := header_of(scan, _NpyHeader):
-        data, choices = source.arrangement.stored(data), [source.dtype, data.dtype]
+    data = scan.data
+    choices = [data.dtype]
+    source = header_of(scan, _NpyHeader)
+    if source:
+        data = source.arrangement.stored(data)
+        choices.insert(0, source.dtype)
 
     def write_as(dtype: np.dtype) -> None:
         shape = tuple(map(int, data.shape))

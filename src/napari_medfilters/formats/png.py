@@ -22,6 +22,8 @@ from .storage.size_limits import PICTURE_EXPANSION, check_expansion, check_size
 from .storage.streams import Stream, open_stream
 
 _DEPTH_AND_COLOUR = slice(24, 26)
+_CHUNK_START = struct.Struct(">L4s")  # The length of its content, and its kind.
+_CHECKSUM_BYTES = 4
 _COLOUR_SPACE_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")  # Pillow keeps these only if it is handed them.
 _DISPLAY_OPTIONS = ("dpi", "icc_profile", "exif", "transparency")
 _MODES = {"1": bool, "I;16": np.uint16}
@@ -44,24 +46,33 @@ def read(path: Path, load: Loader) -> Scan:
         depth, colour = head[_DEPTH_AND_COLOUR]
         if depth == 16 and colour:
             raise Unreadable("16-bit PNG is supported only in grey; save it as TIFF")
-        chunks, image = _colour_space_chunks(stream), _open(stream.file)
+        chunks = _colour_space_chunks(stream)
+        image = _open(stream.file)
         if image.is_animated:
             raise Unreadable("animated PNG is not supported; save it as TIFF")
         mode = _mode_of(image)
-        dtype, samples = np.dtype(_MODES.get(mode, np.uint8)), Image.getmodebands(mode)
-        check_expansion(
-            check_size((), image.size[::-1], samples * dtype.itemsize), stream.size, PICTURE_EXPANSION
-        )
+        dtype = np.dtype(_MODES.get(mode, np.uint8))
+        samples = Image.getmodebands(mode)
+        plane: tuple[int, ...] = (image.height, image.width)
+        size = check_size((), plane, samples * dtype.itemsize)
+        check_expansion(size, stream.size, PICTURE_EXPANSION)
         options = {key: image.info[key] for key in _DISPLAY_OPTIONS if key in image.info}
         if image.mode == "P" or depth < 8:  # Conversion changes the values, so this one would be wrong.
             options.pop("transparency", None)
-        notes = list[str]()
+        notes: list[str] = []
         record = decode_record(image.info.get(RECORD_KEY, "").encode(), notes)
-    plane = image.size[::-1] + ((samples,) if samples > 1 else ())
-    data, alpha = load(Pixels(path, (), plane, dtype, _decode)), None
+    if samples > 1:
+        plane += (samples,)
+    data = load(Pixels(path, leading=(), plane=plane, dtype=dtype, read=_decode))
+    alpha = None
     if mode == "LA":
-        data, alpha = data[..., 0], data[..., 1]
-    spacing, known = dots_as_spacing(options.get("dpi", (1, 1)), INCH_MM if "dpi" in options else None)
+        alpha = data[..., 1]
+        data = data[..., 0]
+    if "dpi" in options:
+        spacing, known = dots_as_spacing(options["dpi"], INCH_MM)
+    else:
+        spacing = (1.0, 1.0)
+        known = False
     scan = Scan(
         data=data,
         spacing=spacing,
@@ -71,22 +82,23 @@ def read(path: Path, load: Loader) -> Scan:
         files=(path,),
         warnings=tuple(f"{path.stem}: {note}" for note in notes),
     )
-    header = _PngHeader(dtype, options, chunks, alpha)
+    header = _PngHeader(dtype=dtype, options=options, chunks=chunks, alpha=alpha)
     return replace(scan, details=FileDetails(header=header, spacing_known=known, record=record))
 
 
 def _colour_space_chunks(stream: Stream) -> list[tuple[bytes, bytes]]:
     """The colour space chunks. Also checks each chunk's length before the pixels, which Pillow does not."""
-    chunks, position = list[tuple[bytes, bytes]](), len(PNG.signature)
+    chunks: list[tuple[bytes, bytes]] = []
+    position = len(PNG.signature)
     while True:
         stream.file.seek(position)
-        size, kind = struct.unpack(">L4s", stream.file.read(8))
+        size, kind = _CHUNK_START.unpack(stream.file.read(_CHUNK_START.size))
         stream.require(position + size)
         if kind == b"IDAT":
             return chunks
         if kind in _COLOUR_SPACE_CHUNKS:
             chunks.append((kind, stream.file.read(size)))
-        position += size + 12
+        position += _CHUNK_START.size + size + _CHECKSUM_BYTES
 
 
 def _open(file: BinaryIO) -> PngImageFile:
@@ -105,25 +117,33 @@ def _decode(stream: Stream, start: int, stop: int) -> NDArray:
     stream.expect_compressed()
     _open(stream.file).verify()  # Decoding alone ignores the checksums of the pixels.
     image = _open(stream.file)
-    return np.array(image.convert(_mode_of(image)) if image.mode == "P" else image)
+    if image.mode == "P":
+        return np.array(image.convert(_mode_of(image)))
+    return np.array(image)
 
 
 def write(path: Path, scan: Scan, derivation: Derivation) -> None:
     if len(scan.axis_labels) > 2 or scan.inverted:
         raise ValueError("a PNG holds one plane, with low values black; write TIFF instead")
-    source = header_of(scan, _PngHeader) or _PngHeader(None, {}, [], None)
-    options, chunks = dict(source.options), PngInfo()
+    source = header_of(scan, _PngHeader)
+    if source is None:
+        source = _PngHeader(dtype=None, options={}, chunks=[], alpha=None)
+    options = dict(source.options)
     if scan.details.spacing_known:
         options.setdefault("dpi", tuple(INCH_MM / step for step in scan.spacing[::-1]))
-    for chunk in source.chunks:
-        chunks.add(*chunk)
+    chunks = PngInfo()
+    for kind, content in source.chunks:
+        chunks.add(kind, content)
     if derivation.line:
         chunks.add_text("Comment", derivation.line)
     if derivation.record:
         chunks.add_text(RECORD_KEY, derivation.record.decode())
-    data = scan.data if source.alpha is None else np.stack([scan.data, source.alpha], axis=-1)
-    (plane,) = slabs(data, data.ndim)
-    choices = [np.dtype("u1" if plane.ndim == 3 or plane.itemsize == 1 else "u2")]
+    data = scan.data
+    if source.alpha is not None:
+        data = np.stack([data, source.alpha], axis=-1)
+    (plane,) = slabs(data, whole_axes=data.ndim)
+    is_eight_bit = plane.ndim == 3 or plane.itemsize == 1
+    choices = [np.dtype("u1" if is_eight_bit else "u2")]
     if source.dtype is not None:
         choices.insert(0, source.dtype)
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..core.engine.arrays import ImageLike
+from ..core.engine.arrays import Image, ImageLike
 from ..core.engine.layouts import is_colour
 from ..core.engine.monitor import share
-from ..scan.model import Scan, checked_data, derivation_of, plain_scan
+from ..scan.model import Derivation, Scan, checked_data, derivation_of, plain_scan
 from ..scan.record import encode_record
 from .arrays.pixel_loading import without_pixels
 from .dicom import with_parameters, write_dicom
@@ -70,15 +70,19 @@ def write(
     """
     if not os.fspath(path):
         raise ValueError("path is empty; give a file's name, or a new folder")
-    if image := as_library_image(data):
-        data = image.scan
+    library_image = as_library_image(data)
+    if library_image:
+        data = library_image.scan
     kind = _format_for(path)
     if kind is None:
         return write_dicom(path, data, like, description=description, same_units=same_units)
-    return _write_file(header_name(Path(path)), kind, data, like, description, same_units)
+    return _write_file(
+        header_name(Path(path)), kind, data, like=like, description=description, same_units=same_units
+    )
 
 
 def _format_for(path: PathLike) -> Format | None:
+    """The format to write. None for DICOM."""
     given = header_name(Path(path))
     if os.fspath(path).endswith(("/", os.sep)):
         return None
@@ -102,21 +106,37 @@ def _write_file(
     same_units: bool | None,
 ) -> list[Path]:
     data, like = checked_data(data, like, description)
-    derivation = with_judged_units(derivation_of(data, like, description, same_units), data, like)
-    source = format_of(like.files[0]) if like and like.files else None
-    is_conversion = source is None or source.module != kind.module
+    derivation = derivation_of(data, like, description, same_units)
+    derivation = with_judged_units(derivation, data, like)
+    is_conversion = _is_conversion(like, kind)
     if not derivation.record and (description or is_conversion):  # A plain copy stays the same byte for byte.
         derivation = derivation._replace(record=encode_record(()))
     require_free(path, may_be_folder=False)
-    if like is None:
-        template = plain_scan(data, rgb=is_colour(data.shape, data.dtype))
-    else:
-        template = replace(with_parameters(like if kind.is_picture else with_depth(like)), data=data)
-        template = without_units(template) if derivation.changes_units else template
+    scan = _scan_to_write(data, like, kind, derivation)
     with staged_with_sidecars(path) as image:
-        kind.code.write(image, template, derivation)
+        kind.code.write(image, scan, derivation)
         if like is not None:  # Before anything appears, in case warnings are errors.
             with suppress(FormatError), share(0):  # A file may exceed the limits of reading.
-                warn_of_losses(template, kind.code.read(image, without_pixels), kind.title, is_conversion)
+                written = kind.code.read(image, without_pixels)
+                warn_of_losses(scan, written, kind.title, is_conversion=is_conversion)
         others = sorted(file for file in image.parent.iterdir() if file != image)
     return [path.with_name(file.name) for file in (image, *others)]
+
+
+def _is_conversion(like: Scan | None, kind: Format) -> bool:
+    if like is None or not like.files:
+        return True
+    source = format_of(like.files[0])
+    return source is None or source.module != kind.module
+
+
+def _scan_to_write(data: Image, like: Scan | None, kind: Format, derivation: Derivation) -> Scan:
+    """The data, with all that the file should say of it."""
+    if like is None:
+        return plain_scan(data, rgb=is_colour(data.shape, data.dtype))
+    if not kind.is_picture:
+        like = with_depth(like)
+    scan = replace(with_parameters(like), data=data)
+    if derivation.changes_units:
+        return without_units(scan)
+    return scan

@@ -35,11 +35,15 @@ def storage_types(dtype: np.dtype) -> list[np.dtype]:
     if dtype.kind == "f":
         return [np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)]
     native = dtype.newbyteorder("=")
-    return [np.dtype(np.int32), native] if dtype.itemsize > 4 else [native]
+    if dtype.itemsize > 4:
+        return [np.dtype(np.int32), native]
+    return [native]
 
 
 def first_exact(
-    write: Callable[[StorageChoice], None], choices: Iterable[StorageChoice], otherwise: str = ""
+    write: Callable[[StorageChoice], None],
+    choices: Iterable[StorageChoice],
+    otherwise: str = "the format has no type that holds these values; convert them to float64",
 ) -> None:
     """Call `write` with each storage choice until one does not raise `Inexact`.
 
@@ -48,4 +52,4 @@ def first_exact(
     for choice in dict.fromkeys(choices):
         with suppress(Inexact):
             return write(choice)
-    raise ValueError(otherwise or "the format has no type that holds these values; convert them to float64")
+    raise ValueError(otherwise)

@@ -31,8 +31,9 @@ def compute_by_default(chunks: Sequence[Any], **options: Any) -> Sequence[NDArra
     if not threading.main_thread().is_alive():  # Python then starts no more pools.
         options["scheduler"] = "synchronous"
     # The local schedulers call this on our thread, so Cancel acts between any two tasks.
-    callbacks = [(None, None, lambda *_: checkpoint(), None, None)]
-    return dask.compute(*chunks, callbacks=callbacks, **options)
+    # Dask's order is: start, start_state, pretask, posttask, finish.
+    before_each_task = (None, None, lambda *_: checkpoint(), None, None)
+    return dask.compute(*chunks, callbacks=[before_each_task], **options)
 
 
 _compute: ContextVar[Compute] = ContextVar("compute", default=compute_by_default)
@@ -55,7 +56,7 @@ def computed_chunks(data: "da.Array") -> Iterator[NDArray]:
     for start in range(0, len(chunks), batch):
         with share(min(1.0, batch / (len(chunks) - start))):
             blocks = list(compute(chunks[start : start + batch]))
-        while blocks:
+        while blocks:  # Each is freed as soon as it is written.
             yield np.asarray(blocks.pop(0))
 
 
@@ -65,12 +66,14 @@ def slabs(data: Image, whole_axes: int = 0) -> Iterator[NDArray]:
         parts = list(_cut(data, whole_axes))
         for done, part in enumerate(parts):
             with share(1 / (len(parts) - done)):
-                pass
+                pass  # Leaving the block reports progress.
             yield part
         return
-    cut = next((axis for axis, sizes in enumerate(data.chunks) if max(sizes) > 1), data.ndim)
-    joined = range(min(cut + 1, data.ndim - whole_axes), data.ndim)
-    for chunk in computed_chunks(data.rechunk(dict.fromkeys(joined, -1))):
+    # A chunk is consecutive if it is whole along every axis after its first one that is longer than 1.
+    first_long = next((axis for axis, sizes in enumerate(data.chunks) if max(sizes) > 1), data.ndim)
+    first_whole = min(first_long + 1, data.ndim - whole_axes)
+    consecutive = data.rechunk(dict.fromkeys(range(first_whole, data.ndim), -1))
+    for chunk in computed_chunks(consecutive):
         yield from _cut(chunk, whole_axes)
 
 
@@ -79,8 +82,10 @@ def _cut(array: NDArray, whole_axes: int) -> Iterator[NDArray]:
     most = BATCH_BYTES // 8
     if array.nbytes <= most or array.ndim <= max(whole_axes, 1):
         yield array
-    elif step := most // array[0].nbytes:
-        yield from (array[start : start + step] for start in range(0, len(array), step))
+    elif array[0].nbytes <= most:
+        step = most // array[0].nbytes
+        for start in range(0, len(array), step):
+            yield array[start : start + step]
     else:
         for part in array:
             yield from _cut(part, whole_axes)

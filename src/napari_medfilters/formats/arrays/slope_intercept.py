@@ -1,6 +1,5 @@
 """Stored values with a slope and an intercept."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +39,8 @@ class Scaled:
         if self.is_plain:
             return stored
         with np.errstate(over="ignore", invalid="ignore"):
-            return (stored.astype(np.float64) * self.slope + self.intercept).astype(self.real_dtype)
+            real = stored.astype(np.float64) * self.slope + self.intercept
+            return real.astype(self.real_dtype)
 
     def stored(self, real: NDArray) -> NDArray:
         """Undo the scaling. Raises `Inexact` unless reading would give these values back."""
@@ -48,11 +48,8 @@ class Scaled:
             return exactly(real, self.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             values = (real.astype(np.float64) - self.intercept) / self.slope
-            stored = np.ascontiguousarray(values if self.dtype.kind == "f" else np.rint(values), self.dtype)
+            if self.dtype.kind != "f":
+                values = np.rint(values)
+            stored = np.ascontiguousarray(values, self.dtype)
         require_equal(self.real(stored), real)
         return stored
-
-
-def read_real(read: Callable[..., NDArray], scaled: Scaled, *arguments: object) -> NDArray:
-    """The real values of the stored ones that `read` returns."""
-    return scaled.real(read(*arguments))

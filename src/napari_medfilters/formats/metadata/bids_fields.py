@@ -1,7 +1,7 @@
 """A scan's units and coordinates under the names that BIDS and dcm2niix give them in a JSON sidecar."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ _NUMBERS = {
     "inversion_time": ("InversionTime", 1000),
     "heart_phase": ("HeartPhase", 1),
 }
-_FRAME_TIMES = "FrameTimesStart", "FrameReferenceTime"
+_FRAME_TIMES = ("FrameTimesStart", "FrameReferenceTime")
 _ALWAYS_LISTS = (*_FRAME_TIMES, "FrameDuration", "DecayCorrectionFactor", "ASLContext")
 _SCALES = ("PhilipsRescale", "PhilipsScale", "PhilipsRWV", "PhilipsSUV", "PhilipsActivity", "UsePhilipsFloat")
 _LONGEST_TERM = 64  # As for a Rescale Type in DICOM.
@@ -42,64 +42,81 @@ def without_units(scan: Scan) -> Scan:
 
 def fields_of(scan: Scan) -> dict[str, Any]:
     """The JSON sidecar for a scan of another format."""
-    details, coordinates = scan.details, scan.coordinates
     fields: dict[str, Any] = {"Modality": scan.modality, "Units": _UNITS.get(scan.units, scan.units)}
     if not scan.units and scan.modality == "CT":
         fields["Units"] = NO_UNITS
-    fields |= {key: coordinates[name] / unit for name, (key, unit) in _NUMBERS.items() if name in coordinates}
+    fields |= _coordinate_fields(scan)
+    stated = {key: value for key, value in fields.items() if np.ndim(value) > 0 or value}
+    stated.update(scan.details.parameters)
+    return {key: _plain(key, value) for key, value in stated.items()}
+
+
+def _coordinate_fields(scan: Scan) -> dict[str, NDArray]:
+    coordinates = scan.coordinates
+    fields = {}
+    for name, (key, unit) in _NUMBERS.items():
+        if name in coordinates:
+            fields[key] = coordinates[name] / unit
     if np.any(coordinates.get("component", "magnitude") != "magnitude"):  # That is only the default.
         fields["ComplexImageComponent"] = np.char.upper(coordinates["component"])
     if "label" in coordinates:
         fields["ASLContext"] = np.array([_LABELS.get(label, "") for label in coordinates["label"].flat])
-    if "time" in coordinates and not details.time_step and details.parameters.keys().isdisjoint(_FRAME_TIMES):
-        fields[_FRAME_TIMES[0]] = coordinates["time"]
-    stated = {key: value for key, value in fields.items() if np.ndim(value) or value} | dict(
-        details.parameters
-    )
-    return {key: _plain(key, value) for key, value in stated.items()}
+    states_times = scan.details.time_step or any(key in scan.details.parameters for key in _FRAME_TIMES)
+    if "time" in coordinates and not states_times:
+        fields["FrameTimesStart"] = coordinates["time"]
+    return fields
 
 
 def _plain(key: str, value: Any) -> Any:
     """A value as JSON holds it. What is the same for all volumes is stated once."""
     if isinstance(value, np.ndarray):
-        values = value.ravel().tolist()
-        value = values if key in _ALWAYS_LISTS or len(set(values)) > 1 else values[0]
+        value = value.ravel().tolist()
+        if key not in _ALWAYS_LISTS and len(set(value)) == 1:
+            value = value[0]
     if isinstance(value, list):
         return [_plain(key, each) for each in value]
-    return float(f"{value:.{_DIGITS}g}") if isinstance(value, float) else value
+    if isinstance(value, float):
+        return float(f"{value:.{_DIGITS}g}")
+    return value
 
 
 def term(value: object) -> str:
     """A field's value if it is a short word, such as the modality. Else empty."""
-    return (
-        value.strip()
-        if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_TERM
-        else ""
-    )
+    if isinstance(value, str) and value.isprintable() and len(value) <= _LONGEST_TERM:
+        return value.strip()
+    return ""
 
 
 def coordinates_in(fields: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, NDArray]:
     """The coordinates that differ between volumes, which have this shape."""
 
-    def listed(key: str, *kinds: type) -> list[Any]:
+    def varying(key: str, is_sound: Callable[[Any], bool]) -> list[Any]:
+        """A field's values, if it has a sound one for each volume and they differ. Else none."""
         values = fields.get(key)
         if not isinstance(values, list) or len(values) != math.prod(shape):
             return []
-        is_sound = all(
-            type(each) in kinds and (term(each) or each == "" or _is_finite(each)) for each in values
-        )
-        return values if is_sound and len(set(values)) > 1 else []
+        if all(map(is_sound, values)) and len(set(values)) > 1:
+            return values
+        return []
 
-    found: dict[str, Any] = {
-        name: [round(value * unit, 6) for value in listed(key, int, float)]
-        for name, (key, unit) in _NUMBERS.items()
-    }
-    found["component"] = [name.lower() for name in listed("ComplexImageComponent", str)]
-    found["label"] = [label.removesuffix("scan") for label in listed("ASLContext", str)]
-    times = listed(_FRAME_TIMES[0], int, float) or listed(_FRAME_TIMES[1], int, float)
-    found["time"] = (np.array(times, float) - min(times, default=0)).tolist()
+    found: dict[str, list[Any]] = {}
+    for name, (key, unit) in _NUMBERS.items():
+        found[name] = [round(value * unit, 6) for value in varying(key, _is_number)]
+    found["component"] = [name.lower() for name in varying("ComplexImageComponent", _is_term)]
+    found["label"] = [label.removesuffix("scan") for label in varying("ASLContext", _is_term)]
+    for key in _FRAME_TIMES:
+        times = varying(key, _is_number)
+        if times:
+            start = min(times)
+            found["time"] = [float(time) - start for time in times]
+            break
     return {name: frozen(np.reshape(values, shape)) for name, values in found.items() if values}
 
 
-def _is_finite(value: object) -> bool:
-    return isinstance(value, int | float) and abs(value) < 2**53
+def _is_number(value: Any) -> bool:
+    """Whether it is a finite number that a float holds. True and False are none."""
+    return type(value) in (int, float) and abs(value) < 2**53
+
+
+def _is_term(value: object) -> bool:
+    return value == "" or term(value) != ""

@@ -9,11 +9,14 @@ from ...scan.problems import warn
 from .bids_fields import is_scale
 
 _SQUARE = 0.01  # Chosen: pixels whose sides differ by less than this share count as square.
+# Where the first of a pair is lost, the second goes without saying.
+_IMPLIED_LOSSES = {"pixel size": "aspect ratio", "time step": "frame times"}
 
 
 def _knowledge(scan: Scan) -> list[str]:
     """A phrase for each thing that the scan knows."""
-    details, shape = scan.details, scan.data.shape[: len(scan.axis_labels)]
+    details = scan.details
+    shape = scan.data.shape[: len(scan.axis_labels)]
     varying = {name for name, values in scan.coordinates.items() if len(np.unique(values)) > 1}
     is_volume = len(scan.spacing) == 3 and shape[-3] > 1
     known = {
@@ -45,15 +48,24 @@ def warn_of_losses(scan: Scan, written: Scan, title: str, is_conversion: bool = 
     """Warn once of all that `scan` knows and `written`, which is in the format `title`, does not."""
     kept = _knowledge(written)
     lost = [phrase for phrase in _knowledge(scan) if phrase not in kept]
-    for general, implied in ("pixel size", "aspect ratio"), ("time step", "frame times"):
+    for general, implied in _IMPLIED_LOSSES.items():
         if general in lost and implied in lost:
             lost.remove(implied)
-    notes = list(scan.details.caveats) if is_conversion else []
+    notes = []
     if lost:
-        listing = " and ".join(filter(None, [", ".join(lost[:-1]), lost[-1]]))
-        verb = "are" if len(lost) > 1 or lost[0].endswith("s") else "is"
-        notes.insert(0, f"its {listing} {verb} lost in {title}")
+        notes.append(_loss_in_words(lost, title))
+    if is_conversion:
+        notes += scan.details.caveats
     if scan.files and "pixel size" in kept and not scan.details.spacing_known:
         notes.append(f"its pixel size is unknown, but in {title} it will pass for millimetres")
     if notes:
-        warn(f"{scan.name or 'the image'}: {'; '.join(notes)}", stacklevel=4)
+        name = scan.name or "the image"
+        warn(f"{name}: {'; '.join(notes)}", stacklevel=4)
+
+
+def _loss_in_words(lost: list[str], title: str) -> str:
+    *others, last = lost
+    if others:
+        return f"its {', '.join(others)} and {last} are lost in {title}"
+    verb = "are" if last.endswith("s") else "is"
+    return f"its {last} {verb} lost in {title}"

@@ -13,6 +13,16 @@ _SECONDS = {
 
 def time_step_of(value: object, unit: object = "") -> float | None:
     """The step in seconds, or None. Without a unit it is in seconds, but 1 then means unknown."""
-    step, name = length(value), str(unit).strip().casefold()
-    factor = _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s")) if name else float(step != 1)
-    return float(f"{step * factor:.7g}") if step and factor else None
+    step = length(value)
+    if step is None:
+        return None
+    name = str(unit).strip().casefold()
+    if not name:
+        if step == 1:
+            return None
+        name = "s"
+    if name not in _SECONDS:
+        name = name.removesuffix("s")
+    if name not in _SECONDS:
+        return None
+    return float(f"{step * _SECONDS[name]:.7g}")

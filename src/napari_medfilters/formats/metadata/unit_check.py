@@ -1,6 +1,8 @@
 """Judge whether a result is still in its source's units, by comparing a few slices."""
 
+import math
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,69 +31,95 @@ def with_judged_units(derivation: Derivation, data: Image, like: Scan | None) ->
     """Fill in `same_units` if nobody has said, and `like` claims units that the data might not have."""
     if like is None or like.rgb or data is like.data or derivation.same_units is not None:
         return derivation
-    if not (like.units or like.window or any(map(is_scale, like.details.parameters))):
+    claims_units = like.units or like.window or any(map(is_scale, like.details.parameters))
+    if not claims_units:
         return derivation
     places = sampled_places(data.shape[:-2], COMPARED_SLICES)
-    planes = [array[place] for array in (like.data, data) for place in places]
+    planes = [like.data[place] for place in places] + [data[place] for place in places]
     if any(map(is_lazy, planes)):
         with share(0):
             planes = list(compute(planes))
-    pairs = zip(planes[: len(places)], planes[len(places) :], strict=True)
+    before = planes[: len(places)]
+    after = planes[len(places) :]
+    pairs = zip(before, after, strict=True)
     return derivation._replace(same_units=has_same_units(pairs, like.padding))
 
 
 def has_same_units(pairs: Iterable[tuple[NDArray, NDArray]], padding: float | None) -> bool:
     """Whether a result keeps its source's units, by a vote of some slices before and after."""
-    votes, blank_votes = [], []
+    votes = []
+    blank_votes = []
     for before, after in pairs:
-        sample = tuple(slice(None, None, -(-size // MAX_SAMPLES_PER_SIDE)) for size in before.shape)
+        steps = [math.ceil(size / MAX_SAMPLES_PER_SIDE) for size in before.shape]
+        sample = tuple(slice(None, None, step) for step in steps)
         source = before[sample].astype(np.float64)
         result = after[sample].astype(np.float64)
         valid = np.isfinite(source) & np.isfinite(result) & (source != padding)
         if not valid.any():
             continue
         low, high = np.percentile(source[valid], [1, 99])
-        if spread := high - low or np.ptp(source[valid]):
-            tolerance = SHIFT_TOLERANCE * spread
-            # A background of zeros stays in place under any stretch, so the rest is also judged alone.
-            foreground = valid & (source > source[valid].min())
-            votes.append(
-                not _is_remapped(source[valid], result[valid], tolerance)
-                and not any(_is_shifted(result - source, area, tolerance) for area in (valid, foreground))
-            )
-        else:
+        spread = high - low
+        if spread == 0:
+            spread = np.ptp(source[valid])
+        if spread == 0:
             blank_votes.append(not _is_shifted(result - source, valid, BLANK_TOLERANCE))
-    votes = votes or blank_votes
-    return not votes or 2 * sum(votes) > len(votes)
+        else:
+            votes.append(_keeps_levels(source, result, valid, tolerance=SHIFT_TOLERANCE * spread))
+    if not votes:
+        votes = blank_votes
+    if not votes:
+        return True
+    return sum(votes) > len(votes) / 2
 
 
-def _is_remapped(source: np.ndarray, result: np.ndarray, tolerance: float) -> bool:
+def _keeps_levels(source: NDArray, result: NDArray, valid: NDArray, tolerance: float) -> bool:
+    if _is_remapped(source[valid], result[valid], tolerance):
+        return False
+    difference = result - source
+    if _is_shifted(difference, valid, tolerance):
+        return False
+    # A background of zeros stays in place under any stretch, so the rest is also judged alone.
+    foreground = valid & (source > source[valid].min())
+    return not _is_shifted(difference, foreground, tolerance)
+
+
+def _is_remapped(source: NDArray, result: NDArray, tolerance: float) -> bool:
     """Whether the result is a rising function of the source's values that does more than clip them."""
     order = np.lexsort((result, source))
-    source, result = source[order], result[order]
-    rises = np.diff(result)
-    if (rises < 0).any() or rises[np.diff(source) == 0].any():
+    source = source[order]
+    result = result[order]
+    source_rises = np.diff(source)
+    result_rises = np.diff(result)
+    if (result_rises < 0).any() or result_rises[source_rises == 0].any():
         return False
     span = result[-1] - result[0]
-    outside = result[0] < source[0] - tolerance or result[-1] > source[-1] + tolerance
+    is_outside = result[0] < source[0] - tolerance or result[-1] > source[-1] + tolerance
+    is_squeezed = 0 < span < tolerance
+    if is_outside or is_squeezed:
+        return True
     # Where values recur, no spatial filter maps them all alike, so even a slight change is a remapping.
-    recurring = 4 * np.count_nonzero(np.diff(source)) < source.size
-    allowed = min(tolerance, (REMAP_TOLERANCE if recurring else SHIFT_TOLERANCE) * span)
-    moved = abs(result - np.clip(source, result[0], result[-1])) > allowed
-    return bool(outside or 0 < span < tolerance or moved[source > source[0]].mean() > MAX_SHIFTED_AREA)
+    values_recur = 4 * np.count_nonzero(source_rises) < source.size
+    allowed_share = REMAP_TOLERANCE if values_recur else SHIFT_TOLERANCE
+    clipped = np.clip(source, result[0], result[-1])
+    moved = abs(result - clipped) > min(tolerance, allowed_share * span)
+    foreground = source > source[0]
+    return bool(moved[foreground].mean() > MAX_SHIFTED_AREA)
 
 
-def _is_shifted(difference: np.ndarray, area: np.ndarray, tolerance: float) -> bool:
+def _is_shifted(difference: NDArray, area: NDArray, tolerance: float) -> bool:
     """Whether whole tiles have changed level. Noise and smoothing leave their median difference near 0."""
-    rows, columns = (
-        np.array_split(np.arange(size), np.clip(size // MIN_TILE_SIDE, 1, TILES_PER_SIDE))
-        for size in area.shape
-    )
+    height, width = area.shape
     shifted = []
-    for tile in (np.ix_(row, column) for row in rows for column in columns):
+    for rows, columns in product(_tile_indices(height), _tile_indices(width)):
+        tile = np.ix_(rows, columns)
         if area[tile].mean() >= MIN_TILE_COVER:
             values = difference[tile][area[tile]]
             level = np.median(values)
             chance = _MEDIAN_ERROR * np.median(abs(values - level)) / np.sqrt(values.size)
             shifted.append(abs(level) > tolerance + chance)
     return sum(shifted) > MAX_SHIFTED_AREA * len(shifted)
+
+
+def _tile_indices(size: int) -> list[NDArray]:
+    count = np.clip(size // MIN_TILE_SIDE, 1, TILES_PER_SIDE)
+    return np.array_split(np.arange(size), count)

@@ -11,9 +11,11 @@ _VOXELS = re.compile(r"\.img(?=(\.gz)?$)", re.IGNORECASE)
 
 def header_name(path: Path) -> Path:
     """The .hdr for an .img. Any other path is itself."""
-    if not _VOXELS.search(path.name):
+    match = _VOXELS.search(path.name)
+    if match is None:
         return path
-    return path.with_name(_VOXELS.sub(lambda suffix: ".HDR" if suffix[0].isupper() else ".hdr", path.name))
+    suffix = ".HDR" if match[0].isupper() else ".hdr"
+    return path.with_name(_VOXELS.sub(suffix, path.name))
 
 
 def header_beside(path: Path) -> Path:
@@ -21,12 +23,21 @@ def header_beside(path: Path) -> Path:
     header = header_name(path)
     if header == path:
         return path
-    return next(filter(exists, [header, header.with_name(header.name.removesuffix(".gz"))]), path)
+    unzipped = header.with_name(header.name.removesuffix(".gz"))
+    for candidate in header, unzipped:
+        if exists(candidate):
+            return candidate
+    return path
 
 
 def voxel_file_of(header: Path) -> Path:
-    names = [header.with_name(stem_of(header) + suffix) for suffix in (".img", ".img.gz", ".IMG", ".IMG.GZ")]
-    return next(filter(exists, names), names[0])
+    """The .img for a .hdr. If there is none, its usual name."""
+    stem = stem_of(header)
+    for suffix in ".img", ".img.gz", ".IMG", ".IMG.GZ":
+        candidate = header.with_name(stem + suffix)
+        if exists(candidate):
+            return candidate
+    return header.with_name(f"{stem}.img")
 
 
 def matrix_file_of(header: Path) -> Path:

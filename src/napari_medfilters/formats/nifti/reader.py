@@ -16,19 +16,28 @@ from ...core.engine.image_kinds import Kind
 from ...scan.model import FileDetails, Scan, as_window, frozen, plain_labels, vector_label
 from ...scan.patient_space import steps_of
 from ...scan.record import decode_record
-from ..arrays.pixel_loading import Loader, Pixels, RawValues
-from ..arrays.slope_intercept import read_real
+from ..arrays.pixel_loading import Loader, Pixels, RawValues, RealValues
 from ..file_formats import PAIR, stem_of
 from ..metadata.bids_fields import NO_UNITS, coordinates_in, term
+from ..metadata.gradients import Gradients
 from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from ..storage.streams import Stream, open_stream, read_small
 from ..storage.zip_archives import exists
-from .extensions import record_in
-from .header import NiftiHeader, as_nifti, geometry, is_analyze, parse_header, spm_affine, storage, time_step
+from .header import (
+    NiftiHeader,
+    as_nifti,
+    geometry,
+    is_analyze,
+    parse_header,
+    record_in,
+    spm_affine,
+    storage,
+    time_step,
+)
 from .pairs import matrix_file_of, voxel_file_of
-from .sidecars import component_of, read_sidecars
+from .sidecars import Sidecars, component_of, read_sidecars
 
 # Intent codes (nifti1.h).
 _PLAIN = (0, 1007)  # None, and the vector that ITK takes any series for.
@@ -42,59 +51,68 @@ _AXIS_LABELS = {"component": "component", "echo_time": "echo"}  # By the coordin
 
 
 def read(path: Path, load: Loader) -> Scan:
-    is_pair, name = bool(PAIR.suffix_of(path)), stem_of(path)
+    notes: list[str] = []
+    is_pair = bool(PAIR.suffix_of(path))
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream:
         header, head = _read_head(stream, is_pair)
-        shape, (stored, colours) = tuple(map(int, header.get_data_shape()))[::-1], storage(header)
+        shape = tuple(map(int, reversed(header.get_data_shape())))
+        stored, colours = storage(header)
         size = check_size(shape[:-2], shape[-2:], stored.dtype.itemsize * math.prod(colours))
-        affine, spacing, notes = geometry(header, min(len(shape), 3))
-        voxels, offset = (
-            (voxel_file_of(path), max(0, int(header["vox_offset"]))) if is_pair else (path, len(head))
-        )
-    with errors_naming(voxels, "it cannot be read"), open_stream(voxels) as stream:
-        stream.require(offset + size)
-    matrix_file, analyze = b"", is_analyze(as_stored := parse_header(head))
-    if analyze and math.prod(shape[:-3]) > 1 and (step := time_step_of(as_stored["pixdim"][4])):
-        notes.append(f"its time step of {step:g} is not used, because Analyze does not tell seconds from ms")
-    if analyze and exists(beside := matrix_file_of(path)):
-        with errors_naming(beside, "it cannot be read"):
-            affine = spm_affine(matrix_file := read_small(beside))
-        if affine is None:
-            notes.append(f"{beside.name} is not used, because it holds no single matrix named mat")
+        spatial_axes = min(len(shape), 3)
+        affine, spacing = geometry(header, spatial_axes, notes)
+        if is_pair:
+            voxel_file = voxel_file_of(path)
+            offset = max(0, int(header["vox_offset"]))
         else:
-            spacing = steps_of(affine)[-len(shape) :]
-    plane, intent, sidecars = shape[-2:] + colours, int(header["intent_code"]), read_sidecars(path)
-    raw = RawValues(offset, stored.dtype, math.prod(plane), math.prod(shape[:-2]))
-    bvals, bvecs = sidecars.gradients(math.prod(shape[:-3]), affine)
-    coordinates = coordinates_in(sidecars.fields, shape[:-3])
-    labels = _axis_labels(shape, intent, bvals is not None, coordinates)
+            voxel_file = path
+            offset = len(head)
+    with errors_naming(voxel_file, "it cannot be read"), open_stream(voxel_file) as stream:
+        stream.require(offset + size)
+    plane = shape[-2:] + colours
+    raw = RawValues(offset, stored.dtype, plane_values=math.prod(plane), planes=math.prod(shape[:-2]))
+    pixels = Pixels(
+        voxel_file, leading=shape[:-2], plane=plane, dtype=stored.real_dtype, read=RealValues(raw, stored)
+    )
 
-    def middle_slice() -> NDArray:
-        middle = math.prod(shape[-3:-2]) // 2
-        with errors_naming(voxels, "its data is damaged"), open_stream(voxels) as stream:
-            return read_real(raw, stored, stream, middle, middle + 1).reshape(plane)
+    volumes = shape[:-3]
+    matrix_file = b""
+    stored_header = parse_header(head)
+    if is_analyze(stored_header):
+        _note_analyze_time_step(stored_header, math.prod(volumes), notes)
+        matrix_file, affine = _read_matrix_file(matrix_file_of(path), notes)
+        if affine is not None:
+            spacing = steps_of(affine)[-spatial_axes:]
 
-    if "component" not in coordinates and (component := component_of(sidecars, path, middle_slice)):
-        coordinates["component"] = frozen(np.full(shape[:-3], component))
-    modality, units = term(sidecars.fields.get("Modality")).upper(), term(sidecars.fields.get("Units"))
-    record = decode_record(record_in(head[header.sizeof_hdr :], header.endianness), notes)
+    intent = int(header["intent_code"])
+    sidecars = read_sidecars(path)
+    gradients = sidecars.gradients(math.prod(volumes), affine)
+    coordinates = coordinates_in(sidecars.fields, volumes)
+    labels = _axis_labels(shape, intent, coordinates, has_gradients=gradients.bvals is not None)
+    if "component" not in coordinates:
+        component = component_of(sidecars, path, middle_slice=partial(_middle_slice, pixels))
+        if component:
+            coordinates["component"] = frozen(np.full(volumes, component))
+    extensions = head[header.sizeof_hdr :]
+    record = decode_record(record_in(extensions, header.endianness), notes)
+
+    name = stem_of(path)
+    modality = term(sidecars.fields.get("Modality")).upper()
     scan = Scan(
-        data=load(Pixels(voxels, shape[:-2], plane, stored.real_dtype, partial(read_real, raw, stored))),
-        spacing=spacing or (1.0,) * min(len(shape), 3),
+        data=load(pixels),
+        spacing=spacing or (1.0,) * spatial_axes,
         name=name,
         modality=modality,
         window=None if colours else as_window(float(header["cal_min"]), float(header["cal_max"])),
         rgb=bool(colours),
-        units="" if units == NO_UNITS else units or ("HU" if modality == "CT" else ""),
+        units=_units(sidecars.fields, modality),
         axis_labels=labels,
         affine=affine,
-        files=tuple(dict.fromkeys([path, voxels])),
+        files=(path, voxel_file) if is_pair else (path,),
         warnings=tuple(f"{name}: {note}" for note in notes + sidecars.notes),
-        bvals=bvals,
-        bvecs=bvecs,
+        bvals=gradients.bvals,
+        bvecs=gradients.bvecs,
         coordinates=coordinates,
     )
-    understood = {".bval": bvals, ".bvec": bvecs}
     details = FileDetails(
         acquisition=tuple(str(sidecars.fields.get(key)) for key in ("AcquisitionTime", "EchoTime")),
         header=NiftiHeader(head, stored, sidecars, matrix_file),
@@ -104,9 +122,9 @@ def read(path: Path, load: Loader) -> Scan:
         stated_kind=kind_of_intent(intent),
         image_type=sidecars.image_type,
         may_show_text=term(sidecars.fields.get("BurnedInAnnotation")).upper() == "YES",
-        is_vector=shape[1:-3] == (1,) and labels[0] == "component",
+        is_vector=_has_only_a_fifth_axis(shape) and labels[0] == "component",
         parameters=sidecars.fields,
-        caveats=_caveats(header, [suffix for suffix in sidecars.contents if understood.get(suffix) is None]),
+        caveats=_caveats(intent, sidecars, gradients),
         record=record,
     )
     return replace(scan, details=details)
@@ -115,7 +133,9 @@ def read(path: Path, load: Loader) -> Scan:
 def kind_of_intent(intent: int) -> Kind | None:
     if intent in _LABELS:
         return "labels"
-    return "map" if intent in _STATISTICS or intent in _OTHER_MAPS else None
+    if intent in _STATISTICS or intent in _OTHER_MAPS:
+        return "map"
+    return None
 
 
 def stated_slice_axis(header: Nifti1Header, fields: Mapping[str, Any], scan: Scan) -> int | None:
@@ -124,11 +144,16 @@ def stated_slice_axis(header: Nifti1Header, fields: Mapping[str, Any], scan: Sca
     Programs that reorient an image often leave both as they were.
     """
     direction = term(fields.get("SliceEncodingDirection")).removesuffix("-")
-    number = "ijk".index(direction) if direction in ("i", "j", "k") else header.get_dim_info()[2]
-    if number is None or len(scan.spacing) < 3:
+    if direction in ("i", "j", "k"):
+        file_axis = "ijk".index(direction)
+    else:
+        _frequency, _phase, file_axis = header.get_dim_info()
+    if file_axis is None or len(scan.spacing) < 3:
         return None
-    axis = -1 - number
-    return axis if _THICK * scan.spacing[axis] > max(scan.spacing) else None
+    axis = -1 - file_axis
+    if max(scan.spacing) >= _THICK * scan.spacing[axis]:
+        return None
+    return axis
 
 
 def _read_head(stream: Stream, is_pair: bool) -> tuple[Nifti1Header, bytes]:
@@ -152,29 +177,71 @@ def _read_head(stream: Stream, is_pair: bool) -> tuple[Nifti1Header, bytes]:
     return header, head
 
 
+def _note_analyze_time_step(header: Nifti1Header, volumes: int, notes: list[str]) -> None:
+    step = time_step_of(header["pixdim"][4])
+    if step and volumes > 1:
+        notes.append(f"its time step of {step:g} is not used, because Analyze does not tell seconds from ms")
+
+
+def _read_matrix_file(path: Path, notes: list[str]) -> tuple[bytes, NDArray | None]:
+    """The content of SPM's .mat, if there is one, and its affine. Analyze itself has none."""
+    if not exists(path):
+        return b"", None
+    with errors_naming(path, "it cannot be read"):
+        content = read_small(path)
+        affine = spm_affine(content)
+    if affine is None:
+        notes.append(f"{path.name} is not used, because it holds no single matrix named mat")
+    return content, affine
+
+
+def _middle_slice(pixels: Pixels) -> NDArray:
+    """Of the first volume."""
+    middle = pixels.leading[-1] // 2 if pixels.leading else 0
+    with errors_naming(pixels.path, "its data is damaged"), open_stream(pixels.path) as stream:
+        return pixels.read(stream, middle, middle + 1).reshape(pixels.plane)
+
+
+def _units(fields: Mapping[str, Any], modality: str) -> str:
+    units = term(fields.get("Units"))
+    if units == NO_UNITS:
+        return ""
+    if not units and modality == "CT":
+        return "HU"
+    return units
+
+
+def _has_only_a_fifth_axis(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 5 and shape[1] == 1
+
+
 def _axis_labels(
-    shape: tuple[int, ...], intent: int, has_gradients: bool, coordinates: Mapping[str, NDArray]
+    shape: tuple[int, ...], intent: int, coordinates: Mapping[str, NDArray], has_gradients: bool
 ) -> tuple[str, ...]:
     """A fifth axis holds components. But ITK also puts a series there, and leaves the fourth at length 1."""
     labels = list(plain_labels(len(shape)))
-    if shape[1:-3] == (1,) and (has_gradients or intent in _PLAIN):
+    if _has_only_a_fifth_axis(shape) and (has_gradients or intent in _PLAIN):
         labels[0] = vector_label(shape[0], has_gradients)
     for name, label in _AXIS_LABELS.items():
-        for axis, size in enumerate(shape[:-3] if name in coordinates else ()):
-            line = coordinates[name][(0,) * axis + (slice(None),) + (0,) * (len(shape) - 4 - axis)]
-            if len(set(line)) == size > 1:
+        if name not in coordinates:
+            continue
+        for axis, size in enumerate(coordinates[name].shape):
+            lines = np.moveaxis(coordinates[name], axis, -1).reshape(-1, size)
+            if size > 1 and len(set(lines[0])) == size:
                 labels[axis] = label
     return tuple(labels)
 
 
-def _caveats(header: Nifti1Header, only_copied: list[str]) -> tuple[str, ...]:
-    caveats, intent = [], int(header["intent_code"])
+def _caveats(intent: int, sidecars: Sidecars, gradients: Gradients) -> tuple[str, ...]:
+    caveats = []
     if intent == _DISPLACEMENT:
         caveats.append(
             "its displacements stay towards right and anterior, where ITK expects left and posterior"
         )
     elif intent not in _PLAIN + _LABELS:
         caveats.append(f"only a NIfTI tells what its values mean (intent code {intent})")
+    understood = {".bval": gradients.bvals, ".bvec": gradients.bvecs}
+    only_copied = [suffix for suffix in sidecars.contents if understood.get(suffix) is None]
     if only_copied:
         caveats.append(f"only a NIfTI gets its {', '.join(only_copied)}")
     return tuple(caveats)

@@ -41,7 +41,14 @@ class Sidecars:
     def image_type(self) -> tuple[str, ...]:
         """DICOM's Image Type, as dcm2niix passes it on."""
         terms = self.fields.get("ImageType")
-        return tuple(term(each).upper() for each in terms) if isinstance(terms, list) else ()
+        if not isinstance(terms, list):
+            return ()
+        return tuple(term(each).upper() for each in terms)
+
+    def load(self, suffix: str, path: Path) -> None:
+        with errors_naming(path, "it cannot be read"):
+            self.contents[suffix] = read_small(path)
+        self.names[suffix] = path.name
 
     @contextmanager
     def parsing(self, suffix: str) -> Iterator[bytes]:
@@ -64,7 +71,9 @@ class Sidecars:
 
 def sidecar_names(path: Path) -> list[Path]:
     """The paths of the sidecars, and of a detached header's data, that may be written with this file."""
-    suffixes = (*(SUFFIXES if has_sidecars(path) else ()), *DETACHED.get(suffix_of(path), ()))
+    suffixes = DETACHED.get(suffix_of(path), ())
+    if has_sidecars(path):
+        suffixes = SUFFIXES + suffixes
     return [path.with_name(stem_of(path) + suffix) for suffix in suffixes]
 
 
@@ -72,13 +81,14 @@ def read_sidecars(image: Path) -> Sidecars:
     """Read the image's sidecars. JSON files are merged, and of the others the most specific one counts."""
     sidecars = Sidecars()
     for suffix, paths in find_sidecars(image).items():
-        for path in paths if suffix == ".json" else paths[-1:]:
-            with errors_naming(path, "it cannot be read"):
-                sidecars.contents[suffix], sidecars.names[suffix] = read_small(path), path.name
-            if suffix == ".json":
-                with sidecars.parsing(suffix) as content:
-                    sidecars.fields |= json_object(content)
-        if suffix == ".json" and len(paths) > 1 and sidecars.fields:
+        if suffix != ".json":
+            sidecars.load(suffix, paths[-1])
+            continue
+        for path in paths:
+            sidecars.load(suffix, path)
+            with sidecars.parsing(suffix) as content:
+                sidecars.fields |= json_object(content)
+        if len(paths) > 1 and sidecars.fields:
             sidecars.contents[suffix] = as_json(sidecars.fields)
     return sidecars
 
@@ -98,10 +108,16 @@ def component_of(sidecars: Sidecars, path: Path, middle_slice: Callable[[], NDAr
 
     The pixels are read only if the name leaves a doubt.
     """
-    terms = [*sidecars.image_type[2:], term(sidecars.fields.get("ComplexImageComponent")).upper()]
+    stem = stem_of(path)
+    stated = term(sidecars.fields.get("ComplexImageComponent")).upper()
+    terms = [*sidecars.image_type[2:], stated]
     for component, name in _COMPONENT_NAMES.items():
-        if component[0].upper() in terms or component.upper() in terms or name.search(stem_of(path)):
+        word = component.upper()
+        initial = word[0]
+        if word in terms or initial in terms or name.search(stem):
             return component
-    if terms[-1] or not _MAYBE_PHASE.search(stem_of(path)):
-        return terms[-1].lower()
-    return "phase" if shows_wraps(middle_slice()) else ""
+    if stated:
+        return stated.lower()
+    if _MAYBE_PHASE.search(stem) and shows_wraps(middle_slice()):
+        return "phase"
+    return ""

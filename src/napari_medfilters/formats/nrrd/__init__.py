@@ -1,7 +1,6 @@
 """NRRD. pynrrd parses the header. We read the voxels, because it has no size limit and no partial reads."""
 
-from .header import data_files_of
-from .reader import read
+from .reader import data_files_of, read
 from .writer import write
 
 __all__ = ["data_files_of", "read", "write"]

@@ -13,7 +13,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def table_text(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
     """The rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe; numbers do not."""
     text = io.StringIO()
-    csv.writer(text, delimiter=delimiter).writerows([_as_text(cell) for cell in row] for row in rows)
+    writer = csv.writer(text, delimiter=delimiter)
+    for row in rows:
+        writer.writerow([_as_text(cell) for cell in row])
     return text.getvalue()
 
 

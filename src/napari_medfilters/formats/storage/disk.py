@@ -52,8 +52,9 @@ def walk(
 
     Links are followed last, so that a folder which can be reached both ways keeps its own name.
     """
-    root, visited = Path(os.path.realpath(folder)), set[Path]()
+    root = Path(os.path.realpath(folder))
     excluded = None if without is None else Path(os.path.realpath(without))
+    visited: set[Path] = set()
     pending = deque([folder])
     while pending:
         checkpoint()
@@ -105,8 +106,9 @@ def require_free(path: Path, may_be_folder: bool = True) -> None:
     """Refuse any path but a new one or an empty folder."""
     if not os.path.lexists(path):
         return
-    if not (may_be_folder and path.is_dir() and all(map(_is_ignorable, path.iterdir()))):
-        raise _taken(path)
+    if may_be_folder and path.is_dir() and all(map(_is_ignorable, path.iterdir())):
+        return
+    raise _taken(path)
 
 
 def _is_ignorable(path: Path) -> bool:
@@ -146,8 +148,10 @@ def staging_folder(path: Path) -> Iterator[Path]:
 def staged_with_sidecars(path: Path) -> Iterator[Path]:
     """Where to write a new file. It appears at `path` if the block succeeds, after all written beside it."""
     with staging_folder(path) as staging:
-        yield (image := staging / path.name)
-        publish_files([*sorted(file for file in staging.iterdir() if file != image), image], path.parent)
+        image = staging / path.name
+        yield image
+        sidecars = sorted(file for file in staging.iterdir() if file != image)
+        publish_files([*sidecars, image], path.parent)
 
 
 def publish_folder(staged: Path, path: Path) -> None:
@@ -182,7 +186,8 @@ def publish_files(staged: list[Path], folder: Path) -> None:
     try:
         for file in others:
             target = folder / file.name
-            if not (target.is_file() and filecmp.cmp(file, target, shallow=False)):
+            is_there = target.is_file() and filecmp.cmp(file, target, shallow=False)
+            if not is_there:
                 _move(file, target)
                 moved.append(target)
         if moved:
@@ -229,8 +234,10 @@ def _sync(path: Path) -> None:
     if path.is_dir():
         with suppress(OSError):  # Windows and some network shares cannot sync a folder.
             _fsync(path, os.O_RDONLY)
+    elif os.name == "nt":
+        _fsync(path, os.O_RDWR)
     else:
-        _fsync(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        _fsync(path, os.O_RDONLY)
 
 
 def _fsync(path: Path, flags: int) -> None:

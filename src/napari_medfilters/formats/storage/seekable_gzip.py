@@ -40,32 +40,40 @@ class Packed:
 
 @dataclass
 class _Mark:
-    decoder: Any
+    """A place from which decoding can go on."""
+
+    decoder: Any  # None for data that is only stored.
     taken: int  # The position in the file.
     given: int = 0  # The position in the expanded data.
     checksum: int = 0
 
     def copy(self) -> "_Mark":
-        return replace(self, decoder=self.decoder and self.decoder.copy())
+        if self.decoder is None:
+            return replace(self)
+        return replace(self, decoder=self.decoder.copy())
 
 
 class _Marks:
     def __init__(self) -> None:
         self._lasting: list[_Mark] = []
-        self._recent = deque[_Mark](maxlen=_RECENT_MARKS)
+        self._recent: deque[_Mark] = deque(maxlen=_RECENT_MARKS)
         self._lock = threading.Lock()
 
     def add(self, mark: _Mark) -> None:
         with self._lock:
             last = self._lasting[-1].given if self._lasting else 0
-            is_far = mark.given >= last + max(_LASTING_BYTES, last // 64)
-            (self._lasting if is_far else self._recent).append(mark.copy())
+            if mark.given >= last + max(_LASTING_BYTES, last // 64):
+                self._lasting.append(mark.copy())
+            else:
+                self._recent.append(mark.copy())
 
     def between(self, after: int, up_to: int) -> _Mark | None:
         """A copy of the last saved decoder state in this range of expanded bytes, or None."""
         with self._lock:
             marks = [mark for mark in (*self._lasting, *self._recent) if after < mark.given <= up_to]
-            return max(marks, key=lambda mark: mark.given).copy() if marks else None
+            if not marks:
+                return None
+            return max(marks, key=lambda mark: mark.given).copy()
 
 
 @lru_cache(maxsize=8)
@@ -78,14 +86,16 @@ def inflated(file: BinaryIO, packed: Packed, identity: Hashable, longest_read: i
 
     `longest_read` limits what a parser takes into memory at once. Pixels come by `readinto`, which it spares.
     """
-    reader = _IncrementalReader(_Inflating(file, packed, _marks_of(identity, packed)))
+    raw = _Inflating(file, packed, _marks_of(identity, packed))
+    reader = _IncrementalReader(raw)
     reader.longest_read = longest_read
     return reader
 
 
 def limit_expansion(file: BinaryIO, most: int) -> None:
     """Refuse to read a file from `inflated` beyond this position. Any other file has no limit."""
-    if isinstance(raw := getattr(file, "raw", None), _Inflating):
+    raw = getattr(file, "raw", None)
+    if isinstance(raw, _Inflating):
         raw.limit = most
 
 
@@ -96,7 +106,8 @@ class _IncrementalReader(io.BufferedReader):
     longest_read = sys.maxsize
 
     def read(self, size: int | None = -1, /) -> bytes:
-        size = sys.maxsize if size is None or size < 0 else size
+        if size is None or size < 0:
+            size = sys.maxsize
         if size <= _STEP_BYTES:
             return super().read(size)
         whole = io.BytesIO()
@@ -111,8 +122,11 @@ class _IncrementalReader(io.BufferedReader):
 
 class _Inflating(io.RawIOBase):
     def __init__(self, file: BinaryIO, packed: Packed, marks: _Marks) -> None:
-        self._file, self._packed, self._marks = file, packed, marks
-        self._position, self._cursor = 0, self._beginning()
+        self._file = file
+        self._packed = packed
+        self._marks = marks
+        self._position = 0  # Where the next read starts. Only a read takes the cursor there.
+        self._cursor = self._beginning()
         self.limit = packed.most
 
     def readable(self) -> bool:
@@ -124,7 +138,11 @@ class _Inflating(io.RawIOBase):
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         if whence == io.SEEK_END:
             self._advance_to(self._packed.most + 1)
-        position = offset + (0, self._position, self._cursor.given)[whence]
+            position = self._cursor.given + offset
+        elif whence == io.SEEK_CUR:
+            position = self._position + offset
+        else:
+            position = offset
         if position < 0:
             raise ValueError("a position before the start")
         self._position = position
@@ -132,56 +150,71 @@ class _Inflating(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         self._advance_to(self._position)
-        data = self._next(len(buffer)) if len(buffer) else b""
+        if len(buffer) == 0:
+            return 0
+        data = self._next(len(buffer))
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)
 
     def _beginning(self) -> _Mark:
-        bits = _WINDOW_BITS.get(self._packed.method)
-        return _Mark(bits and zlib.decompressobj(bits), self._packed.start)
+        if self._packed.method == "stored":
+            decoder = None
+        else:
+            decoder = zlib.decompressobj(_WINDOW_BITS[self._packed.method])
+        return _Mark(decoder, taken=self._packed.start)
 
     def _advance_to(self, position: int) -> None:
         if position < self._cursor.given:
             self._cursor = self._beginning()
         if position > self._cursor.given:
-            self._cursor = self._marks.between(self._cursor.given, position) or self._cursor
-        while position > self._cursor.given and self._next(position - self._cursor.given):
-            pass
+            mark = self._marks.between(self._cursor.given, position)
+            if mark is not None:
+                self._cursor = mark
+        while position > self._cursor.given:
+            skipped = self._next(position - self._cursor.given)
+            if not skipped:
+                break
 
     def _next(self, wanted: int) -> bytes:
         """The next expanded bytes: at least one and at most `wanted`, or none at the end."""
         checkpoint()
-        cursor, packed = self._cursor, self._packed
-        wanted = min(wanted, _STEP_BYTES - cursor.given % _STEP_BYTES)
+        cursor = self._cursor
+        packed = self._packed
+        to_next_mark = _STEP_BYTES - cursor.given % _STEP_BYTES
+        wanted = min(wanted, to_next_mark)
         data = self._take(wanted) if cursor.decoder is None else self._decode(wanted)
         cursor.given += len(data)
-        if cursor.given > (most := min(packed.most, self.limit)):
+        most = min(packed.most, self.limit)
+        if cursor.given > most:
             raise Unreadable(f"it expands to more than its limit of {most:,} bytes")
         if packed.checksum is not None:
             cursor.checksum = zlib.crc32(data, cursor.checksum)
-            if (not data or cursor.given == packed.most) and cursor.checksum != packed.checksum:
+            is_at_end = not data or cursor.given == packed.most
+            if is_at_end and cursor.checksum != packed.checksum:
                 raise Unreadable("it is damaged: its checksum is wrong")
-        if data and not cursor.given % _STEP_BYTES:
+        if data and cursor.given % _STEP_BYTES == 0:
             self._marks.add(cursor)
         return data
 
     def _take(self, count: int) -> bytes:
         self._file.seek(self._cursor.taken)
-        data = self._file.read(max(0, min(count, self._packed.stop - self._cursor.taken)))
+        left = max(0, self._packed.stop - self._cursor.taken)
+        data = self._file.read(min(count, left))
         self._cursor.taken += len(data)
         return data
 
     def _decode(self, wanted: int) -> bytes:
         cursor = self._cursor
         while not cursor.decoder.eof or self._next_member():
+            decoder = cursor.decoder
             compressed = self._take(_INPUT_BYTES)
             try:
-                data = cursor.decoder.decompress(compressed, wanted)
+                data = decoder.decompress(compressed, wanted)
             except zlib.error:
                 raise Unreadable("its compressed data is damaged") from None
-            decoder = cursor.decoder
-            cursor.taken -= len(decoder.unused_data if decoder.eof else decoder.unconsumed_tail)
+            unused = decoder.unused_data if decoder.eof else decoder.unconsumed_tail
+            cursor.taken -= len(unused)
             if data:
                 return data
             if not compressed and not decoder.eof:

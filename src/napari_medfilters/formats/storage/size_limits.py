@@ -24,17 +24,19 @@ _MOST_BEYOND_DEFLATE = 1 << 30
 # Chosen: what is no pixel, such as a DICOM header, is parsed in memory and does not compress so well.
 HEADER_EXPANSION = 250
 # Chosen: a PNG or JPEG hardly shrinks in a zip, and Pillow takes a second for 4 MB of junk in one.
-FREE_REPACKED_BYTES, REPACKED_EXPANSION = 8 << 20, 4
+FREE_REPACKED_BYTES = 8 << 20
+REPACKED_EXPANSION = 4
 
 
 def check_size(planes: tuple[int, ...], plane: tuple[int, ...], pixel_bytes: int) -> int:
     """Refuse a shape that is empty or absurd, and return its bytes. `plane` is rows and columns."""
-    shape = " x ".join(f"{length:,}" for length in (*planes, *plane)[: MAX_AXES + 1])
-    if len(plane) < 2 or len(planes) + len(plane) > MAX_AXES:
-        raise Unreadable(f"an image has 2 to {MAX_AXES} axes, and it has {len(planes) + len(plane)}")
-    if min((*planes, *plane)) < 1:
+    lengths = (*planes, *plane)
+    if len(plane) < 2 or len(lengths) > MAX_AXES:
+        raise Unreadable(f"an image has 2 to {MAX_AXES} axes, and it has {len(lengths)}")
+    shape = " x ".join(f"{length:,}" for length in lengths)
+    if min(lengths) < 1:
         raise Unreadable(f"it holds no pixels: its shape is {shape}")
-    size = math.prod(planes) * math.prod(plane) * pixel_bytes
+    size = math.prod(lengths) * pixel_bytes
     if math.prod(plane) > MAX_PLANE_PIXELS or math.prod(planes) > MAX_PLANES or size > MAX_BYTES:
         raise Unreadable(
             f"it declares {shape} pixels; the limit is {MAX_PLANES:,} planes of {MAX_PLANE_PIXELS:,} pixels, "
@@ -44,14 +46,16 @@ def check_size(planes: tuple[int, ...], plane: tuple[int, ...], pixel_bytes: int
 
 
 def most_expanded(compressed: int, factor: int = DEFLATE_EXPANSION) -> int:
+    """The bytes that compressed data may expand to, if its codec can reach this factor."""
     by_deflate = min(factor, DEFLATE_EXPANSION) * compressed
-    return min(
-        MAX_BYTES, max(FREE_EXPANSION_BYTES, by_deflate, min(factor * compressed, _MOST_BEYOND_DEFLATE))
-    )
+    by_codec = min(factor * compressed, _MOST_BEYOND_DEFLATE)
+    allowed = max(FREE_EXPANSION_BYTES, by_deflate, by_codec)
+    return min(allowed, MAX_BYTES)
 
 
 def check_expansion(declared: int, compressed: int, factor: int = DEFLATE_EXPANSION) -> None:
-    if declared > (most := most_expanded(compressed, factor)):
+    most = most_expanded(compressed, factor)
+    if declared > most:
         raise Unreadable(
             f"its {compressed:,} bytes would expand to {declared:,}; "
             f"the limit is {DEFLATE_EXPANSION:,} times, or here {most >> 20:,} MiB"

@@ -3,7 +3,7 @@
 import gzip
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, Literal, cast
@@ -16,6 +16,7 @@ from .size_limits import (
     HEADER_EXPANSION,
     MAX_BYTES,
     MAX_HEADER_BYTES,
+    MAX_HEADER_SIZE,
     REPACKED_EXPANSION,
     check_expansion,
     check_held,
@@ -39,13 +40,17 @@ class Stream:
         """The most bytes that a header, or what follows the pixels, may expand to."""
         if self.size > HEADER_EXPANSION * self.on_disk:
             return MAX_HEADER_BYTES
-        return most_expanded(self.on_disk, HEADER_EXPANSION) if self.is_gzipped else MAX_BYTES
+        if self.is_gzipped:
+            return most_expanded(self.on_disk, HEADER_EXPANSION)
+        return MAX_BYTES
 
     def inflating(self, start: int = 0, method: Literal["gzip", "zlib"] = "gzip") -> "Stream":
+        """The stream of what the compressed data from `start` on expands to."""
         stream = replace(self, size=self.size - start, is_gzipped=True)
-        packed = Packed(method, start, self.size, most_expanded(stream.size))
+        packed = Packed(method, start=start, stop=self.size, most=most_expanded(stream.size))
         identity = self.path.absolute(), file_signature(self.path)
-        return replace(stream, file=inflated(self.file, packed, identity, stream.header_room))
+        file = inflated(self.file, packed, identity, longest_read=stream.header_room)
+        return replace(stream, file=file)
 
     def expect_compressed(self) -> None:
         """For a format that compresses its own pixels: refuse it once a zip or gzip has expanded much."""
@@ -64,17 +69,25 @@ def open_stream(path: Path) -> Iterator[Stream]:
     """Open a file or zip member for reading. Gzip is detected by its first bytes, and decompressed."""
     archive = containing_file(path)
     with archive.open("rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        stream = Stream(file, path, size, size)
-        if archive != path:
-            packed, identity = locate(file, archive, path), (archive.absolute(), file_signature(archive))
-            stream = Stream(file, path, packed.most, packed.stop - packed.start)
-            stream = replace(stream, file=inflated(file, packed, identity, stream.header_room))
+        if archive == path:
+            size = os.fstat(file.fileno()).st_size
+            stream = Stream(file, path, size=size, on_disk=size)
+        else:
+            stream = _zip_member(file, archive, path)
         head = stream.file.read(_DICOM_PREFIX.stop)
         stream.file.seek(0)
         # A DICOM file's preamble may start with anything.
-        is_gzipped = head.startswith(GZIP_MAGIC) and head[_DICOM_PREFIX] != b"DICM"
-        yield stream.inflating() if is_gzipped else stream
+        if head.startswith(GZIP_MAGIC) and head[_DICOM_PREFIX] != b"DICM":
+            stream = stream.inflating()
+        yield stream
+
+
+def _zip_member(file: BinaryIO, archive: Path, path: Path) -> Stream:
+    packed = locate(file, archive, path)
+    identity = archive.absolute(), file_signature(archive)
+    stream = Stream(file, path, size=packed.most, on_disk=packed.stop - packed.start)
+    member = inflated(file, packed, identity, longest_read=stream.header_room)
+    return replace(stream, file=member)
 
 
 def gzipping(file: BinaryIO) -> gzip.GzipFile:
@@ -85,14 +98,18 @@ def gzipping(file: BinaryIO) -> gzip.GzipFile:
 @contextmanager
 def created(path: Path) -> Iterator[BinaryIO]:
     """A new file to write, which is gzipped if its suffix says so."""
-    is_gzipped = path.suffix.lower() in (".gz", ".mgz")
-    with path.open("wb") as file, gzipping(file) if is_gzipped else nullcontext(file) as stream:
-        yield cast(BinaryIO, stream)
+    with path.open("wb") as file:
+        if path.suffix.lower() in (".gz", ".mgz"):
+            with gzipping(file) as gzipped:
+                yield cast(BinaryIO, gzipped)
+        else:
+            yield file
 
 
 def read_small(path: Path) -> bytes:
     with open_stream(path) as stream:
-        content = stream.file.read(min(MAX_HEADER_BYTES, stream.size * DEFLATE_EXPANSION) + 1)
+        most = min(MAX_HEADER_BYTES, stream.size * DEFLATE_EXPANSION)
+        content = stream.file.read(most + 1)
     if len(content) > MAX_HEADER_BYTES:
-        raise Unreadable(f"it is larger than the limit of {MAX_HEADER_BYTES >> 20} MiB")
+        raise Unreadable(f"it is larger than the limit of {MAX_HEADER_SIZE}")
     return content

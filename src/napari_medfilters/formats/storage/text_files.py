@@ -13,9 +13,8 @@ _LENIENT = rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS
 
 def decoded(content: bytes) -> str:
     """The text in UTF-8, UTF-16 or UTF-32. A letter in another encoding becomes a replacement character."""
-    return content.decode(json.detect_encoding(content), errors="replace").rstrip(
-        "\0\x1a"
-    )  # DOS ends a file so.
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    return text.rstrip("\0\x1a")  # DOS ends a file so.
 
 
 class _Decoder(rapidjson.Decoder):
@@ -25,7 +24,9 @@ class _Decoder(rapidjson.Decoder):
     def end_object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         for key, value in pairs:
-            if entries.setdefault(key, value) != value and value == value:  # NaN differs from itself.
+            first = entries.setdefault(key, value)
+            is_nan = value != value
+            if first != value and not is_nan:
                 raise Unreadable(f"{key!r:.80} is given twice in one place, with different values")
         return entries
 
@@ -51,5 +52,7 @@ def _with_line(message: str, text: str) -> str:
     match = re.fullmatch(r"Parse error at offset (\d+): (.*)\.", message)
     if match is None:
         return message
-    line = text.encode()[: int(match[1])].count(b"\n") + 1
-    return f"{match[2].lower()} in line {line}"
+    offset, cause = match.groups()
+    before = text.encode()[: int(offset)]
+    line = before.count(b"\n") + 1
+    return f"{cause.lower()} in line {line}"

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import lru_cache
 from itertools import count
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from .disk import HIDDEN
 from .errors import FormatError, Unreadable, errors_naming
@@ -16,8 +16,19 @@ from .seekable_gzip import Packed
 from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_expansion
 
 _END_RECORD_BYTES = (64 << 10) + 128  # With the longest comment, and the 64-bit record before it.
+_END_RECORD = struct.Struct("<10xHL")  # The number of entries, and the bytes of their table.
+_END_RECORD_64 = struct.Struct("<32xQQ")
+_END_RECORD_64_LEAD = 76  # It starts this many bytes before the other.
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
-_ENCRYPTED, _UTF_8 = 1, 1 << 11  # Flags of an entry.
+# Flags of an entry.
+_ENCRYPTED = 1
+_UTF_8 = 1 << 11
+
+
+class FileSignature(NamedTuple):
+    size: int
+    modified_ns: int
+    inode: int
 
 
 def is_zip(path: Path) -> bool:
@@ -31,15 +42,17 @@ def containing_file(path: Path) -> Path:
     return next(filter(is_zip, path.parents), path)
 
 
-def file_signature(path: Path) -> tuple[int, int, int]:
+def file_signature(path: Path) -> FileSignature:
     """The size, modification time and inode of a file or its zip, to detect a change."""
     status = containing_file(path).stat()
-    return status.st_size, status.st_mtime_ns, status.st_ino
+    return FileSignature(status.st_size, status.st_mtime_ns, status.st_ino)
 
 
 def exists(path: Path) -> bool:
     archive = containing_file(path)
-    return path.is_file() if archive == path else path.relative_to(archive) in _members_of(archive)
+    if archive == path:
+        return path.is_file()
+    return path.relative_to(archive) in _members_of(archive)
 
 
 def names_in(folder: Path) -> list[str]:
@@ -82,9 +95,13 @@ def locate(file: BinaryIO, archive: Path, path: Path) -> Packed:
     if magic != b"PK\3\4":
         raise Unreadable("its entry in the zip is damaged")
     start = member.header_offset + _LOCAL_HEADER.size + name_bytes + extra_bytes
-    is_stored = member.compress_type == zipfile.ZIP_STORED
-    stop = start + member.compress_size
-    return Packed("stored" if is_stored else "deflate", start, stop, member.file_size, member.CRC)
+    return Packed(
+        method="stored" if member.compress_type == zipfile.ZIP_STORED else "deflate",
+        start=start,
+        stop=start + member.compress_size,
+        most=member.file_size,
+        checksum=member.CRC,
+    )
 
 
 def _members_of(archive: Path) -> dict[Path, zipfile.ZipInfo]:
@@ -92,22 +109,27 @@ def _members_of(archive: Path) -> dict[Path, zipfile.ZipInfo]:
 
 
 @lru_cache(maxsize=4)
-def _read_contents(archive: Path, file_signature: tuple[int, ...]) -> dict[Path, zipfile.ZipInfo]:
+def _read_contents(archive: Path, signature: FileSignature) -> dict[Path, zipfile.ZipInfo]:
     with archive.open("rb") as file:
-        _check_contents(*_declared_contents(file))
+        declared_entries, table_bytes = _declared_contents(file)
+        _check_contents(declared_entries, table_bytes)
         with zipfile.ZipFile(file) as opened:
             entries = opened.infolist()
-    _check_contents(len(entries), 0)
-    check_expansion(sum(entry.file_size for entry in entries), file_signature[0])  # Entries may overlap.
+    _check_contents(len(entries), table_bytes)
+    expanded = sum(entry.file_size for entry in entries)
+    check_expansion(expanded, signature.size)  # Entries may overlap.
     if any(entry.flag_bits & _ENCRYPTED for entry in entries):
         raise Unreadable("it is protected by a password; unzip it first")
     found: dict[Path, zipfile.ZipInfo] = {}
     copies = count(2)
     for entry in entries:
         name = _safe_relative_path(_name_of(entry))
-        if name.parts and not entry.filename.endswith(("/", "\\")):
-            # Some exports flatten several series into one folder, under repeated names.
-            found[Path(f"copy-{next(copies)}", name) if name in found else name] = entry
+        is_folder = entry.filename.endswith(("/", "\\"))
+        if is_folder or not name.parts:
+            continue
+        if name in found:  # Some exports flatten several series into one folder, under repeated names.
+            name = Path(f"copy-{next(copies)}", name)
+        found[name] = entry
     return found
 
 
@@ -121,18 +143,20 @@ def _name_of(entry: zipfile.ZipInfo) -> str:
 
 def _declared_contents(file: BinaryIO) -> tuple[int, int]:
     """The entries and bytes of the table of contents, which `zipfile` would read whatever its size."""
-    file.seek(max(0, file.seek(0, os.SEEK_END) - _END_RECORD_BYTES))
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(0, size - _END_RECORD_BYTES))
     tail = file.read()
     end = tail.rfind(b"PK\5\6")
     if end < 0:
         raise Unreadable("it is not a zip, or is truncated")
-    if tail[end - 76 : end - 72] == b"PK\6\6":
-        return struct.unpack_from("<32xQQ", tail, end - 76)
-    return struct.unpack_from("<10xHL", tail, end)
+    end_64 = end - _END_RECORD_64_LEAD
+    if tail[end_64 : end_64 + 4] == b"PK\6\6":
+        return _END_RECORD_64.unpack_from(tail, end_64)
+    return _END_RECORD.unpack_from(tail, end)
 
 
-def _check_contents(entries: int, size: int) -> None:
-    if entries > MAX_ENTRIES or size > MAX_HEADER_BYTES:
+def _check_contents(entries: int, table_bytes: int) -> None:
+    if entries > MAX_ENTRIES or table_bytes > MAX_HEADER_BYTES:
         raise Unreadable(
             f"it lists {entries:,} entries; the limit is {MAX_ENTRIES:,}, in a table of {MAX_HEADER_SIZE}"
         )
@@ -141,4 +165,5 @@ def _check_contents(entries: int, size: int) -> None:
 def _safe_relative_path(name: str) -> Path:
     """A member's name as a safe relative path, without `..`, root or drive, since outputs are named by it."""
     parts = name.replace("\\", "/").replace(":", "_").split("/")
-    return Path(*(part for part in parts if part.strip(". ")))
+    named_parts = [part for part in parts if part.strip(". ")]
+    return Path(*named_parts)

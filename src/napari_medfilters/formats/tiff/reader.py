@@ -2,37 +2,66 @@
 
 import math
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
 from ...core.engine.arrays import Image
 from ...scan.model import FileDetails, Scan, as_window
 from ...scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
-from ...scan.record import decode_record, is_record
-from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues
-from ..arrays.slope_intercept import Scaled, read_real
+from ...scan.record import Record, decode_record, is_record
+from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues, ReadPlanes, RealValues
+from ..arrays.slope_intercept import Scaled
 from ..file_formats import stem_of
 from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
-from . import ome
-from .copied_tags import RECORD, kept_options, kept_tags
-from .imagej import display_range, scaling_of, units_of
-from .pages import ORIENTATION, PageStack, find_stack, opened
+from .descriptions import (
+    ImageJEntries,
+    imagej_display_range,
+    imagej_scaling,
+    imagej_units,
+    ome_sizes,
+    ome_time_step,
+)
+from .pages import (
+    ORIENTATION,
+    RECORD,
+    ExtraTag,
+    PageStack,
+    find_stack,
+    kept_options,
+    kept_tags,
+    opened,
+    stored_value,
+)
 
 _DESCRIPTION = 270
 _LARGEST_SPARE_TILE = 4096**2  # Pixels of a tile that is larger than its page.
 _UNIT_MM = {RESUNIT.INCH: INCH_MM, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
-# For each Orientation (TIFF 6.0): whether rows and columns swap, and which are then flipped.
-_ORIENTATIONS = {2: "x", 3: "yx", 4: "y", 5: "swap", 6: "swap x", 7: "swap yx", 8: "swap y"}
 _LABELS = {"Z": "z", "T": "time", "C": "channel", "S": "channel"}
+
+
+class _Turn(NamedTuple):
+    swaps: bool = False  # Rows and columns.
+    flips: str = ""  # The axes that are then reversed.
+
+
+# For each value of the Orientation tag (TIFF 6.0).
+_TURNS = {
+    2: _Turn(flips="x"),
+    3: _Turn(flips="yx"),
+    4: _Turn(flips="y"),
+    5: _Turn(swaps=True),
+    6: _Turn(swaps=True, flips="x"),
+    7: _Turn(swaps=True, flips="yx"),
+    8: _Turn(swaps=True, flips="y"),
+}
 
 
 @dataclass(frozen=True)
@@ -41,73 +70,119 @@ class TiffHeader:
     page_axes: int
     kind: str
     description: bytes
-    imagej: dict[str, Any]
+    imagej: ImageJEntries
     axes: str  # For tifffile to write that description again. Empty if it cannot.
     options: dict[str, Any]  # As tifffile takes them.
-    tags: list[tuple[Any, ...]]
+    tags: list[ExtraTag]
     arrangement: AxisOrder
     alpha: Image | None  # Of a grey image, whose scan holds the grey alone.
 
 
 def read(path: Path, load: Loader) -> Scan:
+    notes: list[str] = []
     with errors_naming(path, "its header is damaged"), open_stream(path) as stream, opened(stream) as tiff:
         stack = find_stack(tiff, stream.size)
-        page, imagej = stack.page, dict(tiff.imagej_metadata or {}) if stack.kind == "imagej" else {}
-        tag = tiff.pages.first.tags.get(_DESCRIPTION)
-        description = tag.astuple()[3].rstrip(b"\0") if tag else b""
-        if tiff.is_shaped and stack.kind != "shaped":
-            description = b""  # It describes only one page.
+        page = stack.page
+        imagej: ImageJEntries = {}
+        if stack.kind == "imagej" and tiff.imagej_metadata:
+            imagej = dict(tiff.imagej_metadata)
+        description = _description(tiff, stack)
         has_alpha = tuple(page.extrasamples) in ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
         is_colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
-        samples = (3 if is_colour else 1) + (1 if has_alpha else 0)
-        is_pixel = page.samplesperpixel == samples  # Else samples are channels.
-        arrangement, labels = _arrange(stack, is_pixel)
-        spacing, known = _spacing(stack, description, imagej, "z" in labels)
-        notes, axes = list[str](), stack.letters + page.axes
-        scaling = Scaled(page.dtype) if is_colour else scaling_of(imagej, page.dtype, notes)
-        time_step = (
-            ome.time_step(description)
-            if stack.kind == "ome"
-            else time_step_of(imagej.get("finterval"), imagej.get("tunit", "s"))
-        )
-        # tifffile writes ImageJ's description only in ASCII, and for usual types and orders.
-        is_usual = description.isascii() and page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes)
-        axes = axes if imagej and is_usual else ""
-        options, tags = kept_options(tiff, page), kept_tags(page, with_imagej=not axes)
-        recorded = str(tiff.pages.first.tags.valueof(RECORD, "")).encode()
-        record = decode_record(recorded if is_record(recorded) else b"", notes)
-    stored, planes = page.dtype.newbyteorder(options["byteorder"]), math.prod(stack.leading)
-    reading: Callable[[Stream, int, int], NDArray] = partial(_read_pages, stack.offsets, page.shape)
-    if stack.start is not None:
-        reading = RawValues(stack.start, stored, page.size, planes)
-    pixels = Pixels(path, stack.leading, page.shape, scaling.real_dtype, partial(read_real, reading, scaling))
-    data, alpha, ends = arrangement.shown(load(pixels)), None, display_range(imagej, scaling)
+        pixel_samples = 3 if is_colour else 1
+        if has_alpha:
+            pixel_samples += 1
+        is_pixel = page.samplesperpixel == pixel_samples  # Else samples are channels.
+        arrangement, labels = _arrange(stack, samples_last=is_pixel)
+        spacing, spacing_known = _spacing(stack, description, imagej, has_depth="z" in labels)
+        scaling = Scaled(page.dtype) if is_colour else imagej_scaling(imagej, page.dtype, notes)
+        if stack.kind == "ome":
+            time_step = ome_time_step(description)
+        else:
+            time_step = time_step_of(imagej.get("finterval"), imagej.get("tunit", "s"))
+        axes = _imagej_axes(stack, description) if imagej else ""
+        options = kept_options(tiff, page)
+        tags = kept_tags(page, with_imagej=not axes)
+        record = _record_in(tiff, notes)
+
+    pixels = _pixels(path, stack, scaling, options["byteorder"])
+    data = arrangement.shown(load(pixels))
+    alpha = None
     if is_pixel and has_alpha and not is_colour:
-        data, alpha = data[..., 0], data[..., 1]
+        alpha = data[..., 1]
+        data = data[..., 0]
+    window = None
+    display_range = imagej_display_range(imagej, scaling)
+    if display_range and not is_colour:
+        window = as_window(*display_range)
+    name = stem_of(path)
     scan = Scan(
         data=data,
         spacing=spacing,
-        name=stem_of(path),
-        window=as_window(*ends) if ends and not is_colour else None,
-        units=units_of(imagej, scaling),
+        name=name,
+        window=window,
+        units=imagej_units(imagej, scaling),
         inverted=page.photometric == PHOTOMETRIC.MINISWHITE,
         rgb=is_colour and is_pixel,
         axis_labels=labels,
         files=(path,),
-        warnings=tuple(f"{stem_of(path)}: {note}" for note in notes),
+        warnings=tuple(f"{name}: {note}" for note in notes),
     )
     header = TiffHeader(
-        scaling, len(page.shape), stack.kind, description, imagej, axes, options, tags, arrangement, alpha
+        stored=scaling,
+        page_axes=len(page.shape),
+        kind=stack.kind,
+        description=description,
+        imagej=imagej,
+        axes=axes,
+        options=options,
+        tags=tags,
+        arrangement=arrangement,
+        alpha=alpha,
     )
-    return replace(
-        scan,
-        details=FileDetails(
-            header=header,
-            spacing_known=known,
-            time_step=time_step if "time" in labels else None,
-            record=record,
-        ),
+    details = FileDetails(
+        header=header,
+        spacing_known=spacing_known,
+        time_step=time_step if "time" in labels else None,
+        record=record,
     )
+    return replace(scan, details=details)
+
+
+def _description(tiff: TiffFile, stack: PageStack) -> bytes:
+    tag = tiff.pages.first.tags.get(_DESCRIPTION)
+    if tag is None:
+        return b""
+    if tiff.is_shaped and stack.kind != "shaped":  # It describes only one page.
+        return b""
+    return stored_value(tag).rstrip(b"\0")
+
+
+def _imagej_axes(stack: PageStack, description: bytes) -> str:
+    """tifffile writes ImageJ's description only in ASCII, and for usual types and orders. Else empty."""
+    axes = stack.letters + stack.page.axes
+    if description.isascii() and stack.page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes):
+        return axes
+    return ""
+
+
+def _record_in(tiff: TiffFile, notes: list[str]) -> Record:
+    content = str(tiff.pages.first.tags.valueof(RECORD, "")).encode()
+    if not is_record(content):  # Another program may use the same tag.
+        return ()
+    return decode_record(content, notes)
+
+
+def _pixels(path: Path, stack: PageStack, scaling: Scaled, byte_order: str) -> Pixels:
+    page = stack.page
+    read_stored: ReadPlanes
+    if stack.start is None:
+        read_stored = partial(_read_pages, stack.offsets, page.shape)
+    else:
+        dtype = page.dtype.newbyteorder(byte_order)
+        read_stored = RawValues(stack.start, dtype, plane_values=page.size, planes=math.prod(stack.leading))
+    read_real = RealValues(read_stored, scaling)
+    return Pixels(path, leading=stack.leading, plane=page.shape, dtype=scaling.real_dtype, read=read_real)
 
 
 def _read_pages(
@@ -125,43 +200,72 @@ def _read_pages(
     return np.stack(planes)
 
 
-def _orientation_steps(page: TiffPage) -> list[str]:
-    return _ORIENTATIONS.get(page.tags.valueof(ORIENTATION, 1), "").split()
+def _turn_of(page: TiffPage) -> _Turn:
+    return _TURNS.get(page.tags.valueof(ORIENTATION, 1), _Turn())
 
 
 def _arrange(stack: PageStack, samples_last: bool) -> tuple[AxisOrder, tuple[str, ...]]:
     """The axis order and labels: z next to the rows, where 3-D filters expect it, and channels before z."""
-    letters, count = stack.letters + stack.page.axes, len(stack.letters)
-    rows, columns, samples = (letters.find(letter, count) for letter in "YXS")
-    unnamed = [axis for axis in range(count) if letters[axis] not in _LABELS]
-    depth = ([stack.letters.index("Z")] if "Z" in stack.letters else unnamed)[-1:]
-    others, last = [axis for axis in range(count) if axis not in depth], list[int]()
-    if samples >= 0:
-        (last if samples_last else others).append(samples)
-    turn = _orientation_steps(stack.page)
-    plane = [columns, rows] if "swap" in turn else [rows, columns]
-    labels = (*(_LABELS.get(letters[axis], "component") for axis in others), *["z"] * len(depth), "y", "x")
-    flipped = tuple(labels.index(letter) for word in turn if word != "swap" for letter in word)
-    return AxisOrder((*others, *depth, *plane, *last), flipped), labels
+    letters = stack.letters + stack.page.axes
+    count = len(stack.letters)
+    depth = _depth_axis(stack.letters)
+    order = [axis for axis in range(count) if axis != depth]
+    has_samples = "S" in stack.page.axes
+    if has_samples and not samples_last:
+        order.append(letters.find("S", count))
+    labels = [_LABELS.get(letters[axis], "component") for axis in order]
+    if depth is not None:
+        order.append(depth)
+        labels.append("z")
+    turn = _turn_of(stack.page)
+    plane = "XY" if turn.swaps else "YX"
+    order += [letters.find(letter, count) for letter in plane]
+    labels += ["y", "x"]
+    if has_samples and samples_last:
+        order.append(letters.find("S", count))
+    flipped = tuple(labels.index(label) for label in turn.flips)
+    return AxisOrder(tuple(order), flipped), tuple(labels)
+
+
+def _depth_axis(letters: str) -> int | None:
+    """Which of the leading axes is z: the one that says so, or else the last whose meaning is unknown."""
+    if "Z" in letters:
+        return letters.index("Z")
+    unnamed = [axis for axis, letter in enumerate(letters) if letter not in _LABELS]
+    return max(unnamed, default=None)
 
 
 def _spacing(
-    stack: PageStack, description: bytes, imagej: dict[str, Any], has_depth: bool
+    stack: PageStack, description: bytes, imagej: ImageJEntries, has_depth: bool
 ) -> tuple[tuple[float, ...], bool]:
-    page, depth = stack.page, None
-    unit = millimetres(imagej.get("unit")) or _UNIT_MM.get(page.resolutionunit)
+    """The spacing, and whether it is in millimetres."""
+    page = stack.page
+    unit = millimetres(imagej.get("unit"))
+    if unit is None:
+        unit = _UNIT_MM.get(page.resolutionunit)
     plane, known = dots_as_spacing(page.resolution, unit)
-    if imagej and (across := length(page.resolution[0])) and (down := length(page.resolution[1])):
+    depth = None
+    across, down = (length(dots) for dots in page.resolution)
+    if imagej and across and down:
         # ImageJ's own numbers are meant as they are, and each axis may have its unit.
-        names = [imagej.get(key, imagej.get("unit")) for key in ("zunit", "yunit", "unit")]
-        units = [millimetres(name) or unit or 1 for name in names]
-        plane, known = (units[1] / down, units[2] / across), unit is not None
-        depth = units[0] * (length(imagej.get("spacing", 1)) or 0)  # It leaves out a spacing of 1.
+        unit_x = unit or 1
+        unit_y = millimetres(imagej.get("yunit")) or unit_x
+        unit_z = millimetres(imagej.get("zunit")) or unit_x
+        plane = (unit_y / down, unit_x / across)
+        known = unit is not None
+        step = length(imagej.get("spacing", 1))  # It leaves out a spacing of 1.
+        if step:
+            depth = unit_z * step
     if stack.kind == "ome":
-        size_z, size_y, size_x = ome.sizes(description)
+        size_z, size_y, size_x = ome_sizes(description)
         if size_y and size_x:
-            depth, plane, known = size_z, (size_y, size_x), True
-    plane = plane[::-1] if "swap" in _orientation_steps(page) else plane
-    if not has_depth or (known and not depth):
-        return rounded(plane), known
-    return rounded((depth or min(plane), *plane)), known
+            depth = size_z
+            plane = (size_y, size_x)
+            known = True
+    if _turn_of(page).swaps:
+        plane = plane[::-1]
+    if depth is None and not known:  # Mere proportions may be completed, but a measurement may not.
+        depth = min(plane)
+    if has_depth and depth is not None:
+        return rounded((depth, *plane)), known
+    return rounded(plane), known
