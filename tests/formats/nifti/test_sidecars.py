@@ -149,3 +149,20 @@ def test_a_sidecar_that_cannot_be_used_is_named_and_still_copied(tmp_path, name,
         (scan,) = mf.read(data_set(tmp_path, "a.nii", {name: content}))
     assert scan.bvals is None
     assert mf.write(tmp_path / "b.nii", scan.data, scan)[1].read_text() == content
+
+
+@pytest.mark.parametrize(
+    ("key", "entries", "cause"),
+    [
+        ("EchoTime", '"0.01", "0.02", "0.03", "0.04"', 'entry 1 is "0.01"; give a number without quotes'),
+        ("EchoTime", "0.01, null, 0.03, 0.04", "entry 2 is null"),
+        ("FrameTimesStart", "0, 10, NaN, 60", "entry 3 is NaN"),
+        ("ASLContext", "0, 1, 0, 1", "entry 1 is 0; give a word in quotes"),
+    ],
+)
+def test_a_bad_entry_in_a_list_for_each_volume_is_named(tmp_path, key, entries, cause):
+    image = data_set(tmp_path, "a.nii", {"a.json": f'{{"Modality": "MR", "{key}": [{entries}]}}'})
+    with pytest.warns(UserWarning, match=f"its JSON's {key} is not used, because {cause}"):
+        (scan,) = mf.read(image)
+    assert scan.modality == "MR"
+    assert not scan.coordinates

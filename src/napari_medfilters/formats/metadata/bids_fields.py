@@ -1,8 +1,10 @@
 """A scan's units and coordinates under the names that BIDS and dcm2niix give them in a JSON sidecar."""
 
+import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,25 +89,35 @@ def term(value: object) -> str:
     return ""
 
 
-def coordinates_in(fields: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, NDArray]:
+def coordinates_in(fields: Mapping[str, Any], shape: tuple[int, ...], notes: list[str]) -> dict[str, NDArray]:
     """The coordinates that differ between volumes, which have this shape."""
+    volumes = math.prod(shape)
 
-    def varying(key: str, is_sound: Callable[[Any], bool]) -> list[Any]:
+    def varying(key: str, is_sound: Callable[[Any], bool], wanted: str) -> list[Any]:
         """A field's values, if it has a sound one for each volume and they differ. Else none."""
         values = fields.get(key)
-        if not isinstance(values, list) or len(values) != math.prod(shape):
+        if not isinstance(values, list) or len(values) != volumes or volumes == 1:
             return []
-        if all(map(is_sound, values)) and len(set(values)) > 1:
-            return values
-        return []
+        for number, value in enumerate(values, 1):
+            if not is_sound(value):
+                notes.append(
+                    f"its JSON's {key} is not used, because entry {number} is {json.dumps(value):.40}; "
+                    f"give {wanted} for each volume"
+                )
+                return []
+        if len(set(values)) == 1:
+            return []
+        return values
 
+    numbers = partial(varying, is_sound=_is_number, wanted="a number without quotes")
+    words = partial(varying, is_sound=_is_term, wanted="a word in quotes")
     found: dict[str, list[Any]] = {}
     for name, (key, unit) in _NUMBERS.items():
-        found[name] = [round(value * unit, 6) for value in varying(key, _is_number)]
-    found["component"] = [name.lower() for name in varying("ComplexImageComponent", _is_term)]
-    found["label"] = [label.removesuffix("scan") for label in varying("ASLContext", _is_term)]
+        found[name] = [round(value * unit, 6) for value in numbers(key)]
+    found["component"] = [name.lower() for name in words("ComplexImageComponent")]
+    found["label"] = [label.removesuffix("scan") for label in words("ASLContext")]
     for key in _FRAME_TIMES:
-        times = varying(key, _is_number)
+        times = numbers(key)
         if times:
             start = min(times)
             found["time"] = [float(time) - start for time in times]

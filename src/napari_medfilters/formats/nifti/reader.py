@@ -86,7 +86,7 @@ def read(path: Path, load: Loader) -> Scan:
     intent = int(header["intent_code"])
     sidecars = read_sidecars(path)
     gradients = sidecars.gradients(math.prod(volumes), affine)
-    coordinates = coordinates_in(sidecars.fields, volumes)
+    coordinates = coordinates_in(sidecars.fields, volumes, notes)
     labels = _axis_labels(shape, intent, coordinates, has_gradients=gradients.bvals is not None)
     if "component" not in coordinates:
         component = component_of(sidecars, path, middle_slice=partial(_middle_slice, pixels))
