@@ -86,7 +86,8 @@ def test_a_lost_polarity_is_warned_of(tmp_path):
 def test_around_the_formats(tmp_path, left_handed, names):
     path = source = save_nifti(tmp_path / "a.nii", VOLUME, oblique(left_handed))
     for name in names:
-        (scan,), path = mf.read(path), tmp_path / name
+        (scan,) = mf.read(path)
+        path = tmp_path / name
         mf.write(path, scan.data, scan)
         assert_same_in_space(in_itk(path), in_nibabel(source))
         assert_same_in_space(in_ours(path), in_nibabel(source))
@@ -95,7 +96,8 @@ def test_around_the_formats(tmp_path, left_handed, names):
 @pytest.mark.filterwarnings("ignore:a. its place in the patient")
 @pytest.mark.parametrize("name", ["b.nrrd", "b", "b.tif", "b.npy"])
 def test_four_axes(tmp_path, name):
-    (scan,) = mf.read(save_nifti(tmp_path / "a.nii", series := values(2, 5, 6, 7)), lazy=True)
+    series = values(2, 5, 6, 7)
+    (scan,) = mf.read(save_nifti(tmp_path / "a.nii", series), lazy=True)
     (again,) = mf.read(mf.write(tmp_path / name, scan.data, scan))
     assert_array_equal(again.data, series)
     assert again.axis_labels == ("time", "z", "y", "x")

@@ -26,7 +26,8 @@ from tests.formats.volumes import (
     values,
 )
 
-VOLUME, SERIES = values(5, 6, 7), values(4, 5, 6, 7)
+VOLUME = values(5, 6, 7)
+SERIES = values(4, 5, 6, 7)
 PICTURE = values(16, 24, dtype="u1")
 both_ways = pytest.mark.parametrize("lazy", [False, True])
 
@@ -67,13 +68,16 @@ def in_theirs(path):
 @both_ways
 @pytest.mark.parametrize("name", MAKERS)
 def test_read_and_written_like(tmp_path, name, lazy):
-    MAKERS[name](source := tmp_path / name)
-    (scan,), (data, affine) = mf.read(tmp_path, lazy=lazy), in_theirs(source)
+    source = tmp_path / name
+    MAKERS[name](source)
+    (scan,) = mf.read(tmp_path, lazy=lazy)
+    data, affine = in_theirs(source)
     assert isinstance(scan.data, np.ndarray) != lazy
     assert_same_in_space((np.asarray(scan.data), scan.affine), (data, affine))
     assert_allclose(scan.spacing, (2.5, 0.75, 0.5), rtol=1e-5)
     for folder, factor in ("whole", 2), ("fractions", np.float32(0.5)):
-        mf.write(target := tmp_path / folder / name, scan.data * factor, scan)
+        target = tmp_path / folder / name
+        mf.write(target, scan.data * factor, scan)
         assert_same_in_space(in_theirs(target), (data * factor, affine))
     assert in_theirs(tmp_path / "whole" / name)[0].dtype == data.dtype
     assert_same_in_space(in_nibabel(mf.write(tmp_path / "one/a.nii", scan.data, scan)[0]), (data, affine))
@@ -83,7 +87,8 @@ def test_read_and_written_like(tmp_path, name, lazy):
 @pytest.mark.parametrize("left_handed", [False, True])
 def test_from_nifti_with_a_record(tmp_path, name, left_handed):
     recipe = mf.Recipe([{"filter": "median_filter"}] * 6)  # A record that is longer than ITK's lines.
-    result = recipe(mf.read(source := save_nifti(tmp_path / "a.nii", VOLUME, oblique(left_handed)))[0])
+    source = save_nifti(tmp_path / "a.nii", VOLUME, oblique(left_handed))
+    result = recipe(mf.read(source)[0])
     image = mf.write(tmp_path / name, result.data, result)[0]
     assert_same_in_space(in_theirs(image), (result.data, in_nibabel(source)[1]))
     (again,) = mf.read(tmp_path / name)
@@ -139,7 +144,8 @@ def test_itks_time_step_arrives(tmp_path, name):
     image.SetSpacing((1, 2, 3, 2.5))
     sitk.WriteImage(image, tmp_path / name)
     (scan,) = mf.read(tmp_path / name)
-    (by_nrrd,) = mf.read(nrrd := mf.write(tmp_path / "b.nrrd", scan.data, scan)[0])
+    nrrd = mf.write(tmp_path / "b.nrrd", scan.data, scan)[0]
+    (by_nrrd,) = mf.read(nrrd)
     assert sitk.ReadImage(nrrd).GetSpacing()[:3] == (1, 2, 3)
     assert nib.load(*mf.write(tmp_path / "c.nii", by_nrrd.data, by_nrrd)).header.get_zooms() == (1, 2, 3, 2.5)
     assert nib.load(*mf.write(tmp_path / "d.mgz", scan.data, scan)).header.get_zooms() == (1, 2, 3, 2500)
@@ -167,7 +173,8 @@ def test_a_metaimage_by_hand(tmp_path):
     ],
 )
 def test_metaimage_refusals_name_the_cause(tmp_path, old, new, message):
-    by_itk(path := tmp_path / "a.mhd")
+    path = tmp_path / "a.mhd"
+    by_itk(path)
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(ValueError, match=message):
         mf.read(path)
@@ -193,13 +200,15 @@ def test_pictures(tmp_path, name, mode, read_as, lazy):
 
 
 def test_a_bmp_with_a_palette_of_greys_is_grey(tmp_path):
-    (image := Image.fromarray(PICTURE)).putpalette(np.arange(256)[::-1].repeat(3).tolist())
+    image = Image.fromarray(PICTURE)
+    image.putpalette(np.arange(256)[::-1].repeat(3).tolist())
     image.save(tmp_path / "a.bmp")
     assert_array_equal(mf.read(tmp_path / "a.bmp")[0].data, 255 - PICTURE)
 
 
 def test_a_jpeg_is_shown_the_way_up_that_it_says(tmp_path):
-    (exif := Image.Exif())[274] = 6
+    exif = Image.Exif()
+    exif[274] = 6
     Image.fromarray(PICTURE).save(tmp_path / "a.jpg", exif=exif, dpi=(254, 127))
     (scan,) = mf.read(tmp_path / "a.jpg")
     with Image.open(tmp_path / "a.jpg") as image:
@@ -244,7 +253,8 @@ def test_what_cannot_be_read_is_named_with_what_to_do(tmp_path):
 
 @pytest.mark.parametrize("zipped", [False, True])
 def test_a_batch_covers_them_all(tmp_path, zipped):
-    (folder := tmp_path / "in").mkdir()
+    folder = tmp_path / "in"
+    folder.mkdir()
     for name, make in MAKERS.items():
         make(folder / name)
     for name in "c.jpg", "d.bmp":

@@ -85,11 +85,13 @@ def mutated(content, rng):
 @pytest.mark.parametrize("name", MAKERS)
 def test_mutations(tmp_path, name):
     MAKERS[name](tmp_path / name)
-    content, refusals = (tmp_path / name).read_bytes(), []
+    content = (tmp_path / name).read_bytes()
+    refusals = []
     mf.read(tmp_path / name)
     tracemalloc.start()
     for seed in range(ROUNDS):
-        (path := tmp_path / f"{seed}-{name}").write_bytes(mutated(content, np.random.default_rng(seed)))
+        path = tmp_path / f"{seed}-{name}"
+        path.write_bytes(mutated(content, np.random.default_rng(seed)))
         for beside in tmp_path.glob(f"{name.partition('.')[0]}.[im][ma][gt]"):
             path.with_suffix(beside.suffix).hardlink_to(beside)
         try:
@@ -99,9 +101,8 @@ def test_mutations(tmp_path, name):
             refusals.append(str(error))
             continue
         assert (len(scan.axis_labels), min(scan.spacing) > 0) == (data.ndim - scan.rgb, True)
-        target = (
-            tmp_path / "out" / (str(seed) if name in ("a.zip", "a.dcm.gz") else output_name(path, None).name)
-        )
+        is_dicom = name in ("a.zip", "a.dcm.gz")
+        target = tmp_path / "out" / (str(seed) if is_dicom else output_name(path, None).name)
         np.testing.assert_array_equal(mf.read(mf.write(target, data, scan))[0].data, data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

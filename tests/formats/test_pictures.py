@@ -14,7 +14,8 @@ import napari_medfilters as mf
 from napari_medfilters.formats.arrays import pixel_loading
 from tests.formats.volumes import values
 
-STACK, COLOUR = values(5, 16, 24, dtype="u2"), values(16, 24, 3, dtype="u1")
+STACK = values(5, 16, 24, dtype="u2")
+COLOUR = values(16, 24, 3, dtype="u1")
 GREY = {"photometric": "minisblack"}
 both_ways = pytest.mark.parametrize("lazy", [False, True])
 
@@ -61,9 +62,8 @@ def test_ome_keeps_its_spacing_channels_and_plane_order(lazy, compression):
 def test_imagej_keeps_its_calibration_and_tables(lazy):
     luts = [np.tile(np.arange(256, dtype="u1"), (3, 1)) // (n + 1) for n in range(2)]
     metadata = {"axes": "ZCYX", "spacing": 3, "unit": "micron", "min": 5, "max": 90, "LUTs": luts}
-    tifffile.imwrite(
-        "a.tif", data := values(3, 2, 16, 24, dtype="u2"), imagej=True, resolution=(4, 2), metadata=metadata
-    )
+    data = values(3, 2, 16, 24, dtype="u2")
+    tifffile.imwrite("a.tif", data, imagej=True, resolution=(4, 2), metadata=metadata)
     scan = copied("a.tif", lazy)
     assert (scan.spacing, scan.window) == ((0.003, 0.0005, 0.00025), (5, 90))
     with tifffile.TiffFile("a.tif") as before, tifffile.TiffFile("out/a.tif") as after:
@@ -303,7 +303,8 @@ def imagej_ct(unit="mm", **entries):
 def as_imagej_shows(name):
     """The values and the display range. ImageJ calibrates only integers."""
     with tifffile.TiffFile(name) as tiff:
-        data, entries = tiff.asarray(), tiff.imagej_metadata
+        data = tiff.asarray()
+        entries = tiff.imagej_metadata
     assert data.dtype.kind == "u" or "cf" not in entries
     return [
         np.multiply(each, entries.get("c1", 1), dtype=float) + entries.get("c0", 0)
@@ -316,7 +317,8 @@ def as_imagej_shows(name):
 @pytest.mark.parametrize("change", [lambda data: data + 1, lambda data: data.astype("f4") / 2 - 448.25])
 def test_imagejs_calibration_gives_hounsfield_units(lazy, unit, change):
     imagej_ct(unit)
-    scan, expected = copied("a.tif", lazy, change), STACK.astype(int) - 992
+    scan = copied("a.tif", lazy, change)
+    expected = STACK.astype(int) - 992
     assert (scan.units, scan.window, mf.read("out/a.tif")[0].units) == ("HU", (-992, -792), "HU")
     assert_array_equal(scan.data, expected)
     data, window = as_imagej_shows("out/a.tif")

@@ -39,12 +39,13 @@ def kept_by_docs():
     """For each row of the table, the formats that it says keep that."""
     page = (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8")
     table = re.search(r"^\| Kept in \|.*?\n\n", page, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
-    (_, *titles), _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in table)
-    kept = {
-        name: {title for title, cell in zip(titles, cells, strict=True) if cell != "-"}
-        for name, *cells in rows
-    }
-    return {name: titles | ({"Pair"} if "NIfTI" in titles else set()) for name, titles in kept.items()}
+    heading, _rule, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in table)
+    kept = {}
+    for name, *cells in rows:
+        kept[name] = {title for title, cell in zip(heading[1:], cells, strict=True) if cell != "-"}
+        if "NIfTI" in kept[name]:
+            kept[name].add("Pair")
+    return kept
 
 
 KEPT = kept_by_docs()
@@ -72,7 +73,9 @@ def displacements(folder):
 
 
 def philips(dataset):
-    dataset.Manufacturer, dataset.RescaleSlope, dataset.RescaleIntercept = "Philips", 2, 0
+    dataset.Manufacturer = "Philips"
+    dataset.RescaleSlope = 2
+    dataset.RescaleIntercept = 0
     return add_private(dataset, PHILIPS_MR, 0x0E, "FL", 0.25)
 
 

@@ -18,7 +18,8 @@ def values(*shape, dtype="i2", seed=0):
 def oblique(left_handed=False, steps=(0.5, 0.75, 2.5)):
     affine = np.eye(4)
     affine[:3, :3] = Rotation.from_euler("xyz", [20, -35, 100], degrees=True).as_matrix() * steps
-    affine[:3, 0] *= -1 if left_handed else 1
+    if left_handed:
+        affine[:3, 0] *= -1
     affine[:3, 3] = 11, -22, 33
     return affine
 
@@ -58,7 +59,8 @@ def in_itk(path):
         image = sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(path)))
     else:
         image = sitk.ReadImage(str(path))
-    size, affine = image.GetDimension(), np.eye(4)
+    size = image.GetDimension()
+    affine = np.eye(4)
     affine[:3, :3] = (np.reshape(image.GetDirection(), (size, size)) * image.GetSpacing())[:3, 2::-1]
     affine[:3, 3] = image.GetOrigin()[:3]
     return sitk.GetArrayFromImage(image), affine
@@ -71,7 +73,8 @@ def in_ours(path):
 
 def assert_same_in_space(first, second, **tolerance):
     """Each voxel has its value at the same place, however the two are stored."""
-    (data, affine), (other, other_affine) = first, second
+    data, affine = first
+    other, other_affine = second
     indices = np.indices(data.shape[-3:]).reshape(3, -1)
     there = (np.linalg.solve(other_affine, affine) @ np.r_[indices, np.ones((1, indices.shape[1]))])[:3]
     assert data.size == other.size
@@ -82,7 +85,8 @@ def assert_same_in_space(first, second, **tolerance):
 
 def in_patient(nifti):
     """Its .bvec towards left, posterior and superior, by the rule in FSL's manual."""
-    axes, vectors = nib.load(nifti).affine[:3, :3], np.loadtxt(nifti.with_suffix(".bvec"))
+    axes = nib.load(nifti).affine[:3, :3]
+    vectors = np.loadtxt(nifti.with_suffix(".bvec"))
     if np.linalg.det(axes) > 0:
         vectors[0] *= -1
     return (RAS[:3, :3] @ (axes / np.linalg.norm(axes, axis=0)) @ vectors).T

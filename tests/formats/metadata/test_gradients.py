@@ -25,7 +25,8 @@ def dicom(folder, maker="SIEMENS", bvecs=BVECS, **attributes):
 @pytest.mark.parametrize("maker", ["SIEMENS", "Philips"])
 def test_a_nifti_from_dicom_agrees_with_dcm2niix(tmp_path, maker, orientation):
     files = dicom(tmp_path, maker, ImageOrientationPatient=orientation)
-    (scan,), theirs = mf.read(files), dcm2niix(files, tmp_path)["s.nii"]
+    (scan,) = mf.read(files)
+    theirs = dcm2niix(files, tmp_path)["s.nii"]
     ours, bval, *_ = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert np.loadtxt(bval).tolist() == BVALS
     assert_allclose(in_patient(ours), BVECS, atol=1e-5)
@@ -39,7 +40,8 @@ def test_a_mosaics_directions_have_dcm2niixs_signs(tmp_path, orientation, ahead)
     mosaics = [siemens_mosaic(volume, number, orientation, ahead) for number, volume in enumerate(SERIES)]
     for mosaic, b_value, direction in zip(mosaics, BVALS, BVECS.tolist(), strict=True):
         DIFFUSION["SIEMENS"](mosaic, b_value, direction)
-    (scan,) = mf.read(files := save_all(mosaics, tmp_path / "in"))
+    files = save_all(mosaics, tmp_path / "in")
+    (scan,) = mf.read(files)
     assert_allclose(scan.bvecs, in_patient(dcm2niix(files, tmp_path)["s.nii"]), atol=1e-4)
 
 
@@ -49,7 +51,8 @@ def test_around_nifti_and_nrrd(tmp_path, left_handed):
     np.savetxt(tmp_path / "a.bval", [BVALS])
     np.savetxt(tmp_path / "a.bvec", BVECS if left_handed else BVECS.T)  # Either layout is met with.
     for name in "b.nrrd", "c.nii":
-        (scan,), path = mf.read(path), tmp_path / name
+        (scan,) = mf.read(path)
+        path = tmp_path / name
         assert scan.bvals.tolist() == BVALS
         mf.write(path, scan.data, scan)
     assert_allclose(np.loadtxt(tmp_path / "c.bvec").T, BVECS, atol=1e-5)

@@ -27,17 +27,18 @@ def description(image):
     """Its sidecar, with what depends on the order of voxels restated in the patient."""
     fields = json.loads(image.with_suffix(".json").read_text(errors="replace"), strict=False)
     affine = in_nibabel(image)[1]
-    if direction := fields.get("PhaseEncodingDirection"):
-        fields["PhaseEncodingDirection"] = affine[:3, "kji".index(direction[0])] * (
-            -1 if "-" in direction else 1
-        )
+    direction = fields.get("PhaseEncodingDirection")
+    if direction:
+        sign = -1 if "-" in direction else 1
+        fields["PhaseEncodingDirection"] = sign * affine[:3, "kji".index(direction[0])]
     if "SliceTiming" in fields and affine[:3, 0][abs(affine[:3, 0]).argmax()] < 0:
         fields["SliceTiming"].reverse()
     return fields
 
 
 def assert_agrees(files, folder, unstated=()):
-    (scan,), theirs = mf.read(files), dcm2niix(files, folder)
+    (scan,) = mf.read(files)
+    theirs = dcm2niix(files, folder)
     ours = description(mf.write(folder / "a.nii", scan.data, scan)[0])
     # dcm2niix writes a file for each echo and component, where we list their values.
     each = [description(file) for name, file in theirs.items() if name.endswith(".nii")]
@@ -78,7 +79,8 @@ def test_real_series(corpus, tmp_path, name):
 def test_a_mosaic(tmp_path, orientation, ahead, along, positive):
     mosaics = [siemens_mosaic(volume, number, orientation, ahead) for number, volume in enumerate(SERIES)]
     for mosaic in mosaics:
-        mosaic.InPlanePhaseEncodingDirection, mosaic.SeriesDescription = along, "Phantom"
+        mosaic.InPlanePhaseEncodingDirection = along
+        mosaic.SeriesDescription = "Phantom"
         mosaic[0x0029, 0x1010].value = csa(
             NumberOfImagesInMosaic=[4],
             SliceNormalVector=(ahead * np.cross(orientation[:3], orientation[3:])).astype(float).tolist(),
@@ -158,12 +160,11 @@ def test_sources_that_have_gone_are_warned_of(tmp_path):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_trace_image_is_set_apart(tmp_path, lazy):
-    series, bvecs = (
-        values(8, 3, 6, 7),
-        np.r_[[[0, 0, 0]], np.eye(3), 0.6 * np.eye(3) + 0.8 * np.roll(np.eye(3), 1, 0), [[0, 0, 0]]],
-    )
+    series = values(8, 3, 6, 7)
+    bvecs = np.r_[[[0, 0, 0]], np.eye(3), 0.6 * np.eye(3) + 0.8 * np.roll(np.eye(3), 1, 0), [[0, 0, 0]]]
     files = save_all(diffusion_slices(series, "Philips", [0, *[1000] * 7], bvecs), tmp_path / "in")
-    (scan,), theirs = mf.read(files, lazy=lazy), dcm2niix(files, tmp_path)
+    (scan,) = mf.read(files, lazy=lazy)
+    theirs = dcm2niix(files, tmp_path)
     with pytest.warns(UserWarning, match="its trace image .* is in a_trace.nii"):
         image, *others = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert (tmp_path / "a.bval").read_text().split() == theirs["s.bval"].read_text().split()

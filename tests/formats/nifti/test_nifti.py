@@ -48,7 +48,8 @@ def test_read_as_nibabel_does_and_written_back_byte_for_byte(
 
 def test_extensions_stay_and_a_description_follows_the_old_one(tmp_path):
     image = nib.Nifti1Image(VOLUME.T, oblique())
-    image.header["descrip"], image.header["cal_max"] = b"TE=30", 100
+    image.header["descrip"] = b"TE=30"
+    image.header["cal_max"] = 100
     image.header.extensions.append(nib.nifti1.Nifti1Extension("comment", b"kept"))
     image.to_filename(tmp_path / "a.nii")
     (scan,) = mf.read(tmp_path / "a.nii")
@@ -212,12 +213,17 @@ def test_large_files_are_lazy_and_notice_a_change(tmp_path, monkeypatch):
 
 
 def test_slices_in_any_order_do_not_inflate_from_the_start(tmp_path, monkeypatch):
-    volume, inflated = values(40, 512, 512), []
+    volume = values(40, 512, 512)
+    inflated = []
     (scan,) = mf.read(save_nifti(tmp_path / "a.nii.gz", volume), lazy=True)
     decode = seekable_gzip._Inflating._decode
-    monkeypatch.setattr(
-        seekable_gzip._Inflating, "_decode", lambda *args: inflated.append(len(data := decode(*args))) or data
-    )
+
+    def counting_decode(*arguments):
+        data = decode(*arguments)
+        inflated.append(len(data))
+        return data
+
+    monkeypatch.setattr(seekable_gzip._Inflating, "_decode", counting_decode)
     for z in np.random.default_rng(0).permutation(40):
         assert zlib.crc32(scan.data[z].compute()) == zlib.crc32(volume[z])
     assert sum(inflated) < 3 * volume.nbytes
@@ -243,6 +249,7 @@ def test_any_other_sform_wins_over_pixdim(tmp_path):
 
 @pytest.mark.parametrize("dim", [[4, 7, 6, 5, 0, 1, 1, 1], [5, 7, 6, 5, 0, 0, 0, 0]])
 def test_unused_axes_of_length_0(tmp_path, dim):
-    (scan,) = mf.read(source := save_nifti(tmp_path / "a.nii", VOLUME, dim=dim))
+    source = save_nifti(tmp_path / "a.nii", VOLUME, dim=dim)
+    (scan,) = mf.read(source)
     assert_array_equal(scan.data, in_itk(source)[0], strict=True)
     assert_array_equal(in_nibabel(*mf.write(tmp_path / "b.nii", scan.data, scan))[0], VOLUME)

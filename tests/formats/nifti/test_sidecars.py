@@ -15,7 +15,8 @@ from tests.noises import white
 
 SERIES = values(4, 3, 6, 7)
 BVALS = [0, 1000, 1000, 2000]
-BVAL, BVEC = "0 1000 1000 2000\n", "0 0.6 0 0.48\n0 0.8 -0.6 0.6\n0 0 0.8 -0.64\n"
+BVAL = "0 1000 1000 2000\n"
+BVEC = "0 0.6 0 0.48\n0 0.8 -0.6 0.6\n0 0 0.8 -0.64\n"
 DWI = "sub-1/ses-a/dwi/sub-1_ses-a_part-mag_dwi.nii.gz"
 
 
@@ -64,7 +65,8 @@ def test_the_nearest_sidecar_wins_as_in_pybids(tmp_path):
         DWI.replace(".nii.gz", ".bval"): BVAL,
         "dwi.bvec": BVEC,
     }
-    (scan,) = mf.read(image := data_set(tmp_path / "in", DWI, files))
+    image = data_set(tmp_path / "in", DWI, files)
+    (scan,) = mf.read(image)
     _, bval, bvec, description = mf.write(tmp_path / "b.nii", scan.data, scan)
     assert (scan.modality, bval.read_text(), bvec.read_text()) == ("MR", BVAL, BVEC)
     assert json.loads(description.read_text()) == BIDSLayout(tmp_path / "in").get_metadata(str(image))

@@ -49,7 +49,8 @@ def test_read_as_itk_does_and_written_like_it(tmp_path, monkeypatch, lazy, name,
     assert_allclose(scan.affine, in_itk(source)[1])
     assert scan.spacing == (2.5, 0.75, 0.5)
     (same,) = mf.write(tmp_path / "same.nrrd", scan.data, scan)
-    before, after = nrrd.read_header(str(source)), nrrd.read_header(str(same))
+    before = nrrd.read_header(str(source))
+    after = nrrd.read_header(str(same))
     before.pop("data file", None)
     assert repr(after) == repr(before)
     assert_same_in_space(in_itk(same), in_itk(source))
@@ -67,7 +68,8 @@ def test_bzip2(tmp_path):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_list_axis_comes_first_wherever_it_is_stored(tmp_path, monkeypatch, place, lazy):
     monkeypatch.setattr(pixel_loading, "CHUNK_BYTES", 200)
-    series, kinds = values(4, 5, 6, 7), ["domain"] * 3
+    series = values(4, 5, 6, 7)
+    kinds = ["domain"] * 3
     kinds.insert(3 - place, "list")
     directions = np.insert(oblique()[:3, :3].T, 3 - place, np.nan, axis=0)
     stored = np.moveaxis(series, 0, place)
@@ -84,7 +86,8 @@ def test_a_list_axis_comes_first_wherever_it_is_stored(tmp_path, monkeypatch, pl
 
 @pytest.mark.parametrize(("shape", "vector"), [((6, 7), False), ((3, 5, 6, 7), False), ((5, 6, 7, 3), True)])
 def test_what_itk_writes(tmp_path, shape, vector):
-    image = sitk.GetImageFromArray(data := values(*shape, dtype="u1"), isVector=vector)
+    data = values(*shape, dtype="u1")
+    image = sitk.GetImageFromArray(data, isVector=vector)
     image.SetSpacing((0.5, 0.75, 2.5, 9)[: image.GetDimension()])
     sitk.WriteImage(image, str(tmp_path / "a.nrrd"), True)
     (scan,) = mf.read(tmp_path / "a.nrrd")
@@ -175,7 +178,8 @@ def test_refusals_name_the_cause(tmp_path, lines, message):
 
 @pytest.mark.parametrize("encoding", ["gzip", "bzip2"])
 def test_no_flipped_bit_gives_wrong_values(tmp_path, encoding):
-    content = save(tmp_path / "a.nrrd", data := values(8, 36, 40), encoding=encoding).read_bytes()
+    data = values(8, 36, 40)
+    content = save(tmp_path / "a.nrrd", data, encoding=encoding).read_bytes()
     for at in range(content.index(b"\n\n") + 2, len(content), 53):
         (tmp_path / f"{at}.nrrd").write_bytes(content[:at] + bytes([content[at] ^ 4]) + content[at + 1 :])
         with suppress(ValueError):

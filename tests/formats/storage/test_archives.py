@@ -47,7 +47,8 @@ def test_a_study_is_read_and_written_like(tmp_path, monkeypatch, slices, lazy, h
     )
     if how == "gzipped":
         with zipfile.ZipFile(source) as archive:
-            archive.extractall(source := tmp_path / "study")
+            source = tmp_path / "study"
+            archive.extractall(source)
     before = set(tmp_path.rglob("*"))
     for read in mf.read, mf.read_dicom:
         (scan,) = pickle.loads(pickle.dumps(read(source, lazy=lazy)))
@@ -97,10 +98,8 @@ def test_limits(tmp_path, slices, monkeypatch):
 
     bomb = slices[0] + bytes(70 << 20)
     refused(pack(tmp_path / "bomb.zip", {"a.dcm": bomb}), "expands to more than its limit")
-    pixels, private = (
-        slices[0].rindex(b"\xe0\x7f\x10\0"),
-        b"\x29\0\0\x10OB\0\0" + (70 << 20).to_bytes(4, "little"),
-    )
+    pixels = slices[0].rindex(b"\xe0\x7f\x10\0")
+    private = b"\x29\0\0\x10OB\0\0" + (70 << 20).to_bytes(4, "little")
     header = slices[0][:pixels] + private + bytes(70 << 20) + slices[0][pixels:]
     refused(pack(tmp_path / "header.zip", {"a.dcm": header}), "expands to more than its limit")
     (tmp_path / "bomb.dcm.gz").write_bytes(gzip.compress(bomb))
@@ -139,7 +138,8 @@ def test_no_parser_goes_through_a_bomb(tmp_path, monkeypatch, name, head):
     "name", ["tif.zip", "nii.zip", "dcm.zip", "a.dcm.gz", "bzip2.nrrd", "zstd.tif", "bits.png"]
 )
 def test_a_large_mask_is_no_bomb(tmp_path, name):
-    mask, path = np.zeros((300, 512, 512), np.uint8), tmp_path / name
+    mask = np.zeros((300, 512, 512), np.uint8)
+    path = tmp_path / name
     mask[140:150, 200:260, 200:260] = 1
     if name == "nii.zip":
         pack(path, {"mask.nii": save_nifti(tmp_path / "a.nii", mask).read_bytes()})
@@ -147,7 +147,10 @@ def test_a_large_mask_is_no_bomb(tmp_path, name):
         pack(path, {"mask.tif": mf.write(tmp_path / "a.tif", mask)[0].read_bytes()})
     elif "dcm" in name:
         content = write_image(tmp_path / "a", mask, "US", FrameTime=40).read_bytes()
-        pack(path, {"a": content}) if name == "dcm.zip" else path.write_bytes(gzip.compress(content))
+        if name == "dcm.zip":
+            pack(path, {"a": content})
+        else:
+            path.write_bytes(gzip.compress(content))
     elif name == "bzip2.nrrd":
         nrrd.write(str(path), mask, {"encoding": "bzip2", "spacings": [1, 1, 1]}, index_order="C")
     elif name == "zstd.tif":

@@ -33,7 +33,8 @@ def test_links_are_followed_once_and_never_upwards(tmp_path):
 
 @pytest.mark.parametrize("here", [False, True])
 def test_an_empty_folder_stays_itself(tmp_path, monkeypatch, here):
-    (folder := tmp_path / "private").mkdir(0o700)
+    folder = tmp_path / "private"
+    folder.mkdir(0o700)
     before = folder.stat()
     monkeypatch.chdir(folder)
     files = mf.write("." if here else folder, VOLUME)
@@ -44,14 +45,16 @@ def test_an_empty_folder_stays_itself(tmp_path, monkeypatch, here):
 
 
 def test_a_replaced_file_keeps_its_permissions(tmp_path):
-    (file := tmp_path / "recipe.json").touch(0o600)
+    file = tmp_path / "recipe.json"
+    file.touch(0o600)
     mf.Recipe([{"filter": "mean_filter"}]).save(file)
     assert stat.S_IMODE(file.stat().st_mode) == 0o600
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_files_are_synced_before_they_appear_and_their_folder_after(tmp_path, monkeypatch, name):
-    synced, target = {}, tmp_path / name
+    synced = {}
+    target = tmp_path / name
     monkeypatch.setattr(
         os, "fsync", lambda descriptor: synced.update({os.fstat(descriptor).st_ino: target.exists()})
     )
@@ -80,7 +83,8 @@ def test_a_failure_midway_leaves_nothing(tmp_path, monkeypatch, name, error):
 def test_slabs_follow_each_other_however_the_array_is_chunked(monkeypatch, seed):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(slab_writing, "BATCH_BYTES", int(rng.integers(8, 2000)))
-    data, computed = values(*rng.integers(1, 7, rng.integers(2, 6))), []
+    data = values(*rng.integers(1, 7, rng.integers(2, 6)))
+    computed = []
     lazy = da.from_array(data, tuple(rng.integers(1, 5, data.ndim).tolist()))
     lazy = lazy.map_blocks(lambda block: computed.append(1) or block, meta=data[(slice(0),) * data.ndim])
     for array in data, lazy:
