@@ -17,7 +17,7 @@ from pathlib import Path
 import dask.array  # noqa: F401  (napari has imported it already, so it is kept out of the timings)
 import numpy as np
 
-from napari_medfilters.formats.dicom import read_dicom, write_dicom
+from napari_medfilters import read_dicom, write_dicom
 from tests.formats.dicom.builders import write_series
 
 SIDE = 512

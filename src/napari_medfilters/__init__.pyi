@@ -17,9 +17,9 @@ from .core.measure.ssim import ssim as ssim
 from .core.noise.estimate import NoiseEstimate as NoiseEstimate
 from .formats.dicom import DicomError as DicomError
 from .formats.dicom import DicomWarning as DicomWarning
-from .formats.dicom import read_dicom as read_dicom
 from .formats.dicom import write_dicom as write_dicom
 from .formats.reading import read as read
+from .formats.reading import read_dicom as read_dicom
 from .formats.writing import write as write
 from .pipeline.filters import adaptive_median as adaptive_median
 from .pipeline.filters import add_gaussian_noise as add_gaussian_noise

@@ -1,4 +1,4 @@
-"""`read`: from paths of any format to scans."""
+"""`read` and `read_dicom`: from paths to scans."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,7 +8,7 @@ from ..core.engine.monitor import share
 from ..scan.model import Scan
 from ..scan.problems import Problem, ScanWarning, problems_text, warn
 from .arrays.pixel_loading import Loader
-from .dicom import DicomWarning, NoImages
+from .dicom import DicomError, DicomWarning, NoImages
 from .file_discovery import NOT_AN_IMAGE, FolderContents, FoundFile, find
 from .file_formats import TITLES, format_of
 from .storage.disk import PathLike, as_paths
@@ -45,6 +45,47 @@ def read(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = No
     load = Loader(lazy)
     paths = as_paths(path_or_paths)
     scans, skipped = read_found(paths, find_all(paths), load)
+    return announce(scans, skipped)
+
+
+def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
+    """Read DICOM images as `read` does, and skip files of other formats.
+
+    Parameters
+    ----------
+    path_or_paths : str, path-like, or a list of them
+        Files, DICOMDIRs, zips, or folders, which are searched at any depth. A single file gives only
+        its own pixels. Among several files, reports and other strays are skipped.
+    lazy : bool, optional
+        True gives dask arrays, which decode a slice when it is needed; False gives NumPy arrays.
+        By default a scan is lazy if it has more than 1,000 slices, or would take the pixels in
+        memory beyond 1 GiB.
+
+    Returns
+    -------
+    list of Scan
+        At least one. The largest come first, localizers last. The scans of each zip follow in turn.
+
+    Raises
+    ------
+    DicomError
+        If a path does not exist, or no image can be read. It names the file and the cause.
+
+    Warns
+    -----
+    DicomWarning
+        For gantry tilt, uneven or guessed spacing, missing slices, and damaged files.
+    """
+    load = Loader(lazy)
+    paths = as_paths(path_or_paths, DicomError)
+    try:
+        found = find_all(paths)
+        found.inputs = [source for source in found.inputs if source.format is None]
+        if not found.inputs and not found.problems:
+            raise NoImages.of(Problem(paths[0], "no DICOM images were found"))
+        scans, skipped = read_found(paths, found, load)
+    except FormatError as error:
+        raise DicomError.of(*error.problems) from None
     return announce(scans, skipped)
 
 

@@ -2,7 +2,7 @@
 
 from .errors import DicomError, DicomWarning, NoImages
 from .read.acquisition_parameters import with_parameters
-from .read.reader import read_dicom, read_series, reload_scan
+from .read.reader import read_series, reload_scan
 from .read.recognition import is_dicom_file
 from .read.scan_description import split_components, stored_shape
 from .write.derived_pictures import derived_picture_of
@@ -14,7 +14,6 @@ __all__ = [
     "NoImages",
     "derived_picture_of",
     "is_dicom_file",
-    "read_dicom",
     "read_series",
     "reload_scan",
     "split_components",

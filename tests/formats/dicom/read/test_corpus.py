@@ -2,12 +2,14 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from napari_medfilters.formats.dicom import DicomError, read_dicom, write_dicom
+from napari_medfilters import DicomError, read_dicom, write_dicom
+from napari_medfilters.formats.dicom.read.scan_description import frames_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_medfilters.formats.dicom.DicomWarning")
 
@@ -22,9 +24,18 @@ def test_refusal_names_file_and_cause(corpus, case):
         read_dicom(corpus / case)
 
 
+def as_stored(scan):
+    """The scan with its mosaics packed again, because the corpus's figures are of the stored planes."""
+    mosaic = frames_of(scan).unpacked
+    if mosaic is None:
+        return scan
+    return replace(scan, data=mosaic.pack(scan.data, blank=0), spacing=scan.spacing[-2:])
+
+
 @pytest.mark.parametrize("case", READABLE)
 def test_values_and_geometry(corpus, case):
-    expected, scans = CASES[case], read_dicom(corpus / case)
+    expected = CASES[case]
+    scans = [as_stored(scan) for scan in read_dicom(corpus / case)]
     values = np.concatenate([scan.data.ravel() for scan in scans])
     found = {
         "values": values.size,

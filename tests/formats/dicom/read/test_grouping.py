@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_medfilters.formats.dicom import DicomWarning, read_dicom
+from napari_medfilters import DicomWarning, read_dicom
 from tests.formats.dicom.builders import (
     AXIAL,
     SAGITTAL,

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
+from napari_medfilters.formats.dicom import stored_shape
 from tests.formats.dicom.builders import AXIAL, SAGITTAL, write_image
 from tests.formats.dicom.converter import assert_converts_alike, dcm2niix
 from tests.formats.dicom.makers import GAP, PIXEL, save_all, siemens_mosaic, uih_grid
@@ -31,7 +32,6 @@ def test_slices_lie_where_they_were_taken(tmp_path, orientation, ahead, lazy):
     assert_array_equal(scan.data, SERIES[:, ::ahead])
     assert_allclose(scan.affine @ [0 if ahead > 0 else 6, 0, 0, 1], [10, -20, 30, 1], atol=1e-3)
     assert_same_in_space((np.asarray(scan.data), scan.affine), in_nibabel(dcm2niix(files, tmp_path)["s.nii"]))
-    assert mf.read_dicom(files)[0].data.shape == (3, 18, 24)
 
 
 @pytest.mark.parametrize("implicit", [False, True])
@@ -47,13 +47,10 @@ def test_an_export_converts_as_its_source_does(tmp_path, lazy, implicit):
     assert_allclose(mf.read(written)[0].data, smooth, atol=0.01)
 
 
-def test_a_flat_mosaic_from_read_dicom_keeps_its_layout_too(tmp_path):
-    files = mosaics(tmp_path / "in", ahead=-1)
-    (flat,) = mf.read_dicom(files)
-    written = mf.write_dicom(tmp_path / "out", flat.data, flat)
-    assert_converts_alike(dcm2niix(written, tmp_path), dcm2niix(files, tmp_path))
-    with pytest.warns(UserWarning, match="it is a mosaic"):
-        mf.write(tmp_path / "a.nii", flat.data, flat)
+def test_read_dicom_unpacks_too_and_the_ledger_still_gets_the_stored_shape(tmp_path):
+    (scan,) = mf.read_dicom(mosaics(tmp_path / "in"))
+    assert_array_equal(scan.data, SERIES)
+    assert stored_shape(scan) == (3, 18, 24)
 
 
 def test_uih_grid(tmp_path):
@@ -63,7 +60,6 @@ def test_uih_grid(tmp_path):
     assert scan.axis_labels == ("time", "z", "y", "x")
     assert_array_equal(scan.data, series[:, ::-1])
     assert_allclose(scan.affine @ [4, 0, 0, 1], [10, -20, 30, 1])
-    assert mf.read_dicom(files)[0].axis_labels == ("time", "y", "x")
     for new, old in zip(mf.write(tmp_path / "out", scan.data, scan), files, strict=True):
         assert_array_equal(pydicom.dcmread(new).pixel_array, pydicom.dcmread(old).pixel_array)
 

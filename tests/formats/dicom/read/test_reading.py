@@ -14,8 +14,8 @@ import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
+from napari_medfilters import DicomError, DicomWarning, read_dicom, write_dicom
 from napari_medfilters.core.engine.monitor import Cancelled, Monitor
-from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom, write_dicom
 from napari_medfilters.formats.dicom.read import reader as dicom_reader
 from napari_medfilters.formats.dicom.read.stored_values import PixelStore
 from napari_medfilters.formats.file_discovery import holds_scans
@@ -192,7 +192,7 @@ def test_progress_and_cancel(tmp_path):
 
 def test_reading_loads_nothing_heavy(tmp_path):
     script = (
-        "import sys; from napari_medfilters.formats.dicom import read_dicom; read_dicom(sys.argv[1]);"
+        "import sys; from napari_medfilters import read_dicom; read_dicom(sys.argv[1]);"
         "print(*{'dask', 'napari', 'numba', 'qtpy'} & set(sys.modules))"
     )
     path = write_image(tmp_path / "a", ramp(4, 5))

@@ -8,9 +8,8 @@ from PIL import Image
 from pydicom import uid
 from pydicom.fileset import FileSet
 
-from napari_medfilters.formats.dicom import DicomError, DicomWarning, read_dicom
+from napari_medfilters import DicomError, DicomWarning, read, read_dicom
 from napari_medfilters.formats.file_discovery import holds_scans
-from napari_medfilters.formats.reading import read
 from tests.formats.dicom.builders import make_image, ramp, save, write_image, write_series
 
 
@@ -28,6 +27,36 @@ def test_other_formats_are_declined(tmp_path):
         assert not holds_scans(tmp_path / name)
         with pytest.raises(DicomError, match=name):
             read_dicom(tmp_path / name)
+
+
+def test_read_dicom_skips_other_formats_even_if_damaged(tmp_path):
+    write_series(tmp_path, ramp(3, 4, 5))
+    np.save(tmp_path / "mask.npy", ramp(3, 4, 5))
+    (tmp_path / "converted.nii").write_bytes(b"damaged")
+    for given in tmp_path, sorted(tmp_path.iterdir()):
+        assert [scan.name for scan in read_dicom(given)] == ["CT 2"]
+
+
+def test_read_dicom_opens_a_zip_in_a_folder(tmp_path):
+    write_series(tmp_path / "series", ramp(3, 4, 5))
+    shutil.make_archive(tmp_path / "downloads/series", "zip", tmp_path / "series")
+    (scan,) = read_dicom(tmp_path / "downloads")
+    np.testing.assert_array_equal(scan.data, ramp(3, 4, 5))
+
+
+def test_a_damaged_zip_is_a_dicom_error_to_read_dicom(tmp_path):
+    (tmp_path / "study.zip").write_bytes(b"damaged")
+    for given in tmp_path, tmp_path / "study.zip":
+        with pytest.raises(DicomError, match=r"study\.zip: it is not a zip"):
+            read_dicom(given)
+
+
+def test_warnings_point_at_the_caller(tmp_path):
+    write_series(tmp_path, ramp(3, 4, 5), PixelSpacing=None)
+    for reader in read_dicom, read:
+        with pytest.warns(DicomWarning, match="no pixel spacing") as caught:
+            reader(tmp_path)
+        assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(("implicit", "little"), [(True, True), (False, True), (False, False)])

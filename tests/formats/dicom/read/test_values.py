@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pydicom import uid
 from pydicom.pixels import convert_color_space, get_decoder
 
-from napari_medfilters.formats.dicom import DicomError, read_dicom
+from napari_medfilters import DicomError, read_dicom
 from tests.formats.dicom.builders import (
     compress,
     item,

@@ -6,9 +6,9 @@ import dask.array
 import numpy as np
 import pytest
 
+from napari_medfilters import DicomError, read_dicom, write_dicom
 from napari_medfilters.core.engine.monitor import Cancelled, Monitor
 from napari_medfilters.formats.arrays import slab_writing
-from napari_medfilters.formats.dicom import DicomError, read_dicom, write_dicom
 from napari_medfilters.formats.dicom.write.value_encoding import Encoding
 from napari_medfilters.formats.file_discovery import holds_scans
 from tests.formats.dicom.builders import ramp, write_series

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_medfilters.formats.dicom import read_dicom, write_dicom
+from napari_medfilters import read_dicom, write_dicom
 from tests.formats.dicom.builders import write_image
 
 

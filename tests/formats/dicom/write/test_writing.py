@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pydicom import uid
 from pydicom.pixels import apply_modality_lut
 
-from napari_medfilters.formats.dicom import DicomWarning, read_dicom, write_dicom
+from napari_medfilters import DicomWarning, read_dicom, write_dicom
 from napari_medfilters.formats.dicom.read.scan_description import frames_of
 from tests.formats.dicom.builders import (
     AXIAL,

@@ -1,8 +1,6 @@
-"""`read_dicom`: from paths to scans."""
+"""From DICOM files to scans."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +9,12 @@ from ....core.engine.arrays import Image
 from ....core.engine.monitor import share
 from ....core.engine.threads import parallel_map, single_threaded
 from ....scan.model import Scan
-from ....scan.problems import Problem, problems_text, warn
+from ....scan.problems import Problem
 from ...arrays.pixel_loading import Loader
-from ...storage.disk import PathLike, as_paths
-from ..errors import DicomError, DicomWarning, NoImages
+from ..errors import DicomError, NoImages
 from .array_filling import load_frame, load_now, load_on_demand, safe_type
 from .frame_headers import DicomFrame, NotAnImage, NotDicom, read_frames
-from .recognition import find_files, named_like_slices
+from .recognition import named_like_slices
 from .scan_description import describe, frames_of, unpacked
 from .stacking import FrameStack, find_stacks
 
@@ -26,58 +23,17 @@ HEADER_SHARE = 0.3  # Of the progress.
 _Loaded = dict[tuple[DicomFrame, ...], Image]
 
 
-def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | None = None) -> list[Scan]:
-    """Read DICOM images, and sort them into scans. Unlike `read`, this leaves mosaics as they are stored.
-
-    Parameters
-    ----------
-    path_or_paths : str, path-like, or a list of them
-        Files, DICOMDIRs, zips, or folders, which are searched at any depth. A single file gives only
-        its own pixels. Among several files, reports and other strays are skipped.
-    lazy : bool, optional
-        True gives dask arrays, which decode a slice when it is needed; False gives NumPy arrays.
-        By default a scan is lazy if it has more than 1,000 slices, or would take the pixels in
-        memory beyond 1 GiB.
-
-    Returns
-    -------
-    list of Scan
-        At least one. The largest come first, localizers last.
-
-    Raises
-    ------
-    DicomError
-        If a path does not exist, or no image can be read. It names the file and the cause.
-
-    Warns
-    -----
-    DicomWarning
-        For gantry tilt, uneven or guessed spacing, missing slices, and damaged files.
-    """
-    load = Loader(lazy)
-    paths = as_paths(path_or_paths, DicomError)
-    skipped: list[Problem] = []
-    scans = read_series(paths[0], find_files(paths, skipped), load, skipped, unpack=False)
-    notes = [f"Skipped {problems_text(skipped)}"] if skipped else []
-    scans = [replace(scan, warnings=(*scan.warnings, *notes)) for scan in scans]
-    for message in dict.fromkeys(message for scan in scans for message in scan.warnings):
-        warn(message, DicomWarning)
-    return scans
-
-
-def read_series(
-    origin: Path, files: list[Path], load: Loader, skipped: list[Problem], *, unpack: bool = True
-) -> list[Scan]:
+def read_series(origin: Path, files: list[Path], load: Loader, skipped: list[Problem]) -> list[Scan]:
     """The scans in these files, which were found in `origin`. Damaged files are added to `skipped`."""
-    return _read_frames(_read_headers(origin, files, skipped), load, skipped, unpack)
+    return _read_frames(_read_headers(origin, files, skipped), load, skipped)
 
 
 def reload_scan(scan: Scan, load: Loader, skipped: list[Problem]) -> list[Scan]:
     """Reload one scan that was read lazily, without parsing its headers again. Damaged files may split it."""
-    return _read_frames(list(frames_of(scan).frames), load, skipped, unpack=True)
+    return _read_frames(list(frames_of(scan).frames), load, skipped)
 
 
-def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[Problem], unpack: bool) -> list[Scan]:
+def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[Problem]) -> list[Scan]:
     loaded: _Loaded = {}
     while True:
         if not frames:
@@ -91,7 +47,7 @@ def _read_frames(frames: list[DicomFrame], load: Loader, problems: list[Problem]
         frames = [frame for frame in frames if frame.instance.pixels.path not in damaged]
     load.room -= sum(data.nbytes for data in loaded.values() if isinstance(data, np.ndarray))
     filled = ((stack, loaded.pop(stack.frames)) for stack in stacks)
-    return [describe(*(unpacked(*pair) if unpack else pair)) for pair in filled]
+    return [describe(*unpacked(*pair)) for pair in filled]
 
 
 def _read_headers(origin: Path, files: list[Path], problems: list[Problem]) -> list[DicomFrame]:

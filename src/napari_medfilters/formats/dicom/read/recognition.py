@@ -17,7 +17,6 @@ from ....scan.problems import Problem
 from ...storage.disk import walk
 from ...storage.errors import Unreadable
 from ...storage.streams import open_stream
-from ...storage.zip_archives import containing_file, exists, is_zip, members
 from ..errors import DicomError, dicom_errors_naming
 
 PREAMBLE_BYTES = 128
@@ -66,24 +65,6 @@ def _starts_data_set(head: bytes, byte_order: str) -> bool:
             return True  # A sequence of undefined length cannot be stepped over.
         offset, previous = offset + 8 + length, (group, element)
     return previous[0] >= 0x0002 or head.startswith(b"\0\0\0\0\4\0\0\0")
-
-
-def find_files(paths: Iterable[Path], problems: list[Problem]) -> list[Path]:
-    """Expand folders, zips and DICOMDIRs. What should be there but is not is added to `problems`."""
-    found: list[Path] = []
-    for path in paths:
-        with dicom_errors_naming(path, "this is not a usable path"):
-            containing_file(path).stat()
-            is_file = exists(path)
-        if path.is_dir():
-            found += in_scan_order(walk(path, problems))
-        elif is_zip(path):
-            found += in_scan_order(members(path, kind=DicomError))
-        elif not is_file:
-            raise DicomError.of(Problem(path, "this is neither a file nor a folder"))
-        else:
-            found += listed_files(path, problems)
-    return list(dict.fromkeys(found))
 
 
 def in_scan_order(files: Iterable[Path]) -> list[Path]:

@@ -28,7 +28,6 @@ _MOSAIC_NOT_UNPACKED = (
     "and they are not at their places in the patient"
 )
 _GUESSED = "its mosaic has lost its CSA header; guessed the usual order of slices, so check left and right"
-_PACKED = "it is a mosaic, so its slices are not at their places in the patient; read it with read"
 
 
 def unpacked(stack: FrameStack, data: Image) -> tuple[FrameStack, Image]:
@@ -51,7 +50,6 @@ def describe(stack: FrameStack, data: Image) -> Scan:
     name, padding = middle.instance.name, middle.padding
     if padding is not None and data.dtype.kind == "f" and abs(padding) <= float(np.finfo(data.dtype).max):
         padding = float(data.dtype.type(padding))  # Rounded like the pixels, so that it equals them.
-    is_packed = middle.mosaic and not stack.unpacked
     diffusion = [_middle(volume).coordinates.diffusion for volume in stack.volumes]
     is_weighted = any(each.b_value for each in diffusion)
     records, record_notes = {frame.instance.record for frame in stack.frames}, list[str]()
@@ -83,7 +81,7 @@ def describe(stack: FrameStack, data: Image) -> Scan:
         directions=middle.directions if affine is None or not middle.directions else None,
         acquisition=(round(slices[0].coordinates.time), *echo_times),
         time_step=_time_step(stack),
-        caveats=(_PACKED,) if is_packed else misplacement(planes, affine),
+        caveats=misplacement(planes, affine),
         slice_axis=-3,
         widest_gap=_widest_gap(planes),
         stated_kind=_stated_kind(middle.instance, scan),
@@ -165,7 +163,7 @@ def _part(scan: Scan, part: FrameStack) -> Scan:
 
 
 def stored_shape(scan: Scan) -> tuple[int, ...]:
-    """The shape that `read_dicom` gives, with a mosaic as one plane."""
+    """The shape as stored, with a mosaic as one plane. Ledgers hold digests of it, so it must not change."""
     return frames_of(scan).shape
 
 
