@@ -47,7 +47,10 @@ class FoundFile:
 class FolderContents:
     inputs: list[FoundFile] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
-    passed_over: dict[Path, str] = field(default_factory=dict)
+    passed_over: dict[Path, str] = field(default_factory=dict)  # With the reason.
+
+    def pass_over(self, path: Path, why: str) -> None:
+        self.passed_over[path] = why
 
 
 def read_file(path: Path, kind: Format, load: Loader) -> Scan:
@@ -55,12 +58,14 @@ def read_file(path: Path, kind: Format, load: Loader) -> Scan:
     if kind.signature:
         with errors_naming(path, "it cannot be read"), open_stream(path) as stream:
             head = stream.file.read(len(PNG.signature))
-        kind = next(
-            (other for other in FORMATS if other.signature and head.startswith(other.signature)), kind
-        )
+        for other in FORMATS:
+            if other.signature and head.startswith(other.signature):
+                kind = other
+                break
     scan = kind.code.read(path, load)
     if kind.is_picture:  # Its pages are its slices, and it may be a capture of a screen.
-        scan = replace(scan, details=replace(scan.details, slice_axis=-3, may_show_text=True))
+        details = replace(scan.details, slice_axis=-3, may_show_text=True)
+        scan = replace(scan, details=details)
     return identified(scan)
 
 
@@ -69,30 +74,77 @@ def find(path: Path, without: Path | None = None) -> FolderContents:
     found = FolderContents()
     try:
         if path.is_dir():
-            files = walk(path, found.problems, found.passed_over.__setitem__, without)
-            _sort(path, list(files), Path(), found)
+            files = list(walk(path, found.problems, found.pass_over, without))
+            _add_folder(found, path, files, place=Path())
         elif is_zip(path):
-            _sort(path, members(path, found.passed_over.__setitem__), Path(), found)
-        elif not exists(path):
-            raise FormatError.of(Problem(path, "there is no such file or folder"))
-        elif kind := format_of(header := header_beside(path)):
-            found.inputs.append(FoundFile(header, (header,), Path(header.name), kind))
-        elif _may_be_dicom(path):
-            found.inputs.append(FoundFile(path, tuple(listed_files(path, found.problems)), Path()))
+            _add_folder(found, path, members(path, found.pass_over), place=Path())
         else:
-            found.passed_over[path] = _why_no_image(path)
+            _add_named_file(found, path)
     except OSError as error:
         raise FormatError.of(Problem(path, str(error.strerror))) from None
     if not found.inputs:  # Then what cannot be read is what the user is after, and no stray.
-        refused = [file for file, why in found.passed_over.items() if why in (advice_for(file), _NESTED_ZIP)]
-        found.problems += [Problem(file, f"it is {found.passed_over.pop(file)}") for file in refused]
+        for file, why in list(found.passed_over.items()):
+            if why in (advice_for(file), _NESTED_ZIP):
+                del found.passed_over[file]
+                found.problems.append(Problem(file, f"it is {why}"))
     return found
+
+
+def _add_named_file(found: FolderContents, path: Path) -> None:
+    if not exists(path):
+        raise FormatError.of(Problem(path, "there is no such file or folder"))
+    header = header_beside(path)
+    if kind := format_of(header):
+        found.inputs.append(FoundFile(origin=header, files=(header,), place=Path(header.name), format=kind))
+    elif _may_be_dicom(path):
+        files = listed_files(path, found.problems)
+        found.inputs.append(FoundFile(origin=path, files=tuple(files), place=Path()))
+    else:
+        found.pass_over(path, _why_no_image(path))
+
+
+def _add_folder(found: FolderContents, folder: Path, files: list[Path], place: Path) -> None:
+    """Add the files of a folder or zip: first those whose suffix names a format, then zips, then DICOM."""
+    used: set[Path] = set()
+    for file in files:
+        if kind := format_of(file):
+            file_place = place / file.relative_to(folder)
+            found.inputs.append(FoundFile(origin=file, files=(file,), place=file_place, format=kind))
+            used.add(file)
+            used.update(associated_files(file))
+
+    others = []
+    for file in files:
+        checkpoint()
+        if file.suffix.lower() == ".zip":
+            _add_zip(found, file, place=place / file.relative_to(folder).with_suffix(""))
+        elif file not in used:
+            others.append(file)
+
+    if any(map(_may_be_dicom, others)):  # Pass all on: a non-DICOM file may be a corrupted slice.
+        found.inputs.append(FoundFile(origin=folder, files=tuple(in_scan_order(others)), place=place))
+    else:
+        for file in others:
+            found.pass_over(file, _why_no_image(file))
+
+
+def _add_zip(found: FolderContents, archive: Path, place: Path) -> None:
+    if containing_file(archive) != archive:
+        found.pass_over(archive, _NESTED_ZIP)
+        return
+    try:
+        _add_folder(found, archive, members(archive, found.pass_over), place)
+    except FormatError as error:
+        found.problems += error.problems
 
 
 def associated_files(path: Path) -> list[Path]:
     """The files that are read with this one: sidecars, inherited ones too, or a detached header's data."""
-    files = [sidecar for some in find_sidecars(path).values() for sidecar in some]
-    if (kind := format_of(path)) and kind.suffix_of(path) in DETACHED:
+    files: list[Path] = []
+    for sidecars in find_sidecars(path).values():
+        files += sidecars
+    kind = format_of(path)
+    if kind and kind.suffix_of(path) in DETACHED:
         with suppress(FormatError):  # Reading it will say what is wrong.
             files += filter(exists, kind.code.data_files_of(path))
     return files
@@ -107,34 +159,11 @@ def _may_be_dicom(path: Path) -> bool:
     return is_named_dicom(path) or is_dicom_file(path) is not False
 
 
-def _sort(folder: Path, files: list[Path], place: Path, found: FolderContents) -> None:
-    singles = {file: kind for file in files if (kind := format_of(file))}
-    found.inputs += [
-        FoundFile(file, (file,), place / file.relative_to(folder), kind) for file, kind in singles.items()
-    ]
-    used = {*singles, *(companion for file in singles for companion in associated_files(file))}
-    others = []
-    for file in files:
-        checkpoint()
-        if file.suffix.lower() == ".zip" and containing_file(file) != file:
-            found.passed_over[file] = _NESTED_ZIP
-        elif file.suffix.lower() == ".zip":
-            try:
-                inner = members(file, found.passed_over.__setitem__)
-                _sort(file, inner, place / file.relative_to(folder).with_suffix(""), found)
-            except FormatError as error:
-                found.problems += error.problems
-        elif file not in used:
-            others.append(file)
-    if any(map(_may_be_dicom, others)):  # Pass all on: a non-DICOM file may be a corrupted slice.
-        found.inputs.append(FoundFile(folder, tuple(in_scan_order(others)), place))
-    else:
-        found.passed_over |= {file: _why_no_image(file) for file in others}
-
-
 def why_unused(path: Path) -> str:
     """The reason to report for an undamaged file that was read with a series, but belongs to none."""
-    return "DICOM without an image, or a copy of another file" if is_dicom_file(path) else _why_no_image(path)
+    if is_dicom_file(path):
+        return "DICOM without an image, or a copy of another file"
+    return _why_no_image(path)
 
 
 def holds_scans(path: Path) -> bool:
@@ -144,9 +173,13 @@ def holds_scans(path: Path) -> bool:
             return any(map(holds_scans, members(path)))
     except FormatError:
         return True  # Reading it will say what is wrong.
-    with suppress(OSError, ValueError):
+    try:
         if path.is_dir():
             return any(map(holds_scans, walk(path, [])))
-        kind = format_of(header_beside(path))
-        return exists(path) and (not kind.is_picture if kind else bool(is_dicom_file(path)))
-    return False
+        if not exists(path):
+            return False
+        if kind := format_of(header_beside(path)):
+            return not kind.is_picture
+        return bool(is_dicom_file(path))
+    except (OSError, ValueError):
+        return False

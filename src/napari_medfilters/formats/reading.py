@@ -91,22 +91,29 @@ def read_dicom(path_or_paths: PathLike | Iterable[PathLike], *, lazy: bool | Non
 
 def find_all(paths: list[Path]) -> FolderContents:
     """Search all paths. DICOM files outside zips are pooled, because a series may span several paths."""
-    whole, loose = FolderContents(), list[Path]()
+    whole = FolderContents()
+    pooled: list[Path] = []
     for path in paths:
         found = find(path)
         whole.problems += found.problems
         whole.passed_over |= found.passed_over
         for source in found.inputs:
             if source.format is None and not is_zip(source.origin):
-                loose += source.files
+                pooled += source.files
             else:
                 whole.inputs.append(source)
-    if loose:
-        strays = [path for path in paths if path in whole.passed_over]
-        whole.inputs.insert(0, FoundFile(paths[0], tuple(dict.fromkeys(loose + strays)), Path()))
-    unique = {source.files: source for source in whole.inputs}.values()
-    whole.inputs = sorted(unique, key=lambda source: (bool(source.format), source.is_picture))
+    if pooled:
+        # A named file that is no DICOM may be a corrupted slice.
+        pooled += [path for path in paths if path in whole.passed_over]
+        files = tuple(dict.fromkeys(pooled))
+        whole.inputs.insert(0, FoundFile(origin=paths[0], files=files, place=Path()))
+    unique = {source.files: source for source in whole.inputs}
+    whole.inputs = sorted(unique.values(), key=_dicom_first_pictures_last)
     return whole
+
+
+def _dicom_first_pictures_last(source: FoundFile) -> tuple[bool, bool]:
+    return source.format is not None, source.is_picture
 
 
 def read_found(paths: list[Path], found: FolderContents, load: Loader) -> tuple[list[Scan], list[Problem]]:
@@ -121,27 +128,44 @@ def read_found(paths: list[Path], found: FolderContents, load: Loader) -> tuple[
                 scans += source.read(load, damaged)
         except FormatError as error:
             errors.append(error)
-            damaged = [] if isinstance(error, NoImages) else list(error.problems)
-        skipped += damaged
-    if scans:
-        return scans, skipped
+            if not isinstance(error, NoImages):  # Reports beside scans deserve no warning.
+                skipped += error.problems
+        else:
+            skipped += damaged
+    if not scans:
+        raise _why_no_scans(paths[0], found, errors)
+    return scans, skipped
+
+
+def _why_no_scans(path: Path, found: FolderContents, errors: list[FormatError]) -> FormatError:
     if len(errors) == 1 and not found.problems:
-        raise errors[0]
-    problems = [*found.problems, *(problem for error in errors for problem in error.problems)]
-    nothing = f"it is {NOT_AN_IMAGE}" if paths[0] in found.passed_over else f"it holds no {TITLES} image"
-    raise FormatError.of(*problems or [Problem(paths[0], nothing)])
+        return errors[0]
+    problems = list(found.problems)
+    for error in errors:
+        problems += error.problems
+    if problems:
+        return FormatError.of(*problems)
+    if path in found.passed_over:
+        return FormatError.of(Problem(path, f"it is {NOT_AN_IMAGE}"))
+    return FormatError.of(Problem(path, f"it holds no {TITLES} image"))
 
 
 def announce(scans: list[Scan], skipped: list[Problem]) -> list[Scan]:
     """Give the scans' warnings, and one of what was skipped. That one is also added to each scan's."""
     categories: dict[str, type[Warning]] = {}
     for scan in scans:
-        category: type[Warning] = ScanWarning if format_of(scan.files[0]) else DicomWarning
-        categories |= dict.fromkeys(scan.warnings, category)
+        for message in scan.warnings:
+            categories[message] = _warning_category([scan.files[0]])
     if skipped:
         note = f"Skipped {problems_text(skipped)}"
-        categories[note] = ScanWarning if all(format_of(each.path) for each in skipped) else DicomWarning
+        categories[note] = _warning_category(problem.path for problem in skipped)
         scans = [replace(scan, warnings=(*scan.warnings, note)) for scan in scans]
     for message, category in categories.items():
         warn(message, category, stacklevel=3)
     return scans
+
+
+def _warning_category(files: Iterable[Path]) -> type[Warning]:
+    if any(format_of(file) is None for file in files):
+        return DicomWarning
+    return ScanWarning
