@@ -20,8 +20,10 @@ def cluster(items: Iterable[Item], is_near: Callable[[Item, Item], bool]) -> lis
     """Each item joins the first cluster whose first item it is near."""
     clusters: list[list[Item]] = []
     for item in items:
-        if home := next((each for each in clusters if is_near(each[0], item)), None):
-            home.append(item)
+        for members in clusters:
+            if is_near(members[0], item):
+                members.append(item)
+                break
         else:
             clusters.append([item])
     return clusters

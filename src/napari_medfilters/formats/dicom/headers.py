@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, BinaryIO, Self, cast
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from pydicom.datadict import dictionary_VR, tag_for_keyword
@@ -16,7 +16,7 @@ from pydicom.multival import MultiValue
 from pydicom.sequence import Sequence
 from pydicom.valuerep import EXPLICIT_VR_LENGTH_32
 
-from .vendors import Private, PrivateBlocks
+from .vendors import SIEMENS_CSA, Private, PrivateBlocks
 
 Key = str | Private  # A standard keyword, or a vendor's private attribute.
 Vector = tuple[float, ...]
@@ -24,6 +24,7 @@ Vector = tuple[float, ...]
 PIXEL_KEYWORDS = {0x7FE00008: "FloatPixelData", 0x7FE00009: "DoubleFloatPixelData", 0x7FE00010: "PixelData"}
 UNDEFINED_LENGTH = 0xFFFFFFFF
 _ASCII_VRS = {"CS", "DA", "DS", "DT", "IS", "TM", "UI"}
+_BINARY_VRS = {"FD", "FL", "SS", "US"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,12 +53,14 @@ def parse_header(file: BinaryIO) -> tuple[FileDataset, BinaryIO, PixelElement | 
     if not found:
         return dataset, stream, None
     keyword, vr, length = found[-1]
-    offset = stream.tell() + (12 if vr in EXPLICIT_VR_LENGTH_32 else 8)
+    element_header_bytes = 12 if vr in EXPLICIT_VR_LENGTH_32 else 8
+    offset = stream.tell() + element_header_bytes
     return dataset, stream, PixelElement(keyword, vr, offset, length)
 
 
 @cache
 def _dictionary_entry(keyword: str) -> tuple[int, bool]:
+    """A standard attribute's tag, and whether its value is ASCII text."""
     tag = tag_for_keyword(keyword)
     assert tag is not None, keyword
     return tag, dictionary_VR(tag) in _ASCII_VRS
@@ -96,18 +99,18 @@ class Attributes:
         }
         self._private = [PrivateBlocks(dataset) for dataset in reversed(datasets)]
 
-    def overlaid(self, *datasets: Dataset) -> Self:
+    def overlaid(self, *datasets: Dataset) -> "Attributes":
         """Return a view in which `datasets` take precedence."""
-        view = type(self)(*datasets)
+        view = Attributes(*datasets)
         view._elements = self._elements | view._elements
         view._private += self._private
         return view
 
-    def with_private(self, *datasets: Dataset) -> Self:
+    def with_private(self, *datasets: Dataset) -> "Attributes":
         """Return a view in which only the private attributes of `datasets` take precedence."""
-        view = type(self)()
+        view = Attributes()
         view._elements = self._elements
-        view._private = [*map(PrivateBlocks, reversed(datasets)), *self._private]
+        view._private = [PrivateBlocks(dataset) for dataset in reversed(datasets)] + self._private
         return view
 
     @cached_property
@@ -116,28 +119,35 @@ class Attributes:
 
     def _find(self, key: Private) -> tuple[PrivateBlocks, int] | None:
         for blocks in self._private:
-            if (tag := blocks.tag_of(key, self.manufacturer)) is not None:
+            tag = blocks.tag_of(key, self.manufacturer)
+            if tag is not None:
                 return blocks, tag
         return None
 
     def __contains__(self, key: Key) -> bool:
         if isinstance(key, Private):
             return self._find(key) is not None
-        return _dictionary_entry(key)[0] in self._elements
+        tag, _ = _dictionary_entry(key)
+        return tag in self._elements
 
     def values(self, key: Key) -> list[Any]:
         """All values of an attribute, or the items of a sequence."""
         if isinstance(key, Private):
             found = self._find(key)
-            return as_list(found[0].value(found[1], key)) if found else []
+            if found is None:
+                return []
+            blocks, tag = found
+            return as_list(blocks.value(tag, key))
         tag, is_ascii = _dictionary_entry(key)
         if tag not in self._elements:
             return []
         dataset, element = self._elements[tag]
-        if is_ascii and isinstance(element, RawDataElement) and element.VR not in ("FD", "FL", "SS", "US"):
+        if is_ascii and isinstance(element, RawDataElement) and element.VR not in _BINARY_VRS:
             # pydicom's conversion and validation would take as long as reading the pixels.
             text = (element.value or b"").decode("latin-1").strip(" \0")
-            return [part.strip() for part in text.split("\\")] if text else []
+            if not text:
+                return []
+            return [part.strip() for part in text.split("\\")]
         with suppress(Exception):
             return as_list(dataset[tag].value)
         return []
@@ -145,7 +155,9 @@ class Attributes:
     def text(self, *keys: Key) -> str:
         """The first value of the first of these attributes that has one, or ``""``."""
         for key in keys:
-            if (values := self.values(key)) and (text := str(values[0]).strip()):
+            values = self.values(key)
+            text = str(values[0]).strip() if values else ""
+            if text:
                 return text
         return ""
 
@@ -164,3 +176,30 @@ class Attributes:
     def items(self, key: Key) -> list[Dataset]:
         """The items of a sequence."""
         return [item for item in self.values(key) if isinstance(item, Dataset)]
+
+    def first_items(self, *keys: Key) -> list[Dataset]:
+        """The first item of each of these sequences that has one."""
+        found = []
+        for key in keys:
+            if items := self.items(key):
+                found.append(items[0])
+        return found
+
+    def inside(self, key: Key) -> "Attributes":
+        """A view of a sequence's first item, which is empty if there is none."""
+        return Attributes(*self.first_items(key))
+
+
+def read_csa(attributes: Attributes, *names: str) -> list[Vector]:
+    """The numbers in each named field of the CSA header, in which Siemens MR before XA describes an image.
+
+    A missing or damaged field gives an empty tuple.
+    """
+    found: dict[str, Vector] = {}
+    if content := attributes.values(SIEMENS_CSA):
+        with suppress(Exception):
+            from nibabel.nicom import csareader  # Slow to import, and few scans need it.
+
+            fields = csareader.read(content[0])["tags"]
+            found = {name: finite_numbers(fields[name]["items"]) for name in names if name in fields}
+    return [found.get(name, ()) for name in names]

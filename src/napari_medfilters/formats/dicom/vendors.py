@@ -76,22 +76,26 @@ class PrivateBlocks:
 
     @cached_property
     def _elements(self) -> dict[int, DataElement | RawDataElement]:
-        return {int(tag): element for tag, element in self.dataset.items() if tag >> 16 & 1}
+        """The private elements, which are those of odd groups."""
+        return {int(tag): element for tag, element in self.dataset.items() if (tag >> 16) % 2 == 1}
 
     @cached_property
     def _blocks(self) -> dict[tuple[int, str], int]:
-        return {
-            (tag >> 16, _creator(element)): tag & 0xFF
-            for tag, element in self._elements.items()
-            if 0x10 <= tag & 0xFFFF <= 0xFF
-        }
+        """The block that each creator has reserved, by group and creator."""
+        blocks = {}
+        for tag, element in self._elements.items():
+            group, number = divmod(tag, 0x10000)
+            if 0x10 <= number <= 0xFF:
+                blocks[group, _creator(element)] = number
+        return blocks
 
     def tag_of(self, key: Private, manufacturer: str) -> int | None:
         """The attribute's tag in this data set, or None if it is absent."""
         block = self._blocks.get((key.group, key.creator.casefold()))
         if block is None:
             owner = self._elements.get(key.group << 16 | key.usual_block)
-            if (owner is not None and _creator(owner)) or not manufacturer.upper().startswith(key.maker):
+            is_taken = owner is not None and _creator(owner) != ""
+            if is_taken or not manufacturer.upper().startswith(key.maker):
                 return None
             block = key.usual_block
         tag = key.group << 16 | block << 8 | key.element
@@ -119,10 +123,14 @@ def untyped_value(
 ) -> Any:
     """Decode a value of unknown VR, which is always implicit VR little endian (PS3.5 6.2.2)."""
     content = element.value or b""
-    raw = RawDataElement(Tag(element.tag), vr, len(content), content, 0, True, True)
+    raw = RawDataElement(
+        Tag(element.tag), vr, len(content), content, value_tell=0, is_implicit_VR=True, is_little_endian=True
+    )
     return convert_value(vr, raw, encodings)
 
 
 def _creator(element: DataElement | RawDataElement) -> str:
     value = element.value or ""
-    return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip(" \0").casefold()
+    if isinstance(value, bytes):
+        value = value.decode("latin-1")
+    return str(value).strip(" \0").casefold()

@@ -16,7 +16,11 @@ from ...storage.errors import Unreadable
 
 # A PackBits run turns 2 bytes into at most 128 (PS3.5 Annex G).
 MAX_RLE_RATIO = 64
+# The markers of JPEG and JPEG-LS that begin a frame header. Three in their range mean other things.
 _START_OF_FRAME = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
+_FILL_BYTE = 0xFF
+_START_OF_IMAGE = b"\xff\xd8"
+_JPEG_2000_START = b"\xff\x4f\xff\x51"
 _END_OF_IMAGE = b"\xff\xd9"
 _ADOBE_YCBCR_MARKER = re.compile(rb"\xff\xee\x00\x0eAdobe.{6}\x01", re.DOTALL)
 _JPEG_EXTRA = "install the `jpeg` extra (pylibjpeg-libjpeg): pip install 'napari-medfilters[jpeg]'"
@@ -64,7 +68,8 @@ def require_decoder(syntax: uid.UID) -> None:
 def decode_codestream(codestream: bytes, syntax: uid.UID, options: dict[str, Any]) -> np.ndarray:
     """The stored values of one frame. `options` describe it, in pydicom's terms."""
     _check_size(codestream, syntax, options["rows"], options["columns"], options["samples_per_pixel"])
-    decoder, source = _decoder_for(syntax), encapsulate([codestream])
+    decoder = _decoder_for(syntax)
+    source = encapsulate([codestream])
     if syntax in (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit) and options["bits_stored"] == 8:
         # JPEG decoders round differently. Pillow goes first, so that the extra changes no pixel.
         converts_itself = _ADOBE_YCBCR_MARKER.search(codestream) is not None
@@ -87,15 +92,15 @@ def _check_size(codestream: bytes, syntax: uid.UID, rows: int, columns: int, sam
         if rows * columns * samples > MAX_RLE_RATIO * len(codestream):
             raise Unreadable(f"its pixel data is too short for {rows} x {columns} pixels")
         return
-    size = _jpeg_2000_size(codestream) if syntax in uid.JPEG2000TransferSyntaxes else _jpeg_size(codestream)
-    if size != (rows, columns, samples):
+    read_size = _jpeg_2000_size if syntax in uid.JPEG2000TransferSyntaxes else _jpeg_size
+    if read_size(codestream) != (rows, columns, samples):
         raise Unreadable(f"its compressed pixel data is damaged, or not the {rows} x {columns} declared")
     if codestream.rfind(_END_OF_IMAGE) < 0:  # JPEG decoders would invent the missing rows.
         raise Unreadable("its compressed pixel data is truncated")
 
 
 def _jpeg_2000_size(codestream: bytes) -> tuple[int, int, int] | None:
-    start = codestream.find(b"\xff\x4f\xff\x51")  # Not at 0 inside a JP2 wrapper.
+    start = codestream.find(_JPEG_2000_START)  # Not at 0 inside a JP2 wrapper.
     if start < 0:
         return None
     right, bottom, left, top, samples = struct.unpack_from(">4L16xH", codestream, start + 8)
@@ -103,10 +108,13 @@ def _jpeg_2000_size(codestream: bytes) -> tuple[int, int, int] | None:
 
 
 def _jpeg_size(codestream: bytes) -> tuple[int, int, int] | None:
-    offset = codestream.find(b"\xff\xd8") + 2
+    offset = codestream.find(_START_OF_IMAGE) + len(_START_OF_IMAGE)
     while offset + 10 <= len(codestream) and codestream[offset] == 0xFF:
         marker, length, _, rows, columns, samples = struct.unpack_from(">xBHBHHB", codestream, offset)
         if marker in _START_OF_FRAME:
             return rows, columns, samples
-        offset += 1 if marker == 0xFF else 2 + length  # 0xFF is a fill byte.
+        if marker == _FILL_BYTE:
+            offset += 1
+        else:
+            offset += 2 + length
     return None

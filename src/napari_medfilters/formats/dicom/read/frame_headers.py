@@ -21,10 +21,9 @@ from ...storage.seekable_gzip import limit_expansion
 from ...storage.streams import open_stream
 from ..errors import DicomError, dicom_errors_naming
 from ..headers import Attributes, Vector, parse_header
-from ..patient_orientation import read_directions
 from ..vendors import OUR_RECORD, PHILIPS_FRAME
 from .frame_coordinates import Coordinates, read_coordinates
-from .frame_geometry import ImagePlane, read_plane
+from .frame_geometry import ImagePlane, read_directions, read_plane
 from .mosaics import MOSAIC_TERMS, Mosaic, read_mosaic
 from .real_values import ValueMap, read_padding, read_table, read_units, read_value_map, read_window
 from .recognition import HEAD_BYTES, has_signature
@@ -50,6 +49,7 @@ _FUNCTIONAL_GROUPS = (
 )
 # What anonymisers give to every patient alike.
 _PLACEHOLDER = re.compile(r"(anon[a-z]*+|unknown|none|removed|patient|[\W_0])*", re.IGNORECASE)
+_LONGEST_DESCRIPTION = 64
 _TOMOGRAPHIC_MODALITIES = {"CT", "MR", "OPT", "PT", "RTDOSE", "SEG"}
 _PROJECTION_MODALITIES = {"CR", "DX", "ES", "IO", "MG", "OP", "PX", "RF", "RG", "RTIMAGE", "US", "XA", "XC"}
 
@@ -95,7 +95,7 @@ class DicomFrame:
 
     instance: Instance
     index: int
-    fragment: int | None
+    fragment: int | None  # Its offset in the file, if it is compressed into exactly one fragment.
     plane: ImagePlane
     directions: tuple[Vector, ...]
     values: ValueMap
@@ -118,7 +118,10 @@ class DicomFrame:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.layout.rows, self.values.layout.columns, *((3,) if self.rgb else ())
+        layout = self.values.layout
+        if self.rgb:
+            return layout.rows, layout.columns, 3
+        return layout.rows, layout.columns
 
     def stored_values(self) -> np.ndarray:
         with self.instance.pixels.open() as stream:
@@ -138,38 +141,53 @@ def read_frames(path: Path) -> list[DicomFrame]:
         if element is None:
             raise _without_pixels(path, dataset, attributes)
         layout = read_layout(attributes, element)
-        pixels = PixelStore(path, zlib.crc32(head), transfer_syntax(dataset, element), element, layout)
+        pixels = PixelStore(
+            path=path,
+            head_checksum=zlib.crc32(head),
+            syntax=transfer_syntax(dataset, element),
+            element=element,
+            layout=layout,
+        )
         limit_expansion(file, element.offset + layout.size + packed.header_room)
         fragments = locate_frames(stream, element, layout)
         instance = _describe_instance(pixels, attributes)
         table = read_table(dataset, attributes, layout)
-        return [
-            _describe_frame(
-                instance, index, fragments[index], view, offset, read_value_map(view, layout, table)
+        frames = []
+        for index, (view, offset) in enumerate(frame_views(attributes, layout.frames)):
+            values = read_value_map(view, layout, table)
+            frames.append(
+                _describe_frame(
+                    view, instance, index=index, fragment=fragments[index], offset=offset, values=values
+                )
             )
-            for index, (view, offset) in enumerate(frame_views(attributes, layout.frames))
-        ]
+        return frames
 
 
 def _without_pixels(path: Path, dataset: FileDataset, attributes: Attributes) -> Exception:
-    sop_class = uid.UID(attributes.overlaid(dataset.file_meta).text("MediaStorageSOPClassUID", "SOPClassUID"))
-    known = sop_class.type == "SOP Class"
-    is_image = "Image Storage" in sop_class.name if known else "BitsAllocated" in attributes
+    """The error for a file without pixel data: it is either a damaged image, or no image."""
+    with_file_meta = attributes.overlaid(dataset.file_meta)
+    sop_class = uid.UID(with_file_meta.text("MediaStorageSOPClassUID", "SOPClassUID"))
+    if sop_class.type == "SOP Class":
+        is_image = "Image Storage" in sop_class.name
+        content = sop_class.name
+    else:
+        is_image = "BitsAllocated" in attributes
+        content = "no pixel data"
     if is_image or not sop_class or not dataset:
         return Unreadable("it has no pixel data; the file is truncated or damaged")
-    content = sop_class.name if known else "no pixel data"
     return NotAnImage.of(Problem(path, f"it is not an image ({content})"))
 
 
 def macros_of(groups: Dataset) -> list[Dataset]:
-    view = Attributes(groups)
-    return [item for keyword in _FUNCTIONAL_GROUPS for item in view.items(keyword)[:1]]
+    """The items of those functional groups that stand for a classic header's attributes."""
+    return Attributes(groups).first_items(*_FUNCTIONAL_GROUPS)
 
 
 def _with_groups(attributes: Attributes, groups: Dataset) -> Attributes:
     view = attributes.overlaid(groups)
     # Philips repeats a classic header in a private sequence. Only its private attributes are trusted.
-    return view.overlaid(*macros_of(groups)).with_private(*view.items(PHILIPS_FRAME)[:1])
+    classic_header = view.first_items(PHILIPS_FRAME)
+    return view.overlaid(*macros_of(groups)).with_private(*classic_header)
 
 
 def frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attributes, float | None]]:
@@ -177,36 +195,50 @@ def frame_views(attributes: Attributes, count: int) -> Iterator[tuple[Attributes
     if shared := attributes.items("SharedFunctionalGroupsSequence"):
         attributes = _with_groups(attributes, shared[0])
     per_frame = attributes.items("PerFrameFunctionalGroupsSequence")
-    if len(per_frame) >= count:
-        for groups in per_frame[:count]:
-            placed = count == 1 or "PlanePositionSequence" in groups or "ImagePositionPatient" in attributes
-            yield _with_groups(attributes, groups), 0.0 if placed else None
+    if not per_frame:
+        yield from _classic_views(attributes, count)
         return
-    if per_frame:
+    if len(per_frame) < count:
         raise Unreadable(f"it describes only {len(per_frame)} of its {count} frames")
+    for groups in per_frame[:count]:
+        is_placed = count == 1 or "PlanePositionSequence" in groups or "ImagePositionPatient" in attributes
+        offset = 0.0 if is_placed else None
+        yield _with_groups(attributes, groups), offset
 
+
+def _classic_views(attributes: Attributes, count: int) -> Iterator[tuple[Attributes, float | None]]:
+    """As `frame_views`, for a file without functional groups for each frame."""
     # RT Dose gives each frame an offset along the normal (PS3.3 C.8.8.3.2).
     offsets = attributes.numbers("GridFrameOffsetVector") or attributes.numbers("SliceLocationVector")
-    if (slices := attributes.numbers("SliceVector")) and (step := attributes.number("SpacingBetweenSlices")):
+    slice_numbers = attributes.numbers("SliceVector")
+    step = attributes.number("SpacingBetweenSlices")
+    if slice_numbers and step:
         # Reconstructed NM has its geometry in the NM Detector module (PS3.3 C.8.4.11, C.8.4.15).
-        attributes = attributes.overlaid(*attributes.items("DetectorInformationSequence")[:1])
-        offsets = tuple(number * step for number in slices)
+        attributes = attributes.overlaid(*attributes.first_items("DetectorInformationSequence"))
+        offsets = tuple(number * step for number in slice_numbers)
+
     if len(offsets) == count:
         origin = Dataset()
         origin.SliceLocation = 0  # The offsets give depths even where the file gives no position.
         attributes = attributes.overlaid(origin)
-        yield from ((attributes, offset - offsets[0]) for offset in offsets)
-    elif count > 1 and _is_cine(attributes):
-        yield from ((view, 0.0) for view in _timed(attributes, count))
+        for offset in offsets:
+            yield attributes, offset - offsets[0]
+    elif count == 1:
+        yield attributes, 0.0
+    elif _is_cine(attributes):
+        for view in _timed(attributes, count):
+            yield view, 0.0
     else:
-        yield from [(attributes, 0.0 if count == 1 else None)] * count
+        for _ in range(count):
+            yield attributes, None
 
 
 def _timed(cine: Attributes, count: int) -> Iterator[Attributes]:
     """Each cine frame's attributes, with its elapsed time as Frame Reference Time (PS3.3 C.7.6.5.1.2)."""
     steps = cine.numbers("FrameTimeVector")
     if len(steps) != count or min(steps) < 0:
-        steps = (0.0, *[abs(cine.number("FrameTime") or 0)] * (count - 1))
+        frame_time = abs(cine.number("FrameTime") or 0)
+        steps = (0.0,) + (frame_time,) * (count - 1)
     for elapsed in accumulate(steps):
         moment = Dataset()
         moment.add_new("FrameReferenceTime", "FD", elapsed)
@@ -218,20 +250,28 @@ def _is_cine(attributes: Attributes) -> bool:
 
 
 def _describe_instance(pixels: PixelStore, attributes: Attributes) -> Instance:
-    modality, sop_class = attributes.text("Modality"), attributes.text("SOPClassUID")
-    modality = modality if re.fullmatch(r"[A-Z_]{2,16}", modality) else ""
+    sop_class = attributes.text("SOPClassUID")
+    modality = attributes.text("Modality")
+    if not re.fullmatch(r"[A-Z_]{2,16}", modality):
+        modality = ""
+    label = modality or "DICOM"
     series_number = attributes.number("SeriesNumber")
-    label = (modality or "DICOM") + ("" if series_number is None else f" {series_number:.0f}")
+    if series_number is not None:
+        label += f" {series_number:.0f}"
+    series: tuple[str, ...]
+    if series_uid := attributes.text("SeriesInstanceUID"):
+        series = (series_uid,)
+    else:
+        series = (attributes.text("StudyInstanceUID"), str(pixels.path.parent), label)
     multi_frame = pixels.layout.frames > 1
     has_slices = modality in _TOMOGRAPHIC_MODALITIES or "SliceVector" in attributes
     is_projection = modality in _PROJECTION_MODALITIES and sop_class != uid.SecondaryCaptureImageStorage
     is_temporal = multi_frame and (_is_cine(attributes) or not has_slices)
-    series = attributes.text("SeriesInstanceUID")
     return Instance(
         pixels=pixels,
         sop_class=sop_class,
         sop_instance=attributes.text("SOPInstanceUID"),
-        series=(series,) if series else (attributes.text("StudyInstanceUID"), str(pixels.path.parent), label),
+        series=series,
         modality=modality,
         name=f"{label} {_description_without_patient(attributes)}".strip(),
         number=attributes.number("InstanceNumber") or 0.0,
@@ -246,40 +286,49 @@ def _describe_instance(pixels: PixelStore, attributes: Attributes) -> Instance:
 
 
 def _patient_of(attributes: Attributes) -> Patient:
-    stated = [attributes.text("PatientID"), attributes.text("PatientName").rstrip("^ ").casefold()]
+    name = attributes.text("PatientName").rstrip("^ ").casefold()
+    stated = [attributes.text("PatientID"), name]
     is_named = not all(map(_PLACEHOLDER.fullmatch, stated))
     identity = stated if is_named else attributes.text("StudyInstanceUID")
-    return Patient(hashlib.sha256(ascii(identity).encode()).digest(), is_named)
+    digest = hashlib.sha256(ascii(identity).encode()).digest()
+    return Patient(digest, is_named)
 
 
 def _description_without_patient(attributes: Attributes) -> str:
     description = attributes.text("SeriesDescription")
     if not description:
         return ""
-    names = re.split(r"[\s^=,]+", " ".join(map(str, attributes.values("PatientName"))))
-    details = [*names, attributes.text("PatientID"), attributes.text("PatientBirthDate")]
-    for detail in sorted(filter(None, details), key=len, reverse=True):
-        if detail.casefold() in description.casefold():
+    full_name = " ".join(map(str, attributes.values("PatientName")))
+    details = re.split(r"[\s^=,]+", full_name)
+    details += [attributes.text("PatientID"), attributes.text("PatientBirthDate")]
+    for detail in sorted(details, key=len, reverse=True):
+        if detail and detail.casefold() in description.casefold():
             # An initial or a short number also occurs inside innocent words, such as "T1".
             pattern = re.escape(detail)
             if len(detail) < 3 and detail.isascii():
                 pattern = rf"(?<![a-z0-9.]){pattern}(?![a-z0-9])"
             description = re.sub(pattern, " ", description, flags=re.IGNORECASE)
-    return " ".join(printable(description).replace("^", " ").split())[:64].strip(" ,_-=")
+    words = printable(description).replace("^", " ").split()
+    return " ".join(words)[:_LONGEST_DESCRIPTION].strip(" ,_-=")
 
 
 def _describe_frame(
+    view: Attributes,
     instance: Instance,
+    *,
     index: int,
     fragment: int | None,
-    view: Attributes,
     offset: float | None,
     values: ValueMap,
 ) -> DicomFrame:
-    image_type = tuple(str(term).upper() for term in view.values("FrameType") or view.values("ImageType"))
-    plane, layout = read_plane(view, offset), values.layout
+    terms = view.values("FrameType") or view.values("ImageType")
+    image_type = tuple(str(term).upper() for term in terms)
+    plane = read_plane(view, offset)
+    layout = values.layout
     is_mosaic = not MOSAIC_TERMS.isdisjoint(image_type)
-    is_grey = layout.photometric.startswith("MONOCHROME")
+    mosaic = None
+    if is_mosaic and layout.photometric.startswith("MONOCHROME"):
+        mosaic = read_mosaic(view, plane, shape=(layout.rows, layout.columns))
     return DicomFrame(
         instance=instance,
         index=index,
@@ -290,9 +339,9 @@ def _describe_frame(
         units=read_units(view),
         window=read_window(view),
         padding=read_padding(view, values),
-        is_localizer=not {"LOCALIZER", "SCOUT"}.isdisjoint(image_type),
+        is_localizer="LOCALIZER" in image_type or "SCOUT" in image_type,
         is_mosaic=is_mosaic,
-        mosaic=read_mosaic(view, plane, (layout.rows, layout.columns)) if is_mosaic and is_grey else None,
+        mosaic=mosaic,
         stack_id=view.text("StackID"),
         coordinates=read_coordinates(view, image_type, plane.orientation),
     )

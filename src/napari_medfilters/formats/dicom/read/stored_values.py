@@ -44,8 +44,12 @@ class Layout:
 
     @property
     def dtype(self) -> np.dtype:
-        kind = "f" if self.floating else "i" if self.signed else "u"
-        return np.dtype(f"{kind}{max(self.bits_allocated // 8, 1)}")
+        itemsize = max(self.bits_allocated // 8, 1)
+        if self.floating:
+            return np.dtype(f"f{itemsize}")
+        if self.signed:
+            return np.dtype(f"i{itemsize}")
+        return np.dtype(f"u{itemsize}")
 
     @property
     def size(self) -> int:
@@ -69,8 +73,11 @@ def read_layout(attributes: Attributes, element: PixelElement) -> Layout:
     def whole(keyword: str, default: int = 0) -> int:
         return int(attributes.number(keyword) or default)
 
-    rows, columns, frames = whole("Rows"), whole("Columns"), whole("NumberOfFrames", 1)
-    samples, allocated = whole("SamplesPerPixel", 1), _FLOAT_BITS.get(element.keyword, whole("BitsAllocated"))
+    rows = whole("Rows")
+    columns = whole("Columns")
+    frames = whole("NumberOfFrames", default=1)
+    samples = whole("SamplesPerPixel", default=1)
+    allocated = _FLOAT_BITS.get(element.keyword, whole("BitsAllocated"))
     if min(rows, columns, frames) < 1:
         raise Unreadable("its header gives no valid Rows, Columns or Number of Frames")
     if rows * columns > MAX_PLANE_PIXELS or frames > MAX_FRAMES:
@@ -80,7 +87,14 @@ def read_layout(attributes: Attributes, element: PixelElement) -> Layout:
         )
     if samples not in (1, 3) or allocated not in (1, 8, 16, 32, 64):
         raise Unreadable(f"pixels of {samples} sample(s) with {allocated} bits allocated are not supported")
-    stored = min(max(whole("BitsStored", allocated), 1), allocated)
+    stored = whole("BitsStored", default=allocated)
+    stored = min(max(stored, 1), allocated)
+    high_bit = whole("HighBit")
+    if not stored <= high_bit < allocated:
+        high_bit = stored - 1
+    photometric = attributes.text("PhotometricInterpretation").upper()
+    if not photometric:
+        photometric = "RGB" if samples == 3 else "MONOCHROME2"
     return Layout(
         rows=rows,
         columns=columns,
@@ -88,11 +102,10 @@ def read_layout(attributes: Attributes, element: PixelElement) -> Layout:
         frames=frames,
         bits_allocated=allocated,
         bits_stored=stored,
-        high_bit=high_bit if stored <= (high_bit := whole("HighBit")) < allocated else stored - 1,
+        high_bit=high_bit,
         signed=whole("PixelRepresentation") == 1 and allocated > 1,
         planar=whole("PlanarConfiguration") == 1,
-        photometric=attributes.text("PhotometricInterpretation").upper()
-        or ("RGB" if samples == 3 else "MONOCHROME2"),
+        photometric=photometric,
         floating=element.keyword in _FLOAT_BITS,
     )
 
@@ -100,12 +113,14 @@ def read_layout(attributes: Attributes, element: PixelElement) -> Layout:
 def transfer_syntax(dataset: FileDataset, element: PixelElement) -> uid.UID:
     """The declared transfer syntax, or the one in which the header was found, if we can decode it."""
     syntax = uid.UID(Attributes(dataset.file_meta).text("TransferSyntaxUID"))
-    if element.length != UNDEFINED_LENGTH:  # Native pixels, whatever the file claims.
-        if syntax == uid.DeflatedExplicitVRLittleEndian:
-            return syntax
-        return uid.ExplicitVRLittleEndian if dataset.original_encoding[1] else uid.ExplicitVRBigEndian
-    require_decoder(syntax)
-    return syntax
+    if element.length == UNDEFINED_LENGTH:
+        require_decoder(syntax)
+        return syntax
+    # The pixels are native, whatever the file claims.
+    if syntax == uid.DeflatedExplicitVRLittleEndian:
+        return syntax
+    _, is_little_endian = dataset.original_encoding
+    return uid.ExplicitVRLittleEndian if is_little_endian else uid.ExplicitVRBigEndian
 
 
 def locate_frames(stream: BinaryIO, element: PixelElement, layout: Layout) -> list[int | None]:
@@ -117,8 +132,10 @@ def locate_frames(stream: BinaryIO, element: PixelElement, layout: Layout) -> li
     if element.length != UNDEFINED_LENGTH:
         # Two pixels of YBR_FULL_422 share their chroma samples (PS3.3 C.7.6.3.1.2).
         samples = 2 if layout.photometric == "YBR_FULL_422" else layout.samples
-        needed = -(-layout.frames * layout.rows * layout.columns * samples * layout.bits_allocated // 8)
-        if (held := min(element.length, end - element.offset)) < needed:
+        bits = layout.frames * layout.rows * layout.columns * samples * layout.bits_allocated
+        needed = (bits + 7) // 8
+        held = min(element.length, end - element.offset)
+        if held < needed:
             raise Unreadable(f"its pixel data is truncated: {held:,} bytes of the {needed:,} declared")
         return [None] * layout.frames
     stream.seek(element.offset)
@@ -128,10 +145,13 @@ def locate_frames(stream: BinaryIO, element: PixelElement, layout: Layout) -> li
         raise Unreadable(
             f"its pixel data is truncated, or holds fewer frames than the {layout.frames} declared"
         )
-    return list(fragments) if len(fragments) == layout.frames else [None] * layout.frames
+    if len(fragments) == layout.frames:
+        return list(fragments)
+    return [None] * layout.frames
 
 
 def _item_length(stream: BinaryIO, offset: int) -> int:
+    """The length of the item at `offset`. The stream is left at the item's value."""
     stream.seek(offset)
     return struct.unpack("<4xL", stream.read(_ITEM_HEADER_BYTES))[0]
 
@@ -157,11 +177,16 @@ class PixelStore:
         cause = f"its pixel data cannot be decoded as {self.syntax.name}"
         with dicom_errors_naming(self.path, cause), open_dicom(self.path) as file:
             self.require_unchanged(file)
-            yield parse_header(file)[1] if self.syntax == uid.DeflatedExplicitVRLittleEndian else file
+            if self.syntax == uid.DeflatedExplicitVRLittleEndian:
+                _, inflated, _ = parse_header(file)
+                yield inflated
+            else:
+                yield file
 
     def decode(self, stream: BinaryIO, index: int, fragment: int | None) -> np.ndarray:
         """The stored values of one frame, without unused bits (PS3.5 8.1.1). Colour becomes RGB."""
-        layout, decoder = self.layout, get_decoder(self.syntax)
+        layout = self.layout
+        decoder = get_decoder(self.syntax)
         options: dict[str, Any] = {
             "rows": layout.rows,
             "columns": layout.columns,
@@ -179,7 +204,7 @@ class PixelStore:
         if decoder.is_native:
             # pydicom takes the stored bits to be the lowest ones, but old equipment may put them higher.
             options["bits_stored"] = layout.high_bit + 1
-            stored = decoder.as_array(stream, index=index, **options)[0]
+            stored, _ = decoder.as_array(stream, index=index, **options)
             spare_bits = layout.high_bit + 1 - layout.bits_stored
             return stored >> spare_bits if spare_bits else stored
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..grouping import cluster, group_by
 from .diffusion_attributes import Diffusion
+from .frame_coordinates import Echo
 from .frame_headers import DicomFrame
 
 # Tolerances for values that scanners recompute for each slice.
@@ -20,7 +21,7 @@ DIRECTION_TOLERANCE = 0.03  # Between unit vectors: under 2 degrees.
 
 BY_NUMBER = "some images at one position differ in nothing but their instance numbers, which set their order"
 
-Places = Mapping[DicomFrame, int]
+Places = Mapping[DicomFrame, int]  # The number of each frame's slice position.
 Key = Callable[[DicomFrame], Hashable]
 
 
@@ -33,10 +34,6 @@ class FrameVolume:
     echo: int
 
 
-def _coordinate(name: str) -> Key:
-    return attrgetter(f"coordinates.{name}")
-
-
 def file_order(frame: DicomFrame) -> tuple[Any, ...]:
     name = frame.instance.pixels.path.name
     return frame.instance.number, len(name), name, frame.index  # Shorter first: IM2 comes before IM10.
@@ -45,7 +42,8 @@ def file_order(frame: DicomFrame) -> tuple[Any, ...]:
 def _stated_order(frame: DicomFrame) -> tuple[Any, ...]:
     """A sort key, most reliable first: the standard's indices, then times, then acquisition numbers."""
     at = frame.coordinates
-    return at.dimensions, at.temporal_position, at.heart_phase, at.time, at.trigger, at.acquisition
+    clocks = at.time, at.trigger_time, at.reference_time
+    return at.dimensions, at.temporal_position, at.heart_phase, clocks, at.acquisition
 
 
 def acquisition_order(frame: DicomFrame) -> tuple[Any, ...]:
@@ -60,18 +58,27 @@ def contrast_of(frame: DicomFrame) -> tuple[Any, ...]:
 
 def find_volumes(frames: list[DicomFrame], place_of: Places) -> tuple[list[FrameVolume], list[str]]:
     """The volumes, in no particular order, and any warnings about them."""
-    rank = partial(_ranks, frames, place_of)
-    component, echo = rank("component"), rank("echo", _is_same_echo)
-    diffusion, label = rank("diffusion", _is_same_diffusion), rank("label")
-    groups = list(group_by(frames, lambda at: (component[at], echo[at], diffusion[at], label[at])).values())
+    component = _ranks(frames, place_of, attrgetter("coordinates.component"))
+    echo = _ranks(frames, place_of, attrgetter("coordinates.echo"), _is_same_echo)
+    diffusion = _ranks(frames, place_of, attrgetter("coordinates.diffusion"), _is_same_diffusion)
+    label = _ranks(frames, place_of, attrgetter("coordinates.label"))
+    by_contrast = group_by(
+        frames, lambda frame: (component[frame], echo[frame], diffusion[frame], label[frame])
+    )
+
+    groups = list(by_contrast.values())
     for key in _volume_keys(frames):
         groups = [part for group in groups for part in _split_if_consistent(group, key, place_of)]
-    parts = [part for group in groups for part in _split_by_order(group, place_of)]
-    volumes = [
-        FrameVolume(tuple(sorted(part, key=place_of.__getitem__)), component[part[0]], echo[part[0]])
-        for part in parts
-    ]
-    return volumes, [BY_NUMBER] if _has_indistinguishable_frames(frames, place_of) else []
+
+    volumes = []
+    for group in groups:
+        for part in _split_by_order(group, place_of):
+            slices = sorted(part, key=lambda frame: place_of[frame])
+            volumes.append(FrameVolume(tuple(slices), component=component[part[0]], echo=echo[part[0]]))
+    notes = []
+    if _has_indistinguishable_frames(frames, place_of):
+        notes.append(BY_NUMBER)
+    return volumes, notes
 
 
 def in_order(volumes: list[FrameVolume]) -> list[FrameVolume]:
@@ -92,12 +99,13 @@ def in_order(volumes: list[FrameVolume]) -> list[FrameVolume]:
 
 def _repeats(frames: Iterable[DicomFrame], place_of: Places) -> int:
     """The fewest volumes that can hold these frames."""
-    return max(Counter(map(place_of.__getitem__, frames)).values())
+    return max(Counter(place_of[frame] for frame in frames).values())
 
 
 def _split_if_consistent(frames: list[DicomFrame], key: Key, place_of: Places) -> list[list[DicomFrame]]:
     """Split by `key`, unless it varies from slice to slice and so would give too many volumes."""
-    if (repeats := _repeats(frames, place_of)) > 1:
+    repeats = _repeats(frames, place_of)
+    if repeats > 1:
         parts = list(group_by(frames, key).values())
         if sum(_repeats(part, place_of) for part in parts) == repeats:
             return parts
@@ -105,23 +113,26 @@ def _split_if_consistent(frames: list[DicomFrame], key: Key, place_of: Places) -
 
 
 def _ranks(
-    frames: list[DicomFrame], place_of: Places, name: str, is_same: Callable[[Any, Any], bool] | None = None
+    frames: list[DicomFrame], place_of: Places, key: Key, is_same: Callable[[Any, Any], bool] | None = None
 ) -> dict[DicomFrame, int]:
     """Rank each frame by a coordinate. Near values are merged, unless they already separate volumes."""
-    key = _coordinate(name)
     values: list[Any] = sorted(set(map(key, frames)))
     alike = [[value] for value in values]
     if is_same and len(values) > 1 and len(_split_if_consistent(frames, key, place_of)) == 1:
         alike = cluster(values, is_same)
-        places = len(set(place_of.values()))
-        if places == len(frames) and len(alike) > max(2, places / 2):
+        place_count = len(set(place_of.values()))
+        if place_count == len(frames) and len(alike) > max(2, place_count / 2):
             alike = [values]  # A single volume, in which the value varies from slice to slice.
-    rank_of = {value: rank for rank, some in enumerate(alike) for value in some}
+    rank_of: dict[Hashable, int] = {}
+    for rank, near_values in enumerate(alike):
+        rank_of |= dict.fromkeys(near_values, rank)
     return {frame: rank_of[key(frame)] for frame in frames}
 
 
-def _is_same_echo(first: tuple[float, float], second: tuple[float, float]) -> bool:
-    return math.isclose(first[0], second[0], rel_tol=ECHO_TOLERANCE) and (first[0] > 0 or first == second)
+def _is_same_echo(first: Echo, second: Echo) -> bool:
+    if first.time <= 0:  # Without a time, only their numbers tell echoes apart.
+        return first == second
+    return math.isclose(first.time, second.time, rel_tol=ECHO_TOLERANCE)
 
 
 def _is_same_diffusion(first: Diffusion, second: Diffusion) -> bool:
@@ -134,24 +145,39 @@ def _is_same_diffusion(first: Diffusion, second: Diffusion) -> bool:
 def _volume_keys(frames: list[DicomFrame]) -> list[Key]:
     """The keys that may separate volumes, most reliable first."""
 
-    def index(number: int, frame: DicomFrame) -> Hashable:
-        return frame.coordinates.dimensions[number : number + 1]
+    def dimension_index(number: int, frame: DicomFrame) -> Hashable:
+        indices = frame.coordinates.dimensions
+        return indices[number] if number < len(indices) else None
 
-    dimensions = range(max(len(frame.coordinates.dimensions) for frame in frames))
-    stated = "temporal_position", "heart_phase", "inversion_time", "image_type"
-    names = *stated, "time", "trigger", "acquisition"  # Clocks and counters count least.
-    return [*(partial(index, number) for number in dimensions), contrast_of, *map(_coordinate, names)]
+    dimension_count = max(len(frame.coordinates.dimensions) for frame in frames)
+    keys: list[Key] = [partial(dimension_index, number) for number in range(dimension_count)]
+    keys += [
+        contrast_of,
+        attrgetter("coordinates.temporal_position"),
+        attrgetter("coordinates.heart_phase"),
+        attrgetter("coordinates.inversion_time"),
+        attrgetter("coordinates.image_type"),
+        # Clocks and counters count least.
+        attrgetter("coordinates.time"),
+        attrgetter("coordinates.trigger_time", "coordinates.reference_time"),
+        attrgetter("coordinates.acquisition"),
+    ]
+    return keys
 
 
 def _split_by_order(frames: list[DicomFrame], place_of: Places) -> list[list[DicomFrame]]:
     """Split by acquisition order: the first frame at each position makes the first volume, and so on."""
-    places = group_by(sorted(frames, key=acquisition_order), place_of.__getitem__).values()
-    if len(set(map(len, places))) > 1:  # Frames are missing, so counting would mix the later volumes.
+    by_place = group_by(sorted(frames, key=acquisition_order), lambda frame: place_of[frame])
+    counts = {len(repeats) for repeats in by_place.values()}
+    if len(counts) > 1:  # Frames are missing, so counting would mix the later volumes.
         runs = _runs(frames, place_of)
-        if len(runs) == max(map(len, places)):
+        if len(runs) == max(counts):
             return runs
-    rank_of = {frame: rank for place in places for rank, frame in enumerate(place)}
-    return list(group_by(frames, rank_of.__getitem__).values())
+    rank_of = {}
+    for repeats in by_place.values():
+        for rank, frame in enumerate(repeats):
+            rank_of[frame] = rank
+    return list(group_by(frames, lambda frame: rank_of[frame]).values())
 
 
 def _runs(frames: list[DicomFrame], place_of: Places) -> list[list[DicomFrame]]:

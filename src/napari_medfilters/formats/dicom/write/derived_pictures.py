@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pydicom.dataset import Dataset
 
 from ....scan.model import Scan, header_of
-from ..patient_orientation import in_letters
+from ..read.frame_geometry import in_letters
 from ..read.frame_headers import DicomFrame
 from ..read.stacking import FrameStack
 from .derived_header import mark_lossy_history

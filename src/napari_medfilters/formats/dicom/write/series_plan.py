@@ -13,9 +13,9 @@ from ....scan.model import Derivation, Scan, header_of
 from ...metadata.unit_check import COMPARED_SLICES, has_same_units
 from ...storage.errors import quiet
 from ..grouping import group_by
-from ..read.array_filling import load_frame
 from ..read.frame_geometry import measure
 from ..read.frame_headers import DicomFrame
+from ..read.reader import load_frame
 from ..read.stacking import FrameStack
 from .derived_pictures import DerivedPicture
 from .new_series import NewSeries
