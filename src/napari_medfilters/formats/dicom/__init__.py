@@ -5,7 +5,7 @@ from .read.acquisition_parameters import with_parameters
 from .read.reader import read_series, reload_scan
 from .read.recognition import is_dicom_file
 from .read.scan_description import split_components, stored_shape
-from .write.derived_pictures import derived_picture_of
+from .write.secondary_capture import derived_picture_of
 from .write.writer import write_dicom
 
 __all__ = [

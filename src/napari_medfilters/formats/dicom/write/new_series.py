@@ -18,6 +18,7 @@ from .value_encoding import Encoding, decimal
 LONG_STRING_BYTES = 64
 SHORT_TEXT_BYTES = 1024
 UTF_8 = "ISO_IR 192"
+_JOINERS = "\u200c\u200d"  # They are not printed, but Persian and Indic words need them.
 # Keeps the new series beside its source in a list, without taking a number that scanners use.
 SERIES_NUMBER_OFFSET = 1000
 
@@ -47,7 +48,8 @@ def remove(dataset: Dataset, *keywords: str) -> None:
 
 def _fit_text(text: str, limit: int) -> str:
     """Cut text to `limit` bytes. The VRs limit characters (PS3.5 6.2), but much software counts bytes."""
-    return printable(text, keep="\u200c\u200d").encode()[:limit].decode(errors="ignore").strip()
+    content = printable(text, keep=_JOINERS).encode()
+    return content[:limit].decode(errors="ignore").strip()
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,10 @@ class NewSeries:
         return self.encoding is None
 
     def part(self, frame: DicomFrame | None) -> "NewSeries":
-        return self.components.get(frame.coordinates.component, self) if frame else self
+        """The decisions for this frame's component."""
+        if frame is None:
+            return self
+        return self.components.get(frame.coordinates.component, self)
 
     def encoding_of(self, frame: DicomFrame | None) -> Encoding:
         if encoding := self.part(frame).encoding:
@@ -91,69 +96,99 @@ class NewSeries:
 
     def identify(self, dataset: Dataset, number: int) -> None:
         """Make a header that of a new instance in this series. Its text must be decoded already."""
-        date, time = self.created.strftime("%Y%m%d"), self.created.strftime("%H%M%S")
-        dataset.SOPInstanceUID, dataset.InstanceNumber = new_uid(), number
+        dataset.SOPInstanceUID = new_uid()
+        dataset.InstanceNumber = number
         dataset.SeriesInstanceUID = self.series_uid
-        dataset.StudyInstanceUID = dataset.get("StudyInstanceUID") or self.study_uid
-        dataset.InstanceCreationDate, dataset.InstanceCreationTime = date, time
-        old = dataset.get("SeriesNumber")
-        dataset.SeriesNumber = (old + SERIES_NUMBER_OFFSET) % 2**31 if isinstance(old, int) else 1
+        if not dataset.get("StudyInstanceUID"):
+            dataset.StudyInstanceUID = self.study_uid
+        dataset.InstanceCreationDate = self.created.strftime("%Y%m%d")
+        dataset.InstanceCreationTime = self.created.strftime("%H%M%S")
+        source_number = dataset.get("SeriesNumber")
+        if isinstance(source_number, int):
+            dataset.SeriesNumber = (source_number + SERIES_NUMBER_OFFSET) % 2**31
+        else:
+            dataset.SeriesNumber = 1
 
         if not self.description.isascii():
             dataset.SpecificCharacterSet = UTF_8
         steps = _fit_text(self.description, SHORT_TEXT_BYTES) or f"Processed with {SOFTWARE}"
-        earlier = str(dataset.get("DerivationDescription") or "")
-        history = f"{earlier}; {steps}" if earlier else steps
-        fits = len(history.encode()) <= SHORT_TEXT_BYTES
-        dataset.DerivationDescription = _fit_text(history if fits else steps, SHORT_TEXT_BYTES)
-        # The steps come first, so that they survive the cut. A backslash would split the value.
-        title = f"{steps} - {source}" if (source := dataset.get("SeriesDescription")) else steps
-        dataset.SeriesDescription = _fit_text(title.replace("\\", "/"), LONG_STRING_BYTES)
+        _describe_steps(dataset, steps)
+        self._add_contributor(dataset, steps)
+        self._replace_record(dataset)
 
+    def _add_contributor(self, dataset: Dataset, steps: str) -> None:
+        """Name this software as Processing Equipment (PS3.3 C.12.1.1.5)."""
         # No model name or software versions: dcm2niix would take them for the scanner's, and time by them.
-        software = item(  # Processing Equipment, as in PS3.3 C.12.1.1.5.
+        software = item(
             Manufacturer=SOFTWARE,
-            ContributionDateTime=date + time,
+            ContributionDateTime=self.created.strftime("%Y%m%d%H%M%S"),
             ContributionDescription=_fit_text(f"{RELEASE}: {steps}", SHORT_TEXT_BYTES),
             PurposeOfReferenceCodeSequence=code("DCM", "109102", "Processing Equipment"),
         )
         contributors = Attributes(dataset).items("ContributingEquipmentSequence")
         dataset.ContributingEquipmentSequence = [*contributors, software]
-        if (earlier_record := PrivateBlocks(dataset).tag_of(OUR_RECORD, "")) is not None:
-            del dataset[earlier_record]
+
+    def _replace_record(self, dataset: Dataset) -> None:
+        earlier_tag = PrivateBlocks(dataset).tag_of(OUR_RECORD, manufacturer="")
+        if earlier_tag is not None:
+            del dataset[earlier_tag]
         if self.record and self.keep_private:
             set_private(dataset, OUR_RECORD, self.record.decode())
 
     def describe_pixels(self, dataset: Dataset, frame: DicomFrame | None) -> None:
         """Set the Image Pixel module (PS3.3 C.7.6.3)."""
-        encoding = self.encoding_of(frame)
-        is_palette = self.is_as_source and frame is not None and frame.values.layout.samples == 1 and self.rgb
         dataset.Rows, dataset.Columns = self.plane_shape[:2]
+        dataset.SamplesPerPixel = 1
         remove(dataset, "PlanarConfiguration")
-        if self.rgb and not is_palette:
-            dataset.SamplesPerPixel, dataset.PlanarConfiguration = 3, 0
-            dataset.PhotometricInterpretation = "RGB"
+        if not self.rgb:
+            dataset.PhotometricInterpretation = "MONOCHROME1" if self.inverted else "MONOCHROME2"
+        elif self.is_as_source and frame is not None and frame.values.layout.samples == 1:
+            dataset.PhotometricInterpretation = "PALETTE COLOR"
         else:
-            grey = "MONOCHROME1" if self.inverted else "MONOCHROME2"
-            dataset.SamplesPerPixel = 1
-            dataset.PhotometricInterpretation = "PALETTE COLOR" if is_palette else grey
+            dataset.PhotometricInterpretation = "RGB"
+            dataset.SamplesPerPixel = 3
+            dataset.PlanarConfiguration = 0
+        encoding = self.encoding_of(frame)
         dataset.BitsAllocated = encoding.bits_allocated
         if not encoding.floating:
-            dataset.BitsStored, dataset.HighBit = encoding.bits_stored, encoding.bits_stored - 1
+            dataset.BitsStored = encoding.bits_stored
+            dataset.HighBit = encoding.bits_stored - 1
             dataset.PixelRepresentation = int(encoding.signed)
 
     def set_rescale(self, dataset: Dataset, frame: DicomFrame | None) -> None:
         """Set Rescale Slope, Intercept and Type. The type US means unspecified (PS3.3 C.11.1.1.2)."""
         encoding = self.encoding_of(frame)
-        dataset.RescaleSlope, dataset.RescaleIntercept = decimal(encoding.slope), decimal(encoding.intercept)
-        if not (self.same_units and dataset.get("RescaleType")):
-            dataset.RescaleType = (self.same_units and self.units) or "US"
+        dataset.RescaleSlope = decimal(encoding.slope)
+        dataset.RescaleIntercept = decimal(encoding.intercept)
+        if not self.same_units:
+            dataset.RescaleType = "US"
+        elif not dataset.get("RescaleType"):
+            dataset.RescaleType = self.units or "US"
 
     def set_window(self, dataset: Dataset, window: tuple[float, float] | None = None) -> None:
         """Replace the windows by this one, or by one that spans the values."""
         low, high = window or (self.extent.low, self.extent.high)
+        width = (high - low) or 1
         remove(dataset, "WindowCenterWidthExplanation", "VOILUTFunction", "VOILUTSequence")
-        width = high - low or 1
-        dataset.WindowCenter, dataset.WindowWidth = decimal(low / 2 + high / 2), decimal(width)
-        if width < 1 or (window is None and not (self.extent.whole and width > 1)):
-            dataset.VOILUTFunction = "LINEAR_EXACT"  # LINEAR assumes integers (PS3.3 C.11.2.1.2).
+        dataset.WindowCenter = decimal(low / 2 + high / 2)
+        dataset.WindowWidth = decimal(width)
+        # The default function, LINEAR, assumes integers (PS3.3 C.11.2.1.2).
+        spans_integers = self.extent.whole and width > 1
+        if width < 1 or (window is None and not spans_integers):
+            dataset.VOILUTFunction = "LINEAR_EXACT"
+
+
+def _describe_steps(dataset: Dataset, steps: str) -> None:
+    """Add the steps to the Derivation Description and the Series Description."""
+    history = steps
+    if earlier := dataset.get("DerivationDescription"):
+        history = f"{earlier}; {steps}"
+    if len(history.encode()) > SHORT_TEXT_BYTES:
+        history = steps
+    dataset.DerivationDescription = _fit_text(history, SHORT_TEXT_BYTES)
+
+    title = steps  # They come first, so that they survive the cut.
+    if source_title := dataset.get("SeriesDescription"):
+        title += f" - {source_title}"
+    title = title.replace("\\", "/")  # A backslash would split the value.
+    dataset.SeriesDescription = _fit_text(title, LONG_STRING_BYTES)

@@ -19,16 +19,16 @@ from ..errors import dicom_errors_naming
 from ..grouping import group_by
 from ..read.frame_headers import DicomFrame
 from ..read.stacking import FrameStack
-from .derived_header import derive, has_functional_groups
-from .derived_pictures import DerivedPicture
-from .functional_groups import derive_functional_groups
+from .derived_header import derive
 from .new_series import NewSeries
-from .secondary_capture import derived_capture, plain_capture, quantitation
+from .secondary_capture import DerivedPicture, derived_capture, plain_capture, quantitation
 from .source_header import PIXEL_GROUP, read_source
 from .spool import Planes
 from .value_encoding import Encoding
 
 _UNWRITABLE = "its header cannot be carried over"
+_AFTER_PIXELS = slice((PIXEL_GROUP + 1) << 16, None)
+# The element and VR of the pixel data, by Bits Allocated.
 _FLOAT_PIXELS = {32: (0x0008, b"OF"), 64: (0x0009, b"OD")}
 
 
@@ -43,15 +43,25 @@ class NewInstance(NamedTuple):
 
 
 def _encoded(number: int, planes: list[int], dataset: Dataset, is_implicit: bool = False) -> NewInstance:
-    header, trailer, after_pixels = BytesIO(), DicomBytesIO(), slice((PIXEL_GROUP + 1) << 16, None)
-    trailer.is_implicit_VR, trailer.is_little_endian = is_implicit, True
-    write_dataset(trailer, dataset[after_pixels], dataset.get("SpecificCharacterSet", "iso8859"))
-    del dataset[after_pixels]
+    """The header's bytes, split where the pixels go."""
+    trailer = DicomBytesIO()
+    trailer.is_implicit_VR = is_implicit
+    trailer.is_little_endian = True
+    write_dataset(trailer, dataset[_AFTER_PIXELS], dataset.get("SpecificCharacterSet", "iso8859"))
+    del dataset[_AFTER_PIXELS]
+
     dataset.file_meta = FileMetaDataset()
     syntax = uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
     dataset.file_meta.TransferSyntaxUID = syntax
+    header = BytesIO()
     dataset.save_as(header, enforce_file_format=True)
-    return NewInstance(number, planes, header.getvalue(), trailer.getvalue(), is_implicit)
+    return NewInstance(
+        number=number,
+        planes=planes,
+        header=header.getvalue(),
+        trailer=trailer.getvalue(),
+        is_implicit=is_implicit,
+    )
 
 
 def _planes_by_file(stack: FrameStack) -> dict[Path, list[int]]:
@@ -65,15 +75,20 @@ def plain_instances(
 
     `like` is a scan of another format, or a picture made from a scan.
     """
-    has_depth = planes.leading_shape and len(like.spacing if like else spacing) != 2
-    slices = planes.leading_shape[-1] if has_depth else 1
-    study, meaning = Dataset(), Dataset()
+    spatial_axes = len(like.spacing) if like else len(spacing)
+    slices = 1
+    if planes.leading_shape and spatial_axes != 2:
+        slices = planes.leading_shape[-1]
+    study = Dataset()
+    meaning = Dataset()
     if picture := header_of(like, DerivedPicture):
         study = picture.header()
         if series.same_units and not series.rgb:
             meaning = quantitation(series, picture.frame)
     for number in range(len(planes)):
-        dataset = plain_capture(series, number, len(planes), slices, spacing, like, study)
+        dataset = plain_capture(
+            series, number=number, count=len(planes), slices=slices, spacing=spacing, like=like, study=study
+        )
         dataset.update(meaning)
         yield _encoded(number + 1, [number], dataset)
 
@@ -96,26 +111,28 @@ def derived_instances(series: NewSeries, stack: FrameStack) -> Iterator[NewInsta
         frames = [stack.frames[number] for number in numbers]
         with dicom_errors_naming(path, _UNWRITABLE):
             source = read_source(frames[0], series.keep_private)
-            dataset = derive(series, count, source.dataset, frames)
-            if has_functional_groups(dataset):
-                derive_functional_groups(dataset, series, frames)
-            instance = _encoded(count, numbers, dataset, source.is_implicit)
+            derive(series, count, source.dataset, frames)
+            instance = _encoded(count, numbers, source.dataset, source.is_implicit)
         yield instance
 
 
 def write_files(
     folder: Path,
     instances: Iterator[NewInstance],
+    *,
     series: NewSeries,
     planes: Planes,
     stack: FrameStack | None,
 ) -> list[str]:
     """Write the files, and return their names. pydicom would want all of a file's pixels at once."""
-    names, planes_left, digits = [], len(planes), max(5, len(str(len(planes))))
+    names = []
+    digits = max(5, len(str(len(planes))))
+    planes_left = len(planes)
     with quiet():
         for instance in instances:
-            names.append(f"IM{instance.number:0{digits}d}.dcm")
-            with (folder / names[-1]).open("xb") as file:
+            name = f"IM{instance.number:0{digits}d}.dcm"
+            names.append(name)
+            with (folder / name).open("xb") as file:
                 file.write(instance.header)
                 for number in instance.planes:
                     frame = stack.frames[number] if stack else None
@@ -126,20 +143,28 @@ def write_files(
                         file.write(_pixel_element(series.encoding_of(frame), length, instance.is_implicit))
                     file.write(content)
                     planes_left -= 1
-                file.write(b"\0" * (length % 2) + instance.trailer)
+                if length % 2:  # Every value has an even length.
+                    file.write(b"\0")
+                file.write(instance.trailer)
     return sorted(names)
 
 
 def _stored_bytes(series: NewSeries, plane: np.ndarray, frame: DicomFrame | None) -> bytes:
     if frame is not None and series.is_as_source and frame.values.table is not None:
-        return frame.stored_values().astype(frame.values.layout.dtype.newbyteorder("<")).tobytes()
+        # A table cannot be undone, but the plane is known to equal the source's.
+        little_endian = frame.values.layout.dtype.newbyteorder("<")
+        return frame.stored_values().astype(little_endian).tobytes()
     return series.encoding_of(frame).encode(plane, series.part(frame).extent)
 
 
 def _pixel_element(encoding: Encoding, length: int, is_implicit: bool) -> bytes:
     """The tag, VR and length that precede the pixel data."""
-    element, vr = 0x0010, b"OB" if encoding.bits_allocated == 8 else b"OW"
     if encoding.floating:
         element, vr = _FLOAT_PIXELS[encoding.bits_allocated]
-    tag, size = struct.pack("<HH", PIXEL_GROUP, element), struct.pack("<L", length + length % 2)
-    return tag + size if is_implicit else tag + vr + bytes(2) + size
+    else:
+        element = 0x0010
+        vr = b"OB" if encoding.bits_allocated == 8 else b"OW"
+    even_length = length + length % 2
+    if is_implicit:
+        return struct.pack("<HHL", PIXEL_GROUP, element, even_length)
+    return struct.pack("<HH2s2xL", PIXEL_GROUP, element, vr, even_length)

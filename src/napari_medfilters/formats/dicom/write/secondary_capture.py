@@ -3,22 +3,31 @@
 import re
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 from pydicom import uid
+from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
-from ....scan.model import SOFTWARE, Scan
+from ....scan.model import SOFTWARE, Scan, header_of
 from ....scan.patient_space import REVERSE_AXES, normal_of
 from ..headers import Attributes
-from ..read.frame_geometry import ImagePlane
+from ..read.frame_geometry import ImagePlane, in_letters
 from ..read.frame_headers import DicomFrame, macros_of
 from ..read.stacking import FrameStack
 from ..vendors import PrivateBlocks
-from .derived_header import OVERLAY_GROUPS, mark_derived, renew, source_number, source_reference
-from .functional_groups import groups_of
+from .derived_header import (
+    OVERLAY_GROUPS,
+    groups_of,
+    mark_derived,
+    mark_lossy_history,
+    renew,
+    source_number,
+    source_reference,
+)
 from .new_series import NewSeries, remove
 from .source_header import read_source
 from .value_attributes import PRIVATE_SCALES, restate, restate_voi_tables
@@ -59,8 +68,39 @@ _CODE = re.compile("[A-Z]{2,16}")
 _RIGHT_ANGLE_TOLERANCE = 1e-3  # A cosine.
 
 
+@dataclass(frozen=True)
+class DerivedPicture:
+    """The source of a projection, crop or other image that no longer matches the frames of its DICOM scan.
+
+    Such an image is written into the study of this frame.
+    """
+
+    frame: DicomFrame
+    is_parallel: bool  # Its rows and columns run as the frame's do.
+    same_units: bool
+
+    def header(self) -> Dataset:
+        """The source frame's header, with the Patient Orientation of the derived image."""
+        dataset = read_source(self.frame, keep_private=False).dataset
+        mark_lossy_history(dataset, self.frame)
+        if not self.is_parallel:
+            remove(dataset, "PatientOrientation")
+        elif orientation := self.frame.plane.orientation:
+            dataset.PatientOrientation = [in_letters(orientation[:3]), in_letters(orientation[3:])]
+        return dataset
+
+
+def derived_picture_of(scan: Scan, is_parallel: bool, same_units: bool) -> DerivedPicture | None:
+    """The source to record for an image made from this scan. None unless the scan is DICOM."""
+    stack = header_of(scan, FrameStack)
+    if stack is None:
+        return None
+    return DerivedPicture(stack.frames[0], is_parallel, same_units)
+
+
 def plain_capture(
     series: NewSeries,
+    *,
     number: int,
     count: int,
     slices: int,
@@ -75,44 +115,64 @@ def plain_capture(
     scan that the array was made from, or empty. Beside that scan, nominal positions would mislead.
     """
     dataset = Dataset()
-    dataset.Modality = like.modality if like and _CODE.fullmatch(like.modality) else "OT"
+    dataset.Modality = "OT"
+    if like and _CODE.fullmatch(like.modality):
+        dataset.Modality = like.modality
     _inherit_study(dataset, study)
-    if like is not None and not spacing and like.spacing[-2] != like.spacing[-1]:
-        ratio = Fraction(like.spacing[-2] / like.spacing[-1]).limit_denominator(9999)
-        dataset.PixelAspectRatio = [ratio.numerator, ratio.denominator]
-    if spacing:
-        dataset.PixelSpacing = dataset.NominalScannedPixelSpacing = [decimal(step) for step in spacing[-2:]]
+    _set_pixel_size(dataset, spacing, like)
+
+    volume, z = divmod(number, slices)
+    has_depth = len(spacing) == 3
     affine = like.affine if like else None
     if affine is None:
         remove(dataset, "FrameOfReferenceUID", "PositionReferenceIndicator")
-    if affine is None and len(spacing) == 3 and not study:
-        affine = np.diag([*spacing[::-1], 1])[:, REVERSE_AXES]
+        if has_depth and not study:
+            affine = np.diag([*spacing[::-1], 1])[:, REVERSE_AXES]
     if affine is None:
-        dataset.SliceLocation = decimal(number % slices * (spacing[0] if len(spacing) == 3 else 1))
+        gap = spacing[0] if has_depth else 1
+        dataset.SliceLocation = decimal(z * gap)
     else:
         remove(dataset, "PatientOrientation")
-        _place(dataset, affine, number % slices)
+        _place(dataset, affine, z)
         dataset.setdefault("FrameOfReferenceUID", series.frame_of_reference_uid)
         dataset.setdefault("PositionReferenceIndicator")
     if count > slices:
-        dataset.TemporalPositionIdentifier = number // slices + 1
+        dataset.TemporalPositionIdentifier = volume + 1
+
     series.identify(dataset, number + 1)
-    series.describe_pixels(dataset, None)
-    _complete(dataset, series, None)
+    series.describe_pixels(dataset, frame=None)
+    _complete(dataset, series, frame=None)
     if not series.rgb:
-        series.set_window(dataset, like.window if like and series.same_units else None)
+        window = like.window if like and series.same_units else None
+        series.set_window(dataset, window)
     return dataset
 
 
+def _set_pixel_size(dataset: Dataset, spacing: Sequence[float], like: Scan | None) -> None:
+    """Set the pixel spacing, or without one the proportions of `like`."""
+    if spacing:
+        pixel_spacing = [decimal(step) for step in spacing[-2:]]
+        dataset.PixelSpacing = pixel_spacing
+        dataset.NominalScannedPixelSpacing = pixel_spacing
+    elif like is not None:
+        height, width = like.spacing[-2:]
+        if height != width:
+            ratio = Fraction(height / width).limit_denominator(9999)
+            dataset.PixelAspectRatio = [ratio.numerator, ratio.denominator]
+
+
 def _place(dataset: Dataset, affine: np.ndarray, z: int) -> None:
-    across, down = (affine[:3, axis] / np.linalg.norm(affine[:3, axis]) for axis in (2, 1))
+    slice_vector, down, across = affine[:3, :3].T
+    down = down / np.linalg.norm(down)
+    across = across / np.linalg.norm(across)
     if abs(across @ down) > _RIGHT_ANGLE_TOLERANCE:
         raise ValueError("DICOM needs rows and columns at right angles, and this scan's are skewed")
-    position, normal = (affine @ [z, 0, 0, 1])[:3], normal_of(affine)
+    position = (affine @ [z, 0, 0, 1])[:3]
+    normal = normal_of(affine)
     dataset.ImagePositionPatient = list(map(decimal, position))
     dataset.ImageOrientationPatient = list(map(decimal, [*across, *down]))
     dataset.SliceLocation = decimal(normal @ position)
-    dataset.SliceThickness = dataset.SpacingBetweenSlices = decimal(abs(normal @ affine[:3, 0]))
+    dataset.SliceThickness = dataset.SpacingBetweenSlices = decimal(abs(normal @ slice_vector))
 
 
 def _inherit_study(dataset: Dataset, source: Dataset) -> None:
@@ -123,30 +183,38 @@ def _inherit_study(dataset: Dataset, source: Dataset) -> None:
 
 def quantitation(series: NewSeries, frame: DicomFrame) -> Dataset:
     """The attributes, such as those for SUV, that a derived image in this frame's units inherits."""
-    source = _single_frame(read_source(frame, series.keep_private).dataset, frame)
-    manufacturer, blocks = Attributes(source).manufacturer, PrivateBlocks(source)
+    header = read_source(frame, series.keep_private).dataset
+    source = _single_frame(header, frame)
+    manufacturer = Attributes(source).manufacturer
     restate(source, series, frame, manufacturer)
     tags = {int(Tag(keyword)) for keyword in _QUANTITATION}
+    blocks = PrivateBlocks(source)
     for key in PRIVATE_SCALES:
-        if (tag := blocks.tag_of(key, manufacturer)) is not None:
-            tags |= {int(tag), int(Tag(tag).private_creator)}
+        tag = blocks.tag_of(key, manufacturer)
+        if tag is not None:
+            tags |= {tag, int(Tag(tag).private_creator)}
     return Dataset({element.tag: element for element in source if element.tag in tags})
 
 
 def derived_capture(series: NewSeries, number: int, stack: FrameStack, source: Dataset) -> Dataset:
     """The header of plane `number`, for a result that the source's SOP class cannot hold."""
-    frame, slices = stack.frames[number], stack.axes.get("z", 1)
+    frame = stack.frames[number]
     dataset = _single_frame(source, frame)
     is_alone = frame.values.layout.frames == 1
-    renew(series, (is_alone and source_number(source)) or number + 1, dataset, frame)
+    instance_number = number + 1
+    if is_alone:
+        instance_number = source_number(source) or instance_number
+    renew(series, instance_number, dataset, frame)
     remove(dataset, "DoseGridScaling", "PresentationIntentType", "PixelPresentation", "SegmentSequence")
     dataset.Modality = dataset.get("Modality") or "OT"
     if "PresentationLUTShape" in dataset:
         dataset.PresentationLUTShape = "INVERSE" if series.inverted else "IDENTITY"
     # Other software reads a capture's scale here. It claims no size in the patient (PS3.3 C.8.6.2).
-    if spacing := dataset.get("ImagerPixelSpacing") or dataset.get("PixelSpacing"):
+    spacing = dataset.get("ImagerPixelSpacing") or dataset.get("PixelSpacing")
+    if spacing:
         dataset.setdefault("NominalScannedPixelSpacing", spacing)
     if not is_alone:
+        slices = stack.axes.get("z", 1)
         _locate(dataset, frame.plane, slices)
         dataset.TemporalPositionIdentifier = number // slices + 1
     if reference := source_reference(frame):
@@ -163,26 +231,40 @@ def derived_capture(series: NewSeries, number: int, stack: FrameStack, source: D
 
 def _single_frame(source: Dataset, frame: DicomFrame) -> Dataset:
     """A copy of the header that describes only this frame, as a classic single-frame header does."""
-    view, (shared, (own,)) = Attributes(source), groups_of(source, [frame])
-    left_out = {*map(Tag, _OF_ALL_FRAMES), *view.values("FrameIncrementPointer")} - {Tag("FrameTime")}
-    overlays = {group for group in OVERLAY_GROUPS if (group, _OVERLAY_FRAMES) in source}
-    kept = [each for each in source if each.tag not in left_out and each.tag.group not in overlays]
-    for groups in shared, own:
-        kept += [each for macro in macros_of(groups) for each in macro if not each.tag.is_private]
-        kept += [each for each in groups if each.keyword in _WHOLE_GROUPS or each.tag.is_private]
-        kept += [each for anatomy in Attributes(groups).items("FrameAnatomySequence")[:1] for each in anatomy]
+    view = Attributes(source)
+    left_out = {Tag(keyword) for keyword in _OF_ALL_FRAMES}
+    left_out.update(view.values("FrameIncrementPointer"))
+    left_out.discard(Tag("FrameTime"))
+    multi_frame_overlays = {group for group in OVERLAY_GROUPS if (group, _OVERLAY_FRAMES) in source}
     dataset = Dataset()
-    for element in kept:
+    for element in source:
+        if element.tag not in left_out and element.tag.group not in multi_frame_overlays:
+            dataset.add(deepcopy(element))
+    shared, per_frame = groups_of(source, [frame])
+    for element in _as_classic(shared) + _as_classic(per_frame[0]):
         dataset.add(deepcopy(element))
+
     if laterality := dataset.pop("FrameLaterality", None):
         dataset.ImageLaterality = laterality.value
         remove(dataset, "Laterality")
     if frame_type := dataset.pop("FrameType", None):
         dataset.ImageType = frame_type.value
-    if len(steps := view.numbers("FrameTimeVector")) > max(frame.index, 1):
+    steps = view.numbers("FrameTimeVector")  # From the frame before, so the first is zero.
+    if len(steps) > max(frame.index, 1):
         dataset.FrameTime = decimal(sum(steps[1:]) / len(steps[1:]))
         dataset.FrameReferenceTime = decimal(sum(steps[: frame.index + 1]))
     return dataset
+
+
+def _as_classic(groups: Dataset) -> list[DataElement]:
+    """The elements of these functional groups that a classic header has at its top level."""
+    elements = []
+    for macro in macros_of(groups):
+        elements += [element for element in macro if not element.tag.is_private]
+    elements += [element for element in groups if element.keyword in _WHOLE_GROUPS or element.tag.is_private]
+    for anatomy in Attributes(groups).first_items("FrameAnatomySequence"):
+        elements += list(anatomy)
+    return elements
 
 
 def _locate(dataset: Dataset, plane: ImagePlane, slices: int) -> None:
@@ -197,6 +279,7 @@ def _locate(dataset: Dataset, plane: ImagePlane, slices: int) -> None:
 
 
 def _complete(dataset: Dataset, series: NewSeries, frame: DicomFrame | None) -> None:
+    """Set what every Secondary Capture must have, and its rescale."""
     dataset.SOPClassUID = uid.SecondaryCaptureImageStorage
     mark_derived(dataset, is_primary=False)
     dataset.ConversionType = "WSD"  # Workstation.
@@ -205,7 +288,8 @@ def _complete(dataset: Dataset, series: NewSeries, frame: DicomFrame | None) -> 
         dataset.setdefault(keyword)
     if "ImageLaterality" not in dataset and "BodyPartExamined" not in dataset:
         dataset.setdefault("Laterality")  # Required if the body part may be paired (PS3.3 C.7.3.1).
-    if series.rgb or not (series.units or not series.encoding_of(frame).is_identity):
-        remove(dataset, "RescaleType")
-    else:
+    needs_rescale = bool(series.units) or not series.encoding_of(frame).is_identity
+    if needs_rescale and not series.rgb:
         series.set_rescale(dataset, frame)
+    else:
+        remove(dataset, "RescaleType")

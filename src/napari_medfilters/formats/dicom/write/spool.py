@@ -30,8 +30,17 @@ class Extent:
 
     @classmethod
     def of_all(cls, parts: Sequence["Extent"]) -> Self:
-        low, high = min(part.low for part in parts), max(part.high for part in parts)
-        return cls(low, high, all(part.whole for part in parts), sum(part.not_finite for part in parts))
+        return cls(
+            low=min(part.low for part in parts),
+            high=max(part.high for part in parts),
+            whole=all(part.whole for part in parts),
+            not_finite=sum(part.not_finite for part in parts),
+        )
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no value is finite."""
+        return self.low > self.high
 
     def include(self, values: np.ndarray) -> None:
         if values.dtype.kind == "f":
@@ -42,7 +51,8 @@ class Extent:
             self.whole = self.whole and bool((values == np.rint(values)).all())
         if values.size:
             number = float if values.dtype.kind == "f" else int
-            self.low, self.high = min(self.low, number(values.min())), max(self.high, number(values.max()))
+            self.low = min(self.low, number(values.min()))
+            self.high = max(self.high, number(values.max()))
 
 
 class Planes:
@@ -53,7 +63,8 @@ class Planes:
         self.shape: tuple[int, ...] = data.shape[leading_axes:]
         self.dtype: np.dtype = data.dtype
         self.extents = [Extent() for _ in range(len(self))]
-        self._data, self._spool = data, spool
+        self._data = data
+        self._spool = spool
         self._plane_bytes = math.prod(self.shape) * self.dtype.itemsize
 
     def __len__(self) -> int:
@@ -69,15 +80,18 @@ class Planes:
     def store(self, block: np.ndarray, region: tuple[slice, ...]) -> None:
         """Put a chunk of the lazy array into the temporary file."""
         assert self._spool is not None
-        depth = len(self.leading_shape)
-        for index in np.ndindex(block.shape[:depth]):
+        leading_axes = len(self.leading_shape)
+        plane_region = region[leading_axes:]
+        for index in np.ndindex(block.shape[:leading_axes]):
             place = [at + span.start for at, span in zip(index, region, strict=False)]
-            number = int(np.ravel_multi_index(place, self.leading_shape)) if depth else 0
-            plane = part = block[index].astype(self.dtype, copy=False)
+            number = int(np.ravel_multi_index(place, self.leading_shape)) if leading_axes else 0
+            part = block[index].astype(self.dtype, copy=False)
             self.extents[number].include(part)
-            if part.shape != self.shape:
+            if part.shape == self.shape:
+                plane = part
+            else:
                 plane = self[number].copy()
-                plane[region[depth:]] = part
+                plane[plane_region] = part
             self._spool.seek(number * self._plane_bytes)
             self._spool.write(plane.tobytes())
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from pydicom import uid
@@ -16,8 +17,6 @@ from ..read.stored_values import Layout
 from .new_series import NewSeries, remove
 from .value_encoding import Encoding, decimal
 
-_FIRST = "RealWorldValueFirstValueMapped", "DoubleFloatRealWorldValueFirstValueMapped"
-_LAST = "RealWorldValueLastValueMapped", "DoubleFloatRealWorldValueLastValueMapped"
 _FACTORS = vendors.PHILIPS_SUV_FACTOR, vendors.PHILIPS_ACTIVITY_FACTOR
 _PHILIPS_SCALE = vendors.PHILIPS_SCALE_SLOPE, vendors.PHILIPS_SCALE_INTERCEPT
 _PHILIPS_RESCALE = vendors.PHILIPS_RESCALE_SLOPE, vendors.PHILIPS_RESCALE_INTERCEPT
@@ -26,10 +25,16 @@ _NEW_SLOPE = (
     "the values need another Rescale Slope, so Philips's SUV or activity factor now holds for rescaled "
     "values, as QIBA applies it, but not for stored ones"
 )
+_FIRST_MAPPED = "RealWorldValueFirstValueMapped"
+_LAST_MAPPED = "RealWorldValueLastValueMapped"
+_FLOAT_FIRST_MAPPED = "DoubleFloatRealWorldValueFirstValueMapped"
+_FLOAT_LAST_MAPPED = "DoubleFloatRealWorldValueLastValueMapped"
 _COLOURS = "Red", "Green", "Blue", "Alpha"
 _MAY_BE_FOR_DISPLAY = {uid.XRayAngiographicImageStorage, uid.XRayRadiofluoroscopicImageStorage}
 _COMPONENT_CALIBRATION = slice(0x00186044, 0x00186061)
 _PALETTE_TAGS = slice(0x00281100, 0x00281225)
+
+_Number = TypeVar("_Number", int, float)
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,16 +60,18 @@ class Recoding:
 
 def recoding_of(series: NewSeries, frame: DicomFrame) -> Recoding | None:
     """The linear map from a frame's old stored values to its new ones, or None if there is none."""
-    old, new = frame.values, series.encoding_of(frame)
+    old = frame.values
     if not series.same_units or old.table is not None:
         return None
-    return Recoding(old.layout, new, old.slope / new.slope, (old.intercept - new.intercept) / new.slope)
+    new = series.encoding_of(frame)
+    return Recoding(old.layout, new, scale=old.slope / new.slope, offset=new.stored(old.intercept))
 
 
 def restate(dataset: Dataset, series: NewSeries, frame: DicomFrame, manufacturer: str) -> None:
     """Update Real World Value Mappings and private scale factors, in a header or its functional groups."""
-    if (tag := vendors.PrivateBlocks(dataset).tag_of(vendors.GE_HISTOGRAM, manufacturer)) is not None:
-        del dataset[tag]
+    histogram_tag = vendors.PrivateBlocks(dataset).tag_of(vendors.GE_HISTOGRAM, manufacturer)
+    if histogram_tag is not None:
+        del dataset[histogram_tag]
     if series.is_as_source:
         return
     recoding = recoding_of(series, frame)
@@ -85,93 +92,152 @@ def has_count_factor(dataset: Dataset, manufacturer: str = "") -> bool:
     return view.text("Units") != "BQML" and any(map(view.number, _FACTORS))
 
 
+def private_scales(dataset: Dataset) -> list[str]:
+    """Phrases for a warning: the scale factors that this header has only in private attributes."""
+    view = Attributes(dataset)
+    if per_frame := view.items("PerFrameFunctionalGroupsSequence"):
+        first_frame = view.overlaid(per_frame[0])
+        view = view.with_private(*first_frame.items(vendors.PHILIPS_FRAME))
+    scales = []
+    if any(map(view.number, _FACTORS)):
+        scales.append("its SUV or activity factor")
+    if view.number(vendors.PHILIPS_SCALE_SLOPE):
+        scales.append("its maker's scale")
+    return scales
+
+
 def _restate_mappings(dataset: Dataset, recoding: Recoding | None) -> list[str]:
+    """Update the Real World Value Mappings. Return phrases for what had to be dropped."""
     mappings = Attributes(dataset).items("RealWorldValueMappingSequence")
     remove(dataset, "RealWorldValueMappingSequence")
-    kept = [mapping for mapping in mappings if recoding and _restate_mapping(mapping, recoding)]
+    kept = []
+    for mapping in mappings:
+        if recoding and _restate_mapping(mapping, recoding):
+            kept.append(mapping)
     if kept:
         dataset.RealWorldValueMappingSequence = kept
-    return ["a Real World Value Mapping"] if len(kept) < len(mappings) else []
+    if len(kept) < len(mappings):
+        return ["a Real World Value Mapping"]
+    return []
 
 
 def _restate_mapping(mapping: Dataset, recoding: Recoding) -> bool:
     """Update one Real World Value Mapping (PS3.3 C.7.6.16.2.11.1.2). False if that is impossible."""
-    view, (lowest, highest) = Attributes(mapping), recoding.old.stored_range
-    first, last = view.number(*_FIRST), view.number(*_LAST)
-    first = lowest if first is None else as_stored(first, recoding.old)
-    last = highest if last is None else as_stored(last, recoding.old)
-    low, high = recoding.new.stored_range
+    view = Attributes(mapping)
+    old_first, old_last = _mapped_range(view, recoding.old)
     if table := view.numbers("RealWorldValueLUTData"):
         if not recoding.is_shift:
             return False
-        start = round(recoding.moved(first))
-        first, last = max(start, low), min(start + len(table) - 1, high)
-        mapping.RealWorldValueLUTData = list(table[first - start : last - start + 1])
+        low, high = recoding.new.stored_range
+        table_start = round(recoding.moved(old_first))
+        first = max(table_start, low)
+        last = min(table_start + len(table) - 1, high)
+        mapping.RealWorldValueLUTData = list(table[first - table_start : last - table_start + 1])
     else:
-        line = view.number("RealWorldValueSlope") or 0.0, view.number("RealWorldValueIntercept") or 0.0
-        mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = recoding.line(*line)
-        # A mapping that reached the end of the stored range also covers a filter's overshoot.
-        if not recoding.old.floating:  # Each step reaches halfway to the next, so that ranges still meet.
-            first = -math.inf if first <= lowest else first - 0.5
-            last = math.inf if last >= highest else last + 0.5
-        bottom, top = sorted(min(max(recoding.moved(end), low), high + 1) for end in (first, last))
-        first = min(math.ceil(bottom), high)
-        last = min(max(math.floor(top) if recoding.old.floating else math.ceil(top) - 1, first), high)
+        slope = view.number("RealWorldValueSlope") or 0.0
+        intercept = view.number("RealWorldValueIntercept") or 0.0
+        mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = recoding.line(slope, intercept)
+        first, last = _moved_range(old_first, old_last, recoding)
     if first > last:
         return False
-    remove(mapping, *_FIRST, *_LAST)
-    for keywords, end in (_FIRST, first), (_LAST, last):
-        if recoding.new.bits_allocated > 16:
-            mapping.add_new(keywords[1], "FD", float(end))
-        else:
-            mapping.add_new(keywords[0], recoding.new.vr, end)
+    remove(mapping, _FIRST_MAPPED, _LAST_MAPPED, _FLOAT_FIRST_MAPPED, _FLOAT_LAST_MAPPED)
+    if recoding.new.bits_allocated > 16:
+        mapping.add_new(_FLOAT_FIRST_MAPPED, "FD", float(first))
+        mapping.add_new(_FLOAT_LAST_MAPPED, "FD", float(last))
+    else:
+        mapping.add_new(_FIRST_MAPPED, recoding.new.vr, first)
+        mapping.add_new(_LAST_MAPPED, recoding.new.vr, last)
     return True
 
 
+def _mapped_range(mapping: Attributes, layout: Layout) -> tuple[float, float]:
+    """The first and last stored value that a mapping covers. By default it covers all."""
+    lowest, highest = layout.stored_range
+    first = mapping.number(_FIRST_MAPPED, _FLOAT_FIRST_MAPPED)
+    last = mapping.number(_LAST_MAPPED, _FLOAT_LAST_MAPPED)
+    first = lowest if first is None else as_stored(first, layout)
+    last = highest if last is None else as_stored(last, layout)
+    return first, last
+
+
+def _moved_range(first: float, last: float, recoding: Recoding) -> tuple[int, int]:
+    """The range of new stored values that covers this range of old ones."""
+    if not recoding.old.floating:
+        # Each step reaches halfway to the next, so that ranges still meet.
+        # A mapping that reached the end of the stored range also covers a filter's overshoot.
+        lowest, highest = recoding.old.stored_range
+        first = -math.inf if first <= lowest else first - 0.5
+        last = math.inf if last >= highest else last + 0.5
+    low, high = recoding.new.stored_range
+    bottom, top = sorted(_clipped(recoding.moved(end), low, high + 1) for end in (first, last))
+    new_first = min(math.ceil(bottom), high)
+    new_last = math.floor(top) if recoding.old.floating else math.ceil(top) - 1
+    return new_first, _clipped(new_last, new_first, high)
+
+
+def _clipped(value: _Number, low: _Number, high: _Number) -> _Number:
+    return min(max(value, low), high)
+
+
 def _restate_private(dataset: Dataset, recoding: Recoding | None, manufacturer: str) -> list[str]:
-    blocks, lost = vendors.PrivateBlocks(dataset), list[str]()
-    view = Attributes(dataset, manufacturer=manufacturer)
-
-    def put(keys: tuple[vendors.Private, ...], values: tuple[float, ...] | None) -> None:
-        """Set those of these attributes that are present, or without `values` remove them."""
-        for number, key in enumerate(keys):
-            if (tag := blocks.tag_of(key, manufacturer)) is None:
-                continue
-            if values is None:
-                del dataset[tag]
-            else:
-                value = values[number]
-                dataset[tag] = DataElement(tag, key.vr, decimal(value) if key.vr == "DS" else value)
-
-    for key in () if recoding and has_count_factor(dataset, manufacturer) else _FACTORS:
-        if factor := view.number(key):
-            is_scaled = recoding is not None and recoding.offset == 0
-            put((key,), (factor / recoding.scale,) if recoding and is_scaled else None)
-            lost += [] if is_scaled else ["the SUV or activity factor"]
-    if slope := view.number(vendors.PHILIPS_SCALE_SLOPE):
-        # This one leads from Philips's floating-point values to the stored ones.
-        intercept = view.number(vendors.PHILIPS_SCALE_INTERCEPT) or 0.0
-        put(_PHILIPS_SCALE, (slope * recoding.scale, recoding.moved(intercept)) if recoding else None)
-    if slope := view.number(vendors.PHILIPS_RESCALE_SLOPE):
-        intercept = view.number(vendors.PHILIPS_RESCALE_INTERCEPT) or 0.0
-        put(_PHILIPS_RESCALE, recoding.line(slope, intercept) if recoding else None)
-    if recoding is None:
-        put((vendors.PHILIPS_RESCALE_TYPE,), None)
+    """Update Philips's scales, and all scales in private sequences. Return phrases for what was dropped."""
+    lost = _restate_philips(dataset, recoding, manufacturer)
     for element in dataset:
         if element.tag.is_private and element.VR == "SQ":
             for child in element.value:
                 _restate_rescale(child, recoding)
-                lost += _restate_mappings(child, recoding) + _restate_private(child, recoding, manufacturer)
+                lost += _restate_mappings(child, recoding)
+                lost += _restate_private(child, recoding, manufacturer)
     return lost
 
 
-def private_scales(dataset: Dataset) -> list[str]:
-    """Phrases for a warning: the scale factors that this header has only in private attributes."""
-    view = Attributes(dataset)
-    for groups in view.items("PerFrameFunctionalGroupsSequence")[:1]:
-        view = view.with_private(*view.overlaid(groups).items(vendors.PHILIPS_FRAME))
-    scales = {"its SUV or activity factor": _FACTORS, "its maker's scale": _PHILIPS_SCALE[:1]}
-    return [words for words, keys in scales.items() if any(map(view.number, keys))]
+def _restate_philips(dataset: Dataset, recoding: Recoding | None, manufacturer: str) -> list[str]:
+    blocks = vendors.PrivateBlocks(dataset)
+    view = Attributes(dataset, manufacturer=manufacturer)
+
+    def update(key: vendors.Private, value: float) -> None:
+        tag = blocks.tag_of(key, manufacturer)
+        if tag is not None:
+            dataset[tag] = DataElement(tag, key.vr, decimal(value) if key.vr == "DS" else value)
+
+    def drop(*keys: vendors.Private) -> None:
+        for key in keys:
+            tag = blocks.tag_of(key, manufacturer)
+            if tag is not None:
+                del dataset[tag]
+
+    lost = []
+    factors_stay = recoding is not None and has_count_factor(dataset, manufacturer)
+    for key in _FACTORS:
+        factor = view.number(key)
+        if factors_stay or not factor:
+            continue
+        if recoding and recoding.offset == 0:
+            update(key, factor / recoding.scale)
+        else:
+            drop(key)
+            lost.append("the SUV or activity factor")
+
+    if slope := view.number(vendors.PHILIPS_SCALE_SLOPE):
+        if recoding is None:
+            drop(*_PHILIPS_SCALE)
+        else:
+            # This one leads from Philips's floating-point values to the stored ones.
+            intercept = view.number(vendors.PHILIPS_SCALE_INTERCEPT) or 0.0
+            update(vendors.PHILIPS_SCALE_SLOPE, slope * recoding.scale)
+            update(vendors.PHILIPS_SCALE_INTERCEPT, recoding.moved(intercept))
+
+    if slope := view.number(vendors.PHILIPS_RESCALE_SLOPE):
+        if recoding is None:
+            drop(*_PHILIPS_RESCALE)
+        else:
+            intercept = view.number(vendors.PHILIPS_RESCALE_INTERCEPT) or 0.0
+            slope, intercept = recoding.line(slope, intercept)
+            update(vendors.PHILIPS_RESCALE_SLOPE, slope)
+            update(vendors.PHILIPS_RESCALE_INTERCEPT, intercept)
+    if recoding is None:
+        drop(vendors.PHILIPS_RESCALE_TYPE)
+    return lost
 
 
 def _restate_rescale(dataset: Dataset, recoding: Recoding | None) -> None:
@@ -180,62 +246,79 @@ def _restate_rescale(dataset: Dataset, recoding: Recoding | None) -> None:
     if recoding is None:
         remove(dataset, "RescaleSlope", "RescaleIntercept", "RescaleType")
     elif slope := view.number("RescaleSlope"):
-        line = recoding.line(slope, view.number("RescaleIntercept") or 0.0)
-        dataset.RescaleSlope, dataset.RescaleIntercept = map(decimal, line)
+        slope, intercept = recoding.line(slope, view.number("RescaleIntercept") or 0.0)
+        dataset.RescaleSlope = decimal(slope)
+        dataset.RescaleIntercept = decimal(intercept)
 
 
 def restate_padding(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
     """Set the Pixel Padding Value (PS3.3 C.7.5.1.1.2) in the new encoding, if it still means padding."""
-    encoding, limit = series.encoding_of(frame), Attributes(dataset).number("PixelPaddingRangeLimit")
+    old_limit = Attributes(dataset).number("PixelPaddingRangeLimit")
     for kind in "", "Float", "DoubleFloat":
         remove(dataset, f"{kind}PixelPaddingValue", f"{kind}PixelPaddingRangeLimit")
+    encoding = series.encoding_of(frame)
     if frame.padding is None or not series.same_units or encoding.bits_allocated > 16:
         return
-    old = frame.values
-    reals = [frame.padding] if limit is None else [frame.padding, old.real(as_stored(limit, old.layout))]
-    ends = [(real - encoding.intercept) / encoding.slope for real in reals]
+    ends = {"PixelPaddingValue": encoding.stored(frame.padding)}
+    if old_limit is not None:
+        real_limit = frame.values.real(as_stored(old_limit, frame.values.layout))
+        ends["PixelPaddingRangeLimit"] = encoding.stored(real_limit)
     low, high = encoding.stored_range
-    if max(ends) > low - 0.5 and min(ends) < high + 0.5:
-        for keyword, end in zip(("PixelPaddingValue", "PixelPaddingRangeLimit"), ends, strict=False):
-            dataset.add_new(keyword, encoding.vr, round(min(max(end, low), high)))
+    if max(ends.values()) > low - 0.5 and min(ends.values()) < high + 0.5:
+        for keyword, end in ends.items():
+            dataset.add_new(keyword, encoding.vr, round(_clipped(end, low, high)))
 
 
 def restate_palette(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
     """Resample a grey image's supplemental palette (PS3.3 C.7.6.19) for the new stored values."""
-    view, recoding = Attributes(dataset), recoding_of(series, frame)
+    view = Attributes(dataset)
     descriptor = view.numbers("RedPaletteColorLookupTableDescriptor")
     tables = {name: view.values(f"{name}PaletteColorLookupTableData") for name in _COLOURS}
     del dataset[_PALETTE_TAGS]
-    if series.rgb or len(descriptor) != 3 or not recoding or recoding.scale < 0 or not tables["Red"]:
+    if series.rgb or len(descriptor) != 3 or not tables["Red"]:
         return
-    count, first = int(descriptor[0]) % 2**16 or 2**16, as_stored(descriptor[1], recoding.old)
+    recoding = recoding_of(series, frame)
+    if recoding is None or recoding.scale < 0 or recoding.new.bits_allocated > 16:
+        return
+    old_count = int(descriptor[0]) % 2**16
+    if old_count == 0:  # That is how 16 bits state a full table.
+        old_count = 2**16
+    old_first = as_stored(descriptor[1], recoding.old)
+    old_last = old_first + old_count - 1
+    bits = int(descriptor[2])
+
     low, high = recoding.new.stored_range
-    start = max(math.ceil(recoding.moved(first - 0.5)), low)
-    if start > high or recoding.new.bits_allocated > 16:
+    first = max(math.ceil(recoding.moved(old_first - 0.5)), low)
+    if first > high:
         return
-    stored = np.arange(start, max(min(math.ceil(recoding.moved(first + count - 1)), high), start) + 1)
-    entries = np.rint((stored - recoding.offset) / recoding.scale - first).astype(int)
+    last = _clipped(math.ceil(recoding.moved(old_last)), first, high)
+    stored = np.arange(first, last + 1)
+    old_stored = (stored - recoding.offset) / recoding.scale
+    entries = np.rint(old_stored - old_first).astype(int)
     for name, table in tables.items():
-        if table:
-            colours = np.frombuffer(table[0], "u1" if len(table[0]) < 2 * count else "<u2")
-            described = [len(stored) % 2**16, start, int(descriptor[2])]
-            dataset.add_new(f"{name}PaletteColorLookupTableDescriptor", recoding.new.vr, described)
-            content = colours.take(entries, mode="clip").tobytes()
-            dataset.add_new(f"{name}PaletteColorLookupTableData", "OW", content)
+        if not table:
+            continue
+        entry_type = "u1" if len(table[0]) < 2 * old_count else "<u2"
+        colours = np.frombuffer(table[0], entry_type).take(entries, mode="clip")
+        new_descriptor = [len(stored) % 2**16, first, bits]
+        dataset.add_new(f"{name}PaletteColorLookupTableDescriptor", recoding.new.vr, new_descriptor)
+        dataset.add_new(f"{name}PaletteColorLookupTableData", "OW", colours.tobytes())
 
 
 def restate_voi_tables(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:
     """Set each VOI LUT Descriptor's VR: SS only if real values can be negative (PS3.3 C.11.2.1.1)."""
-    was_signed = min(map(frame.values.real, frame.values.layout.stored_range)) < 0
+    was_signed = min(frame.values.real_range) < 0
     new = series.encoding_of(frame)
     is_signed = min(end * new.slope + new.intercept for end in new.stored_range) < 0
     for table in Attributes(dataset).items("VOILUTSequence"):
-        if len(descriptor := Attributes(table).numbers("LUTDescriptor")) == 3:
-            count, first, bits = (int(number) % 2**16 for number in descriptor)
-            if was_signed and first >= 2**15:
-                first -= 2**16
-            vr = "SS" if first < 0 or (is_signed and first < 2**15) else "US"
-            table.add_new("LUTDescriptor", vr, [count, first, bits])
+        descriptor = Attributes(table).numbers("LUTDescriptor")
+        if len(descriptor) != 3:
+            continue
+        count, first, bits = (int(number) % 2**16 for number in descriptor)
+        if was_signed and first >= 2**15:
+            first -= 2**16
+        vr = "SS" if first < 0 or (is_signed and first < 2**15) else "US"
+        table.add_new("LUTDescriptor", vr, [count, first, bits])
 
 
 def restate_intensity(dataset: Dataset, series: NewSeries, frame: DicomFrame) -> None:

@@ -1,6 +1,6 @@
 """Choose how real values are stored, and whether the source's SOP class can hold them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -31,6 +31,7 @@ ZERO_INTERCEPT = {  # A PET image's Rescale Intercept is always zero (PS3.3 C.8.
     uid.LegacyConvertedEnhancedPETImageStorage,
     uid.PositronEmissionTomographyImageStorage,
 }
+_WITH_RESCALE = _ANY_RESCALE | ZERO_INTERCEPT
 _UNSIGNED_WORDS = {
     uid.BreastTomosynthesisImageStorage,
     uid.DigitalIntraOralXRayImageStorageForPresentation,
@@ -71,8 +72,14 @@ class Encoding:
     @classmethod
     def of(cls, values: ValueMap) -> Self:
         layout = values.layout
-        bits = layout.bits_allocated, layout.bits_stored
-        return cls(*bits, layout.signed, values.slope, values.intercept, layout.floating)
+        return cls(
+            bits_allocated=layout.bits_allocated,
+            bits_stored=layout.bits_stored,
+            signed=layout.signed,
+            slope=values.slope,
+            intercept=values.intercept,
+            floating=layout.floating,
+        )
 
     @property
     def stored_range(self) -> tuple[int, int]:
@@ -87,21 +94,29 @@ class Encoding:
     def is_identity(self) -> bool:
         return self.slope == 1 and self.intercept == 0
 
+    def stored(self, real: float) -> float:
+        """The stored value of a real one, before rounding."""
+        return (real - self.intercept) / self.slope
+
     def holds(self, extent: Extent) -> bool:
         """Whether both ends of the range round to a stored value."""
         low, high = self.stored_range
-        ends = ((real - self.intercept) / self.slope for real in (extent.low, extent.high))
+        ends = self.stored(extent.low), self.stored(extent.high)
         return all(low - 0.5 < end < high + 0.5 for end in ends)
 
     def encode(self, plane: np.ndarray, extent: Extent) -> bytes:
         """The stored values of a plane. NaN becomes the lowest finite value of the series."""
+        itemsize = self.bits_allocated // 8
         if self.floating:
-            stored = plane if self.is_identity else (plane.astype(np.float64) - self.intercept) / self.slope
-            return stored.astype(f"<f{self.bits_allocated // 8}").tobytes()
-        dtype = np.dtype(f"<{'i' if self.signed else 'u'}{self.bits_allocated // 8}")
+            if not self.is_identity:
+                plane = (plane.astype(np.float64) - self.intercept) / self.slope
+            return plane.astype(f"<f{itemsize}").tobytes()
+        kind = "i" if self.signed else "u"
+        dtype = np.dtype(f"<{kind}{itemsize}")
         if plane.dtype.kind != "f" and self.slope == 1 and self.holds(extent):
             # Integers wrap consistently, so only the final values have to fit.
-            return (plane.astype(dtype) - np.int64(self.intercept).astype(dtype)).astype(dtype).tobytes()
+            intercept = np.int64(self.intercept).astype(dtype)
+            return (plane.astype(dtype) - intercept).astype(dtype).tobytes()
         real = plane.astype(np.float64)
         if extent.not_finite:
             real = np.nan_to_num(real, nan=extent.low, neginf=extent.low, posinf=extent.high)
@@ -121,30 +136,52 @@ def decimal(value: float) -> str:
     if float(value).is_integer() and abs(value) < _MAX_WHOLE_DECIMAL:
         return str(int(value))
     text = f"{value:.{_DECIMAL_DIGITS}g}"
-    return text if len(text) <= 16 else f"{value:.{_DECIMAL_DIGITS - 1}g}"
+    if len(text) > 16:
+        text = f"{value:.{_DECIMAL_DIGITS - 1}g}"
+    return text
+
+
+def _as_written(value: float) -> float:
+    """The value that a reader gets back from its Decimal String."""
+    return float(decimal(value))
 
 
 def _shifted(extent: Extent, bits: int) -> list[Encoding]:
-    return [Encoding(bits, bits, False, 1.0, extent.low)] if abs(extent.low) < _MAX_WHOLE_DECIMAL else []
+    """The encoding that stores the lowest value as zero, unless that intercept is too long to write."""
+    if abs(extent.low) < _MAX_WHOLE_DECIMAL:
+        return [Encoding(bits, bits, signed=False, intercept=extent.low)]
+    return []
+
+
+def first_holding(extent: Extent, candidates: Iterable[Encoding]) -> Encoding | None:
+    for encoding in candidates:
+        if encoding.holds(extent):
+            return encoding
+    return None
 
 
 def quantised(extent: Extent, signed: bool = False) -> Encoding:
     """Spread the range over 16 bits, by a slope and an intercept that survive being written as text."""
     if signed:
-        intercept = float(decimal(extent.low / 2 + extent.high / 2))
-        slope = float(decimal(max(extent.high - intercept, intercept - extent.low) / 32767))
-        return Encoding(16, 16, True, slope or 1.0, intercept)
-    intercept = float(decimal(extent.low))
-    if intercept > extent.low:
-        intercept = float(decimal(extent.low - abs(extent.low) * 10.0 ** (2 - _DECIMAL_DIGITS)))
-    slope = float(decimal(extent.high / 65535 - intercept / 65535))
-    return Encoding(16, 16, False, slope if slope > 0 else 1.0, intercept)
+        intercept = _as_written(extent.low / 2 + extent.high / 2)
+        reach = max(extent.high - intercept, intercept - extent.low)
+        slope = _as_written(reach / 32767)
+    else:
+        intercept = _as_written(extent.low)
+        if intercept > extent.low:  # It was rounded up, and would cut off the lowest values.
+            margin = abs(extent.low) * 10.0 ** (2 - _DECIMAL_DIGITS)
+            intercept = _as_written(extent.low - margin)
+        slope = _as_written(extent.high / 65535 - intercept / 65535)
+    if slope <= 0:  # All values are equal.
+        slope = 1.0
+    return Encoding(16, 16, signed=signed, slope=slope, intercept=intercept)
 
 
 def proportional(extent: Extent, signed: bool) -> Encoding:
     """Spread the range over 16 bits without an intercept, so that SUV and similar factors stay valid."""
-    slope = max(-extent.low, extent.high) / integer_range(16, signed)[1]
-    return Encoding(16, 16, signed, float(decimal(slope)) or 1.0)
+    _, highest_stored = integer_range(16, signed)
+    slope = _as_written(max(-extent.low, extent.high) / highest_stored)
+    return Encoding(16, 16, signed=signed, slope=slope or 1.0)
 
 
 def encoding_like(source: DicomFrame, extent: Extent, quantiser: Quantiser | None) -> Encoding | None:
@@ -152,44 +189,65 @@ def encoding_like(source: DicomFrame, extent: Extent, quantiser: Quantiser | Non
 
     `quantiser` is for floats, and None for integers, which must be stored exactly.
     """
-    exact = quantiser is None
-    sop_class, values, layout = source.instance.sop_class, source.values, source.values.layout
+    must_be_exact = quantiser is None
+    sop_class = source.instance.sop_class
     if source.rgb:
-        fits = not _has_deep_colour(source) and not (exact and extent.high > 255)
-        return _BYTES if fits and sop_class in _RGB_BYTES else None
+        if sop_class not in _RGB_BYTES or _has_deep_colour(source):
+            return None
+        if must_be_exact and extent.high > 255:
+            return None
+        return _BYTES
     if sop_class == uid.RTDoseStorage:  # Dose Grid Scaling only: no sign or intercept (PS3.3 C.8.8.3).
-        scale = float(decimal(extent.high / 65535)) or 1.0
-        return Encoding(16, 16, False, scale) if extent.low >= 0 and not exact else None
+        if must_be_exact or extent.low < 0:
+            return None
+        return proportional(extent, signed=False)
     candidates = []
-    rescales = sop_class in _ANY_RESCALE or sop_class in ZERO_INTERCEPT
     if extent.whole:
-        if rescales or sop_class in _UNSIGNED_WORDS or sop_class in _GREY_BYTES:
-            # Staying with the source's bits keeps the look in viewers that scale by Bits Stored.
-            intercept = values.intercept if rescales and values.is_integer and values.slope == 1 else 0.0
-            if layout.bits_allocated in (8, 16) and abs(intercept) < _MAX_WHOLE_DECIMAL:
-                bits = layout.bits_allocated, layout.bits_stored
-                candidates.append(Encoding(*bits, layout.signed, 1.0, intercept))
-        if rescales or sop_class in _UNSIGNED_WORDS:
-            candidates.append(_WORDS)
-        if rescales:
-            candidates.append(_SIGNED_WORDS)
-        if sop_class in _ANY_RESCALE:
-            candidates += _shifted(extent, 16)
-    if quantiser and rescales:
+        candidates += _exact_encodings(source, extent)
+    if quantiser and sop_class in _WITH_RESCALE:
         candidates.append(quantiser(extent))
-    return next((encoding for encoding in candidates if encoding.holds(extent)), None)
+    return first_holding(extent, candidates)
+
+
+def _exact_encodings(source: DicomFrame, extent: Extent) -> list[Encoding]:
+    """The encodings of whole numbers that the source's SOP class allows, the best first."""
+    sop_class = source.instance.sop_class
+    values = source.values
+    layout = values.layout
+    has_rescale = sop_class in _WITH_RESCALE
+    candidates = []
+    if has_rescale or sop_class in _UNSIGNED_WORDS or sop_class in _GREY_BYTES:
+        # Staying with the source's bits keeps the look in viewers that scale by Bits Stored.
+        keeps_intercept = has_rescale and values.is_integer and values.slope == 1
+        intercept = values.intercept if keeps_intercept else 0.0
+        if layout.bits_allocated in (8, 16) and abs(intercept) < _MAX_WHOLE_DECIMAL:
+            candidates.append(
+                Encoding(layout.bits_allocated, layout.bits_stored, layout.signed, intercept=intercept)
+            )
+    if has_rescale or sop_class in _UNSIGNED_WORDS:
+        candidates.append(_WORDS)
+    if has_rescale:
+        candidates.append(_SIGNED_WORDS)
+    if sop_class in _ANY_RESCALE:
+        candidates += _shifted(extent, 16)
+    return candidates
 
 
 def capture_encoding(extent: Extent, dtype: np.dtype) -> Encoding:
     """The encoding of grey values in a Secondary Capture, which allows any."""
-    candidates = [_BYTES] if dtype.itemsize == 1 else []
-    candidates += [_SIGNED_WORDS, _WORDS] if dtype.kind == "i" else [_WORDS, _SIGNED_WORDS]
+    candidates = []
+    if dtype.itemsize == 1:
+        candidates.append(_BYTES)
+    if dtype.kind == "i":
+        candidates += [_SIGNED_WORDS, _WORDS]
+    else:
+        candidates += [_WORDS, _SIGNED_WORDS]
     candidates += _shifted(extent, 16)
     if dtype.kind != "f":
         candidates += [Encoding(32, 32, signed=True), Encoding(32, 32, signed=False), *_shifted(extent, 32)]
-    for encoding in candidates:
-        if extent.whole and encoding.holds(extent):
-            return encoding
+    exact = first_holding(extent, candidates)
+    if exact and extent.whole:
+        return exact
     if dtype.kind == "f":
         return quantised(extent)
     raise ValueError(
@@ -206,7 +264,11 @@ def colour_encoding(extent: Extent, dtype: np.dtype, source: DicomFrame | None) 
     """The encoding of RGB in a Secondary Capture. It has no rescale, so values are rounded."""
     if source is None and dtype.kind in "bf" and extent.high <= 1:
         return Encoding(8, 8, signed=False, slope=1 / 255)  # As in napari, 1 is white.
-    deep_source = source is not None and _has_deep_colour(source)
-    highest = extent.high if deep_source or dtype.kind != "f" else 0
-    bits = 32 if highest > 65535 else 16 if highest > 255 or deep_source else 8
-    return Encoding(bits, bits, signed=False)
+    has_deep_source = source is not None and _has_deep_colour(source)
+    if dtype.kind == "f" and not has_deep_source:
+        return _BYTES
+    if extent.high > 65535:
+        return Encoding(32, 32, signed=False)
+    if extent.high > 255 or has_deep_source:
+        return _WORDS
+    return _BYTES

@@ -97,21 +97,26 @@ def write_dicom(
     if stack is None:  # Else the files are compared, because the scan's own array may have been edited.
         derivation = with_judged_units(derivation, data, like)
     if like is not None:
-        like, rgb = with_depth(like), like.rgb
+        rgb = like.rgb
+        like = with_depth(like)
     if stack is None:
         data, rgb = _fit_for_capture(data, rgb)
     elif stack.unpacked:
-        data = stack.unpacked.pack(data, None if derivation.changes_units else stack.frames[0].values.real(0))
-    leading_axes = data.ndim - (3 if rgb else 2)
+        blank = None if derivation.changes_units else stack.frames[0].values.real(0)
+        data = stack.unpacked.pack(data, blank)
+    plane_axes = 3 if rgb else 2
+    leading_axes = data.ndim - plane_axes
     if like is None:
         steps = _checked_spacing(spacing, leading_axes)
+    elif like.details.spacing_known:
+        steps = like.spacing
     else:
-        steps = like.spacing if like.details.spacing_known else ()
-    given, target = Path(path), Path(os.path.realpath(path))
+        steps = ()
+    target = Path(os.path.realpath(path))
     require_free(target)
 
     with staging_folder(target) as staging, open_planes(data, leading_axes, staging, COMPUTE_SHARE) as planes:
-        series = plan(planes, like, derivation, inverted, keep_private)
+        series = plan(planes, like, derivation, inverted=inverted, keep_private=keep_private)
         _require_storable_colours(series, stack)
         if stack is None:
             instances = plain_instances(series, planes, steps, like)
@@ -119,33 +124,49 @@ def write_dicom(
             instances = derived_instances(series, stack)
         else:
             instances = captured_instances(series, stack)
-        (folder := staging / "series").mkdir()
-        names = write_files(folder, instances, series, planes, stack)
+        folder = staging / "series"
+        folder.mkdir()
+        names = write_files(folder, instances, series=series, planes=planes, stack=stack)
+
         _warn_of_losses(series, stack)  # Before anything appears, in case warnings are errors.
         if like is not None and stack is None:
+            source = like if series.same_units else without_units(like)
+            files = [folder / name for name in names]
             with suppress(DicomError), share(0):  # A series may exceed the limits of reading.
-                written = read_series(folder, [folder / name for name in names], Loader(lazy=True), [])[0]
-                warn_of_losses(like if series.same_units else without_units(like), written, "DICOM")
+                written = read_series(folder, files, Loader(lazy=True), skipped=[])[0]
+                warn_of_losses(source, written, "DICOM")
         checkpoint()
-        if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
-            publish_files([(folder / names[0]).rename(staging / target.name)], target.parent)
-            return [given]
-        publish_folder(folder, target)
+        return _publish(folder, names, given=Path(path), target=target)
+
+
+def _publish(folder: Path, names: list[str], given: Path, target: Path) -> list[Path]:
+    """Move the staged files to `target`, and return their paths as the caller has `given` it."""
+    if len(names) == 1 and given.suffix.lower() == ".dcm" and not target.is_dir():
+        file = (folder / names[0]).rename(folder.parent / target.name)
+        publish_files([file], target.parent)
+        return [given]
+    publish_folder(folder, target)
     return [given / name for name in names]
 
 
 def _fit_for_capture(data: Image, rgb: bool | None) -> tuple[Image, bool]:
+    """The data without its alpha channel, and whether it is colour. Planes that are too large are refused."""
     has_channels = data.ndim > 2 and data.shape[-1] in (3, 4)
     if rgb and not has_channels:
         raise ValueError(f"with rgb=True, the last axis of data must hold 3 or 4 channels, got {data.shape}")
-    rgb = is_colour(data.shape, data.dtype) if rgb is None else bool(rgb)
-    rows, columns = data.shape[-3:-1] if rgb else data.shape[-2:]
+    if rgb is None:
+        rgb = is_colour(data.shape, data.dtype)
+    if rgb:
+        data = data[..., :3]
+        rows, columns = data.shape[-3:-1]
+    else:
+        rows, columns = data.shape[-2:]
     if max(rows, columns) > MAX_SIDE or rows * columns > MAX_PLANE_PIXELS:
         raise ValueError(
             f"data has planes of {rows} x {columns}; "
             f"the limit is {MAX_SIDE} a side and {MAX_PLANE_PIXELS:,} pixels"
         )
-    return data[..., :3] if rgb else data, rgb
+    return data, rgb
 
 
 def _checked_spacing(spacing: Sequence[float] | None, leading_axes: int) -> tuple[float, ...]:
@@ -154,7 +175,8 @@ def _checked_spacing(spacing: Sequence[float] | None, leading_axes: int) -> tupl
     steps = check_spacing(spacing)
     counts = (2, 3) if leading_axes else (2,)
     if len(steps) not in counts:
-        raise ValueError(f"spacing must be {' or '.join(map(str, counts))} positive numbers, got {spacing!r}")
+        allowed = " or ".join(map(str, counts))
+        raise ValueError(f"spacing must be {allowed} positive numbers, got {spacing!r}")
     return steps
 
 
@@ -169,22 +191,29 @@ def _require_storable_colours(series: NewSeries, stack: FrameStack | None) -> No
 
 
 def _warn_of_losses(series: NewSeries, stack: FrameStack | None) -> None:
-    extent, messages = series.extent, sorted(series.losses)
+    extent = series.extent
+    messages = sorted(series.losses)
     encoding = series.encoding_of(stack.frames[0] if stack else None)
     if extent.not_finite and not encoding.floating:
         messages.append(
             f"{extent.not_finite} NaN or infinite value(s) were stored as the lowest or highest finite value"
         )
-    if stack and not series.keep_private and (lost := _only_private(stack, series.same_units)):
-        messages.append(f"without its private attributes, the series no longer tells {'; '.join(lost)}")
+    if stack and not series.keep_private:
+        lost = _only_private(stack, series.same_units)
+        if lost:
+            messages.append(f"without its private attributes, the series no longer tells {'; '.join(lost)}")
     for message in messages:
         warn(message, DicomWarning, stacklevel=3)
 
 
 def _only_private(stack: FrameStack, same_units: bool) -> list[str]:
+    """Phrases for a warning: what only the source's private attributes tell."""
     first = stack.frames[0]
-    facts = ["where the slices of its mosaics lie, and when they were taken"] if first.mosaic else []
-    facts += dict.fromkeys(fact for frame in stack.frames for fact in frame.coordinates.private)
+    facts = []
+    if first.mosaic:
+        facts.append("where the slices of its mosaics lie, and when they were taken")
+    for frame in stack.frames:
+        facts += [fact for fact in frame.coordinates.private if fact not in facts]
     if same_units:
         facts += private_scales(read_source(first, keep_private=True).dataset)
     return facts
