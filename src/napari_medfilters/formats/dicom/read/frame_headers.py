@@ -135,7 +135,8 @@ def read_frames(path: Path) -> list[DicomFrame]:
         limit_expansion(file, packed.header_room)
         head = file.read(HEAD_BYTES)
         if not has_signature(head):
-            raise NotDicom.of(Problem(path, "it is not a DICOM file" if head else "it is empty"))
+            cause = "it is not a DICOM file" if head else "it is empty"
+            raise NotDicom.of(Problem(path, cause))
         dataset, stream, element = parse_header(file)
         attributes = Attributes(dataset)
         if element is None:
