@@ -98,11 +98,9 @@ def item(**attributes):
 
 def ramp(*shape, dtype=np.int16):
     """Values that differ from pixel to pixel and from slice to slice."""
-    return (
-        (np.arange(np.prod(shape)) % (251 if np.dtype(dtype).itemsize == 1 else 3989))
-        .reshape(shape)
-        .astype(dtype)
-    )
+    period = 251 if np.dtype(dtype).itemsize == 1 else 3989
+    values = np.arange(np.prod(shape)) % period
+    return values.reshape(shape).astype(dtype)
 
 
 def make_image(stored, modality="CT", *, rgb=False, **attributes):
@@ -152,7 +150,8 @@ def jpeg_image(pictures, syntax=uid.JPEGBaseline8Bit, fragments=1, **attributes)
     """An ultrasound cine of these pictures, compressed with loss."""
     streams = []
     for picture in pictures:
-        Image.fromarray(picture).save(stream := BytesIO(), "JPEG", quality=98)
+        stream = BytesIO()
+        Image.fromarray(picture).save(stream, "JPEG", quality=98)
         streams.append(stream.getvalue())
     dataset = make_image(
         pictures, "US", PixelData=encapsulate(streams, fragments, has_bot=False), **attributes
@@ -183,18 +182,13 @@ def write_series(folder, volume, modality="CT", *, gap=2.5, prefix="IM", **attri
         "InstanceNumber": lambda index: index + 1,
         "ImagePositionPatient": lambda index: [0, 0, round(index * gap, 6)],
     }
-    return [
-        write_image(
-            Path(folder) / f"{prefix}{index:04d}.dcm",
-            stored,
-            modality,
-            **{
-                key: value(index) if callable(value) else value
-                for key, value in (defaults | attributes).items()
-            },
-        )
-        for index, stored in enumerate(volume)
-    ]
+    files = []
+    for index, stored in enumerate(volume):
+        own = {
+            key: value(index) if callable(value) else value for key, value in (defaults | attributes).items()
+        }
+        files.append(write_image(Path(folder) / f"{prefix}{index:04d}.dcm", stored, modality, **own))
+    return files
 
 
 def write_enhanced(path, stored, depths, *, times=None, slopes=None, orientations=None, **attributes):

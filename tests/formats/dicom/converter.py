@@ -32,7 +32,9 @@ def voxels(file):
 
 def _facts(file, same_encoding):
     facts = json.loads(file.read_text(errors="replace"), strict=False)
-    skipped = (*_IDENTITY, "DerivationDescription", *([] if same_encoding else ["Philips"]))
+    skipped = (*_IDENTITY, "DerivationDescription")
+    if not same_encoding:
+        skipped += ("Philips",)
     return {key: value for key, value in facts.items() if not key.startswith(skipped)}
 
 
@@ -41,7 +43,8 @@ def assert_converts_alike(ours, theirs, same_voxels=True):
     assert any(name.endswith(".nii") for name in ours)
     for name in ours:
         if name.endswith(".nii"):
-            new, old = nib.load(ours[name]), nib.load(theirs[name])
+            new = nib.load(ours[name])
+            old = nib.load(theirs[name])
             assert (new.shape, new.header.get_zooms()) == (old.shape, old.header.get_zooms())
             assert_allclose(new.affine, old.affine, atol=1e-4)
             if same_voxels:

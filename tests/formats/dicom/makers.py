@@ -13,7 +13,8 @@ PHILIPS = 0x2001, "Philips Imaging DD 001"
 PHILIPS_MR = 0x2005, "Philips MR Imaging DD 001"
 PHILIPS_PET = 0x7053, "Philips PET Private Group"
 UIH = 0x0065, "Image Private Header"
-GAP, PIXEL = 4.0, (2.0, 3.0)
+GAP = 4.0
+PIXEL = (2.0, 3.0)
 
 
 def add_private(dataset, block, element, vr, value):
@@ -62,7 +63,8 @@ def _epi(plane, number, orientation, position, **attributes):
 
 def siemens_mosaic(volume, number=0, orientation=AXIAL, ahead=1, first=(10, -20, 30), with_csa=True):
     """The first slice's corner is at `first`, and the others follow along the normal times `ahead`."""
-    side, (across, down) = math.ceil(math.sqrt(len(volume))), np.reshape(orientation, (2, 3))
+    side = math.ceil(math.sqrt(len(volume)))
+    across, down = np.reshape(orientation, (2, 3))
     height, width = np.multiply(volume.shape[1:], PIXEL) * (side - 1) / 2
     dataset = _epi(
         tiled(volume, side, side),
@@ -104,7 +106,8 @@ def save_all(datasets, folder, implicit=False):
 
 
 def _standard(dataset, b_value, direction):
-    dataset.DiffusionBValue, dataset.DiffusionGradientOrientation = b_value, direction
+    dataset.DiffusionBValue = b_value
+    dataset.DiffusionGradientOrientation = direction
 
 
 def _siemens(dataset, b_value, direction):

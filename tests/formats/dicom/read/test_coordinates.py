@@ -55,7 +55,8 @@ def test_only_what_private_attributes_alone_tell_is_missed(tmp_path):
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("maker", DIFFUSION)
 def test_shuffled_instance_numbers_mix_no_b_values(tmp_path, maker, seed):
-    series, numbers = values(2, 8, 4, 5), np.random.default_rng(seed).permutation(16) + 1
+    series = values(2, 8, 4, 5)
+    numbers = np.random.default_rng(seed).permutation(16) + 1
     (scan,) = mf.read(save_all(diffusion_slices(series, maker, BVALS, BVECS, numbers), tmp_path))
     assert scan.bvals.tolist() == [0, 1000]
     assert_array_equal(scan.data, series)
@@ -63,7 +64,8 @@ def test_shuffled_instance_numbers_mix_no_b_values(tmp_path, maker, seed):
 
 def test_b_values_that_waver_from_slice_to_slice_are_one(tmp_path):
     datasets = diffusion_slices(SERIES[:2], "", BVALS, BVECS)
-    datasets[3].DiffusionBValue, datasets[5].DiffusionBValue = 995.0, 1005.0
+    datasets[3].DiffusionBValue = 995.0
+    datasets[5].DiffusionBValue = 1005.0
     assert_array_equal(mf.read(save_all(datasets, tmp_path))[0].data, SERIES[:2])
 
 

@@ -19,7 +19,8 @@ SERIES = {"SeriesInstanceUID": "2.25.7"}
 
 
 def test_sagittal_slices_with_shuffled_names_ascend_along_the_normal(tmp_path):
-    volume, order = ramp(5, 4, 6), [3, 0, 4, 2, 1]
+    volume = ramp(5, 4, 6)
+    order = [3, 0, 4, 2, 1]
     write_series(
         tmp_path,
         volume[order],
@@ -155,7 +156,8 @@ def test_offset_vectors_make_a_volume(tmp_path, modality, tags):
 
 
 def test_enhanced_frames_follow_their_functional_groups(tmp_path):
-    stored, slopes = ramp(5, 4, 5), [1, 2, 3, 4, 1]
+    stored = ramp(5, 4, 5)
+    slopes = [1, 2, 3, 4, 1]
     tags = {"times": [2, 1, 2, 1, 1], "slopes": slopes, "orientations": [AXIAL] * 4 + [SAGITTAL]}
     volumes, stray = read_dicom(write_enhanced(tmp_path / "a", stored, [3, 3, 0, 0, 0], **tags))
     real = stored * np.reshape(slopes, (5, 1, 1)) - 1024

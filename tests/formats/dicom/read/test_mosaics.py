@@ -38,7 +38,8 @@ def test_slices_lie_where_they_were_taken(tmp_path, orientation, ahead, lazy):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_an_export_converts_as_its_source_does(tmp_path, lazy, implicit):
     files = mosaics(tmp_path / "in", implicit, orientation=SAGITTAL, ahead=-1)
-    (scan,), theirs = mf.read(files, lazy=lazy), dcm2niix(files, tmp_path)
+    (scan,) = mf.read(files, lazy=lazy)
+    theirs = dcm2niix(files, tmp_path)
     assert "SliceTiming" in theirs["s.json"].read_text()
     assert_converts_alike(dcm2niix(mf.write(tmp_path / "same", scan.data, scan), tmp_path), theirs)
     smooth = mf.mean_filter(scan.data.astype(np.float32), axes=(1, 2, 3))

@@ -43,7 +43,8 @@ def compressed_image(syntax, **attributes):
 def test_long_series_decodes_only_what_is_asked_for(tmp_path, monkeypatch):
     volume = ramp(dicom_reader.MAX_EAGER_FRAMES + 1, 2, 2)
     write_image(tmp_path / "a", volume, FrameTime=40)
-    decoded, decode = [], PixelStore.decode
+    decoded = []
+    decode = PixelStore.decode
     monkeypatch.setattr(PixelStore, "decode", lambda *args: decoded.append(args[2]) or decode(*args))
     (scan,) = read_dicom(tmp_path)
     assert scan.data.chunksize == (1, 2, 2)
@@ -114,16 +115,20 @@ def test_absurd_size_is_refused(tmp_path, syntax, tags, cause, lazy):
     + [syntax.keyword for syntax in (uid.RLELossless, uid.JPEGLSLossless, uid.JPEG2000Lossless)],
 )
 def test_mutations_give_a_result_or_a_dicom_error(tmp_path, kind):
-    path, fixed = tmp_path / "a.dcm", {"SOPInstanceUID": "2.25.5"}
+    path = tmp_path / "a.dcm"
+    fixed = {"SOPInstanceUID": "2.25.5"}
+    syntax = getattr(uid, kind, None)
     if kind == "enhanced":
         write_enhanced(path, ramp(3, 4, 5), [0, 1, 2], **fixed)
-    elif (syntax := getattr(uid, kind)).is_compressed:
+    elif syntax.is_compressed:
         save(compressed_image(syntax, **fixed), path)
     else:
         dataset = make_image(ramp(4, 5), **fixed)
         dataset.file_meta.TransferSyntaxUID = syntax
         save(dataset, path)
-    original, rng, refused = np.fromfile(path, np.uint8), np.random.default_rng(0), 0
+    original = np.fromfile(path, np.uint8)
+    rng = np.random.default_rng(0)
+    refused = 0
     for attempt in range(MUTATIONS):
         content = original.copy()
         places = rng.integers(128, content.size, rng.integers(1, 5))

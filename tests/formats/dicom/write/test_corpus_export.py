@@ -29,7 +29,8 @@ SERIES = sorted(
 @pytest.mark.parametrize("case", SERIES)
 def test_an_export_converts_as_its_source_does(corpus, case, tmp_path, validator_errors):
     scan = mf.read(corpus / case)[0]
-    theirs, errors = dcm2niix(scan.files, tmp_path), validator_errors(scan.files[0])
+    theirs = dcm2niix(scan.files, tmp_path)
+    errors = validator_errors(scan.files[0])
     results = {"unchanged": scan.data}
     if not scan.rgb:
         results["filtered"] = mf.mean_filter(scan.data.astype(np.float32))
@@ -48,7 +49,8 @@ def test_mosaics_unpack_as_in_dcm2niix(corpus, name, tmp_path):
 @pytest.mark.parametrize("name", DIFFUSION)
 def test_gradients_agree_with_dcm2niix(corpus, name, tmp_path):
     (scan,) = mf.read(corpus / "vendor" / name)
-    theirs, (ours, bval, *_) = dcm2niix(scan.files, tmp_path), mf.write(tmp_path / "a.nii", scan.data, scan)
+    theirs = dcm2niix(scan.files, tmp_path)
+    ours, bval, *_ = mf.write(tmp_path / "a.nii", scan.data, scan)
     assert_allclose(np.loadtxt(bval), np.loadtxt(theirs["s.bval"]), atol=1)
     cosines = (in_patient(ours) * in_patient(theirs["s.nii"])).sum(axis=1)
     assert_allclose(abs(cosines), scan.bvecs.any(axis=1), atol=1e-3)  # A direction and its opposite are one.

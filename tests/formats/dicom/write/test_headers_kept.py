@@ -25,7 +25,8 @@ def test_private_attributes_keep_their_values_and_encoding(tmp_path, syntax):
     for element, (vr, value) in enumerate([("FD", [1.5, -2.0]), ("OB", b"\1\2\3\4"), ("SQ", [nested])]):
         add_private(source, VENDOR, element, vr, value)
     add_private(source, (0x7FE1, "After the pixels"), 0x01, "LO", "note")
-    new, old = rewritten(tmp_path, source, lambda data: data + 0.5), pydicom.dcmread(tmp_path / "source")
+    new = rewritten(tmp_path, source, lambda data: data + 0.5)
+    old = pydicom.dcmread(tmp_path / "source")
     assert new.file_meta.TransferSyntaxUID.is_implicit_VR == ("Implicit" in syntax)
     for tag in 0x00410010, 0x00411000, 0x00411001, 0x7FE11001:
         assert (new[tag].VR, new[tag].value) == (old[tag].VR, old[tag].value)
@@ -76,7 +77,8 @@ def test_converters_still_find_the_pulse_sequence_of_an_enhanced_mr(tmp_path, va
             tmp_path / "a", ramp(3, 6, 7), [0, 5, 10], SOPClassUID=uid.EnhancedMRImageStorage, **sequence
         )
     ]
-    theirs, errors = dcm2niix(files, tmp_path), validator_errors(files[0])
+    theirs = dcm2niix(files, tmp_path)
+    errors = validator_errors(files[0])
     assert "tfl3d1" in theirs["s.json"].read_text()
     for name in "once", "twice":
         (scan,) = mf.read(files)
@@ -91,7 +93,8 @@ def test_the_capture_of_a_cine_is_shown_and_timed_as_it_was(tmp_path, validator_
     shown = {"PixelSpacing": None, "PixelAspectRatio": [4, 3], "WindowCenter": 60, "WindowWidth": 100}
     (scan,) = mf.read(save(make_image(ramp(3, 6, 8, dtype="u1"), "US", **shown, **timing), tmp_path / "a"))
     files = mf.write(tmp_path / "out", scan.data + 0.25, scan, same_units=True)
-    new, (again,) = pydicom.dcmread(files[1]), mf.read(files)
+    new = pydicom.dcmread(files[1])
+    (again,) = mf.read(files)
     assert (new.SOPClassUID, new.PixelAspectRatio, new.FrameTime) == (
         uid.SecondaryCaptureImageStorage,
         [4, 3],

@@ -48,7 +48,8 @@ def test_where_files_go(tmp_path, scan):
 
 
 def test_cancel_midway_leaves_nothing_and_shows_nothing(tmp_path, scan, monkeypatch):
-    visible, encode = [], Encoding.encode
+    visible = []
+    encode = Encoding.encode
 
     def encode_then_cancel(*args):
         visible.append(holds_scans(tmp_path))

@@ -202,7 +202,8 @@ def test_a_supplemental_palette_colours_the_same_values(tmp_path):
 
 @pytest.mark.parametrize("order", "<>")
 def test_a_palette_of_16_bit_entries_in_either_byte_order(tmp_path, order):
-    stored, colours = ramp(6, 8, dtype="u1"), np.random.default_rng(0).integers(0, 2**16, (256, 3))
+    stored = ramp(6, 8, dtype="u1")
+    colours = np.random.default_rng(0).integers(0, 2**16, (256, 3))
     source = with_palette(
         make_image(stored, "OT", PhotometricInterpretation="PALETTE COLOR"), colours, 0, order
     )
@@ -219,13 +220,15 @@ def test_floats_on_uneven_slices_can_still_be_resampled(tmp_path):
     (scan,) = mf.read(files)
     written = mf.write(tmp_path / "out", scan.data * 1.01, scan)
     assert_allclose(mf.read(written)[0].data, scan.data * 1.01, atol=0.002)
-    assert_converts_alike(ours := dcm2niix(written, tmp_path), dcm2niix(files, tmp_path), same_voxels=False)
+    ours = dcm2niix(written, tmp_path)
+    assert_converts_alike(ours, dcm2niix(files, tmp_path), same_voxels=False)
     assert "s_Eq_1.nii" in ours
 
 
 def test_mappings_of_neighbouring_ranges_leave_no_gap(tmp_path):
     lines = [mapping(RealWorldValueSlope=slope, RealWorldValueIntercept=0.0) for slope in (1.0, 2.0)]
-    lines[0].RealWorldValueLastValueMapped, lines[1].RealWorldValueFirstValueMapped = 399, 400
+    lines[0].RealWorldValueLastValueMapped = 399
+    lines[1].RealWorldValueFirstValueMapped = 400
     source = make_image(PLANE, RealWorldValueMappingSequence=lines)
     lower, upper = rewritten(
         tmp_path, source, CHANGES["float"], same_units=True
