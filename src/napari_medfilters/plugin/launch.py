@@ -17,7 +17,8 @@ from .files.napari_io import sample_ct
 
 
 def launch(paths: Sequence[Path]) -> None:
-    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & set(os.environ):
+    has_display = any(name in os.environ for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))
+    if sys.platform == "linux" and not has_display:
         raise OSError(
             "there is no display to open a window on. Without one, use: medfilters denoise, or medfilters run"
         )
@@ -43,9 +44,10 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
         ) from None
     from qtpy.QtCore import QEventLoop
 
-    viewer, failures = napari.Viewer(), list[str]()
+    viewer = napari.Viewer()
     window = napari_internals.main_window(viewer)
-    if (screen := window.screen()) is not None:
+    screen = window.screen()
+    if screen is not None:
         window.setGeometry(screen.availableGeometry())  # Without a window manager, maximising does nothing.
     window.showMaximized()
     napari_internals.intercept_opening(viewer, partial(open_if_scans, viewer))
@@ -54,6 +56,8 @@ def make_viewer(paths: Sequence[Path]) -> napari.Viewer:
         get_qapp().processEvents()  # Lay the dock out, so that the scan is fitted into what is left.
     extensions_of(viewer).orients_new_scans = True
     viewer.update_console({"mf": mf})
+
+    failures: list[str] = []
     if paths:
         open_paths(viewer, list(map(Path, paths)), failed=failures.append)
     else:

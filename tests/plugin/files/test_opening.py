@@ -18,7 +18,7 @@ from qtpy.QtWidgets import QFileDialog
 
 import napari_medfilters as mf
 from napari_medfilters.core.engine.monitor import checkpoint
-from napari_medfilters.plugin.files import saving, study_listing
+from napari_medfilters.plugin.files import opening, saving
 from napari_medfilters.plugin.files.series_chooser import SeriesChooser
 from napari_medfilters.plugin.launch import make_viewer
 from napari_medfilters.plugin.parts.task_window import TaskWindow, is_busy
@@ -112,7 +112,7 @@ def test_only_ticked_series_are_loaded(viewer, finish, monkeypatch, tmp_path):
 
 def test_opening_can_be_cancelled(viewer, qtbot, monkeypatch, tmp_path):
     write_series(tmp_path, VOLUME)
-    ended = stalling(monkeypatch, study_listing, "load")
+    ended = stalling(monkeypatch, opening, "_load_pixels")
     open_from_menu(monkeypatch, tmp_path)
     task = main_window(viewer).findChild(TaskWindow)
     qtbot.waitUntil(task.job.cancel_button.native.isVisible)

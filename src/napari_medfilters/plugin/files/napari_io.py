@@ -33,7 +33,9 @@ LayerData = tuple[Image, Settings, str]
 def get_reader(path: str | list[str]) -> Callable[..., list[LayerData]] | None:
     """Return the reader for scans, or None for pictures and .npy, which napari reads itself."""
     paths = path if isinstance(path, list) else [path]
-    return read_layers if any(holds_scans(Path(each)) for each in paths) else None
+    if any(holds_scans(Path(each)) for each in paths):
+        return read_layers
+    return None
 
 
 @contextmanager
@@ -63,13 +65,18 @@ def read_layers(path: str | list[str]) -> list[LayerData]:
 
 def as_layers(scans: Sequence[Scan], others: Sequence[Scan]) -> list[LayerData]:
     """Return layer data for scans. Label maps are aligned with one of them, or else with one of `others`."""
-    maps = list(filter(_opens_as_labels, scans))
-    images = [scan for scan in scans if scan not in maps]
-    labels = [_labels_data(scan, images or others) for scan in maps]
+    label_maps = [scan for scan in scans if _opens_as_labels(scan)]
+    images = [scan for scan in scans if scan not in label_maps]
+    label_layers = [_labels_data(scan, images or others) for scan in label_maps]
+
+    # A scan's components differ in their units, so each gets a layer, with a window of its own.
+    parts = []
+    for scan in images:
+        is_main = scan is images[0]
+        parts += [(part, is_main) for part in split_components(scan)]
     # The main scan goes on top and is selected. Showing the others too would overlay unrelated series.
-    # Its components differ in their units, so each gets a layer, with a window of its own.
-    parts = [(part, scan is images[0]) for scan in images for part in split_components(scan)]
-    return [_image_data(part, visible) for part, visible in reversed(parts)] + labels
+    image_layers = [_image_data(part, visible=is_main) for part, is_main in reversed(parts)]
+    return image_layers + label_layers
 
 
 def _opens_as_labels(scan: Scan) -> bool:
@@ -95,7 +102,8 @@ def _settings(scan: Scan) -> Settings:
 
 
 def _image_data(scan: Scan, visible: bool) -> LayerData:
-    settings = _settings(scan) | {"rgb": scan.rgb, "visible": visible, "metadata": {KEY: as_opened(scan)}}
+    settings = _settings(scan)
+    settings.update(rgb=scan.rgb, visible=visible, metadata={KEY: as_opened(scan)})
     if scan.inverted:  # Only then, because the caller may ask for a Labels layer, which has no such map.
         settings["colormap"] = "gray_r"
     if not scan.rgb:
@@ -104,34 +112,48 @@ def _image_data(scan: Scan, visible: bool) -> LayerData:
 
 
 def _labels_data(scan: Scan, images: Sequence[Scan]) -> LayerData:
-    scan, scale, translate, on = align_labels(scan, images)
-    placement = {"scale": scale, "translate": translate, "units": units_of(on, len(scale))}
-    history = History(scan, opened_at=(scale, translate))
-    return as_labels(scan.data), _settings(scan) | placement | {"metadata": {KEY: history}}, "labels"
+    labels, scale, translate, underlying = align_labels(scan, images)
+    settings = _settings(labels)
+    settings.update(
+        scale=scale,
+        translate=translate,
+        units=units_of(underlying, len(scale)),
+        metadata={KEY: History(labels, opened_at=(scale, translate))},
+    )
+    return as_labels(labels.data), settings, "labels"
 
 
 def write_layer(path: str, data: Image, settings: Settings) -> list[str]:
     try:
         with _showing_warnings():
-            return list(map(str, write_like(path, data, settings, open_scans())))
+            files = write_like(path, data, settings, open_scans())
     except ValueError as error:  # napari would swallow it, and say that it found no writer.
         raise OSError(f"Not saved: {error}") from None
+    return [str(file) for file in files]
 
 
 def write_like(path: str, data: Image, settings: Settings, others: Sequence[Scan]) -> list[Path]:
-    from ...pipeline.steps import describe, keeps_units
+    from ...pipeline.steps import describe, keeps_units  # Here, so that reading does not import Numba.
 
     history = history_of(settings.get("metadata", {}))
     if history.is_view_only:
         raise ValueError(f"{settings['name']} is only for looking at. Click Apply, and save that result.")
-    data = data[0] if settings.get("multiscale") else data
-    same_units = keeps_units(history.new_steps) if history.new_steps else None
+    if settings.get("multiscale"):
+        data = data[0]
+
+    same_units = None
+    if history.new_steps:
+        same_units = keeps_units(history.new_steps)
+    changes = [describe(history.new_steps)]
     projection = projection_of(settings)
-    done = [describe(history.new_steps), f"{projection} projection" if projection else ""]
+    if projection:
+        changes.append(f"{projection} projection")
+    description = "; ".join(change for change in changes if change)
+
     like = template_for(data, settings, history.scan, others)
     if history.made and history.new_steps:
         like = _with_record(like, data, history.made, history.scan)
-    return write(path, data, like, description="; ".join(filter(None, done)), same_units=same_units)
+    return write(path, data, like, description=description, same_units=same_units)
 
 
 def _with_record(like: Scan, data: Image, made: Scan, source: Scan | None) -> Scan:
@@ -139,7 +161,8 @@ def _with_record(like: Scan, data: Image, made: Scan, source: Scan | None) -> Sc
     record = made.details.record
     if source is not None and data.shape != source.details.shape:  # Projected or cropped, before or after.
         record = (*record, UNKNOWN_STEP)
-    return replace(like, data=data, details=replace(like.details, record=record))
+    details = replace(like.details, record=record)
+    return replace(like, data=data, details=details)
 
 
 def _sample(file: str, **overrides: object) -> list[LayerData]:
@@ -148,7 +171,7 @@ def _sample(file: str, **overrides: object) -> list[LayerData]:
     path = get_testdata_file(file, download=False)
     if path is None:
         raise FileNotFoundError("The sample scans are in the package pydicom-data: pip install pydicom-data")
-    ((data, settings, kind),) = read_layers(str(path))
+    [(data, settings, kind)] = read_layers(str(path))
     return [(data, settings | overrides, kind)]
 
 

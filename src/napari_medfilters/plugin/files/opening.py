@@ -5,14 +5,19 @@ from functools import lru_cache
 from pathlib import Path
 
 import napari
-from napari.layers import Layer
+from napari.layers import Image, Layer
 from napari.utils.history import get_open_history, update_open_history
 from napari.utils.notifications import show_error
 from qtpy.QtWidgets import QFileDialog
 
 from ...core.engine.monitor import share
-from ...formats.file_discovery import holds_scans
+from ...formats.arrays.pixel_loading import Loader
+from ...formats.dicom import reload_scan
+from ...formats.file_discovery import holds_scans, read_file
+from ...formats.file_formats import format_of
+from ...formats.reading import announce, read_found
 from ...scan.model import SPACE, Scan
+from ...scan.problems import Problem
 from ..layers.contrast_limits import fitting_limits
 from ..layers.history import open_scans
 from ..layers.units import conversion
@@ -20,9 +25,8 @@ from ..parts.task_window import TaskWindow
 from ..viewer.napari_internals import main_window, unwrapped
 from ..viewer.viewer_extensions import extensions_of
 from ..viewer.window_level import widen_slider
-from . import study_listing
-from .napari_io import LayerData, as_layers
-from .series_chooser import SeriesChooser
+from .napari_io import LayerData, as_layers, find_scans
+from .series_chooser import ListedScan, SeriesChooser, list_entries
 
 _LISTING_SHARE = 0.3  # Of the progress.
 
@@ -36,16 +40,21 @@ def add_scans(viewer: napari.Viewer, layers: Sequence[LayerData]) -> None:
         top = viewer.add_image(data, **settings)
         if not top.rgb:
             widen_slider(top, fitting_limits(data, rgb=False))
-    if top is None:
-        return
-    # The middle slice of the first volume, which is what the window was chosen for.
-    middle = [
-        (size - 1) // 2 if label in SPACE else 0
-        for label, size in zip(top.axis_labels, top.data.shape, strict=False)
-    ]
-    as_shown = conversion(top.units, viewer.layers.units, top.ndim) @ [*top.data_to_world(middle), 1]
-    viewer.dims.point = (*viewer.dims.point[: -top.ndim], *as_shown[:-1])
-    extensions_of(viewer).show_upright(top)
+    if top is not None:
+        _go_to_middle(viewer, top)
+        extensions_of(viewer).show_upright(top)
+
+
+def _go_to_middle(viewer: napari.Viewer, layer: Image) -> None:
+    """Show the middle slice of the first volume, which is what the window was chosen for."""
+    voxel = [0] * layer.ndim
+    for axis, label in enumerate(layer.axis_labels):
+        if label in SPACE:
+            voxel[axis] = (layer.data.shape[axis] - 1) // 2
+    to_viewer_units = conversion(layer.units, viewer.layers.units, layer.ndim)
+    *position, _ = to_viewer_units @ [*layer.data_to_world(voxel), 1]
+    other_axes = viewer.dims.point[: -layer.ndim]
+    viewer.dims.point = (*other_axes, *position)
 
 
 def open_paths(
@@ -55,24 +64,27 @@ def open_paths(
     failed: Callable[[str], None] = show_error,
 ) -> None:
     """Open scans, with a chooser if there are several. `make_room` runs between reading and adding."""
-    window, others = main_window(viewer), open_scans(viewer)
-    title = f"Opening {paths[0].name}…" if len(paths) == 1 else f"Opening {len(paths)} files…"
+    window = main_window(viewer)
+    others = open_scans(viewer)
+    subject = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
+    title = f"Opening {subject}…"
 
     def loaded(scans: Sequence[Scan]) -> list[LayerData]:
-        return as_layers(study_listing.load(scans), others)
+        return as_layers(_load_pixels(scans), others)
 
-    def look() -> tuple[list[LayerData], list[study_listing.ListedScan]]:
+    def look() -> tuple[list[LayerData], list[ListedScan]]:
+        """Return either the layers to add, or the scans to choose from."""
         with share(_LISTING_SHARE):
-            scans = study_listing.list_scans(paths)
-        if len(scans) == 1 or study_listing.were_named(scans, paths):
+            scans = _list_scans(paths)
+        if len(scans) == 1 or _were_named(scans, paths):
             return loaded(scans), []
-        return [], study_listing.describe(scans)
+        return [], list_entries(scans)
 
     def add(layers: list[LayerData]) -> None:
         make_room()
         add_scans(viewer, layers)
 
-    def add_or_ask(found: tuple[list[LayerData], list[study_listing.ListedScan]]) -> None:
+    def add_or_ask(found: tuple[list[LayerData], list[ListedScan]]) -> None:
         layers, entries = found
         if not entries:
             add(layers)
@@ -83,9 +95,41 @@ def open_paths(
         chooser.open()
 
     def load(scans: list[Scan]) -> None:
-        TaskWindow(window, title, lambda: loaded(scans), add)
+        TaskWindow(window, title, work=lambda: loaded(scans), done=add)
 
-    TaskWindow(window, title, look, add_or_ask, failed)
+    TaskWindow(window, title, work=look, done=add_or_ask, failed=failed)
+
+
+def _list_scans(paths: list[Path]) -> list[Scan]:
+    """Return lazy scans, reading only headers. A scan's own warnings wait until it is loaded."""
+    scans, skipped = read_found(paths, find_scans(paths), Loader(lazy=True))
+    announce([], skipped)
+    return scans
+
+
+def _were_named(scans: Sequence[Scan], paths: list[Path]) -> bool:
+    """Whether the user has picked each by its file, so that there is nothing left to choose."""
+    named = {path.absolute() for path in paths}
+    for scan in scans:
+        first = scan.files[0]
+        is_dicom_series = format_of(first) is None and len(scan.files) > 1
+        if is_dicom_series or first not in named:
+            return False
+    return True
+
+
+def _load_pixels(scans: Sequence[Scan]) -> list[Scan]:
+    loader = Loader(None)
+    loaded: list[Scan] = []
+    skipped: list[Problem] = []
+    for done, scan in enumerate(scans):
+        with share(1 / (len(scans) - done)):
+            file_format = format_of(scan.files[0])
+            if file_format:
+                loaded.append(read_file(scan.files[0], file_format, loader))
+            else:
+                loaded += reload_scan(scan, loader, skipped)
+    return announce(loaded, skipped)
 
 
 def open_if_scans(viewer: napari.Viewer, names: list[str]) -> bool:
@@ -100,19 +144,20 @@ def open_if_scans(viewer: napari.Viewer, names: list[str]) -> bool:
 def open_files(viewer: napari.Viewer) -> None:
     start = get_open_history()[0]
     names, _ = QFileDialog.getOpenFileNames(main_window(viewer), "Open scan files or a zip", start)
-    _open(viewer, names)
+    if names:
+        _open(viewer, names)
 
 
 def open_folder(viewer: napari.Viewer) -> None:
     start = get_open_history()[0]
     folder = QFileDialog.getExistingDirectory(main_window(viewer), "Open a folder of scans", start)
-    _open(viewer, [folder] if folder else [])
+    if folder:
+        _open(viewer, [folder])
 
 
 def _open(viewer: napari.Viewer, names: list[str]) -> None:
-    if names:
-        update_open_history(names[0])
-        open_paths(unwrapped(viewer), list(map(Path, names)))
+    update_open_history(names[0])
+    open_paths(unwrapped(viewer), list(map(Path, names)))
 
 
 @lru_cache(maxsize=1024)
@@ -138,4 +183,6 @@ def reopen(viewer: napari.Viewer) -> None:
             if layer in viewer.layers:
                 viewer.layers.remove(layer)
 
-    open_paths(viewer, list(dict.fromkeys(Path(str(layer.source.path)) for layer in layers)), remove_old)
+    paths = [Path(str(layer.source.path)) for layer in layers]
+    distinct_paths = list(dict.fromkeys(paths))
+    open_paths(viewer, distinct_paths, make_room=remove_old)

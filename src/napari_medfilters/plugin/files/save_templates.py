@@ -23,8 +23,9 @@ def template_for(data: Image, settings: Settings, scan: Scan | None, others: Seq
     """Return the `like` scan for writing a layer. Labels may have been painted on one of `others`."""
     if scan is not None:
         return _from_scan(data, settings, scan)
-    if "rgb" not in settings:  # Only an image has that.
-        if painted := painted_on(data, _steps(settings), settings["translate"], others):
+    if not _is_image(settings):
+        painted = painted_on(data, _steps(settings), settings["translate"], others)
+        if painted:
             return painted
         warn(f"{settings['name']} covers no open scan exactly, so it has no place in the patient.")
     plain = _plain(data, settings)
@@ -40,6 +41,11 @@ def projection_of(settings: Settings) -> str:
     return match[1] if match else ""
 
 
+def _is_image(settings: Settings) -> bool:
+    """Whether these are the settings of an Image layer, and not those of Labels."""
+    return "rgb" in settings
+
+
 def _steps(settings: Settings) -> tuple[float, ...]:
     """The distances between voxels, in millimetres where the units are lengths."""
     turned = np.asarray(settings["affine"])[:-1, :-1] @ np.asarray(settings["rotate"]) * settings["scale"]
@@ -47,29 +53,38 @@ def _steps(settings: Settings) -> tuple[float, ...]:
 
 
 def _plain(data: Image, settings: Settings) -> Scan:
-    """Build a scan from layer settings. The third axis from the end is z if its unit and label agree."""
-    steps, labels = _steps(settings), settings["axis_labels"]
-    lengths = list(map(is_length, settings["units"]))
-    is_known, has_depth = all(lengths[-2:]), len(steps) > 2 and lengths[-3] == lengths[-2]
-    if has_depth and tuple(labels[-2:]) in (("y", "x"), ("z", "x"), ("z", "y")):
-        has_depth = labels[-3] in SPACE
-    scan = replace(
-        plain_scan(data, settings.get("rgb", False), steps), details=FileDetails(spacing_known=is_known)
-    )
-    if has_depth:
+    """Build a scan from layer settings."""
+    steps = _steps(settings)
+    in_lengths = all(is_length(unit) for unit in settings["units"][-2:])
+    scan = plain_scan(data, settings.get("rgb", False), steps)
+    scan = replace(scan, details=FileDetails(spacing_known=in_lengths))
+    if len(steps) > 2 and _has_depth(settings):
         return scan
     without_z = tuple(label for label in plain_labels(len(steps) + 1) if label != "z")
     return replace(scan, spacing=steps[-2:], axis_labels=without_z)
 
 
+def _has_depth(settings: Settings) -> bool:
+    """Whether the third axis from the end is in space, as the last two are, by its unit and its label."""
+    units = settings["units"]
+    labels = settings["axis_labels"]
+    if is_length(units[-3]) != is_length(units[-2]):
+        return False
+    if tuple(labels[-2:]) in (("y", "x"), ("z", "x"), ("z", "y")):
+        return labels[-3] in SPACE
+    return True
+
+
 def _from_scan(data: Image, settings: Settings, scan: Scan) -> Scan:
     plain = _plain(data, settings)
-    is_image = "rgb" in settings  # Labels take the scale of the image that they are laid on.
-    if data.shape != scan.details.shape or (
-        is_image and plain.details.spacing_known and not scan.details.spacing_known
-    ):
+    if data.shape != scan.details.shape:
         return _made_from(scan, plain, settings)
-    if is_image and not np.allclose(_steps(settings)[-len(scan.spacing) :], scan.spacing, rtol=1e-4, atol=0):
+    if not _is_image(settings):  # Labels take the scale of the image that they are laid on.
+        return scan
+    if plain.details.spacing_known and not scan.details.spacing_known:
+        return _made_from(scan, plain, settings)
+    layer_spacing = _steps(settings)[-len(scan.spacing) :]
+    if not np.allclose(layer_spacing, scan.spacing, rtol=1e-4, atol=0):
         warn(f"{settings['name']} is saved with the spacing of its file, not with the layer's new scale.")
     return scan
 
@@ -84,14 +99,15 @@ def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
         and np.allclose(plain.spacing, scan.spacing)
         and volume_shape(plain) == volume_shape(scan)
     )
-    if plain.details.shape == scan.details.shape:
-        same_units = True
-    elif projection := projection_of(settings):
-        same_units = projection not in ("sum", "std")
-    else:
-        same_units = plain.data.dtype == scan.data.dtype  # A renamed sum or deviation has another type.
+    same_units = _has_same_units(scan, plain, settings)
     # Splitting a stack drops its units, but not its scale.
     has_scale = scan.details.spacing_known and np.allclose(plain.spacing[-2:], scan.spacing[-2:])
+    is_parallel = spatial_labels[-2:] == ("y", "x")
+    details = FileDetails(
+        header=derived_picture_of(scan, is_parallel=is_parallel, same_units=same_units),
+        spacing_known=plain.details.spacing_known or has_scale,
+        stated_kind=None if _is_image(settings) else "labels",
+    )
     derived = replace(
         plain,
         name=settings["name"],
@@ -101,9 +117,13 @@ def _made_from(scan: Scan, plain: Scan, settings: Settings) -> Scan:
         window=scan.window if same_units else None,
         affine=scan.affine if is_in_place else None,
     )
-    details = FileDetails(
-        header=derived_picture_of(scan, is_parallel=spatial_labels[-2:] == ("y", "x"), same_units=same_units),
-        spacing_known=plain.details.spacing_known or has_scale,
-        stated_kind=None if "rgb" in settings else "labels",
-    )
     return replace(derived, details=details)
+
+
+def _has_same_units(scan: Scan, plain: Scan, settings: Settings) -> bool:
+    if plain.details.shape == scan.details.shape:
+        return True
+    projection = projection_of(settings)
+    if projection:
+        return projection not in ("sum", "std")
+    return plain.data.dtype == scan.data.dtype  # A renamed sum or deviation has another type.

@@ -26,7 +26,8 @@ def main_window(viewer: napari.Viewer) -> QMainWindow:
 
 def plugin_menu(viewer: napari.Viewer) -> QMenu | None:
     """Return our submenu of napari's Plugins menu. Older copies linger there, after each rebuilding."""
-    return next(reversed(viewer.window.plugins_menu.findChildren(QMenu, f"napari/plugins/{PLUGIN}")), None)
+    menus = viewer.window.plugins_menu.findChildren(QMenu, f"napari/plugins/{PLUGIN}")
+    return menus[-1] if menus else None
 
 
 def canvas_widget(viewer: napari.Viewer) -> QOpenGLWidget:
@@ -43,7 +44,8 @@ def grid_scenes(viewer: napari.Viewer) -> list[Node]:
     """vispy's parent node in each cell that shows a layer."""
     if not viewer.canvas.grid.enabled:
         return []
-    views, cells = viewer.window._qt_viewer.canvas.grid, viewer.canvas.grid.iter_viewboxes(viewer.layers)
+    views = viewer.window._qt_viewer.canvas.grid
+    cells = viewer.canvas.grid.iter_viewboxes(viewer.layers)
     return [views[cell].scene for cell, layers in cells if len(layers) > 0]
 
 
@@ -55,7 +57,8 @@ def intercept_opening(viewer: napari.Viewer, opened: Callable[[list[str]], bool]
     def route(
         filenames: list[str], stack: bool | list[list[str]], choose_plugin: bool = False, **options: object
     ) -> None:
-        if choose_plugin or options.get("plugin") or not opened(filenames):
+        user_picks_reader = choose_plugin or options.get("plugin")
+        if user_picks_reader or not opened(filenames):
             original(filenames, stack, choose_plugin, **options)
 
     qt_viewer._qt_open = route

@@ -15,30 +15,36 @@ from .anatomical_view import top_image
 from .napari_internals import canvas_widget, image_visuals
 
 PEEK_KEY = "H"
-_GRIP, _CAPTION_WIDTH = 13, 140  # Pixels.
+_GRIP_WIDTH = 13  # Pixels.
+_CAPTION_WIDTH = 140
 _CAPTION = QRect(0, 44, _CAPTION_WIDTH, 22)
 
 
-def source_and_results(viewer: napari.Viewer) -> tuple[Image, list[Image]] | None:
-    """Return the source of the topmost image, and the visible images that cover it."""
+def _source_and_results(viewer: napari.Viewer) -> tuple[Image | None, list[Image]]:
+    """Return the source of the topmost image, and the visible images that cover it; or else neither."""
     top = top_image(viewer)
-    source = None if top is None else lineage_of(top).source
-    if source is None or source not in viewer.layers or viewer.canvas.grid.enabled:
-        return None
+    if top is None or viewer.canvas.grid.enabled:
+        return None, []
+    source = lineage_of(top).source
+    if source is None or source not in viewer.layers:
+        return None, []
     above = list(viewer.layers)[viewer.layers.index(source) + 1 :]
     covering = [layer for layer in above if isinstance(layer, Image) and layer.visible]
-    return (source, covering) if covering else None
+    if not covering:
+        return None, []
+    return source, covering
 
 
 def peek(viewer: napari.Viewer) -> Iterator[None]:
     """Show the source of the result on screen, while the key is held."""
-    source, covering = source_and_results(viewer) or (None, [])
-    toggled = covering if source is None or source.visible else [source, *covering]
-    shown = [layer.visible for layer in toggled]
+    source, toggled = _source_and_results(viewer)
+    if source is not None and not source.visible:
+        toggled.insert(0, source)
+    visibility = {layer: layer.visible for layer in toggled}
     for layer in toggled:
         layer.visible = not layer.visible
     yield
-    for layer, was_visible in zip(toggled, shown, strict=True):
+    for layer, was_visible in visibility.items():
         layer.visible = was_visible
 
 
@@ -60,10 +66,12 @@ class Swipe(QWidget):
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(canvas_widget(viewer))
-        self._viewer, self._canvas = viewer, canvas_widget(viewer)
-        self.is_on, self.share = False, 0.5  # Of the canvas's width.
-        self._clips: dict[ImageVisual, _LeftClip] = {}  # By their visuals.
-        self._revealed: Image | None = None
+        self._viewer = viewer
+        self._canvas = canvas_widget(viewer)
+        self.is_on = False
+        self.share = 0.5  # Of the canvas's width.
+        self._clips: dict[ImageVisual, _LeftClip] = {}
+        self._revealed: Image | None = None  # A hidden source, which is shown while the line is on.
         self.setCursor(Qt.CursorShape.SplitHCursor)
         self.hide()
         self._canvas.installEventFilter(self)
@@ -75,29 +83,40 @@ class Swipe(QWidget):
             self.toggled.emit(on)
 
     def refresh(self) -> None:
-        pair = source_and_results(self._viewer) if self.is_on and self._viewer.dims.ndisplay == 2 else None
-        source, covering = pair or (None, [])
-        visuals = [visual for layer in covering for visual in image_visuals(self._viewer, layer)]
-        for visual in [visual for visual in self._clips if visual not in visuals]:
-            visual.detach(self._clips.pop(visual))
-            self._canvas.update()
+        source = None
+        covering: list[Image] = []
+        if self.is_on and self._viewer.dims.ndisplay == 2:
+            source, covering = _source_and_results(self._viewer)
+        self._clip_only(covering)
+        if not self.is_on and self._revealed is not None:
+            self._revealed.visible = False
+            self._revealed = None
+        if source is not None and not source.visible:
+            self._revealed = source
+            source.visible = True
+        self.setVisible(source is not None)
+        self._place()
+
+    def _clip_only(self, layers: list[Image]) -> None:
+        visuals = []
+        for layer in layers:
+            visuals += image_visuals(self._viewer, layer)
+        for visual in list(self._clips):
+            if visual not in visuals:
+                visual.detach(self._clips.pop(visual))
+                self._canvas.update()
         for visual in visuals:
             if visual not in self._clips:
-                visual.attach(self._clips.setdefault(visual, _LeftClip()))
-        if not self.is_on and self._revealed is not None:
-            revealed, self._revealed = self._revealed, None
-            revealed.visible = False
-        if source is not None and not source.visible:
-            self._revealed, source.visible = source, True
-        self.setVisible(pair is not None)
-        self._place()
+                self._clips[visual] = _LeftClip()
+                visual.attach(self._clips[visual])
 
     def _place(self) -> None:
         if not self._clips:
             return
-        x, height = round(self.share * self._canvas.width()), self._canvas.height()
+        x = round(self.share * self._canvas.width())
+        height = self._canvas.height()
         self.setGeometry(x - _CAPTION_WIDTH // 2, 0, _CAPTION_WIDTH, height)
-        grip = QRect((_CAPTION_WIDTH - _GRIP) // 2, 0, _GRIP, height)
+        grip = QRect((_CAPTION_WIDTH - _GRIP_WIDTH) // 2, 0, _GRIP_WIDTH, height)
         self.setMask(QRegion(grip).united(_CAPTION))  # Other clicks reach the canvas.
         for clip in self._clips.values():
             clip.move_to(x * self._canvas.devicePixelRatioF())
@@ -115,11 +134,13 @@ class Swipe(QWidget):
         event.accept()
 
     def mouseMoveEvent(self, event: QMouseEvent) -> None:
-        self.share = min(max((self.x() + event.position().x()) / self._canvas.width(), 0.02), 0.98)
+        x = self.x() + event.position().x()
+        self.share = min(max(x / self._canvas.width(), 0.02), 0.98)
         self._place()
 
     def paintEvent(self, _: QPaintEvent) -> None:
-        painter, middle = QPainter(self), _CAPTION_WIDTH // 2
+        middle = _CAPTION_WIDTH // 2
+        painter = QPainter(self)
         painter.fillRect(_CAPTION, QColor(0, 0, 0, 200))
         painter.fillRect(middle - 1, 0, 2, self.height(), QColor("gold"))
         painter.setPen(QColor("gold"))

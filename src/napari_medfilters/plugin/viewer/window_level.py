@@ -1,6 +1,7 @@
 """Window and level, shared by a scan and its results in the same units."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import napari
 from napari.layers import Image, Labels
@@ -37,9 +38,12 @@ def level_and_width(layer: Image) -> tuple[float, float]:
 def may_be_ct(layer: Image) -> bool:
     """Return whether the values may be Hounsfield units. A file with no modality or units counts."""
     history = history_of(layer.metadata)
+    if layer.rgb or not keeps_units(history.steps):
+        return False
     scan = history.scan
-    is_other = scan is not None and bool(scan.modality or scan.units) and scan.units != "HU"
-    return not layer.rgb and keeps_units(history.steps) and not is_other
+    if scan is None or not (scan.modality or scan.units):
+        return True
+    return scan.units == "HU"
 
 
 def widen_slider(layer: Image, limits: WindowLimits) -> None:
@@ -58,13 +62,21 @@ def share_window(viewer: napari.Viewer, layer: Image, limits: WindowLimits) -> N
             other.contrast_limits = limits
 
 
+class _DragStart(NamedTuple):
+    layer: Image
+    position: QPointF
+    level: float
+    width: float
+
+
 class WindowDrag(QObject):
     """Windowing by a right-button drag: sideways for the width, up and down for the level."""
 
     def __init__(self, viewer: napari.Viewer, parent: QObject, target: Callable[[], Image | None]) -> None:
         super().__init__(parent)
-        self._viewer, self._target = viewer, target
-        self._start: tuple[Image, QPointF, float, float] | None = None
+        self._viewer = viewer
+        self._target = target
+        self._start: _DragStart | None = None
         canvas_widget(viewer).installEventFilter(self)
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
@@ -72,20 +84,33 @@ class WindowDrag(QObject):
             return False
         kind = event.type()
         if kind == QEvent.Type.MouseButtonPress and event.button() == Qt.MouseButton.RightButton:
-            active, layer = self._viewer.layers.selection.active, self._target()
-            is_painting = isinstance(active, Labels) and active.mode != "pan_zoom"  # It needs that button.
-            if layer is not None and not is_painting:
-                self._start = layer, event.position(), *level_and_width(layer)
-                return True
-        elif self._start and kind == QEvent.Type.MouseMove:
-            layer, origin, level, width = self._start
-            moved = (event.position() - origin) / _DRAG_PIXELS
-            doublings = min(max(moved.x(), -_MOST_DOUBLINGS), _MOST_DOUBLINGS)
-            low, high = limits_of(level + moved.y() * width, width * 2**doublings)
-            if low < high:
-                share_window(self._viewer, layer, (low, high))
+            return self._begin(event.position())
+        if self._start is None:
+            return False
+        if kind == QEvent.Type.MouseMove:
+            self._drag(self._start, event.position())
             return True
-        elif self._start and kind == QEvent.Type.MouseButtonRelease:
+        if kind == QEvent.Type.MouseButtonRelease:
             self._start = None
             return True
         return False
+
+    def _begin(self, position: QPointF) -> bool:
+        """Start a drag, and return whether the click was taken for one."""
+        layer = self._target()
+        active = self._viewer.layers.selection.active
+        is_painting = isinstance(active, Labels) and active.mode != "pan_zoom"  # It needs that button.
+        if layer is None or is_painting:
+            return False
+        level, width = level_and_width(layer)
+        self._start = _DragStart(layer, position, level, width)
+        return True
+
+    def _drag(self, start: _DragStart, position: QPointF) -> None:
+        moved = (position - start.position) / _DRAG_PIXELS
+        doublings = min(max(moved.x(), -_MOST_DOUBLINGS), _MOST_DOUBLINGS)
+        level = start.level + moved.y() * start.width
+        width = start.width * 2**doublings
+        low, high = limits_of(level, width)
+        if low < high:
+            share_window(self._viewer, start.layer, (low, high))
