@@ -16,14 +16,11 @@ class CtWindows(DockWidget):
             "Set the contrast of the selected CT layers. Their values do not change.",
             "viewer.md#window-and-level",
         )
-        buttons = [
-            button(
-                f"{name} (L {level}, W {width})",
-                f"Show {level - width / 2:g} to {level + width / 2:g} HU.",
-                partial(self.apply, name),
-            )
-            for name, (level, width) in PRESETS.items()
-        ]
+        buttons = []
+        for name, (level, width) in PRESETS.items():
+            low, high = limits_of(level, width)
+            text = f"{name} (L {level}, W {width})"
+            buttons.append(button(text, f"Show {low:g} to {high:g} HU.", partial(self.apply, name)))
         self.finish(*buttons, needs_image=buttons)
 
     @notifying
@@ -34,9 +31,12 @@ class CtWindows(DockWidget):
             raise ValueError("Select one or more image layers first.")
         skipped = []
         for layer in selected:
-            if not may_be_ct(layer):
-                skipped.append(layer.name)
-            else:
+            if may_be_ct(layer):
                 widen_slider(layer, limits)
                 layer.contrast_limits = limits
-        self._say(f"Not in Hounsfield units, so left alone: {', '.join(skipped)}" if skipped else "")
+            else:
+                skipped.append(layer.name)
+        if skipped:
+            self._say(f"Not in Hounsfield units, so left alone: {', '.join(skipped)}")
+        else:
+            self._say("")

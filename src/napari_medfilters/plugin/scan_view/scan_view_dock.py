@@ -1,11 +1,13 @@
 """Planes, window and header: how a clinical viewer shows a scan."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import napari
-from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox
+from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, LineEdit
 from napari.layers import Image
+from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
 
 from ...formats.header_listing import HeaderRow, header_rows
 from ...scan.orientation import PLANES, view_of
@@ -16,7 +18,7 @@ from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.snapshot import LayerSnapshot
 from ..parts.job_bar import JobBar
-from ..parts.small_widgets import button, group, narrow, notifying, paragraph
+from ..parts.small_widgets import as_tooltip, button, group, narrow, notifying, paragraph
 from ..viewer.anatomical_view import directions_of, shown_plane, turn
 from ..viewer.window_level import (
     PRESETS,
@@ -27,11 +29,14 @@ from ..viewer.window_level import (
     may_be_ct,
     share_window,
 )
-from .header_view import HeaderView
 
-_CUSTOM, _FILE, _WHOLE = "Custom", "As in the file", "All values"
+_CUSTOM = "Custom"
+_AS_IN_FILE = "As in the file"
+_ALL_VALUES = "All values"
 _LARGEST = 1e15
 _HEADER_DELAY_MS = 120  # One reading for a burst of slices.
+_TAG_COLUMN = 2
+_SEPARATORS = str.maketrans("", "", " ,()")
 
 
 class ScanView(DockWidget):
@@ -42,7 +47,8 @@ class ScanView(DockWidget):
         self.image = self._image_chooser("The layer to turn to, and to window with its results.")
         self._make_plane_controls()
         self._make_window_controls()
-        self.header, self._reading = HeaderView(), JobBar()
+        self.header = HeaderView()
+        self._reading = JobBar()
         self._header_timer = self._debounce(self._read_header, _HEADER_DELAY_MS)
         self.finish(
             group(self.image, labels=True),
@@ -70,14 +76,11 @@ class ScanView(DockWidget):
         self._on_image()
 
     def _make_plane_controls(self) -> None:
-        self.planes = {
-            plane: button(
-                plane, f"The {plane.lower()} plane, in radiological convention.", partial(self.turn, plane)
-            )
-            for plane in PLANES
-        }
-        for control in self.planes.values():
-            control.native.setCheckable(True)
+        self.planes = {}
+        for plane in PLANES:
+            tooltip = f"The {plane.lower()} plane, in radiological convention."
+            self.planes[plane] = button(plane, tooltip, partial(self.turn, plane))
+            self.planes[plane].native.setCheckable(True)
         self._plane_note = paragraph()
         self.letters = CheckBox(
             text="Orientation letters",
@@ -120,26 +123,36 @@ class ScanView(DockWidget):
             note += ", which is the nearest plane."
         elif self.image.value is not None and not directions:
             note = "Its orientation is unknown, so it gets no letters."
-        self._plane_note.value, self._plane_note.visible = note, bool(note)
+        self._plane_note.value = note
+        self._plane_note.visible = bool(note)
 
     def _presets(self) -> dict[str, WindowLimits | None]:
         """Return the window presets by name. None marks one that is computed only when chosen."""
-        layer, presets = self.image.value, dict[str, WindowLimits | None]()
-        if layer is not None:
-            if window := LayerSnapshot.of(layer).scan.window:
-                presets[_FILE] = window
-            presets[_WHOLE] = None
-            if may_be_ct(layer):
-                presets |= {name: limits_of(*preset) for name, preset in PRESETS.items()}
+        layer = self.image.value
+        presets: dict[str, WindowLimits | None] = {}
+        if layer is None:
+            return presets
+        in_file = LayerSnapshot.of(layer).scan.window
+        if in_file:
+            presets[_AS_IN_FILE] = in_file
+        presets[_ALL_VALUES] = None
+        if may_be_ct(layer):
+            for name, (level, width) in PRESETS.items():
+                presets[name] = limits_of(level, width)
         return presets
 
     def _on_preset(self, name: str) -> None:
-        if name in (presets := self._presets()):
-            layer, source = self.image.value, self._source(self.image)
-            whole = partial(fitting_limits, source.data[source.shown_index(self._viewer)], source.rgb)
-            share_window(self._viewer, layer, presets[name] or whole())
-            with self.preset.changed.blocked():
-                self.preset.value = name
+        presets = self._presets()
+        if name not in presets:
+            return
+        limits = presets[name]
+        if limits is None:
+            source = self._source(self.image)
+            plane = source.data[source.shown_index(self._viewer)]
+            limits = fitting_limits(plane, source.rgb)
+        share_window(self._viewer, self.image.value, limits)
+        with self.preset.changed.blocked():
+            self.preset.value = name
 
     def _on_typing(self) -> None:
         low, high = limits_of(self.level.value, self.window.value)
@@ -155,46 +168,57 @@ class ScanView(DockWidget):
 
     def _window_newest(self) -> None:
         """Give a new result its source's window, which may have changed while the job ran."""
-        lineage = lineage_of(newest) if isinstance(newest := self._viewer.layers[-1], Image) else None
-        if lineage and (source := lineage.source) is not None and lineage_of(source).family is lineage.family:
+        newest = self._viewer.layers[-1]
+        if not isinstance(newest, Image):
+            return
+        lineage = lineage_of(newest)
+        source = lineage.source
+        if source is not None and lineage_of(source).family is lineage.family:
             share_window(self._viewer, source, tuple(source.contrast_limits))
 
     def _show_window(self) -> None:
         layer = self.image.value
         if layer is None:
             return
-        limits, units = tuple(layer.contrast_limits), LayerSnapshot.of(layer).units
-        self._limits, (level, width) = (id(layer), limits), level_and_width(layer)
-        decimals = min(12, max(0, 2 - math.floor(math.log10(width))))
-        for box, value, lowest in (self.level, level, -_LARGEST), (self.window, width, 10.0**-decimals):
+        limits = tuple(layer.contrast_limits)
+        self._limits = id(layer), limits
+        level, width = level_and_width(layer)
+        units = LayerSnapshot.of(layer).units
+        magnitude = math.floor(math.log10(width))
+        decimals = min(max(3 - magnitude, 1), 13)  # Four digits of the width.
+        for box, value, lowest in (
+            (self.level, level, -_LARGEST / 10),
+            (self.window, width, 10.0**-decimals),
+        ):
             with box.changed.blocked():
-                box.native.setDecimals(decimals + 1)
-                box.native.setRange(lowest / 10, _LARGEST)
-                box.native.setSingleStep(10.0 ** (math.floor(math.log10(width)) - 1))
+                box.native.setDecimals(decimals)
+                box.native.setRange(lowest, _LARGEST)
+                box.native.setSingleStep(10.0 ** (magnitude - 1))
                 box.native.setSuffix(f" {units}" if units else "")
                 box.native.setValue(value)
+
+        matching = [name for name, preset in self._presets().items() if preset == limits]
         with self.preset.changed.blocked():
             self.preset.reset_choices()
-            self.preset.value = next(
-                (name for name, each in self._presets().items() if each == limits), _CUSTOM
-            )
+            self.preset.value = matching[0] if matching else _CUSTOM
 
     def _read_header(self) -> None:
+        self._reading.cancel()
         layer = self.image.value
-        scan = None if layer is None else history_of(layer.metadata).scan
+        if layer is None:
+            self.header.show_rows([])
+            return
+        scan = history_of(layer.metadata).scan
         if scan is None or layer not in self._viewer.layers:
-            self._reading.cancel()
-            self.header.show_rows(
-                [] if layer is None else [HeaderRow("No header", "It came from no scan file.")]
-            )
+            self.header.show_rows([HeaderRow("No header", "It came from no scan file.")])
             return
         source = LayerSnapshot.of(layer)
         is_whole = source.data.shape == scan.details.shape
         index = source.shown_point(self._viewer) if is_whole else [0] * scan.data.ndim
         self._reading.start(
-            lambda: header_rows(scan, index),
-            lambda rows, _: self.header.show_rows(rows),
-            lambda cause: self.header.show_rows([HeaderRow("No header", cause)]),
+            work=lambda: header_rows(scan, index),
+            done=lambda rows, _: self.header.show_rows(rows),
+            failed=lambda cause: self.header.show_rows([HeaderRow("No header", cause)]),
         )
 
 
@@ -203,3 +227,52 @@ def _box(label: str, tooltip: str) -> FloatSpinBox:
     box.native.setKeyboardTracking(False)
     box.native.setMinimumWidth(100)
     return box
+
+
+class HeaderView(Container):
+    """A header's attributes, with a search box."""
+
+    def __init__(self) -> None:
+        self.search = LineEdit(tooltip="By name, tag or value. All of the words must occur.")
+        super().__init__(widgets=[self.search], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.search.native.setPlaceholderText("Search the header")
+        self.search.native.setClearButtonEnabled(True)
+        self.view = QTreeWidget()
+        self.view.setRootIsDecorated(False)
+        self.view.setUniformRowHeights(True)
+        self.view.setMinimumHeight(140)
+        self.view.setHeaderLabels(["Attribute", "Value", "Tag"])
+        header = self.view.header()
+        header.setStretchLastSection(False)
+        header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        header.setSectionResizeMode(_TAG_COLUMN, QHeaderView.ResizeMode.ResizeToContents)
+        self.native.layout().addWidget(self.view)
+        self._rows: Sequence[HeaderRow] = ()
+        self.search.changed.connect(self._fill)
+
+    def show_rows(self, rows: Sequence[HeaderRow]) -> None:
+        """Show new rows at the same scroll position, so that a value can be watched across slices."""
+        position = self.view.verticalScrollBar().value()
+        self._rows = rows
+        self._fill()
+        self.view.doItemsLayout()
+        self.view.verticalScrollBar().setValue(position)
+
+    def _fill(self) -> None:
+        words = [_search_key(word) for word in self.search.value.split()]
+        self.view.clear()
+        has_tags = any(row.tag for row in self._rows)
+        self.view.setColumnHidden(_TAG_COLUMN, not has_tags)
+        for row in self._rows:
+            text = _search_key(f"{row.name}|{row.value}|{row.tag}")
+            if all(word in text for word in words):
+                indent = "· " * row.depth
+                item = QTreeWidgetItem(self.view, [indent + row.name, row.value, row.tag])
+                for column in range(_TAG_COLUMN):
+                    item.setToolTip(column, as_tooltip(f"{row.name}: {row.value}"))
+
+
+def _search_key(text: str) -> str:
+    """Fold case and drop separators, so that EchoTime finds Echo Time, and 00180081 its tag."""
+    return text.casefold().translate(_SEPARATORS)
