@@ -33,11 +33,16 @@ def whole_slice_figure(shown: WholeSlice, units: str) -> Figure:
     residual = shown.before.astype(float) - shown.after
     sizes = abs(residual[np.isfinite(residual) & (residual != 0)])
     reach = float(np.percentile(sizes, 99)) if sizes.size else 1.0
-    height = np.clip(shown.aspect * residual.shape[0] / residual.shape[1], 0.3, 2)
-    figure = Figure((10, 3.3 * height + 0.3), layout="constrained")
-    titles = (*_SIDES, escape_label(f"Residual (before minus after), ±{number(reach)} {units}"))
-    pictures = (shown.before, shown.window), (shown.after, shown.window), (residual, (-reach, reach))
-    for axes, title, (picture, (low, high)) in zip(figure.subplots(1, 3), titles, pictures, strict=True):
+    rows, columns = residual.shape
+    height_over_width = np.clip(shown.aspect * rows / columns, 0.3, 2)
+    figure = Figure((10, 3.3 * height_over_width + 0.3), layout="constrained")
+    residual_title = escape_label(f"Residual (before minus after), ±{number(reach)} {units}")
+    panels = [
+        ("Before", shown.before, shown.window),
+        ("After", shown.after, shown.window),
+        (residual_title, residual, (-reach, reach)),
+    ]
+    for axes, (title, picture, (low, high)) in zip(figure.subplots(1, 3), panels, strict=True):
         axes.imshow(picture, "gray", vmin=low, vmax=high, aspect=shown.aspect)
         axes.set_title(title, fontsize=10)
         axes.set_axis_off()
@@ -45,13 +50,15 @@ def whole_slice_figure(shown: WholeSlice, units: str) -> Figure:
 
 
 def _kept(check: Check, axes: Axes) -> None:
-    for contrast, marker in zip(sorted({each.contrast for each in check.lesions}), _MARKERS, strict=False):
+    contrasts = sorted({lesion.contrast for lesion in check.lesions})
+    for contrast, marker in zip(contrasts, _MARKERS, strict=False):
         lesions = check.of_contrast(contrast)
         percents = 100 * np.array([(each.result.kept, *each.result.kept_interval) for each in lesions])
         label = with_unit(contrast, check.units) if check.units else f"Contrast {contrast:g}"
         _by_diameter(axes, lesions, percents, marker, label)
     _label_diameters(check, axes)
-    axes.set(ylabel="Contrast kept (%)", ylim=(min(0, axes.get_ylim()[0]), max(105, axes.get_ylim()[1])))
+    bottom, top = axes.get_ylim()
+    axes.set(ylabel="Contrast kept (%)", ylim=(min(0, bottom), max(105, top)))
 
 
 def _detectability(check: Check, axes: Axes) -> None:
@@ -60,9 +67,11 @@ def _detectability(check: Check, axes: Axes) -> None:
     before = [(each.detectability_before, *each.detectability_before_interval) for each in results]
     after = [(each.detectability_after, *each.detectability_after_interval) for each in results]
     for figures, marker, side in zip((before, after), _MARKERS, _SIDES, strict=False):
-        _by_diameter(axes, lesions, np.where(np.isfinite(figures), figures, np.nan), marker, side)
+        finite = np.where(np.isfinite(figures), figures, np.nan)
+        _by_diameter(axes, lesions, finite, marker, label=side)
     _label_diameters(check, axes)
-    axes.set(ylabel=escape_label(f"Hotelling d′ at {with_unit(check.contrast, check.units)}"), ylim=(0, None))
+    contrast = with_unit(check.contrast, check.units)
+    axes.set(ylabel=escape_label(f"Hotelling d′ at {contrast}"), ylim=(0, None))
 
 
 def _by_diameter(axes: Axes, lesions: list[Lesion], figures: np.ndarray, marker: str, label: str) -> None:
@@ -83,20 +92,23 @@ def _label_diameters(check: Check, axes: Axes) -> None:
 
 def _spots(check: Check, axes: Axes) -> None:
     """Show a typical lesion of each size, each windowed around the level of its tissue."""
-    lesions, pitch, reach = check.of_contrast(check.contrast), 1 + _GAP, 2.5 * abs(check.contrast)
+    lesions = check.of_contrast(check.contrast)
+    pitch = 1 + _GAP
+    reach = 2.5 * abs(check.contrast)
     for column, lesion in enumerate(lesions):
         level = np.nanmedian(lesion.before)
         for row, picture in enumerate((lesion.before, lesion.after, lesion.signal + level)):
-            extent = column * pitch - 0.5, column * pitch + 0.5, row * pitch + 0.5, row * pitch - 0.5
+            x = column * pitch
+            y = row * pitch
+            extent = x - 0.5, x + 0.5, y + 0.5, y - 0.5
             axes.imshow(picture, "gray", vmin=level - reach, vmax=level + reach, extent=extent)
     axes.set(xlim=(-0.5, len(lesions) * pitch - 0.5 - _GAP), ylim=(2 * pitch + 0.5, -0.5), frame_on=False)
-    axes.set_xticks(
-        pitch * np.arange(len(lesions)), [f"{each.diameter:g} {check.length_unit}" for each in lesions]
-    )
+
+    diameters = [f"{lesion.diameter:g} {check.length_unit}" for lesion in lesions]
+    axes.set_xticks(pitch * np.arange(len(lesions)), diameters)
     axes.set_yticks([0, pitch, 2 * pitch], (*_SIDES, "Left of it"), rotation=90, verticalalignment="center")
-    axes.set_xlabel(
-        escape_label(f"A spot of {with_unit(check.contrast, check.units)} is in the middle of each")
-    )
+    contrast = with_unit(check.contrast, check.units)
+    axes.set_xlabel(escape_label(f"A spot of {contrast} is in the middle of each"))
     axes.tick_params(length=0)
 
 
@@ -112,12 +124,14 @@ def _spectra(check: Check, axes: Axes) -> None:
 
 
 def _edges(check: Check, axes: Axes) -> None:
-    for side, edge in zip(_SIDES, check.edges or (), strict=False):
+    assert check.edges is not None
+    for side, edge in zip(_SIDES, check.edges, strict=True):
         axes.plot(edge.frequency, edge.transfer, label=side)
     _label_frequencies(check, axes, "Edge transfer")
 
 
 def _label_frequencies(check: Check, axes: Axes, measure: str) -> None:
     axes.set(xlabel=heading("Frequency", frequency_unit(check)), ylabel=escape_label(measure))
-    axes.set(xlim=(0, 0.5 / max(check.pixel_size)), ylim=(0, None))
+    nyquist = 0.5 / max(check.pixel_size)
+    axes.set(xlim=(0, nyquist), ylim=(0, None))
     axes.grid(alpha=0.25)

@@ -23,7 +23,8 @@ from .html_report import save_report
 from .replay import Replay, last_filters
 from .run_check import Check, CheckRequest, run_check
 
-_DIAMETER, _CONTRAST = Number(above_low=True, suggested=4), Number(-math.inf, suggested=30)
+_DIAMETER = Number(above_low=True, suggested=4)
+_CONTRAST = Number(-math.inf, suggested=30)
 _NO_RESULT = "Apply a filter first. Its result can then be checked here."
 
 
@@ -36,7 +37,8 @@ class CheckFilter(DockWidget):
         self.apply_button = button(
             "Check", "Plant faint spots in the slice on screen, and filter it again.", self.apply
         )
-        region, insert = self._with_draw_button(self.region), self._with_draw_button(self.insert_circle)
+        region = self._with_draw_button(self.region)
+        insert = self._with_draw_button(self.insert_circle)
         self.finish(
             group(self.image, self.diameter, self.contrast, region, insert, labels=True),
             self.apply_button,
@@ -62,13 +64,16 @@ class CheckFilter(DockWidget):
             label="Contrast",
             tooltip="By default twice the noise; below 0 for dark spots. Half and twice that are tried too.",
         )
-        self.region = self._region_chooser("region", "A uniform area, for the noise's spectrum.", "None")
+        self.region = self._region_chooser(
+            "region", "A uniform area, for the noise's spectrum.", nothing="None"
+        )
         self.insert_circle = self._region_chooser(
-            "insert", "A circle on a round insert, for its edge.", "None"
+            "insert", "A circle on a round insert, for its edge.", nothing="None"
         )
 
     def _make_results(self) -> None:
-        self._tabs, self._details = FittingTabs(), paragraph()
+        self._tabs = FittingTabs()
+        self._details = paragraph()
         self._verdict = paragraph()
         self._plots: dict[str, Plot] = {}
         self.note = LineEdit(tooltip="Goes into the report and the CSV, which name no layer and no patient.")
@@ -77,13 +82,19 @@ class CheckFilter(DockWidget):
             text="Pictures",
             tooltip="Show the slice in the report. It starts unticked if it may hold a burned-in name.",
         )
-        about_report = "One HTML file, with the charts and the recipe."
-        saving = group(
-            save_button("Save report…", about_report, "Save the report", "check.html", self.save_report),
-            save_button(
-                "Save CSV…", "Every figure and curve.", "Save the figures", "check.csv", self.save_csv
-            ),
-            layout="horizontal",
+        report_button = save_button(
+            "Save report…",
+            tooltip="One HTML file, with the charts and the recipe.",
+            title="Save the report",
+            name="check.html",
+            save=self.save_report,
+        )
+        csv_button = save_button(
+            "Save CSV…",
+            tooltip="Every figure and curve.",
+            title="Save the figures",
+            name="check.csv",
+            save=self.save_csv,
         )
         charts = group()
         charts.native.layout().addWidget(self._tabs)
@@ -92,7 +103,7 @@ class CheckFilter(DockWidget):
             self._details,
             self._verdict,
             group(self.note, self.pictures, layout="horizontal"),
-            saving,
+            group(report_button, csv_button, layout="horizontal"),
         ]
 
     def _keep(self, check: Check | None) -> None:
@@ -106,9 +117,8 @@ class CheckFilter(DockWidget):
         source = LayerSnapshot.of(self.image.value)
         length = "mm" if all(map(is_length, source.axis_units[-2:])) else "px"
         set_up_box(self.diameter.boxes[0], _DIAMETER, 2, length)
-        set_up_box(
-            self.contrast.boxes[0], _CONTRAST, decimals_for(source.slider[1] - source.slider[0]), source.units
-        )
+        low, high = source.slider
+        set_up_box(self.contrast.boxes[0], _CONTRAST, decimals_for(high - low), source.units)
         self._forget_choices()
 
     def _forget_choices(self) -> None:
@@ -118,7 +128,9 @@ class CheckFilter(DockWidget):
     def _refresh(self) -> None:
         super()._refresh()
         if self._layers() and not self.image.choices:
-            self._hint.value, self._hint.visible, self.apply_button.enabled = _NO_RESULT, True, False
+            self._hint.value = _NO_RESULT
+            self._hint.visible = True
+            self.apply_button.enabled = False
 
     def _on_front(self) -> None:
         chosen = self.image.value
@@ -140,9 +152,14 @@ class CheckFilter(DockWidget):
             raise ValueError("The check is of one slice, so switch to the 2-D view.")
         if self.contrast.value == 0:
             raise ValueError("The contrast must not be 0.")
-        regions = self._region(self.region), self._region(self.insert_circle)
-        replay, view = Replay.of(layer, self._viewer), current_view(self._viewer)
-        request = CheckRequest(replay, *regions, self.diameter.value, self.contrast.value, view)
+        request = CheckRequest(
+            region=self._region(self.region),
+            insert=self._region(self.insert_circle),
+            replay=Replay.of(layer, self._viewer),
+            diameter=self.diameter.value,
+            contrast=self.contrast.value,
+            view=current_view(self._viewer),
+        )
         self._forget_findings()
         self._job.start(partial(run_check, request), self._show)
 
@@ -152,8 +169,8 @@ class CheckFilter(DockWidget):
         self._say(headline(check).replace("; ", ";\n"))
         self._details.value = " ".join(details(check))
         self._verdict.value = verdict(check)
-        for control, value in (self.diameter, check.diameter), (self.contrast, check.contrast):
-            control.show_choice(value)
+        self.diameter.show_choice(check.diameter)
+        self.contrast.show_choice(check.contrast)
         self._tabs.blockSignals(True)
         self._tabs.clear()
         for name in charts_of(check):
@@ -166,7 +183,8 @@ class CheckFilter(DockWidget):
     def _plot(self) -> None:
         if self.check is not None:
             name = self._tabs.tabText(self._tabs.currentIndex())
-            self._plots[name].redraw(self._viewer, partial(charts_of(self.check)[name], self.check))
+            chart = charts_of(self.check)[name]
+            self._plots[name].redraw(self._viewer, partial(chart, self.check))
 
     def _checked(self) -> Check:
         if self.check is None:
@@ -175,7 +193,7 @@ class CheckFilter(DockWidget):
 
     @notifying
     def save_report(self, path: Path) -> None:
-        save_report(Path(path), self._checked(), self.note.value, self.pictures.value)
+        save_report(Path(path), self._checked(), note=self.note.value, with_pictures=self.pictures.value)
 
     @notifying
     def save_csv(self, path: Path) -> None:

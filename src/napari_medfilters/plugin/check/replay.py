@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import napari
 import numpy as np
@@ -21,8 +22,16 @@ from ..parts.preview import Box, slab_for
 def last_filters(layer: Image) -> tuple[Step, ...]:
     """Return the layer's steps since noise was last added, which are those meant to remove it."""
     steps = history_of(layer.metadata).new_steps
-    first = max((number for number, step in enumerate(steps, 1) if step.name not in FILTERS), default=0)
+    first = len(steps)
+    while first > 0 and steps[first - 1].name in FILTERS:
+        first -= 1
     return steps[first:]
+
+
+class _Slab(NamedTuple):
+    box: Box  # The part of the image to filter.
+    shown: Box  # The slice on screen, within that.
+    is_enough: bool
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,8 @@ class Replay:
 
     @classmethod
     def of(cls, layer: Image, viewer: napari.Viewer) -> "Replay":
-        result, steps = LayerSnapshot.of(layer), last_filters(layer)
+        result = LayerSnapshot.of(layer)
+        steps = last_filters(layer)
         before = len(result.history.steps) - len(steps)
         origin = _origin(layer, result, before).with_magnitude(viewer)
         preparation = result.history.steps[len(origin.history.steps) : before]
@@ -46,9 +56,12 @@ class Replay:
         return replay
 
     def require_shown_plane(self) -> None:
-        ndim, shown = len(self.index), set(plane_axes(self.index))
-        if not any(shown <= {axis % ndim for axis in step.options["axes"]} for step in self.steps):
+        shown = set(plane_axes(self.index))
+        if not any(shown.issubset(self._axes_of(step)) for step in self.steps):
             raise ValueError("The filter works in another plane. Turn the view to that, and try again.")
+
+    def _axes_of(self, step: Step) -> list[int]:
+        return [axis % len(self.index) for axis in step.options["axes"]]
 
     @property
     def pixel_size(self) -> tuple[float, float]:
@@ -57,50 +70,63 @@ class Replay:
     @cached_property
     def _depth_axis(self) -> int | None:
         """The axis that a 3-D step spans besides the slice on screen."""
-        spans = (step.options["axes"] for step in self.steps if len(step.options["axes"]) == 3)
-        others = (axis % len(self.index) for axes in spans for axis in axes)
-        return next((axis for axis in others if not isinstance(self.index[axis], slice)), None)
+        for step in self.steps:
+            axes = self._axes_of(step)
+            others = [axis for axis in axes if axis not in plane_axes(self.index)]
+            if len(axes) == 3:
+                return others[0]
+        return None
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
         """The spacing along each axis of `image`, in the units of `pixel_size`."""
         if self._depth_axis is None:
             return self.pixel_size
-        rows = self.index.index(slice(None))
+        row_axis = plane_axes(self.index)[0]
         spacing = self.origin.spacing
-        return spacing[self._depth_axis] / spacing[rows] * self.pixel_size[0], *self.pixel_size
+        down, across = self.pixel_size
+        depth = spacing[self._depth_axis] / spacing[row_axis] * down
+        return depth, down, across
 
     @cached_property
-    def _boxes(self) -> tuple[Box, Box, bool]:
-        return slab_for(self.steps, self.origin.shape, self.index, least_reach=self.least_reach)
+    def _slab(self) -> _Slab:
+        return _Slab(*slab_for(self.steps, self.origin.shape, self.index, least_reach=self.least_reach))
 
     @property
     def is_exact(self) -> bool:
         """Whether the slab holds all the data that the steps used in Apply."""
-        return self._boxes[2]
+        return self._slab.is_enough
 
     @cached_property
     def input(self) -> LayerSnapshot:
         """The slices that the steps need."""
-        slab = self.origin.cropped(self._boxes[0]).loaded()
-        return slab.filtered(self.preparation)[0] if self.preparation else slab
+        slab = self.origin.cropped(self._slab.box).loaded()
+        if self.preparation:
+            slab, _ = slab.filtered(self.preparation)
+        return slab
 
-    @cached_property
-    def _shown(self) -> SliceIndex:
-        pairs = zip(self.index, self._boxes[1], strict=True)
-        return tuple(at if isinstance(at, slice) else within.start or 0 for at, within in pairs)
+    def _place_in_slab(self, axis: int) -> int:
+        """Where the slice on screen is in `input`, along an axis that is not displayed."""
+        return self._slab.shown[axis].start or 0
 
     @property
     def shown_slice(self) -> tuple[int, ...]:
         """The index in `image` of the slice on screen."""
-        return () if self._depth_axis is None else (self._boxes[1][self._depth_axis].start or 0,)
+        if self._depth_axis is None:
+            return ()
+        return (self._place_in_slab(self._depth_axis),)
 
     def _part(self, data: NDArray) -> NDArray:
         """Return the view of `data` that corresponds to `image`, with any colour axis."""
+        index = list(self.index)
+        for axis, at in enumerate(self.index):
+            if not isinstance(at, slice):
+                index[axis] = self._place_in_slab(axis)
         if self._depth_axis is None:
-            return data[self._shown]
-        others = self._shown[: self._depth_axis] + self._shown[self._depth_axis + 1 :]
-        return np.moveaxis(data, self._depth_axis, 0)[(slice(None), *others)]
+            return data[tuple(index)]
+        del index[self._depth_axis]
+        depth_first = np.moveaxis(data, self._depth_axis, 0)
+        return depth_first[:, *index]
 
     @cached_property
     def image(self) -> NDArray:
@@ -116,7 +142,8 @@ class Replay:
         data = self.input.data.copy()
         if self.input.rgb:
             colours = self._part(data)[..., :3]
-            colours[...] = convert(colours + (image - self.image)[..., None], data.dtype)
+            change = image - self.image
+            colours[...] = convert(colours + change[..., np.newaxis], data.dtype)
         else:
             self._part(data)[...] = image
         result, _ = self.input.with_data(data).filtered(self.steps)

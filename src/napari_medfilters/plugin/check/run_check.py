@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -27,9 +26,12 @@ from .replay import Replay
 T = TypeVar("T")
 
 # (diameter, contrast) as multiples of the main lesion's. Each costs one run of the steps.
-_LESION_SCALES = (0.25, 1), (0.5, 1), (0.5, 2), *product((1, 2), (0.5, 1, 2))
-_MAIN_PIXELS, _MAIN_SIGMAS = 4, 2  # The main lesion's least diameter, and its contrast.
-_WANTED_LESIONS, _MOST_RUNS = 24, 4
+_LESION_SCALES = (0.25, 1), (0.5, 1), (0.5, 2), (1, 0.5), (1, 1), (1, 2), (2, 0.5), (2, 1), (2, 2)
+_WIDEST_SCALE = max(diameter for diameter, _ in _LESION_SCALES)
+_MAIN_PIXELS = 4  # The main lesion's least diameter.
+_MAIN_SIGMAS = 2  # Its contrast.
+_WANTED_LESIONS = 24
+_MOST_RUNS = 4
 _ONE_RUN_PIXELS = 512 * 512  # A smaller slice has room for fewer lesions, and time for more runs.
 SPHERE_MARGIN = 2  # Slices beyond the largest sphere, so that the slab's ends do not act on it.
 _WITHOUT_NOISE = 0.02  # The contrast for a noise-free slice, as a share of its range.
@@ -88,40 +90,44 @@ class Check:
 def run_check(request: CheckRequest) -> Check:
     replay = request.replay
     with share(0.02):
-        size = replay.pixel_size
-        diameter = request.diameter or main_diameter(size)
-        if spheres := len(replay.voxel_size) == 3:
-            reach = slices_reached(max(_LESION_SCALES)[0] * diameter / replay.voxel_size[0])
+        diameter = request.diameter or main_diameter(replay.pixel_size)
+        is_3d = len(replay.voxel_size) == 3
+        if is_3d:
+            reach = slices_reached(_WIDEST_SCALE * diameter / replay.voxel_size[0])
             replay = replace(replay, least_reach=reach + SPHERE_MARGIN)
         contrast = request.contrast or faint_contrast(replay.plane)
-    length_unit = "mm" if replay.origin.is_in_mm(replay.index) else "px"
+    scan = replay.origin.history.scan
     check = Check(
-        replay.steps,
-        length_unit,
-        replay.origin.units if keeps_units(replay.preparation) else "",
-        size,
-        diameter,
-        contrast,
-        spheres,
+        steps=replay.steps,
+        length_unit="mm" if replay.origin.is_in_mm(replay.index) else "px",
+        units=replay.origin.units if keeps_units(replay.preparation) else "",
+        pixel_size=replay.pixel_size,
+        diameter=diameter,
+        contrast=contrast,
+        spheres=is_3d,
+        is_safe_to_show=scan is not None and may_be_pictured(scan),
+        notes=_caveats(replay),
     )
-    check.notes += _caveats(replay)
+
     function = replay if keeps_units(replay.steps) else in_input_units(replay)
-    axes = range(replay.image.ndim)
     experiment = LesionExperiment(
-        replay.image, function, replay.voxel_size, axes, only_slice=replay.shown_slice
+        replay.image,
+        function,
+        size=replay.voxel_size,
+        axes=range(replay.image.ndim),
+        only_slice=replay.shown_slice,
     )
-    _plant_lesions(experiment, check, int(np.clip(_ONE_RUN_PIXELS // replay.plane.size, 1, _MOST_RUNS)))
-    request, result = replace(request, replay=replay), experiment.plain_result[replay.shown_slice]
-    check.whole_slice = _whole_slice(request, result)
-    check.is_safe_to_show = replay.origin.history.scan is not None and may_be_pictured(
-        replay.origin.history.scan
-    )
+    most_runs = int(np.clip(_ONE_RUN_PIXELS // replay.plane.size, 1, _MOST_RUNS))
+    _plant_lesions(experiment, check, most_runs)
+
+    result = experiment.plain_result[replay.shown_slice]
+    check.whole_slice = _whole_slice(replay, result, request.view)
     if request.region.name:
-        check.spectra = _try_measure("No spectrum", check, lambda: _spectra(request, result))
-    if any(map(nps.is_too_coarse, check.spectra or ())):
+        check.spectra = _try_measure("No spectrum", check, lambda: _spectra(replay, result, request.region))
+    if check.spectra and any(nps.is_too_coarse(spectrum) for spectrum in check.spectra):
         check.notes.append(f"Spectrum: {nps.TOO_COARSE}.")
     if request.insert.name:
-        check.edges = _try_measure("No edge response", check, lambda: _edges(request, result))
+        check.edges = _try_measure("No edge response", check, lambda: _edges(replay, result, request.insert))
     return check
 
 
@@ -133,7 +139,13 @@ def main_diameter(pixel_size: tuple[float, float]) -> float:
 def faint_contrast(plane: NDArray) -> float:
     """Return the default lesion contrast: about twice the noise sigma, to one significant digit."""
     low, high = finite_range(plane)
-    contrast = _MAIN_SIGMAS * estimate_noise(plane).sigma or _WITHOUT_NOISE * (high - low) or 1
+    sigma = estimate_noise(plane).sigma
+    if sigma:
+        contrast = _MAIN_SIGMAS * sigma
+    elif high > low:
+        contrast = _WITHOUT_NOISE * (high - low)
+    else:
+        contrast = 1
     if plane.dtype.kind != "f":
         contrast = max(contrast, 2)
     return float(f"{contrast:.1g}")
@@ -153,58 +165,82 @@ def _caveats(replay: Replay) -> list[str]:
 
 
 def in_input_units(replay: Replay) -> Callable[[NDArray], NDArray]:
+    """Return the replay, with its result scaled to the mean and standard deviation of its input."""
     with share(0.07):
         known = np.isfinite(replay.image)
-        before, after = (image[known].astype(float) for image in (replay.image, replay(replay.image)))
+        before = replay.image[known].astype(float)
+        after = replay(replay.image)[known].astype(float)
     gain = before.std() / after.std() if after.std() else 1.0
-    level_before, level_after = before.mean(), after.mean()
+    level_before = before.mean()
+    level_after = after.mean()
     return lambda image: (replay(image) - level_after) * gain + level_before
 
 
 def _plant_lesions(experiment: LesionExperiment, check: Check, most_runs: int) -> None:
-    kinds = [(check.diameter * wide, check.contrast * high) for wide, high in _LESION_SCALES]
-    kinds = [kind for kind in kinds if kind[0] >= max(check.pixel_size) / 2]
-    if not kinds:
-        raise ValueError(f"The diameter must be at least half a pixel, {max(check.pixel_size) / 2:g}.")
-    reach = [max(8, round(1.25 * kinds[-1][0] / step)) for step in check.pixel_size]
-    refusals: dict[str, LesionsDoNotFit] = {}
+    kinds = _lesion_kinds(check)
+    widest = max(diameter for diameter, _ in kinds)
+    reach = [max(8, round(1.25 * widest / step)) for step in check.pixel_size]  # Of the pictures, in pixels.
+    refusals: list[tuple[float, LesionsDoNotFit]] = []
     for done, (diameter, contrast) in enumerate(kinds):
+        # One seed, so that the contrasts of a diameter are tried at the same places.
+        rng = np.random.default_rng(0)
         with share(1 / (len(kinds) - done)):
             try:
-                # One seed, so that the contrasts of a diameter are tried at the same places.
-                trial = experiment.trial(
-                    diameter, contrast, np.random.default_rng(0), _WANTED_LESIONS, most_runs
-                )
+                trial = experiment.trial(diameter, contrast, rng, wanted=_WANTED_LESIONS, most_runs=most_runs)
             except LesionsDoNotFit as error:
-                refusals[f"Left out at {diameter:g} {check.length_unit}: {error}."] = error
-            else:
-                pictures = _pictures(trial, experiment.plain_result, reach)
-                check.lesions.append(Lesion(diameter, contrast, trial.result, *pictures))
+                refusals.append((diameter, error))
+                continue
+            before, after, signal = _pictures(trial, experiment.plain_result, reach)
+        lesion = Lesion(diameter, contrast, trial.result, before=before, after=after, signal=signal)
+        check.lesions.append(lesion)
+
     if not check.of_contrast(check.contrast):
-        raise ValueError(f"This slice cannot be checked: {next(iter(refusals.values()))}.")
-    check.notes += refusals
+        _, first_reason = refusals[0]
+        raise ValueError(f"This slice cannot be checked: {first_reason}.")
+    for diameter, reason in refusals:
+        note = f"Left out at {diameter:g} {check.length_unit}: {reason}."
+        if note not in check.notes:
+            check.notes.append(note)
 
 
-def _pictures(trial: Trial, plain: NDArray, reach: list[int]) -> list[NDArray]:
+def _lesion_kinds(check: Check) -> list[tuple[float, float]]:
+    """The diameters and contrasts to try, from small to large."""
+    half_pixel = max(check.pixel_size) / 2
+    kinds = []
+    for diameter_scale, contrast_scale in _LESION_SCALES:
+        diameter = check.diameter * diameter_scale
+        if diameter >= half_pixel:
+            kinds.append((diameter, check.contrast * contrast_scale))
+    if not kinds:
+        raise ValueError(f"The diameter must be at least half a pixel, {half_pixel:g}.")
+    return kinds
+
+
+def _pictures(trial: Trial, plain: NDArray, reach: list[int]) -> tuple[NDArray, NDArray, NDArray]:
     """Return patches before, after and of the signal left, for the typical lesion on the plainest tissue."""
 
     def clutter(site: Site) -> tuple[bool, float]:
         picture = _cut_out(plain, site, reach)
-        return bool(np.isnan(picture).any()), float(np.nanstd(picture))
+        is_incomplete = bool(np.isnan(picture).any())
+        return is_incomplete, float(np.nanstd(picture))
 
     site = min(trial.typical, key=clutter)
-    before, after, without = (
-        _cut_out(image, site, reach) for image in (trial.planted, trial.filtered, plain)
-    )
-    return [before, after, after - without]
+    before = _cut_out(trial.planted, site, reach)
+    after = _cut_out(trial.filtered, site, reach)
+    without_lesion = _cut_out(plain, site, reach)
+    return before, after, after - without_lesion
 
 
 def _cut_out(image: NDArray, site: Site, reach: list[int]) -> NDArray:
     """Return the patch around a site, with NaN outside the slice."""
-    image, middle = image[site[:-2]], [(part.start + part.stop) // 2 for part in site[-2:]]
-    places = np.mgrid[tuple(slice(at - n, at + n + 1) for at, n in zip(middle, reach, strict=True))]
-    inside = ((places >= 0) & (places < np.reshape(image.shape, (2, 1, 1)))).all(axis=0)
-    return np.where(inside, image[tuple(np.where(inside, places, 0))], np.nan)
+    plane = image[site[:-2]]
+    y, x = ((part.start + part.stop) // 2 for part in site[-2:])
+    down, across = reach
+    rows, columns = np.ogrid[y - down : y + down + 1, x - across : x + across + 1]
+    height, width = plane.shape
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    patch = plane[rows.clip(0, height - 1), columns.clip(0, width - 1)]
+    return np.where(inside, patch, np.nan)
 
 
 def _try_measure(title: str, check: Check, measure: Callable[[], T]) -> T | None:
@@ -216,11 +252,16 @@ def _try_measure(title: str, check: Check, measure: Callable[[], T]) -> T | None
         return None
 
 
-def _whole_slice(request: CheckRequest, result: NDArray) -> WholeSlice:
-    replay, view = request.replay, request.view
-    down, across = replay.pixel_size[:: -1 if view.vertical > view.horizontal else 1]
-    before, after = view.applied_to(replay.plane), view.applied_to(result)
-    return WholeSlice(before, after, replay.origin.limits, down / across)
+def _whole_slice(replay: Replay, result: NDArray, view: View) -> WholeSlice:
+    down, across = replay.pixel_size
+    if view.vertical > view.horizontal:
+        down, across = across, down
+    return WholeSlice(
+        before=view.applied_to(replay.plane),
+        after=view.applied_to(result),
+        window=replay.origin.limits,
+        aspect=down / across,
+    )
 
 
 def _drawn(region: Region, replay: Replay) -> NDArray:
@@ -233,15 +274,21 @@ def _drawn(region: Region, replay: Replay) -> NDArray:
     return mask[replay.index]
 
 
-def _spectra(request: CheckRequest, result: NDArray) -> tuple[nps.NoiseSpectrum, nps.NoiseSpectrum]:
-    mask, size = _drawn(request.region, request.replay), request.replay.pixel_size
-    return nps.uniform_spectrum(request.replay.plane, mask, size), nps.unchecked_spectrum(result, mask, size)
+def _spectra(replay: Replay, result: NDArray, region: Region) -> tuple[nps.NoiseSpectrum, nps.NoiseSpectrum]:
+    mask = _drawn(region, replay)
+    before = nps.uniform_spectrum(replay.plane, mask, replay.pixel_size)
+    after = nps.unchecked_spectrum(result, mask, replay.pixel_size)
+    return before, after
 
 
-def _edges(request: CheckRequest, result: NDArray) -> tuple[EdgeResponse, EdgeResponse]:
-    mask, size = _drawn(request.insert, request.replay), request.replay.pixel_size
-    if (count := ndimage.label(mask, np.ones((3, 3)))[1]) > 1:
+def _edges(replay: Replay, result: NDArray, insert: Region) -> tuple[EdgeResponse, EdgeResponse]:
+    mask = _drawn(insert, replay)
+    _, count = ndimage.label(mask, np.ones((3, 3)))
+    if count > 1:
         raise ValueError(f"draw one circle on this slice, not {count}")
-    radius = math.sqrt(mask.sum() * size[0] * size[1] / math.pi) / min(size)
-    before = edge_response(request.replay.plane, ndimage.center_of_mass(mask), radius, spacing=size)
-    return before, edge_response(result, before.center, radius, spacing=size)
+    spacing = replay.pixel_size
+    area = mask.sum() * spacing[0] * spacing[1]
+    radius = math.sqrt(area / math.pi) / min(spacing)  # In pixels.
+    before = edge_response(replay.plane, ndimage.center_of_mass(mask), radius, spacing=spacing)
+    after = edge_response(result, before.center, radius, spacing=spacing)
+    return before, after
