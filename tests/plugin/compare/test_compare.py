@@ -7,7 +7,8 @@ from PIL import Image
 from qtpy.QtCore import Qt
 
 import napari_medfilters as mf
-from napari_medfilters.plugin.viewer.napari_internals import bring_to_front
+from napari_medfilters.plugin.figure.figure_dialog import FigureDialog
+from napari_medfilters.plugin.viewer.napari_internals import bring_to_front, main_window
 from tests.plugin.screen import click, draw, picture
 from tests.scans import phantom, real
 
@@ -20,7 +21,7 @@ def columns(widget):
     return dict(zip(header, zip(*rows, strict=True), strict=True))
 
 
-def test_grid_table_and_exports(viewer, dock, apply, tmp_path):
+def test_grid_table_and_exports(viewer, dock, apply, tmp_path, qtbot):
     clean, own = viewer.add_image(CLEAN), viewer.add_image(mf.mean_filter(NOISY, 9), name="=$own$")
     noisy, widget = viewer.add_image(NOISY), dock("Compare")
     apply(widget, filters=["median_filter"], layers=[own], reference=clean, removed=True)
@@ -38,7 +39,10 @@ def test_grid_table_and_exports(viewer, dock, apply, tmp_path):
     widget.table.save(tmp_path / "t.csv")
     with (tmp_path / "t.csv").open(encoding="utf-8-sig") as file:
         assert {row["Result"] for row in csv.DictReader(file)} == {"Input", "Median (size 3)", "'=$own$"}
-    widget.save_panel(tmp_path / "p.png")
+    click(widget, "Save figure…")
+    dialog = main_window(viewer).findChild(FigureDialog)
+    with qtbot.waitSignal(dialog.accepted, timeout=30_000):
+        dialog.save(tmp_path / "p.png")
     with Image.open(tmp_path / "p.png") as panel:
         assert (round(panel.info["dpi"][0]), panel.width > 1500) == (300, True)
 

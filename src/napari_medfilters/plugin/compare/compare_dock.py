@@ -1,9 +1,7 @@
 """Several filters side by side, with their scores."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import napari
 import numpy as np
@@ -16,8 +14,7 @@ from ...pipeline.fitting import SLICES
 from ...pipeline.precompile.precompiler import precompiler
 from ...pipeline.steps import Step
 from ..dock.dock_widget import DockWidget
-from ..figure.figure_dialog import FigureDialog, write_panels
-from ..figure.figure_layout import FigureOptions
+from ..figure.figure_dialog import FigureDialog
 from ..layers.history import history_of
 from ..layers.lineage import lineage_of
 from ..layers.regions import Region
@@ -39,7 +36,9 @@ class Compare(DockWidget):
         )
         self._grid = CompareGrid(self._viewer, partial(self._add, select=False))
         self._comparison: Comparison | None = None
-        self._arrange: Callable[[Comparison], None] = lambda _: None
+        # The layers that were compared, which the choosers may have left since. None for a filter's result.
+        self._compared_layers: list[Image | None] = []
+        self._compared_reference: Image | None = None
         self._make_inputs()
         self._make_results()
         self.removed = CheckBox(
@@ -59,6 +58,10 @@ class Compare(DockWidget):
             last=[self._results],
             needs_image=[self.apply_button],
         )
+        self._connect()
+        self._warm_up()
+
+    def _connect(self) -> None:
         self._forget_findings_on_change(self.image)
         self.image.changed.connect(self.layers.reset_choices)
         for chooser in self.image, self.reference, self.region:
@@ -72,7 +75,6 @@ class Compare(DockWidget):
         self._extensions.changed.connect(self._debounce(self._on_view).start)
         self.image.changed.connect(self._warm_up)
         self.filters.ticked.connect(lambda _: self._warm_up())
-        self._warm_up()
 
     def _steps(self) -> list[Step]:
         return [Step.checked(name, {"axes": SLICES}) for name in self.filters.value]
@@ -84,18 +86,19 @@ class Compare(DockWidget):
 
     def _make_inputs(self) -> None:
         self.image = self._layer_chooser("image", "The input to all ticked filters.")
-        if (original := _unfiltered(self.image.value)) in self.image.choices:
+        original = _unfiltered(self.image.value)
+        if original in self.image.choices:
             self.image.value = original
         titles = [(declaration.title, name) for name, declaration in IMAGE_FILTERS.items()]
         self.filters = Checklist(lambda: titles, columns=2, tooltip="Filters to run, slice by slice.")
         self.filters.value = list(COMPARED_FIRST)
         self.layers = self._layer_checklist(
-            self._comparable, "Results that you already have.", lambda _: False
+            self._comparable, "Results that you already have.", ticked=lambda _: False
         )
         self.reference = self._reference_chooser(self.image)
         self.region = self._region_chooser("region", "Where to score; without a reference, for SNR and CNR.")
         self.background = self._region_chooser(
-            "background", "What the region is contrasted with, for CNR.", "None"
+            "background", "What the region is contrasted with, for CNR.", nothing="None"
         )
 
     def _make_results(self) -> None:
@@ -103,9 +106,11 @@ class Compare(DockWidget):
         tooltip = "Save the grid for print, with the zoom and window on screen."
         self.table.buttons.append(button("Save figure…", tooltip, self.save_figure))
         self.profile = self._layer_chooser(
-            "profile", "The last line or path drawn in a Shapes layer.", Shapes, "Middle row"
+            "profile", "The last line or path drawn in a Shapes layer.", kinds=Shapes, nothing="Middle row"
         )
-        self._profile_plot, self._histogram_plot, self._tabs = Plot(), Plot(), FittingTabs()
+        self._profile_plot = Plot()
+        self._histogram_plot = Plot()
+        self._tabs = FittingTabs()
         self._profile_page = group(self.profile)
         self._profile_page.native.layout().addWidget(self._profile_plot)
         self._results = group()
@@ -122,37 +127,29 @@ class Compare(DockWidget):
     def _refresh(self) -> None:
         super()._refresh()
         self.background.enabled = self.reference.value is None and self.region.value is not None
-        self._background_row.visible, self.layers.visible = self.background.enabled, bool(self.layers.choices)
+        self._background_row.visible = self.background.enabled
+        self.layers.visible = bool(self.layers.choices)
         self.leave_button.enabled = bool(self._grid.linked)
 
     def _forget_findings(self) -> None:
         self._job.cancel()
         self.leave_grid()
-        self._comparison, self._results.visible = None, False
+        self._comparison = None
+        self._results.visible = False
         self.table.fill([])
 
     @notifying
     def apply(self) -> None:
-        source, shown = self._source(self.image), [self.image.value, *self.layers.value]
-        axes = source.shown_axes(self._viewer)
-        request = CompareRequest(
-            source,
-            [source.fitted([step])[0] for step in self._steps()],
-            [LayerSnapshot.of(layer) for layer in self.layers.value],
-            None if self.reference.value is None else self._source(self.reference),
-            self._region(self.region),
-            self._region(self.background) if self.background.enabled else Region.of(None),
-            axes,
-            self.removed.value,
-        )
+        request = self._request()
         if not request.steps and not request.others:
             raise ValueError("Tick at least one filter or layer to compare.")
-
-        existing = [shown[0], *[None] * len(request.steps), *shown[1:]]
-        arrange = partial(self._grid.enter, existing=existing, reference=self.reference.value)
+        not_yet_made = [None for _ in request.steps]
+        layers = [self.image.value, *not_yet_made, *self.layers.value]
+        reference = self.reference.value
 
         def done(comparison: Comparison, _: object) -> None:
-            self._arrange = lambda comparison: arrange(comparison, drawn=self._drawn())
+            self._compared_layers = layers
+            self._compared_reference = reference
             self._show(comparison)
             self._results.visible = True
             self.table.fill([entry.row for entry in comparison.entries])
@@ -162,18 +159,45 @@ class Compare(DockWidget):
 
         self._job.start(lambda: compare(request), done)
 
+    def _request(self) -> CompareRequest:
+        source = self._source(self.image)
+        reference = None
+        if self.reference.value is not None:
+            reference = self._source(self.reference)
+        background = Region.of(None)
+        if self.background.enabled:
+            background = self._region(self.background)
+        return CompareRequest(
+            source=source,
+            steps=[source.fitted([step])[0] for step in self._steps()],
+            others=[LayerSnapshot.of(layer) for layer in self.layers.value],
+            reference=reference,
+            region=self._region(self.region),
+            background=background,
+            axes=source.shown_axes(self._viewer),
+            with_removed=self.removed.value,
+        )
+
     def _drawn(self) -> list[Layer]:
-        choosers = [self.region, self.profile, *([self.background] if self.background.enabled else [])]
+        choosers = [self.region, self.profile]
+        if self.background.enabled:
+            choosers.append(self.background)
         return [chooser.value for chooser in choosers if chooser.value is not None]
 
     def _show(self, comparison: Comparison) -> None:
         self._comparison = comparison
         self._extensions.front_dock = self  # A preview has no place in the grid.
-        self._arrange(comparison)
+        self._grid.enter(
+            comparison,
+            existing=self._compared_layers,
+            reference=self._compared_reference,
+            drawn=self._drawn(),
+        )
         self._on_layers()
 
     def _on_removed(self) -> None:
-        if (comparison := self._comparison) is None or not self._grid.linked or self._job.busy:
+        comparison = self._comparison
+        if comparison is None or not self._grid.linked or self._job.busy:
             return
         wanted = self.removed.value
 
@@ -203,15 +227,12 @@ class Compare(DockWidget):
         """Return the entries with their current windows and colours, and the index of the displayed slice."""
         if self._comparison is None:
             raise ValueError("Click Apply first.")
-        entries = self._comparison.entries
-        entries = [
-            replace(
-                entry,
-                image=self._grid.as_shown(entry.image),
-                removed=entry.removed and self._grid.as_shown(entry.removed),
-            )
-            for entry in entries
-        ]
+        entries = []
+        for entry in self._comparison.entries:
+            shown = replace(entry, image=self._grid.as_shown(entry.image))
+            if entry.removed:
+                shown = replace(shown, removed=self._grid.as_shown(entry.removed))
+            entries.append(shown)
         return entries, entries[0].image.shown_index(self._viewer)
 
     def _plot(self) -> None:
@@ -223,9 +244,8 @@ class Compare(DockWidget):
         entries, index = self._as_shown()
         if page is self._profile_page.native:
             line = self._line(entries[0].image, index)
-            self._profile_plot.redraw(
-                self._viewer, lambda axes: compare_figures.plot_profile(axes, entries, index, line)
-            )
+            plot = partial(compare_figures.plot_profile, entries=entries, index=index, line=line)
+            self._profile_plot.redraw(self._viewer, plot)
         else:
             plot = partial(compare_figures.plot_histograms, entries=entries, index=index)
             self._histogram_plot.redraw(self._viewer, plot)
@@ -239,24 +259,24 @@ class Compare(DockWidget):
         if not region.lines:
             return None
         points = region.in_pixels(region.lines[-1], source)
-        points = np.pad(points, ((0, 0), (len(index) - points.shape[1], 0)))
+        lacking = len(index) - points.shape[1]  # Leading axes that the Shapes layer does not have.
+        points = np.pad(points, ((0, 0), (lacking, 0)))
         return points[:, plane_axes(index)]
 
     @notifying
     def save_figure(self) -> None:
-        panels = compare_figures.panels(self._as_shown()[0], self._viewer)
+        entries, _ = self._as_shown()
+        panels = compare_figures.panels(entries, self._viewer)
         FigureDialog(main_window(self._viewer), panels).show()
-
-    @notifying
-    def save_panel(self, path: Path) -> None:
-        """Save the figure as the dialog first offers it."""
-        panels = compare_figures.panels(self._as_shown()[0], self._viewer)
-        write_panels(panels, FigureOptions([panel.caption for panel in panels]), Path(path))
 
 
 def _unfiltered(layer: Image | None) -> Image | None:
     """Return the layer before any filters. Added noise stays, because the filters are to remove it."""
-    steps = () if layer is None else history_of(layer.metadata).steps
-    if layer is None or not steps or steps[-1].name not in FILTERS:
-        return layer
-    return _unfiltered(lineage_of(layer).source) or layer
+    while layer is not None:
+        steps = history_of(layer.metadata).steps
+        is_filtered = bool(steps) and steps[-1].name in FILTERS
+        source = lineage_of(layer).source
+        if not is_filtered or source is None:
+            break
+        layer = source
+    return layer

@@ -22,8 +22,10 @@ def plot_profile(
 ) -> None:
     """Plot intensity profiles along `line`, given in the slice's pixels, or else along the middle row."""
     height, width = (entries[0].image.shape[axis] for axis in plane_axes(index))
-    line = np.array([[height // 2, 0], [height // 2, width - 1]]) if line is None else line
-    corners = np.tile([0.0 if isinstance(at, slice) else float(at) for at in index], (len(line), 1))
+    if line is None:
+        line = np.array([[height // 2, 0], [height // 2, width - 1]])
+    slice_origin = [0.0 if isinstance(at, slice) else float(at) for at in index]
+    corners = np.tile(slice_origin, (len(line), 1))
     corners[:, plane_axes(index)] = line
     plot_profiles(axes, [LineProfile(entry.image, corners, entry.title) for entry in entries])
 
@@ -34,7 +36,8 @@ def plot_histograms(axes: Axes, entries: Sequence[ComparedImage], index: SliceIn
     low, high = source.limits
     width = (high - low) / 100
     if source.data.dtype.kind != "f":  # Bins of whole levels, or the histogram would be a comb.
-        low, width = math.floor(low) - 0.5, math.ceil(width)
+        low = math.floor(low) - 0.5
+        width = math.ceil(width)
     edges = np.arange(low, high + width, width)
     for entry in entries:
         values = entry.image.plane_of(index).astype(float)
@@ -45,21 +48,28 @@ def plot_histograms(axes: Axes, entries: Sequence[ComparedImage], index: SliceIn
 
 def panels(entries: Sequence[ComparedImage], viewer: napari.Viewer) -> list[Panel]:
     """Return the images as displayed, with their scores and any residuals below them."""
-    source, found = entries[0].image, list[Panel]()
-    label = "Input minus result" + (f" ({source.units})" if source.units else "")
+    source = entries[0].image
+    colour_bar = "Input minus result"
+    if source.units:
+        colour_bar += f" ({source.units})"
+    found = []
     for entry in entries:
-        below = Panel(ShownSlice.zoomed(entry.removed, viewer), "", label) if entry.removed else None
-        title = caption_of(entry.image, source) if found else entry.title
-        found.append(
-            Panel(ShownSlice.zoomed(entry.image, viewer), f"{title}\n{_caption(entry)}".strip(), "", below)
-        )
+        below = None
+        if entry.removed:
+            below = Panel(ShownSlice.zoomed(entry.removed, viewer), caption="", colour_bar=colour_bar)
+        title = entry.title if entry is entries[0] else caption_of(entry.image, source)
+        caption = f"{title}\n{_main_scores(entry)}".strip()
+        found.append(Panel(ShownSlice.zoomed(entry.image, viewer), caption, below=below))
     return found
 
 
-def _caption(entry: ComparedImage) -> str:
-    if "PSNR (dB)" not in entry.row:
-        sigma = entry.row["Noise sigma"]
-        return "" if sigma is None else f"noise {number(sigma)} {entry.image.units}"
-    return f"PSNR {entry.row['PSNR (dB)']:.1f} dB" + (
-        f", SSIM {entry.row['SSIM']:.3f}" if entry.row["SSIM"] else ""
-    )
+def _main_scores(entry: ComparedImage) -> str:
+    row = entry.row
+    if "PSNR (dB)" in row:
+        text = f"PSNR {row['PSNR (dB)']:.1f} dB"
+        if row["SSIM"]:
+            text += f", SSIM {row['SSIM']:.3f}"
+        return text
+    if row["Noise sigma"] is None:
+        return ""
+    return f"noise {number(row['Noise sigma'])} {entry.image.units}"

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from numpy.typing import NDArray
 
@@ -38,8 +39,10 @@ class Comparison:
     masks: tuple[NDArray | None, NDArray | None]  # Of the region and the background.
 
     def with_removed(self, shown: bool) -> "Comparison":
-        plain = [replace(entry, removed=None) for entry in self.entries]
-        return replace(self, entries=_with_removed(plain) if shown else plain)
+        entries = [replace(entry, removed=None) for entry in self.entries]
+        if shown:
+            entries = _with_removed(entries)
+        return replace(self, entries=entries)
 
 
 @dataclass(frozen=True)
@@ -55,59 +58,78 @@ class CompareRequest:
 
 
 def compare(request: CompareRequest) -> Comparison:
-    source, reference = request.source.loaded(), request.reference and request.reference.loaded()
-    region, background = (drawn.mask(source) for drawn in (request.region, request.background))
+    source = request.source.loaded()
+    reference = None if request.reference is None else request.reference.loaded()
+    region = request.region.mask(source)
+    background = request.background.mask(source)
+    if reference is None:
+        flat = uniform_regions(grey(source.data, source.rgb), request.axes)
+        score = partial(without_reference, axes=request.axes, flat=flat, region=region, background=background)
+    else:
+        score = partial(against_reference, reference, axes=request.axes, mask=region)
+
     candidates: list[LayerSnapshot | Step] = [source, *request.steps, *request.others]
-    flat = [] if reference else uniform_regions(grey(source.data, source.rgb), request.axes)
     entries = []
     for done, candidate in enumerate(candidates):
         with share(1 / (len(candidates) - done)):
             if isinstance(candidate, Step):
                 with share(0.8):
-                    image, seconds = _timed(source, candidate)
-                title = candidate.summary()
+                    image, milliseconds = _timed(source, candidate)
             else:
-                image, seconds = candidate.loaded(), None
-                title = (
-                    plain_name(image.name).removesuffix(f" of {plain_name(source.name)}") if done else "Input"
-                )
-            if reference:
-                scores = against_reference(reference, image, request.axes, region)
-            else:
-                scores = without_reference(image, request.axes, flat, region, background)
-        first, *rest = scores.items()
-        row = {"Result": title, first[0]: first[1], "Time (ms)": seconds and 1000 * seconds, **dict(rest)}
+                image = candidate.loaded()
+                milliseconds = None
+            scores = score(image)
+        title = _title(candidate, source)
         same_units = keeps_units(image.history.steps) == keeps_units(source.history.steps)
-        entries.append(ComparedImage(title, image, row, same_units))
-    return Comparison(entries, (region, background)).with_removed(request.with_removed)
+        entries.append(ComparedImage(title, image, _row(title, scores, milliseconds), same_units))
+    return Comparison(entries, masks=(region, background)).with_removed(request.with_removed)
+
+
+def _title(candidate: LayerSnapshot | Step, source: LayerSnapshot) -> str:
+    if isinstance(candidate, Step):
+        return candidate.summary()
+    if candidate is source:
+        return "Input"
+    return plain_name(candidate.name).removesuffix(f" of {plain_name(source.name)}")
+
+
+def _row(title: str, scores: ScoreRow, milliseconds: float | None) -> ScoreRow:
+    """The table's row, which has the time between the main score and the others."""
+    main_score = next(iter(scores))
+    return {"Result": title, main_score: scores[main_score], "Time (ms)": milliseconds} | scores
 
 
 def _timed(source: LayerSnapshot, step: Step) -> tuple[LayerSnapshot, float]:
-    """Return a step's result and its seconds, without the time to load or compile kernels."""
-    axes = {axis % len(source.shape) for axis in step.options["axes"]}
-    corner = tuple(
-        slice(n // 2, n // 2 + (_WARM_UP_SIDE if axis in axes else 1)) for axis, n in enumerate(source.shape)
-    )
+    """Return a step's result and its milliseconds, without the time to load or compile kernels."""
     with share(0):
-        source.cropped(corner).filtered([step])
-    for _ in range(2):
-        compiled, start = compiler.started, time.perf_counter()
+        _warm_up(source, step)
+    for _ in range(2):  # Again if the warm-up missed a kernel.
+        compiled_before = compiler.started
+        start = time.perf_counter()
         result = source.result([step])
-        if compiler.started == compiled:
+        if compiler.started == compiled_before:
             break
-    return result, time.perf_counter() - start
+    return result, 1000 * (time.perf_counter() - start)
+
+
+def _warm_up(source: LayerSnapshot, step: Step) -> None:
+    filtered_axes = {axis % len(source.shape) for axis in step.options["axes"]}
+    patch = []
+    for axis, length in enumerate(source.shape):
+        side = _WARM_UP_SIDE if axis in filtered_axes else 1
+        patch.append(slice(length // 2, length // 2 + side))
+    source.cropped(tuple(patch)).filtered([step])
 
 
 def _with_removed(entries: list[ComparedImage]) -> list[ComparedImage]:
     """Add each entry's residual (input minus result), all on one colour scale around zero."""
     source = entries[0].image
-    parts = {
-        number: residual(source.data, entry.image.data, source.rgb)
-        for number, entry in enumerate(entries)
-        if number and entry.same_units
-    }
-    limits = residual_limits(parts.values())
-    for number, part in parts.items():
-        removed = residual_layer(source, part, f"Removed by {entries[number].title}", limits)
+    residuals = {}
+    for number, entry in enumerate(entries[1:], start=1):
+        if entry.same_units:
+            residuals[number] = residual(source.data, entry.image.data, source.rgb)
+    limits = residual_limits(residuals.values())
+    for number, data in residuals.items():
+        removed = residual_layer(source, data, f"Removed by {entries[number].title}", limits)
         entries[number] = replace(entries[number], removed=removed)
     return entries

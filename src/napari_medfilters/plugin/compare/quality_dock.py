@@ -20,16 +20,11 @@ class QualityMetrics(DockWidget):
             napari_viewer, "Score layers against a clean reference of the same shape.", "methods.md#scores"
         )
         self.reference = self._layer_chooser("reference", "The clean image.")
-        originals = [layer for layer in self._layers() if not history_of(layer.metadata).steps]
-        if (
-            self.reference.value is not None
-            and (clean := clean_source(self.reference.value)) in self._layers()
-        ):
-            self.reference.value = clean
-        elif originals and self.reference.value not in originals:
-            self.reference.value = originals[0]
+        self._suggest_reference()
         self.layers = self._layer_checklist(
-            lambda: self._layers_shaped_like(self.reference.value), "The layers to score.", lambda _: True
+            lambda: self._layers_shaped_like(self.reference.value),
+            tooltip="The layers to score.",
+            ticked=lambda _: True,
         )
         self.region = self._region_chooser("region", "Score only here.")
         self.data_range = optional_number(
@@ -45,6 +40,16 @@ class QualityMetrics(DockWidget):
         self.reference.changed.connect(self.layers.reset_choices)
         self._forget_findings_on_change(self.reference)
 
+    def _suggest_reference(self) -> None:
+        """Choose the chosen layer as it was before noise was added, or else an unfiltered one."""
+        chosen = self.reference.value
+        clean = None if chosen is None else clean_source(chosen)
+        originals = [layer for layer in self._layers() if not history_of(layer.metadata).steps]
+        if clean in self._layers():
+            self.reference.value = clean
+        elif originals and chosen not in originals:
+            self.reference.value = originals[0]
+
     def _forget_findings(self) -> None:
         self._job.cancel()
         self.table.fill([])
@@ -52,19 +57,22 @@ class QualityMetrics(DockWidget):
 
     @notifying
     def apply(self) -> None:
-        reference, region = self._source(self.reference), self._region(self.region)
-        axes, data_range = reference.shown_axes(self._viewer), self.data_range.value
+        reference = self._source(self.reference)
+        region = self._region(self.region)
+        axes = reference.shown_axes(self._viewer)
+        data_range = self.data_range.value
         images = [LayerSnapshot.of(layer) for layer in self.layers.value]
         if not images:
             raise ValueError("Tick a layer to score. Only layers of the reference's shape are listed.")
 
         def work() -> list[ScoreRow]:
-            clean, mask, rows = reference.loaded(), region.mask(reference), []
+            clean = reference.loaded()
+            mask = region.mask(reference)
+            rows = []
             for done, image in enumerate(images):
                 with share(1 / (len(images) - done)):
-                    rows.append(
-                        {"Layer": image.name} | against_reference(clean, image, axes, mask, data_range)
-                    )
+                    scores = against_reference(clean, image, axes, mask=mask, data_range=data_range)
+                rows.append({"Layer": image.name} | scores)
             return rows
 
         def done(rows: list[ScoreRow], _: object) -> None:

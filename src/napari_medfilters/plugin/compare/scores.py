@@ -26,18 +26,20 @@ def against_reference(
             f"{image.name} has shape {image.data.shape}, "
             f"but the reference {reference.name} has {reference.data.shape}"
         )
-    pair, where = (reference.data, image.loaded().data), reference.axes_and_mask(axes, mask)
-    data_range = check_data_range(data_range, reference.data, identical=False)
+    clean = reference.data
+    data = image.loaded().data
+    where = reference.axes_and_mask(axes, mask)
+    data_range = check_data_range(data_range, clean, identical=False)
     with share(0.5):
         row: ScoreRow = {
-            "PSNR (dB)": psnr(*pair, data_range=data_range, mask=where["mask"]),
+            "PSNR (dB)": psnr(clean, data, data_range=data_range, mask=where["mask"]),
             "SSIM": None,
-            "SNR (dB)": snr(*pair, mask=where["mask"]),
-            "MSE": mse(*pair, mask=where["mask"]),
+            "SNR (dB)": snr(clean, data, mask=where["mask"]),
+            "MSE": mse(clean, data, mask=where["mask"]),
             "Data range": data_range,
         }
     if min(reference.shape[axis] for axis in axes) >= _SSIM_SIDE:
-        row["SSIM"] = ssim(*pair, data_range=data_range, **where)
+        row["SSIM"] = ssim(clean, data, data_range=data_range, axes=where["axes"], mask=where["mask"])
     return row
 
 
@@ -58,5 +60,6 @@ def without_reference(
         statistics = region_statistics(image.data, inside)
         row |= {"Region SNR": statistics.snr, "Region mean": statistics.mean, "Region SD": statistics.std}
         if background is not None:
-            row["CNR"] = cnr(image.data, inside, image.axes_and_mask(axes, background)["mask"])
+            outside = image.axes_and_mask(axes, background)["mask"]
+            row["CNR"] = cnr(image.data, inside, outside)
     return row

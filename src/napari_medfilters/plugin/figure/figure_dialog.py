@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import napari
 import numpy as np
@@ -26,7 +27,8 @@ from ..viewer.screen_view import ShownSlice
 from .figure_files import PRINT_DPI, write_figure
 from .figure_layout import FigureOptions, Panel, draw_figure
 
-_PICTURE_SIZE, _FORM_WIDTH = (680, 520), 300  # Pixels.
+_PICTURE_SIZE = 680, 520  # Pixels.
+_FORM_WIDTH = 300
 _DELAY_MS = 100  # One drawing for a burst of keys.
 _LINE_BREAK = " | "  # In the box of captions, where each panel has one line.
 _HINT = "Click on a picture to place the inset. End the name in .png, .tif, .pdf or .svg."
@@ -36,30 +38,58 @@ def caption_of(image: LayerSnapshot, source: LayerSnapshot | None = None) -> str
     """The steps since `source`. A layer's name is not used, as its file may be named after the patient."""
     if image.history.is_view_only:  # The plugin has named it.
         return image.name
-    steps, shared = image.history.steps, source.history.steps if source else ()
-    return describe(steps[len(shared) :] if steps[: len(shared)] == shared else steps) or "Original"
+    steps = image.history.steps
+    if source is not None:
+        shared = source.history.steps
+        if steps[: len(shared)] == shared:
+            steps = steps[len(shared) :]
+    return describe(steps) or "Original"
 
 
 def panels_on_screen(viewer: napari.Viewer) -> list[Panel]:
-    """The images of a grid. Or else the topmost image, after its source if it has one."""
-    if (top := top_image(viewer)) is None:
-        raise ValueError("No image is shown.")
-    source = lineage_of(top).source
-    layers = [source, top] if source is not None and source in viewer.layers else [top]
-    if viewer.canvas.grid.enabled:
-        layers = [layer for layer in viewer.layers if isinstance(layer, Image) and layer.visible]
-    panels: list[Panel] = []
-    for layer in layers:
+    panels = []
+    first = None
+    for layer in _layers_on_screen(viewer):
         image = LayerSnapshot.of(layer)
-        caption = caption_of(image, panels[0].shown.image if panels else None)
-        bar = (image.units or caption) if layer.colorbar.visible and not image.rgb else ""
-        panels.append(Panel(ShownSlice.zoomed(image, viewer), caption, bar))
+        caption = caption_of(image, source=first)
+        colour_bar = ""
+        if layer.colorbar.visible and not image.rgb:
+            colour_bar = image.units or caption
+        panels.append(Panel(ShownSlice.zoomed(image, viewer), caption, colour_bar))
+        if first is None:
+            first = image
     return panels
 
 
+def _layers_on_screen(viewer: napari.Viewer) -> list[Image]:
+    """The images of a grid. Or else the topmost image, after its source if it has one."""
+    top = top_image(viewer)
+    if top is None:
+        raise ValueError("No image is shown.")
+    if viewer.canvas.grid.enabled:
+        return [layer for layer in viewer.layers if isinstance(layer, Image) and layer.visible]
+    source = lineage_of(top).source
+    if source is not None and source in viewer.layers:
+        return [source, top]
+    return [top]
+
+
 def save_figure(viewer: napari.Viewer) -> None:
-    viewer = unwrapped(viewer)
-    notifying(lambda: FigureDialog(main_window(viewer), panels_on_screen(viewer)).show())()
+    _open_dialog(unwrapped(viewer))
+
+
+@notifying
+def _open_dialog(viewer: napari.Viewer) -> None:
+    FigureDialog(main_window(viewer), panels_on_screen(viewer)).show()
+
+
+class _Box(NamedTuple):
+    """Where a picture is in the preview, in pixels."""
+
+    left: float
+    top: float
+    width: float
+    height: float
 
 
 class FigureDialog(QDialog):
@@ -67,33 +97,40 @@ class FigureDialog(QDialog):
         super().__init__(window)
         self.setWindowTitle("Save figure")
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self._panels, self._inset_centre = panels, (0.5, 0.5)
-        self._boxes: list[NDArray] = []  # Each picture's left, top, width and height, in the drawing.
-        self.drawing, self.saving, self._timer = JobBar(), JobBar(), QTimer(self, singleShot=True)
+        self._panels = panels
+        self._inset_centre = 0.5, 0.5
+        self._boxes: list[_Box] = []
+        self.drawing = JobBar()
+        self.saving = JobBar()
+        self._timer = QTimer(self, singleShot=True)
+
         self.picture = QLabel()
         self.picture.setFixedSize(*_PICTURE_SIZE)
         self.picture.setAlignment(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignTop)
         self._make_controls()
-        about = "With the zoom and window of the screen."
-        buttons = group(
-            save_button("Save…", about, "Save the figure", "figure.png", self.save),
-            button("Close", "", self.reject),
-            layout="horizontal",
+        save = save_button(
+            "Save…",
+            tooltip="With the zoom and window of the screen.",
+            title="Save the figure",
+            name="figure.png",
+            save=self.save,
         )
         self._form = group(
-            *([self.only_last] if len(panels) == 2 else []),
             self.has_captions,
             self.captions,
             group(self.scale_bar, self.inset, layout="horizontal"),
             group(self.magnification, self.width_mm, self.dpi, labels=True),
             paragraph(_HINT),
             self.saving,
-            buttons,
+            group(save, button("Close", "", self.reject), layout="horizontal"),
         )
+        if len(panels) == 2:
+            self._form.insert(0, self.only_last)
         self._form.native.setFixedWidth(_FORM_WIDTH)
         layout = QHBoxLayout(self)
         layout.addWidget(self.picture)
         layout.addWidget(self._form.native)
+
         self._form.changed.connect(lambda: self._timer.start(_DELAY_MS))
         self._timer.timeout.connect(self._draw)
         self.finished.connect(self._stop)
@@ -101,68 +138,72 @@ class FigureDialog(QDialog):
 
     def _make_controls(self) -> None:
         self.only_last = CheckBox(text="Only the second picture")
-        self.has_captions, self.captions = CheckBox(text="Captions", value=True), TextEdit()
+        self.has_captions = CheckBox(text="Captions", value=True)
+        self.captions = TextEdit()
         self.captions.tooltip = f"One line for each picture. {_LINE_BREAK.strip()} begins a new line."
         self.captions.native.setAcceptRichText(False)
-        self.captions.native.setPlainText(
-            "\n".join(panel.caption.replace("\n", _LINE_BREAK) for panel in self._panels)
-        )
-        self.scale_bar, self.inset = CheckBox(text="Scale bar", value=True), CheckBox(text="Enlarged inset")
-        self.magnification = SpinBox(
-            label="Enlarge by", value=int(FigureOptions.magnification), min=2, max=20
-        )
-        self.width_mm = SpinBox(label="Width (mm)", value=int(FigureOptions.width_mm), min=40, max=400)
-        self.dpi = ComboBox(label="Resolution", choices=[(f"{n} dpi", n) for n in (PRINT_DPI, 2 * PRINT_DPI)])
+        lines = [panel.caption.replace("\n", _LINE_BREAK) for panel in self._panels]
+        self.captions.native.setPlainText("\n".join(lines))
+        self.scale_bar = CheckBox(text="Scale bar", value=True)
+        self.inset = CheckBox(text="Enlarged inset")
+        defaults = FigureOptions()
+        self.magnification = SpinBox(label="Enlarge by", value=int(defaults.magnification), min=2, max=20)
+        self.width_mm = SpinBox(label="Width (mm)", value=int(defaults.width_mm), min=40, max=400)
+        resolutions = [(f"{dpi} dpi", dpi) for dpi in (PRINT_DPI, 2 * PRINT_DPI)]
+        self.dpi = ComboBox(label="Resolution", choices=resolutions)
 
     def _content(self) -> tuple[Sequence[Panel], FigureOptions]:
-        first, text = int(self.only_last.value), self.captions.native.toPlainText()
-        captions = [line.replace(_LINE_BREAK, "\n") for line in text.splitlines()][first:]
-        return self._panels[first:], FigureOptions(
-            captions if self.has_captions.value else None,
-            self.scale_bar.value,
-            self._inset_centre if self.inset.value else None,
-            self.magnification.value,
-            self.width_mm.value,
+        panels = self._panels
+        lines = self.captions.native.toPlainText().splitlines()
+        captions = [line.replace(_LINE_BREAK, "\n") for line in lines]
+        if self.only_last.value:
+            panels = panels[1:]
+            captions = captions[1:]
+        options = FigureOptions(
+            captions=captions if self.has_captions.value else None,
+            scale_bar=self.scale_bar.value,
+            inset=self._inset_centre if self.inset.value else None,
+            magnification=self.magnification.value,
+            width_mm=self.width_mm.value,
         )
+        return panels, options
 
     def _draw(self) -> None:
         panels, options = self._content()
-        self.captions.enabled, self.magnification.enabled = self.has_captions.value, self.inset.value
+        self.captions.enabled = self.has_captions.value
+        self.magnification.enabled = self.inset.value
+        self.drawing.start(lambda: _preview(panels, options), self._show_preview)
 
-        def work() -> tuple[NDArray, list[NDArray]]:
-            canvas = FigureCanvasAgg(figure := Figure())
-            pictures = draw_figure(figure, panels, options)
-            figure.set_dpi(min(_PICTURE_SIZE / figure.get_size_inches()))
-            canvas.draw()
-            boxes = [axes.get_window_extent() for axes in pictures]
-            top = figure.bbox.height
-            return np.array(canvas.buffer_rgba()), [
-                np.array([b.x0, top - b.y1, b.width, b.height]) for b in boxes
-            ]
-
-        def done(outcome: tuple[NDArray, list[NDArray]], _: object) -> None:
-            pixels, self._boxes = outcome
-            image = QImage(pixels.tobytes(), pixels.shape[1], pixels.shape[0], QImage.Format.Format_RGBA8888)
-            self.picture.setPixmap(QPixmap.fromImage(image.copy()))
-
-        self.drawing.start(work, done)
+    def _show_preview(self, preview: tuple[NDArray, list[_Box]], _: object) -> None:
+        pixels, self._boxes = preview
+        height, width = pixels.shape[:2]
+        image = QImage(pixels.tobytes(), width, height, QImage.Format.Format_RGBA8888)
+        self.picture.setPixmap(QPixmap.fromImage(image.copy()))
 
     def mousePressEvent(self, event: QMouseEvent) -> None:
         point = self.picture.mapFrom(self, event.position().toPoint())
         for box in self._boxes:
-            across, down = ([point.x(), point.y()] - box[:2]) / box[2:]
+            across = (point.x() - box.left) / box.width
+            down = (point.y() - box.top) / box.height
             if 0 <= across <= 1 and 0 <= down <= 1:
-                self._inset_centre, self.inset.value = (down, across), True
+                self._inset_centre = down, across
+                self.inset.value = True
                 self._timer.start(0)
 
     def save(self, path: Path) -> None:
-        (panels, options), dpi = self._content(), self.dpi.value
+        panels, options = self._content()
+        dpi = self.dpi.value
+
+        def work() -> None:
+            figure = Figure()
+            draw_figure(figure, panels, options)
+            write_figure(figure, Path(path), dpi)
 
         def done(*_: object) -> None:
             show_info(f"Saved {path}")
             self.accept()
 
-        self.saving.start(lambda: write_panels(panels, options, Path(path), dpi), done)
+        self.saving.start(work, done)
 
     def _stop(self) -> None:
         self._timer.stop()
@@ -170,6 +211,16 @@ class FigureDialog(QDialog):
         self.saving.cancel()
 
 
-def write_panels(panels: Sequence[Panel], options: FigureOptions, path: Path, dpi: int = PRINT_DPI) -> None:
-    draw_figure(figure := Figure(), panels, options)
-    write_figure(figure, path, dpi)
+def _preview(panels: Sequence[Panel], options: FigureOptions) -> tuple[NDArray, list[_Box]]:
+    """Return the figure in RGBA, at a size that fits the dialog, and where its pictures are."""
+    figure = Figure()
+    canvas = FigureCanvasAgg(figure)
+    pictures = draw_figure(figure, panels, options)
+    figure.set_dpi(min(_PICTURE_SIZE / figure.get_size_inches()))
+    canvas.draw()
+    boxes = []
+    for axes in pictures:
+        extent = axes.get_window_extent()
+        top = figure.bbox.height - extent.y1  # Matplotlib counts from the bottom.
+        boxes.append(_Box(extent.x0, top, extent.width, extent.height))
+    return np.array(canvas.buffer_rgba()), boxes

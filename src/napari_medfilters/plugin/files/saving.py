@@ -14,7 +14,7 @@ from napari.utils.notifications import show_error, show_info
 from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
-from ...formats.file_formats import WRITABLE, format_of, output_name, stem_of
+from ...formats.file_formats import WRITABLE, format_of, output_name, stem_of, suffix_of
 from ...formats.storage.zip_archives import containing_file
 from ...formats.writing import write
 from ...scan.model import Scan, plain_scan
@@ -112,7 +112,7 @@ def with_suffix_of(path: Path, choice: SaveFormat, offered: SaveFormat) -> str:
 
     File dialogs leave the offered suffix in place when another type is picked.
     """
-    suffix = _known_suffix(path)
+    suffix = ".dcm" if path.suffix.lower() == ".dcm" else suffix_of(path)
     if suffix:
         is_left_over = choice != offered and suffix in offered.suffixes
         if not is_left_over:
@@ -120,15 +120,6 @@ def with_suffix_of(path: Path, choice: SaveFormat, offered: SaveFormat) -> str:
         path = path.with_name(stem_of(path))
     ending = choice.suffixes[0] or os.sep  # A series is a folder.
     return f"{path}{ending}"
-
-
-def _known_suffix(path: Path) -> str:
-    file_format = format_of(path)
-    if file_format:
-        return file_format.suffix_of(path)
-    if path.suffix.lower() == ".dcm":
-        return ".dcm"
-    return ""
 
 
 def save_selected(viewer: napari.Viewer) -> None:

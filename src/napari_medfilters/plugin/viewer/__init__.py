@@ -1,1 +1,1 @@
-"""What we add to napari's viewer: orientation, window and level, the swipe line and the grid."""
+"""What we add to napari's viewer: orientation, window and level, and the swipe line."""
