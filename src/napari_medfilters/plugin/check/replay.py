@@ -72,9 +72,8 @@ class Replay:
         """The axis that a 3-D step spans besides the slice on screen."""
         for step in self.steps:
             axes = self._axes_of(step)
-            others = [axis for axis in axes if axis not in plane_axes(self.index)]
             if len(axes) == 3:
-                return others[0]
+                return next(axis for axis in axes if axis not in plane_axes(self.index))
         return None
 
     @property
