@@ -48,9 +48,11 @@ def filter_layer(
         raise TypeError(f"layer must be a napari Image layer, got {type(layer).__name__}")
     if not isinstance(region, Shapes | Labels | None):
         raise TypeError(f"region must be a Shapes or Labels layer, got {type(region).__name__}")
-    viewer = viewer or napari.current_viewer()
+    if viewer is None:
+        viewer = napari.current_viewer()
     if viewer is None:
         raise ValueError("there is no viewer to add the result to; pass viewer=")
+
     source = LayerSnapshot.of(layer).with_magnitude(viewer)
     if kind is not None:
         source = replace(source, scan=replace(source.scan, kind=kind))
@@ -59,9 +61,11 @@ def filter_layer(
             raise TypeError(f"a recipe takes no options, got {', '.join(options)}")
         steps = steps_for(function, source.scan)
     else:
-        steps = [as_given(Step.checked(_name_of(function), options), source.scan)]
+        step = Step.checked(_name_of(function), options)
+        steps = [as_given(step, source.scan)]
     mask = Region.of(region, viewer).mask(source)
     steps = [replace(step, used_region=mask is not None) for step in steps]
+
     result = source.result(steps, mask).add_to(viewer)
     tell_apart(result, viewer.layers)
     return result
@@ -71,8 +75,11 @@ def _name_of(function: Callable[..., object] | str) -> str:
     name = getattr(function, "__name__", str(function))
     if not callable(function):
         return name
-    if name not in STEPS or inspect.unwrap(function) is not inspect.unwrap(STEPS[name].function):
-        origin = getattr(function, "__module__", None) or type(function).__module__
+    is_ours = name in STEPS and inspect.unwrap(function) is inspect.unwrap(STEPS[name].function)
+    if not is_ours:
+        origin = getattr(function, "__module__", None)
+        if not origin:  # A built-in method has none.
+            origin = type(function).__module__
         raise TypeError(
             f"{name} of {origin} is no filter of this package, so a layer cannot record it as a step. "
             "Call it on layer.data, and add the result with viewer.add_image"

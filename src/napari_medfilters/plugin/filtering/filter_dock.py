@@ -18,6 +18,7 @@ from ...pipeline.fitting import as_filter
 from ...pipeline.steps import Step
 from ...scan.axes import is_diffusion_or_multi_echo, series_axis_of
 from ..dock.preview_dock import PreviewDock
+from ..layers.residuals import map_layer
 from ..layers.snapshot import LayerSnapshot
 from ..parts.curve import Curve
 from ..parts.findings_text import summarise_reports
@@ -28,7 +29,6 @@ from ..parts.small_widgets import button, narrow, notifying, paragraph
 from ..parts.step_form import StepForm
 from ..viewer.napari_internals import bring_to_front
 from ..viewer.swipe import PEEK_KEY
-from .map_layers import map_layer
 from .residual_warning import REMOVED_EDGES, removed_edges
 
 _LAZY = "The result is lazy: each slice is filtered when it is shown. Preview shows the automatic values."

@@ -9,11 +9,11 @@ from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ...pipeline.steps import Step
 from ...scan.axes import plane_of
 from ..dock.dock_widget import DockWidget
+from ..layers.residuals import map_layer
 from ..layers.snapshot import LayerSnapshot
 from ..parts.findings_text import IF_UNSURE, NOISE_KINDS, UNSURE, number
 from ..parts.options_form import OptionsForm, documentation
 from ..parts.small_widgets import button, group, narrow, notifying
-from .map_layers import map_layer
 
 
 class AddNoise(DockWidget):

@@ -1,7 +1,5 @@
 """A layer to draw regions in, ready for the mouse."""
 
-from itertools import count
-
 import napari
 import numpy as np
 from napari.layers import Image, Shapes
@@ -32,7 +30,18 @@ def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
 
 def number_shapes(layer: Shapes) -> None:
     """Label shapes with their numbers in the Measure table. A user's own layer keeps its text."""
-    areas, lines = count(1), count(1)
-    numbers = [f"Line {next(lines)}" if kind in LINES else str(next(areas)) for kind in layer.shape_type]
-    if layer.metadata.get(_REGION_KEY) and numbers and list(np.atleast_1d(layer.text.values)) != numbers:
+    if not layer.metadata.get(_REGION_KEY):
+        return
+    area_count = 0
+    line_count = 0
+    numbers = []
+    for shape_type in layer.shape_type:
+        if shape_type in LINES:
+            line_count += 1
+            numbers.append(f"Line {line_count}")
+        else:
+            area_count += 1
+            numbers.append(str(area_count))
+    shown = list(np.atleast_1d(layer.text.values))
+    if numbers and numbers != shown:
         layer.text = {"string": numbers, "color": "yellow", "anchor": "upper_left", "size": 11}

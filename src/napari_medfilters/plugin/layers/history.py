@@ -33,7 +33,8 @@ class History:
 
 def as_opened(scan: Scan) -> History:
     """The history of a scan as it was read, with the steps that its file records."""
-    if not (recorded := last_known(scan.details.record)):
+    recorded = last_known(scan.details.record)
+    if not recorded:
         return History(scan)
     from ...pipeline.recording import steps_from
 
@@ -43,14 +44,20 @@ def as_opened(scan: Scan) -> History:
 
 def history_of(metadata: Mapping[str, object]) -> History:
     history = metadata.get(KEY)
-    return history if isinstance(history, History) else History()
+    if isinstance(history, History):
+        return history
+    return History()
 
 
 def open_scans(viewer: "Viewer | None" = None) -> list[Scan]:
     """Return the scans of a viewer's images, visible and upper ones first. By default, the current viewer."""
     import napari
 
-    viewer = viewer or napari.current_viewer()
-    layers = [layer for layer in (viewer.layers if viewer else []) if isinstance(layer, napari.layers.Image)]
-    scans = (history_of(layer.metadata).scan for layer in sorted(layers, key=lambda layer: layer.visible))
-    return [scan for scan in scans if scan is not None][::-1]
+    if viewer is None:
+        viewer = napari.current_viewer()
+    if viewer is None:
+        return []
+    images = [layer for layer in reversed(viewer.layers) if isinstance(layer, napari.layers.Image)]
+    images.sort(key=lambda layer: not layer.visible)
+    scans = [history_of(layer.metadata).scan for layer in images]
+    return [scan for scan in scans if scan is not None]

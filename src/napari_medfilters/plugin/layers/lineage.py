@@ -14,7 +14,10 @@ class Lineage:
 
     @property
     def source(self) -> Image | None:
-        return self.parent() if self.parent else None
+        """The layer that this one was made from, while that exists."""
+        if self.parent is None:
+            return None
+        return self.parent()
 
 
 _LINEAGES: "weakref.WeakKeyDictionary[Image, Lineage]" = weakref.WeakKeyDictionary()
@@ -26,17 +29,20 @@ def lineage_of(layer: Image) -> Lineage:
 
 def lineage_from(layer: Image) -> Lineage:
     """Return the lineage for a result of this layer that keeps its units."""
-    return Lineage(weakref.ref(layer), lineage_of(layer).family, lineage_of(layer))
+    own = lineage_of(layer)
+    return Lineage(parent=weakref.ref(layer), family=own.family, earlier=own)
 
 
 def ancestors_of(layer: Image) -> list[Image]:
     """Return the layers that this one was derived from and that still exist, nearest first."""
-    found, lineage = [], _LINEAGES.get(layer)
+    ancestors = []
+    lineage = _LINEAGES.get(layer)
     while lineage is not None:
-        if (parent := lineage.source) is not None:
-            found.append(parent)
+        parent = lineage.source
+        if parent is not None:
+            ancestors.append(parent)
         lineage = lineage.earlier
-    return found
+    return ancestors
 
 
 def record(layer: Image, lineage: Lineage) -> None:

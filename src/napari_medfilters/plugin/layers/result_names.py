@@ -10,6 +10,8 @@ from .history import history_of
 _SEPARATOR = " · "
 _SHOWN = 10  # Characters that the list shows at each end, at its usual width.
 _COPY_NUMBER = re.compile(r" \[\d+\]$")  # napari adds it to a name that is taken.
+_BETWEEN_DETAILS = re.compile(r" \(|, |\)")  # As in "Median (size 5, cross)".
+_WORDS_BEFORE_NUMBER = re.compile(r".* (?=[-\d])")
 
 
 def plain_name(name: str) -> str:
@@ -20,11 +22,11 @@ def plain_name(name: str) -> str:
 def tell_apart(layer: Image, layers: Iterable[Layer]) -> None:
     """End the name of a new result, and of those that would read the same, with what differs."""
     alike = [other for other in layers if _has_given_name(other) and _ends(other) == _ends(layer)]
-    details = [_details(other) for other in alike]
-    for other, own in zip(alike, details, strict=True):
-        differing = [detail for detail in own if not all(detail in each for each in details)]
+    details_of_each = [_details(other) for other in alike]
+    for other, details in zip(alike, details_of_each, strict=True):
+        differing = [detail for detail in details if any(detail not in each for each in details_of_each)]
         if len(differing) > 1:  # There is room only for their values.
-            differing = [re.sub(r".* (?=[-\d])", "", detail) for detail in differing]
+            differing = [_WORDS_BEFORE_NUMBER.sub("", detail) for detail in differing]
         if differing:
             other.name = plain_name(other.name) + _SEPARATOR + ", ".join(differing)
 
@@ -32,7 +34,9 @@ def tell_apart(layer: Image, layers: Iterable[Layer]) -> None:
 def _has_given_name(layer: Layer) -> bool:
     """Whether this is a result that the user has not renamed."""
     steps = history_of(layer.metadata).new_steps
-    return bool(steps) and layer.name.startswith((f"{steps[-1].summary()} of ", "Recipe ("))
+    if not steps:
+        return False
+    return layer.name.startswith((f"{steps[-1].summary()} of ", "Recipe ("))
 
 
 def _ends(layer: Layer) -> tuple[str, str]:
@@ -42,5 +46,8 @@ def _ends(layer: Layer) -> tuple[str, str]:
 
 def _details(layer: Layer) -> list[str]:
     """The title of each step, and each option that its summary names."""
-    summaries = (step.summary() for step in history_of(layer.metadata).new_steps)
-    return [part for summary in summaries for part in re.split(r" \(|, |\)", summary) if part]
+    details = []
+    for step in history_of(layer.metadata).new_steps:
+        parts = _BETWEEN_DETAILS.split(step.summary())
+        details += [part for part in parts if part]
+    return details

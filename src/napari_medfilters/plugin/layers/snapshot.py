@@ -1,4 +1,8 @@
-"""A snapshot of an image layer, from which results are made and placed."""
+"""A snapshot of an image layer, from which results are made and placed.
+
+Apply takes three calls: `LayerSnapshot.of(layer)` on the main thread, `result(steps)` on a worker, where it
+runs the pipeline, and `add_to(viewer)` on the main thread again.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,25 +21,34 @@ from ...pipeline.steps import Step, keeps_units
 from ...scan.axes import cropped
 from ...scan.model import Scan
 from ...scan.phase_images import magnitude_among
-from .contrast_limits import fitting_limits
+from .contrast_limits import Limits, fitting_limits, limits_above_padding
 from .history import KEY, History, history_of, open_scans
 from .layer_scans import scan_of
 from .lineage import Lineage, lineage_from, record
-from .padded_scans import limits_above_padding
 from .result_names import plain_name
 from .units import conversion, is_length, spacing_of
 
 SliceIndex = tuple[int | slice, ...]  # Full slices for the two displayed axes, and numbers for the rest.
 
-_PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
-_INTERPOLATIONS = "interpolation2d", "interpolation3d"
-_DISPLAY = "rgb", "colormap", "gamma", "opacity", "blending", "rendering", *_INTERPOLATIONS
+_TRANSFORMS = ("scale", "translate", "rotate", "shear")
+_DISPLAY = (
+    "rgb",
+    "colormap",
+    "gamma",
+    "opacity",
+    "blending",
+    "rendering",
+    "interpolation2d",
+    "interpolation3d",
+)
+_LEAST_OVERLAP = 0.05  # The share of a layer's contrast limits that its values must span.
 
 
 def finest_data(layer: Layer) -> NDArray:
     """Return the full-resolution data, as NumPy or dask. `np.asarray` would give the coarsest level."""
     data = layer.data[0] if layer.multiscale else layer.data
-    if isinstance(data, np.ndarray) or is_lazy(data) or hasattr(data, "dims"):  # The last is an xarray.
+    is_xarray = hasattr(data, "dims")
+    if isinstance(data, np.ndarray) or is_lazy(data) or is_xarray:
         return unmasked(as_array(data))
     return da.from_array(data, name=False)
 
@@ -46,10 +59,21 @@ def plane_axes(index: SliceIndex) -> list[int]:
 
 def to_world(layer: Layer) -> NDArray:
     """The layer's whole transform into its own units, as a homogeneous matrix."""
-    matrix, origin = np.eye(layer.ndim + 1), np.array(layer.data_to_world(np.zeros(layer.ndim)))
-    matrix[:-1, :-1] = np.transpose([layer.data_to_world(unit) - origin for unit in np.eye(layer.ndim)])
+    origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
+    matrix = np.eye(layer.ndim + 1)
+    for axis, unit_step in enumerate(np.eye(layer.ndim)):
+        matrix[:-1, axis] = layer.data_to_world(unit_step) - origin
     matrix[:-1, -1] = origin
     return matrix
+
+
+def _placement_of(layer: Layer) -> dict[str, Any]:
+    """Return a copy of the keywords that put a new layer where this one is."""
+    placement = {name: np.array(getattr(layer, name)).tolist() for name in _TRANSFORMS}
+    placement["units"] = tuple(str(unit) for unit in layer.units)
+    placement["axis_labels"] = tuple(str(label) for label in layer.axis_labels)
+    placement["affine"] = layer.affine.affine_matrix.copy()
+    return placement
 
 
 @dataclass(frozen=True)
@@ -65,26 +89,26 @@ class LayerSnapshot:
     to_world: NDArray
     placement: dict[str, Any]
     display: dict[str, Any]
-    limits: tuple[float, float]
-    slider: tuple[float, float]
+    limits: Limits
+    slider: Limits  # The range over which the contrast limits can be set.
     lineage: Lineage  # The lineage that a result of this image gets.
     magnitude: NDArray | None = None  # For a phase image, the data of its magnitude.
 
     @classmethod
     def of(cls, layer: Image) -> "LayerSnapshot":
-        placement = {name: np.array(getattr(layer, name)).tolist() for name in _PLACEMENT[:4]}
-        placement |= {name: tuple(map(str, getattr(layer, name))) for name in _PLACEMENT[4:]}
         matrix = to_world(layer)
+        placement = _placement_of(layer)
+        spacing = spacing_of(matrix[:-1, :-1], placement["units"])
         return cls(
-            scan_of(layer, finest_data(layer), spacing_of(matrix[:-1, :-1], placement["units"])),
-            layer.name,
-            history_of(layer.metadata),
-            matrix,
-            placement | {"affine": layer.affine.affine_matrix.copy()},
-            {name: getattr(layer, name) for name in _DISPLAY},
-            tuple(layer.contrast_limits),
-            tuple(layer.contrast_limits_range),
-            lineage_from(layer),
+            scan=scan_of(layer, finest_data(layer), spacing),
+            name=layer.name,
+            history=history_of(layer.metadata),
+            to_world=matrix,
+            placement=placement,
+            display={name: getattr(layer, name) for name in _DISPLAY},
+            limits=tuple(layer.contrast_limits),
+            slider=tuple(layer.contrast_limits_range),
+            lineage=lineage_from(layer),
         )
 
     @property
@@ -121,6 +145,50 @@ class LayerSnapshot:
     def with_data(self, data: NDArray) -> "LayerSnapshot":
         return replace(self, scan=replace(self.scan, data=data))
 
+    def loaded(self) -> "LayerSnapshot":
+        return self.with_data(np.asarray(self.data))
+
+    def with_magnitude(self, viewer: napari.Viewer) -> "LayerSnapshot":
+        """Return a copy with `magnitude` set, if this is a phase image whose magnitude is open."""
+        opened = self.history.scan
+        if opened is None or self.scan.kind != "phase" or self.data.shape != opened.details.shape:
+            return self
+        magnitude = magnitude_among(opened, open_scans(viewer))
+        if magnitude is None:
+            return self
+        return replace(self, magnitude=magnitude.data)
+
+    def cropped(self, box: tuple[slice, ...]) -> "LayerSnapshot":
+        """Return a crop to filter. Its placement is not updated, so it must not be shown."""
+        magnitude = None if self.magnitude is None else self.magnitude[box]
+        return replace(self, scan=cropped(self.scan, box), magnitude=magnitude)
+
+    # The slice on screen.
+
+    def shown_axes(self, viewer: napari.Viewer) -> tuple[int, ...]:
+        """The displayed plane, counted from the end."""
+        viewer_order = [axis - viewer.dims.ndim for axis in viewer.dims.order]
+        own_order = [axis for axis in viewer_order if axis >= -len(self.shape)]
+        return tuple(sorted(own_order[-2:]))
+
+    def shown_point(self, viewer: napari.Viewer) -> tuple[int, ...]:
+        """The voxel that the sliders point at, or the nearest."""
+        ndim = len(self.shape)
+        if viewer.dims.ndim < ndim:
+            raise ValueError(f"{self.name} is no longer open.")
+        to_viewer = conversion(self.axis_units, viewer.layers.units, ndim) @ self.to_world
+        in_viewer = [*viewer.dims.point[-ndim:], 1]
+        in_voxels = np.linalg.solve(to_viewer, in_viewer)[:-1]
+        nearest = np.clip(np.rint(in_voxels), 0, np.subtract(self.shape, 1))
+        return tuple(nearest.astype(int).tolist())
+
+    def shown_index(self, viewer: napari.Viewer) -> SliceIndex:
+        """Return the index of the displayed slice."""
+        index: list[int | slice] = list(self.shown_point(viewer))
+        for axis in self.shown_axes(viewer):
+            index[axis] = slice(None)
+        return tuple(index)
+
     def plane_of(self, index: SliceIndex) -> NDArray:
         """A slice in grey: colour counts as the mean of its channels."""
         return grey(np.asarray(self.data[index]), self.rgb)
@@ -132,64 +200,29 @@ class LayerSnapshot:
     def pixel_size(self, index: SliceIndex) -> tuple[float, float]:
         """Return that slice's pixel spacing: in mm, or else relative to the finer axis."""
         down, across = (self.spacing[axis] for axis in plane_axes(index))
-        unit = 1 if self.is_in_mm(index) else min(down, across)
-        return down / unit, across / unit
+        if self.is_in_mm(index):
+            return down, across
+        finer = min(down, across)
+        return down / finer, across / finer
 
-    def with_magnitude(self, viewer: napari.Viewer) -> "LayerSnapshot":
-        """Return a copy with `magnitude` set, if this is a phase image whose magnitude is open."""
-        scan = self.history.scan
-        if scan is None or self.scan.kind != "phase" or self.data.shape != scan.details.shape:
-            return self
-        magnitude = magnitude_among(scan, open_scans(viewer))
-        return self if magnitude is None else replace(self, magnitude=magnitude.data)
+    # Filtering.
 
-    def cropped(self, box: tuple[slice, ...]) -> "LayerSnapshot":
-        """Return a crop to filter. Its placement is not updated, so it must not be shown."""
-        magnitude = None if self.magnitude is None else self.magnitude[box]
-        return replace(self, scan=cropped(self.scan, box), magnitude=magnitude)
+    def result(self, steps: Sequence[Step], mask: NDArray | None = None) -> "LayerSnapshot":
+        """Run the steps. This is the slow part, and is safe on any thread."""
+        steps = self.fitted(steps)
+        is_recipe = len(steps) > 1
+        source = self
+        if any(self.needs_loading(step) for step in steps):
+            source = self.loaded()
+        source._require_finite_pixel()
+        made = process(steps, source.scan, mask=mask, magnitude=self.magnitude, numbered=is_recipe)
+        title = f"Recipe ({len(steps)} steps)" if is_recipe else steps[0].summary()
+        # The layer list truncates names, so the step comes first.
+        return self.as_result(made, steps, name=f"{title} of {plain_name(self.name)}")
 
     def fitted(self, steps: Sequence[Step]) -> list[Step]:
+        """Return the steps with all that they leave to the image filled in, such as their axes."""
         return fitted(steps, self.scan, numbered=len(steps) > 1)
-
-    def filtered(
-        self, steps: Sequence[Step], mask: NDArray | None = None
-    ) -> tuple["LayerSnapshot", Findings]:
-        """Run steps that are fitted to this image, or to one that it is a crop of. They are not recorded."""
-        data, findings = run_fitted(steps, self.scan, mask, self.magnitude, numbered=len(steps) > 1)
-        return replace(
-            self, scan=replace(self.scan, data=data, kind=kind_after(steps, self.scan.kind))
-        ), findings
-
-    def shown_axes(self, viewer: napari.Viewer) -> tuple[int, ...]:
-        """The displayed plane, counted from the end."""
-        order = [axis - viewer.dims.ndim for axis in viewer.dims.order]
-        order = [axis for axis in order if -axis <= len(self.shape)]
-        return tuple(sorted(order[-2:]))
-
-    def shown_point(self, viewer: napari.Viewer) -> tuple[int, ...]:
-        """The voxel that the sliders point at, or the nearest."""
-        if viewer.dims.ndim < len(self.shape):
-            raise ValueError(f"{self.name} is no longer open.")
-        as_shown = conversion(self.axis_units, viewer.layers.units, len(self.shape)) @ self.to_world
-        point = np.linalg.solve(as_shown, [*viewer.dims.point[-len(self.shape) :], 1])[:-1]
-        return tuple(np.clip(np.rint(point), 0, np.subtract(self.shape, 1)).astype(int).tolist())
-
-    def shown_index(self, viewer: napari.Viewer) -> SliceIndex:
-        """Return the index of the displayed slice."""
-        point, plane = self.shown_point(viewer), self.shown_axes(viewer)
-        return tuple(slice(None) if axis in plane else point[axis] for axis in range(-len(self.shape), 0))
-
-    def axes_and_mask(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
-        """Return `axes` and `mask` as keywords for the array functions, which count a colour axis."""
-        with_colour = mask[..., None] if self.rgb and mask is not None else mask
-        return {"axes": self._before_colour(axes), "mask": with_colour}
-
-    def _before_colour(self, axes: tuple[int, ...]) -> tuple[int, ...]:
-        """Shift negative axes past the colour axis, if there is one."""
-        return tuple(axis - 1 for axis in axes) if self.rgb else axes
-
-    def loaded(self) -> "LayerSnapshot":
-        return self.with_data(np.asarray(self.data))
 
     def needs_loading(self, step: Step) -> bool:
         """Return whether to load lazy data first, as each slice shown would recompute many chunks."""
@@ -197,51 +230,82 @@ class LayerSnapshot:
             return False
         if step.declaration.spans_volume:
             return True
-        axes = step.arguments(self.data.ndim, None, self.rgb).get("axes", ())
-        joined = [axis for axis in axes if self.data.numblocks[axis] > 1]
-        by_plane = tuple(sorted(axes)) == self._before_colour((-2, -1))
-        return bool(joined) and not by_plane and not step.declaration.local
+        axes = step.arguments(self.data.ndim, spacing=None, rgb=self.rgb).get("axes", ())
+        crosses_chunks = any(self.data.numblocks[axis] > 1 for axis in axes)
+        is_by_slice = tuple(sorted(axes)) == self._before_colour((-2, -1))
+        return crosses_chunks and not is_by_slice and not step.declaration.local
 
-    def result(self, steps: Sequence[Step], mask: NDArray | None = None) -> "LayerSnapshot":
-        """Run the steps. This is the slow part, and is safe on any thread."""
-        steps = self.fitted(steps)
-        source = self.loaded() if any(map(self.needs_loading, steps)) else self
-        if not is_lazy(source.data) and source.data.dtype.kind == "f" and not np.isfinite(source.data).any():
+    def _require_finite_pixel(self) -> None:
+        if is_lazy(self.data) or self.data.dtype.kind != "f":
+            return
+        if not np.isfinite(self.data).any():
             raise ValueError(f"{self.name} has no finite pixel to filter")
-        made = process(steps, source.scan, mask=mask, magnitude=self.magnitude, numbered=len(steps) > 1)
-        title = steps[0].summary() if len(steps) == 1 else f"Recipe ({len(steps)} steps)"
-        # The layer list truncates names, so the step comes first.
-        return self.as_result(made, steps, f"{title} of {plain_name(self.name)}")
+
+    def filtered(
+        self, steps: Sequence[Step], mask: NDArray | None = None
+    ) -> tuple["LayerSnapshot", Findings]:
+        """Run steps that are fitted to this image, or to one that it is a crop of. They are not recorded."""
+        data, findings = run_fitted(
+            steps, self.scan, mask=mask, magnitude=self.magnitude, numbered=len(steps) > 1
+        )
+        scan = replace(self.scan, data=data, kind=kind_after(steps, self.scan.kind))
+        return replace(self, scan=scan), findings
+
+    def axes_and_mask(self, axes: tuple[int, ...], mask: NDArray | None) -> dict[str, Any]:
+        """Return `axes` and `mask` as keywords for the array functions, which count a colour axis."""
+        if self.rgb and mask is not None:
+            mask = mask[..., None]
+        return {"axes": self._before_colour(axes), "mask": mask}
+
+    def _before_colour(self, axes: tuple[int, ...]) -> tuple[int, ...]:
+        """Shift negative axes past the colour axis, if there is one."""
+        if self.rgb:
+            return tuple(axis - 1 for axis in axes)
+        return axes
+
+    # Showing what was made.
 
     def as_result(self, made: Scan, steps: Sequence[Step], name: str) -> "LayerSnapshot":
         """Return `made` as the result of `steps`. It keeps these contrast limits if they still suit it."""
-        data, limits, slider = made.data, self.limits, self.slider
-        last = next((step for step in reversed(steps) if not step.declaration.keeps_units), steps[-1])
-        if last.declaration.unit_range:
-            limits = slider = (0.0, 1.0)
-        elif not keeps_units(steps) and not last.used_region:
-            slider = fitting_limits(data, self.rgb)
-            from_air = None if self.rgb else limits_above_padding(self.data, data)
-            limits = last.result_range or from_air or slider
-        elif is_lazy(data) and self.history.scan is None:
-            # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
-            fitting = fitting_limits(data, self.rgb)
-            if min(limits[1], fitting[1]) - max(limits[0], fitting[0]) < 0.05 * (limits[1] - limits[0]):
-                limits = slider = fitting
+        limits, slider = self._limits_and_slider_for(made.data, steps)
         history = History(
-            self.history.scan,
-            (*self.history.steps, *steps),
+            scan=self.history.scan,
+            steps=(*self.history.steps, *steps),
             steps_in_file=self.history.steps_in_file,
             made=made,
         )
         result = replace(self, scan=made, name=name, history=history, limits=limits, slider=slider)
-        return result if keeps_units(steps) else result.in_other_units()
+        if keeps_units(steps):
+            return result
+        return result.in_other_units()
+
+    def _limits_and_slider_for(self, data: NDArray, steps: Sequence[Step]) -> tuple[Limits, Limits]:
+        changing_units = [step for step in steps if not step.declaration.keeps_units]
+        deciding = changing_units[-1] if changing_units else steps[-1]
+        if deciding.declaration.unit_range:
+            return (0.0, 1.0), (0.0, 1.0)
+
+        if changing_units and not deciding.used_region:
+            slider = fitting_limits(data, self.rgb)
+            limits = deciding.result_range
+            if limits is None and not self.rgb:
+                limits = limits_above_padding(self.data, data)
+            return limits or slider, slider
+
+        if is_lazy(data) and self.history.scan is None:
+            # napari guesses a lazy layer's limits from its type, which can leave it all black or white.
+            low, high = self.limits
+            fitting = fitting_limits(data, self.rgb)
+            overlap = min(high, fitting[1]) - max(low, fitting[0])
+            if overlap < _LEAST_OVERLAP * (high - low):
+                return fitting, fitting
+        return self.limits, self.slider
 
     def in_other_units(self) -> "LayerSnapshot":
         """Return a copy that does not share its source's window and level."""
         return replace(self, lineage=replace(self.lineage, family=object()))
 
-    def as_map(self, data: NDArray, name: str, limits: tuple[float, float]) -> "LayerSnapshot":
+    def as_map(self, data: NDArray, name: str, limits: Limits) -> "LayerSnapshot":
         """Return a map of another quantity on this grid. It has no history, so it is not saved as a scan."""
         other = self.in_other_units()
         scan = Scan(data, self.scan.spacing, name, axis_labels=self.scan.axis_labels, kind="map")
@@ -263,11 +327,15 @@ class LayerSnapshot:
 
     def show_in(self, layer: Image) -> None:
         """Reuse a layer of the same placement, which is quicker than adding one, and does not flicker."""
-        layer.data, layer.name, layer.metadata[KEY] = self.data, self.name, self.history
+        layer.data = self.data
+        layer.name = self.name
+        layer.metadata[KEY] = self.history
         record(layer, self.lineage)
         self._set_limits(layer)
         layer.visible = True
 
     def _set_limits(self, layer: Image) -> None:
-        layer.contrast_limits_range = min(self.slider[0], self.limits[0]), max(self.slider[1], self.limits[1])
+        lowest = min(self.slider[0], self.limits[0])
+        highest = max(self.slider[1], self.limits[1])
+        layer.contrast_limits_range = (lowest, highest)
         layer.contrast_limits = self.limits
