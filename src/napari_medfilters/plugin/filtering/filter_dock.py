@@ -20,12 +20,11 @@ from ...scan.axes import is_diffusion_or_multi_echo, series_axis_of
 from ..dock.preview_dock import PreviewDock
 from ..layers.residuals import map_layer
 from ..layers.snapshot import LayerSnapshot
-from ..parts.curve import Curve
 from ..parts.findings_text import summarise_reports
 from ..parts.help_window import section_on
 from ..parts.options_form import documentation
 from ..parts.preview import SlicePreview
-from ..parts.small_widgets import button, narrow, notifying, paragraph
+from ..parts.small_widgets import Curve, button, narrow, notifying, paragraph
 from ..parts.step_form import StepForm
 from ..viewer.napari_internals import bring_to_front
 from ..viewer.swipe import PEEK_KEY

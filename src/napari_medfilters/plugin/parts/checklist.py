@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui.widgets import Container
-from qtpy.QtCore import QSize, Qt
+from qtpy.QtCore import QSignalBlocker, QSize, Qt
 from qtpy.QtGui import QResizeEvent
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from .small_widgets import TICK_STYLE, TICKED, UNTICKED, as_tooltip
 
-_ROW_HEIGHT, _FRAME = 19, 6  # Pixels.
+# In pixels.
+_ROW_HEIGHT = 19
+_FRAME = 6
 
 
 class _Columns(QListWidget):
@@ -28,11 +30,11 @@ class _Columns(QListWidget):
 
     def fit(self) -> None:
         size = QSize((self.width() - _FRAME) // self._columns, _ROW_HEIGHT)
-        self.blockSignals(True)
-        for row in range(self.count()):
-            self.item(row).setSizeHint(size)
-        self.blockSignals(False)
-        self.setFixedHeight(max(1, math.ceil(self.count() / self._columns)) * _ROW_HEIGHT + _FRAME)
+        with QSignalBlocker(self):
+            for row in range(self.count()):
+                self.item(row).setSizeHint(size)
+        rows = max(1, math.ceil(self.count() / self._columns))
+        self.setFixedHeight(rows * _ROW_HEIGHT + _FRAME)
 
     def resizeEvent(self, event: QResizeEvent) -> None:
         self.fit()
@@ -51,7 +53,8 @@ class Checklist(Container):
     ) -> None:
         super().__init__(labels=False, **options)
         self.margins = (0, 0, 0, 0)
-        self._choices, self._ticked_when_new = choices, ticked_when_new
+        self._choices = choices
+        self._ticked_when_new = ticked_when_new
         self.choices: list[Any] = []
         self._view = _Columns(columns)
         self.ticked = self._view.itemChanged
@@ -68,14 +71,17 @@ class Checklist(Container):
             self._view.item(row).setCheckState(TICKED if value in ticked else UNTICKED)
 
     def reset_choices(self, *_: object) -> None:
-        ticked, known, choices = self.value, self.choices, self._choices()
+        ticked = self.value
+        known = self.choices
+        choices = self._choices()
         self.choices = [value for _, value in choices]
         self._view.clear()
-        self._view.blockSignals(True)  # A listener would find the list half built.
-        for text, _ in choices:
-            QListWidgetItem(text, self._view).setToolTip(as_tooltip(text))
-        self._view.blockSignals(False)
-        self.value = ticked + [
-            value for value in self.choices if value not in known and self._ticked_when_new(value)
-        ]
+        with QSignalBlocker(self._view):  # A listener would find the list half built.
+            for text, _ in choices:
+                item = QListWidgetItem(text, self._view)
+                item.setToolTip(as_tooltip(text))
+        for value in self.choices:
+            if value not in known and self._ticked_when_new(value):
+                ticked.append(value)
+        self.value = ticked
         self._view.fit()

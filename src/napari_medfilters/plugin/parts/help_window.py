@@ -2,14 +2,20 @@
 
 import re
 from importlib import resources
+from itertools import pairwise
 from pathlib import Path
 
 from markdown_it import MarkdownIt
+from markdown_it.token import Token
 from qtpy.QtCore import Qt, QUrl
 from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QDialog, QTextBrowser, QVBoxLayout, QWidget
 
-_WIDTH, _HEIGHT, _PICTURE_WIDTH = 860, 620, 780  # Pixels.
+# In pixels.
+_WIDTH = 860
+_HEIGHT = 620
+_PICTURE_WIDTH = 780
+
 _STYLE = "a { color: #1a5fb4; } th, td { padding: 4px; } pre, th { background: #eeeeee; }"
 
 
@@ -23,7 +29,8 @@ def folder() -> Path:
 
 def anchor_of(heading: str) -> str:
     """Return a heading's anchor as GitHub makes it, so that links work there too."""
-    return re.sub(r"[^\w -]", "", heading.strip().lower()).replace(" ", "-")
+    without_punctuation = re.sub(r"[^\w -]", "", heading.strip().lower())
+    return without_punctuation.replace(" ", "-")
 
 
 def address_of(target: str) -> QUrl:
@@ -37,21 +44,37 @@ def address_of(target: str) -> QUrl:
 
 def section_on(function: str, title: str) -> str:
     """Return the link to a filter in methods.md: its own section, or else the first that names it."""
-    parts = re.split(r"^#+ (.*)\n", (folder() / "methods.md").read_text("utf-8"), flags=re.MULTILINE)
-    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
-    naming = (heading for heading, text in sections.items() if re.search(rf"`{function}[`(]", text))
-    return f"methods.md#{anchor_of(title if title in sections else next(naming, ''))}"
+    page = (folder() / "methods.md").read_text("utf-8")
+    _, *parts = re.split(r"^#+ (.*)\n", page, flags=re.MULTILINE)  # Headings and their texts alternate.
+    sections = dict(zip(parts[0::2], parts[1::2], strict=True))
+    if title in sections:
+        return f"methods.md#{anchor_of(title)}"
+    for heading, text in sections.items():
+        if f"`{function}`" in text or f"`{function}(" in text:
+            return f"methods.md#{anchor_of(heading)}"
+    return "methods.md"
 
 
 def as_html(text: str) -> str:
+    """Render a page for Qt, which needs attributes for tables' borders and pictures' widths."""
     markdown = MarkdownIt("commonmark", {"html": False}).enable("table")
-    html = markdown.render(text).replace("<table>", '<table border="1" cellspacing="0">')
-    html = html.replace("<img ", f'<img width="{_PICTURE_WIDTH}" ')
+    tokens = markdown.parse(text)
+    for token, following in pairwise(tokens):
+        if token.type == "table_open":
+            token.attrs.update(border=1, cellspacing=0)
+        elif token.type == "heading_open":
+            _add_anchor(following)
+        for child in token.children or []:
+            if child.type == "image":
+                child.attrSet("width", _PICTURE_WIDTH)
+    return markdown.renderer.render(tokens, markdown.options, {})
 
-    def with_anchor(match: re.Match[str]) -> str:
-        return f'{match[1]}<a name="{anchor_of(re.sub("<.*?>", "", match[2]))}"></a>{match[2]}'
 
-    return re.sub(r"(<h\d>)(.*?)(?=</h\d>)", with_anchor, html)
+def _add_anchor(heading: Token) -> None:
+    parts = heading.children or []
+    name = anchor_of("".join(part.content for part in parts))
+    anchor = [Token("link_open", "a", nesting=1, attrs={"name": name}), Token("link_close", "a", nesting=-1)]
+    heading.children = anchor + parts
 
 
 class _Pages(QTextBrowser):
@@ -82,7 +105,9 @@ class Manual(QDialog):
 
 
 def show_manual(window: QWidget, address: QUrl) -> None:
-    manual = window.findChild(Manual) or Manual(window)
+    manual = window.findChild(Manual)
+    if manual is None:
+        manual = Manual(window)
     manual.show()
     manual.raise_()
     manual.follow(address)

@@ -56,8 +56,10 @@ class JobBar(Container):
         return self._monitor is not None
 
     def start(self, work: Work[T], done: Done[T], failed: Callable[[str], None] = show_error) -> None:
+        """Run `work` on a worker thread. Then `done` or `failed` is called on the main thread."""
         self.cancel()
-        self._monitor = monitor = Monitor()
+        monitor = Monitor()
+        self._monitor = monitor
         worker = FunctionWorker(partial(_attempt, work, monitor))
         worker.returned.connect(partial(self._finish, monitor, done, failed))
         worker.warned.connect(_relay_warning)
@@ -90,10 +92,14 @@ class JobBar(Container):
     def _finish(
         self, monitor: Monitor, done: Done[T], failed: Callable[[str], None], outcome: tuple[T, str]
     ) -> None:
-        if monitor is self._monitor and not monitor._cancelled:
-            self._end(monitor)
-            result, error = outcome
-            failed(error) if error else done(result, monitor)
+        if monitor is not self._monitor or monitor._cancelled:
+            return
+        self._end(monitor)
+        result, error = outcome
+        if error:
+            failed(error)
+        else:
+            done(result, monitor)
 
 
 def _attempt(work: Work[T], monitor: Monitor) -> tuple[T | None, str]:
@@ -104,9 +110,13 @@ def _attempt(work: Work[T], monitor: Monitor) -> tuple[T | None, str]:
     except Cancelled:
         return None, "Cancelled"
     except Exception as error:
-        return None, error_message(error) or type(error).__name__
+        message = error_message(error)
+        if not message:  # An empty one would pass for success.
+            message = type(error).__name__
+        return None, message
 
 
 def _relay_warning(details: tuple[Any, ...]) -> None:
-    if issubclass(details[1], UserWarning | RuntimeWarning):
-        show_warning(str(details[0]))
+    message, category, *_ = details
+    if issubclass(category, UserWarning | RuntimeWarning):
+        show_warning(str(message))

@@ -19,34 +19,52 @@ class LineProfile:
     """The values along a line or path, whose corners are given in the image's pixels. NaN outside it."""
 
     def __init__(self, image: LayerSnapshot, corners: NDArray, title: str) -> None:
-        self.title, self.units = title, image.units
-        moving = np.flatnonzero(np.ptp(corners, axis=0) > 0) if np.ptp(corners, axis=0).any() else [-1]
+        self.title = title
+        self.units = image.units
+        moving_axes = np.flatnonzero(np.ptp(corners, axis=0) > 0).tolist()
+        if not moving_axes:  # The line is a point.
+            moving_axes = [-1]
+
         spacing = np.array(image.spacing)
-        self.length_unit = "mm" if all(is_length(image.axis_units[axis]) for axis in moving) else "px"
-        if self.length_unit == "px":
-            spacing /= min(*spacing[-2:], *spacing[moving])
-        reached = np.r_[0, np.linalg.norm(np.diff(corners, axis=0) * spacing, axis=1).cumsum()]
-        self.length = float(reached[-1])
-        count = min(round(self.length / spacing[moving].min()), _MOST_SAMPLES) + 1
-        self.distances = np.linspace(0, self.length, count)
-        points = np.array([np.interp(self.distances, reached, each) for each in corners.T])
-        still = [axis for axis in range(len(points)) if axis not in moving]
-        points[still] = np.rint(points[still])  # A line lies in a slice or row, and never between two.
+        if all(is_length(image.axis_units[axis]) for axis in moving_axes):
+            self.length_unit = "mm"
+        else:
+            self.length_unit = "px"
+            spacing /= min(*spacing[-2:], *spacing[moving_axes])
+
+        segment_lengths = np.linalg.norm(np.diff(corners, axis=0) * spacing, axis=1)
+        corner_distances = np.concatenate([[0], segment_lengths.cumsum()])
+        self.length = float(corner_distances[-1])
+        length_in_pixels = round(self.length / spacing[moving_axes].min())
+        sample_count = min(length_in_pixels, _MOST_SAMPLES) + 1
+        self.distances = np.linspace(0, self.length, sample_count)
+
+        points = np.array([np.interp(self.distances, corner_distances, along) for along in corners.T])
+        for axis in range(len(points)):
+            if axis not in moving_axes:  # A line lies in a slice or row, and never between two.
+                points[axis] = np.rint(points[axis])
         self.values = _interpolated(image, points)
 
 
 def _interpolated(image: LayerSnapshot, points: NDArray) -> NDArray:
-    last = np.subtract(image.shape, 1)
-    start, stop = (np.clip(end, 0, last).astype(int) for end in (points.min(1), np.ceil(points.max(1))))
-    around = image.plane_of(tuple(map(slice, start, stop + 1))).astype(float)
-    values = ndimage.map_coordinates(around, points - start[:, None], order=1, mode="nearest")
-    return np.where(((points >= -0.5) & (points <= last[:, None] + 0.5)).all(axis=0), values, np.nan)
+    """Return the values at `points`, which has a row for each axis. Only the box around them is read."""
+    last_pixel = np.subtract(image.shape, 1)
+    first = np.clip(points.min(axis=1), 0, last_pixel).astype(int)
+    last = np.clip(np.ceil(points.max(axis=1)), 0, last_pixel).astype(int)
+    box = tuple(map(slice, first, last + 1))
+    around = image.plane_of(box).astype(float)
+    values = ndimage.map_coordinates(around, points - first[:, None], order=1, mode="nearest")
+    is_within = (points >= -0.5) & (points <= last_pixel[:, None] + 0.5)
+    return np.where(is_within.all(axis=0), values, np.nan)
 
 
 def plot_profiles(axes: Axes, profiles: Sequence[LineProfile]) -> None:
-    for each in profiles:
-        axes.plot(each.distances, each.values, linewidth=0.9, label=escape_label(each.title[:_LONGEST_LABEL]))
-    units = {each.units for each in profiles}
-    ylabel = len(units) == 1 and units.pop()
-    xlabel = "Distance (mm)" if profiles[0].length_unit == "mm" else "Distance (pixels)"
-    axes.set(xlabel=xlabel, ylabel=escape_label(ylabel or "Value"))
+    for profile in profiles:
+        label = escape_label(profile.title[:_LONGEST_LABEL])
+        axes.plot(profile.distances, profile.values, linewidth=0.9, label=label)
+    first = profiles[0]
+    xlabel = "Distance (mm)" if first.length_unit == "mm" else "Distance (pixels)"
+    ylabel = "Value"
+    if first.units and all(profile.units == first.units for profile in profiles):
+        ylabel = first.units
+    axes.set(xlabel=xlabel, ylabel=escape_label(ylabel))

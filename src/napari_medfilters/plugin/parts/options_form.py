@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import docstring_parser
 from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, PushButton, Widget
@@ -24,10 +24,13 @@ _NOISE_SHARE = 0.03  # Of an image's range: where a value in image units starts.
 @cache
 def documentation(name: str) -> tuple[str, dict[str, str]]:
     """A function's first paragraph, and the text of each parameter."""
-    parsed = docstring_parser.parse(
-        DECLARED[name].function.__doc__ or "", docstring_parser.DocstringStyle.NUMPYDOC
-    )
-    texts = {p.arg_name: " ".join((p.description or "").replace("`", "").split()) for p in parsed.params}
+    docstring = DECLARED[name].function.__doc__ or ""
+    parsed = docstring_parser.parse(docstring, docstring_parser.DocstringStyle.NUMPYDOC)
+    texts = {}
+    for parameter in parsed.params:
+        description = parameter.description or ""
+        words = description.replace("`", "").split()
+        texts[parameter.arg_name] = " ".join(words)
     return parsed.short_description or "", texts
 
 
@@ -35,13 +38,17 @@ class OptionalNumber(ValuedContainerWidget):
     """One or two spin boxes with an "Auto" checkbox. While that is ticked, the value is None."""
 
     def __init__(self, unset: str, boxes: list[FloatSpinBox], **options: Any) -> None:
-        self.automatic, self.boxes = CheckBox(text=unset, value=True), boxes
+        self.automatic = CheckBox(text=unset, value=True)
+        self.boxes = boxes
         self.start: Any = 0  # Where editing starts if the filter has not chosen yet.
-        pair = len(boxes) > 1
-        parts = [self.automatic, group(*boxes, layout="horizontal") if pair else boxes[0]]
-        super().__init__(
-            widgets=parts, layout="vertical" if pair else "horizontal", labels=False, nullable=True, **options
-        )
+        self._is_pair = len(boxes) > 1
+        if self._is_pair:
+            parts = [self.automatic, group(*boxes, layout="horizontal")]
+            layout = "vertical"
+        else:
+            parts = [self.automatic, *boxes]
+            layout = "horizontal"
+        super().__init__(widgets=parts, layout=layout, labels=False, nullable=True, **options)
         self.margins = (0, 0, 0, 0)
         self.automatic.changed.connect(self._on_edit)
         for box in boxes:
@@ -49,8 +56,11 @@ class OptionalNumber(ValuedContainerWidget):
         self._on_edit()
 
     def get_value(self) -> Any:
-        values = tuple(box.value for box in self.boxes)
-        return None if self.automatic.value else values if len(values) > 1 else values[0]
+        if self.automatic.value:
+            return None
+        if self._is_pair:
+            return tuple(box.value for box in self.boxes)
+        return self.boxes[0].value
 
     def set_value(self, value: Any) -> None:
         if value is not None:
@@ -61,7 +71,8 @@ class OptionalNumber(ValuedContainerWidget):
 
     def show_choice(self, value: Any) -> None:
         """Display what the filter chose, which is also where editing will start."""
-        for box, number in zip(self.boxes, value if len(self.boxes) > 1 else [value], strict=True):
+        numbers = value if self._is_pair else [value]
+        for box, number in zip(self.boxes, numbers, strict=True):
             _set_quietly(box, number)
             box.native.setSpecialValueText("")
 
@@ -69,14 +80,41 @@ class OptionalNumber(ValuedContainerWidget):
         if self.automatic.value:
             for box in self.boxes:
                 _set_quietly(box, box.min)
-                box.native.setSpecialValueText("…")
+                box.native.setSpecialValueText("…")  # Qt shows this in place of the minimum.
 
     def _on_edit(self) -> None:
         for box in self.boxes:
             box.enabled = not self.automatic.value
-        if not self.automatic.value and self.boxes[0].native.specialValueText():
+        shows_no_number = bool(self.boxes[0].native.specialValueText())
+        if shows_no_number and not self.automatic.value:
             self.show_choice(self.start)
         self.changed.emit(self.get_value())
+
+
+class _AxisChooser(ComboBox):
+    """Chooses the axis of a series. None stands for the scan's own."""
+
+    def __init__(self, **options: Any) -> None:
+        self._offered: list[tuple[str, int | None]] = [(_OWN_SERIES, None)]
+        super().__init__(choices=lambda _: self._offered, **options)
+
+    def offer_axes_of(self, source: LayerSnapshot) -> None:
+        """Offer the scan's own series axis, and every other axis outside its slices."""
+        labels = source.placement["axis_labels"]
+        names = [f"{label} ({length})" for label, length in zip(labels, source.shape, strict=True)]
+        own = series_axis_of(source.scan)
+        own_name = "None" if own is None else names[own]
+        self._offered = [(own_name, None)]
+        for axis in range(-len(source.shape), 0):
+            if axis != own and axis not in plane_of(source.scan):
+                self._offered.append((names[axis], axis))
+        self.reset_choices()
+        self.value = None
+
+
+class _LoadedValue(NamedTuple):
+    shown: Any  # What its control made of it.
+    exact: Any
 
 
 class OptionsForm(Container):
@@ -84,16 +122,16 @@ class OptionsForm(Container):
 
     def __init__(self, declaration: Declaration, before: Sequence[Widget], after: Sequence[Widget]) -> None:
         super().__init__()
-        self.extend(before)
         self.margins = (0, 0, 0, 0)
         self._options = declaration.options
         self.controls = {name: _control(declaration, name, option) for name, option in self._options.items()}
+        # What we last put in each control. While that is its value, the user has not set it.
         self._suggested = {name: control.value for name, control in self.controls.items()}
-        # For each loaded option, what its control made of it and its exact value.
-        self._loaded: dict[str, tuple[Any, Any]] = {}
+        self._loaded: dict[str, _LoadedValue] = {}
+
+        usual = [self.controls[name] for name, option in self._options.items() if not option.advanced]
         advanced = [self.controls[name] for name, option in self._options.items() if option.advanced]
-        self.extend([control for control in self.controls.values() if control not in advanced])
-        self.extend(after)
+        self.extend([*before, *usual, *after])
         self._advanced = advanced
         if advanced:
             self._fold = PushButton(text="Advanced", tooltip="Show or hide the rarely needed options.")
@@ -101,6 +139,7 @@ class OptionsForm(Container):
             self._fold.native.toggled.connect(self._unfold)
             self.extend([self._fold, *advanced])
             self._unfold(False)
+
         for control in self.controls.values():
             control.changed.connect(self._enable_what_applies)
         self._enable_what_applies()
@@ -108,12 +147,14 @@ class OptionsForm(Container):
     def values(self) -> dict[str, Any]:
         """Return the values of the options that currently apply."""
         values = {name: control.value for name, control in self.controls.items()}
-        values |= {name: exact for name, (shown, exact) in self._loaded.items() if values[name] == shown}
-        return {
-            name: v
-            for name, v in values.items()
-            if (applies := self._options[name].applies) is None or applies(values)
-        }
+        for name, loaded in self._loaded.items():
+            if values[name] == loaded.shown:
+                values[name] = loaded.exact
+        applying = {}
+        for name, option in self._options.items():
+            if option.applies is None or option.applies(values):
+                applying[name] = values[name]
+        return applying
 
     def usual_value(self, name: str) -> float:
         """A number option's value, or where editing would start if it is automatic."""
@@ -125,29 +166,40 @@ class OptionsForm(Container):
         self._loaded = {}
         for name, control in self.controls.items():
             _show_value(control, self._options[name], values[name])
-        self._loaded = {name: (control.value, values[name]) for name, control in self.controls.items()}
+            self._loaded[name] = _LoadedValue(shown=control.value, exact=values[name])
         self.forget_choices()
         self._enable_what_applies()
 
     def fit(self, source: LayerSnapshot) -> None:
-        """Give values in image units that image's unit, precision and a sensible start."""
-        span = source.slider[1] - source.slider[0]
+        """Suit the controls that depend on the image to this one."""
         for name, option in self._options.items():
-            control, number = self.controls[name], option.end if isinstance(option, Interval) else option
+            number = _number_of(option)
             if isinstance(option, Axis):
-                _offer_axes(control, source)
-            elif isinstance(number, Number) and number.unit == IMAGE_UNITS:
-                untouched = control.value == self._suggested[name]
-                start: Any = source.limits if option is not number else float(f"{_NOISE_SHARE * span:.1g}")
-                for box in getattr(control, "boxes", [control]):
-                    with box.changed.blocked():
-                        set_up_box(box, number, decimals_for(span), source.units)
-                if isinstance(control, OptionalNumber):
-                    control.start = start
-                elif untouched:
-                    _set_quietly(control, start)
-                    self._suggested[name] = control.value
+                self.controls[name].offer_axes_of(source)
+            elif number is not None and number.unit == IMAGE_UNITS:
+                self._fit_image_units(name, number, source)
         self.forget_choices()
+
+    def _fit_image_units(self, name: str, number: Number, source: LayerSnapshot) -> None:
+        """Give a value in image units that image's unit, precision and a sensible start."""
+        control = self.controls[name]
+        is_untouched = control.value == self._suggested[name]
+        span = source.slider[1] - source.slider[0]
+        boxes = control.boxes if isinstance(control, OptionalNumber) else [control]
+        for box in boxes:
+            with box.changed.blocked():
+                set_up_box(box, number, decimals=decimals_for(span), unit=source.units)
+
+        start: Any
+        if isinstance(self._options[name], Interval):
+            start = source.limits
+        else:
+            start = float(f"{_NOISE_SHARE * span:.1g}")
+        if isinstance(control, OptionalNumber):
+            control.start = start
+        elif is_untouched:
+            _set_quietly(control, start)
+            self._suggested[name] = control.value
 
     def forget_choices(self) -> None:
         for control in self.controls.values():
@@ -155,12 +207,10 @@ class OptionsForm(Container):
                 control.forget_choice()
 
     def show_choices(self, chosen: dict[str, Any]) -> None:
+        """Show what the filter chose, in the controls that are set to automatic."""
         for name, control in self.controls.items():
-            if (
-                isinstance(control, OptionalNumber)
-                and control.automatic.value
-                and chosen.get(name) is not None
-            ):
+            is_automatic = isinstance(control, OptionalNumber) and control.automatic.value
+            if is_automatic and chosen.get(name) is not None:
                 control.show_choice(chosen[name])
 
     def _unfold(self, unfolded: bool) -> None:
@@ -174,34 +224,49 @@ class OptionsForm(Container):
             control.enabled = name in applying
 
 
+def label_of(name: str, option: Option) -> str:
+    if option.label:
+        return option.label
+    return name.replace("_", " ").capitalize()
+
+
+def _number_of(option: Option) -> Number | None:
+    """Return the kind of number in an option's spin boxes, or None if it has none."""
+    if isinstance(option, Seed):
+        return Number(whole=True)
+    if isinstance(option, Interval):
+        return option.end
+    if isinstance(option, Number):
+        return option
+    return None
+
+
 def _control(declaration: Declaration, name: str, option: Option) -> Any:
     default = declaration.parameters[name].default
-    common: dict[str, Any] = {
-        "name": name,
-        "label": option.label or name.replace("_", " ").capitalize(),
-        "tooltip": documentation(declaration.name)[1][name],
-    }
+    _, tooltips = documentation(declaration.name)
+    common: dict[str, Any] = {"name": name, "label": label_of(name, option), "tooltip": tooltips[name]}
     if isinstance(option, Flag):
         return CheckBox(value=default, **common)
     if isinstance(option, Choice):
-        return narrow(ComboBox(choices=list(option.choices), value=default or option.choices[0], **common))
+        if default is None:
+            default = option.choices[0]
+        return narrow(ComboBox(choices=list(option.choices), value=default, **common))
     if isinstance(option, Axis):
-        return narrow(ComboBox(choices=lambda box: getattr(box, "offered", [(_OWN_SERIES, None)]), **common))
-    if isinstance(option, Seed):
-        number: Option = Number(whole=True)
-    else:
-        number = option.end if isinstance(option, Interval) else option
-    assert isinstance(number, Number)
-    if default is not None:
-        box = spin_box(number, **common)
-        box.value = (
-            default if number.suggested is None or isinstance(default, int | float) else number.suggested
-        )
-        return box
-    return optional_number(number, option.unset, pair=isinstance(option, Interval), **common)
+        return narrow(_AxisChooser(**common))
+
+    number = _number_of(option)
+    assert number is not None
+    if default is None:
+        return optional_number(number, option.unset, pair=isinstance(option, Interval), **common)
+    if not isinstance(default, int | float) and number.suggested is not None:
+        default = number.suggested
+    box = spin_box(number, **common)
+    box.value = default
+    return box
 
 
 def _show_value(control: Any, option: Option, value: Any) -> None:
+    """Show as much of a value as its control can: the first of a sequence, and no choice that it lacks."""
     if isinstance(control, ComboBox) and value not in control.choices:
         return
     if isinstance(value, tuple) and not isinstance(option, Interval):
@@ -212,36 +277,30 @@ def _show_value(control: Any, option: Option, value: Any) -> None:
         control.value = value
 
 
-def _offer_axes(control: Any, source: LayerSnapshot) -> None:
-    """Offer the scan's own series axis, and every other axis outside its slices."""
-    ndim, own = len(source.shape), series_axis_of(source.scan)
-    names = [
-        f"{label} ({size})" for label, size in zip(source.placement["axis_labels"], source.shape, strict=True)
-    ]
-    others = [axis for axis in range(-ndim, 0) if axis not in (own, *plane_of(source.scan))]
-    control.offered = [
-        ("None" if own is None else names[own], None),
-        *((names[axis], axis) for axis in others),
-    ]
-    control.reset_choices()
-    control.value = None
-
-
 def optional_number(
     number: Number, unset: str = "Auto", pair: bool = False, **options: Any
 ) -> OptionalNumber:
-    control = OptionalNumber(unset, [spin_box(number) for _ in range(2 if pair else 1)], **options)
-    control.start = (1, 99) if pair else number.suggested or 0
+    if pair:
+        control = OptionalNumber(unset, [spin_box(number), spin_box(number)], **options)
+        control.start = (1, 99)
+    else:
+        control = OptionalNumber(unset, [spin_box(number)], **options)
+        control.start = number.suggested or 0
     control.forget_choice()
     return control
 
 
 def number_decimals(number: Number) -> int:
-    return 0 if number.whole or number.odd else 4 if number.high <= 1 else 2
+    if number.whole or number.odd:
+        return 0
+    is_fraction = number.high <= 1
+    return 4 if is_fraction else 2
 
 
 def decimals_for(span: float) -> int:
-    return int(min(12, max(1, 3 - math.floor(math.log10(span)))))
+    """Return the decimals that give values of this range four significant digits, within 1 to 12."""
+    order_of_magnitude = math.floor(math.log10(span))
+    return min(12, max(1, 3 - order_of_magnitude))
 
 
 def spin_box(number: Number, **options: Any) -> FloatSpinBox:
@@ -249,14 +308,17 @@ def spin_box(number: Number, **options: Any) -> FloatSpinBox:
     box = FloatSpinBox(step=2 if number.odd else 1, **options)
     box.native.setKeyboardTracking(False)  # Or a preview would run for each digit typed.
     box.native.setMinimumWidth(100)  # Or the widest possible number would set the dock's width.
-    set_up_box(box, number, number_decimals(number), "" if number.unit == IMAGE_UNITS else number.unit)
+    unit = "" if number.unit == IMAGE_UNITS else number.unit
+    set_up_box(box, number, decimals=number_decimals(number), unit=unit)
     return box
 
 
 def set_up_box(box: FloatSpinBox, number: Number, decimals: int, unit: str) -> None:
     box.native.setSuffix(f" {unit}" if unit else "")
     box.native.setDecimals(decimals)
-    least = number.low + 10**-decimals if number.above_low else number.low
+    least = number.low
+    if number.above_low:
+        least += 10**-decimals
     box.native.setRange(max(least, -_LARGEST), min(number.high, _LARGEST))
     if decimals:
         box.native.setStepType(box.native.StepType.AdaptiveDecimalStepType)

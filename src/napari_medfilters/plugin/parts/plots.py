@@ -10,7 +10,8 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QTabWidget
 
-_LEGEND_LETTERS, _HANDLE_LETTERS = 76, 8  # The width of a dock, and of a legend's line, in letters.
+_DOCK_LETTERS = 76  # The width of a dock, in a legend's letters.
+_HANDLE_LETTERS = 8  # That of the line before each label.
 
 
 class Plot(FigureCanvasQTAgg):
@@ -20,7 +21,8 @@ class Plot(FigureCanvasQTAgg):
 
     def redraw(self, viewer: napari.Viewer, plot: Callable[[Axes], None]) -> None:
         theme = get_theme(viewer.theme)
-        background, text = theme.background.as_hex(), theme.text.as_hex()
+        background = theme.background.as_hex()
+        text = theme.text.as_hex()
         self.figure.clear()
         self.figure.set_facecolor(background)
         axes = self.figure.add_subplot(facecolor=background)
@@ -29,13 +31,21 @@ class Plot(FigureCanvasQTAgg):
         for label in axes.xaxis.label, axes.yaxis.label:
             label.set(color=text, fontsize=8)
         axes.spines[:].set_color(text)
-        if labels := axes.get_legend_handles_labels()[1]:
-            fitting = _LEGEND_LETTERS // (max(map(len, labels)) + _HANDLE_LETTERS)
-            columns = max(1, min(fitting, 3 if len(labels) == 3 else 2))
+        _, labels = axes.get_legend_handles_labels()
+        if labels:
+            columns = _legend_columns(labels)
             self.figure.legend(
                 loc="outside lower center", ncols=columns, fontsize=7, labelcolor=text, frameon=False
             )
         self.draw_idle()
+
+
+def _legend_columns(labels: list[str]) -> int:
+    """Two columns, or three for three labels, as far as they fit in a dock."""
+    wanted = 3 if len(labels) == 3 else 2
+    column_width = max(len(label) for label in labels) + _HANDLE_LETTERS
+    fitting = _DOCK_LETTERS // column_width
+    return max(1, min(wanted, fitting))
 
 
 class FittingTabs(QTabWidget):
@@ -46,7 +56,8 @@ class FittingTabs(QTabWidget):
         self.currentChanged.connect(lambda _: self.updateGeometry())
 
     def minimumSizeHint(self) -> QSize:
-        page, tabs = self.currentWidget(), self.tabBar()
+        page = self.currentWidget()
+        tabs = self.tabBar()
         if page is None or tabs is None:
             return QSize(0, 0)
         height = max(page.minimumSizeHint().height(), page.minimumHeight())

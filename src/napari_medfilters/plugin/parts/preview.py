@@ -1,8 +1,13 @@
-"""Filter only the slice on screen."""
+"""Filter only the slice on screen.
+
+The steps run on a *slab*: the slice, and as much around it as they need. Steps that would need the whole
+volume get a few slices on each side, and the preview is then approximate. A first step that dask can compute
+in parts is spared that: it reads what it needs from the whole image, and gives the slab for the others.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -15,12 +20,18 @@ from ...pipeline.processing import Findings
 from ...pipeline.steps import Step, keeps_units
 from ..layers.history import History
 from ..layers.residuals import residual, residual_layer, residual_limits
-from ..layers.snapshot import LayerSnapshot, SliceIndex
+from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes
 
 _SLAB_REACH = 4  # Slices on each side, for filters that would need the whole volume.
 _SERIES_REACH = 2  # Fewer for a series, where each slice is filtered in every volume.
 
 Box = tuple[slice, ...]
+
+
+class Slab(NamedTuple):
+    box: Box  # The part of the image to filter.
+    shown: Box  # The slice on screen, within that.
+    is_enough: bool  # Whether the box holds all that the steps would use of the whole image.
 
 
 @dataclass(frozen=True)
@@ -46,27 +57,39 @@ class SlicePreview:
 
     def stages_for(self, source: LayerSnapshot, steps: Sequence[Step], index: SliceIndex) -> list[Stage]:
         """Return the first stages, as far as a preview of these steps on the same source shares them."""
-        has_same_magnitude = (source.magnitude is None) == (self.stages[0].slab.magnitude is None)
-        if (index, _slab(steps, source.shape, index)[0]) != (self.index, self.box) or not has_same_magnitude:
+        had_magnitude = self.stages[0].slab.magnitude is not None
+        has_magnitude = source.magnitude is not None
+        box = _preview_slab(steps, source.shape, index).box
+        if index != self.index or box != self.box or has_magnitude != had_magnitude:
             return []
-        pairs = zip(self.stages, steps, strict=False)
-        return [stage for stage, _ in takewhile(lambda pair: pair[0].step == pair[1], pairs)]
+        shared = []
+        for stage, step in zip(self.stages, steps, strict=False):
+            if stage.step != step:
+                break
+            shared.append(stage)
+        return shared
 
     def as_layer(self, source: LayerSnapshot) -> LayerSnapshot:
-        result = source.as_result(source.with_data(self.plane).scan, self.steps, f"Preview of {self._title}")
+        filtered = source.with_data(self.plane).scan
+        result = source.as_result(filtered, self.steps, name=f"Preview of {self._title}")
         # A broadcast view costs no memory, and lets the layer share its source's transform.
         everywhere = np.broadcast_to(self.plane, source.data.shape)
         return replace(result.with_data(everywhere), history=History(is_view_only=True))
 
     def as_residual(self, source: LayerSnapshot) -> LayerSnapshot:
         before = np.asarray(source.data[self.index]).reshape(self.plane.shape)
-        values, units = residual(before, self.plane, source.rgb), keeps_units(self.steps) and source.units
-        name = f"Residual of {self._title}" + (f" ({units})" if units else "")
-        return residual_layer(source, np.broadcast_to(values, source.shape), name, residual_limits([values]))
+        values = residual(before, self.plane, source.rgb)
+        name = f"Residual of {self._title}"
+        if source.units and keeps_units(self.steps):
+            name += f" ({source.units})"
+        everywhere = np.broadcast_to(values, source.shape)
+        return residual_layer(source, everywhere, name, limits=residual_limits([values]))
 
     @property
     def _title(self) -> str:
-        return self.steps[0].declaration.title if len(self.stages) == 1 else f"{len(self.stages)} steps"
+        if len(self.steps) == 1:
+            return self.steps[0].declaration.title
+        return f"{len(self.steps)} steps"
 
 
 def filter_slice(
@@ -78,23 +101,88 @@ def filter_slice(
 ) -> SlicePreview:
     """Run the steps on one slice. `earlier`, of the same source and mask, spares those that it shares."""
     steps = source.fitted(steps)
-    box, shown, _ = _slab(steps, source.shape, index)
-    stages = earlier.stages_for(source, steps, index) if earlier else []
+    box, shown, _ = _preview_slab(steps, source.shape, index)
+    stages: list[Stage] = []
+    if earlier is not None:
+        stages = earlier.stages_for(source, steps, index)
+
     for step in steps[len(stages) :]:
-        with share(1 / (len(steps) - len(stages))):
-            if stages or not _goes_by_chunks(step):
-                slab = stages[-1].slab if stages else source.cropped(box).loaded()
-                slab, findings = slab.filtered([step], None if mask is None else mask[box])
+        steps_left = len(steps) - len(stages)
+        with share(1 / steps_left):
+            if stages:
+                slab, findings = stages[-1].slab.filtered([step], _crop(mask, box))
+            elif _goes_by_chunks(step):
+                slab, findings = _filter_by_chunks(source, step, index=index, box=box, mask=mask)
             else:
-                slab, findings = _filter_by_chunks(source, step, index, box, mask)
-        stages.append(Stage(step, slab, findings[0]))
-    plane = stages[-1].slab.data[shown]
-    return SlicePreview(tuple(stages), index, box, plane, is_exact(steps, source.shape, index))
+                slab, findings = source.cropped(box).loaded().filtered([step], _crop(mask, box))
+        stages.append(Stage(step, slab, reports=findings[0]))
+
+    return SlicePreview(
+        stages=tuple(stages),
+        index=index,
+        box=box,
+        plane=stages[-1].slab.data[shown],
+        is_exact=is_exact(steps, source.shape, index),
+    )
 
 
 def is_exact(steps: Sequence[Step], shape: tuple[int, ...], index: SliceIndex) -> bool:
-    """Whether a slice is filtered as within the whole image. Added noise falls on other pixels there."""
-    return _slab(steps, shape, index)[2] and (len(shape) == 2 or all(s.name not in NOISES for s in steps))
+    """Whether a slice is filtered as within the whole image."""
+    adds_noise = any(step.name in NOISES for step in steps)
+    if adds_noise and len(shape) > 2:  # In the whole image, it falls on other pixels.
+        return False
+    return _preview_slab(steps, shape, index).is_enough
+
+
+def _preview_slab(steps: Sequence[Step], shape: tuple[int, ...], index: SliceIndex) -> Slab:
+    if _goes_by_chunks(steps[0]):  # It finds its neighbours itself.
+        steps = steps[1:]
+    return slab_for(steps, shape, index)
+
+
+def slab_for(steps: Sequence[Step], shape: tuple[int, ...], index: SliceIndex, least_reach: int = 0) -> Slab:
+    """Return the slab around a slice that these fitted steps are given."""
+    ndim = len(shape)
+    spanned: set[int] = set()  # The axes along which a step uses neighbours.
+    whole: set[int] = set()  # The axes that a step gets at their full length.
+    slab_reach = _SLAB_REACH
+    for step in steps:
+        spanned |= _spanned_axes(step, ndim)
+        if step.declaration.along_series:
+            whole.add(step.options["series_axis"] % ndim)
+            slab_reach = _SERIES_REACH
+        own_axes = step.options.get("axes", ())
+        if len(own_axes) == 2 and not step.declaration.local:
+            # A slice that is seen from its side is filtered whole: a strip shows too little of its noise.
+            whole |= {axis % ndim for axis in own_axes}
+    slab_reach = max(slab_reach, least_reach)
+
+    box = []
+    shown = []
+    is_enough = True
+    for axis, (at, length) in enumerate(zip(index, shape, strict=True)):
+        if isinstance(at, slice):
+            box.append(at)
+            shown.append(at)
+        elif axis in whole or axis in spanned:
+            reach = length if axis in whole else slab_reach
+            start = max(0, at - reach)
+            stop = at + reach + 1
+            box.append(slice(start, stop))
+            shown.append(slice(at - start, at - start + 1))
+            if start > 0 or stop < length:
+                is_enough = False
+        else:
+            box.append(slice(at, at + 1))
+            shown.append(slice(None))
+    return Slab(tuple(box), tuple(shown), is_enough)
+
+
+def _spanned_axes(step: Step, ndim: int) -> set[int]:
+    """The axes along which a pixel's result depends on other pixels."""
+    if step.reads_stack:
+        return set(range(ndim))
+    return {axis % ndim for axis in step.options.get("axes", ())}
 
 
 def _goes_by_chunks(step: Step) -> bool:
@@ -102,59 +190,34 @@ def _goes_by_chunks(step: Step) -> bool:
     return step.reads_stack or step.declaration.local
 
 
-def _slab(steps: Sequence[Step], shape: tuple[int, ...], index: SliceIndex) -> tuple[Box, Box, bool]:
-    return slab_for(steps[1:] if _goes_by_chunks(steps[0]) else steps, shape, index)
-
-
 def _filter_by_chunks(
     source: LayerSnapshot, step: Step, index: SliceIndex, box: Box, mask: NDArray | None
 ) -> tuple[LayerSnapshot, Findings]:
     """Return that box of the step's result. Dask reads just the neighbours that it needs."""
-    ndim = len(index)
-    spanned = range(ndim) if step.reads_stack else {axis % ndim for axis in step.options["axes"]}
-    across = [axis for axis in spanned if not isinstance(index[axis], slice)]
-    outer = tuple(slice(None) if axis in across else part for axis, part in enumerate(box))
-    inner = tuple(part if axis in across else slice(None) for axis, part in enumerate(box))
-    part = source.cropped(outer)
-    if across:
-        chunks = tuple(1 if axis in across else -1 for axis in range(part.data.ndim))
-        data = part.data
-        part = part.with_data(
-            data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks, name=False)
-        )
+    across_slices = _spanned_axes(step, len(index)) - set(plane_axes(index))
+    # Along those axes the box is cut out after filtering, and along the others before.
+    cut_before = tuple(slice(None) if axis in across_slices else part for axis, part in enumerate(box))
+    cut_after = tuple(part if axis in across_slices else slice(None) for axis, part in enumerate(box))
+
+    part = source.cropped(cut_before)
+    if across_slices:
+        chunked = _chunked_by_slice(part.data, across_slices)
+        part = part.with_data(chunked)
     else:
         part = part.loaded()
-    result, findings = part.filtered([step], None if mask is None else mask[outer])
-    result = result.cropped(inner)
+    result, findings = part.filtered([step], _crop(mask, cut_before))
+    result = result.cropped(cut_after)
     if is_lazy(result.data):
         result = result.with_data(result.data.compute(scheduler="synchronous"))
     return result, findings
 
 
-def slab_for(
-    steps: Sequence[Step], shape: tuple[int, ...], index: SliceIndex, least_reach: int = 0
-) -> tuple[Box, Box, bool]:
-    """The part of an image to filter, the slice on screen within that, and whether the part is enough."""
-    ndim, box, shown, is_enough = len(shape), [], [], True
-    spanned = {axis % ndim for step in steps for axis in step.options.get("axes", ())}
-    if any(step.reads_stack for step in steps):
-        spanned = set(range(ndim))
-    series = {step.options["series_axis"] % ndim for step in steps if step.declaration.along_series}
-    # A slice that is seen from its side is filtered whole, since a strip of it shows too little of its noise.
-    planar = (step for step in steps if len(step.options.get("axes", ())) == 2 and not step.declaration.local)
-    planes = {axis % ndim for step in planar for axis in step.options["axes"]}
-    for axis, (at, length) in enumerate(zip(index, shape, strict=True)):
-        if isinstance(at, slice):
-            box.append(at)
-            shown.append(at)
-            continue
-        reach = 0
-        if axis in series or axis in planes:
-            reach = length
-        elif axis in spanned:
-            reach = max(_SERIES_REACH if series else _SLAB_REACH, least_reach)
-            is_enough &= at - reach <= 0 and at + reach + 1 >= length
-        start = max(0, at - reach)
-        box.append(slice(start, at + reach + 1))
-        shown.append(slice(at - start, at - start + 1) if reach else slice(None))
-    return tuple(box), tuple(shown), is_enough
+def _chunked_by_slice(data: NDArray, across_slices: set[int]) -> NDArray:
+    chunks = tuple(1 if axis in across_slices else length for axis, length in enumerate(data.shape))
+    if is_lazy(data):
+        return data.rechunk(chunks)
+    return da.from_array(data, chunks, name=False)
+
+
+def _crop(mask: NDArray | None, box: Box) -> NDArray | None:
+    return None if mask is None else mask[box]

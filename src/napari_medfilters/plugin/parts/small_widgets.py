@@ -1,23 +1,28 @@
 """The small parts that docks and dialogs are made of."""
 
 import html
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable, Collection, Sequence
 from functools import wraps
 from pathlib import Path
 
+import numpy as np
 from magicgui.types import FileDialogMode
 from magicgui.widgets import ComboBox, Container, FileEdit, Label, PushButton, Widget
 from napari.utils.events import Event, EventEmitter
 from napari.utils.notifications import show_error
-from qtpy.QtCore import QObject, Qt
-from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
+from qtpy.QtCore import QObject, QPointF, Qt
+from qtpy.QtGui import QPainter, QPaintEvent, QPalette, QPen, QPolygonF
+from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSizePolicy
 
 from ..layers.history import open_scans
 from .job_bar import error_message
 
-TICKED, UNTICKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
+TICKED = Qt.CheckState.Checked
+UNTICKED = Qt.CheckState.Unchecked
 # napari's themes draw no box for an unticked item.
 TICK_STYLE = "QAbstractItemView::indicator:unchecked { border: 1px solid gray; }"
+_MOST_CURVE_POINTS = 400
 
 
 def notifying(action: Callable[..., None]) -> Callable[..., None]:
@@ -59,20 +64,27 @@ def save_button(text: str, tooltip: str, title: str, name: str, save: Callable[[
 
     def ask() -> None:
         suffix = Path(name).suffix
-        dialog = QFileDialog(control.native, title, name, f"{suffix[1:].upper()} (*{suffix})")
+        file_type = suffix.removeprefix(".").upper()
+        dialog = QFileDialog(control.native, title, name, f"{file_type} (*{suffix})")
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
         dialog.setDefaultSuffix(suffix)  # Before the dialog asks about overwriting, not after.
         if not dialog.exec():
             return
         path = Path(dialog.selectedFiles()[0])
-        if path.exists() and any(
-            file.exists() and path.samefile(file) for scan in open_scans() for file in scan.files
-        ):
+        if _is_file_of_open_scan(path):
             show_error(f"Not saved: {path.name} is the file of an open scan. Choose another name.")
         else:
             save(path)
 
-    return (control := button(text, tooltip, ask))
+    control = button(text, tooltip, ask)
+    return control
+
+
+def _is_file_of_open_scan(path: Path) -> bool:
+    if not path.exists():
+        return False
+    open_files = [file for scan in open_scans() for file in scan.files]
+    return any(file.exists() and path.samefile(file) for file in open_files)
 
 
 def path_chooser(label: str, tooltip: str, pattern: str | None = None) -> FileEdit:
@@ -109,3 +121,51 @@ def listen(
 
     emitter.connect(relay)
     owner.destroyed.connect(lambda: emitter.disconnect(relay))
+
+
+class Curve(Container):
+    """A small line plot in the theme's own colours. Matplotlib would take longer to draw than a preview."""
+
+    def __init__(self, quantity: str, unit: str) -> None:
+        super().__init__(labels=False, visible=False)
+        self.margins = (0, 0, 0, 0)
+        self._quantity = quantity
+        self._unit = unit
+        self._canvas = _CurveCanvas()
+        self._canvas.setFixedHeight(84)
+        self.native.layout().addWidget(self._canvas)
+
+    def show_values(self, values: Sequence[float]) -> None:
+        finite = np.array([value for value in values if np.isfinite(value)])
+        has_line = len(finite) > 1
+        self.visible = has_line
+        if not has_line:
+            return
+        stride = math.ceil(len(finite) / _MOST_CURVE_POINTS)
+        self._canvas.values = finite[::stride]
+        self._canvas.caption = f"{self._quantity} by step: {finite[0]:.1f} to {finite[-1]:.1f} {self._unit}"
+        self._canvas.update()
+
+
+class _CurveCanvas(QLabel):
+    values = np.empty(0)
+    caption = ""
+
+    def paintEvent(self, _: QPaintEvent) -> None:
+        area = self.rect().adjusted(4, self.fontMetrics().height() + 6, -4, -4)
+        heights = self.values - self.values.min()
+        if heights.any():
+            heights = heights / heights.max()
+        xs = np.linspace(area.left(), area.right(), len(heights))
+        ys = area.bottom() - area.height() * heights
+
+        colour = self.palette().color(QPalette.ColorRole.WindowText)
+        painter = QPainter(self)
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        painter.setPen(QPen(colour, 1.5))
+        painter.drawText(self.rect(), Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignTop, self.caption)
+        painter.drawPolyline(QPolygonF([QPointF(x, y) for x, y in zip(xs, ys, strict=True)]))
+        colour.setAlpha(70)
+        painter.setPen(QPen(colour, 1))
+        painter.drawRect(area)
+        painter.end()

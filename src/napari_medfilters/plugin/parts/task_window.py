@@ -25,7 +25,8 @@ class TaskWindow(QDialog):
         super().__init__(window)
         self.setWindowTitle("napari-medfilters")
         self.setMinimumWidth(380)
-        self.job, self._title = JobBar(), paragraph(title)
+        self.job = JobBar()
+        self._title = paragraph(title)
         layout = QVBoxLayout(self)
         layout.addWidget(self._title.native)
         layout.addWidget(self.job.native)
@@ -36,8 +37,9 @@ class TaskWindow(QDialog):
                 return work(), messages
 
         def finish(outcome: tuple[T, list[str]], _: object) -> None:
-            done(outcome[0])
-            for message in outcome[1]:
+            result, messages = outcome
+            done(result)
+            for message in messages:
                 show_warning(message)
 
         self._showing = QTimer(self, singleShot=True, interval=_SHOW_AFTER_MS)
