@@ -10,7 +10,7 @@ from qtpy.QtCore import QPoint, Qt
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import FILTERS
 from napari_medfilters.pipeline.steps import Step
-from napari_medfilters.plugin.sweep.swept_options import SweptOption
+from napari_medfilters.plugin.sweep.run_sweep import SweptOption
 from tests.scans import phantom
 
 CLEAN = (phantom(64, 0) * 1000).astype(np.int16)

@@ -45,12 +45,19 @@ class DockWidget(Container):
         """`about` heads the dock. Help opens the manual at `page`, such as "viewer.md#measure"."""
         super().__init__(labels=False)
         self._viewer = unwrapped(napari_viewer)
-        self._extensions, self._docking = extensions_of(self._viewer), Docking(self.native, self._stop)
+        self._extensions = extensions_of(self._viewer)
+        self._docking = Docking(self.native, on_close=self._stop)
         self._choosers: list[ComboBox | Checklist] = []
         self._timers: list[QTimer] = []
-        self._checks: list[Callable[[], None]] = []
+        self._input_checks: list[Callable[[], None]] = []
         self._needs_image: list[Widget] = []
-        self._hint, self._status, self._job = paragraph(), paragraph(), JobBar()
+        self._adding = False  # Whether this dock is adding or removing a layer just now.
+        self._last_result: Callable[[], Image | None] = lambda: None  # A weak reference.
+        self.save_as_button: PushButton | None = None
+
+        self._hint = paragraph()
+        self._status = paragraph()
+        self._job = JobBar()
         self._job.on_busy = self._refresh
         self.reopen_button = button(
             "Reopen with napari-medfilters",
@@ -60,9 +67,6 @@ class DockWidget(Container):
         self._help = self._help_link(page)
         heading = group(paragraph(about), self._help, layout="horizontal")
         self.extend([heading, self._hint, self.reopen_button])
-        self._adding = False
-        self._last_result: Callable[[], Image | None] = lambda: None
-        self.save_as_button: PushButton | None = None
 
     def finish(
         self,
@@ -71,7 +75,11 @@ class DockWidget(Container):
         last: Sequence[Widget] = (),
         fills: Widget | None = None,
     ) -> None:
-        """Lay out the controls. `last` go below the status line, and `fills` takes the spare height."""
+        """Lay out the controls, and start following the viewer's layers.
+
+        `needs_image` are disabled without an image and during a job. `last` go below the status line, and
+        `fills` takes the spare height.
+        """
         self.extend([*widgets, self._job, self._status, *last])
         layout = cast(QBoxLayout, self._docking.body.layout())
         if fills is None:
@@ -95,7 +103,8 @@ class DockWidget(Container):
 
     def _debounce(self, callback: Callable[[], None], delay_ms: int = 0) -> QTimer:
         """Return a timer that runs `callback` once after a burst of `start` calls."""
-        self._timers.append(timer := QTimer(self.native, singleShot=True, interval=delay_ms))
+        timer = QTimer(self.native, singleShot=True, interval=delay_ms)
+        self._timers.append(timer)
         timer.timeout.connect(callback)
         return timer
 
@@ -108,56 +117,73 @@ class DockWidget(Container):
         link.native.linkActivated.connect(lambda _: show_manual(main_window(self._viewer), address))
         return link
 
-    def _layers(self, kinds: LayerTypes = Image) -> list[Layer]:
+    # Choosing layers.
+
+    def _layers(self, kinds: LayerTypes = Image, only: LayerTest = None) -> list[Layer]:
+        """Return the layers that can be an input, from the top down."""
         layers = [layer for layer in reversed(self._viewer.layers) if isinstance(layer, kinds)]
-        return [layer for layer in layers if not history_of(layer.metadata).is_view_only]
+        layers = [layer for layer in layers if not history_of(layer.metadata).is_view_only]
+        if only is None:
+            return layers
+        return [layer for layer in layers if only(layer)]
 
     def _layers_shaped_like(self, image: Image | None) -> list[Image]:
+        if image is None:
+            return []
         others = [layer for layer in self._layers() if layer is not image]
-        return [layer for layer in others if image is not None and layer.data.shape == image.data.shape]
+        return [layer for layer in others if layer.data.shape == image.data.shape]
 
     def _layer_checklist(
         self, layers: Callable[[], list[Image]], tooltip: str, ticked: Callable[[Image], bool]
     ) -> Checklist:
         """Return a checklist of `layers()`, in which a new layer starts ticked if it passes `ticked`."""
-        checklist = Checklist(
-            lambda: [(layer.name, layer) for layer in layers()], ticked, label="Layers", tooltip=tooltip
-        )
+
+        def choices() -> list[tuple[str, Image]]:
+            return [(layer.name, layer) for layer in layers()]
+
+        checklist = Checklist(choices, ticked_when_new=ticked, label="Layers", tooltip=tooltip)
         self._choosers.append(checklist)
         return checklist
 
     def _layer_chooser(
         self, name: str, tooltip: str, kinds: LayerTypes = Image, nothing: str = "", only: LayerTest = None
     ) -> ComboBox:
+        """Return a chooser of a layer. If choosing none is allowed, `nothing` is the text for that."""
+
         def choices(_: Widget) -> list[tuple[str, Layer | None]]:
-            layers = [(layer.name, layer) for layer in filter(only, self._layers(kinds))]
-            return [(nothing, None), *layers] if nothing else layers
+            entries = [(layer.name, layer) for layer in self._layers(kinds, only)]
+            if nothing:
+                entries.insert(0, (nothing, None))
+            return entries
 
         chooser = narrow(ComboBox(name=name, label=name.capitalize(), tooltip=tooltip, choices=choices))
         if not nothing:
-            self._choose_shown(chooser, self._viewer.layers.selection.active)
+            self._choose_shown(chooser, preferred=self._viewer.layers.selection.active)
         self._choosers.append(chooser)
         return chooser
 
     def _choose_shown(self, chooser: ComboBox, preferred: Layer | None = None) -> None:
         """Choose `preferred` if it is offered, or else the topmost visible layer that is."""
-        shown = [
-            layer for layer in reversed(self._viewer.layers) if layer.visible and layer in chooser.choices
-        ]
-        if preferred in chooser.choices or shown:
-            chooser.value = preferred if preferred in chooser.choices else shown[0]
+        if preferred in chooser.choices:
+            chooser.value = preferred
+            return
+        for layer in reversed(self._viewer.layers):
+            if layer.visible and layer in chooser.choices:
+                chooser.value = layer
+                return
 
     def _reference_chooser(self, image: ComboBox) -> ComboBox:
         """Return a chooser of a clean image. A layer with added noise brings its own."""
         chooser = self._layer_chooser("reference", "A clean image, for PSNR and SSIM.", nothing="None")
         is_automatic = False
 
-        def follow() -> None:
+        def follow_image() -> None:
             nonlocal is_automatic
             chooser.reset_choices()
             clean = None if image.value is None else clean_source(image.value)
             if clean is not None and clean in chooser.choices:
-                chooser.value, is_automatic = clean, True
+                chooser.value = clean
+                is_automatic = True  # Only now, as setting the value calls `note_choice`.
             elif is_automatic:
                 chooser.value = None
 
@@ -166,8 +192,8 @@ class DockWidget(Container):
             is_automatic = False
 
         chooser.changed.connect(note_choice)
-        image.changed.connect(follow)
-        follow()
+        image.changed.connect(follow_image)
+        follow_image()
         return chooser
 
     def _image_chooser(self, tooltip: str, only: LayerTest = None) -> ComboBox:
@@ -177,14 +203,16 @@ class DockWidget(Container):
         """
         chooser = self._layer_chooser("image", tooltip, only=only)
 
-        def follow() -> None:
-            active = self._viewer.layers.selection.active
+        def follow_selection() -> None:
             is_our_result = self._adding or self._extensions.is_adding_quietly
-            if not is_our_result and self._follows_selection() and active in filter(only, self._layers()):
+            if is_our_result or not self._follows_selection():
+                return
+            active = self._viewer.layers.selection.active
+            if active in self._layers(only=only):
                 chooser.reset_choices()
                 chooser.value = active
 
-        self._listen(self._viewer.layers.selection.events.active, follow)
+        self._listen(self._viewer.layers.selection.events.active, follow_selection)
         self._forget_findings_on_change(chooser)
         return chooser
 
@@ -195,7 +223,10 @@ class DockWidget(Container):
         """Clear the displayed results when another layer is chosen, or the chosen one's data change."""
 
         def identity() -> tuple[int, ...]:
-            return () if chooser.value is None else (id(chooser.value), id(chooser.value.data))
+            layer = chooser.value
+            if layer is None:
+                return ()
+            return id(layer), id(layer.data)
 
         known = identity()
 
@@ -207,30 +238,14 @@ class DockWidget(Container):
 
         chooser.changed.connect(check)
         self._listen(self._viewer.layers.events, check, only=("data",))
-        self._checks.append(check)  # A chooser emits no signal when it loses its last entry.
+        self._input_checks.append(check)  # A chooser emits no signal when it loses its last entry.
 
     def _forget_findings(self) -> None:
         self._say("")
 
-    def _add(self, result: LayerSnapshot, select: bool = True) -> Image:
-        selection, self._adding = self._viewer.layers.selection, True
-        selected, self._extensions.is_adding_quietly = set(selection), not select
-        try:
-            layer = result.add_to(self._viewer)
-            if select:
-                self._last_result = weakref.ref(layer)
-                self._extensions.front_dock = self  # Another dock's preview would cover the result.
-                tell_apart(layer, self._viewer.layers)
-            else:
-                selection.clear()
-                selection.update(selected)
-        finally:
-            self._adding = self._extensions.is_adding_quietly = False
-        self._refresh_saving()
-        return layer
-
     def _region_chooser(self, name: str, tooltip: str, nothing: str = "Whole image") -> ComboBox:
-        return self._layer_chooser(name, f"{tooltip} A Shapes or Labels layer.", (Shapes, Labels), nothing)
+        tooltip = f"{tooltip} A Shapes or Labels layer."
+        return self._layer_chooser(name, tooltip, kinds=(Shapes, Labels), nothing=nothing)
 
     def _with_draw_button(
         self, chooser: ComboBox, image: Callable[[], Image | None] | None = None
@@ -239,16 +254,56 @@ class DockWidget(Container):
 
         @notifying
         def draw() -> None:
-            if (layer := image() if image else self.image.value) is None:
+            layer = self.image.value if image is None else image()
+            if layer is None:
                 raise ValueError(NO_IMAGE)
             chooser.value = add_region_layer(self._viewer, layer, chooser.label)
 
         tooltip = "Add a layer for this, then drag on the image to draw an ellipse."
-        row = group(chooser, button(f"Draw {chooser.label.lower()}", tooltip, draw), layout="horizontal")
+        draw_button = button(f"Draw {chooser.label.lower()}", tooltip, draw)
+        row = group(chooser, draw_button, layout="horizontal")
         row.native.layout().setStretch(0, 1)
         chooser.native.setMinimumContentsLength(4)
         row.label = chooser.label
         return row
+
+    # Copying the chosen layers for a job.
+
+    def _snapshot(self, chooser: ComboBox) -> LayerSnapshot | None:
+        if chooser.value is None:
+            return None
+        return LayerSnapshot.of(chooser.value)
+
+    def _source(self, chooser: ComboBox) -> LayerSnapshot:
+        """Return the chosen image, ready to be filtered. It is an error if there is none."""
+        if chooser.value is None:
+            raise ValueError(NO_IMAGE)
+        return LayerSnapshot.of(chooser.value).with_magnitude(self._viewer)
+
+    def _region(self, chooser: ComboBox) -> Region:
+        return Region.of(chooser.value, self._viewer)
+
+    # Showing and saving results.
+
+    def _add(self, result: LayerSnapshot, select: bool = True) -> Image:
+        selection = self._viewer.layers.selection
+        selected_before = set(selection)
+        self._adding = True
+        self._extensions.is_adding_quietly = not select
+        try:
+            layer = result.add_to(self._viewer)
+            if select:
+                self._last_result = weakref.ref(layer)
+                self._extensions.front_dock = self  # Another dock's preview would cover the result.
+                tell_apart(layer, self._viewer.layers)
+            else:
+                selection.clear()
+                selection.update(selected_before)
+        finally:
+            self._adding = False
+            self._extensions.is_adding_quietly = False
+        self._refresh_saving()
+        return layer
 
     def _swipe_box(self) -> CheckBox:
         swipe = self._extensions.swipe
@@ -265,34 +320,24 @@ class DockWidget(Container):
     def _result(self) -> Image | None:
         """Return the layer to save: the selected one if it is a result, else this widget's last result."""
         results = [layer for layer in self._layers() if history_of(layer.metadata).steps]
-        candidates = self._viewer.layers.selection.active, self._last_result()
-        return next((layer for layer in candidates if layer in results), None)
+        for layer in self._viewer.layers.selection.active, self._last_result():
+            if layer in results:
+                return layer
+        return None
 
     def _refresh_saving(self) -> None:
-        if self.save_as_button is not None:
-            result = self._result()
-            self.save_as_button.enabled = result is not None
-            self.save_as_button.tooltip = as_tooltip(
-                f"Save {'the result' if result is None else result.name}."
-            )
-
-    def _snapshot(self, chooser: ComboBox) -> LayerSnapshot | None:
-        return None if chooser.value is None else LayerSnapshot.of(chooser.value)
-
-    def _source(self, chooser: ComboBox) -> LayerSnapshot:
-        if chooser.value is None:
-            raise ValueError(NO_IMAGE)
-        return LayerSnapshot.of(chooser.value).with_magnitude(self._viewer)
-
-    def _region(self, chooser: ComboBox) -> Region:
-        return self._region_of(chooser.value)
-
-    def _region_of(self, layer: Layer | None) -> Region:
-        return Region.of(layer, self._viewer)
+        if self.save_as_button is None:
+            return
+        result = self._result()
+        name = "the result" if result is None else result.name
+        self.save_as_button.enabled = result is not None
+        self.save_as_button.tooltip = as_tooltip(f"Save {name}.")
 
     def _say(self, text: str) -> None:
         self._status.value = text
         self._status.visible = bool(text)
+
+    # Following the viewer.
 
     def _on_front(self) -> None:
         """Called when the dock's tab is brought to the front."""
@@ -303,20 +348,28 @@ class DockWidget(Container):
     def _on_layers(self) -> None:
         for chooser in self._choosers:
             chooser.reset_choices()
-        for check in self._checks:
+        for check in self._input_checks:
             check()
         self._refresh()
 
     def _refresh(self) -> None:
         """Bring the controls' states up to date."""
-        images, foreign = self._layers(), foreign_layers(self._viewer)
-        hint = NO_IMAGE if self._needs_image and not images else ""
-        if foreign:
-            hint = _NOT_OUR_READER.format(foreign[0].name if len(foreign) == 1 else f"{len(foreign)} scans")
-        self._hint.value, self._hint.visible, self.reopen_button.visible = hint, bool(hint), bool(foreign)
+        has_image = bool(self._layers())
+        foreign = foreign_layers(self._viewer)
+        if len(foreign) == 1:
+            hint = _NOT_OUR_READER.format(foreign[0].name)
+        elif foreign:
+            hint = _NOT_OUR_READER.format(f"{len(foreign)} scans")
+        elif self._needs_image and not has_image:
+            hint = NO_IMAGE
+        else:
+            hint = ""
+        self._hint.value = hint
+        self._hint.visible = bool(hint)
+        self.reopen_button.visible = bool(foreign)
         self._status.visible = bool(self._status.value)
         for control in self._needs_image:
-            control.enabled = bool(images) and not self._job.busy
+            control.enabled = has_image and not self._job.busy
         self._refresh_saving()
 
     def _stop(self) -> None:

@@ -1,6 +1,7 @@
 """The base class of the docks that preview steps, or their residual, on the slice on screen."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import napari
 from magicgui.widgets import CheckBox, ComboBox
@@ -13,6 +14,7 @@ from ...core.filter_catalog import NOISES
 from ...pipeline.fitting import why_unsuited
 from ...pipeline.steps import Step, keeps_units
 from ..layers.layer_scans import chosen_kinds
+from ..layers.regions import Region
 from ..layers.snapshot import LayerSnapshot
 from ..parts.job_bar import JobBar
 from ..parts.preview import SlicePreview, filter_slice
@@ -36,8 +38,19 @@ _APPROXIMATE = "Approximate: this preview sees only the nearest slices, and Appl
 _OTHER_UNITS = "The result has other units, so the residual is not noise."
 
 
+class Task(NamedTuple):
+    """What a dock would run."""
+
+    layer: Image
+    steps: Sequence[Step]
+    region: Layer | None = None
+
+
 class PreviewDock(DockWidget):
-    """A viewer shows one preview: that of the dock which was last brought to the front or edited."""
+    """A viewer shows one preview: that of the dock which was last brought to the front or edited.
+
+    A subclass has an `image` chooser and an `apply_button`, and gives its `_task` and `_declarations`.
+    """
 
     def __init__(self, napari_viewer: napari.Viewer, about: str, page: str) -> None:
         super().__init__(napari_viewer, about, page)
@@ -47,15 +60,17 @@ class PreviewDock(DockWidget):
         self.residual = CheckBox(
             text="Residual", tooltip="Show input minus result. Noise belongs there, anatomy does not."
         )
-        self.swipe, self._preview_job = self._swipe_box(), JobBar()
+        self.swipe = self._swipe_box()
         self._preview_row = group(self.preview, self.residual, self.swipe, layout="horizontal")
         about_kind = "What the image shows, which decides the filters that suit it. Change it if it is wrong."
         self.kind = narrow(ComboBox(label="Kind", choices=KIND_CHOICES, value="unknown", tooltip=about_kind))
         self.kind.changed.connect(self._on_kind)
         self._refusal = paragraph()
+
+        self._preview_job = JobBar()
         self._preview_layer: Image | None = None
         self._preview_timer = self._debounce(self._start_preview)
-        self._layer_kind: tuple[object, ...] = ()  # What the layer cannot change once it is made.
+        self._fixed_settings: tuple[object, ...] = ()  # What that layer cannot change once it is made.
         self._watched: list[EventEmitter] = []
         self._latest: SlicePreview | None = None  # Its stages spare the next preview some steps.
         for box in self.preview, self.residual:
@@ -66,8 +81,8 @@ class PreviewDock(DockWidget):
         self._listen(self._extensions.events.front_dock, self._update_preview)
         self._extensions.front_dock = self
 
-    def _to_preview(self) -> tuple[Image, Sequence[Step], Layer | None]:
-        """Return the input, the steps and the region, or raise a ValueError that says what is missing."""
+    def _task(self) -> Task:
+        """Return what to preview, or raise a ValueError that says what is missing."""
         raise NotImplementedError
 
     def _declarations(self) -> Sequence[Declaration]:
@@ -78,7 +93,8 @@ class PreviewDock(DockWidget):
         return self.image.value
 
     def _on_kind(self, kind: Kind) -> None:
-        if (layer := self._input_layer()) is not None:
+        layer = self._input_layer()
+        if layer is not None:
             chosen_kinds[layer] = kind
         self._latest = None
         self._refresh()
@@ -92,9 +108,11 @@ class PreviewDock(DockWidget):
         with self.kind.changed.blocked():
             self.kind.value = kind
         self.kind.enabled = layer is not None
-        self._refusal.value = _refusal(self._declarations(), kind)
-        self._refusal.visible = bool(self._refusal.value)
-        if self._refusal.value:
+
+        refusal = _refusal(self._declarations(), kind)
+        self._refusal.value = refusal
+        self._refusal.visible = bool(refusal)
+        if refusal:
             self.apply_button.enabled = False
             for control in self._needs_image:
                 control.enabled = False
@@ -104,7 +122,8 @@ class PreviewDock(DockWidget):
     def _needs_kind(self) -> bool:
         """For a dock that has room for the Kind only where it matters."""
         layer = self._input_layer()
-        return bool(self._refusal.value) or (layer is not None and layer in chosen_kinds)
+        is_overruled = layer is not None and layer in chosen_kinds
+        return is_overruled or bool(self._refusal.value)
 
     def _on_previewed(self, source: LayerSnapshot, preview: SlicePreview, note: str) -> None:
         self._say(note)
@@ -117,7 +136,8 @@ class PreviewDock(DockWidget):
         return not self._is_previewing
 
     def _untick_preview(self) -> None:
-        self.preview.value = self.residual.value = False
+        self.preview.value = False
+        self.residual.value = False
 
     def _on_layers(self) -> None:
         super()._on_layers()
@@ -146,35 +166,45 @@ class PreviewDock(DockWidget):
 
     def _update_preview(self) -> None:
         self._preview_job.cancel()
-        if self._is_previewing or self._watched or self._preview_layer is not None:
+        has_to_clear_up = bool(self._watched) or self._preview_layer is not None
+        if self._is_previewing or has_to_clear_up:
             self._preview_timer.start()
 
     def _start_preview(self) -> None:
         if not self._is_previewing or self._extensions.front_dock is not self:
             self._end_preview()
             return
+        if self._viewer.dims.ndisplay == 3:
+            self._preview_failed("it shows one slice, so switch to the 2-D view.")
+            return
         try:
-            if self._viewer.dims.ndisplay == 3:
-                raise ValueError("it shows one slice, so switch to the 2-D view.")
-            layer, steps, region = self._to_preview()
+            task = self._task()
         except (ValueError, TypeError) as error:
             self._preview_failed(str(error))
             return
-        self._watch_edits(layer, region)
-        source = LayerSnapshot.of(layer).with_magnitude(self._viewer)
-        index, steps, drawn = source.shown_index(self._viewer), list(steps), self._region_of(region)
-        earlier, as_residual = self._latest, self.residual.value
+        self._watch_edits(task.layer, task.region)
+        source = LayerSnapshot.of(task.layer).with_magnitude(self._viewer)
+        index = source.shown_index(self._viewer)
+        region = Region.of(task.region, self._viewer)
+        earlier = self._latest
+        as_residual = self.residual.value
 
         def work() -> tuple[SlicePreview, LayerSnapshot]:
-            preview = filter_slice(source, steps, index, drawn.mask(source), earlier)
-            return preview, preview.as_residual(source) if as_residual else preview.as_layer(source)
+            preview = filter_slice(source, task.steps, index, mask=region.mask(source), earlier=earlier)
+            if as_residual:
+                return preview, preview.as_residual(source)
+            return preview, preview.as_layer(source)
 
         def done(outcome: tuple[SlicePreview, LayerSnapshot], _: object) -> None:
-            self._latest, image = outcome
+            preview, image = outcome
+            self._latest = preview
             self._show_preview(image)
-            notes = ["" if self._latest.is_exact else _APPROXIMATE]
-            notes += [_OTHER_UNITS] if as_residual and not keeps_units(steps) else []
-            self._on_previewed(source, self._latest, " ".join(notes).strip())
+            notes = []
+            if not preview.is_exact:
+                notes.append(_APPROXIMATE)
+            if as_residual and not keeps_units(task.steps):
+                notes.append(_OTHER_UNITS)
+            self._on_previewed(source, preview, " ".join(notes))
 
         self._preview_job.start(work, done, self._preview_failed)
 
@@ -185,31 +215,41 @@ class PreviewDock(DockWidget):
 
     def _show_preview(self, result: LayerSnapshot) -> None:
         is_residual = self.residual.value
-        kind = result.data.shape, result.rgb, repr(result.placement), result.display["colormap"], is_residual
-        if self._preview_layer is not None and kind == self._layer_kind:
+        placement = repr(result.placement)  # It holds an array, which == would not compare as a whole.
+        settings = (result.data.shape, result.rgb, placement, result.display["colormap"], is_residual)
+        if self._preview_layer is not None and settings == self._fixed_settings:
             result.show_in(self._preview_layer)
             return
+
         self._remove_preview_layer()
-        # Not selected, so that the user's drawing tools stay on their layer.
-        layer = self._preview_layer = self._add(result, select=False)
-        self._layer_kind = kind
+        layer = self._add(result, select=False)  # So that the user's drawing tools stay on their layer.
+        self._preview_layer = layer
+        self._fixed_settings = settings
         if is_residual:  # napari's colour bar has no label, so the layer's name gives the units.
             layer.name_overlay.font_size = 8
-            layer.name_overlay.visible = layer.colorbar.visible = True
-        layers = self._viewer.layers  # Over all images, but under the regions that are drawn on them.
-        images = sorted(layers.index(each) for each in layers if isinstance(each, Image))
-        layers.move(images[-1], images[-2] + 1)
+            layer.name_overlay.visible = True
+            layer.colorbar.visible = True
+
+        # It belongs over all images, but under the regions that are drawn on them.
+        layers = self._viewer.layers
+        image_positions = [at for at, each in enumerate(layers) if isinstance(each, Image)]
+        *_, top_other_image, preview_position = image_positions
+        layers.move(preview_position, top_other_image + 1)
 
     def _watch_edits(self, *layers: Layer | None) -> None:
         """Update the preview when these layers are edited, and stop watching the previous ones."""
-        groups = [layer.events for layer in layers if layer is not None]
-        watched = [events[name] for events in groups for name in _EDITS if name in events]
-        if watched != self._watched:
-            for emitter in self._watched:
-                emitter.disconnect(self._on_layer_edit)
-            for emitter in watched:
-                emitter.connect(self._on_layer_edit)
-            self._watched, self._latest = watched, None
+        emitters = []
+        for layer in layers:
+            if layer is not None:
+                emitters += [layer.events[name] for name in _EDITS if name in layer.events]
+        if emitters == self._watched:
+            return
+        for emitter in self._watched:
+            emitter.disconnect(self._on_layer_edit)
+        for emitter in emitters:
+            emitter.connect(self._on_layer_edit)
+        self._watched = emitters
+        self._latest = None
 
     def _on_layer_edit(self, event: Event) -> None:
         if event.type != "contrast_limits":
@@ -217,7 +257,8 @@ class PreviewDock(DockWidget):
         self._update_preview()
 
     def _remove_preview_layer(self) -> None:
-        layer, self._preview_layer = self._preview_layer, None
+        layer = self._preview_layer
+        self._preview_layer = None  # First, or `_on_layers` would think that the user deleted it.
         if layer is not None and layer in self._viewer.layers:
             self._viewer.layers.remove(layer)
 
@@ -233,8 +274,10 @@ class PreviewDock(DockWidget):
 
 
 def _refusal(declarations: Sequence[Declaration], kind: Kind) -> str:
+    """Return why one of these filters cannot be run on this kind of image, or nothing if all can."""
     for declaration in declarations:
-        if reason := why_unsuited(declaration, kind):
+        reason = why_unsuited(declaration, kind)
+        if reason:
             return (
                 f"{declaration.title} does not suit this image: {reason}. If that is wrong, change its Kind."
             )

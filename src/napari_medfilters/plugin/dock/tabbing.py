@@ -31,8 +31,11 @@ class Docking(QObject):
 
     def __init__(self, native: QWidget, on_close: Callable[[], None]) -> None:
         super().__init__(native)
-        self._native, self._on_close, self._is_placed = native, on_close, False
-        self.body, self.area = QWidget(), QScrollArea(widgetResizable=True)
+        self._native = native
+        self._on_close = on_close
+        self._is_placed = False
+        self.body = QWidget()
+        self.area = QScrollArea(widgetResizable=True)
         self.area.setFrameShape(QFrame.Shape.NoFrame)
         self.body.setLayout(cast(QLayout, native.layout()))
         self.area.setWidget(self.body)
@@ -47,29 +50,38 @@ class Docking(QObject):
     def adopt_controls(self) -> None:
         """Align the labels, and make the wheel scroll the dock rather than change an unfocused control."""
         self._align_labels()
-        for control in *self.body.findChildren(QAbstractSpinBox), *self.body.findChildren(QComboBox):
+        spin_boxes = self.body.findChildren(QAbstractSpinBox)
+        combo_boxes = self.body.findChildren(QComboBox)
+        for control in [*spin_boxes, *combo_boxes]:
             control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
             control.installEventFilter(self)
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        """Watch the controls, the widget, and its ancestors up to the window."""
         kind = event.type()
         if isinstance(watched, QAbstractSpinBox | QComboBox):
-            is_passing = kind == QEvent.Type.Wheel and not watched.hasFocus()
-            if is_passing:
+            is_scrolling_past = kind == QEvent.Type.Wheel and not watched.hasFocus()
+            if is_scrolling_past:
                 event.ignore()
-            return is_passing
-        if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and self._native.parent() is None):
+            return is_scrolling_past
+
+        # The kind is tested first: other events still come when the widget is half destroyed.
+        is_reparented = kind == QEvent.Type.ParentChange
+        if kind == QEvent.Type.Close or (is_reparented and self._native.parent() is None):
             self._on_close()
-        elif watched is self._native and kind in (QEvent.Type.ParentChange, QEvent.Type.Show):
+        elif watched is self._native and (is_reparented or kind == QEvent.Type.Show):
             self._align_labels()
             self._placing.start()
-            ancestor = self._native.parent()
-            while ancestor is not None:
-                ancestor.installEventFilter(self)
-                ancestor = ancestor.parent()
-        elif kind == QEvent.Type.ParentChange and watched is self._native.parent():
+            self._watch_ancestors()
+        elif is_reparented and watched is self._native.parent():
             self._hide_until_placed(cast(QWidget, watched))
         return False
+
+    def _watch_ancestors(self) -> None:
+        ancestor = self._native.parent()
+        while ancestor is not None:
+            ancestor.installEventFilter(self)
+            ancestor = ancestor.parent()
 
     def _hide_until_placed(self, dock: QWidget) -> None:
         """Hide a new dock until it is a tab. Docks would otherwise stack, and stretch the window."""
@@ -79,19 +91,16 @@ class Docking(QObject):
 
     def _join_tabs(self) -> None:
         dock = self._native.parent()
-        window = dock and dock.parent()
-        if self._is_placed or not isinstance(dock, QDockWidget) or not isinstance(window, QMainWindow):
+        if self._is_placed or not isinstance(dock, QDockWidget):
             return
+        window = dock.parent()
+        if not isinstance(window, QMainWindow):
+            return
+        neighbour = _placed_dock_in(window, window.dockWidgetArea(dock))
         self._is_placed = True  # From now on, the user decides where it goes.
         dock.setWindowTitle(dock.windowTitle().removesuffix(f" ({PLUGIN})"))  # Its tab shows this.
-        for other in window.findChildren(Docking):
-            beside = other._native.parent()
-            if other is self or not other._is_placed or not isinstance(beside, QDockWidget):
-                continue
-            is_in_same_area = window.dockWidgetArea(beside) == window.dockWidgetArea(dock)
-            if is_in_same_area and not (beside.isHidden() or beside.isFloating()):
-                window.tabifyDockWidget(beside, dock)
-                break
+        if neighbour is not None:
+            window.tabifyDockWidget(neighbour, dock)
         dock.show()
         dock.raise_()
         dock.visibilityChanged.connect(self._on_visibility)
@@ -101,7 +110,8 @@ class Docking(QObject):
 
     def give_way_to(self, other: "Docking") -> None:
         """Hide this dock, and put the other in its place."""
-        dock, successor = self._native.parent(), other._native.parent()
+        dock = self._native.parent()
+        successor = other._native.parent()
         if not isinstance(dock, QDockWidget) or not isinstance(successor, QDockWidget):
             return
         other._join_tabs()
@@ -129,3 +139,14 @@ class Docking(QObject):
         widest = max((label.fontMetrics().horizontalAdvance(label.text()) for label in labels), default=0)
         for label in labels:
             label.setFixedWidth(widest + 6)
+
+
+def _placed_dock_in(window: QMainWindow, area: Qt.DockWidgetArea) -> QDockWidget | None:
+    """Return one of our docks that is already shown in this area of the window."""
+    for docking in window.findChildren(Docking):
+        dock = docking._native.parent()
+        if not docking._is_placed or not isinstance(dock, QDockWidget):
+            continue
+        if window.dockWidgetArea(dock) == area and not dock.isHidden() and not dock.isFloating():
+            return dock
+    return None

@@ -1,11 +1,17 @@
-"""The filters' dock widgets. Each is created on demand, under its function's name, for the manifest."""
+"""The filters' dock widgets. The manifest finds each here, under its function's name."""
 
+from ...core.engine.declare import Declaration
 from ...core.filter_catalog import FILTERS
 from .filter_dock import FilterWidget
 
 
-def __getattr__(name: str) -> type[FilterWidget]:
-    if name not in FILTERS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = type(name, (FilterWidget,), {"declaration": FILTERS[name], "__module__": __name__})
-    return globals()[name]
+def _widget_class(filter_declaration: Declaration) -> type[FilterWidget]:
+    class OneFilterWidget(FilterWidget):
+        declaration = filter_declaration
+
+    return OneFilterWidget
+
+
+# A loop, so that a filter needs to be declared only once.
+for _name, _declaration in FILTERS.items():
+    globals()[_name] = _widget_class(_declaration)

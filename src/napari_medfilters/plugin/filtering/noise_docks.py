@@ -1,5 +1,7 @@
 """Add noise, and estimate it."""
 
+from collections.abc import Mapping
+
 import napari
 from magicgui.widgets import CheckBox, ComboBox, Widget
 
@@ -17,6 +19,8 @@ from ..parts.small_widgets import button, group, narrow, notifying
 
 
 class AddNoise(DockWidget):
+    _shown_controls: Mapping[str, Widget] = {}
+
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         purpose = "Add known noise, to try filters against the original."
         super().__init__(napari_viewer, purpose, "methods.md#noise-generators")
@@ -25,7 +29,7 @@ class AddNoise(DockWidget):
         self.noise = narrow(ComboBox(label="Noise", choices=kinds))
         self.region = self._region_chooser("region", "Add noise only here.")
         self.apply_button = button("Apply", "Add the noise in a new layer.", self.apply)
-        self._forms = {name: OptionsForm(declaration, [], []) for name, declaration in NOISES.items()}
+        self._forms = {name: OptionsForm(declaration) for name, declaration in NOISES.items()}
         choosers = group(self.image, self._with_draw_button(self.region), self.noise, labels=True)
         buttons = self._with_save_button(self.apply_button)
         self.finish(choosers, *self._forms.values(), buttons, needs_image=[self.apply_button])
@@ -36,30 +40,39 @@ class AddNoise(DockWidget):
 
     def __getattr__(self, name: str) -> Widget:
         """The options of the chosen noise, by their parameter's name."""
-        if "_forms" in vars(self) and name in (controls := self._forms[self.noise.value].controls):
-            return controls[name]
+        if name in self._shown_controls:
+            return self._shown_controls[name]
         return super().__getattr__(name)
 
     @notifying
     def apply(self) -> None:
-        source, region = self._source(self.image), self._region(self.region)
+        source = self._source(self.image)
+        region = self._region(self.region)
         form = self._forms[self.noise.value]
-        step = Step.checked(self.noise.value, form.values(), self.region.value is not None).seeded()
+        used_region = self.region.value is not None
+        step = Step.checked(self.noise.value, form.values(), used_region).seeded()
+
+        def work() -> LayerSnapshot:
+            return source.result([step], region.mask(source))
 
         def done(result: LayerSnapshot, _: Monitor) -> None:
             self._add(result)
             form.show_choices(dict(step.options))
 
-        self._job.start(lambda: source.result([step], region.mask(source)), done)
+        self._job.start(work, done)
 
     def _on_kind(self) -> None:
-        self.noise.tooltip = documentation(self.noise.value)[0]
+        about, _ = documentation(self.noise.value)
+        self.noise.tooltip = about
+        self._shown_controls = self._forms[self.noise.value].controls
         for name, form in self._forms.items():
             form.visible = name == self.noise.value
 
     def _on_image(self) -> None:
-        for form in self._forms.values() if self.image.value is not None else ():
-            form.fit(LayerSnapshot.of(self.image.value))
+        source = self._snapshot(self.image)
+        if source is not None:
+            for form in self._forms.values():
+                form.fit(source)
 
 
 class EstimateNoise(DockWidget):
@@ -78,8 +91,10 @@ class EstimateNoise(DockWidget):
 
     @notifying
     def apply(self) -> None:
-        source, region = self._source(self.image), self._region(self.region)
-        axes, adds_map = plane_of(source.scan), self.add_map.value
+        source = self._source(self.image)
+        region = self._region(self.region)
+        axes = plane_of(source.scan)
+        adds_map = self.add_map.value
 
         def work() -> tuple[NoiseEstimate, LayerSnapshot | None]:
             where = source.axes_and_mask(axes, region.mask(source))
@@ -87,11 +102,13 @@ class EstimateNoise(DockWidget):
                 found = estimate_noise(source.data, **where)
             if not adds_map:
                 return found, None
-            return found, map_layer(source, noise_map(source.data, **where), "Noise map", found.sigma)
+            sigmas = noise_map(source.data, **where)
+            return found, map_layer(source, sigmas, "Noise map", typical=found.sigma)
 
         def done(outcome: tuple[NoiseEstimate, LayerSnapshot | None], _: Monitor) -> None:
             found, sigmas = outcome
-            if source.lineage.source is self.image.value:
+            is_still_chosen = source.lineage.source is self.image.value
+            if is_still_chosen:
                 self._say(_estimate_text(source, found))
             if sigmas is not None:
                 self._add(sigmas)
@@ -101,10 +118,12 @@ class EstimateNoise(DockWidget):
 
 def _estimate_text(source: LayerSnapshot, found: NoiseEstimate) -> str:
     kind = NOISE_KINDS[found.kind] if found.sigma else "none found"
+    if found.correlated:
+        kind += ", correlated between pixels"
     lines = [
         source.name,
         f"Sigma: {number(found.sigma)} {source.units}",
-        f"Kind: {kind}, correlated between pixels" if found.correlated else f"Kind: {kind}",
+        f"Kind: {kind}",
         f"Impulses: {100 * found.impulse_density:.1f} %",
     ]
     if found.unsure:

@@ -1,5 +1,7 @@
 """Warn after Apply if a denoiser's residual (input minus result) contains anatomical edges."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +14,15 @@ from ..layers.snapshot import LayerSnapshot, SliceIndex
 REMOVED_EDGES = "Caution: the removed part follows the edges."
 
 _OTHER_SLICES = 3
-_TILE, _MOST_TILES = 128, 24  # Caps the cost, so that an X-ray takes no longer than a CT slice.
+# These cap the cost, so that an X-ray takes no longer than a CT slice.
+_TILE_SIDE = 128
+_MOST_TILES = 24
+
+
+class _Tile(NamedTuple):
+    before: NDArray
+    after: NDArray
+    inside: NDArray  # Of the region.
 
 
 def removed_edges(
@@ -21,31 +31,44 @@ def removed_edges(
     """Return whether the residual follows edges, on slice `index` and, unless lazy, a few others."""
     if source.scan.kind == "phase":  # Phase wraps would count as edges.
         return False
-    places = [index] if is_lazy(result.data) else [index, *_other_slices(source.shape, index)]
+    places = [index]
+    if not is_lazy(result.data):
+        places += _other_slices(source.shape, index)
     region = np.broadcast_to(True if mask is None else mask, source.shape)
-    planes = [(source.plane_of(at), result.plane_of(at), region[at]) for at in places]
-    before, after, inside = np.moveaxis(_some_tiles(planes), 1, 0)
-    return edge_ratio(before, after, inside > 0) >= FOLLOWS_EDGES
+
+    tiles = []
+    for at in places:
+        tiles += _tiles_of(source.plane_of(at), result.plane_of(at), region[at])
+    in_region = [tile for tile in tiles if tile.inside.any()]
+    if in_region:
+        tiles = in_region
+    chosen = [tiles[at] for at in evenly_spaced(np.arange(len(tiles)), _MOST_TILES)]
+
+    before = np.array([tile.before for tile in chosen], np.float32)
+    after = np.array([tile.after for tile in chosen], np.float32)
+    inside = np.array([tile.inside for tile in chosen], bool)
+    return edge_ratio(before, after, inside) >= FOLLOWS_EDGES
 
 
 def _other_slices(shape: tuple[int, ...], index: SliceIndex) -> list[SliceIndex]:
-    looped = [axis for axis, at in enumerate(index) if not isinstance(at, slice)]
+    across_slices = [axis for axis, at in enumerate(index) if not isinstance(at, slice)]
+    lengths = [shape[axis] for axis in across_slices]
     places = []
-    for numbers in sampled_places([shape[axis] for axis in looped], _OTHER_SLICES):
-        moved = dict(zip(looped, numbers, strict=True))
-        places.append(tuple(moved.get(axis, at) for axis, at in enumerate(index)))
+    for numbers in sampled_places(lengths, _OTHER_SLICES):
+        place = list(index)
+        for axis, number in zip(across_slices, numbers, strict=True):
+            place[axis] = number
+        places.append(tuple(place))
     return [place for place in places if place != index]
 
 
-def _some_tiles(planes: list[tuple[NDArray, NDArray, NDArray]]) -> NDArray:
-    """Return an array (tile, before/after/region, row, column), from tiles in the region if any are."""
-    rows, columns = planes[0][0].shape
-    height, width = min(rows, _TILE), min(columns, _TILE)
-    tiles = [
-        [part[y : y + height, x : x + width] for part in plane]
-        for plane in planes
-        for y in grid_positions(rows, height, height)
-        for x in grid_positions(columns, width, width)
-    ]
-    tiles = [tile for tile in tiles if tile[2].any()] or tiles
-    return np.array([tiles[at] for at in evenly_spaced(np.arange(len(tiles)), _MOST_TILES)], np.float32)
+def _tiles_of(before: NDArray, after: NDArray, inside: NDArray) -> list[_Tile]:
+    rows, columns = before.shape
+    height = min(rows, _TILE_SIDE)
+    width = min(columns, _TILE_SIDE)
+    tiles = []
+    for top in grid_positions(rows, height, height):
+        for left in grid_positions(columns, width, width):
+            box = np.s_[top : top + height, left : left + width]
+            tiles.append(_Tile(before[box], after[box], inside[box]))
+    return tiles

@@ -120,7 +120,9 @@ class _LoadedValue(NamedTuple):
 class OptionsForm(Container):
     """The controls of one function, each under its parameter's name."""
 
-    def __init__(self, declaration: Declaration, before: Sequence[Widget], after: Sequence[Widget]) -> None:
+    def __init__(
+        self, declaration: Declaration, before: Sequence[Widget] = (), after: Sequence[Widget] = ()
+    ) -> None:
         super().__init__()
         self.margins = (0, 0, 0, 0)
         self._options = declaration.options
