@@ -38,7 +38,7 @@ def test_all_docks_fit_a_small_screen_and_each_has_help(viewer, dock, qtbot, the
     for title in widgets():
         widget = dock(title)
         if hasattr(getattr(widget, "_form", None), "_fold"):
-            widget._form._fold.native.click()
+            widget._form._fold.frame.expand()
         qtbot.waitUntil(widget.native.isVisible)
         qtbot.wait(20)
         assert widget._docking.area.horizontalScrollBar().maximum() == 0, title

@@ -11,6 +11,7 @@ import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import FILTERS
 from napari_medfilters.pipeline.steps import Step
 from napari_medfilters.plugin.sweep.run_sweep import SweptOption
+from tests.plugin.screen import click
 from tests.scans import phantom
 
 CLEAN = (phantom(64, 0) * 1000).astype(np.int16)
@@ -132,7 +133,7 @@ def test_bad_requests_name_their_cause(viewer, dock, sweep, messages):
 
 def test_every_offered_range_is_valid_and_fits_the_dock(viewer, dock, qtbot):
     viewer.add_image(CLEAN)
-    (widget := dock("Sweep"))._fold.native.click()
+    (widget := dock("Sweep"))._fold.frame.expand()
     for name in FILTERS:
         widget.filter.value = name
         for option in [each for each in widget.option.choices if not each.is_noise or name == "mean_filter"]:
@@ -141,3 +142,22 @@ def test_every_offered_range_is_valid_and_fits_the_dock(viewer, dock, qtbot):
             assert len([option.number.check(option.name, value) for value in values]) > 2, option
         qtbot.wait(1)
         assert widget._docking.area.horizontalScrollBar().maximum() == 0, name
+
+
+def test_more_options_grow_with_their_content_and_fold_for_the_plot(viewer, dock, sweep, qtbot):
+    mf.filter_layer(viewer.add_image(CLEAN), "add_gaussian_noise", sigma=50)
+    widget = dock("Sweep")
+    widget.filter.value = "mean_filter"
+    qtbot.waitUntil(widget.native.isVisible)
+    assert not widget.region.visible
+    click(widget, "More options")
+    assert widget.region.visible
+
+    widget.filter.value = "catte_diffusion"
+    click(widget._form, "Advanced")
+    form = widget._form.native
+    assert widget._form.controls["conductance"].visible
+    qtbot.waitUntil(lambda: form.height() >= form.sizeHint().height())
+
+    sweep("mean_filter", 3, 5, 2)
+    assert not widget.region.visible

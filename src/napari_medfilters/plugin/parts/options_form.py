@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import docstring_parser
-from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, PushButton, Widget
+from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, Widget
 from magicgui.widgets.bases import ValuedContainerWidget
 
 from ...core.engine.declare import DECLARED, Declaration
@@ -14,7 +14,7 @@ from ...core.engine.options import IMAGE_UNITS, Axis, Choice, Flag, Interval, Nu
 from ...core.noise.generators import Seed
 from ...scan.axes import plane_of, series_axis_of
 from ..layers.snapshot import LayerSnapshot
-from .small_widgets import group, narrow
+from .small_widgets import Fold, group, narrow
 
 _LARGEST = 1e9
 _OWN_SERIES = "The scan's own"
@@ -123,7 +123,7 @@ class OptionsForm(Container):
     def __init__(
         self, declaration: Declaration, before: Sequence[Widget] = (), after: Sequence[Widget] = ()
     ) -> None:
-        super().__init__()
+        super().__init__(labels=False)
         self.margins = (0, 0, 0, 0)
         self._options = declaration.options
         self.controls = {name: _control(declaration, name, option) for name, option in self._options.items()}
@@ -133,14 +133,11 @@ class OptionsForm(Container):
 
         usual = [self.controls[name] for name, option in self._options.items() if not option.advanced]
         advanced = [self.controls[name] for name, option in self._options.items() if option.advanced]
-        self.extend([*before, *usual, *after])
-        self._advanced = advanced
+        self.append(group(*before, *usual, *after, labels=True))
         if advanced:
-            self._fold = PushButton(text="Advanced", tooltip="Show or hide the rarely needed options.")
-            self._fold.native.setCheckable(True)
-            self._fold.native.toggled.connect(self._unfold)
-            self.extend([self._fold, *advanced])
-            self._unfold(False)
+            tooltip = "Show or hide the rarely needed options."
+            self._fold = Fold("Advanced", tooltip, content=group(*advanced, labels=True))
+            self.append(self._fold)
 
         for control in self.controls.values():
             control.changed.connect(self._enable_what_applies)
@@ -214,11 +211,6 @@ class OptionsForm(Container):
             is_automatic = isinstance(control, OptionalNumber) and control.automatic.value
             if is_automatic and chosen.get(name) is not None:
                 control.show_choice(chosen[name])
-
-    def _unfold(self, unfolded: bool) -> None:
-        self._fold.text = "▾ Advanced" if unfolded else "▸ Advanced"
-        for control in self._advanced:
-            control.visible = unfolded
 
     def _enable_what_applies(self) -> None:
         applying = self.values()

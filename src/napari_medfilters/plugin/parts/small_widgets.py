@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from functools import wraps
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from magicgui.types import FileDialogMode
@@ -12,8 +13,9 @@ from magicgui.widgets import ComboBox, Container, FileEdit, Label, PushButton, W
 from napari.utils.events import Event, EventEmitter
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QObject, QPointF, Qt
-from qtpy.QtGui import QPainter, QPaintEvent, QPalette, QPen, QPolygonF
+from qtpy.QtGui import QColor, QPainter, QPaintEvent, QPalette, QPen, QPolygonF
 from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSizePolicy
+from superqt import QCollapsible
 
 from ..layers.history import open_scans
 from .job_bar import error_message
@@ -22,7 +24,9 @@ TICKED = Qt.CheckState.Checked
 UNTICKED = Qt.CheckState.Unchecked
 # napari's themes draw no box for an unticked item.
 TICK_STYLE = "QAbstractItemView::indicator:unchecked { border: 1px solid gray; }"
+_FOLD_STYLE = "QPushButton { text-align: left; } QPushButton:checked { background: rgba(128, 128, 128, 70); }"
 _MOST_CURVE_POINTS = 400
+_UNLIMITED = 2**24 - 1  # Qt's QWIDGETSIZE_MAX, which PySide6 lacks.
 
 
 def notifying(action: Callable[..., None]) -> Callable[..., None]:
@@ -121,6 +125,41 @@ def listen(
 
     emitter.connect(relay)
     owner.destroyed.connect(lambda: emitter.disconnect(relay))
+
+
+class Fold(Container):
+    """Rarely needed controls, which a click on a title shows or hides. It starts folded."""
+
+    def __init__(self, title: str, tooltip: str, content: Container) -> None:
+        super().__init__(labels=False)
+        self.margins = (0, 0, 0, 0)
+        self._content = content  # Qt keeps only its native widget alive.
+        frame: Any = QCollapsible(title)
+        frame.setDuration(0)
+        frame.setStyleSheet("QCollapsible { padding: 0; }")
+        frame.layout().setContentsMargins(0, 0, 0, 0)
+        frame.content().layout().setContentsMargins(0, 0, 0, 0)
+        frame.content().layout().addWidget(content.native)
+        frame.toggled.connect(self._on_toggled)
+        self.native.layout().addWidget(frame)
+        self.frame = frame
+        self._on_toggled(False)
+
+        self.title_button = frame.toggleButton()
+        self.title_button.setToolTip(tooltip)
+        # An arrow is painted only once. Grey shows in both themes, but not on a checked button's blue.
+        self.title_button.setStyleSheet(_FOLD_STYLE)
+        palette = self.title_button.palette()
+        palette.setColor(QPalette.ColorRole.WindowText, QColor("#909090"))
+        self.title_button.setPalette(palette)
+        frame.setCollapsedIcon("▶")
+        frame.setExpandedIcon("▼")
+
+    def _on_toggled(self, is_open: bool) -> None:
+        # superqt only limits the height. Folded controls would still take the focus, and open ones
+        # would be squeezed when more appear among them.
+        self.frame.content().setVisible(is_open)
+        self.frame.content().setMaximumHeight(_UNLIMITED)
 
 
 class Curve(Container):

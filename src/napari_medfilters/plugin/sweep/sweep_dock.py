@@ -4,7 +4,7 @@ from pathlib import Path
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, PushButton
+from magicgui.widgets import CheckBox, ComboBox
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseEvent
 from matplotlib.lines import Line2D
@@ -22,7 +22,7 @@ from ..layers.snapshot import LayerSnapshot
 from ..parts.options_form import decimals_for, number_decimals, set_up_box, spin_box
 from ..parts.plots import Plot
 from ..parts.preview import SlicePreview
-from ..parts.small_widgets import button, group, narrow, notifying, save_button
+from ..parts.small_widgets import Fold, button, group, narrow, notifying, save_button
 from ..parts.step_form import StepForm, StepForms
 from .run_sweep import SweepCurve, SweepRequest, SweptOption, run_sweep, sweepable
 from .sweep_charts import Place, best_place, charts_for, describe_point, figure_of, plot_sweep, table_of
@@ -47,15 +47,14 @@ class Sweep(PreviewDock):
         span = group(self.first, self.last, self.points, layout="horizontal")
         span.label = "Range"
         self._kind_row = group(self.kind, labels=True)
-        self._more = group(
-            group(self._with_draw_button(self.region), labels=True), self.all_slices, self._forms
-        )
+        buttons = group(self.sweep_button, self.clear_button, layout="horizontal")
+        buttons.native.layout().insertWidget(0, self._fold.title_button)  # A small screen has no row for it.
         self.finish(
             group(self.image, self.reference, self.filter, self.option, span, labels=True),
             self._kind_row,
             self._refusal,
-            group(self._fold, self.sweep_button, self.clear_button, layout="horizontal"),
-            self._more,
+            buttons,
+            self._fold,
             self._charts,
             last=[self._actions, self._preview_job],
             needs_image=[self.sweep_button],
@@ -66,7 +65,6 @@ class Sweep(PreviewDock):
         self.option.changed.connect(self._on_option)
         self.reference.changed.connect(self._refresh)
         self._listen(self._viewer.events.theme, self._plot)
-        self._unfold(False)
         self._on_filter()
         self._suggest_range()
 
@@ -94,9 +92,9 @@ class Sweep(PreviewDock):
         self.region = self._region_chooser("region", "Score only here.")
         self.all_slices = CheckBox(text="Score all slices", tooltip="Else only the slice on screen.")
         self._forms = StepForms(self._viewer, on_edit=lambda: None, on_new_form=self._docking.adopt_controls)
-        self._fold = PushButton(tooltip="The region, and the filter's other options.")
-        self._fold.native.setCheckable(True)
-        self._fold.native.toggled.connect(self._unfold)
+        region_row = group(self._with_draw_button(self.region), labels=True)
+        more = group(region_row, self.all_slices, self._forms)
+        self._fold = Fold("More options", "The region, and the filter's other options.", content=more)
 
     def _make_results(self) -> None:
         self.plot = Plot(least_height=240)
@@ -130,9 +128,6 @@ class Sweep(PreviewDock):
 
     def _follows_selection(self) -> bool:
         return not self.curves and not self._job.busy  # A click in the layer list would discard them.
-
-    def _unfold(self, is_open: bool) -> None:
-        self._fold.text, self._more.visible = "▾ More options" if is_open else "▸ More options", is_open
 
     def _on_filter(self) -> None:
         self._forms.show_only(self._form)
@@ -220,7 +215,7 @@ class Sweep(PreviewDock):
         self._swept_on = swept_on
         self._chosen = None
         self._offer_charts(list(charts_for(self.curves)))
-        self._fold.native.setChecked(False)  # The plot needs the room.
+        self._fold.frame.collapse()  # The plot needs the room.
         self._show_choice()
 
     def _offer_charts(self, names: list[str]) -> None:
