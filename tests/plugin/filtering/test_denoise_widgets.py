@@ -2,6 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from qtpy.QtWidgets import QApplication, QLabel
 
 import napari_medfilters as mf
 from tests.noises import blobs, brain, hill, white
@@ -25,6 +26,17 @@ def test_starts_in_3d_on_thin_slices_and_says_so(viewer, dock, data, options, mo
     widget = dock("Auto denoise")
     assert (widget.mode.value, widget._why_mode.native.isHidden()) == (mode, mode != "3-D")
     assert dock("Median").mode.value == "Slice by slice"
+
+
+@pytest.mark.parametrize("title", ["Recipe", "Sweep"])
+def test_the_reason_for_3d_opens_no_window_of_its_own(viewer, dock, title):
+    viewer.add_image(VOLUME)
+    widget = dock(title)
+    if title == "Recipe":
+        widget.add_step("denoise")
+    assert widget._form.mode.value == "3-D"
+    shown = [window for window in QApplication.topLevelWidgets() if window.isVisible()]
+    assert not any(isinstance(window, QLabel) for window in shown)
 
 
 def test_the_mode_follows_the_image_until_the_user_chooses(viewer, dock, apply):

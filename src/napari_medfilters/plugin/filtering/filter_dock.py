@@ -68,7 +68,6 @@ class FilterWidget(PreviewDock):
             extras.append(self.add_map)
         self.finish(
             self._form,
-            self._why_mode,
             self._refusal,
             self._advice,
             self.series_button,

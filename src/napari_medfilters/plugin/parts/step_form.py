@@ -62,6 +62,7 @@ class StepForm(OptionsForm):
         if self._has_axes:
             after = [self.mode, *after]
         super().__init__(declaration, before, after)
+        self.append(self.why_mode)
 
         self.mode.changed.connect(self._on_mode)
         for control in self.controls.values():
