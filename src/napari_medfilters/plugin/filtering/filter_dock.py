@@ -168,8 +168,11 @@ class FilterWidget(PreviewDock):
         summary = summarise_reports(reports, source.units)
         self._say(f"{summary} {note}".strip())
         self._form.show_reports(reports)
-        middle_report = reports[len(reports) // 2] if reports else Report()
-        self._curve.show_values(middle_report.get("rsnr", ()))
+        rsnr: Sequence[float] = ()
+        if reports:
+            middle_report = reports[len(reports) // 2]
+            rsnr = middle_report.get("rsnr", ())
+        self._curve.show_values(rsnr)
 
     def _forget_findings(self) -> None:
         super()._forget_findings()

@@ -122,7 +122,9 @@ class LayerSnapshot:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape without the colour axis."""
-        return self.data.shape[:-1] if self.rgb else self.data.shape
+        if self.rgb:
+            return self.data.shape[:-1]
+        return self.data.shape
 
     @property
     def spacing(self) -> tuple[float, ...]:

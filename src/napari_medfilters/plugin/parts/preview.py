@@ -196,27 +196,32 @@ def _filter_by_chunks(
     """Return that box of the step's result. Dask reads just the neighbours that it needs."""
     across_slices = _spanned_axes(step, len(index)) - set(plane_axes(index))
     # Along those axes the box is cut out after filtering, and along the others before.
-    cut_before = tuple(slice(None) if axis in across_slices else part for axis, part in enumerate(box))
-    cut_after = tuple(part if axis in across_slices else slice(None) for axis, part in enumerate(box))
+    cut_before = list(box)
+    cut_after = [slice(None)] * len(box)
+    for axis in across_slices:
+        cut_before[axis] = slice(None)
+        cut_after[axis] = box[axis]
 
-    part = source.cropped(cut_before)
+    part = source.cropped(tuple(cut_before))
     if across_slices:
         chunked = _chunked_by_slice(part.data, across_slices)
         part = part.with_data(chunked)
     else:
         part = part.loaded()
-    result, findings = part.filtered([step], _crop(mask, cut_before))
-    result = result.cropped(cut_after)
+    result, findings = part.filtered([step], _crop(mask, tuple(cut_before)))
+    result = result.cropped(tuple(cut_after))
     if is_lazy(result.data):
         result = result.with_data(result.data.compute(scheduler="synchronous"))
     return result, findings
 
 
 def _chunked_by_slice(data: NDArray, across_slices: set[int]) -> NDArray:
-    chunks = tuple(1 if axis in across_slices else length for axis, length in enumerate(data.shape))
+    chunks = list(data.shape)
+    for axis in across_slices:
+        chunks[axis] = 1
     if is_lazy(data):
-        return data.rechunk(chunks)
-    return da.from_array(data, chunks, name=False)
+        return data.rechunk(tuple(chunks))
+    return da.from_array(data, tuple(chunks), name=False)
 
 
 def _crop(mask: NDArray | None, box: Box) -> NDArray | None:

@@ -234,8 +234,12 @@ def _by_reference(
 
     def score_slice(steps: tuple[Step, ...]) -> ScoreRow:
         with share(0.8):
-            plane = filter_slice(source, steps, index).plane if steps else np.asarray(source.data[box])
-        return against_reference(clean, source.with_data(plane), axes, inside)
+            if steps:
+                preview = filter_slice(source, steps, index)
+                scored = source.with_data(preview.plane)
+            else:
+                scored = source.with_data(np.asarray(source.data[box]))
+        return against_reference(clean, scored, axes, inside)
 
     *_, filter_step = source.fitted(request.steps_at(request.values[0]))
     if is_exact([filter_step], source.shape, index):
@@ -259,7 +263,9 @@ def _by_spots(request: SweepRequest, mask: NDArray | None) -> tuple[Scorer, str]
 
     plane = replay.plane
     inside = None if mask is None else mask[request.index]
-    searched = plane if inside is None else np.where(inside, plane, np.nan)
+    searched = plane
+    if inside is not None:
+        searched = np.where(inside, plane, np.nan)
     flat = uniform_regions(searched, _PLANE)
     noise = deviation_in(plane, _PLANE, flat)
     contrast = faint_contrast(plane)

@@ -157,9 +157,10 @@ class Sweep(PreviewDock):
         form.fit(source)
         self._forms.show_only(self._form)
         decimals = number_decimals(option.number)
+        unit = option.unit(image_units="")
         if source is not None and option.number.unit == IMAGE_UNITS:
             decimals = decimals_for(source.slider[1] - source.slider[0])
-        unit = option.unit(source.units if source else "")
+            unit = source.units
         ends = option.range_around(form.usual_value(option.name), _USUAL_COUNT)
         for box, value in zip((self.first, self.last), ends, strict=True):
             set_up_box(box, option.number, decimals, unit)
