@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from npe2 import plugin_manager
 from qtpy.QtCore import QUrl
+from qtpy.QtGui import QCloseEvent
+from qtpy.QtWidgets import QApplication
 
 import napari_medfilters as mf
 from napari_medfilters.plugin.parts import help_window
@@ -68,6 +70,33 @@ def test_findings_go_with_their_image(viewer, dock, apply, title):
         assert findings()
         change()
         assert not findings()
+
+
+@pytest.mark.parametrize("closed", ["dock", "window"])
+@pytest.mark.parametrize("method", ["_debounce", "_throttle"])
+def test_a_burst_is_one_call_and_none_comes_after_closing(viewer, dock, qtbot, monkeypatch, method, closed):
+    widget, calls, window = dock("Mean"), [], main_window(viewer)
+    request = getattr(widget, method)(lambda: calls.append("call"), 5)
+    for _ in range(3):
+        request()
+    qtbot.waitUntil(lambda: calls == ["call"])
+
+    request()
+    if closed == "dock":
+        viewer.window.remove_dock_widget(widget.native)
+    else:  # The fixture needs the window, so it only gets the event, and declines.
+        monkeypatch.setattr(type(window), "closeEvent", lambda _, event: event.ignore())
+        QApplication.sendEvent(window, QCloseEvent())
+        window.hide()
+    request()
+    qtbot.wait(100)
+    assert calls == ["call"]
+
+    if closed == "dock":
+        viewer.window.add_dock_widget(widget)
+    window.show()
+    request()
+    qtbot.waitUntil(lambda: len(calls) == 2)
 
 
 def test_links_in_the_manual_lead_somewhere():

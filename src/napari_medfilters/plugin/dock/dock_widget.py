@@ -8,8 +8,9 @@ import napari
 from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, Widget
 from napari.layers import Image, Labels, Layer, Shapes
 from napari.utils.events import EventEmitter
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QBoxLayout
+from superqt.utils import QSignalDebouncer, QSignalThrottler
 
 from ..files.opening import foreign_layers, reopen
 from ..files.saving import save_as
@@ -48,7 +49,7 @@ class DockWidget(Container):
         self._extensions = extensions_of(self._viewer)
         self._docking = Docking(self.native, on_close=self._stop)
         self._choosers: list[ComboBox | Checklist] = []
-        self._timers: list[QTimer] = []
+        self._delays: list[QSignalDebouncer | QSignalThrottler] = []
         self._input_checks: list[Callable[[], None]] = []
         self._needs_image: list[Widget] = []
         self._adding = False  # Whether this dock is adding or removing a layer just now.
@@ -101,12 +102,27 @@ class DockWidget(Container):
     ) -> None:
         listen(self.native, emitter, callback, only)
 
-    def _debounce(self, callback: Callable[[], None], delay_ms: int = 0) -> QTimer:
-        """Return a timer that runs `callback` once after a burst of `start` calls."""
-        timer = QTimer(self.native, singleShot=True, interval=delay_ms)
-        self._timers.append(timer)
-        timer.timeout.connect(callback)
-        return timer
+    def _debounce(self, callback: Callable[[], None], delay_ms: int = 0) -> Callable[[], None]:
+        """Return a function that runs `callback` once, when a burst of calls to it has ended."""
+        debouncer = QSignalDebouncer(parent=self.native)
+        return self._delayed(callback, debouncer, delay_ms)
+
+    def _throttle(self, callback: Callable[[], None], delay_ms: int) -> Callable[[], None]:
+        """As `_debounce`, but `callback` also runs at this interval during a long burst, such as a drag."""
+        throttler = QSignalThrottler(QSignalThrottler.EmissionPolicy.Trailing, parent=self.native)
+        return self._delayed(callback, throttler, delay_ms)
+
+    def _delayed(
+        self, callback: Callable[[], None], delay: QSignalDebouncer | QSignalThrottler, delay_ms: int
+    ) -> Callable[[], None]:
+        def run_unless_closed() -> None:
+            if not self._docking.is_closed:  # A closed dock still hears the viewer's events.
+                callback()
+
+        delay.setTimeout(delay_ms)
+        delay.triggered.connect(run_unless_closed)
+        self._delays.append(delay)
+        return delay.throttle
 
     def _help_link(self, page: str) -> Label:
         address = address_of(page)
@@ -373,9 +389,9 @@ class DockWidget(Container):
         self._refresh_saving()
 
     def _stop(self) -> None:
-        """Stop all timers and jobs. Called when the dock or the viewer closes."""
-        for timer in self._timers:
-            timer.stop()
+        """Drop all delayed calls and jobs. Called when the dock or the viewer closes."""
+        for delay in self._delays:
+            delay.cancel()
         for widget in self:
             if isinstance(widget, JobBar):
                 widget.cancel()

@@ -69,7 +69,7 @@ class PreviewDock(DockWidget):
 
         self._preview_job = JobBar()
         self._preview_layer: Image | None = None
-        self._preview_timer = self._debounce(self._start_preview)
+        self._start_preview_soon = self._debounce(self._start_preview)
         self._fixed_settings: tuple[object, ...] = ()  # What that layer cannot change once it is made.
         self._watched: list[EventEmitter] = []
         self._latest: SlicePreview | None = None  # Its stages spare the next preview some steps.
@@ -168,7 +168,7 @@ class PreviewDock(DockWidget):
         self._preview_job.cancel()
         has_to_clear_up = bool(self._watched) or self._preview_layer is not None
         if self._is_previewing or has_to_clear_up:
-            self._preview_timer.start()
+            self._start_preview_soon()
 
     def _start_preview(self) -> None:
         if not self._is_previewing or self._extensions.front_dock is not self:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import cast
 
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QEvent, QObject, Qt, Signal
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QComboBox,
@@ -17,6 +17,7 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
+from superqt.utils import qdebounced
 
 from ..viewer.napari_internals import PLUGIN
 
@@ -34,6 +35,7 @@ class Docking(QObject):
         self._native = native
         self._on_close = on_close
         self._is_placed = False
+        self._closed: QWidget | None = None  # The widget once it has left its dock, or the closed window.
         self.body = QWidget()
         self.area = QScrollArea(widgetResizable=True)
         self.area.setFrameShape(QFrame.Shape.NoFrame)
@@ -44,8 +46,13 @@ class Docking(QObject):
         outer.addWidget(self.area)
         native.setMinimumWidth(_NARROWEST)
         native.installEventFilter(self)
-        self._placing = QTimer(self, singleShot=True, interval=0)  # Fires after napari has docked it.
-        self._placing.timeout.connect(self._join_tabs)
+        # This runs after napari has docked the widget.
+        self._join_tabs_soon = qdebounced(self._join_tabs, timeout=0, parent=self)
+
+    @property
+    def is_closed(self) -> bool:
+        """Not for good: the user may decline to quit, and a script may dock the widget again."""
+        return self._closed is not None and self._closed.isHidden()
 
     def adopt_controls(self) -> None:
         """Align the labels, and make the wheel scroll the dock rather than change an unfocused control."""
@@ -67,11 +74,16 @@ class Docking(QObject):
 
         # The kind is tested first: other events still come when the widget is half destroyed.
         is_reparented = kind == QEvent.Type.ParentChange
-        if kind == QEvent.Type.Close or (is_reparented and self._native.parent() is None):
+        if kind == QEvent.Type.Close:
+            if isinstance(watched, QMainWindow):  # A dock that Qt closes is only hidden.
+                self._closed = watched
+            self._on_close()
+        elif is_reparented and self._native.parent() is None:
+            self._closed = self._native
             self._on_close()
         elif watched is self._native and (is_reparented or kind == QEvent.Type.Show):
             self._align_labels()
-            self._placing.start()
+            self._join_tabs_soon()
             self._watch_ancestors()
         elif is_reparented and watched is self._native.parent():
             self._hide_until_placed(cast(QWidget, watched))
@@ -87,7 +99,7 @@ class Docking(QObject):
         """Hide a new dock until it is a tab. Docks would otherwise stack, and stretch the window."""
         if not self._is_placed:
             dock.hide()
-            self._placing.start()
+            self._join_tabs_soon()
 
     def _join_tabs(self) -> None:
         dock = self._native.parent()
