@@ -15,13 +15,15 @@ from napari.layers import Image, Layer
 from numpy.typing import NDArray
 
 from ...core.engine.arrays import as_array, grey, is_lazy, unmasked
+from ...core.engine.padding import padding_limit
+from ...core.engine.sampling import middle_plane
 from ...pipeline.fitting import portable
 from ...pipeline.processing import Findings, fitted, kind_after, process, run_fitted
 from ...pipeline.steps import Step, keeps_units
 from ...scan.axes import cropped
 from ...scan.model import Scan
 from ...scan.phase_images import magnitude_among
-from .contrast_limits import Limits, fitting_limits, limits_above_padding
+from .contrast_limits import Limits, fitting_limits
 from .history import KEY, History, history_of, open_scans
 from .layer_scans import scan_of
 from .lineage import Lineage, lineage_from, record
@@ -42,6 +44,7 @@ _DISPLAY = (
     "interpolation3d",
 )
 _LEAST_OVERLAP = 0.05  # The share of a layer's contrast limits that its values must span.
+_DARKEST_PERCENT = 1  # Left out of a padded scan's limits: padding may be blurred into them.
 
 
 def finest_data(layer: Layer) -> NDArray:
@@ -291,7 +294,7 @@ class LayerSnapshot:
             slider = fitting_limits(data, self.rgb)
             limits = deciding.result_range
             if limits is None and not self.rgb:
-                limits = limits_above_padding(self.data, data)
+                limits = _limits_above_padding(self.data, data)
             return limits or slider, slider
 
         if is_lazy(data) and self.history.scan is None:
@@ -341,3 +344,22 @@ class LayerSnapshot:
         highest = max(self.slider[1], self.limits[1])
         layer.contrast_limits_range = (lowest, highest)
         layer.contrast_limits = self.limits
+
+
+def _limits_above_padding(source: NDArray, result: NDArray) -> Limits | None:
+    """Return limits for a grey result, or None if its source has no scanner padding.
+
+    Limits over all values of an equalised CT would start at the padding, and show air grey.
+    """
+    padding = padding_limit(middle_plane(source, rgb=False))
+    if padding is None:
+        return None
+    is_one_slice = sum(side > 1 for side in result.shape) <= 2  # Of a preview, in any plane.
+    values = np.asarray(result) if is_one_slice else middle_plane(result, rgb=False)
+    values = values[np.isfinite(values) & (values > padding)]
+    if not values.size:
+        return None
+    low, high = np.percentile(values, (_DARKEST_PERCENT, 100))
+    if low < high:
+        return float(low), float(high)
+    return None
