@@ -91,7 +91,7 @@ contributions:
       python_name: napari_medfilters.plugin.check.check_dock:CheckFilter
     - id: napari-medfilters.ct_windows
       title: CT windows
-      python_name: napari_medfilters.plugin.scan_view.ct_windows_dock:CtWindows
+      python_name: napari_medfilters.plugin.scan_view.scan_view_dock:CtWindows
     - id: napari-medfilters.recipe
       title: Recipe
       python_name: napari_medfilters.plugin.recipe.recipe_dock:Recipes

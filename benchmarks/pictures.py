@@ -14,7 +14,7 @@ import napari_medfilters as mf
 from napari_medfilters.core.measure.uniform_regions import deviation_in, uniform_regions
 from napari_medfilters.plugin.figure.figure_dialog import FigureDialog, panels_on_screen
 from napari_medfilters.plugin.launch import make_viewer
-from napari_medfilters.plugin.layers.drawing import add_region_layer
+from napari_medfilters.plugin.layers.regions import add_region_layer
 from napari_medfilters.plugin.viewer.napari_internals import PLUGIN, main_window
 
 from .common import SOFT_TISSUE, sample, save_panel

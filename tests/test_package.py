@@ -36,8 +36,8 @@ LAYERS = {
         ),
         *("library_images", "file_discovery header_listing writing", "reading"),
     ],
-    "formats.dicom": ["errors grouping vendors", "headers", "patient_orientation", "read", "write"],
-    "pipeline": ["steps", "fitting recording", "processing", "recipe filters", "precompile"],
+    "formats.dicom": ["errors grouping vendors", "headers", "read", "write"],
+    "pipeline": ["steps", "fitting recording", "processing", "recipe filters", "precompiler"],
     "plugin": [
         *("layers", "parts console", "viewer", "files figure", "dock launch"),
         *("filtering compare check recipe scan_view", "sweep"),

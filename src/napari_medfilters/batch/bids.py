@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..formats.file_formats import NIFTI, stem_of
-from ..formats.nifti.sidecar_search import inherited_table
-from ..formats.nifti.sidecars import as_json
+from ..formats.nifti.sidecars import as_json, inherited_table
 from ..formats.storage.disk import replacing
 from ..formats.storage.errors import Unreadable
 from ..formats.storage.streams import read_small

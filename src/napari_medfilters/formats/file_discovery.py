@@ -13,7 +13,7 @@ from .dicom import is_dicom_file, read_series
 from .dicom.read.recognition import in_scan_order, is_named_dicom, listed_files
 from .file_formats import DETACHED, FORMATS, PNG, TITLES, Format, advice_for, format_of
 from .nifti.pairs import header_beside
-from .nifti.sidecar_search import find_sidecars
+from .nifti.sidecars import find_sidecars
 from .storage.disk import walk
 from .storage.errors import FormatError, errors_naming
 from .storage.streams import open_stream

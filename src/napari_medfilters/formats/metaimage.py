@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ..core.engine.arrays import Image
 from ..core.engine.layouts import is_colour
 from ..scan.model import Derivation, FileDetails, Scan, header_of, plain_labels, printable, vector_label
-from ..scan.patient_space import NO_VOXEL_SIZE, affine_from, length, rounded, steps_of
+from ..scan.patient_space import NO_VOXEL_SIZE, affine_from, length, rounded, steps_of, time_step_of
 from ..scan.record import Record, decode_record
 from .arrays.lossless_types import exactly, first_exact, storage_types
 from .arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues, ReadPlanes
@@ -32,7 +32,6 @@ from .metadata.conversion import (
     with_components_last,
     with_time_fourth,
 )
-from .metadata.time_steps import time_step_of
 from .storage.disk import data_file
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import check_expansion, check_size

@@ -10,14 +10,13 @@ import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, footer_dtype, header_dtype
 
 from ..scan.model import Derivation, FileDetails, Scan, header_of, plain_labels
-from ..scan.patient_space import NO_VOXEL_SIZE, steps_of
+from ..scan.patient_space import NO_VOXEL_SIZE, steps_of, time_step_of
 from ..scan.record import RECORD_KEY, decode_record
 from .arrays.lossless_types import exactly, first_exact
 from .arrays.pixel_loading import Loader, Pixels, RawValues
 from .arrays.slab_writing import slabs
 from .file_formats import stem_of
 from .metadata.conversion import affine_from_ras, affine_to_ras, as_volumes, leading_axes
-from .metadata.time_steps import time_step_of
 from .storage.errors import Unreadable, errors_naming
 from .storage.size_limits import DEFLATE_EXPANSION, MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from .storage.streams import Stream, created, open_stream

@@ -170,7 +170,14 @@ class Step:
         return function(image)
 
     def summary(self) -> str:
-        """A label such as "Median (size 5, 3-D)", with the window size and each non-default option."""
+        """A label such as "Median (size 5, 3-D)", with the step's details."""
+        details = self.details()
+        if not details:
+            return self.declaration.title
+        return f"{self.declaration.title} ({', '.join(details)})"
+
+    def details(self) -> list[str]:
+        """The window size and each option that is not at its default, in a few words each."""
         details = []
         for name in self.declaration.options:
             detail = self._detail(name)
@@ -180,9 +187,7 @@ class Step:
             details.append("3-D")
         if self.used_region:
             details.append("in a region")
-        if not details:
-            return self.declaration.title
-        return f"{self.declaration.title} ({', '.join(details)})"
+        return details
 
     def _detail(self, name: str) -> str | None:
         """What the summary says of an option, if anything."""

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import IMAGE_FILTERS, NOISES
-from napari_medfilters.pipeline.precompile.precompiler import precompiler
+from napari_medfilters.pipeline.precompiler import precompiler
 from napari_medfilters.plugin.layers.snapshot import to_world
 from tests.core import references
 from tests.scans import phantom, random_image, sample_path

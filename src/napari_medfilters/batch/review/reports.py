@@ -10,8 +10,8 @@ from pathlib import Path
 from ..._version import __version__
 from ...core.engine.declare import Declaration
 from ...formats.dicom.grouping import group_by
-from ...formats.storage.csv_tables import save_csv
 from ...formats.storage.disk import replacing
+from ...formats.storage.text_files import save_csv
 from ...pipeline.recipe import Recipe, as_json, steps_of
 from ...pipeline.steps import RecipeError, Step
 from ...scan.model import SOFTWARE

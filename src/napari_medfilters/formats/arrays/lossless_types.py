@@ -1,7 +1,8 @@
-"""Choose a data type that stores values without loss: the source file's if possible, else the array's."""
+"""Store values without loss: in the source file's type and scaling if possible, else in the array's type."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -53,3 +54,51 @@ def first_exact(
         with suppress(Inexact):
             return write(choice)
     raise ValueError(otherwise)
+
+
+# float32 has 24 bits; values up to this many steps from zero keep each step to a sixteenth.
+MAX_FLOAT32_STEPS = 2**20
+
+
+@dataclass(frozen=True)
+class Scaled:
+    dtype: np.dtype
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        return self.slope == 1 and self.intercept == 0
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        """The type of real values: an integer for whole scaling, as in CT; else a precise enough float."""
+        if self.is_plain:
+            return self.dtype.newbyteorder("=")
+        if self.dtype.kind == "f":
+            return np.promote_types(self.dtype, np.float32)
+        stored = np.iinfo(self.dtype)
+        largest = max(abs(end * self.slope + self.intercept) for end in (stored.min, stored.max))
+        if self.slope.is_integer() and self.intercept.is_integer() and largest < 2**31:
+            return np.dtype(np.int16 if largest < 2**15 else np.int32)
+        is_single = largest < min(MAX_FLOAT32_STEPS * abs(self.slope), 1e38)
+        return np.dtype(np.float32 if is_single else np.float64)
+
+    def real(self, stored: NDArray) -> NDArray:
+        if self.is_plain:
+            return stored
+        with np.errstate(over="ignore", invalid="ignore"):
+            real = stored.astype(np.float64) * self.slope + self.intercept
+            return real.astype(self.real_dtype)
+
+    def stored(self, real: NDArray) -> NDArray:
+        """Undo the scaling. Raises `Inexact` unless reading would give these values back."""
+        if self.is_plain:
+            return exactly(real, self.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = (real.astype(np.float64) - self.intercept) / self.slope
+            if self.dtype.kind != "f":
+                values = np.rint(values)
+            stored = np.ascontiguousarray(values, self.dtype)
+        require_equal(self.real(stored), real)
+        return stored

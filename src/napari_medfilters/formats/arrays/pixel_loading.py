@@ -17,7 +17,7 @@ from ..storage import size_limits
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
 from ..storage.zip_archives import FileSignature, file_signature
-from .slope_intercept import Scaled
+from .lossless_types import Scaled
 
 CHUNK_BYTES = 512 << 10  # Small, because the viewer filters a whole chunk to show one slice of it.
 _MOST_CHUNKS = 16384

@@ -21,11 +21,11 @@ from ...scan.patient_space import (
     normal_of,
     rounded,
     steps_of,
+    time_step_of,
 )
 from ...scan.record import is_record
-from ..arrays.slope_intercept import Scaled
+from ..arrays.lossless_types import Scaled
 from ..metadata.conversion import affine_from_ras
-from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable
 from ..storage.size_limits import check_held
 from .sidecars import Sidecars

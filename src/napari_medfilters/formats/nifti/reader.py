@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 
 from ...core.engine.image_kinds import Kind
 from ...scan.model import FileDetails, Scan, as_window, frozen, plain_labels, vector_label
-from ...scan.patient_space import steps_of
+from ...scan.patient_space import steps_of, time_step_of
 from ...scan.record import decode_record
 from ..arrays.pixel_loading import Loader, Pixels, RawValues, RealValues
 from ..file_formats import PAIR, stem_of
 from ..metadata.bids_fields import NO_UNITS, coordinates_in, term
 from ..metadata.gradients import Gradients
-from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.size_limits import MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_held, check_size
 from ..storage.streams import Stream, open_stream, read_small

@@ -14,9 +14,8 @@ from ..._version import __version__
 from ...scan.model import RELEASE, SOFTWARE, Derivation, Scan, header_of
 from ...scan.patient_space import normal_of
 from ...scan.problems import warn
-from ..arrays.lossless_types import first_exact, storage_types
+from ..arrays.lossless_types import Scaled, first_exact, storage_types
 from ..arrays.slab_writing import slabs
-from ..arrays.slope_intercept import Scaled
 from ..file_formats import DETACHED, stem_of, suffix_of
 from ..metadata.bids_fields import fields_of
 from ..metadata.conversion import (

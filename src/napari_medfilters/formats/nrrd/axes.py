@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from ...core.engine.layouts import is_colour
 from ...scan.model import SPACE, vector_label
-from ...scan.patient_space import NO_VOXEL_SIZE, affine_from, length, millimetres, steps_of
+from ...scan.patient_space import NO_VOXEL_SIZE, affine_from, length, millimetres, steps_of, time_step_of
 from ..arrays.pixel_loading import AxisOrder
 from ..metadata.conversion import in_three_dimensions
-from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable
 
 # Signs towards left, posterior and superior. Any other space is taken for that one, as ITK takes it.

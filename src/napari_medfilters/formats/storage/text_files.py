@@ -1,11 +1,16 @@
-"""Text and JSON as editors and spreadsheets save them."""
+"""Read text and JSON as editors save them, and write tables that are safe to open in a spreadsheet."""
 
+import csv
+import io
 import json
 import re
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import rapidjson
 
+from .disk import replacing
 from .errors import Unreadable
 
 _LENIENT = rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS
@@ -56,3 +61,29 @@ def _with_line(message: str, text: str) -> str:
     before = text.encode()[: int(offset)]
     line = before.count(b"\n") + 1
     return f"{cause.lower()} in line {line}"
+
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def table_text(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
+    """The rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe; numbers do not."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter)
+    for row in rows:
+        writer.writerow([_as_text(cell) for cell in row])
+    return text.getvalue()
+
+
+def save_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    with replacing(path) as temporary:
+        # The byte-order mark is how Excel recognises UTF-8.
+        temporary.write_bytes(table_text(rows).encode("utf-8-sig", "backslashreplace"))
+
+
+def _as_text(cell: object) -> object:
+    if isinstance(cell, float) and cell == -float("inf"):
+        return "'-inf"
+    if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r"))):
+        return "'" + cell
+    return cell

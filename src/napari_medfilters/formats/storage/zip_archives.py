@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from .disk import HIDDEN
-from .errors import FormatError, Unreadable, errors_naming
+from .errors import Unreadable, errors_naming
 from .seekable_gzip import Packed
 from .size_limits import MAX_ENTRIES, MAX_HEADER_BYTES, MAX_HEADER_SIZE, check_expansion
 
@@ -68,9 +68,8 @@ def names_in(folder: Path) -> list[str]:
 def members(
     archive: Path,
     pass_over: Callable[[Path, str], object] = lambda path, why: None,
-    kind: type[FormatError] = FormatError,
 ) -> list[Path]:
-    with errors_naming(archive, "it is not a zip, or is damaged", kind):
+    with errors_naming(archive, "it is not a zip, or is damaged"):
         names = sorted(_members_of(archive))
     shown = []
     for name in names:

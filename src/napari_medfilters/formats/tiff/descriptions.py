@@ -8,9 +8,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...scan.model import printable
-from ...scan.patient_space import length, millimetres
-from ..arrays.slope_intercept import Scaled
-from ..metadata.time_steps import time_step_of
+from ...scan.patient_space import length, millimetres, time_step_of
+from ..arrays.lossless_types import Scaled
 from ..storage.errors import Unreadable
 from ..storage.size_limits import MAX_PLANES
 

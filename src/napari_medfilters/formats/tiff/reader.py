@@ -13,12 +13,11 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
 from ...core.engine.arrays import Image
 from ...scan.model import FileDetails, Scan, as_window
-from ...scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded
+from ...scan.patient_space import INCH_MM, dots_as_spacing, length, millimetres, rounded, time_step_of
 from ...scan.record import Record, decode_record, is_record
+from ..arrays.lossless_types import Scaled
 from ..arrays.pixel_loading import AxisOrder, Loader, Pixels, RawValues, ReadPlanes, RealValues
-from ..arrays.slope_intercept import Scaled
 from ..file_formats import stem_of
-from ..metadata.time_steps import time_step_of
 from ..storage.errors import Unreadable, errors_naming
 from ..storage.streams import Stream, open_stream
 from .descriptions import (

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from ...core.engine.arrays import Image
 from ...scan.model import RELEASE, Derivation, Scan, header_of
-from ..arrays.lossless_types import first_exact, storage_types
+from ..arrays.lossless_types import Scaled, first_exact, storage_types
 from ..arrays.slab_writing import slabs
-from ..arrays.slope_intercept import Scaled
 from .descriptions import ImageJEntries, imagej_changes, ome_for_new_file
 from .pages import RECORD, VALUE_RANGE_TAGS, ExtraTag
 from .reader import TiffHeader

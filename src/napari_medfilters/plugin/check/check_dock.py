@@ -9,7 +9,7 @@ from magicgui.widgets import CheckBox, LineEdit
 from napari.layers import Image
 
 from ...core.engine.options import Number
-from ...formats.storage.csv_tables import save_csv
+from ...formats.storage.text_files import save_csv
 from ..dock.dock_widget import DockWidget
 from ..layers.snapshot import LayerSnapshot
 from ..layers.units import is_length

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...core.filter_catalog import COMPARED_FIRST, FILTERS, IMAGE_FILTERS
 from ...pipeline.fitting import SLICES
-from ...pipeline.precompile.precompiler import precompiler
+from ...pipeline.precompiler import precompiler
 from ...pipeline.steps import Step
 from ..dock.dock_widget import DockWidget
 from ..figure.figure_dialog import FigureDialog
@@ -72,7 +72,7 @@ class Compare(DockWidget):
         for emitter in self._viewer.dims.events.point, self._viewer.events.theme:
             self._listen(emitter, self._plot)
         self._listen(self._viewer.dims.events.point, self._grid.draw_outlines)
-        self._extensions.changed.connect(self._debounce(self._on_view).start)
+        self._extensions.changed.connect(self._debounce(self._on_view))
         self.image.changed.connect(self._warm_up)
         self.filters.ticked.connect(lambda _: self._warm_up())
 

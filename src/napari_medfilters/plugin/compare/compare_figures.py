@@ -12,9 +12,9 @@ from ..figure.figure_dialog import caption_of
 from ..figure.figure_layout import Panel
 from ..layers.snapshot import SliceIndex, plane_axes
 from ..parts.findings_text import escape_label, number
-from ..parts.line_profile import LineProfile, plot_profiles
 from ..viewer.screen_view import ShownSlice
 from .comparison import ComparedImage
+from .line_profile import LineProfile, plot_profiles
 
 
 def plot_profile(

@@ -12,8 +12,8 @@ from ...core.engine.compile import compiler
 from ...core.engine.monitor import share
 from ...core.measure.uniform_regions import uniform_regions
 from ...pipeline.steps import Step, keeps_units
+from ..layers.maps import residual, residual_layer, residual_limits
 from ..layers.regions import Region
-from ..layers.residuals import residual, residual_layer, residual_limits
 from ..layers.result_names import plain_name
 from ..layers.snapshot import LayerSnapshot
 from ..parts.score_table import ScoreRow

@@ -11,18 +11,17 @@ from napari.layers import Shapes
 from numpy.typing import NDArray
 
 from ...core.engine.monitor import checkpoint
-from ...formats.storage.csv_tables import save_csv
+from ...formats.storage.text_files import save_csv
 from ..dock.dock_widget import NO_IMAGE, DockWidget
-from ..layers.drawing import add_region_layer, number_shapes
 from ..layers.lineage import lineage_of
-from ..layers.regions import Region, outline_pixels
+from ..layers.regions import Region, add_region_layer, number_shapes, outline_pixels
 from ..layers.snapshot import LayerSnapshot
 from ..parts.job_bar import JobBar
-from ..parts.line_profile import LineProfile, plot_profiles
 from ..parts.plots import Plot
 from ..parts.score_table import ScoreRow, ScoreTable
 from ..parts.small_widgets import button, group, notifying, save_button
 from ..viewer.anatomical_view import top_image
+from .line_profile import LineProfile, plot_profiles
 
 _DELAY_MS = 40  # One measurement for a burst of mouse moves.
 _CHANGES = "data", "set_data", "scale", "translate", "rotate", "affine", "units", "name"
@@ -55,7 +54,7 @@ class Measure(DockWidget):
         self.table = ScoreTable(name_column=1)
         self._make_line_table()
         self._measuring = JobBar()  # Not the dock's own, which would disable the controls at every move.
-        self._timer = self._debounce(self._measure, _DELAY_MS)
+        self._request = self._throttle(self._measure, _DELAY_MS)
         draw_region = button(
             "Draw region", "Then drag on the image, for an ellipse.", lambda: self.draw("add_ellipse")
         )
@@ -118,10 +117,6 @@ class Measure(DockWidget):
     def _on_layers(self) -> None:
         super()._on_layers()
         self._request()
-
-    def _request(self) -> None:
-        if not self._timer.isActive():  # Restarting would postpone it until a long drag ends.
-            self._timer.start()
 
     def _measure(self) -> None:
         if self._measuring.busy:

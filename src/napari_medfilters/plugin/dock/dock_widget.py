@@ -14,10 +14,9 @@ from superqt.utils import QSignalDebouncer, QSignalThrottler
 
 from ..files.opening import foreign_layers, reopen
 from ..files.saving import save_as
-from ..layers.drawing import add_region_layer
 from ..layers.history import history_of
 from ..layers.noise_sources import clean_source
-from ..layers.regions import Region
+from ..layers.regions import Region, add_region_layer
 from ..layers.result_names import tell_apart
 from ..layers.snapshot import LayerSnapshot
 from ..parts.checklist import Checklist

@@ -24,8 +24,7 @@ from ..parts.small_widgets import button, group, notifying, paragraph, save_butt
 from ..viewer.anatomical_view import top_image
 from ..viewer.napari_internals import main_window, unwrapped
 from ..viewer.screen_view import ShownSlice
-from .figure_files import PRINT_DPI, write_figure
-from .figure_layout import FigureOptions, Panel, draw_figure
+from .figure_layout import PRINT_DPI, FigureOptions, Panel, draw_figure, write_figure
 
 _PICTURE_SIZE = 680, 520  # Pixels.
 _FORM_WIDTH = 300

@@ -1,10 +1,11 @@
-"""Lay out slices as a figure: lettered panels with captions, a scale bar, an inset and colour bars."""
+"""Lay out and write a figure: lettered panels with captions, a scale bar, an inset and colour bars."""
 
 import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from string import ascii_lowercase
 
 import numpy as np
@@ -14,6 +15,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
+from ...formats.storage.disk import replacing
 from ...scan.patient_space import INCH_MM
 from ..parts.findings_text import escape_label
 from ..viewer.screen_view import ShownSlice
@@ -218,3 +220,16 @@ def _draw_colour_bar(axes: Axes, panel: Panel) -> None:
     axes.set_yticks([])
     axes.tick_params(labelsize=_FONT_POINTS - 1, length=2, pad=1)
     axes.set_xlabel(escape_label(panel.colour_bar), fontsize=_FONT_POINTS, labelpad=1)
+
+
+PRINT_DPI = 300
+_SUFFIXES = ".png", ".tif", ".tiff", ".pdf", ".svg"
+
+
+def write_figure(figure: Figure, path: Path, dpi: int = PRINT_DPI) -> None:
+    """Write the format that the suffix names. The file appears whole or not at all."""
+    suffix = path.suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise ValueError(f"{path.name}: a figure's name must end in one of {', '.join(_SUFFIXES)}")
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=suffix.removeprefix("."), dpi=dpi, facecolor="white")

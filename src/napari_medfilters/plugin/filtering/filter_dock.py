@@ -21,7 +21,7 @@ from ...pipeline.fitting import as_filter
 from ...pipeline.steps import Step
 from ...scan.axes import is_diffusion_or_multi_echo, series_axis_of
 from ..dock.preview_dock import PreviewDock, Task
-from ..layers.residuals import map_layer
+from ..layers.maps import map_layer
 from ..layers.snapshot import LayerSnapshot
 from ..parts.findings_text import summarise_reports
 from ..parts.help_window import section_on

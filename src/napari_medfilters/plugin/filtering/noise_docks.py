@@ -11,7 +11,7 @@ from ...core.noise.estimate import NoiseEstimate, estimate_noise, noise_map
 from ...pipeline.steps import Step
 from ...scan.axes import plane_of
 from ..dock.dock_widget import DockWidget
-from ..layers.residuals import map_layer
+from ..layers.maps import map_layer
 from ..layers.snapshot import LayerSnapshot
 from ..parts.findings_text import IF_UNSURE, NOISE_KINDS, UNSURE, number
 from ..parts.options_form import OptionsForm, documentation

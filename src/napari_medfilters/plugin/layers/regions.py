@@ -1,4 +1,4 @@
-"""Shapes and Labels layers as masks on an image, through both layers' transforms."""
+"""Regions: layers to draw them in, and Shapes and Labels layers as masks on an image."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import Any
 import napari
 import numpy as np
 from dask.base import tokenize
-from napari.layers import Labels, Layer, Shapes
+from napari.layers import Image, Labels, Layer, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -226,3 +226,43 @@ def _inside(outline: NDArray, rows: NDArray, left: int, width: int) -> NDArray:
         next_column = np.clip(np.ceil(x) - left, 0, width).astype(int)
         crossings[crossed, next_column] ^= True
     return np.logical_xor.accumulate(crossings, axis=1)[:, :width]
+
+
+_EDGES_ACROSS = 600  # An outline is this many times narrower than the image.
+_REGION_KEY = "medfilters_region"
+
+
+def add_region_layer(viewer: napari.Viewer, image: Image, name: str) -> Shapes:
+    """Add a Shapes layer on the image's grid. Its shapes are unfilled, so that they hide nothing."""
+    source = LayerSnapshot.of(image)
+    layer = viewer.add_shapes(
+        ndim=image.ndim,
+        name=name,
+        face_color="transparent",
+        edge_color="yellow",
+        edge_width=max(source.shape[-3:]) / _EDGES_ACROSS,
+        opacity=1,
+        metadata={_REGION_KEY: True},
+        **source.placement,
+    )
+    layer.mode = "add_ellipse"
+    return layer
+
+
+def number_shapes(layer: Shapes) -> None:
+    """Label shapes with their numbers in the Measure table. A user's own layer keeps its text."""
+    if not layer.metadata.get(_REGION_KEY):
+        return
+    area_count = 0
+    line_count = 0
+    numbers = []
+    for shape_type in layer.shape_type:
+        if shape_type in LINES:
+            line_count += 1
+            numbers.append(f"Line {line_count}")
+        else:
+            area_count += 1
+            numbers.append(str(area_count))
+    shown = list(np.atleast_1d(layer.text.values))
+    if numbers and numbers != shown:
+        layer.text = {"string": numbers, "color": "yellow", "anchor": "upper_left", "size": 11}

@@ -10,7 +10,6 @@ from .history import history_of
 _SEPARATOR = " · "
 _SHOWN = 10  # Characters that the list shows at each end, at its usual width.
 _COPY_NUMBER = re.compile(r" \[\d+\]$")  # napari adds it to a name that is taken.
-_BETWEEN_DETAILS = re.compile(r" \(|, |\)")  # As in "Median (size 5, cross)".
 _WORDS_BEFORE_NUMBER = re.compile(r".* (?=[-\d])")
 
 
@@ -48,6 +47,5 @@ def _details(layer: Layer) -> list[str]:
     """The title of each step, and each option that its summary names."""
     details = []
     for step in history_of(layer.metadata).new_steps:
-        parts = _BETWEEN_DETAILS.split(step.summary())
-        details += [part for part in parts if part]
+        details += [step.declaration.title, *step.details()]
     return details

@@ -19,7 +19,7 @@ from ...core.filter_catalog import NOISES
 from ...pipeline.processing import Findings
 from ...pipeline.steps import Step, keeps_units
 from ..layers.history import History
-from ..layers.residuals import residual, residual_layer, residual_limits
+from ..layers.maps import residual, residual_layer, residual_limits
 from ..layers.snapshot import LayerSnapshot, SliceIndex, plane_axes
 
 _SLAB_REACH = 4  # Slices on each side, for filters that would need the whole volume.

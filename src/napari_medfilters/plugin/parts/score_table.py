@@ -8,7 +8,7 @@ from magicgui.widgets import Container
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QHeaderView, QTableWidget, QTableWidgetItem
 
-from ...formats.storage.csv_tables import save_csv, table_text
+from ...formats.storage.text_files import save_csv, table_text
 from .findings_text import number
 from .small_widgets import as_tooltip, button, group, notifying, save_button
 

@@ -17,7 +17,7 @@ from ...core.engine.declare import Declaration
 from ...core.engine.monitor import Report
 from ...core.filter_catalog import STEPS
 from ...pipeline.fitting import SLICES, VOLUME, as_given, default_axes
-from ...pipeline.precompile.precompiler import precompiler
+from ...pipeline.precompiler import precompiler
 from ...pipeline.steps import Step
 from ...scan.axes import slice_pitch, volume_of
 from ..layers.snapshot import LayerSnapshot

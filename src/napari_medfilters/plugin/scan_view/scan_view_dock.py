@@ -1,4 +1,4 @@
-"""Planes, window and header: how a clinical viewer shows a scan."""
+"""Planes, windows and header: how a clinical viewer shows a scan."""
 
 import math
 from collections.abc import Sequence
@@ -28,6 +28,7 @@ from ..viewer.window_level import (
     limits_of,
     may_be_ct,
     share_window,
+    widen_slider,
 )
 
 _CUSTOM = "Custom"
@@ -49,7 +50,7 @@ class ScanView(DockWidget):
         self._make_window_controls()
         self.header = HeaderView()
         self._reading = JobBar()
-        self._header_timer = self._debounce(self._read_header, _HEADER_DELAY_MS)
+        self._read_header_soon = self._debounce(self._read_header, _HEADER_DELAY_MS)
         self.finish(
             group(self.image, labels=True),
             group(*self.planes.values(), layout="horizontal"),
@@ -71,8 +72,8 @@ class ScanView(DockWidget):
             box.changed.connect(self._on_typing)
         self._listen(self._viewer.layers.events, self._on_limits, only=("contrast_limits",))
         self._listen(self._viewer.layers.events.inserted, self._window_newest)
-        self._listen(self._viewer.dims.events.point, self._header_timer.start)
-        self._extensions.changed.connect(self._plane_timer.start)
+        self._listen(self._viewer.dims.events.point, self._read_header_soon)
+        self._extensions.changed.connect(self._show_plane_soon)
         self._on_image()
 
     def _make_plane_controls(self) -> None:
@@ -88,7 +89,7 @@ class ScanView(DockWidget):
             tooltip="At the edges of the canvas, with the slice's position and b-value in a corner.",
         )
         self.swipe = self._swipe_box()
-        self._plane_timer = self._debounce(self._show_plane)
+        self._show_plane_soon = self._debounce(self._show_plane)
 
     def _make_window_controls(self) -> None:
         self.level = _box("Level", "The value shown mid-grey. Or drag up and down with the right button.")
@@ -105,8 +106,8 @@ class ScanView(DockWidget):
         self._show_plane()
 
     def _forget_findings(self) -> None:
-        self._header_timer.start()
-        self._plane_timer.start()
+        self._read_header_soon()
+        self._show_plane_soon()
 
     def _on_image(self) -> None:
         self._show_plane()
@@ -276,3 +277,36 @@ class HeaderView(Container):
 def _search_key(text: str) -> str:
     """Fold case and drop separators, so that EchoTime finds Echo Time, and 00180081 its tag."""
     return text.casefold().translate(_SEPARATORS)
+
+
+class CtWindows(DockWidget):
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(
+            napari_viewer,
+            "Set the contrast of the selected CT layers. Their values do not change.",
+            "viewer.md#window-and-level",
+        )
+        buttons = []
+        for name, (level, width) in PRESETS.items():
+            low, high = limits_of(level, width)
+            text = f"{name} (L {level}, W {width})"
+            buttons.append(button(text, f"Show {low:g} to {high:g} HU.", partial(self.apply, name)))
+        self.finish(*buttons, needs_image=buttons)
+
+    @notifying
+    def apply(self, preset: str) -> None:
+        limits = limits_of(*PRESETS[preset])
+        selected = [layer for layer in self._layers() if layer in self._viewer.layers.selection]
+        if not selected:
+            raise ValueError("Select one or more image layers first.")
+        skipped = []
+        for layer in selected:
+            if may_be_ct(layer):
+                widen_slider(layer, limits)
+                layer.contrast_limits = limits
+            else:
+                skipped.append(layer.name)
+        if skipped:
+            self._say(f"Not in Hounsfield units, so left alone: {', '.join(skipped)}")
+        else:
+            self._say("")

@@ -15,9 +15,9 @@ from qtpy.QtWidgets import QSizePolicy, QTabBar
 from ...core.engine.declare import Declaration
 from ...core.engine.options import IMAGE_UNITS, Number
 from ...core.filter_catalog import FILTERS, NOISES
-from ...formats.storage.csv_tables import save_csv
+from ...formats.storage.text_files import save_csv
 from ..dock.preview_dock import PreviewDock, Task
-from ..figure.figure_files import write_figure
+from ..figure.figure_layout import write_figure
 from ..layers.snapshot import LayerSnapshot
 from ..parts.options_form import decimals_for, number_decimals, set_up_box, spin_box
 from ..parts.plots import Plot

@@ -8,7 +8,7 @@ import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.pixels import apply_color_lut, apply_modality_lut
 
-from ...arrays.slope_intercept import MAX_FLOAT32_STEPS
+from ...arrays.lossless_types import MAX_FLOAT32_STEPS
 from ...storage.errors import Unreadable
 from ..headers import Attributes, swapped
 from .stored_values import Layout, integer_range

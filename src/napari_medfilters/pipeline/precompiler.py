@@ -17,9 +17,9 @@ import psutil
 from numba.core import event
 from numpy.typing import NDArray
 
-from ...core.engine.dtypes import convert
-from ...core.engine.monitor import Monitor
-from ..steps import Step
+from ..core.engine.dtypes import convert
+from ..core.engine.monitor import Monitor
+from .steps import Step
 
 _LOWEST_PRIORITY = 19
 # Of the test images.

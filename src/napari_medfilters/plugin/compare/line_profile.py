@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..layers.snapshot import LayerSnapshot
 from ..layers.units import is_length
-from .findings_text import escape_label
+from ..parts.findings_text import escape_label
 
 _MOST_SAMPLES = 10_000
 _LONGEST_LABEL = 28

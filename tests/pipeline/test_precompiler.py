@@ -11,7 +11,7 @@ STEP = "Step.checked('mean_filter', {'size': 9})"
 IMPORTS = """
 from tests.waiting import wait_until
 from napari_medfilters.pipeline.steps import Step
-from napari_medfilters.pipeline.precompile.precompiler import precompiler
+from napari_medfilters.pipeline.precompiler import precompiler
 """
 
 

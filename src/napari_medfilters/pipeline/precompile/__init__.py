@@ -1,1 +1,0 @@
-"""Compile a filter in the background, before its first use."""
