@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.core.engine.outliers import without_outliers
+from napari_medfilters.core.engine.value_ranges import without_outliers
 from napari_medfilters.core.filter_catalog import FILTERS
 from tests.noises import error, head, white
 

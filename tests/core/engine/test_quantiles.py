@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from napari_medfilters.core.engine.quantiles import median, quantiles
+from napari_medfilters.core.engine.fast_numpy import median, quantiles
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

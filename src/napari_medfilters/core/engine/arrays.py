@@ -13,13 +13,20 @@ _LAYER_HINT = " (for a napari layer, use its .data, or filter_layer)"
 
 def is_lazy(array: object) -> TypeGuard[Any]:
     """Whether this is a dask array, without the cost of importing dask."""
-    return (
-        type(array) is not np.ndarray and hasattr(type(array), "to_delayed") and hasattr(array, "numblocks")
-    )
+    if type(array) is np.ndarray:
+        return False
+    return hasattr(type(array), "to_delayed") and hasattr(array, "numblocks")
 
 
 def is_masked(array: object) -> bool:
-    return isinstance(array._meta if is_lazy(array) else array, np.ma.MaskedArray)
+    if is_lazy(array):
+        array = array._meta
+    return isinstance(array, np.ma.MaskedArray)
+
+
+def part_of(array: NDArray | None, index: Any) -> NDArray | None:
+    """Index an array that may be absent, such as a mask."""
+    return None if array is None else array[index]
 
 
 def grey(data: NDArray, rgb: bool) -> NDArray:
@@ -64,5 +71,5 @@ def unmasked(array: Image) -> Image:
 
 def probe(image: NDArray, most: int) -> NDArray:
     """An even grid of at most `most` pixels along each axis, from end to end, as floats."""
-    places = (np.linspace(0, length - 1, min(length, most)).astype(int) for length in image.shape)
+    places = [np.linspace(0, length - 1, min(length, most)).astype(int) for length in image.shape]
     return image[np.ix_(*places)].astype(float)

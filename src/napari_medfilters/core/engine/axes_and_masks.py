@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Image, ImageLike, as_image, is_lazy, is_masked
+from .arrays import Image, ImageLike, as_image, is_masked
 from .layouts import Shape, spatial_axes
 from .options import Number, is_sequence
 
@@ -19,7 +19,9 @@ POSITIVE = Number(above_low=True)
 
 def filter_axes(axes: Axes | None, shape: Shape) -> tuple[int, ...]:
     """The axes that a filter spans, counted from 0: those given, or else the plane of the slices."""
-    return check_axes(spatial_axes(shape)[-2:] if axes is None else axes, len(shape))
+    if axes is None:
+        axes = spatial_axes(shape)[-2:]
+    return check_axes(axes, len(shape))
 
 
 def check_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
@@ -40,11 +42,13 @@ def check_axes(axes: Axes, ndim: int) -> tuple[int, ...]:
 
 def check_mask(mask: ImageLike, shape: tuple[int, ...], name: str = "mask") -> Image:
     """A boolean view of the mask in the image's shape."""
-    is_partial = is_masked(mask)
+    has_masked_pixels = is_masked(mask)
     mask = as_image(mask, name)
-    if is_partial:
+    if has_masked_pixels:  # They are NaN by now, which would count as true.
         mask = np.nan_to_num(mask)
-    return check_shape(mask.astype(bool) if is_lazy(mask) else mask.astype(bool, copy=False), shape, name)
+    if mask.dtype != bool:
+        mask = mask.astype(bool)
+    return check_shape(mask, shape, name)
 
 
 def check_shape(array: Image, shape: tuple[int, ...], name: str) -> Image:
@@ -65,11 +69,13 @@ def bounding_box(region: NDArray, margin: int, align: int = 1) -> tuple[slice, .
     """The region's box, with a margin and starting on a multiple of `align`. None if it is empty."""
     box: tuple[slice, ...] = ()
     for axis in range(region.ndim):
-        hits = np.flatnonzero(region[box].any(axis=tuple(a for a in range(region.ndim) if a != axis)))
+        other_axes = tuple(other for other in range(region.ndim) if other != axis)
+        hits = np.flatnonzero(region[box].any(axis=other_axes))
         if not hits.size:
             return None
         start = max(0, hits[0] - margin)
-        box += (slice(start - start % align, hits[-1] + 1 + margin),)
+        stop = hits[-1] + 1 + margin
+        box += (slice(start - start % align, stop),)
     return box
 
 
@@ -103,3 +109,10 @@ def check_spacing(spacing: Any) -> tuple[float, ...]:
     if not is_sequence(spacing):
         raise TypeError(f"spacing must be a sequence with one number for each of the axes, got {spacing!r}")
     return tuple(POSITIVE.check("each spacing", step) for step in spacing)
+
+
+def along_zyx(values: Sequence[Any], along_z: Any) -> tuple[Any, ...]:
+    """A value for each of a frame's three axes. A slice has only two, and gets `along_z` before them."""
+    if len(values) == 2:
+        return along_z, *values
+    return tuple(values)

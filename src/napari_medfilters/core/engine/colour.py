@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .arrays import Image, ImageLike, as_image, is_lazy
 from .axes_and_masks import Axes, check_mask, filter_axes
 from .dtypes import convert
-from .layouts import is_colour
+from .layouts import MOST_CHANNELS, is_colour
 
 RGB_DOCS = """
     rgb : bool, optional
@@ -21,11 +21,13 @@ def without_alpha(function: Callable[[Image], Image], image: Image) -> Image:
     """Apply `function` to all but an alpha channel, which is rescaled if the result runs from 0 to 1."""
     if image.shape[-1] not in (2, 4):
         return function(image)
-    result, alpha = function(image[..., :-1]), image[..., -1:]
+    result = function(image[..., :-1])
     if result.dtype == bool:
         return result
+    alpha = image[..., -1:]
     if result.dtype != image.dtype:
-        alpha = (alpha / (np.iinfo(image.dtype).max if image.dtype.kind in "ui" else 1)).astype(result.dtype)
+        opaque = np.iinfo(image.dtype).max if image.dtype.kind in "ui" else 1
+        alpha = (alpha / opaque).astype(result.dtype)
     return np.concatenate([result, alpha], axis=-1)
 
 
@@ -39,18 +41,20 @@ def by_brightness(
     """Apply `function(image, axes, mask)`. In colour, map the brightest channel and scale the others."""
     image = as_image(image)
     axes = filter_axes(axes, image.shape)
-    if rgb and (image.ndim - 1 in axes or image.shape[-1] > 4):
+    spans_last_axis = image.ndim - 1 in axes
+    if rgb and (spans_last_axis or image.shape[-1] > MOST_CHANNELS):
         raise ValueError(
             f"with rgb=True, the last axis must be colour, and not among axes; got {image.shape}"
         )
     if rgb is None:
-        rgb = image.ndim - 1 not in axes and is_colour(image.shape, image.dtype)
+        rgb = not spans_last_axis and is_colour(image.shape, image.dtype)
     if not rgb:
         return function(image, axes, mask)
     region = None if mask is None else check_mask(mask, image.shape).any(axis=-1)
 
     def recolour(colour: Image) -> Image:
-        new: Any = function(colour.max(axis=-1), axes, region)[..., None]
+        brightness = colour.max(axis=-1)
+        new: Any = function(brightness, axes, region)[..., None]
         if not is_lazy(colour):
             return _at_brightness(colour, new)
         colour = colour.rechunk((*new.chunks[:-1], -1))

@@ -62,7 +62,8 @@ def inlined(function: Kernel) -> Kernel:
 class _CompileWatch(event.Listener):
     """Lets the user interface say why a first use is slow."""
 
-    started = finished = 0
+    started = 0
+    finished = 0
 
     def on_start(self, _: event.Event) -> None:
         self.started += 1

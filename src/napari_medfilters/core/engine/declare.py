@@ -8,14 +8,19 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .arrays import as_array, is_masked, unmasked
+from .arrays import as_array, is_lazy, is_masked, unmasked
+from .dtypes import convert
 from .image_kinds import INTENSITIES, Kind
-from .masked_arrays import masked_like
 from .options import Option, is_sequence
 
 P = ParamSpec("P")
 R = TypeVar("R")
+OptionValues = Mapping[str, Any]  # The value of each option, by name.
+
+# A step has no image yet, so its axes are checked against a shape with more axes than any image has.
+_ANY_SHAPE = (1,) * 16
 
 _SHARED_DOCS = {
     "image": """
@@ -76,10 +81,13 @@ class Declaration:
         self.function(np.empty((0,) * 16), **options)
 
     def check(self, name: str, value: Any) -> Any:
+        """Check one argument by itself, and return it as plain Python."""
         if self.planar and name == "axes" and is_sequence(value) and len(value) == 3:
             raise ValueError(f"this method is defined only in 2-D, so axes must name two axes, got {value!r}")
-        if name not in self.options or (value is None and self.parameters[name].default is None):
+        if name not in self.options:
             return value
+        if value is None and self.parameters[name].default is None:
+            return None
         return self.options[name].check(name, value)
 
 
@@ -100,33 +108,70 @@ def declare(
 
     def register(function: Callable[..., R]) -> Callable[..., R]:
         parameters = inspect.signature(function).parameters
-        options = {
-            name: parameter.annotation.__metadata__[0]
-            for name, parameter in parameters.items()
-            if hasattr(parameter.annotation, "__metadata__")
-        }
-        names = list(parameters)
+        image_name, *option_names = parameters
 
         @wraps(function)
         def checked(*args: Any, **kwargs: Any) -> R:
-            check = declaration.check
-            values = [*map(check, names[1:], args[1:]), *args[len(names) :]] if len(args) > 1 else []
-            keywords = {name: check(name, value) for name, value in kwargs.items()} if kwargs else kwargs
-            image = args[0] if args else keywords.pop(names[0], None)
+            values = []
+            if len(args) > 1:
+                values = list(map(declaration.check, option_names, args[1:]))
+                values += args[len(parameters) :]  # If there are too many, the function says so.
+            keywords = {}
+            for name, value in kwargs.items():
+                keywords[name] = declaration.check(name, value)
+            image = args[0] if args else keywords.pop(image_name, None)
             if type(image) is np.ndarray and image.dtype.kind in "buif":
                 return function(image, *values, **keywords)
             if image is None:  # Let the function raise its own error.
                 return function(*args, **kwargs)
+
             image = as_array(image)  # Converted only once, because that may read it from disk.
             result = function(unmasked(image), *values, **keywords)
-            same_type = not (declaration.unit_range or declaration.float_map)
-            return masked_like(result, image, same_type) if is_masked(image) else result
+            if not is_masked(image):
+                return result
+            gives_floats = declaration.unit_range or declaration.float_map
+            return _masked_like(result, image, same_type=not gives_floats)
 
-        checked.__doc__ = inspect.cleandoc(function.__doc__ or "")
-        for key, text in {**_SHARED_DOCS, **(docs or {})}.items():
-            checked.__doc__ = checked.__doc__.replace(f"{{{key}}}", textwrap.dedent(text).strip())
-        declaration = Declaration(checked, title, parameters, options, **traits)
+        checked.__doc__ = _with_shared_docs(function.__doc__ or "", docs or {})
+        declaration = Declaration(checked, title, parameters, _options_of(parameters), **traits)
         DECLARED[function.__name__] = declaration
         return checked
 
     return register
+
+
+def _options_of(parameters: Mapping[str, inspect.Parameter]) -> dict[str, Option]:
+    """The `Option` in each parameter's `Annotated`."""
+    return {
+        name: parameter.annotation.__metadata__[0]
+        for name, parameter in parameters.items()
+        if hasattr(parameter.annotation, "__metadata__")
+    }
+
+
+def _with_shared_docs(docstring: str, docs: Mapping[str, str]) -> str:
+    docstring = inspect.cleandoc(docstring)
+    for key, text in {**_SHARED_DOCS, **docs}.items():
+        docstring = docstring.replace("{" + key + "}", textwrap.dedent(text).strip())
+    return docstring
+
+
+def _masked_like(result: Any, source: Any, same_type: bool) -> Any:
+    """Give `result` the mask of `source`, from which it was computed with NaN under that mask."""
+    dtype = result.dtype
+    if same_type and result.dtype != bool:
+        dtype = source.dtype
+    if not is_lazy(result):
+        return _mask_block(result, source, dtype)
+    meta = np.ma.empty((0,) * result.ndim, dtype)
+    return result.map_blocks(_mask_block, source.rechunk(result.chunks), dtype, meta=meta)
+
+
+def _mask_block(result: NDArray, source: np.ma.MaskedArray, dtype: np.dtype) -> np.ma.MaskedArray:
+    mask = np.ma.getmaskarray(source).copy()
+    without_nan = np.where(mask, np.zeros((), result.dtype), result)
+    values = convert(without_nan, dtype)
+    if dtype != source.dtype:
+        return np.ma.masked_array(values, mask)
+    np.copyto(values, np.ma.getdata(source), where=mask)
+    return np.ma.masked_array(values, mask, fill_value=source.fill_value)

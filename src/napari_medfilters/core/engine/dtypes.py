@@ -36,8 +36,10 @@ def _limits(dtype: np.dtype) -> tuple[float, float]:
         top = float(np.finfo(dtype if dtype.itemsize <= 8 else np.float64).max)
         return -top, top
     info = np.iinfo(dtype)
-    # The largest 64-bit integers round up as floats, and would wrap.
-    return float(info.min), float(info.max) if dtype.itemsize < 8 else float(np.nextafter(info.max, 0.0))
+    highest = float(info.max)
+    if dtype.itemsize == 8:  # The largest 64-bit integers round up as floats, and would wrap.
+        highest = float(np.nextafter(highest, 0.0))
+    return float(info.min), highest
 
 
 def convert(values: NDArray, dtype: np.dtype) -> NDArray:
@@ -45,22 +47,35 @@ def convert(values: NDArray, dtype: np.dtype) -> NDArray:
     if values.dtype == dtype or np.can_cast(values.dtype, dtype):
         return values.astype(dtype, copy=False)
     values = values.astype(np.float64, copy=False)
-    return np.clip(values if dtype.kind == "f" else np.rint(values), *_limits(dtype)).astype(dtype)
+    if dtype.kind != "f":
+        values = np.rint(values)
+    low, high = _limits(dtype)
+    return np.clip(values, low, high).astype(dtype)
 
 
 def store(values: NDArray, out: NDArray) -> None:
     """Round and clip floats into a contiguous array of the same size."""
-    _store(values.reshape(-1), out.reshape(-1), out.dtype.kind != "f", *_limits(out.dtype))
+    is_integer = out.dtype.kind != "f"
+    low, high = _limits(out.dtype)
+    _store(values.reshape(-1), out.reshape(-1), is_integer, low, high)
 
 
 def store_volume(values: NDArray, out: NDArray) -> None:
     """`store`, on all threads."""
-    map_bands(lambda z, start, stop: store(values[z, start:stop], out[z, start:stop]), out.shape, cost=0.2)
+
+    def store_band(z: int, start: int, stop: int) -> None:
+        store(values[z, start:stop], out[z, start:stop])
+
+    map_bands(store_band, out.shape, cost=0.2)
 
 
 def all_finite(volume: NDArray) -> bool:
     source = read_only(volume)
-    return all(map_bands(lambda z, a, b: _all_finite(source[z, a:b].reshape(-1)), source.shape, cost=0.06))
+
+    def is_band_finite(z: int, start: int, stop: int) -> bool:
+        return _all_finite(source[z, start:stop].reshape(-1))
+
+    return all(map_bands(is_band_finite, source.shape, cost=0.06))
 
 
 @kernel

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .arrays import part_of
 from .monitor import Report
 from .tiles import Radii
 
@@ -24,6 +25,18 @@ class Frame:
     companion: NDArray | None = None  # The matching part of a second array that was given to `run`.
     outliers: NDArray | None = None  # Pixels that were clipped for the filter, and get their values back.
 
+    @property
+    def has_region(self) -> bool:
+        """Whether a mask narrows the valid pixels. Without one, they are the very array of the known ones."""
+        return self.valid is not self.known
+
+    @property
+    def valid_planes(self) -> NDArray:
+        """The numbers of a volume's planes that have any valid pixel."""
+        if self.valid is None:
+            return np.arange(len(self.image))
+        return np.flatnonzero(self.valid.any(axis=(1, 2)))
+
     def accept_changed_outliers(self) -> None:
         """For a filter that removes impulses: outliers that it has changed do not get their values back."""
         if self.outliers is not None:
@@ -31,26 +44,36 @@ class Frame:
 
     def plane(self, z: int) -> "Frame":
         """One slice of a volume, with an output of its own."""
-        image = self.image[z : z + 1]
-        valid, known, companion = (
-            None if array is None else array[z : z + 1] for array in (self.valid, self.known, self.companion)
+        planes = slice(z, z + 1)
+        return Frame(
+            image=self.image[planes],
+            out=np.empty_like(self.image[planes]),
+            ndim=2,
+            valid=part_of(self.valid, planes),
+            index=self.index,
+            whole=self.whole,
+            known=part_of(self.known, planes),
+            companion=part_of(self.companion, planes),
         )
-        return Frame(image, np.empty_like(image), 2, valid, self.index, self.whole, known, companion)
 
     def volume(self, number: int) -> "Frame":
         """One volume of a series, which writes into that series' output."""
-        valid, known, *others = (
-            None if array is None else array[number]
-            for array in (self.valid, self.known, self.companion, self.outliers)
-        )
-        valid = known if self.valid is self.known else valid
-        whole = self.whole[len(self.whole) // 2]
+        known = part_of(self.known, number)
         return Frame(
-            self.image[number], self.out[number], self.ndim - 1, valid, self.index, whole, known, *others
+            image=self.image[number],
+            out=self.out[number],
+            ndim=self.ndim - 1,
+            valid=part_of(self.valid, number) if self.has_region else known,
+            index=self.index,
+            whole=self.whole[len(self.whole) // 2],
+            known=known,
+            companion=part_of(self.companion, number),
+            outliers=part_of(self.outliers, number),
         )
 
     def radii(self, radius: int) -> Radii:
-        return (radius if self.ndim == 3 else 0, radius, radius)
+        across_slices = radius if self.ndim == 3 else 0
+        return across_slices, radius, radius
 
 
 @dataclass(slots=True)

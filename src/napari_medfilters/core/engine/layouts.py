@@ -19,7 +19,10 @@ def is_colour(shape: Shape, dtype: DTypeLike) -> bool:
 
 def ends_in_channels(shape: Shape) -> bool:
     """Whether the last axis is too short for columns, and follows a plane."""
-    return len(shape) > 2 and shape[-1] <= MOST_CHANNELS < min(shape[-3:-1])
+    if len(shape) < 3:
+        return False
+    rows, columns, last = shape[-3:]
+    return last <= MOST_CHANNELS < min(rows, columns)
 
 
 def spatial_axes(shape: Shape) -> tuple[int, ...]:
@@ -49,13 +52,17 @@ def _has_rows_first(shape: Shape) -> bool:
 
 def _is_long_beside(sides: Shape, other: int) -> bool:
     """Whether two sides make a likelier plane than one of them with `other`."""
-    is_square = sides[0] == sides[1]
-    return min(sides) >= _LEAST_SIDE and (sides[0] > other if is_square else min(sides) >= 4 * other)
+    if min(sides) < _LEAST_SIDE:
+        return False
+    if sides[0] == sides[1]:
+        return sides[0] > other
+    return min(sides) >= 4 * other
 
 
 def _may_end_in_volumes(shape: Shape) -> bool:
     """Whether a 4-D shape is no likelier to be (t, z, y, x) than (x, y, z, t)."""
-    first, last = min(shape[:2]), min(shape[2:])
+    first = min(shape[:2])
+    last = min(shape[2:])
     if shape[2] == shape[3]:
         return _is_long_beside(shape[:2], last) or first >= max(_LEAST_SIDE, 2 * last)
     if shape[0] == shape[1] and first >= _LEAST_SIDE // 2 and first > last:
@@ -72,5 +79,8 @@ def slice_axis(shape: Shape, spacing: Sequence[float]) -> int | None:
     if 1 in shape:
         return list(shape).index(1)
     coarsest = list(spacing).index(max(spacing))
+    is_thicker = max(spacing) > _THICKER * sorted(spacing)[1]
     is_slab = shape[0] < min(_LEAST_SIDE, shape[coarsest])  # A few slices, whose pixels may be oblong.
-    return coarsest if max(spacing) > _THICKER * sorted(spacing)[1] and not is_slab else None
+    if is_thicker and not is_slab:
+        return coarsest
+    return None

@@ -42,27 +42,39 @@ class Number(Option):
         return self._check_one(name, value)
 
     def _check_one(self, name: str, value: Any) -> float:
-        if type(value) not in (int, float) and (isinstance(value, bool) or not isinstance(value, Real)):
+        if not _is_number(value):
             raise TypeError(f"{name} must be {self._allowed()}, got {value!r}")
-        value = value.item() if isinstance(value, np.generic) else value
-        inside = self.low <= value <= self.high and abs(value) < 1e300
-        if (
-            not inside
-            or (self.above_low and value == self.low)
-            or (self.whole and value % 1)
-            or (self.odd and value % 2 != 1)
-        ):
+        if isinstance(value, np.generic):
+            value = value.item()
+        if not self._allows(value):
             raise ValueError(f"{name} must be {self._allowed()}, got {value}")
-        return int(value) if self.whole or self.odd else float(value)
+        if self.whole or self.odd:
+            return int(value)
+        return float(value)
+
+    def _allows(self, value: float) -> bool:
+        is_inside = self.low <= value <= self.high and abs(value) < 1e300
+        if not is_inside or (self.above_low and value == self.low):
+            return False
+        if self.odd:
+            return value % 2 == 1
+        return not self.whole or value % 1 == 0
 
     def _allowed(self) -> str:
-        noun = "an odd whole number" if self.odd else "a whole number" if self.whole else "a number"
         if self.low == -math.inf:
             return "a finite number"
+        if self.odd:
+            noun = "an odd whole number"
+        elif self.whole:
+            noun = "a whole number"
+        else:
+            noun = "a number"
         if self.high == math.inf:
-            return f"{noun} {'above' if self.above_low else 'of at least'} {self.low:g}"
-        span = "above {:g} and at most {:.10g}" if self.above_low else "from {:g} to {:.10g}"
-        return f"{noun} {span.format(self.low, self.high)}"
+            bound = "above" if self.above_low else "of at least"
+            return f"{noun} {bound} {self.low:g}"
+        if self.above_low:
+            return f"{noun} above {self.low:g} and at most {self.high:.10g}"
+        return f"{noun} from {self.low:g} to {self.high:.10g}"
 
 
 @dataclass(frozen=True)
@@ -72,7 +84,9 @@ class NumberOrMap(Number):
     def check(self, name: str, value: Any) -> Any:
         if is_map(value):
             return value
-        return super().check(name, value[()] if isinstance(value, np.ndarray) else value)
+        if isinstance(value, np.ndarray):  # Of no dimensions, so a number.
+            value = value[()]
+        return super().check(name, value)
 
 
 @dataclass(frozen=True)
@@ -98,9 +112,8 @@ class Interval(Option):
     """A pair (low, high)."""
 
     end: Number = Number(-math.inf, unit=IMAGE_UNITS)
-    bounds_result: bool = (
-        False  # The values that were changed lie within it, so a viewer can display that range.
-    )
+    # The values that were changed lie within it, so a viewer can display that range.
+    bounds_result: bool = False
 
     def check(self, name: str, value: Any) -> tuple[float, float]:
         if not is_sequence(value) or len(value) != 2:
@@ -119,6 +132,12 @@ class Choice(Option):
         if not isinstance(value, str) or value not in self.choices:
             raise ValueError(f"{name} must be one of {', '.join(self.choices)}; got {value!r}")
         return value
+
+
+def _is_number(value: object) -> bool:
+    if type(value) in (int, float):  # Far quicker than asking `Real`.
+        return True
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def is_map(value: object) -> bool:

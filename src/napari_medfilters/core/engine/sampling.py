@@ -27,5 +27,7 @@ def sampled_places(shape: Sequence[int], most: int) -> list[tuple[int, ...]]:
 def middle_plane(image: Image, rgb: bool = False, first_of: int = 0) -> NDArray:
     """The middle slice. Along the first `first_of` axes, index 0 is taken instead."""
     leading = image.shape[:-3] if rgb else image.shape[:-2]
-    index = tuple(0 if axis < first_of else length // 2 for axis, length in enumerate(leading))
-    return np.asarray(image[index])
+    index = [length // 2 for length in leading]
+    for axis in range(min(first_of, len(index))):
+        index[axis] = 0
+    return np.asarray(image[tuple(index)])

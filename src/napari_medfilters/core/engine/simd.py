@@ -36,7 +36,9 @@ class CompiledNetwork(NamedTuple):
 
 def _network_rows(statistic: Statistic, offsets: tuple[Offset, ...]) -> int:
     """How many rows one network computes. More rows share more work, but spill more registers."""
-    return _MOST_ROWS if statistic == "mean" or len(offsets) <= 9 else _MOST_ROWS // 2
+    if statistic == "mean" or len(offsets) <= 9:
+        return _MOST_ROWS
+    return _MOST_ROWS // 2
 
 
 def map_network(
@@ -48,7 +50,8 @@ def map_network(
     cost: float,
 ) -> None:
     """Fill a volume with the statistic over `offsets`, which count from the corner of a box of `radii`."""
-    network, source = compiled_network(statistic, offsets, out.dtype), read_only(source)
+    network = compiled_network(statistic, offsets, out.dtype)
+    source = read_only(source)
 
     def filter_band(z: int, start: int, stop: int) -> None:
         sweep_band(network, source, z, start, radii, out[z, start:stop])
@@ -60,7 +63,8 @@ def sweep_band(
     network: CompiledNetwork, source: NDArray, z: int, start: int, radii: Radii, out: NDArray
 ) -> None:
     """Run a network on the rows of plane `z` from `start`. `source` must be read-only."""
-    (rows, columns), lanes = out.shape, _WIDEST_VECTOR_BYTES // out.itemsize
+    rows, columns = out.shape
+    lanes = _WIDEST_VECTOR_BYTES // out.itemsize
     if rows < _MOST_ROWS or columns < lanes:  # The kernel only writes whole blocks.
         block = np.empty((max(rows, _MOST_ROWS), max(columns, lanes)), out.dtype)
         sweep_band(network, source, z, start, radii, block)
@@ -74,16 +78,18 @@ def sweep_band(
 @cache
 def compiled_network(statistic: Statistic, offsets: tuple[Offset, ...], dtype: np.dtype) -> CompiledNetwork:
     """`_sweep` calls it by its address, and so is not compiled again for each window."""
-    name = f"{statistic}_{hashlib.sha256(repr(offsets).encode()).hexdigest()[:16]}"
+    digest = hashlib.sha256(repr(offsets).encode()).hexdigest()
+    name = f"{statistic}_{digest[:16]}"
     _networks[name] = statistic, offsets
 
     def filter_rows(tile: NDArray, out: NDArray, y: int) -> None:
         _sweep_rows(name, tile, out, y)  # type: ignore[call-arg]  # Closing over only a string is cacheable.
 
     filter_rows.__qualname__ = name
-    dispatcher, arguments = kernel(filter_rows), _network_arguments(from_dtype(dtype))
-    dispatcher.compile(arguments)  # type: ignore[attr-defined]
-    compiled = dispatcher.overloads[arguments]  # type: ignore[attr-defined]
+    dispatcher: Any = kernel(filter_rows)
+    arguments = _network_arguments(from_dtype(dtype))
+    dispatcher.compile(arguments)
+    compiled = dispatcher.overloads[arguments]
     address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     return CompiledNetwork(dispatcher, address, _network_rows(statistic, offsets))
 
@@ -146,9 +152,12 @@ class _Sorting:
     def combined(self, operation: str, a: ir.Value, b: ir.Value) -> ir.Value:
         if isinstance(self.dtype, types.Float):
             compare = self.builder.fcmp_ordered
+        elif self.dtype.signed:
+            compare = self.builder.icmp_signed
         else:
-            compare = self.builder.icmp_signed if self.dtype.signed else self.builder.icmp_unsigned
-        return self.builder.select(compare("<" if operation == "min" else ">", a, b), a, b)
+            compare = self.builder.icmp_unsigned
+        relation = "<" if operation == "min" else ">"
+        return self.builder.select(compare(relation, a, b), a, b)
 
     def stored(self, result: ir.Value) -> ir.Value:
         return result
@@ -167,12 +176,16 @@ class _Summing(_Sorting):
         return widen(pixels, self._of(ir.IntType(2 * self.dtype.bitwidth)))
 
     def combined(self, operation: str, a: ir.Value, b: ir.Value) -> ir.Value:
-        return self.builder.fadd(a, b) if isinstance(self.dtype, types.Float) else self.builder.add(a, b)
+        if isinstance(self.dtype, types.Float):
+            return self.builder.fadd(a, b)
+        return self.builder.add(a, b)
 
     def stored(self, result: ir.Value) -> ir.Value:
-        builder, floats = self.builder, self._of(ir.FloatType())
+        builder = self.builder
         if isinstance(self.dtype, types.Float):
-            return builder.fptrunc(builder.fmul(result, result.type(1 / self.count)), self.vector)
+            mean = builder.fmul(result, result.type(1 / self.count))
+            return builder.fptrunc(mean, self.vector)
+        floats = self._of(ir.FloatType())
         mean = builder.fmul(builder.sitofp(result, floats), floats(1 / self.count))
         rounded = builder.fadd(mean, floats(_ROUNDER))
         return builder.trunc(builder.bitcast(rounded, self._of(ir.IntType(32))), self.vector)
@@ -188,12 +201,14 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         statistic, offsets = _networks[name.literal_value]
         network = Network(statistic, offsets, _network_rows(statistic, offsets))
-        source = context.make_array(tile)(context, builder, arguments[1])
-        target = context.make_array(out)(context, builder, arguments[2])
+        _, tile_value, out_value, top = arguments
+        source = context.make_array(tile)(context, builder, tile_value)
+        target = context.make_array(out)(context, builder, out_value)
         lanes = vector_bytes(context) * 8 // tile.dtype.bitwidth
         vector = ir.VectorType(context.get_data_type(tile.dtype), lanes)
         arithmetic = _Summing if statistic == "mean" else _Sorting
-        vectors, number = arithmetic(builder, tile.dtype, vector, len(offsets)), cgutils.intp_t
+        vectors = arithmetic(builder, tile.dtype, vector, len(offsets))
+        number = cgutils.intp_t
 
         def address(kind: Any, array: Any, *index: Any) -> Any:
             pointer = cgutils.get_item_pointer(context, builder, kind, array, (*index[:-1], number(0)))
@@ -203,7 +218,7 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
         width = builder.extract_value(target.shape, 1)
         last = builder.sub(width, number(lanes))
         # All but the first and last vector are stored aligned, if rows are a whole number of vectors apart.
-        first = builder.ptrtoint(address(out, target, arguments[3], number(0)), number)
+        first = builder.ptrtoint(address(out, target, top, number(0)), number)
         skew = builder.urem(builder.udiv(first, number(tile.dtype.bitwidth // 8)), number(lanes))
         with cgutils.for_range_slice(builder, builder.neg(skew), width, number(lanes)) as (start, _):
             # Those two overlap their neighbours, so no scalar ends are needed.
@@ -214,13 +229,13 @@ def _sweep_rows(_: Any, name: Any, tile: Any, out: Any, y: Any) -> Any:
                 operation, *operands = network.nodes[node]
                 if operation == "load":
                     dz, dy, dx = map(number, operands)
-                    at = address(tile, source, dz, builder.add(arguments[3], dy), builder.add(x, dx))
+                    at = address(tile, source, dz, builder.add(top, dy), builder.add(x, dx))
                     values[node] = vectors.loaded(builder.load(at, align=1))
                 else:
                     values[node] = vectors.combined(operation, *(values[operand] for operand in operands))
-                if node in network.outputs:  # At once, which frees its register.
-                    for row in np.flatnonzero(np.equal(network.outputs, node)).tolist():
-                        at = address(out, target, builder.add(arguments[3], number(row)), x)
+                for row, output in enumerate(network.outputs):
+                    if output == node:  # Stored at once, which frees its register.
+                        at = address(out, target, builder.add(top, number(row)), x)
                         builder.store(vectors.stored(values[node]), at, align=1)
 
     return types.void(name, tile, out, types.intp), emit

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from .axes_and_masks import along_zyx
 from .compile import helper, kernel
 from .dtypes import float_dtype
 from .monitor import share
@@ -22,7 +23,9 @@ def gaussian_radius(sigma: float) -> int:
 
 def gaussian_weights(sigma: float) -> NDArray:
     radius = gaussian_radius(sigma)
-    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (sigma or 1)) ** 2)
+    if radius == 0:
+        return np.ones(1)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
     return weights / weights.sum()
 
 
@@ -30,7 +33,8 @@ def gaussian_weights(sigma: float) -> NDArray:
 def _side_weights(sigma: float, dtype: np.dtype) -> NDArray:
     """One side of the Gaussian, from the first neighbour outwards, padded with zeros to whole passes."""
     side = gaussian_weights(sigma)[gaussian_radius(sigma) + 1 :]
-    return np.pad(side, (0, -len(side) % _PAIRS if len(side) else _PAIRS)).astype(dtype)
+    passes = max(1, math.ceil(len(side) / _PAIRS))
+    return np.pad(side, (0, passes * _PAIRS - len(side))).astype(dtype)
 
 
 @lru_cache(maxsize=64)
@@ -41,29 +45,57 @@ def _reflected(length: int, margin: int, stride: int = 1) -> NDArray:
 
 def smooth(image: NDArray, out: NDArray, sigmas: Sequence[float]) -> NDArray:
     """SciPy's `gaussian_filter`, into `out`. `sigmas` are in pixels, for the last two or three axes."""
-    dtype, sigmas, (depth, height, width) = float_dtype(out.dtype), (0, *sigmas)[-3:], image.shape
+    depth, height, width = image.shape
+    source = read_only(image)
+    dtype = float_dtype(out.dtype)
+    is_integer = out.dtype.kind != "f"
+    sigmas = along_zyx(sigmas, 0)
     along_z, along_y, along_x = (_side_weights(float(sigma), dtype) for sigma in sigmas)
-    source, is_integer, has_depth = read_only(image), out.dtype.kind != "f", gaussian_radius(sigmas[0]) > 0
-    columns, in_row = _reflected(width, len(along_x)), _reflected(2 * len(along_x) + 1, 0)
-    together = max(1, _FEWEST_PIXELS // (height * width))
+    has_depth = gaussian_radius(sigmas[0]) > 0
+    row_starts = _reflected(height, len(along_y), stride=width)
+    columns = _reflected(width, len(along_x))
+    in_row = _reflected(2 * len(along_x) + 1, 0)
+    planes_together = max(1, _FEWEST_PIXELS // (height * width))
 
     def smooth_band(group: int, start: int, stop: int) -> None:
-        z, rows = group * together, _reflected(height, len(along_y), width)[start:]
-        planes, target = source[z : z + together], out[z : z + together, start:stop]
-        if has_depth:
-            top, bottom = max(0, start - len(along_y)), min(height, stop + len(along_y))
-            planes, rows = np.empty((len(target), bottom - top, width), dtype), rows - np.uint64(top * width)
-            starts = _reflected(depth, len(along_z), height * width)[z:]
-            _across_slices(source.reshape(-1)[top * width :], starts, along_z, planes)
+        z = group * planes_together
+        planes = source[z : z + planes_together]
+        target = out[z : z + planes_together, start:stop]
+        rows = row_starts[start:]
+        if has_depth:  # The band and its margins are smoothed across the slices first, into a copy.
+            top = max(0, start - len(along_y))
+            bottom = min(height, stop + len(along_y))
+            planes = np.empty((len(target), bottom - top, width), dtype)
+            plane_starts = _reflected(depth, len(along_z), stride=height * width)[z:]
+            _across_slices(source.reshape(-1)[top * width :], plane_starts, along_z, planes)
+            rows = rows - np.uint64(top * width)
+        flat_planes = read_only(planes).reshape(len(target), -1)
         padded = np.empty(len(columns), dtype)
+        padded_to_read = read_only(padded)
+        sums = np.empty(width, dtype)
         _within_slices(
-            read_only(planes).reshape(len(target), -1), rows, along_y, columns, in_row, along_x, padded,
-            read_only(padded), np.empty(width, dtype), is_integer, target,
-        )  # fmt: skip
+            flat_planes,
+            rows,
+            along_y,
+            columns,
+            in_row,
+            along_x,
+            padded,
+            padded_to_read,
+            sums,
+            is_integer,
+            target,
+        )
 
-    cost = 0.04 * (len(along_y) + len(along_x) + (2 * len(along_z) if has_depth else 0))
-    fewest_rows = height if together > 1 else 8 * len(along_y) if has_depth else 16
-    map_bands(smooth_band, (math.ceil(depth / together), height, width), cost, fewest_rows, any_size=True)
+    taps = len(along_y) + len(along_x)
+    fewest_rows = 16
+    if has_depth:
+        taps += 2 * len(along_z)
+        fewest_rows = 8 * len(along_y)
+    if planes_together > 1:
+        fewest_rows = height
+    groups = math.ceil(depth / planes_together)
+    map_bands(smooth_band, (groups, height, width), cost=0.04 * taps, fewest_rows=fewest_rows, any_size=True)
     return out
 
 

@@ -25,11 +25,13 @@ _serial: ContextVar[bool] = ContextVar("serial", default=False)
 def thread_count() -> int:
     """The cores that this process may use, unless MEDFILTERS_THREADS says otherwise."""
     setting = os.environ.get("MEDFILTERS_THREADS")
-    if not setting:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not setting.isdecimal() or int(setting) < 1:
-        raise ValueError(f"MEDFILTERS_THREADS must be a whole number of at least 1, got {setting!r}")
-    return int(setting)
+    if setting:
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ValueError(f"MEDFILTERS_THREADS must be a whole number of at least 1, got {setting!r}")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @cache
@@ -56,7 +58,9 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
     results: list[Any] = [None] * len(items)
     queue = iter(range(len(items)))
     budget = current_budget()
-    amount = budget.take(1.0) / max(len(items), 1) if budget else 0.0
+    progress_per_item = 0.0
+    if budget:
+        progress_per_item = budget.take(1.0) / max(len(items), 1)
 
     def drain() -> None:
         try:
@@ -64,7 +68,7 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
                 if budget is None:
                     results[index] = task(items[index])
                 else:
-                    with budget.spend(amount):
+                    with budget.spend(progress_per_item):
                         results[index] = task(items[index])
         finally:
             list(queue)  # After a failure, leave the other threads nothing to take.
@@ -73,7 +77,9 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
         with single_threaded():
             drain()
 
-    workers = 0 if len(items) < 2 or _serial.get() else thread_count() - 1
+    workers = 0
+    if len(items) > 1 and not _serial.get():
+        workers = thread_count() - 1
     if workers == 0:
         drain()
         return results

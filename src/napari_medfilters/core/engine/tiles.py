@@ -4,6 +4,7 @@ Every volume here is 3-D and C-contiguous; a slice is a volume of one plane. Ban
 alone, never on the thread count, so neither do results.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import TypeVar
@@ -27,10 +28,14 @@ _BANDS_TO_BALANCE = 16
 
 @lru_cache(maxsize=256)
 def _cut(shape: tuple[int, ...], cost: float, most_rows: int, fewest_rows: int) -> tuple[Band, ...]:
+    """Where limits on a band's rows conflict, quick cancelling comes first, and then `fewest_rows`."""
     depth, height, width = shape
     row_ns = cost * width
-    rows = min(most_rows, max(depth * height / _BANDS_TO_BALANCE, _SHORTEST_NS / row_ns))
-    rows = max(1, min(max(rows, fewest_rows), _LONGEST_NS / row_ns))
+    rows = max(depth * height / _BANDS_TO_BALANCE, _SHORTEST_NS / row_ns)
+    rows = min(rows, most_rows)
+    rows = max(rows, fewest_rows)
+    rows = min(rows, _LONGEST_NS / row_ns)
+    rows = max(rows, 1)
     count = max(1, round(height / rows))
     if depth == 1 and count in (3, 5, 7):  # An odd one out would leave a core idle for much of the time.
         count -= 1
@@ -67,7 +72,7 @@ def map_tiles(
     """Call `task(tile, rows)`: rows of `out`, and those of `source` with a reflected margin of `radii`."""
     kind = source.dtype if dtype is None else np.dtype(dtype)
     row_bytes = (2 * radii[0] + 1) * source.shape[2] * kind.itemsize
-    bands = _cut(source.shape, cost, _CACHE_BYTES // row_bytes, 8 * max(radii[1], 1))
+    bands = _cut(source.shape, cost, most_rows=_CACHE_BYTES // row_bytes, fewest_rows=8 * max(radii[1], 1))
 
     def filter_band(band: Band) -> Result:
         z, start, stop = band
@@ -95,10 +100,12 @@ def grid_positions(length: int, size: int, step: int) -> NDArray:
 
 def scratch_rows(count: int, width: int, dtype: DTypeLike = np.float32) -> NDArray:
     """Zeroed rows of at least `width` that start on cache lines, so no vector straddles two."""
-    stride = (-(-width // 16) | 1) * 16  # An odd number of lines, or rows would collide in the cache.
+    lines = math.ceil(width / 16) | 1  # An odd number of lines, or rows would collide in the cache.
+    stride = lines * 16
     buffer = np.zeros(count * stride + 16, dtype)
-    skip = -buffer.ctypes.data % 64 // buffer.itemsize
-    return buffer[skip : skip + count * stride].reshape(count, stride)
+    bytes_to_next_line = -buffer.ctypes.data % 64
+    start = bytes_to_next_line // buffer.itemsize
+    return buffer[start : start + count * stride].reshape(count, stride)
 
 
 def read_only(array: NDArray) -> NDArray:

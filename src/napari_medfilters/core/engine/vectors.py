@@ -43,14 +43,17 @@ def _as_vector(context: Any, builder: ir.IRBuilder, value: Any, kind: Any) -> An
 
 
 def _vectors(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> list[Any]:
-    return [_as_vector(context, builder, *pair) for pair in zip(arguments, signature.args, strict=True)]
+    typed = zip(arguments, signature.args, strict=True)
+    return [_as_vector(context, builder, value, kind) for value, kind in typed]
 
 
 def _address(
-    context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, vector: Any = _VECTOR
+    context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, first: int = 0, vector: Any = _VECTOR
 ) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())
+    """A pointer into the array that is argument number `first`, at the position that follows it."""
+    array = context.make_array(signature.args[first])(context, builder, arguments[first])
+    element = builder.gep(array.data, [arguments[first + 1]])
+    return builder.bitcast(element, vector.as_pointer())
 
 
 def _is_floats(array: Any) -> bool:
@@ -59,27 +62,36 @@ def _is_floats(array: Any) -> bool:
 
 @intrinsic
 def _load(_: Any, array: Any, at: Any) -> Any:
+    if not _is_floats(array):
+        return None
+
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
-    return (_LANES(array, types.intp), emit) if _is_floats(array) else None
+    return _LANES(array, types.intp), emit
 
 
 @intrinsic
 def _load_one(_: Any, array: Any, at: Any) -> Any:
+    if not _is_floats(array):
+        return None
+
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-        number = builder.load(_address(context, builder, signature, arguments, ir.FloatType()))
+        number = builder.load(_address(context, builder, signature, arguments, vector=ir.FloatType()))
         return _as_vector(context, builder, number, types.float32)
 
-    return (_LANES(array, types.intp), emit) if _is_floats(array) else None
+    return _LANES(array, types.intp), emit
 
 
 @intrinsic
 def _store(_: Any, array: Any, at: Any, value: Any) -> Any:
+    if not _is_floats(array):
+        return None
+
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
 
-    return (types.void(array, types.intp, _LANES), emit) if _is_floats(array) else None
+    return types.void(array, types.intp, _LANES), emit
 
 
 @intrinsic
@@ -95,26 +107,33 @@ def _add_run(_: Any, target: Any, to: Any, source: Any, at: Any, run: Any) -> An
 def _run_emitter(length: int, add: bool) -> Callable[..., None]:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.FloatType(), length)
-        target = _address(context, builder, signature, arguments, vector)
-        source = _address(context, builder, signature.replace(args=signature.args[2:]), arguments[2:], vector)
+        target = _address(context, builder, signature, arguments, first=0, vector=vector)
+        source = _address(context, builder, signature, arguments, first=2, vector=vector)
         value = builder.load(source, align=4)
-        builder.store(builder.fadd(value, builder.load(target, align=4)) if add else value, target, align=4)
+        if add:
+            value = builder.fadd(value, builder.load(target, align=4))
+        builder.store(value, target, align=4)
 
     return emit
 
 
 @intrinsic
 def _fill(_: Any, number: Any) -> Any:
-    return _LANES(number), lambda *call: _vectors(*call)[0]
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        return _as_vector(context, builder, arguments[0], signature.args[0])
+
+    return _LANES(number), emit
 
 
 @intrinsic
 def _total(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-        vector, half = arguments[0], LANES // 2
-        while half:
-            partners = _INDICES([lane ^ half for lane in range(LANES)])
-            vector, half = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners)), half // 2
+        vector = arguments[0]
+        distance = LANES // 2
+        while distance:
+            partners = _INDICES([lane ^ distance for lane in range(LANES)])
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
+            distance //= 2
         return builder.extract_element(vector, cgutils.int32_t(0))
 
     return types.float32(_LANES), emit
@@ -122,8 +141,13 @@ def _total(_: Any, value: Any) -> Any:
 
 def vector_bytes(context: Any) -> int:
     """The width of the vector registers of the CPU that is being compiled for."""
-    features = context.codegen().magic_tuple()[2].split(",")
-    return 64 if "+avx512bw" in features else 32 if "+avx2" in features else 16
+    _triple, _cpu_name, features = context.codegen().magic_tuple()
+    features = features.split(",")
+    if "+avx512bw" in features:
+        return 64
+    if "+avx2" in features:
+        return 32
+    return 16
 
 
 @intrinsic

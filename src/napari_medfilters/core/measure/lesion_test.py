@@ -15,8 +15,8 @@ from ..engine.axes_and_masks import POSITIVE, Axes, Spacing, check_axes, check_m
 from ..engine.dtypes import convert
 from ..engine.monitor import share
 from ..engine.options import Number
+from ..engine.padding import blank_areas
 from ..engine.value_ranges import finite_range
-from ..noise.blank_areas import blank_areas
 from .lesion_sites import LesionShape, PlantingArea
 from .model_observer import LesionResult, Responses, contrast_in, laguerre_gauss_channels, summarise
 from .tissue import as_stack, voxel_size

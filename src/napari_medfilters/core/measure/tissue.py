@@ -12,8 +12,7 @@ from ..engine.axes_and_masks import check_axes, check_mask, spacing_along
 from ..engine.layouts import Shape
 from ..engine.monitor import checkpoint
 from ..engine.options import is_sequence
-from ..engine.padding import padding_limit
-from ..noise.blank_areas import blank_areas
+from ..engine.padding import blank_areas, padding_limit
 
 PixelSize = tuple[float, float]  # Down and across.
 

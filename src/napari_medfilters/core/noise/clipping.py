@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..engine.quantiles import median, quantile
+from ..engine.fast_numpy import median, quantile
 from .flat_patches import FlatPatches
 from .impulse_density import Impulse, impulse_pixels
 from .patch_sampling import RARE, SIDE, Patches, count_flags

@@ -9,12 +9,10 @@ from ..engine.axes_and_masks import Axes, bounding_box, check_mask, filter_axes
 from ..engine.declare import declare
 from ..engine.dtypes import kernel_dtype
 from ..engine.frames import Frame, Plan
-from ..engine.outliers import without_outliers
-from ..engine.padding import padding_limit
+from ..engine.padding import blank_areas, padding_limit
 from ..engine.runner import run
 from ..engine.sampling import evenly_spaced
-from ..engine.unit_scale import UnitScale
-from .blank_areas import blank_areas
+from ..engine.value_ranges import UnitScale, without_outliers
 from .impulse_density import impulse_pixels
 from .noise_model import Kind
 from .variance_map import local_levels, modelled_variance

@@ -10,7 +10,7 @@ from ..engine.arrays import Image, ImageLike, as_image
 from ..engine.axes_and_masks import check_shape
 from ..engine.frames import Frame
 from ..engine.options import is_map
-from ..engine.unit_scale import UnitScale
+from ..engine.value_ranges import UnitScale
 from .variance_map import LEAST_VARIANCE
 
 Sigma = float | ImageLike | None

@@ -8,7 +8,7 @@ Donoho and Johnstone (1994), Ideal spatial adaptation by wavelet shrinkage. Biom
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.unit_scale import UnitScale
+from ..engine.value_ranges import UnitScale
 from .impulse_density import impulse_pixels
 from .patch_sampling import NoisySlice, is_tissue
 from .spectrum_estimation import FEWEST_PATCHES, MEDIAN_SQUARE

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.dtypes import has_few_levels
-from ..engine.quantiles import median, quantile, quantiles
+from ..engine.fast_numpy import median, quantile, quantiles
 from .impulse_sampling import BlockSample, sample_blocks
 
 MOST_BLOCKS = 1024  # Budget: all of a 512x512 slice.

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from ..engine.arrays import probe
 from ..engine.axes_and_masks import bounding_box
+from ..engine.fast_numpy import quantiles
 from ..engine.matrices import transformed
-from ..engine.quantiles import quantiles
-from ..engine.unit_scale import UnitScale
+from ..engine.value_ranges import UnitScale
 from .impulse_density import Impulse
 
 SIDE = 8  # Derived: that of the cosine shrinkage, whose thresholds the spectrum sets.

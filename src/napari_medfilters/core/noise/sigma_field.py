@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..engine.quantiles import median, quantile
+from ..engine.fast_numpy import median, quantile
 from .flat_patches import ENOUGH_SHARE, FlatPatches, soft_step
 from .patch_sampling import RARE, SIDE, Patches
 from .patch_spectrum import WHITE

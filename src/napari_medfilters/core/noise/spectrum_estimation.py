@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.quantiles import median
+from ..engine.fast_numpy import median
 from .flat_patches import find_flat_patches, soft_step
 from .impulse_density import total_density
 from .patch_sampling import RARE, SIDE, Patches, coefficients, cut

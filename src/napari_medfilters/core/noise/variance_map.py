@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.lookup_curve import apply_curve
+from ..engine.fast_numpy import apply_curve
 from ..engine.monitor import checkpoint
 from ..engine.smoothing import blurred
-from ..engine.unit_scale import UnitScale
+from ..engine.value_ranges import UnitScale
 from .clipping import deviation_ratio
 from .noise_model import NoiseModel
 from .patch_spectrum import WHITE

@@ -7,7 +7,7 @@ from scipy import fft
 
 from napari_medfilters.core.engine import matrices
 from napari_medfilters.core.engine.compile import summing_kernel
-from napari_medfilters.core.engine.lookup_curve import apply_curve
+from napari_medfilters.core.engine.fast_numpy import apply_curve
 from napari_medfilters.core.filters.denoising import (
     dct_shrinkage,
     grouping_methods,

@@ -16,7 +16,7 @@ from ...engine.layouts import Shape, slice_axis
 from ...engine.monitor import Report
 from ...engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
 from ...engine.runner import run
-from ...engine.unit_scale import UnitScale
+from ...engine.value_ranges import UnitScale
 from ...noise.given_sigma import Sigma, given_sigma, split_sigma
 from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
 from .complex_phase import in_complex_form

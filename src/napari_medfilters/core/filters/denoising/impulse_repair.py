@@ -13,7 +13,7 @@ from ...engine.frames import Frame, Plan
 from ...engine.monitor import Report, share
 from ...engine.runner import run
 from ...engine.tiles import load_tile, map_bands
-from ...engine.unit_scale import UnitScale
+from ...engine.value_ranges import UnitScale
 from ...noise.impulse_density import Impulse, total_density
 from ...noise.volume_noise import frame_impulses
 from .dct_shrinkage import shrink

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.lookup_curve import apply_curve
+from ...engine.fast_numpy import apply_curve
 from ...engine.smoothing import blurred
-from ...engine.unit_scale import UnitScale
+from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
 from ...noise.flat_patches import soft_step
 from ...noise.noise_model import NoiseModel

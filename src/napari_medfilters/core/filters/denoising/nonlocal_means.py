@@ -17,7 +17,7 @@ from ...engine.options import IMAGE_UNITS, Choice, Number, NumberOrMap
 from ...engine.runner import run
 from ...engine.simd import exp2_negative
 from ...engine.tiles import load_tile, map_bands, scratch_rows
-from ...engine.unit_scale import UnitScale
+from ...engine.value_ranges import UnitScale
 from ...noise.given_sigma import Sigma, given_sigma, split_sigma
 from ...noise.impulse_density import impulse_pixels
 from ...noise.patch_sampling import SIDE

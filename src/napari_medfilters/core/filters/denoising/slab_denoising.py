@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
-from ...engine.padding import padding_limit
+from ...engine.padding import blank_areas, padding_limit
 from ...engine.sampling import evenly_spaced
 from ...engine.threads import parallel_map
-from ...engine.unit_scale import UnitScale
-from ...noise.blank_areas import blank_areas
+from ...engine.value_ranges import UnitScale
 from ...noise.given_sigma import GivenSigma
 from ...noise.impulse_density import impulse_pixels
 from ...noise.variance_map import local_levels, modelled_variance, observed_variance

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.padding import padding_limit
-from ...noise.blank_areas import blank_areas
+from ...engine.padding import blank_areas, padding_limit
 
 _CORNER = 3  # Pixels.
 _MOST_ROWS = 128  # How many rows are sampled for noise.

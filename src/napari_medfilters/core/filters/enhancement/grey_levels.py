@@ -15,10 +15,9 @@ from ...engine.compile import kernel
 from ...engine.dtypes import has_few_levels, kernel_dtype
 from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
-from ...engine.outliers import without_outliers
 from ...engine.threads import parallel_map
 from ...engine.tiles import read_only
-from ...engine.value_ranges import value_range
+from ...engine.value_ranges import value_range, without_outliers
 from .background import Background, background_of
 
 _HISTOGRAM_BLOCK = 1 << 20  # Pixels per partial histogram: large, as each has up to 65536 bins to merge.

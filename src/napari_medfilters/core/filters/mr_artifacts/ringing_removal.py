@@ -16,7 +16,7 @@ from ...engine.image_kinds import MR_MAGNITUDES
 from ...engine.monitor import Report, checkpoint, share
 from ...engine.options import Number
 from ...engine.runner import run
-from ...engine.unit_scale import UnitScale
+from ...engine.value_ranges import UnitScale
 from .subvoxel_shifts import WINDOW, unring_axis
 from .zero_filling import MOST_ZERO_FILLING, acquired_samples
 

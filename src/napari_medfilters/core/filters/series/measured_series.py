@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from ...engine.frames import Frame
 from ...engine.monitor import checkpoint, share
-from ...engine.padding import padding_limit
+from ...engine.padding import blank_areas, padding_limit
 from ...engine.sampling import evenly_spaced
 from ...engine.threads import parallel_map
-from ...engine.unit_scale import UnitScale
-from ...noise.blank_areas import blank_areas
+from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
 from ...noise.estimate import map_noise
 from ...noise.given_sigma import given_sigma

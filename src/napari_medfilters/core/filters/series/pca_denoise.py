@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...engine.frames import Frame
 from ...engine.monitor import Report, share
-from ...noise.blank_areas import blank_areas
+from ...engine.padding import blank_areas
 from ..denoising.auto_denoise import denoise_frame
 from ..denoising.faint_detail import FOR_SERIES, faint_detail
 from ..denoising.noise_floor_bias import remove_bias

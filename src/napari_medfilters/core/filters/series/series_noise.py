@@ -6,7 +6,7 @@ Motion and anatomy show in those too, so the noise model of one volume serves as
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.lookup_curve import apply_curve
+from ...engine.fast_numpy import apply_curve
 from ...engine.sampling import evenly_spaced
 from ...engine.smoothing import blurred
 from ...noise.clipping import ValueLimit

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...engine.compile import finite_kernel, fusing_kernel, inlined
 from ...engine.dtypes import has_few_levels, store
-from ...engine.sort3x3 import PITCH, WIDEST, at, sort_windows
+from ...engine.sorting_networks import PITCH, WIDEST, at, sort_windows
 
 Thresholds = tuple[float, float, float, float]
 

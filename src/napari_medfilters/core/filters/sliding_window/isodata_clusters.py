@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...engine.compile import finite_kernel, inlined, kernel
 from ...engine.dtypes import float_dtype, store
-from ...engine.sort3x3 import PITCH, WIDEST, at, sort_windows
+from ...engine.sorting_networks import PITCH, WIDEST, at, sort_windows
 
 _ROUNDS = 5
 _UNUSED = 1e305  # Not infinity, whose differences would be NaN.

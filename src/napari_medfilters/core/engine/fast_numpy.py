@@ -1,4 +1,11 @@
-"""Map every pixel through a piecewise linear curve."""
+"""Faster forms of NumPy's `quantile`, `median` and `interp`, for finite values.
+
+The noise model takes dozens of quantiles for each slice, most of few values. Sorting is vectorised, and
+NumPy's partitioning at several places is not.
+"""
+
+import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +17,30 @@ from .tiles import map_bands
 _ENTRIES = 1024
 
 
+def quantiles(values: NDArray, *shares: float) -> list[Any]:
+    ordered = np.sort(values, axis=None)
+    found = []
+    for fraction in shares:
+        rank = fraction * (len(ordered) - 1)
+        low = ordered[math.floor(rank)]
+        high = ordered[math.ceil(rank)]
+        found.append(low + (high - low) * (rank % 1))
+    return found
+
+
+def quantile(values: NDArray, fraction: float) -> Any:
+    return quantiles(values, fraction)[0]
+
+
+def median(values: NDArray) -> Any:
+    return quantile(values, 0.5)
+
+
 def apply_curve(volume: NDArray, xs: NDArray, ys: NDArray) -> NDArray:
     """`np.interp` for a float32 volume, by way of an even table, which needs no search."""
     table = np.interp(np.linspace(xs[0], xs[-1], _ENTRIES + 1), xs, ys).astype(np.float32)
-    start, density = np.float32(xs[0]), np.float32(_ENTRIES / max(xs[-1] - xs[0], 1e-20))
+    start = np.float32(xs[0])
+    density = np.float32(_ENTRIES / max(xs[-1] - xs[0], 1e-20))
     out = np.empty_like(volume)
 
     def look_up_band(z: int, top: int, bottom: int) -> None:
