@@ -48,7 +48,7 @@ def test_an_edit_changes_the_keys_of_the_kernels_that_depend_on_it(core):
         ("filters/denoising/patch_matching.py", {"bayes"}),
         ("engine/sorting_networks.py", {"median"}),
         ("engine/vectors.py", {"bayes", "dct", "median"}),  # The median imports it only through simd.py.
-        ("noise/volume_noise.py", set()),
+        ("noise/estimate.py", set()),
     ]:
         (core / file).write_bytes((core / file).read_bytes() + b"# An edit.\n")
         after = json.loads(run_in_copy(core, PRINT_KEYS))

@@ -16,10 +16,9 @@ import scipy
 from numpy.typing import NDArray
 
 from ..engine.fast_numpy import median, quantile
-from .flat_patches import FlatPatches
 from .impulse_density import Impulse, impulse_pixels
 from .patch_sampling import RARE, SIDE, Patches, count_flags
-from .patch_spectrum import WHITE
+from .patch_spectrum import WHITE, FlatPatches
 
 _CLIPPED_PIXELS = 0.1  # Tuned: the share of a patch that lies at a limit, beyond any impulses...
 _CLIPPED_PATCHES = 0.01  # Tuned: ...in this share of the flat patches.
@@ -80,25 +79,33 @@ class AirNoise(NamedTuple):
 
     @property
     def is_rayleigh(self) -> bool:
-        offsets = self.height - _RAYLEIGH_HEIGHT, self.skewness - _RAYLEIGH_SKEWNESS
-        return max(map(abs, offsets)) < _TOLERANCE and not self.counted
+        height_fits = abs(self.height - _RAYLEIGH_HEIGHT) < _TOLERANCE
+        skewness_fits = abs(self.skewness - _RAYLEIGH_SKEWNESS) < _TOLERANCE
+        return height_fits and skewness_fits and not self.counted
 
 
 def measure_air(patches: Patches, direction: int) -> AirNoise:
     """Measure the darkest patches, or with a `direction` of -1 the brightest."""
     count = min(_MOST_AIR_PATCHES, int(_AIR_SHARE * len(patches)) + 1)
     raw = patches.raw[np.argpartition(direction * patches.level, count - 1)[:count]]
-    zero = min(patches.scale.low, 0) if direction > 0 else max(patches.scale.low + patches.scale.span, 0)
-    heights = direction * (raw - np.float64(zero)) / patches.scale.span
+    scale = patches.scale
+    zero = min(scale.low, 0) if direction > 0 else max(scale.low + scale.span, 0)
+    heights = direction * (raw - np.float64(zero)) / scale.span
+
     usable = ~impulse_pixels(raw, patches.source.impulses)
     weights = usable / np.maximum(usable.sum(axis=1, keepdims=True), 1)
     mean = np.sum(weights * heights, axis=1)
     offsets = heights - mean[:, None]
-    deviation = np.sqrt(np.sum(weights * offsets * offsets, axis=1)) + 1e-30
-    skewness = np.sum(weights * offsets * offsets * offsets, axis=1) / deviation**2 / deviation
-    step = np.min(np.diff(np.unique(heights[usable])), initial=np.inf)
-    counted = bool(step > _COUNT_STEP * median(deviation))
-    return AirNoise(zero, float(median(mean / deviation)), float(median(skewness)), counted)
+    squares = weights * offsets * offsets
+    deviation = np.sqrt(np.sum(squares, axis=1)) + 1e-30
+    skewness = np.sum(squares * offsets, axis=1) / deviation**2 / deviation
+    smallest_step = np.min(np.diff(np.unique(heights[usable])), initial=np.inf)
+    return AirNoise(
+        zero=zero,
+        height=float(median(mean / deviation)),
+        skewness=float(median(skewness)),
+        counted=bool(smallest_step > _COUNT_STEP * median(deviation)),
+    )
 
 
 def find_limits(patches: Patches, flat: FlatPatches) -> tuple[ValueLimit, ...]:
@@ -109,14 +116,16 @@ def find_limits(patches: Patches, flat: FlatPatches) -> tuple[ValueLimit, ...]:
         is_common = flat.flatness[clipped].sum() > _CLIPPED_PATCHES * flat.flatness.sum() + 0.5
         return ValueLimit(float(value), direction) if is_common else None
 
-    floor, ceiling = map(clipping, (patches.raw.min(), patches.raw.max()), (1, -1), patches.source.impulses)
-    dark = measure_air(patches, 1)
+    pepper, salt = patches.source.impulses
+    floor = clipping(patches.raw.min(), direction=1, impulse=pepper)
+    ceiling = clipping(patches.raw.max(), direction=-1, impulse=salt)
+    dark = measure_air(patches, direction=1)
     if dark.counted:
         floor = None
-    elif not floor and dark.is_rayleigh:
-        folding = ValueLimit(dark.zero, 1, rician=True)
+    elif floor is None and dark.is_rayleigh:
+        folding = ValueLimit(dark.zero, direction=1, rician=True)
         # Negative values call for more proof: a CT's air, or dark anatomy, can look like this too.
-        if not dark.zero or (flat.spectrum is WHITE and _rician_air(patches, flat, folding)):
+        if dark.zero == 0 or (flat.spectrum is WHITE and _rician_air(patches, flat, folding)):
             floor = folding
     return tuple(limit for limit in (floor, ceiling) if limit)
 
@@ -125,17 +134,23 @@ def unclipped_energy(
     patches: Patches, flat: FlatPatches, limits: tuple[ValueLimit, ...], bound: float
 ) -> tuple[NDArray, float]:
     """The patches' noise variances before the limits reduced them, and the sigma used for that."""
-    levels, span = patches.scale.back(patches.level), patches.scale.span
-    if limits and limits[0].rician and (air := _rician_air(patches, flat, limits[0])):
+    if not limits:
+        return flat.energy, bound
+    levels = patches.scale.back(patches.level)
+    floor = limits[0]
+    air = _rician_air(patches, flat, floor) if floor.rician else None
+    if air is not None:
         sigma, excess = air
         kept = deviation_ratio(limits, levels, sigma) ** 2
-        nearness = (1 - kept) / (1 - limits[0].moments.deviation[0] ** 2)
+        nearness = (1 - kept) / (1 - floor.moments.deviation[0] ** 2)
         return flat.energy / kept / excess**nearness, sigma
-    energy, sigma = flat.energy, bound
-    for _ in range(2 if limits else 0):  # The correction and sigma depend on each other.
+
+    sigma = bound
+    for _ in range(2):  # The correction and sigma depend on each other.
         energy = flat.energy / deviation_ratio(limits, levels, sigma) ** 2
         if flat.are_enough:
-            sigma = float(np.exp(np.average(np.log(energy), weights=flat.flatness + 1e-30) / 2) * span)
+            log_variance = np.average(np.log(energy), weights=flat.flatness + 1e-30)
+            sigma = float(np.exp(log_variance / 2) * patches.scale.span)
     return energy, sigma
 
 

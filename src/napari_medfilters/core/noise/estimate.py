@@ -14,9 +14,8 @@ from ..engine.runner import run
 from ..engine.sampling import evenly_spaced
 from ..engine.value_ranges import UnitScale, without_outliers
 from .impulse_density import impulse_pixels
-from .noise_model import Kind
+from .noise_model import MOST_SLICES, SURROUNDINGS, Kind, model_volume_noise
 from .variance_map import local_levels, modelled_variance
-from .volume_noise import MOST_SLICES, SURROUNDINGS, model_volume_noise
 
 _FEWEST_PIXELS = 16  # Derived: a deviation of 16 values is within a fifth, 1 / √(2 · 16).
 _ADVICE = (
@@ -79,30 +78,45 @@ def estimate_noise(
     >>> round(found.sigma), round(found.impulse_density, 2), found.kind
     (5, 0.1, 'gaussian')
     """
-    survey = model_volume_noise(_sample_slices(as_image(image), axes, mask))
-    return NoiseEstimate(survey.sigma, survey.impulse_density, survey.kind, survey.correlated, survey.unsure)
+    noise = model_volume_noise(_sample_slices(as_image(image), axes, mask))
+    return NoiseEstimate(
+        sigma=noise.sigma,
+        impulse_density=noise.impulse_density,
+        kind=noise.kind,
+        correlated=noise.correlated,
+        unsure=noise.unsure,
+    )
 
 
 def _sample_slices(image: Image, axes: Axes | None, mask: ImageLike | None) -> Frame:
-    """Only these are read of a lazy stack."""
+    """A frame of a few slices, cut to the mask's surroundings. Only these are read of a lazy stack."""
     plane = filter_axes(axes, image.shape)[-2:]
-    region = np.moveaxis(check_mask(True if mask is None else mask, image.shape), plane, (-2, -1))
+    region = check_mask(True if mask is None else mask, image.shape)
+    region = np.moveaxis(region, plane, (-2, -1))
     image = np.moveaxis(image, plane, (-2, -1))
-    areas = np.ones(image.shape[:-2]) if mask is None else np.asarray(region.sum(axis=(-2, -1)))
-    if mask is not None and 0 < areas.sum() < _FEWEST_PIXELS:
-        raise ValueError(
-            f"mask must cover at least {_FEWEST_PIXELS} pixels to measure noise, got {areas.sum()}"
-        )
-    chosen = [tuple(at) for at in evenly_spaced(np.argwhere(areas), MOST_SLICES)] if areas.any() else []
+    areas = np.ones(image.shape[:-2])
+    if mask is not None:
+        areas = np.asarray(region.sum(axis=(-2, -1)))
+        if 0 < areas.sum() < _FEWEST_PIXELS:
+            raise ValueError(
+                f"mask must cover at least {_FEWEST_PIXELS} pixels to measure noise, got {areas.sum()}"
+            )
+
+    chosen = []
+    if areas.any():
+        chosen = [tuple(at) for at in evenly_spaced(np.argwhere(areas), MOST_SLICES)]
     volume = np.array([np.asarray(image[at]) for at in chosen], kernel_dtype(image.dtype))
     known = np.isfinite(volume)
     valid = np.array([np.asarray(region[at]) for at in chosen], bool) & known
     box = bounding_box(valid, SURROUNDINGS)
     if box is None:
         raise ValueError("there is no pixel to measure: the image or the mask is empty, or all NaN")
-    part, known = without_outliers(np.where(known, volume, volume[valid][0])[box])[0], known[box]
-    finite = None if known.all() else known
-    return Frame(part, part, 2, finite if mask is None else valid[box], (), volume, finite)
+
+    any_valid_value = volume[valid][0]
+    part, _ = without_outliers(np.where(known, volume, any_valid_value)[box])
+    part_known = None if known[box].all() else known[box]
+    part_valid = part_known if mask is None else valid[box]
+    return Frame(image=part, out=part, ndim=2, valid=part_valid, index=(), whole=volume, known=part_known)
 
 
 @declare("Noise map", float_map=True)
@@ -131,10 +145,14 @@ def noise_map(image: ImageLike, *, axes: Axes | None = None, mask: ImageLike | N
 
 
 def map_noise(frame: Frame) -> None:
-    survey, scale = model_volume_noise(frame, every_slice=True), UnitScale(frame.image)
-    levels = local_levels(scale.of(frame.image), impulse_pixels(frame.image, survey.impulses))
-    variance = modelled_variance(survey.models, levels, scale, safe=False)
-    frame.out[...] = np.sqrt(variance) * scale.span if survey.sigma else 0
+    noise = model_volume_noise(frame, every_slice=True)
+    scale = UnitScale(frame.image)
+    levels = local_levels(scale.of(frame.image), holes=impulse_pixels(frame.image, noise.impulses))
+    variance = modelled_variance(noise.models, levels, scale, safe=False)
+    if noise.sigma:
+        frame.out[...] = np.sqrt(variance) * scale.span
+    else:
+        frame.out[...] = 0
     padding = padding_limit(frame.whole)
     for plane, out in zip(frame.image, frame.out, strict=True):
         out[blank_areas(plane, padding)] = 0

@@ -26,7 +26,9 @@ Draw = Callable[[NDArray, Generator, float, float], NDArray]
 
 class Seed(Option):
     def check(self, name: str, value: Any) -> int | Generator:
-        return value if isinstance(value, Generator) else int(Number(whole=True).check(name, value))
+        if isinstance(value, Generator):
+            return value
+        return Number(whole=True).check(name, value)
 
 
 Rng = Annotated[int | Generator | None, Seed(label="Seed", unset="Random")]
@@ -98,7 +100,9 @@ def add_gaussian_noise(
     >>> round(mf.add_gaussian_noise(np.zeros((99, 99)), 5, rng=0).std())
     5
     """
-    return _add(partial(_gaussian, sigma), image, rng, value_range or (-np.inf, np.inf), mask)
+    if value_range is None:
+        value_range = (-np.inf, np.inf)
+    return _add(partial(_gaussian, sigma), image, rng, value_range, mask)
 
 
 @_declare("Rician noise")
@@ -230,13 +234,18 @@ def _add(draw: Draw, image: ImageLike, rng: Any, value_range: Any, mask: ImageLi
     image = as_image(image)
     if image.ndim < 2:
         return _add(draw, image.reshape(1, -1), rng, value_range, mask).reshape(image.shape)
-    seed = rng if isinstance(rng, int) else int(np.random.default_rng(rng).integers(2**63))
-    process = partial(_add_to_frame, draw, seed, value_range or default_range(image))
-    return run(Plan(process, reach=0), image, (-2, -1), mask)
+    seed = rng
+    if not isinstance(rng, int):
+        seed = int(np.random.default_rng(rng).integers(2**63))
+    if value_range is None:
+        value_range = default_range(image)
+    plan = Plan(partial(_add_to_frame, draw, seed, value_range), reach=0)
+    return run(plan, image, axes=(-2, -1), mask=mask)
 
 
 def _add_to_frame(draw: Draw, seed: int, value_range: tuple[float, float], frame: Frame) -> None:
-    source, out = frame.image.reshape(-1), frame.out.reshape(-1)
+    source = frame.image.reshape(-1)
+    out = frame.out.reshape(-1)
 
     def add_to_block(start: int) -> None:
         block = slice(start, start + _BLOCK)
@@ -247,13 +256,15 @@ def _add_to_frame(draw: Draw, seed: int, value_range: tuple[float, float], frame
         np.copyto(out[block], source[block], where=noisy == values)  # Exact even for 64-bit integers.
 
     parallel_map(add_to_block, range(0, source.size, _BLOCK))
-    if (padding := padding_value(frame.whole)) is not None:
+    padding = padding_value(frame.whole)
+    if padding is not None:
         np.copyto(out, source, where=source == padding)
 
 
 def _salt_and_pepper(density: float, values: NDArray, rng: Generator, low: float, high: float) -> NDArray:
     chance = rng.random(values.size)
-    return np.where(chance < density, np.where(chance < density / 2, low, high), values)
+    impulses = np.where(chance < density / 2, low, high)
+    return np.where(chance < density, impulses, values)
 
 
 def _gaussian(sigma: float, values: NDArray, rng: Generator, low: float, high: float) -> NDArray:
@@ -261,8 +272,11 @@ def _gaussian(sigma: float, values: NDArray, rng: Generator, low: float, high: f
 
 
 def _rician(sigma: float, values: NDArray, rng: Generator, low: float, high: float) -> NDArray:
+    if sigma == 0:
+        return values
     real, imaginary = rng.normal(0, sigma, (2, values.size))
-    return min(low, 0) + np.hypot(values - min(low, 0) + real, imaginary) if sigma else values
+    zero = min(low, 0)
+    return zero + np.hypot(values - zero + real, imaginary)
 
 
 def _speckle(variance: float, values: NDArray, rng: Generator, low: float, high: float) -> NDArray:
@@ -281,11 +295,7 @@ def _mixed(
     density: float, variance: float, peak: float, values: NDArray, rng: Generator, low: float, high: float
 ) -> NDArray:
     sigma = np.sqrt(variance) * (high - low)
-    for stage, amount in (
-        (_poisson, peak),
-        (_salt_and_pepper, density),
-        (_speckle, variance),
-        (_gaussian, sigma),
-    ):
+    stages = (_poisson, peak), (_salt_and_pepper, density), (_speckle, variance), (_gaussian, sigma)
+    for stage, amount in stages:
         values = np.clip(stage(amount, values, rng, low, high), low, high)
     return values

@@ -45,8 +45,9 @@ class NoisySlice(NamedTuple):
 
     def subject(self, margin: int) -> tuple[slice, ...] | None:
         """The box around all that differs from the corners, so that a small subject gets all the samples."""
-        corner = np.sort(self.pixels[[0, 0, -1, -1], [0, -1, 0, -1]])[1]
-        return bounding_box(self.pixels != corner, margin)
+        corner_values = self.pixels[np.ix_([0, -1], [0, -1])]
+        background = np.sort(corner_values, axis=None)[1]
+        return bounding_box(self.pixels != background, margin)
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,17 @@ class Patches:
 
 def air_direction(image: NDArray) -> int:
     """1 if air is dark in these slices, and -1 if it is bright. Air is what lies at their rim."""
-    grid = probe(image, _PROBES if image.size == math.prod(image.shape[-2:]) else _PROBES // 2)
-    known, rim = np.isfinite(grid), np.ones(grid.shape, bool)
+    is_one_slice = image.size == math.prod(image.shape[-2:])
+    grid = probe(image, _PROBES if is_one_slice else _PROBES // 2)
+    known = np.isfinite(grid)
+    rim = np.ones(grid.shape, bool)
     rim[..., 1:-1, 1:-1] = False
     if not known[rim].any():
         return 1
-    values = np.clip(grid[known], *quantiles(grid[known], RARE, 1 - RARE))
-    return -1 if values[rim[known]].mean() > values.mean() else 1
+    low, high = quantiles(grid[known], RARE, 1 - RARE)
+    values = np.clip(grid[known], low, high)
+    rim_is_bright = values[rim[known]].mean() > values.mean()
+    return -1 if rim_is_bright else 1
 
 
 def is_tissue(levels: NDArray, direction: int) -> NDArray:
@@ -96,9 +101,13 @@ def is_tissue(levels: NDArray, direction: int) -> NDArray:
 
 def corners(shape: tuple[int, ...], most: int) -> tuple[NDArray, NDArray, int]:
     """The rows and columns of an even grid of at most about `most` patches, and its step."""
-    height, width = (length - SIDE + 1 for length in shape)
-    step = max(1, math.ceil(math.sqrt(height * width / most)), height // most, width // most)
-    rows, columns = np.mgrid[(height - 1) % step // 2 : height : step, (width - 1) % step // 2 : width : step]
+    height = shape[0] - SIDE + 1
+    width = shape[1] - SIDE + 1
+    step = math.ceil(math.sqrt(height * width / most))
+    step = max(1, step, height // most, width // most)  # A narrow strip has patches along one axis only.
+    top = (height - 1) % step // 2  # The grid is centred.
+    left = (width - 1) % step // 2
+    rows, columns = np.mgrid[top:height:step, left:width:step]
     return rows.ravel(), columns.ravel(), step
 
 
@@ -129,36 +138,60 @@ def sample_patches(source: NoisySlice, most: int) -> Patches | None:
     if box is None or min(source.pixels[box].shape) < SIDE:
         return None
     rows, columns, step = corners(source.pixels[box].shape, most)
-    rows, columns = rows + box[0].start, columns + box[1].start
+    rows = rows + box[0].start
+    columns = columns + box[1].start
     raw, holes, live = _noisy_patches(source, rows, columns)
     if not live.any():
         return None
-    raw, rows, columns = raw[live], rows[live] + SIDE // 2, columns[live] + SIDE // 2
+
+    raw = raw[live]
+    rows = rows[live]
+    columns = columns[live]
     scale = UnitScale(raw)
-    values = scale.of(raw) if holes is None else _fill(scale.of(raw), holes[live])
+    values = scale.of(raw)
+    if holes is not None:
+        holes = holes[live]
+        values = _fill(values, holes)
     level = np.einsum("nk->n", values) / SIDE**2
     values -= level[:, None]
     power = np.square(coefficients(values), out=values)
     if holes is not None:
-        power /= _fill_response(holes[live])
+        power /= _fill_response(holes)
+
     # Where noise spans the whole range, as in the air of a ratio image, there is no signal to go with it.
-    useful = power.reshape(-1, SIDE, SIDE)[:, 2:, 2:].mean(axis=(1, 2)) < _LOUDEST**2
-    if RARE < useful.mean() < 1:
-        raw, power, level, rows, columns = (each[useful] for each in (raw, power, level, rows, columns))
-    tissue = is_tissue(level, source.direction)
-    return Patches(raw, power, level, source, tissue, rows, columns, scale, step)
+    fine_power = power.reshape(-1, SIDE, SIDE)[:, 2:, 2:].mean(axis=(1, 2))
+    useful = fine_power < _LOUDEST**2
+    kept = useful if RARE < useful.mean() < 1 else slice(None)
+    return Patches(
+        raw=raw[kept],
+        power=power[kept],
+        level=level[kept],
+        source=source,
+        in_tissue=is_tissue(level[kept], source.direction),
+        rows=rows[kept] + SIDE // 2,
+        columns=columns[kept] + SIDE // 2,
+        scale=scale,
+        step=step,
+    )
 
 
-def _noisy_patches(source: NoisySlice, *at: NDArray) -> tuple[NDArray, NDArray | None, NDArray]:
+def _noisy_patches(
+    source: NoisySlice, rows: NDArray, columns: NDArray
+) -> tuple[NDArray, NDArray | None, NDArray]:
     """The patches' pixels, which of those are impulses or missing, and which patches can show noise."""
-    raw, flags, usable = cut(source.pixels, *at), [], np.ones(len(at[0]), bool)
+    raw = cut(source.pixels, rows, columns)
+    flags = []
     for impulse in source.impulses:
-        if impulse.density:  # Where a patch has far more of its value, that is anatomy.
+        if impulse.density:
             hits = impulse.matches(raw)
-            flags.append(hits & (count_flags(hits) < (impulse.density + _MOST_HOLES) * SIDE**2)[:, None])
+            # Where a patch has far more of its value, that is anatomy.
+            are_impulses = count_flags(hits) < (impulse.density + _MOST_HOLES) * SIDE**2
+            flags.append(hits & are_impulses[:, None])
+    usable = np.ones(len(raw), bool)
     if source.known is not None:
-        flags.append(~cut(source.known, *at))
-        usable = count_flags(flags[-1]) < _MOST_HOLES * SIDE**2
+        missing = ~cut(source.known, rows, columns)
+        flags.append(missing)
+        usable = count_flags(missing) < _MOST_HOLES * SIDE**2
     holes = np.logical_or.reduce(flags) if flags else None
     return raw, holes, usable & ~is_constant(raw, holes)
 
@@ -178,5 +211,7 @@ def _white_patches() -> NDArray:
 
 def _fill_response(holes: NDArray) -> NDArray:
     """What filling such holes does to the power of white noise at each frequency."""
-    white, holes = _white_patches(), holes[np.linspace(0, len(holes) - 1, _WHITE_PATCHES).astype(int)]
-    return np.mean(coefficients(_fill(white, holes)) ** 2, 0) / np.mean(coefficients(white) ** 2, 0)
+    white = _white_patches()
+    picks = np.linspace(0, len(holes) - 1, _WHITE_PATCHES).astype(int)
+    filled = _fill(white, holes[picks])
+    return np.mean(coefficients(filled) ** 2, axis=0) / np.mean(coefficients(white) ** 2, axis=0)

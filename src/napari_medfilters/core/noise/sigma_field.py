@@ -17,9 +17,8 @@ import scipy
 from numpy.typing import NDArray
 
 from ..engine.fast_numpy import median, quantile
-from .flat_patches import ENOUGH_SHARE, FlatPatches, soft_step
 from .patch_sampling import RARE, SIDE, Patches
-from .patch_spectrum import WHITE
+from .patch_spectrum import ENOUGH_SHARE, WHITE, FlatPatches, soft_step
 
 _LEVELS = 16  # Budget: the points of the curve.
 _QUIET = 0.25  # Tuned: the quantile of patches' energies from which a fit starts.
@@ -40,49 +39,65 @@ class SigmaField:
 
     def factor_map(self, shape: tuple[int, ...]) -> NDArray:
         """The factors for every pixel of a slice, linear between the cells' centres."""
+        height, width = shape
         factors = self.factors.astype(np.float32)
-        for length in shape[::-1]:
-            factors = factors.T
-            position = np.clip((np.arange(length) + 0.5) / self.cell - 0.5, 0, len(factors) - 1)
-            below, beyond = position.astype(np.intp), (position % 1).astype(np.float32)[:, None]
-            rise = np.diff(factors, axis=0, append=factors[-1:])[below]
-            rise *= beyond
-            factors = np.add(factors[below], rise, out=rise)
-        return factors
+        widened = self._interpolate_rows(factors.T, width).T
+        return self._interpolate_rows(widened, height)
+
+    def _interpolate_rows(self, rows: NDArray, length: int) -> NDArray:
+        """From a row for each cell to `length` rows, one for each pixel."""
+        position = np.clip((np.arange(length) + 0.5) / self.cell - 0.5, 0, len(rows) - 1)
+        below = position.astype(np.intp)
+        beyond = (position % 1).astype(np.float32)
+        rise = np.diff(rows, axis=0, append=rows[-1:])[below]
+        rise *= beyond[:, None]
+        return np.add(rows[below], rise, out=rise)
 
 
 def fit_field(patches: Patches, flat: FlatPatches, bound: float) -> tuple[SigmaField, NDArray]:
     """The field, and each patch's sigma. As certainty falls, it tends to a uniform sigma of `bound`."""
-    energy, flatness, certainty = flat.energy, flat.flatness + 1e-30, flat.certainty
+    energy = flat.energy
+    flatness = flat.flatness + 1e-30
     cell = max(SIDE, 2 * patches.step)
     factors = np.ones([math.ceil(length / cell) for length in patches.source.pixels.shape])
-    cells = patches.rows // cell * factors.shape[1] + patches.columns // cell
+    cells = (
+        patches.rows // cell * factors.shape[1] + patches.columns // cell
+    )  # Each patch's, as a flat index.
     levels = _LevelBins(patches, energy)
 
     # Curve and map are fitted in turn, and from below, so that they settle on the quietest patches nearby.
     curve = levels.curve(levels.quantiles(flatness, _QUIET), flatness)
     for _ in range(2):
-        relative = energy / np.interp(patches.height, levels.heights, curve)
-        factors = _fit_spatial_map(relative, flatness, cells, factors)
-        factors /= median(factors.ravel()[cells])
-        relative /= factors.ravel()[cells]
+        relative = energy / levels.at_patches(curve)
+        factors = _fit_spatial_map(relative, flatness, cells, before=factors)
+        factors /= median(factors.take(cells))
+        relative /= factors.take(cells)
         weights = flatness * soft_step(relative / _OUTLIER_ENERGY)
         excess = levels.sums(weights * relative) / (levels.sums(weights) + 1e-60) / _TRIMMED_MEAN
         curve = levels.curve(curve * excess, weights)
 
     if flat.spectrum is WHITE:  # Faint texture looks white too, so a nearly uniform field is made uniform.
-        variances = np.interp(patches.height, levels.heights, curve) * factors.ravel()[cells]
+        variances = levels.at_patches(curve) * factors.take(cells)
         low, high = np.quantile(variances, [_QUIET, 1 - RARE], weights=flatness, method="inverted_cdf")
-        real = soft_step((_TEXTURE / (np.log(high / low) + 1e-9)) ** 2)
-        curve, factors = low * (curve / low) ** real, factors**real
+        spread = np.log(high / low) + 1e-9
+        real = soft_step((_TEXTURE / spread) ** 2)
+        curve = low * (curve / low) ** real
+        factors = factors**real
+
     curve = np.maximum(curve, _photon_trend(curve, levels.heights, patches, energy))
     ceiling = _OUTLIER_ENERGY * levels.quantiles(np.ones(len(energy)), 0.5)  # All patches, flat or not.
     np.minimum(curve, ceiling, out=curve, where=levels.sizes > 0)
-    sigmas = (np.sqrt(curve) * patches.scale.span) ** certainty * bound ** (1 - certainty)
-    factors, rising = factors**certainty, slice(None, None, patches.source.direction)
-    values = patches.scale.back(levels.heights if patches.source.direction > 0 else 1 - levels.heights)
-    each = np.interp(patches.height, levels.heights, sigmas) * np.sqrt(factors.ravel()[cells])
-    return SigmaField(values[rising], sigmas[rising], factors, cell), each
+
+    fitted_sigmas = np.sqrt(curve) * patches.scale.span
+    sigmas = fitted_sigmas**flat.certainty * bound ** (1 - flat.certainty)
+    factors = factors**flat.certainty
+    patch_sigmas = levels.at_patches(sigmas) * np.sqrt(factors.take(cells))
+    if patches.source.direction > 0:
+        grey_levels = patches.scale.back(levels.heights)
+    else:  # Heights count down from bright air, but the field's levels must rise.
+        grey_levels = patches.scale.back(1 - levels.heights[::-1])
+        sigmas = sigmas[::-1]
+    return SigmaField(grey_levels, sigmas, factors, cell), patch_sigmas
 
 
 class _LevelBins:
@@ -90,29 +105,41 @@ class _LevelBins:
 
     def __init__(self, patches: Patches, energy: NDArray) -> None:
         height = patches.height
-        lowest, highest = float(height.min()), float(height.max())
+        lowest = float(height.min())
+        span = float(height.max()) - lowest
         # Bins are narrower near air, where noise changes fastest.
-        position = np.sqrt((height - height.min()) / (highest - lowest + 1e-30))
+        position = np.sqrt((height - height.min()) / (span + 1e-30))
         self._bins = np.minimum(_LEVELS * position, _LEVELS - 1).astype(np.uint8)
-        self.heights = lowest + (highest - lowest) * ((np.arange(_LEVELS) + 0.5) / _LEVELS) ** 2
-        order = np.argsort(energy)
-        self._order = order[np.argsort(self._bins[order], kind="stable")]
-        self._energy, self.sizes = energy, self.sums(np.full(len(energy), patches.independence))
+        self.heights = lowest + span * ((np.arange(_LEVELS) + 0.5) / _LEVELS) ** 2
+        self.sizes = self.sums(np.full(len(energy), patches.independence))
+        self._patch_heights = height
+        self._energy = energy
+        by_energy = np.argsort(energy)
+        self._order = by_energy[np.argsort(self._bins[by_energy], kind="stable")]  # By bin, then by energy.
+
+    def at_patches(self, curve: NDArray) -> NDArray:
+        """From a value for each bin to one for each patch."""
+        return np.interp(self._patch_heights, self.heights, curve)
 
     def sums(self, values: NDArray) -> NDArray:
         return np.bincount(self._bins, values, _LEVELS)
 
     def quantiles(self, weights: NDArray, share: float) -> NDArray:
         """A weighted quantile of the energy in each bin."""
-        totals, order = self.sums(weights), self._order
-        at = np.searchsorted(np.cumsum(weights[order], dtype=float), np.cumsum(totals) - (1 - share) * totals)
-        return self._energy[order[np.minimum(at, len(order) - 1)]].astype(float)
+        totals = self.sums(weights)
+        wanted = np.cumsum(totals) - (1 - share) * totals
+        ranks = np.searchsorted(np.cumsum(weights[self._order], dtype=float), wanted)
+        chosen = self._order.take(ranks, mode="clip")
+        return self._energy[chosen].astype(float)
 
     def curve(self, variances: NDArray, flatness: NDArray) -> NDArray:
         """Fill in the levels that have few flat patches from the nearest that have more."""
-        counts, distance = self.sums(flatness), abs(np.subtract.outer(np.arange(_LEVELS), np.arange(_LEVELS)))
-        weights = counts / (counts + _PRIOR) * soft_step(ENOUGH_SHARE * self.sizes / (counts + 1e-30)) + 1e-60
-        weights = weights * _NEXT_LEVEL**distance
+        counts = self.sums(flatness)
+        enough_by_count = counts / (counts + _PRIOR)
+        enough_by_share = soft_step(ENOUGH_SHARE * self.sizes / (counts + 1e-30))
+        trust = enough_by_count * enough_by_share + 1e-60
+        distance = abs(np.subtract.outer(np.arange(_LEVELS), np.arange(_LEVELS)))
+        weights = trust * _NEXT_LEVEL**distance
         return np.exp(weights @ np.log(variances + 1e-20) / weights.sum(axis=1))
 
 
@@ -124,21 +151,26 @@ def _photon_trend(curve: NDArray, heights: NDArray, patches: Patches, energy: ND
     energy and so err towards no rise.
     """
     usual = median(patches.height[patches.in_tissue]) + 1e-30
-    half, whole = (energy[np.rint(2 * patches.height / usual) == halves] for halves in (1, 2))
-    if not (len(half) and len(whole)):
-        return 0 * curve
-    exponent = np.clip(np.log2(quantile(whole, _QUIET) / quantile(half, _QUIET)), 0, 1)
-    return np.interp(usual, heights, curve) * (heights / usual) ** exponent * (heights > usual)
+    halves = np.rint(2 * patches.height / usual)
+    at_half = energy[halves == 1]
+    at_whole = energy[halves == 2]
+    if len(at_half) == 0 or len(at_whole) == 0:
+        return np.zeros_like(curve)
+    rise = quantile(at_whole, _QUIET) / quantile(at_half, _QUIET)
+    exponent = np.clip(np.log2(rise), 0, 1)
+    trend = np.interp(usual, heights, curve) * (heights / usual) ** exponent
+    return np.where(heights > usual, trend, 0)
 
 
 def _fit_spatial_map(relative: NDArray, flatness: NDArray, cells: NDArray, before: NDArray) -> NDArray:
     """Each cell's variance factor, shrunk towards a wider average where flat patches are few."""
-    weights = flatness * soft_step(relative / (_OUTLIER_ENERGY * before.ravel()[cells]))
-    sums = np.array([np.bincount(cells, w, before.size) for w in (weights * relative, weights)])
-    sums, factors = sums.reshape(2, *before.shape), np.ones(before.shape)
+    weights = flatness * soft_step(relative / (_OUTLIER_ENERGY * before.take(cells)))
+    cell_totals = np.bincount(cells, weights * relative, before.size)
+    cell_counts = np.bincount(cells, weights, before.size)
+    sums = np.array([cell_totals, cell_counts]).reshape(2, *before.shape)
+    factors = np.ones(before.shape)
     for sigma in _WIDER, 1:
-        total, counts = (
-            scipy.ndimage.gaussian_filter(sums, (0, sigma, sigma)) * np.pi * (2 * sigma) ** 2
-        )  # Its area.
+        means = scipy.ndimage.gaussian_filter(sums, (0, sigma, sigma))
+        total, counts = means * np.pi * (2 * sigma) ** 2  # Times the Gaussian's area.
         factors = (total + _PRIOR * factors) / (counts + _PRIOR)
     return factors

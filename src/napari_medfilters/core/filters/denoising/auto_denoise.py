@@ -17,8 +17,8 @@ from ...engine.monitor import Report
 from ...engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
 from ...engine.runner import run
 from ...engine.value_ranges import UnitScale
-from ...noise.given_sigma import Sigma, given_sigma, split_sigma
-from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
+from ...noise.noise_model import SURROUNDINGS, model_volume_noise
+from ...noise.variance_map import Sigma, given_sigma, split_sigma
 from .complex_phase import in_complex_form
 from .slab_denoising import DenoiseSettings, SlabDenoiser
 

@@ -15,7 +15,7 @@ from ...engine.runner import run
 from ...engine.tiles import load_tile, map_bands
 from ...engine.value_ranges import UnitScale
 from ...noise.impulse_density import Impulse, total_density
-from ...noise.volume_noise import frame_impulses
+from ...noise.noise_model import frame_impulses
 from .dct_shrinkage import shrink
 from .impulse_detection import genuine_probability, local_mean
 

@@ -16,8 +16,8 @@ from ...engine.fast_numpy import apply_curve
 from ...engine.smoothing import blurred
 from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
-from ...noise.flat_patches import soft_step
 from ...noise.noise_model import NoiseModel
+from ...noise.patch_spectrum import soft_step
 
 _SMOOTHING_SIGMA = 2.0  # Pixels.
 _SMOOTHING_HEIGHTS = np.array([1.5, 2.0])  # In sigmas. Air has a mean of 1.25.

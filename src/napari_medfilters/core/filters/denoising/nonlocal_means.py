@@ -18,12 +18,18 @@ from ...engine.runner import run
 from ...engine.simd import exp2_negative
 from ...engine.tiles import load_tile, map_bands, scratch_rows
 from ...engine.value_ranges import UnitScale
-from ...noise.given_sigma import Sigma, given_sigma, split_sigma
 from ...noise.impulse_density import impulse_pixels
+from ...noise.noise_model import SURROUNDINGS, model_volume_noise
 from ...noise.patch_sampling import SIDE
 from ...noise.patch_spectrum import WHITE
-from ...noise.variance_map import local_levels, mean_spectrum, modelled_variance
-from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
+from ...noise.variance_map import (
+    Sigma,
+    given_sigma,
+    local_levels,
+    mean_spectrum,
+    modelled_variance,
+    split_sigma,
+)
 from .dct_shrinkage import shrink
 
 DEFAULT_SIZES = {2: (5, 6), 3: (3, 3)}  # Patch size and distance. A volume has far more neighbours.

@@ -12,10 +12,9 @@ from ...engine.padding import blank_areas, padding_limit
 from ...engine.sampling import evenly_spaced
 from ...engine.threads import parallel_map
 from ...engine.value_ranges import UnitScale
-from ...noise.given_sigma import GivenSigma
 from ...noise.impulse_density import impulse_pixels
-from ...noise.variance_map import local_levels, modelled_variance, observed_variance
-from ...noise.volume_noise import VolumeNoise
+from ...noise.noise_model import VolumeNoise
+from ...noise.variance_map import GivenSigma, local_levels, modelled_variance, observed_variance
 from .faint_detail import faint_detail
 from .grouping_methods import BLOCKS_3D
 from .impulse_repair import repair

@@ -15,10 +15,15 @@ from ...engine.threads import parallel_map
 from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
 from ...noise.estimate import map_noise
-from ...noise.given_sigma import given_sigma
+from ...noise.noise_model import VolumeNoise, model_volume_noise
 from ...noise.patch_sampling import air_direction, is_tissue
-from ...noise.variance_map import local_levels, mean_spectrum, modelled_variance, observed_variance
-from ...noise.volume_noise import VolumeNoise, model_volume_noise
+from ...noise.variance_map import (
+    given_sigma,
+    local_levels,
+    mean_spectrum,
+    modelled_variance,
+    observed_variance,
+)
 from ..denoising.noise_floor_bias import biasing_limits
 from ..denoising.shrinkage_stages import KnownNoise
 from ..denoising.slab_denoising import FEWEST_IMPULSES

@@ -14,8 +14,8 @@ from ...engine.image_kinds import INTENSITIES_AND_PHASE
 from ...engine.layouts import is_colour, spatial_axes
 from ...engine.options import IMAGE_UNITS, Axis, NumberOrMap
 from ...engine.runner import run
-from ...noise.given_sigma import Sigma, split_sigma
-from ...noise.volume_noise import SURROUNDINGS
+from ...noise.noise_model import SURROUNDINGS
+from ...noise.variance_map import Sigma, split_sigma
 from ..denoising.auto_denoise import KeepFaint, Strength, slice_distance, slices_first
 from ..denoising.complex_phase import in_complex_form
 from ..denoising.slab_denoising import DenoiseSettings

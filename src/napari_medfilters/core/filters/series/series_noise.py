@@ -11,8 +11,7 @@ from ...engine.sampling import evenly_spaced
 from ...engine.smoothing import blurred
 from ...noise.clipping import ValueLimit
 from ...noise.patch_sampling import SIDE, coefficients, corners, cut
-from ...noise.patch_spectrum import WHITE
-from ...noise.spectrum_estimation import MEDIAN_SQUARE
+from ...noise.patch_spectrum import MEDIAN_SQUARE, WHITE
 from ...noise.variance_map import LEAST_VARIANCE
 from ..denoising.shrinkage_stages import KnownNoise
 

@@ -15,7 +15,7 @@ from ...engine.monitor import Report
 from ...engine.options import IMAGE_UNITS, Number
 from ...engine.runner import run
 from ...engine.tiles import map_tiles
-from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
+from ...noise.noise_model import SURROUNDINGS, model_volume_noise
 from .isodata_clusters import cluster_tile
 
 _SPLIT_SIGMAS = 2.0
