@@ -45,7 +45,7 @@ def run_in_copy(core, code):
 def test_an_edit_changes_the_keys_of_the_kernels_that_depend_on_it(core):
     before = json.loads(run_in_copy(core, PRINT_KEYS))
     for file, expected in [
-        ("filters/denoising/patch_matching.py", {"bayes"}),
+        ("filters/denoising/nl_bayes.py", {"bayes"}),
         ("engine/sorting_networks.py", {"median"}),
         ("engine/vectors.py", {"bayes", "dct", "median"}),  # The median imports it only through simd.py.
         ("noise/estimate.py", set()),

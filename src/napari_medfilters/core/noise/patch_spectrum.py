@@ -45,9 +45,7 @@ _TYPICAL = 0.6  # Tuned: the share of patches that a plain subject has free of e
 _MOST_TYPICAL = 4096  # Budget.
 _PLAIN = 1.35  # Tuned: with this excess over noise at the lowest frequencies, a subject is half plain.
 _STEEP = 4  # Tuned: a power that sharpens the steps at this limit and the next.
-_COARSE_NOISE = (
-    8  # Tuned: coarse over fine energy, from which noise needs a neighbour to be told from anatomy.
-)
+_COARSE_NOISE = 8  # Tuned: coarse over fine energy, from which only a neighbour tells noise from anatomy.
 _STOP_BAND = 30  # Tuned: power this far under that of the low frequencies is leakage and rounding.
 _MARGIN = 1.1  # Tuned: the lowest of several measured ceilings is too low by chance.
 _NEARLY_WHITE = 0.035  # Tuned: the variance of a spectrum's logarithm that faint anatomy explains.

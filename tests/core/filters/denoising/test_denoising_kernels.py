@@ -10,11 +10,9 @@ from napari_medfilters.core.engine.compile import summing_kernel
 from napari_medfilters.core.engine.fast_numpy import apply_curve
 from napari_medfilters.core.filters.denoising import (
     dct_shrinkage,
-    grouping_methods,
     nl_bayes,
     patch_covariance,
-    patch_matching,
-    streak_direction,
+    shrinkage_stages,
 )
 from napari_medfilters.core.noise import patch_spectrum
 from tests.core import references
@@ -25,8 +23,7 @@ FALLING = np.outer(np.linspace(1.7, 0.3, 8), np.linspace(1.3, 0.7, 8)).astype(np
 
 # These helpers use vectors, which exist only in kernels. So they are compiled as such.
 choose_nearest, scatter_matrix, solve = (
-    summing_kernel(helper)
-    for helper in (patch_matching.choose_nearest, matrices.scatter_matrix, matrices.solve)
+    summing_kernel(helper) for helper in (nl_bayes.choose_nearest, matrices.scatter_matrix, matrices.solve)
 )
 
 
@@ -61,9 +58,9 @@ def test_cosine_shrinkage_across_slices(depth):
 @pytest.mark.parametrize(
     ("method", "shape"),
     [
-        (grouping_methods.WITHIN_SLICES, (1, 80, 50)),
-        (grouping_methods.ACROSS_SLICES, (3, 30, 40)),
-        (grouping_methods.BLOCKS_3D, (7, 30, 25)),
+        (shrinkage_stages.WITHIN_SLICES, (1, 80, 50)),
+        (shrinkage_stages.ACROSS_SLICES, (3, 30, 40)),
+        (shrinkage_stages.BLOCKS_3D, (7, 30, 25)),
     ],
 )
 @pytest.mark.parametrize("turn", [0, 1, 2])
@@ -137,10 +134,10 @@ def test_streaks_give_the_covariance_of_directional_noise(angle):
 
     even, noise = (back_projected((1, 256, 256), streaks=size, angle=angle) for size in (0, 1))
     power = np.mean(fft.dctn(even.reshape(32, 8, 32, 8), axes=(1, 3), norm="ortho") ** 2, axis=(0, 2))
-    found = streak_direction.find_streaks(noise, np.zeros_like(noise), np.ones_like(noise), power)
+    found = patch_covariance.find_streaks(noise, np.zeros_like(noise), np.ones_like(noise), power)
     with_streaks = patch_covariance.covariance(power, 4, 4, found.kinds)[found.cells].mean(axis=(0, 1, 2))
     errors = [abs(matrix - covariance_of(noise)).mean() for matrix in (with_streaks, covariance_of(even))]
     assert errors[0] < 0.75 * errors[1]
     assert_array_equal(
-        streak_direction.find_streaks(noise, 0 * noise, 1 + 0 * noise, patch_spectrum.WHITE).kinds, [0]
+        patch_covariance.find_streaks(noise, 0 * noise, 1 + 0 * noise, patch_spectrum.WHITE).kinds, [0]
     )

@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 
 import napari_medfilters as mf
 from napari_medfilters.core.filters.denoising import shrinkage_stages
-from napari_medfilters.core.filters.denoising.faint_detail import faint_detail
+from napari_medfilters.core.filters.denoising.slab_denoising import faint_detail
 from napari_medfilters.core.noise.patch_spectrum import WHITE
 from tests.noises import back_projected, blobs, body, error, magnitude, white, zero_filled
 

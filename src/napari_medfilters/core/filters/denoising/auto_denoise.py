@@ -95,10 +95,19 @@ def denoise(
     number, sigmas = split_sigma(sigma, real)
     steps = dict(zip(filter_axes(axes, real.shape), spacing_along(spacing, axes, real.shape), strict=True))
     order = slices_first(real.shape, steps)
-    distance = slice_distance(steps, order)
-    settings = DenoiseSettings(strength, number, quick, keep_faint, distance)
-    plan = Plan(partial(denoise_frame, settings), SURROUNDINGS, clips_outliers=True)
-    return in_complex_form(lambda values: run(plan, values, order, mask, sigmas), image, order[-2:])
+    settings = DenoiseSettings(
+        strength,
+        sigma=number,
+        quick=quick,
+        keep_faint=keep_faint,
+        slice_distance=slice_distance(steps, order),
+    )
+    plan = Plan(partial(denoise_frame, settings), reach=SURROUNDINGS, clips_outliers=True)
+
+    def denoise_real(values: Image) -> Image:
+        return run(plan, values, order, mask, companion=sigmas)
+
+    return in_complex_form(denoise_real, image, plane=order[-2:])
 
 
 def quick_estimate(frame: Frame) -> NDArray:
@@ -133,11 +142,19 @@ def denoise_frame(settings: DenoiseSettings, frame: Frame) -> Report:
     steps = denoiser.run()
     if denoiser.has_impulses:
         frame.accept_changed_outliers()
-    kind = f"correlated {noise.kind}" if noise.correlated else noise.kind
+    if np.array_equal(frame.out, frame.image):
+        steps = ()
+
+    if not denoiser.sigma:
+        kind = "none"
+    elif noise.correlated:
+        kind = f"correlated {noise.kind}"
+    else:
+        kind = noise.kind
     return {
-        "noise": kind if denoiser.sigma else "none",
+        "noise": kind,
         "sigma": denoiser.sigma,
         "impulse_density": noise.impulse_density,
         "unsure": noise.unsure and not given,
-        "steps": () if np.array_equal(frame.out, frame.image) else steps,
+        "steps": steps,
     }

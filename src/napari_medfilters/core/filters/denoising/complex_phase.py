@@ -34,18 +34,21 @@ def in_complex_form(denoise: Callable[[Image], Image], image: Image, plane: Sequ
     if not np.iscomplexobj(image):
         return denoise(image)
     known = np.isfinite(image)
-    with share(0.02):
-        real, imaginary = (
-            gaussian_filter(np.where(known, part, 0), _CARRIER_SIGMA, axes=plane)
-            for part in (image.real, image.imag)
-        )
-    carrier = np.exp(1j * np.arctan2(imaginary, real)).astype(image.dtype)
-    del real, imaginary
-    demodulated, change = np.where(known, image, np.nan + 1j * np.nan).astype(image.dtype) * carrier.conj(), 0
-    for part, unit, fraction in (demodulated.real, 1, 0.5), (demodulated.imag, 1j, 1):
-        with share(fraction):
-            change = change + unit * (denoise(part) - part)
+    carrier = _smooth_phase(image, known, plane)
+    demodulated = np.where(known, image, np.nan + 1j * np.nan).astype(image.dtype) * carrier.conj()
+    with share(0.5):
+        change = denoise(demodulated.real) - demodulated.real
+    with share(1):
+        change = change + 1j * (denoise(demodulated.imag) - demodulated.imag)
     return (image + np.where(known, carrier * change, 0)).astype(image.dtype)
+
+
+def _smooth_phase(image: Image, known: Image, plane: Sequence[int]) -> Image:
+    """The background phase, as complex numbers of size 1."""
+    with share(0.02):
+        real = gaussian_filter(np.where(known, image.real, 0), _CARRIER_SIGMA, axes=plane)
+        imaginary = gaussian_filter(np.where(known, image.imag, 0), _CARRIER_SIGMA, axes=plane)
+    return np.exp(1j * np.arctan2(imaginary, real)).astype(image.dtype)
 
 
 class PhaseScale(NamedTuple):
@@ -57,17 +60,25 @@ class PhaseScale(NamedTuple):
     def of(cls, phase: NDArray) -> "PhaseScale":
         """Find the range, and what stands for 2π. Headers omit that, but a wrapping phase spans it."""
         low, high = finite_range(phase)
+        span = high - low
+        if span == 0:
+            return cls(low, high, period=1.0)
         for period in _USUAL_PERIODS:
-            if _NEARLY_ALL * period <= high - low <= 1.001 * period:
+            if _NEARLY_ALL * period <= span <= 1.001 * period:
                 return cls(low, high, period)
-        planes = phase.reshape(-1, *phase.shape[-2:])
-        with np.errstate(invalid="ignore"):
-            wraps = any(
-                (abs(np.diff(plane.astype(float), axis=axis)) > _WRAP_STEP * (high - low)).any()
-                for plane in planes
-                for axis in (0, 1)
-            )
-        return cls(low, high, (high - low) * (1 if wraps else 2) or 1.0)
+        if _wraps(phase, span):
+            return cls(low, high, period=span)
+        return cls(low, high, period=2 * span)
+
+
+def _wraps(phase: NDArray, span: float) -> bool:
+    with np.errstate(invalid="ignore"):
+        for plane in phase.reshape(-1, *phase.shape[-2:]):
+            for axis in 0, 1:
+                steps = abs(np.diff(plane.astype(float), axis=axis))
+                if (steps > _WRAP_STEP * span).any():
+                    return True
+    return False
 
 
 def _coherence(signal: NDArray, plane: Sequence[int]) -> NDArray:
@@ -76,9 +87,9 @@ def _coherence(signal: NDArray, plane: Sequence[int]) -> NDArray:
     for axis in plane:
         steps = signal * np.roll(signal, 1, axis).conj()
         with share(0.01):
-            steadiness *= np.hypot(
-                *(gaussian_filter(part, _COHERENCE_SIGMA, axes=plane) for part in (steps.real, steps.imag))
-            )
+            real = gaussian_filter(steps.real, _COHERENCE_SIGMA, axes=plane)
+            imaginary = gaussian_filter(steps.imag, _COHERENCE_SIGMA, axes=plane)
+        steadiness *= np.hypot(real, imaginary)
     return np.maximum(steadiness, np.float32(1e-3))
 
 
@@ -86,14 +97,16 @@ def denoise_phase(
     denoise: Callable[[NDArray], NDArray], phase: NDArray, magnitude: NDArray | None, plane: Sequence[int]
 ) -> NDArray:
     """Denoise a phase image, keeping its units, type and range. `denoise` takes a complex image."""
-    scale, known = PhaseScale.of(phase), np.isfinite(phase)
-    radians = np.float32(2 * math.pi / scale.period)
-    signal = np.exp(1j * (np.where(known, phase, np.nan).astype(np.float32) * radians))
+    scale = PhaseScale.of(phase)
+    known = np.isfinite(phase)
+    radians_per_unit = np.float32(2 * math.pi / scale.period)
+    signal = np.exp(1j * (np.where(known, phase, np.nan).astype(np.float32) * radians_per_unit))
     if magnitude is None:
         signal *= _coherence(np.nan_to_num(signal), plane)
     else:
         signal *= abs(magnitude.astype(np.float32))
-    shift = np.nan_to_num(np.angle(denoise(signal) * signal.conj())) / radians
+    shift = np.nan_to_num(np.angle(denoise(signal) * signal.conj())) / radians_per_unit
     start = (scale.low + scale.high - scale.period) / 2
     wrapped = (np.where(known, phase, 0) + shift - start) % scale.period + start
-    return np.where(shift == 0, phase, convert(np.clip(wrapped, scale.low, scale.high), phase.dtype))
+    result = convert(np.clip(wrapped, scale.low, scale.high), phase.dtype)
+    return np.where(shift == 0, phase, result)

@@ -27,7 +27,12 @@ _STRIP = 121  # Columns whose coefficients fit the L1 cache. With 7 more patches
 _PITCH = 9 * LANES  # Of the scratch rows: those patches' pixels.
 _SPARE_ROWS = 3  # Under a tile, because the last vector of a row reads past its end.
 # Where the parts of the scratch begin: 64 rows of coefficients, four parts of eight rows, and one of weights.
-_COLUMNS, _GUIDES, _SUMS, _TOTALS, _WEIGHTS = (row * _PITCH for row in range(64, 97, SIDE))
+_COLUMNS = 64 * _PITCH
+_GUIDES = 72 * _PITCH
+_SUMS = 80 * _PITCH
+_TOTALS = 88 * _PITCH
+_WEIGHTS = 96 * _PITCH
+_SCRATCH_ROWS = 97
 _TINY = np.float32(1e-20)
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (np.cos(np.arange(1, SIDE) * np.pi / 16) / 2).astype(np.float32)
 
@@ -37,13 +42,15 @@ def shrink(
     variance: NDArray,
     spectrum: NDArray = WHITE,
     pilot: NDArray | None = None,
+    *,
     keep_mean: bool = True,
-    rows: tuple[int, int] = (0, 1),
+    first_row: int = 0,
+    row_step: int = 1,
 ) -> NDArray:
     """Hard-threshold the coefficients, or, given a `pilot` estimate of the clean image, Wiener-filter them.
 
     All are float32. The noise of a coefficient is `variance` at its patch times `spectrum` at its frequency.
-    Of the rows of patches, only every `rows[1]`th from `rows[0]` is used: at most every eighth.
+    Of the rows of patches, only every `row_step`th from `first_row` is used: at most every eighth.
     """
     out = np.empty_like(image)
     levels = spectrum * np.float32(_THRESHOLD**2 if pilot is None else 1)
@@ -57,10 +64,11 @@ def shrink(
             return load_tile(array, band, (0, SIDE - 1, SIDE - 1), np.float32).ravel()
 
         guide = None if pilot is None else tile_of(pilot)
-        scratch, used = scratch_rows(97, _PITCH).ravel(), ((rows[0] - start) % rows[1], rows[1])
+        used = (first_row - start) % row_step, row_step
+        scratch = scratch_rows(_SCRATCH_ROWS, _PITCH).ravel()
         _shrink(tile_of(image), guide, tile_of(variance), levels, spare, used, scratch, out[z, start:stop])
 
-    map_bands(shrink_band, image.shape, cost=10 / rows[1], fewest_rows=64)
+    map_bands(shrink_band, image.shape, cost=10 / row_step, fewest_rows=64)
     return out
 
 
@@ -72,16 +80,22 @@ def shrink_volume(
     After a transform across the slices, each of its frequencies is a picture to be shrunk like any other.
     """
     depth = len(across)
-    basis, sums, counts = cosine_basis(depth), np.zeros_like(image), np.zeros(len(image), np.float32)
+    basis = cosine_basis(depth)
+    sums = np.zeros_like(image)
+    counts = np.zeros(len(image), np.float32)
 
     def shrink_block(start: int) -> None:
         block = slice(start, start + depth)
         noise = variance[block].mean(axis=0, keepdims=True)
         for frequency, wave in enumerate(basis):
             picture = np.einsum("z,zyx->yx", wave, image[block])[None]
-            guide = None if pilot is None else np.einsum("z,zyx->yx", wave, pilot[block])[None]
+            guide = None
+            if pilot is not None:
+                guide = np.einsum("z,zyx->yx", wave, pilot[block])[None]
             with share(1 / (depth - frequency)):
-                picture = shrink(picture, noise, spectrum * across[frequency], guide, keep_mean=not frequency)
+                picture = shrink(
+                    picture, noise, spectrum * across[frequency], guide, keep_mean=frequency == 0
+                )
             sums[block] += wave[:, None, None] * picture
         counts[block] += 1
 

@@ -3,25 +3,28 @@
 Patches are matched in a pilot estimate, whose group gives a mean m and a covariance S. With N the noise's
 covariance, a noisy patch y becomes y - N (S + N)^-1 (y - m). A pixel is the mean of all its estimates.
 
+In the kernels, a patch is named by the position of its first pixel in the flattened volume. `rows` holds the
+distance from there to each of its rows, and `run` is a tuple as long as a row, which makes that length a
+constant.
+
 References
 ----------
 Lebrun, Buades and Morel 2013, doi:10.5201/ipol.2013.16
 """
 
-import math
 from functools import cache, partial, reduce
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.compile import helper, summing_kernel
+from ...engine.compile import helper, inlined, summing_kernel
 from ...engine.matrices import BLOCK, multiply, scatter_matrix, solve
 from ...engine.monitor import checkpoint, share
 from ...engine.threads import parallel_map
 from ...engine.tiles import grid_positions, scratch_rows
-from ...engine.vectors import LANES, add_run, copy_run, fill, load, store
-from .patch_matching import choose_nearest, measure_distances
+from ...engine.vectors import LANES, add_run, copy_run, fill, load, load_one, store, total
 
 CELL = 8
 
@@ -29,6 +32,7 @@ _ALIKE = 0.5  # The mean squared difference between pilot patches that are alike
 _TAPER = 2.0  # Beta of the Kaiser window that weights a patch's estimate, which is worst at its rim.
 _PILOT_WEIGHT = np.float32(2**-24)  # Derived: it vanishes in rounding beside any group's estimate.
 _ROUNDING = 1e-6  # Of a matrix's trace: added to its diagonal, so that float32 can solve it.
+_BISECTIONS = 24
 
 
 class Grouping(NamedTuple):
@@ -76,27 +80,54 @@ def filter_groups(
     `cells` says which, for each square of `CELL` pixels. The other volumes are float32. A patch whose centre
     is marked in `skip` gets no group of its own, and a pixel that no group reaches keeps the pilot's value.
     """
-    shape, (depth, height, width) = noisy.shape, grouping.patch
-    done = np.zeros(shape, bool) if skip is None else skip.copy()
-    smallest = depth, height, width - 1 + 2 * grouping.reach[2]
-    lacking = [(0, max(0, least - length)) for least, length in zip(smallest, shape, strict=True)]
-    if any(after for _, after in lacking):
-        noisy, pilot, variance, cells, done = (
-            np.pad(a, lacking, "symmetric") for a in (noisy, pilot, variance, cells, done)
-        )
-    sums, weights = np.multiply(pilot, _PILOT_WEIGHT, order="C"), np.full(pilot.shape, _PILOT_WEIGHT)
-    volumes = _Volumes(*(each.ravel() for each in (noisy, pilot, variance, sums, weights, done)))
-    patch = _patch_layout(grouping, noisy.shape, covariances)
+    depth, height, width = noisy.shape
+    done = np.zeros(noisy.shape, bool) if skip is None else skip.copy()
+    lacking = _lacking_room(noisy.shape, grouping)
+    if np.any(lacking):
+        noisy = np.pad(noisy, lacking, "symmetric")
+        pilot = np.pad(pilot, lacking, "symmetric")
+        variance = np.pad(variance, lacking, "symmetric")
+        cells = np.pad(cells, lacking, "symmetric")
+        done = np.pad(done, lacking, "symmetric")
+    sums = np.multiply(pilot, _PILOT_WEIGHT, order="C")
+    weights = np.full(pilot.shape, _PILOT_WEIGHT)
+    volumes = _Volumes(
+        noisy=noisy.ravel(),
+        pilot=pilot.ravel(),
+        variance=variance.ravel(),
+        sums=sums.ravel(),
+        weights=weights.ravel(),
+        done=done.ravel(),
+    )
     planes, rows, columns = map(grid_positions, noisy.shape, grouping.patch, grouping.step)
+    filter_band = partial(
+        _filter_band,
+        planes=planes,
+        columns=columns,
+        volumes=volumes,
+        shape=noisy.shape,
+        cells=cells,
+        patch=_patch_layout(grouping, noisy.shape, covariances),
+        grouping=grouping,
+    )
+
     # Groups write beyond their band. Every other band is far enough to run alongside, with no locks.
-    apart = 2 * grouping.reach[1] + height
-    bands = np.split(rows, np.searchsorted(rows, np.arange(apart, rows[-1] + 1, apart)))
-    filter_band = partial(_filter_band, volumes, noisy.shape, cells, patch, grouping, planes, columns)
-    for half, fraction in (0, 0.5), (1, 1):
-        with share(fraction):
-            parallel_map(filter_band, bands[half::2])
-    result = np.divide(sums, weights, out=sums)
-    return np.ascontiguousarray(result[: shape[0], : shape[1], : shape[2]])
+    band_height = 2 * grouping.reach[1] + grouping.patch[1]
+    band_tops = np.arange(band_height, rows[-1] + 1, band_height)
+    bands = np.split(rows, np.searchsorted(rows, band_tops))
+    with share(0.5):
+        parallel_map(filter_band, bands[0::2])
+    with share(1):
+        parallel_map(filter_band, bands[1::2])
+    sums /= weights
+    return np.ascontiguousarray(sums[:depth, :height, :width])
+
+
+def _lacking_room(shape: tuple[int, ...], grouping: Grouping) -> list[tuple[int, int]]:
+    """The padding that a volume needs to hold a patch, and a whole search window along its rows."""
+    depth, height, width = grouping.patch
+    smallest = depth, height, width - 1 + 2 * grouping.reach[2]
+    return [(0, max(0, least - length)) for least, length in zip(smallest, shape, strict=True)]
 
 
 @cache
@@ -106,43 +137,65 @@ def _taper(patch: tuple[int, ...]) -> NDArray:
 
 
 def _patch_layout(grouping: Grouping, shape: tuple[int, ...], covariances: NDArray) -> _Patch:
-    patch, near = grouping.patch, np.arange(-grouping.spread, grouping.spread + 1)
-    rows = np.add.outer(np.arange(patch[0]) * shape[1], np.arange(patch[1])).ravel() * shape[2]
-    centre = int(np.ravel_multi_index([side // 2 for side in patch], shape))
+    depth, height, width = grouping.patch
+    rows = np.add.outer(np.arange(depth) * shape[1], np.arange(height)).ravel() * shape[2]
+    centre = int(np.ravel_multi_index((depth // 2, height // 2, width // 2), shape))
+    near = np.arange(-grouping.spread, grouping.spread + 1)
     spared = centre + np.add.outer(near * shape[2], near).ravel()
-    size, taper = math.prod(patch), _taper(patch)
+    size = depth * height * width
+    taper = _taper(grouping.patch)
     noise = np.zeros((len(covariances), size, len(taper)), np.float32)
     noise[..., :size] = covariances
-    return _Patch(rows, centre, spared, size, noise.reshape(len(noise), -1), taper)
+    return _Patch(
+        rows=rows, centre=centre, spared=spared, size=size, noise=noise.reshape(len(noise), -1), taper=taper
+    )
 
 
 def _filter_band(
-    volumes: _Volumes, shape: tuple[int, ...], cells: NDArray, patch: _Patch, grouping: Grouping,
-    planes: NDArray, columns: NDArray, rows: NDArray,
-) -> None:  # fmt: skip
-    (depth, height, width), (reach_z, reach_y, reach_x) = grouping.patch, grouping.reach
-    pitch, candidates = len(patch.taper), (2 * reach_z + 1) * (2 * reach_y + 1) * 2 * reach_x
-    scratch = scratch_rows(8, max(candidates + LANES, (max(grouping.most, pitch) + BLOCK) * pitch))
-    members, run = np.empty(grouping.most + 1, np.intp), (0,) * width
+    rows: NDArray,
+    *,
+    planes: NDArray,
+    columns: NDArray,
+    volumes: _Volumes,
+    shape: tuple[int, ...],
+    cells: NDArray,
+    patch: _Patch,
+    grouping: Grouping,
+) -> None:
+    """Give a group to each patch that starts in one of these rows, planes and columns."""
+    depth, height, width = grouping.patch
+    reach_z, reach_y, reach_x = grouping.reach
+    pitch = len(patch.taper)
+    candidates = (2 * reach_z + 1) * (2 * reach_y + 1) * 2 * reach_x
+    largest_matrix = (max(grouping.most, pitch) + BLOCK) * pitch
+    scratch = scratch_rows(8, max(candidates + LANES, largest_matrix))
+    members = np.empty(grouping.most + 1, np.intp)
+    run = (0,) * width
     # At the sides the search window shifts; elsewhere it is cut.
     lefts = np.clip(columns - reach_x, 0, shape[2] - width + 1 - 2 * reach_x)
     kinds = cells[..., (columns + width // 2) // CELL]
-    for z in planes.tolist():
-        for y in rows.tolist():
-            checkpoint()
-            window = np.array(
-                [
-                    (plane * shape[1] + row) * shape[2] + column
-                    for plane in range(max(0, z - reach_z), min(shape[0] - depth, z + reach_z) + 1)
-                    for row in range(max(0, y - reach_y), min(shape[1] - height, y + reach_y) + 1)
-                    for column in range(0, 2 * reach_x, LANES)
-                ]
-            )
-            own_kinds = np.ascontiguousarray(kinds[z + depth // 2, (y + height // 2) // CELL])
-            _filter_row(
-                run, volumes, patch, (z * shape[1] + y) * shape[2] + columns, own_kinds, window, lefts,
-                grouping.fewest, min(grouping.most, len(window) * LANES), members, scratch,
-            )  # fmt: skip
+    for z, y in product(planes.tolist(), rows.tolist()):
+        checkpoint()
+        firsts = (z * shape[1] + y) * shape[2] + columns
+        own_kinds = np.ascontiguousarray(kinds[z + depth // 2, (y + height // 2) // CELL])
+        window = _search_window(z, y, shape, grouping)
+        most = min(grouping.most, len(window) * LANES)
+        _filter_row(
+            run, volumes, patch, firsts, own_kinds, window, lefts, grouping.fewest, most, members, scratch
+        )
+
+
+def _search_window(z: int, y: int, shape: tuple[int, ...], grouping: Grouping) -> NDArray:
+    """Where each vector of candidates starts, for a window at the left side of the volume."""
+    depth, height, _ = grouping.patch
+    reach_z, reach_y, reach_x = grouping.reach
+    planes = range(max(0, z - reach_z), min(shape[0] - depth, z + reach_z) + 1)
+    rows = range(max(0, y - reach_y), min(shape[1] - height, y + reach_y) + 1)
+    columns = range(0, 2 * reach_x, LANES)
+    starts = [
+        (plane * shape[1] + row) * shape[2] + column for plane, row, column in product(planes, rows, columns)
+    ]
+    return np.array(starts)
 
 
 @summing_kernel
@@ -177,6 +230,63 @@ def _filter_row(
                 add_run(sums, member + row, estimates, number * pitch + at, run)
                 add_run(weights, member + row, taper, at, run)
                 at += len(run)
+
+
+@helper
+def measure_distances(
+    run: tuple[int, ...], rows: NDArray, image: NDArray, patch: int, starts: NDArray, left: int, out: NDArray
+) -> None:
+    """Summed squared differences to 16 patches side by side, from `left` beyond each of `starts`."""
+    for index in range(0, len(starts), 2):  # Two at a time, which hides the latency of adding.
+        first, second = left + starts[index], left + starts[np.minimum(index + 1, len(starts) - 1)]
+        a = b = fill(0)
+        for row in rows:
+            for column in range(len(run)):
+                own = load_one(image, patch + row + column)
+                difference = load(image, first + row + column) - own
+                a += difference * difference
+                difference = load(image, second + row + column) - own
+                b += difference * difference
+        store(out, index * LANES, a)
+        store(out, (index + 1) * LANES, b)
+
+
+@inlined
+def _count_under(distances: NDArray, vectors: int, limit: float) -> Any:
+    counts = fill(0)
+    for index in range(vectors):
+        counts += load(distances, index * LANES) < limit
+    return np.intp(total(counts))
+
+
+@helper
+def choose_nearest(
+    distances: NDArray, starts: NDArray, left: int, patch: int, alike: float, fewest: int, most: int,
+    members: NDArray,
+) -> int:  # fmt: skip
+    """List `patch` and its nearest: those within `alike`, but from `fewest` to `most`. Returns how many.
+
+    Bisecting for the distance that admits just enough only counts, which unlike sorting has no branches.
+    """
+    count = _count_under(distances, len(starts), alike)
+    wanted, limit = np.minimum(np.maximum(count, fewest), most), alike
+    low: Any = np.float32(0)
+    high: Any = np.float32(np.inf)
+    for _ in range(_BISECTIONS):
+        if count == wanted:
+            high = limit
+            break
+        low, high = (low, limit) if count > wanted else (limit, high)
+        limit = np.float32(4) * low if high == np.inf else (low + high) / np.float32(2)
+        count = _count_under(distances, len(starts), limit)
+    members[0], found = patch, 1
+    for index in range(len(starts)):
+        if total(load(distances, index * LANES) < high):
+            for lane in range(LANES):
+                members[found] = other = left + starts[index] + lane
+                is_member = (distances[index * LANES + lane] < high) & (other != patch) & (found < wanted)
+                found += 1 if is_member else 0
+    return found
 
 
 @helper

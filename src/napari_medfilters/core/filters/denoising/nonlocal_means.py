@@ -82,57 +82,76 @@ def nl_means(
     True
     """
     number, sigmas = split_sigma(sigma, image)
-    process = partial(_nl_means, number, patch_size, patch_distance, noise == "rician")
-    size, distance = DEFAULT_SIZES[2]
-    reach = (patch_size or size) // 2 + (patch_distance or distance) + SIDE
-    plan = Plan(process, max(reach, SURROUNDINGS) if sigma is None else reach, clips_outliers=True)
-    return run(plan, image, axes, mask, sigmas)
+    process = partial(
+        _nl_means, sigma=number, size=patch_size, distance=patch_distance, rician=noise == "rician"
+    )
+    default_size, default_distance = DEFAULT_SIZES[2]
+    reach = (patch_size or default_size) // 2 + (patch_distance or default_distance) + SIDE
+    if sigma is None:
+        reach = max(reach, SURROUNDINGS)
+    return run(Plan(process, reach, clips_outliers=True), image, axes, mask, companion=sigmas)
 
 
 def _nl_means(
-    sigma: float | None, size: int | None, distance: int | None, rician: bool, frame: Frame
+    frame: Frame, *, sigma: float | None, size: int | None, distance: int | None, rician: bool
 ) -> Report:
-    size, distance = size or DEFAULT_SIZES[frame.ndim][0], distance or DEFAULT_SIZES[frame.ndim][1]
+    default_size, default_distance = DEFAULT_SIZES[frame.ndim]
+    size = size or default_size
+    distance = distance or default_distance
     scale = UnitScale(frame.image)
-    image, given = scale.of(frame.image), given_sigma(sigma, frame)
+    image = scale.of(frame.image)
+    given = given_sigma(sigma, frame)
     if given is None:
         noise = model_volume_noise(frame, every_slice=True)
-        sigma, spectrum = noise.sigma, mean_spectrum(noise.models)
-        levels = local_levels(image, impulse_pixels(frame.image, noise.impulses))
+        sigma = noise.sigma
+        spectrum = mean_spectrum(noise.models)
+        levels = local_levels(image, holes=impulse_pixels(frame.image, noise.impulses))
         variance = modelled_variance(noise.models, levels, scale)
     else:
-        sigma, spectrum, variance = given.typical, WHITE, given.variance(scale)
+        sigma = given.typical
+        spectrum = WHITE
+        variance = given.variance(scale)
+    report: Report = {"sigma": sigma, "patch_size": size, "patch_distance": distance}
     if sigma == 0 or scale.span == 0:
         frame.out[...] = frame.image
-    else:
+        return report
+
+    with share(0.3):
+        guide = shrink(image, variance, spectrum)
+    average = partial(
+        _weighted_means, guide=guide, variance=variance, ndim=frame.ndim, size=size, distance=distance
+    )
+    if rician:  # The mean of a squared magnitude is the signal's square plus 2 sigma^2.
         zero = scale.of(min(scale.low, 0))
-        with share(0.3):
-            guide = shrink(image, variance, spectrum)
-        values = (image - zero) ** 2 if rician else image
-        means = weighted_means(values, guide, variance, frame.ndim, size, distance)
-        # The mean of a squared magnitude is the signal's square plus 2 sigma^2.
-        scale.store(zero + np.sqrt(np.maximum(means - 2 * variance, 0)) if rician else means, frame.out)
-    return {"sigma": sigma, "patch_size": size, "patch_distance": distance}
+        mean_squares = average((image - zero) ** 2)
+        result = zero + np.sqrt(np.maximum(mean_squares - 2 * variance, 0))
+    else:
+        result = average(image)
+    scale.store(result, frame.out)
+    return report
 
 
-def weighted_means(
+def _weighted_means(
     values: NDArray, guide: NDArray, variance: NDArray, ndim: int, size: int, distance: int
 ) -> NDArray:
     """Average `values` by how alike the patches of `guide` are. All are float32."""
-    margin, is_3d = distance + size // 2, ndim == 3
-    radii = (margin if is_3d else 0, margin, margin)
+    margin = distance + size // 2
+    radii = (margin if ndim == 3 else 0, margin, margin)
     patch_factor = np.float32((1 - _CENTRE_SHARE) / _CENTRE_SHARE / size**ndim)
     steps = range(-distance, distance + 1)
+    plane_steps = steps if ndim == 3 else [0]
+    patch = (0,) * size
     out = np.empty_like(values)
 
     def average_band(z: int, start: int, stop: int) -> None:
-        tile, sources = (load_tile(array, (z, start, stop), radii, np.float32) for array in (guide, values))
+        tile = load_tile(guide, (z, start, stop), radii, np.float32)
+        sources = load_tile(values, (z, start, stop), radii, np.float32)
         falloff = np.float32(_CENTRE_SHARE / _H_SIGMAS**2 / np.log(2)) / variance[z, start:stop]
         sums = np.zeros((2, *falloff.shape), np.float32)
         scratch = scratch_rows(2, falloff.shape[1] + size - 1)
-        for dz, dy in product(steps if is_3d else [0], steps):
+        for dz, dy in product(plane_steps, steps):
             checkpoint()
-            _accumulate((0,) * size, tile, sources, falloff, patch_factor, dz, dy, distance, scratch, sums)
+            _accumulate(patch, tile, sources, falloff, patch_factor, dz, dy, distance, scratch, sums)
         out[z, start:stop] = sums[0] / sums[1]
 
     map_bands(average_band, values.shape, cost=50, fewest_rows=32)

@@ -1,25 +1,22 @@
-"""The stages that remove noise of a known variance and spectrum, from a slice or a slab."""
+"""The stages that remove noise of a known variance and spectrum from a slab, and which of them suit it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.monitor import share
-from ...engine.smoothing import blurred
+from ...engine.smoothing import blurred, smooth
 from ...engine.threads import parallel_map
 from ...noise.noise_model import NoiseModel
-from ...noise.patch_sampling import cosine_basis
-from ...noise.slice_correlation import measure_slice_correlation
+from ...noise.patch_sampling import SIDE, cosine_basis
+from ...noise.slice_correlation import SliceCorrelation, measure_slice_correlation
 from ...noise.variance_map import mean_spectrum
 from .dct_shrinkage import shrink, shrink_volume
-from .grouping_methods import BLOCKS_3D, WITHIN_SLICES, GroupingMethod, Stages, choose_method
-from .nl_bayes import filter_groups
-from .patch_covariance import covariance
-from .pyramid import doubled, halve, halved_spectrum
-from .streak_direction import find_streaks
+from .nl_bayes import Grouping, filter_groups
+from .patch_covariance import covariance, find_streaks
 
 # Where patch groups are spent: nowhere, only where there is detail, or everywhere.
 Effort = Literal["quick", "at detail", "everywhere"]
@@ -28,6 +25,58 @@ _FLAT_SIGMA = 3.5  # Tuned: pixels. Where smoothing the pilot estimate by this m
 _FLAT_CHANGE = 0.06  # Tuned: ...changes it by less than this share of the noise variance, it is flat.
 _PATCH_SIGMA = 1.5  # Derived: about 5 / √12, so that the change is a mean over one patch.
 _WEAKEST = 1e-3  # Under this strength, the variances would leave the range of float32.
+_DOUBLING_SIGMA = 1.3  # Pixels.
+
+# Limits on the error of 3-D blocks over that of 2-D patches, as Stein's risk estimate predicts it.
+_3D_BEATS_ACROSS = 0.97
+_3D_BEATS_WITHIN = 1.03
+_ACROSS_BEATS_WITHIN = 1.3
+
+
+class Stages(NamedTuple):
+    """`threshold` and each of `rounds` give the share of the noise variance that a stage assumes. Tuned.
+
+    Early stages assume less, because no later stage can restore detail that the pilot estimate has lost.
+    """
+
+    threshold: float
+    rounds: tuple[tuple[float, Grouping], ...]
+
+
+class GroupingMethod(NamedTuple):
+    name: str
+    quick_name: str
+    everywhere: Stages  # For the lowest error.
+    at_detail: Stages  # If the coarse residual is given back. Small patches then do, and a single round.
+
+
+_FLAT = Grouping(patch=(1, 6, 6), step=(1, 4, 4), reach=(0, 8, 8), most=32, fewest=32)
+_WIDE = _FLAT._replace(reach=(0, 15, 16), most=56, fewest=24)
+_CUBE = Grouping(patch=(4, 4, 4), step=(4, 4, 4), reach=(3, 4, 8), most=48, fewest=40)
+_SMALL_FLAT = Grouping(patch=(1, 5, 5), step=(1, 4, 4), reach=(0, 6, 8), most=32, fewest=20, spread=1)
+_SMALL_CUBE = Grouping(patch=(3, 4, 4), step=(3, 4, 4), reach=(2, 2, 8), most=40, fewest=32, spread=1)
+
+WITHIN_SLICES = GroupingMethod(
+    name="patch groups",
+    quick_name="cosine shrinkage",
+    everywhere=Stages(threshold=0.75, rounds=((0.65, _FLAT), (0.95, _WIDE))),
+    at_detail=Stages(threshold=1.0, rounds=((1.0, _SMALL_FLAT),)),
+)
+ACROSS_SLICES = GroupingMethod(
+    name="patch groups across slices",
+    quick_name=WITHIN_SLICES.quick_name,
+    everywhere=Stages(
+        threshold=0.85,
+        rounds=((0.75, _FLAT._replace(reach=(2, 6, 8))), (1.0, _WIDE._replace(reach=(1, 15, 16)))),
+    ),
+    at_detail=Stages(threshold=1.0, rounds=((1.0, _SMALL_FLAT._replace(reach=(1, 4, 8))),)),
+)
+BLOCKS_3D = GroupingMethod(
+    name="3-D patch groups",
+    quick_name="3-D cosine shrinkage",
+    everywhere=Stages(threshold=0.85, rounds=((0.9, _CUBE), (1.0, _CUBE._replace(step=(3, 4, 4), most=64)))),
+    at_detail=Stages(threshold=1.1, rounds=((1.4, _SMALL_CUBE),)),
+)
 
 
 @dataclass(frozen=True)
@@ -47,11 +96,13 @@ class KnownNoise:
         return shrink_volume(values, self.variance, self.spectrum, self.across, pilot)
 
     def covariances(self, patch: tuple[int, ...], streaks: NDArray) -> NDArray:
-        within = covariance(self.spectrum, patch[1], patch[2], streaks)
+        depth, height, width = patch
+        within = covariance(self.spectrum, height, width, streaks)
         if self.across is None:
             return within
-        basis = cosine_basis(len(self.across))[:, : patch[0]]
-        return np.kron((basis.T * self.across @ basis)[None], within)
+        basis = cosine_basis(len(self.across))[:, :depth]
+        between_slices = (basis.T * self.across) @ basis
+        return np.kron(between_slices[None], within)
 
 
 def remove_noise(
@@ -60,7 +111,7 @@ def remove_noise(
     """Denoise by the method that suits these slices. Returns the result, and that method."""
     spectrum = mean_spectrum(models)
     correlation = measure_slice_correlation(values, variance, spectrum)
-    method = choose_method(correlation, effort == "quick")
+    method = _choose_method(correlation, quick=effort == "quick")
 
     def remove(part: NDArray, noise: KnownNoise) -> NDArray:
         noise = noise.times(max(strength, _WEAKEST) ** 2)
@@ -74,11 +125,27 @@ def remove_noise(
         return remove(values[z : z + 1], KnownNoise(variance[z : z + 1], models[z].spectrum))
 
     if method is WITHIN_SLICES:
-        result = np.concatenate(parallel_map(remove_from_plane, range(len(values))))
-    else:
-        across = correlation.across if correlation and method is BLOCKS_3D else None
-        result = remove(values, KnownNoise(variance, spectrum, across))
-    return result, method
+        planes = parallel_map(remove_from_plane, range(len(values)))
+        return np.concatenate(planes), method
+    across = None
+    if correlation and method is BLOCKS_3D:
+        across = correlation.across
+    return remove(values, KnownNoise(variance, spectrum, across)), method
+
+
+def _choose_method(correlation: SliceCorrelation | None, quick: bool) -> GroupingMethod:
+    if correlation is None:
+        return WITHIN_SLICES
+    if correlation.error_ratio < _3D_BEATS_ACROSS:
+        return BLOCKS_3D
+    if quick:
+        return WITHIN_SLICES
+    if correlation.shared:  # Flat patches from neighbouring slices would be matched by their noise.
+        if correlation.error_ratio < _3D_BEATS_WITHIN:
+            return BLOCKS_3D
+    elif correlation.error_ratio < _ACROSS_BEATS_WITHIN:
+        return ACROSS_SLICES
+    return WITHIN_SLICES
 
 
 def _remove_quickly(values: NDArray, noise: KnownNoise) -> NDArray:
@@ -108,11 +175,13 @@ def _remove_at_detail(values: NDArray, noise: KnownNoise, stages: Stages) -> NDA
 
 def _smooth_where_flat(pilot: NDArray, noise: KnownNoise) -> NDArray:
     """Smooth the pilot in place wherever that changes it by far less than the noise. Returns where."""
-    detail = pilot - blurred(pilot, (_FLAT_SIGMA,) * 2)
-    change = blurred(np.square(detail), (_PATCH_SIGMA,) * (2 if noise.across is None else 3))
+    detail = pilot - blurred(pilot, (_FLAT_SIGMA, _FLAT_SIGMA))
+    patch_ndim = 2 if noise.across is None else 3
+    change = blurred(np.square(detail), [_PATCH_SIGMA] * patch_ndim)
     change /= _FLAT_CHANGE * float(noise.spectrum.mean())
     flat = change < noise.variance
-    pilot -= np.multiply(detail, flat, out=detail)
+    detail *= flat
+    pilot -= detail
     return flat
 
 
@@ -135,8 +204,32 @@ def _threshold_then_wiener(values: NDArray, noise: KnownNoise) -> NDArray:
 
 def _with_coarse_scale(result: NDArray, values: NDArray, noise: KnownNoise) -> NDArray:
     """Take the low frequencies from a half-size result, because noise wider than a patch survives."""
-    coarse = KnownNoise(halve(noise.variance), halved_spectrum(noise.spectrum), noise.across)
+    coarse_noise = KnownNoise(_halved(noise.variance), _halved_spectrum(noise.spectrum), noise.across)
     with share(0.9):
-        correction = _threshold_then_wiener(halve(values), coarse) - halve(result)
-    result += doubled(correction, result.shape)
+        correction = _threshold_then_wiener(_halved(values), coarse_noise) - _halved(result)
+    result += _doubled(correction, result.shape)
     return result
+
+
+def _halved(volume: NDArray) -> NDArray:
+    """Means of 2x2 pixels."""
+    _, height, width = volume.shape
+    if height % 2 or width % 2:
+        volume = np.pad(volume, ((0, 0), (0, height % 2), (0, width % 2)), "edge")
+    rows = volume[:, ::2] + volume[:, 1::2]
+    return (rows[..., ::2] + rows[..., 1::2]) / 4
+
+
+def _doubled(volume: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Smoothly enlarged to the `shape` that it was halved from."""
+    _, height, width = shape
+    blocks = volume.repeat(2, axis=2).repeat(2, axis=1)
+    blocks = np.ascontiguousarray(blocks[:, :height, :width])
+    return smooth(blocks, np.empty_like(blocks), (_DOUBLING_SIGMA, _DOUBLING_SIGMA))
+
+
+def _halved_spectrum(spectrum: NDArray) -> NDArray:
+    """The variances at each frequency after averaging 2x2 pixels: the lower half, stretched."""
+    distance = abs(np.subtract.outer(np.arange(SIDE) / 2, np.arange(SIDE)))
+    stretch = np.maximum(1 - distance, 0) / 2
+    return (stretch @ spectrum @ stretch.T).astype(np.float32)

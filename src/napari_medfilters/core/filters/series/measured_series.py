@@ -24,9 +24,8 @@ from ...noise.variance_map import (
     modelled_variance,
     observed_variance,
 )
-from ..denoising.noise_floor_bias import biasing_limits
 from ..denoising.shrinkage_stages import KnownNoise
-from ..denoising.slab_denoising import FEWEST_IMPULSES
+from ..denoising.slab_denoising import FEWEST_IMPULSES, biasing_limits
 from .principal_components import fill_missing, held_out_variances, principal_axes, rotate
 from .series_noise import before_floor, measure_noise, quiet_components, relative_sigmas, variance_ceiling
 

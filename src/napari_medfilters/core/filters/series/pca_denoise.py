@@ -9,9 +9,7 @@ from ...engine.frames import Frame
 from ...engine.monitor import Report, share
 from ...engine.padding import blank_areas
 from ..denoising.auto_denoise import denoise_frame
-from ..denoising.faint_detail import FOR_SERIES, faint_detail
-from ..denoising.noise_floor_bias import remove_bias
-from ..denoising.slab_denoising import DenoiseSettings
+from ..denoising.slab_denoising import FOR_SERIES, DenoiseSettings, faint_detail, remove_bias
 from .activation_recovery import recover_activation
 from .component_filtering import FAINT, component_strengths, expected_errors, filter_components
 from .local_pca import MOST_COMPONENTS, shrink_local_components
