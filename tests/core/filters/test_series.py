@@ -10,8 +10,8 @@ from scipy import ndimage
 
 import napari_medfilters as mf
 from napari_medfilters.core.filters.denoising.shrinkage_stages import KnownNoise
-from napari_medfilters.core.filters.series.local_pca import shrink_local_components
-from napari_medfilters.core.filters.series.series_noise import measure_noise
+from napari_medfilters.core.filters.series.measured_series import measure_noise
+from napari_medfilters.core.filters.series.principal_components import shrink_local_components
 from napari_medfilters.core.noise.patch_spectrum import WHITE
 from tests.pairs import FOLDER
 from tests.series import (
