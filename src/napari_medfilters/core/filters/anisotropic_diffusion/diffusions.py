@@ -1,7 +1,6 @@
 """Perona-Malik, Catté and morphological diffusion. They differ only in the guide that edges are found in."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from functools import partial
 from typing import Annotated, Any
 
@@ -27,13 +26,15 @@ def _stops_itself(options: Mapping[str, Any]) -> bool:
     return options["iterations"] is None
 
 
+def _finds_kappa(options: Mapping[str, Any]) -> bool:
+    return options["kappa"] is None
+
+
 Iterations = Annotated[int | None, Number(0, _MOST_STEPS, "steps", whole=True, suggested=10)]
 Kappa = Annotated[float | None, Number(unit=IMAGE_UNITS, above_low=True, label="K", suggested=50)]
 Conductance = Annotated[str, Choice(("exponential", "rational"), advanced=True)]
 Stop = Annotated[str, Choice(("auto", "rsnr"), advanced=True, applies=_stops_itself)]
-Percentile = Annotated[
-    float, Number(1, 100, "%", label="K percentile", advanced=True, applies=lambda o: o["kappa"] is None)
-]
+Percentile = Annotated[float, Number(1, 100, "%", label="K percentile", advanced=True, applies=_finds_kappa)]
 TimeStep = Annotated[float | None, Number(0, 0.5, above_low=True, advanced=True, suggested=0.1)]
 MaxIterations = Annotated[
     int, Number(1, _MOST_STEPS, "steps", whole=True, advanced=True, applies=_stops_itself)
@@ -110,7 +111,18 @@ def perona_malik(
     >>> mf.perona_malik(np.array([[0, 10, 1000]]), 1, kappa=100)
     array([[   2,    8, 1000]])
     """
-    return _run(None, 0, **locals())
+    steps = relative_spacing(spacing, axes, np.shape(image))
+    settings = DiffusionSettings(
+        iterations=iterations,
+        kappa=kappa,
+        conductance=conductance,
+        stop=stop,
+        percentile=percentile,
+        time_step=_stable_time_step(time_step, steps),
+        max_iterations=max_iterations,
+        spacing=steps,
+    )
+    return run(_plan(settings, make_guide=None, guide_reach=0), image, axes, mask)
 
 
 @_declare("Catté diffusion")
@@ -156,7 +168,19 @@ def catte_diffusion(
     >>> mf.catte_diffusion(image, 3, sigma=1.5).shape == image.shape
     True
     """
-    return _run(partial(_gaussian_guide, sigma), gaussian_radius(sigma), **locals())
+    steps = relative_spacing(spacing, axes, np.shape(image))
+    settings = DiffusionSettings(
+        iterations=iterations,
+        kappa=kappa,
+        conductance=conductance,
+        stop=stop,
+        percentile=percentile,
+        time_step=_stable_time_step(time_step, steps),
+        max_iterations=max_iterations,
+        spacing=steps,
+    )
+    plan = _plan(settings, make_guide=partial(_gaussian_guide, sigma), guide_reach=gaussian_radius(sigma))
+    return run(plan, image, axes, mask)
 
 
 @_declare("Morphological diffusion")
@@ -200,25 +224,44 @@ def morphological_diffusion(
     >>> mf.morphological_diffusion(image, 3, scales=2).shape == image.shape
     True
     """
-    return _run(partial(Morphology, scales), 4 * scales, **locals())
+    steps = relative_spacing(spacing, axes, np.shape(image))
+    settings = DiffusionSettings(
+        iterations=iterations,
+        kappa=kappa,
+        conductance=conductance,
+        stop=stop,
+        percentile=percentile,
+        time_step=_stable_time_step(time_step, steps),
+        max_iterations=max_iterations,
+        spacing=steps,
+    )
+    plan = _plan(settings, make_guide=partial(Morphology, scales), guide_reach=4 * scales)
+    return run(plan, image, axes, mask)
 
 
 def _gaussian_guide(sigma: float, _image: NDArray, spacing: Sequence[float], _valid: NDArray | None) -> Guide:
-    return lambda image, out, _spare: smooth(image, out, [sigma / step for step in spacing])
+    sigmas = [sigma / step for step in spacing]
+
+    def guide(image: NDArray, out: NDArray, _spare: NDArray) -> NDArray:
+        return smooth(image, out, sigmas)
+
+    return guide
 
 
-def _run(make_guide: GuideMaker | None, guide_reach: int, /, **arguments: Any) -> Image:
-    image, axes = arguments["image"], arguments["axes"]
-    spacing = relative_spacing(arguments["spacing"], axes, np.shape(image))
-    stable = 1 / (2 * sum(step**-2 for step in spacing))
-    time_step = arguments["time_step"] or _DEFAULT_STEP * stable
-    if time_step > stable * (1 + 1e-9):
+def _stable_time_step(given: float | None, spacing: Sequence[float]) -> float:
+    limit = 1 / (2 * sum(step**-2 for step in spacing))
+    if given is None:
+        return _DEFAULT_STEP * limit
+    if given > limit * (1 + 1e-9):
         raise ValueError(
-            f"time_step must be at most {stable:.4g} to be stable with this spacing, got {time_step:g}"
+            f"time_step must be at most {limit:.4g} to be stable with this spacing, got {given:g}"
         )
-    arguments |= {"spacing": spacing, "time_step": time_step}
-    settings = DiffusionSettings(**{field.name: arguments[field.name] for field in fields(DiffusionSettings)})
-    reach = min(_REGION_MARGIN, (settings.iterations or _MOST_STEPS) * (1 + guide_reach))
-    automatic = settings.kappa is None or settings.iterations is None
-    plan = Plan(partial(diffuse, settings, make_guide), reach, clips_outliers=automatic)
-    return run(plan, image, axes, arguments["mask"])
+    return given
+
+
+def _plan(settings: DiffusionSettings, make_guide: GuideMaker | None, guide_reach: int) -> Plan:
+    reach = _REGION_MARGIN
+    if settings.iterations:
+        reach = min(reach, settings.iterations * (1 + guide_reach))
+    is_automatic = settings.kappa is None or settings.iterations is None
+    return Plan(partial(diffuse, settings, make_guide), reach, clips_outliers=is_automatic)

@@ -1,4 +1,4 @@
-"""One explicit step of diffusion, and the sums that the stopping rules need."""
+"""Explicit steps of diffusion, one at a time or many at once, and the sums that the stopping rules need."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,10 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.axes_and_masks import along_zyx
 from ...engine.compile import inlined, summing_kernel
+from ...engine.monitor import current_budget, share
 from ...engine.simd import exp2_negative
-from ...engine.tiles import map_bands, read_only
+from ...engine.threads import thread_count
+from ...engine.tiles import map_bands, read_only, scratch_rows
 from ...engine.value_ranges import decibels
+
+_MOST_STEPS = 32  # Tuned: the rows of more would not stay in the cache.
 
 
 class StepConstants(NamedTuple):
@@ -23,39 +28,98 @@ class StepConstants(NamedTuple):
 
     @classmethod
     def of(
-        cls, kappa: float, time_step: float, spacing: tuple[float, ...], rational: bool,
-        limits: tuple[float, float], real: Any,
-    ) -> "StepConstants":  # fmt: skip
-        steps, largest, (low, high) = np.array((1, *spacing)[-3:]), float(np.finfo(real).max), limits
-        kappa *= 1 if rational else math.sqrt(math.log(2))  # `exp2_negative` has base 2.
-        scales, weights = 1 / np.maximum(kappa * steps, 2 / largest), time_step / steps**2
+        cls,
+        *,
+        kappa: float,
+        time_step: float,
+        spacing: tuple[float, ...],
+        rational: bool,
+        value_range: tuple[float, float],
+        dtype: np.dtype,
+    ) -> "StepConstants":
+        if not rational:
+            kappa *= math.sqrt(math.log(2))  # `exp2_negative` has base 2.
+        steps = np.array(along_zyx(spacing, 1))
+        largest = float(np.finfo(dtype).max)
+        scales = 1 / np.maximum(kappa * steps, 2 / largest)
+        weights = time_step / steps**2
+        low, high = value_range
         unit = min(1 / (high - low), largest)
-        return cls(scales.astype(real), weights.astype(real), rational, real(low), real(unit))
+        return cls(
+            scales.astype(dtype), weights.astype(dtype), rational, zero=dtype.type(low), unit=dtype.type(unit)
+        )
 
 
 def take_step(
-    constants: StepConstants, old: NDArray, guide: NDArray, new: NDArray, valid: NDArray | None,
+    constants: StepConstants,
+    old: NDArray,
+    guide: NDArray,
+    new: NDArray,
+    valid: NDArray | None,
     pilot: dict[int, NDArray],
-) -> tuple[float, float]:  # fmt: skip
+) -> tuple[float, float]:
     """Fill `new`. Returns the step's RSNR, and the squared distance to `pilot`'s planes on a 0..1 scale."""
-    source, edges = read_only(old), read_only(guide)
+    old = read_only(old)
+    guide = read_only(guide)
 
     def step_band(z: int, start: int, stop: int) -> tuple[float, float, float]:
-        inside, result = valid_rows(valid, z)[start:stop], new[z, start:stop]
-        _diffuse_rows(
-            source, edges, new, z, start, stop, constants, np.zeros((3, old.shape[2] + 1), old.dtype)
-        )
-        signal, change = _sum_squares(result, source[z, start:stop], inside, constants)
-        distance = _sum_squares(result, pilot[z][start:stop], inside, constants)[1] if z in pilot else 0
+        fluxes = np.zeros((3, old.shape[2] + 1), old.dtype)
+        _diffuse_rows(old, guide, new, z, start, stop, constants, fluxes)
+        result = new[z, start:stop]
+        inside = _valid_rows(valid, z)[start:stop]
+        signal, change = _sum_squares(result, old[z, start:stop], inside, constants)
+        distance = 0.0
+        if z in pilot:
+            _, distance = _sum_squares(result, pilot[z][start:stop], inside, constants)
         return signal, change, distance
 
     signal, change, distance = np.sum(map_bands(step_band, old.shape, cost=1), axis=0)
     return decibels(signal, change), distance
 
 
-def valid_rows(valid: NDArray | None, z: int) -> NDArray:
+def take_steps(
+    constants: StepConstants, image: NDArray, count: int, valid: NDArray | None, out: NDArray
+) -> list[float]:
+    """Perona-Malik on a volume of one plane, into `out`. Returns each step's RSNR, if a `Monitor` waits.
+
+    Each row passes through many steps at once, so that a step holds two rows. On a small image, merely
+    allocating whole copies costs as much as the steps.
+    """
+    plane = image[0]
+    curve = []
+    for left in range(count, 0, -_MOST_STEPS):
+        steps = min(left, _MOST_STEPS)
+        target = out[0] if steps == left else np.empty(plane.shape, constants.scales.dtype)
+        with share(steps / left):
+            curve += _stream_plane(constants, read_only(plane), steps, _valid_rows(valid, 0), target)
+        plane = target
+    return curve
+
+
+def _stream_plane(
+    constants: StepConstants, plane: NDArray, steps: int, valid: NDArray, out: NDArray
+) -> list[float]:
+    height, width = plane.shape
+    is_integer = out.dtype.kind != "f"
+    # For each row, so that the bands make no difference. Only a `Monitor` would receive them.
+    summed_rows = height if current_budget() else 0
+    sums = np.empty((summed_rows, steps, 2))
+
+    def stream_band(_: int, start: int, stop: int) -> None:
+        rows = scratch_rows(4 * steps + 3, width + 1, constants.scales.dtype)
+        _stream(plane, start, constants, valid, rows, sums, is_integer, out[start:stop])
+
+    # Bands overlap by the steps, so they are as few as the threads.
+    fewest_rows = max(16, 6 * steps, height // thread_count())
+    map_bands(stream_band, (1, height, width), cost=steps, fewest_rows=fewest_rows, any_size=True)
+    return [decibels(signal, change) for signal, change in sums.sum(axis=0).tolist()]
+
+
+def _valid_rows(valid: NDArray | None, z: int) -> NDArray:
     """A plane of `valid` as `row_squares` takes it: with no rows, if all pixels count."""
-    return read_only(np.empty((0, 0), bool) if valid is None else valid[z])
+    if valid is None:
+        return read_only(np.empty((0, 0), bool))
+    return read_only(valid[z])
 
 
 @inlined
@@ -121,3 +185,43 @@ def _sum_squares(a: NDArray, b: NDArray, valid: NDArray, constants: StepConstant
         row_heights, row_differences = row_squares(a[y], b[y], valid, y, constants.zero, constants.unit)
         heights, differences = heights + row_heights, differences + row_differences
     return heights, differences
+
+
+@summing_kernel
+def _stream(
+    source: NDArray, start: int, constants: StepConstants, valid: NDArray, rows: NDArray, sums: NDArray,
+    is_integer: bool, out: NDArray,
+) -> None:  # fmt: skip
+    """Step s reads rows 4s and 4s + 1 in turn, and keeps its fluxes downwards in the next two."""
+    (height, width), stop, steps, sideways = source.shape, start + len(out), sums.shape[1], rows[-1]
+    scales, weights, rational, zero, unit = constants
+    scale_y, scale_x, along_y, along_x = scales[1], scales[2], weights[1], weights[2]
+    for newest in range(max(0, start - steps), stop + steps):
+        if newest < height:
+            loaded, pixels = rows[newest % 2], source[newest]
+            for x in range(width):
+                loaded[x] = pixels[x]
+        for step in range(steps):
+            y, first = newest - 1 - step, start - (steps - 1 - step)
+            if not max(0, first - 1) <= y < height:
+                continue
+            # The last row and column meet themselves: no flux crosses the border.
+            row, under = rows[4 * step + y % 2], rows[4 * step + min(y + 1, height - 1) % 2]
+            below, above = rows[4 * step + 2 + y % 2], rows[4 * step + 3 - y % 2]
+            row[width], result = row[width - 1], rows[4 * step + 4 + y % 2]
+            for x in range(width):
+                down, across = under[x] - row[x], row[x + 1] - row[x]
+                below[x], sideways[x + 1] = (
+                    flux(down, down * scale_y, rational),
+                    flux(across, across * scale_x, rational),
+                )
+            for x in range(width):
+                result[x] = row[x] + (
+                    along_y * (below[x] - above[x]) + along_x * (sideways[x + 1] - sideways[x])
+                )
+            if len(sums) and start <= y < stop:
+                sums[y, step, 0], sums[y, step, 1] = row_squares(result, row[:width], valid, y, zero, unit)
+            if step == steps - 1 and y >= start:
+                target = out[y - start]
+                for x in range(width):  # Diffusion makes no new extremes, so nothing needs clipping.
+                    target[x] = np.rint(result[x]) if is_integer else result[x]
