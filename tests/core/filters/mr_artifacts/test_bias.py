@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
 import napari_medfilters as mf
-from napari_medfilters.core.filters.mr_artifacts import field_fit, linear_algebra, splines
+from napari_medfilters.core.filters.mr_artifacts import field_fit
+from tests.core.engine.test_processes import run_python
 from tests.mr_artifacts import FIELDS, head, load, scanner_field, shaded, shading_left
 from tests.pairs import FOLDER
 
@@ -20,20 +21,36 @@ VOLUME, FIELD = shaded(CLEAN, "Surface coil", 2)
 MM = {"spacing": (4, 4, 4)}
 
 
-@pytest.mark.parametrize("size", [1, 7, 40])
-def test_product_and_solver_match_numpy(size):
-    rng = np.random.default_rng(size)
-    left, right = rng.normal(size=(size, 50)) * (rng.random((size, 50)) < 0.3), rng.normal(size=(50, 19))
-    assert_allclose(linear_algebra.multiply(left, right), left @ right, atol=1e-5)
-    matrix, values = left @ left.T + np.eye(size), rng.normal(size=size)
-    assert_allclose(linear_algebra.solve_definite(matrix, values), np.linalg.solve(matrix, values), atol=1e-5)
+def test_blas_has_one_thread_during_fits_on_several_threads_and_its_own_afterwards():
+    """In a new process, because SciPy's BLAS must be limited even if the first fit is what loads it."""
+    code = """
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        from napari_medfilters.core.filters.mr_artifacts import field_fit
+
+        def blas_threads():
+            return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+
+        def watched(*arguments):
+            during.update(blas_threads())
+            return normal_equations(*arguments)
+
+        usual = set(blas_threads())
+        during = set()
+        normal_equations = field_fit.normal_equations
+        field_fit.normal_equations = watched
+        shaded = np.full((64, 64), 100.0) * np.linspace(0.8, 1.2, 64)
+        list(ThreadPoolExecutor(4).map(mf.bias_field, [shaded] * 12))
+        print(during <= {1}, set(blas_threads()) == usual)
+    """
+    assert run_python(code, OPENBLAS_NUM_THREADS="2", OMP_NUM_THREADS="2") == "True True\n"
 
 
 @pytest.mark.parametrize("length", [0.3, 2.0, 4.6])
 def test_the_basis_is_scipys(length):
     spans, places = int(np.ceil(length)), np.linspace(0, length, 23)
     expected = BSpline.design_matrix(places + (spans - length) / 2, np.arange(-3.0, spans + 4), 3).toarray()
-    assert_allclose(splines.spline_basis(places, length), expected, atol=1e-6)
+    assert_allclose(field_fit.spline_basis(places, length), expected, atol=1e-6)
 
 
 def test_roughness_is_the_sum_of_squared_differences():
@@ -41,14 +58,14 @@ def test_roughness_is_the_sum_of_squared_differences():
     differences = [values]
     for order in 1, 2, 3:
         differences = [np.diff(each, axis=axis) for each in differences for axis in range(3)]
-        found = values.ravel() @ splines.roughness_matrix(values.shape, order) @ values.ravel()
+        found = values.ravel() @ field_fit.roughness_matrix(values.shape, order) @ values.ravel()
         assert found == pytest.approx(sum((each**2).sum() for each in differences))
 
 
 def test_the_normal_equations_match_a_sum_over_all_pairs():
     rng, shape, gaps = np.random.default_rng(0), (5, 7, 6), (1, 3, 6)
     logs, tissue = rng.normal(0, 0.1, shape).astype("f4"), rng.random(shape) < 0.8
-    bases = [splines.spline_basis(np.arange(n) / 4, (n - 1) / 4) for n in shape]
+    bases = [field_fit.spline_basis(np.arange(n) / 4, (n - 1) / 4) for n in shape]
     design = reduce(np.kron, bases).reshape(*shape, -1).astype(float)
     matrix, right, totals = 0, 0, [0, 0, 0]
     for first in np.ndindex(shape):

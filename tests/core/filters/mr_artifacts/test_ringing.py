@@ -5,7 +5,7 @@ from scipy import fft, ndimage
 from scipy.interpolate import PchipInterpolator
 
 import napari_medfilters as mf
-from napari_medfilters.core.filters.mr_artifacts.subvoxel_shifts import SHIFTS, WINDOW, unring_axis
+from napari_medfilters.core.filters.mr_artifacts.ringing_removal import SHIFTS, WINDOW, unring_axis
 from tests.mr_artifacts import load, ringing, ripple, steepness
 from tests.pairs import FOLDER
 

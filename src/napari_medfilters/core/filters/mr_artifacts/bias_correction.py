@@ -8,20 +8,22 @@ from typing import Annotated
 import numpy as np
 
 from ...engine.arrays import Image, ImageLike, as_image, is_lazy
-from ...engine.axes_and_masks import Axes, Spacing, check_axes, check_mask, spacing_along
+from ...engine.axes_and_masks import Axes, Spacing, along_zyx, check_axes, check_mask, spacing_along
 from ...engine.declare import declaration_of, declare
 from ...engine.dtypes import float_dtype, store
 from ...engine.frames import Frame, Plan
 from ...engine.image_kinds import MR_MAGNITUDES
-from ...engine.layouts import spatial_axes
+from ...engine.layouts import Shape, spatial_axes
 from ...engine.monitor import share
 from ...engine.options import Axis, Number, is_sequence
 from ...engine.runner import run
 from .field_estimate import FieldSettings, estimate_field
-from .splines import coefficient_count
+from .field_fit import coefficient_count
 
 _SPLINE_DISTANCE = 45.0  # Tuned, in mm, on heads.
-_SPANS = 4, 8  # Chosen: the fewest and most along the longest axis, so that it suits a mouse or a trunk too.
+# Chosen: spans along the longest axis, so that it suits a mouse or a trunk too.
+_FEWEST_SPANS = 4
+_MOST_SPANS = 8
 _MOST_COEFFICIENTS = 4000  # Budget: each of the fit's matrices then takes 64 MB.
 
 SplineDistance = Annotated[float | None, Number(0, 10_000, "mm", above_low=True, suggested=_SPLINE_DISTANCE)]
@@ -80,8 +82,19 @@ def bias_field(
     array([0.8, 1.2], dtype=float32)
     """
     image = as_image(image)
-    field = _shared_field(image, spline_distance, iterations, shrink, shared_axes, spacing, axes, mask)
-    return field if field.shape == image.shape else np.broadcast_to(field, image.shape).copy()
+    field = _shared_field(
+        image,
+        spline_distance=spline_distance,
+        iterations=iterations,
+        shrink=shrink,
+        shared_axes=shared_axes,
+        spacing=spacing,
+        axes=axes,
+        mask=mask,
+    )
+    if field.shape == image.shape:
+        return field
+    return np.broadcast_to(field, image.shape).copy()
 
 
 @declare(
@@ -135,25 +148,35 @@ def correct_bias(
     """
     image = as_image(image)
     with share(0.85):
-        field = _shared_field(image, spline_distance, iterations, shrink, shared_axes, spacing, axes, mask)
-    space = _space_axes(axes, image)
+        field = _shared_field(
+            image,
+            spline_distance=spline_distance,
+            iterations=iterations,
+            shrink=shrink,
+            shared_axes=shared_axes,
+            spacing=spacing,
+            axes=axes,
+            mask=mask,
+        )
+    space = _space_axes(axes, image.shape)
     if is_lazy(image):  # One chunk for each field, or writing it in pieces would fit the field many times.
-        image = image.rechunk({axis: -1 for axis, n in enumerate(field.shape) if axis in space or n == 1})
-    return run(Plan(_divide, reach=0), image, sorted(space)[-2:], mask, np.broadcast_to(field, image.shape))
+        joined = [axis for axis, length in enumerate(field.shape) if axis in space or length == 1]
+        image = image.rechunk(dict.fromkeys(joined, -1))
+    plane = sorted(space)[-2:]
+    return run(Plan(_divide, reach=0), image, plane, mask, companion=np.broadcast_to(field, image.shape))
 
 
 def _divide(frame: Frame) -> None:
     assert frame.companion is not None
     with np.errstate(over="ignore"):  # `store` clips.
-        store(
-            np.divide(frame.image, frame.companion, dtype=float_dtype(frame.image.dtype), order="C"),
-            frame.out,
-        )
+        corrected = np.divide(frame.image, frame.companion, dtype=float_dtype(frame.image.dtype), order="C")
+    store(corrected, frame.out)
 
 
 def _shared_field(
     image: Image,
-    distance: float | None,
+    *,
+    spline_distance: float | None,
     iterations: int,
     shrink: int | None,
     shared_axes: Sequence[int] | None,
@@ -162,27 +185,47 @@ def _shared_field(
     mask: ImageLike | None,
 ) -> Image:
     """The field, with length 1 along the shared axes."""
-    space = _space_axes(axes, image)
-    shared, pixel = _shared_axes(shared_axes, space, image.ndim), spacing_along(spacing, space, image.shape)
-    distance = _spline_distance(
-        distance, [image.shape[a] * size for a, size in zip(space, pixel, strict=True)]
+    space, shared, pixel = _layout(image.shape, axes, shared_axes, spacing)
+    sides = [image.shape[axis] * size for axis, size in zip(space, pixel, strict=True)]
+    settings = FieldSettings(
+        spacing=along_zyx(pixel, max(pixel)),
+        spline_distance=_spline_distance(spline_distance, sides),
+        iterations=iterations,
+        shrink=shrink,
     )
+    image = _zero_where_unused(image, mask)
+    if shared and image.size:  # In a diffusion or multi-echo series, this is nearly the least noisy volume.
+        image = image.max(axis=shared, keepdims=True)
+    plan = Plan(partial(estimate_field, settings), reach=0, dtype=np.float32, clips_outliers=True)
+    return run(plan, image, space, mask=None)
+
+
+def _zero_where_unused(image: Image, mask: ImageLike | None) -> Image:
+    """Missing pixels, and those outside the mask, count as air."""
     used = np.isfinite(image) if image.dtype.kind == "f" else None
     if mask is not None:
         region = check_mask(mask, image.shape)
-        region = region if is_lazy(image) else np.asarray(region)
+        if not is_lazy(image):
+            region = np.asarray(region)
         used = region if used is None else used & region
-    if used is not None and (is_lazy(image) or not used.all()):
-        image = np.where(used, image, np.zeros((), image.dtype))
-    if shared and image.size:  # In a diffusion or multi-echo series, this is nearly the least noisy volume.
-        image = image.max(axis=shared, keepdims=True)
-    settings = FieldSettings((max(pixel), *pixel)[-3:], distance, iterations, shrink)
-    plan = Plan(partial(estimate_field, settings), reach=0, dtype=np.float32, clips_outliers=True)
-    return run(plan, image, space, None)
+    if used is None or (not is_lazy(image) and used.all()):
+        return image
+    return np.where(used, image, np.zeros((), image.dtype))
 
 
-def _space_axes(axes: Axes | None, image: Image) -> tuple[int, ...]:
-    return check_axes(sorted(spatial_axes(image.shape)) if axes is None else axes, image.ndim)
+def _layout(
+    shape: Shape, axes: Axes | None, shared_axes: Sequence[int] | None, spacing: Spacing
+) -> tuple[tuple[int, ...], tuple[int, ...], tuple[float, ...]]:
+    """The axes of space, the axes that share a field, and a pixel's size along the former."""
+    space = _space_axes(axes, shape)
+    shared = _shared_axes(shared_axes, space, len(shape))
+    return space, shared, spacing_along(spacing, space, shape)
+
+
+def _space_axes(axes: Axes | None, shape: Shape) -> tuple[int, ...]:
+    if axes is None:
+        axes = sorted(spatial_axes(shape))
+    return check_axes(axes, len(shape))
 
 
 def _shared_axes(given: Sequence[int] | None, space: tuple[int, ...], ndim: int) -> tuple[int, ...]:
@@ -199,8 +242,11 @@ def _shared_axes(given: Sequence[int] | None, space: tuple[int, ...], ndim: int)
 
 def _spline_distance(given: float | None, sides: Sequence[float]) -> float:
     if given is None:
-        return min(max(_SPLINE_DISTANCE, max(sides) / _SPANS[1]), max(sides) / _SPANS[0])
-    if math.prod(coefficient_count(side / given) for side in (0, *sides)[-3:]) > _MOST_COEFFICIENTS:
+        shortest = max(sides) / _MOST_SPANS
+        longest = max(sides) / _FEWEST_SPANS
+        return min(max(_SPLINE_DISTANCE, shortest), longest)
+    coefficients = math.prod(coefficient_count(side / given) for side in along_zyx(sides, 0))
+    if coefficients > _MOST_COEFFICIENTS:
         size = " x ".join(f"{side:.3g}" for side in sides)
         raise ValueError(f"spline_distance of {given:g} mm is too short for an image of {size} mm; raise it")
     return given

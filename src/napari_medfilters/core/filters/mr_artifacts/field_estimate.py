@@ -1,21 +1,22 @@
 """The bias field of one slice or volume: sample it, find the tissue, fit a spline, and evaluate that."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import product
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from ...engine.axes_and_masks import bounding_box
 from ...engine.frames import Frame
 from ...engine.monitor import Report, share
 from ...engine.tiles import map_bands
-from .field_fit import fit_log_field, noise_of
-from .linear_algebra import multiply
-from .splines import along_axes, spline_basis
+from .field_fit import along_axes, fit_log_field, noise_of, spline_basis
 
 _MOST_SAMPLES = 60_000  # Budget.
 _MOST_LOG_GAIN = 3.0  # Chosen: 20 times, beyond any coil. A fit to a few samples of noise can run away.
@@ -26,9 +27,12 @@ _BLOCK = 0.045  # A sample is the mean of a block this wide: 2 mm of a head. Wid
 _SURROUNDINGS = 0.45  # The standard deviation of the Gaussian that gives the local brightness.
 # Tuned, for what counts as tissue:
 _OF_LOCAL_BRIGHTNESS = 0.6
-_AIR_PERCENTILE, _BRIGHT_PERCENTILE = 10, 99
+_AIR_PERCENTILE = 10
+_BRIGHT_PERCENTILE = 99
 _TIMES_AIR = 3
 _AIR_LIMITS = 0.02, 0.1  # Of the bright level. Air may be blanked, or there may be none.
+
+_blas_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -46,38 +50,70 @@ class _Samples(NamedTuple):
     tissue: NDArray  # Those of the body that the fit uses.
     logs: NDArray
 
+    def cut_to(self, box: tuple[slice, ...]) -> "_Samples":
+        places = [along[part] for along, part in zip(self.places, box, strict=True)]
+        return _Samples(self.values[box], places, self.body[box], self.tissue[box], self.logs[box])
+
 
 def estimate_field(settings: FieldSettings, frame: Frame) -> Report | None:
     """Write the field into the frame's output. Pixels of 0 or less are not used."""
-    image = frame.image if frame.outliers is None else np.where(frame.outliers, 0, frame.image)
-    frame.outliers = None  # They get the field too, instead of their own values back.
-    box = bounding_box(image > 0, 0)
+    image = frame.image
+    if frame.outliers is not None:
+        image = np.where(frame.outliers, 0, image)
+        frame.outliers = None  # They get the field too, instead of their own values back.
+    box = bounding_box(image > 0, margin=0)
     if box is None:
         frame.out[...] = 1
         return None
     pixel = np.divide(settings.spacing, settings.spline_distance)
     strides = _strides(image[box].shape, pixel, settings.shrink)
-    samples, places, body, tissue, logs = _sample_tissue(image[box], strides, pixel)
-    if (inner := bounding_box(tissue, 0)) is None:
+    samples = _sample_tissue(image[box], strides, pixel)
+    tissue_box = bounding_box(samples.tissue, margin=0)
+    if tissue_box is None:
         frame.out[...] = 1
         return None
-    samples, body, tissue, coarse, fine = samples[inner], body[inner], tissue[inner], [], []
+    samples = samples.cut_to(tissue_box)
+
+    sample_bases = []
+    pixel_bases = []
     for axis, size in enumerate(pixel):  # The spline spans the tissue, so air around it changes nothing.
-        at = box[axis].start + places[axis][inner[axis]]
-        margin = strides[axis] if len(at) > 1 else 0
-        start, length = at[0] - margin, (at[-1] - at[0] + 2 * margin) * size
-        coarse.append(spline_basis((at - start) * size, length))
-        fine.append(spline_basis((np.arange(image.shape[axis]) - start) * size, length))
-    with share(0.8):
-        coefficients = fit_log_field(logs[inner], tissue, coarse, pixel * strides, settings.iterations)
-    field = along_axes(coarse, coefficients)
-    low, middle, high = map(float, np.percentile(field[tissue], (0, 50, 100)))
-    low, high = max(low, middle - _MOST_LOG_GAIN), min(high, middle + _MOST_LOG_GAIN)
-    # The level at which the body's mean stays as it is.
-    level = float(np.log(np.average(np.exp(-field[body].clip(low, high)), weights=samples[body])))
-    _evaluate(coefficients + level, fine, low + level, high + level, frame.out)
+        places = box[axis].start + samples.places[axis]
+        margin = strides[axis] if len(places) > 1 else 0
+        start = places[0] - margin
+        length = (places[-1] - places[0] + 2 * margin) * size
+        sample_bases.append(spline_basis((places - start) * size, length))
+        pixel_bases.append(spline_basis((np.arange(image.shape[axis]) - start) * size, length))
+
+    with _one_blas_thread():
+        with share(0.8):
+            coefficients = fit_log_field(
+                samples.logs,
+                samples.tissue,
+                sample_bases,
+                steps=pixel * strides,
+                iterations=settings.iterations,
+            )
+        low, high, level = _range_and_level(along_axes(sample_bases, coefficients), samples)
+        _evaluate(coefficients + level, pixel_bases, low + level, high + level, out=frame.out)
     ratio = float(np.exp(high - low))
     return {"spline_distance": settings.spline_distance, "shrink": int(strides.max()), "field_ratio": ratio}
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS's threads wait for each other in a loop, which on a busy machine makes a fit 100 times slower.
+
+    The limit holds for the whole process, and only the thread that set it can lift it. So fits take turns.
+    """
+    with _blas_lock, _blas_libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # It brings a BLAS of its own, which must be loaded to be found.
+
+    return ThreadpoolController()
 
 
 def _strides(shape: Sequence[int], pixel: NDArray, shrink: int | None) -> NDArray:
@@ -101,10 +137,13 @@ def _sample_tissue(image: NDArray, strides: NDArray, pixel: NDArray) -> _Samples
         return _Samples(values, places, body, tissue, logs)
 
     narrow = from_blocks(np.clip(np.rint(_BLOCK / pixel), 1, strides).astype(int))
-    if (noise := noise_of(narrow.logs, narrow.tissue)) <= _LITTLE_NOISE:
+    noise = noise_of(narrow.logs, narrow.tissue)
+    if noise <= _LITTLE_NOISE:
         return narrow
     wide = from_blocks(strides)
-    return wide if noise_of(wide.logs, wide.tissue) < _NOISE_DROP * noise else narrow
+    if noise_of(wide.logs, wide.tissue) < _NOISE_DROP * noise:
+        return wide
+    return narrow
 
 
 def _block_means(image: NDArray, strides: NDArray, block: NDArray) -> tuple[NDArray, list[NDArray]]:
@@ -112,13 +151,16 @@ def _block_means(image: NDArray, strides: NDArray, block: NDArray) -> tuple[NDAr
     counts = image.shape // strides
     starts = (image.shape - (counts - 1) * strides - block) // 2
     lasts = starts + (counts - 1) * strides
-    total, used = np.zeros((2, *counts))
-    for offset in product(*map(range, block)):
+    total = np.zeros(counts)
+    used = np.zeros(counts)
+    for offset in np.ndindex(*block):  # The pixel at this offset in every block.
         part = image[tuple(map(slice, starts + offset, lasts + offset + 1, strides))]
         total += np.maximum(part, 0)
         used += part > 0
-    places = list(map(np.linspace, starts + (block - 1) / 2, lasts + (block - 1) / 2, counts))
-    return total / np.maximum(used, 1) / (total.max() or 1), places
+    means = total / np.maximum(used, 1) / (total.max() or 1)
+    to_centre = (block - 1) / 2
+    centres = list(map(np.linspace, starts + to_centre, lasts + to_centre, counts))
+    return means, centres
 
 
 def _above_air(samples: NDArray) -> NDArray:
@@ -127,22 +169,38 @@ def _above_air(samples: NDArray) -> NDArray:
     bright = np.percentile(samples[samples > 0], _BRIGHT_PERCENTILE)
     smooth = scipy.ndimage.uniform_filter(samples, 3)
     air = np.percentile(smooth, _AIR_PERCENTILE)
-    return np.minimum(samples, smooth) > np.clip(_TIMES_AIR * air, *np.multiply(_AIR_LIMITS, bright))
+    lowest, highest = np.multiply(_AIR_LIMITS, bright)
+    threshold = np.clip(_TIMES_AIR * air, lowest, highest)
+    return np.minimum(samples, smooth) > threshold
 
 
 def _locally_bright(samples: NDArray, sigmas: NDArray) -> NDArray:
     """One threshold for the whole image, such as Otsu's, would lose the dim side of a strongly shaded one."""
     # The local mean is weighted by the samples themselves, so that air does not lower it.
-    squares, values = (scipy.ndimage.gaussian_filter(each, sigmas) for each in (samples**2, samples))
-    return samples * values > _OF_LOCAL_BRIGHTNESS * squares
+    weighted_sum = scipy.ndimage.gaussian_filter(samples**2, sigmas)
+    weight = scipy.ndimage.gaussian_filter(samples, sigmas)
+    return samples * weight > _OF_LOCAL_BRIGHTNESS * weighted_sum
+
+
+def _range_and_level(log_field: NDArray, samples: _Samples) -> tuple[float, float, float]:
+    """The limits of the field's logarithm, and what to add to it so that the body's mean stays as it is."""
+    low, middle, high = np.percentile(log_field[samples.tissue], (0, 50, 100)).tolist()
+    low = max(low, middle - _MOST_LOG_GAIN)
+    high = min(high, middle + _MOST_LOG_GAIN)
+    gains = np.exp(-log_field[samples.body].clip(low, high))
+    level = float(np.log(np.average(gains, weights=samples.values[samples.body])))
+    return low, high, level
 
 
 def _evaluate(coefficients: NDArray, bases: Sequence[NDArray], low: float, high: float, out: NDArray) -> None:
     """The field stays within the range that it has in the tissue, so air is never amplified more."""
-    planes = along_axes([bases[0], np.eye(coefficients.shape[1]), bases[2]], coefficients)
+    along_z, along_y, along_x = bases
+    unchanged = np.eye(coefficients.shape[1], dtype=np.float32)  # The rows are left to each band.
+    planes = along_axes([along_z, unchanged, along_x], coefficients)
 
-    def band(z: int, start: int, stop: int) -> None:
-        rows = multiply(bases[1][start:stop], planes[z])
-        np.exp(np.clip(rows, low, high, out=rows), out=out[z, start:stop])
+    def evaluate_band(z: int, start: int, stop: int) -> None:
+        logs = along_y[start:stop] @ planes[z]
+        np.clip(logs, low, high, out=logs)
+        np.exp(logs, out=out[z, start:stop])
 
-    map_bands(band, out.shape, cost=1.5)
+    map_bands(evaluate_band, out.shape, cost=1.5)
