@@ -17,8 +17,11 @@ class Background(NamedTuple):
     value: float | None = None
 
     def counts(self, values: NDArray) -> NDArray:
+        """Which of these values count, because they are not the background's."""
         counted = values > np.float64(self.padding)
-        return counted if self.value is None else counted & (values != np.float64(self.value))
+        if self.value is not None:
+            counted &= values != np.float64(self.value)
+        return counted
 
     def pixels(self, image: NDArray, low: float, high: float) -> NDArray | None:
         """The background pixels of a volume whose subject spans `low` to `high`. None if it has none."""
@@ -32,7 +35,8 @@ class Background(NamedTuple):
 
 def background_of(whole: NDArray) -> Background:
     """Find the background in the whole slice or volume, because a region may not reach its corners."""
-    if (limit := padding_limit(whole)) is not None:
+    limit = padding_limit(whole)
+    if limit is not None:
         return Background(padding=limit)
     return Background(value=_noiseless_value(whole))
 
@@ -44,7 +48,8 @@ def _noiseless_value(image: NDArray) -> float | None:
     ends = slice(_CORNER), slice(-_CORNER, None)
     corners = np.array([image[..., rows, columns] for rows in ends for columns in ends])
     corners = corners.reshape(-1, _CORNER**2)
-    flat = corners[(corners == corners[:, :1]).all(axis=1), 0]
+    is_flat = (corners == corners[:, :1]).all(axis=1)
+    flat = corners[is_flat, 0]
     if 2 * len(flat) < len(corners):
         return None
     values, counts = np.unique(flat, return_counts=True)
@@ -59,7 +64,8 @@ def _noiseless_value(image: NDArray) -> float | None:
 def _is_around_noise(rows: NDArray, value: float) -> bool:
     is_subject = (rows != value) & np.isfinite(rows)
     inside = is_subject[:, :-2] & is_subject[:, 1:-1] & is_subject[:, 2:]
-    left, middle, right = (
-        part[inside].astype(np.float64) for part in (rows[:, :-2], rows[:, 1:-1], rows[:, 2:])
-    )
-    return bool(np.count_nonzero(middle - left == right - middle) < _MOST_TIES * len(middle))
+    left = rows[:, :-2][inside].astype(np.float64)
+    middle = rows[:, 1:-1][inside].astype(np.float64)
+    right = rows[:, 2:][inside].astype(np.float64)
+    on_a_line = middle - left == right - middle
+    return bool(np.count_nonzero(on_a_line) < _MOST_TIES * len(middle))

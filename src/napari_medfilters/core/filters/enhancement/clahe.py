@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Image, ImageLike
-from ...engine.axes_and_masks import Axes
+from ...engine.axes_and_masks import Axes, along_zyx, filter_axes
 from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import finite_kernel, kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype
 from ...engine.frames import Frame, Plan
+from ...engine.layouts import Shape
 from ...engine.monitor import Report, share
 from ...engine.options import Number
 from ...engine.runner import run
@@ -25,7 +26,8 @@ from .equalise_and_stretch import Limits, Window
 
 _BINS = 256
 _ENTRIES = _BINS + 1  # A curve has the bins' edges. A histogram has a spare bin.
-_ZERO, _LAST_EDGE = np.float32(0), np.float32(_BINS)
+_ZERO = np.float32(0)
+_LAST_EDGE = np.float32(_BINS)
 _ALL = read_only(np.empty((0, 0, 0), bool))  # For kernels, in place of None.
 
 
@@ -73,15 +75,21 @@ def clahe(
     """
 
     def enhance(grey: Image, axes: tuple[int, ...], mask: ImageLike | None) -> Image:
-        counts = tiles if isinstance(tiles, tuple) else (tiles,) * len(axes)
-        if len(counts) != len(axes):
-            raise ValueError(
-                f"tiles must be one number, or one for each of the {len(axes)} axes, got {tiles}"
-            )
-        process = partial(_clahe, clip_limit, (1, *counts)[-3:], window)
-        return run(Plan(process, reach=0, clips_outliers=window is None), grey, axes, mask)
+        counts = along_zyx(_tile_counts(tiles, axes, grey.shape), 1)
+        plan = Plan(partial(_clahe, clip_limit, counts, window), reach=0, clips_outliers=window is None)
+        return run(plan, grey, axes, mask)
 
     return by_brightness(enhance, image, axes, mask, rgb)
+
+
+def _tile_counts(tiles: int | tuple[int, ...], axes: Axes | None, shape: Shape) -> tuple[int, ...]:
+    """One for each of the axes."""
+    count = len(filter_axes(axes, shape))
+    if not isinstance(tiles, tuple):
+        return (tiles,) * count
+    if len(tiles) != count:
+        raise ValueError(f"tiles must be one number, or one for each of the {count} axes, got {tiles}")
+    return tiles
 
 
 class _Bins(NamedTuple):
@@ -95,46 +103,69 @@ class _Bins(NamedTuple):
 
     @classmethod
     def over(cls, low: float, high: float, dtype: np.dtype) -> "_Bins":
-        number = float_dtype(dtype).type
+        real = float_dtype(dtype).type
         if dtype.kind == "f":
-            return cls(number(low), number(high), number(_BINS / (high - low)), number(0), _BINS)
-        width = math.ceil((high - low + 1) / _BINS)  # Equally many levels to each bin.
+            return cls(real(low), real(high), density=real(_BINS / (high - low)), step=real(0), number=_BINS)
+        levels = high - low + 1
+        width = math.ceil(levels / _BINS)  # Equally many levels to each bin.
         return cls(
-            number(low), number(high), number(1 / width), number(1), math.ceil((high - low + 1) / width)
+            real(low), real(high), density=real(1 / width), step=real(1), number=math.ceil(levels / width)
         )
+
+    @property
+    def ends(self) -> tuple[Any, ...]:
+        """As the kernels take them."""
+        return self.low, self.high, self.density, self.step
 
 
 def _clahe(clip_limit: float, tiles: tuple[int, ...], window: Limits | None, frame: Frame) -> Report | None:
-    image, background, valid = read_only(frame.image), background_of(frame.whole), frame.valid
-    if background != Background():
-        subject = background.counts(image) if valid is None else background.counts(image) & valid
-        valid, background = (subject, background) if subject.any() else (valid, Background())
+    image = read_only(frame.image)
+    valid, background = _subject(frame)
     least, most = value_range(image, valid)
     low, high = _limits(window, image.dtype) or (least, most)
     if least == most or low >= high:
         frame.out[...] = image
         return None
-    bins, tiles = _Bins.over(low, high, image.dtype), tuple(map(min, tiles, image.shape))
+
+    bins = _Bins.over(low, high, image.dtype)
+    tiles = tuple(min(count, length) for count, length in zip(tiles, image.shape, strict=True))
     sides = _tile_sides(image.shape, tiles)
     with share(0.4):
         histograms = _histograms(image, valid, bins, tiles, sides)
     curves = _curves(histograms, clip_limit, bins, as_opencv=image.dtype == np.uint8 and not window)
-    _apply(image, curves, bins, sides, window is not None or valid is not None, frame.out)
-    if (kept := background.pixels(image, least, most)) is not None:
+    _apply(image, curves, bins, sides, is_partial=window is not None or valid is not None, out=frame.out)
+    kept = background.pixels(image, least, most)
+    if kept is not None:
         np.copyto(frame.out, image, where=kept)
     return {"low": low, "high": high}
 
 
+def _subject(frame: Frame) -> tuple[NDArray | None, Background]:
+    """The pixels to equalise, and the background that they leave out, unless that would leave none."""
+    background = background_of(frame.whole)
+    if background != Background():
+        subject = background.counts(frame.image)
+        if frame.valid is not None:
+            subject &= frame.valid
+        if subject.any():
+            return subject, background
+    return frame.valid, Background()
+
+
 def _limits(window: Limits | None, dtype: np.dtype) -> Limits | None:
-    if dtype.kind == "f" or (window is None and dtype != np.uint8):
+    """The range that the bins span. None if it is the image's own."""
+    if window is None:
+        return (0, 255) if dtype == np.uint8 else None
+    if dtype.kind == "f":
         return window
-    low, high = window or (0, 255)
+    low, high = window
     return max(math.ceil(low), np.iinfo(dtype).min), min(math.floor(high), np.iinfo(dtype).max)
 
 
 def _tile_sides(shape: tuple[int, ...], tiles: tuple[int, ...]) -> tuple[int, ...]:
     """If rows or columns do not divide evenly, OpenCV adds a pixel to both sides of a tile."""
-    extra = 1 if shape[1] % tiles[1] or shape[2] % tiles[2] else 0
+    divides_evenly = shape[1] % tiles[1] == 0 and shape[2] % tiles[2] == 0
+    extra = 0 if divides_evenly else 1
     return math.ceil(shape[0] / tiles[0]), shape[1] // tiles[1] + extra, shape[2] // tiles[2] + extra
 
 
@@ -142,38 +173,49 @@ def _histograms(
     image: NDArray, valid: NDArray | None, bins: _Bins, tiles: tuple[int, ...], sides: tuple[int, ...]
 ) -> NDArray:
     """Each tile's histogram. Tiles that reach beyond the image see its mirror image."""
-    planes, rows, columns = (
-        np.pad(np.arange(length), (0, count * side - length), "reflect").reshape(count, side)
-        for length, count, side in zip(image.shape, tiles, sides, strict=True)
-    )
+    planes, rows, columns = map(_tile_indices, image.shape, tiles, sides)
     counts = np.zeros((*tiles, 2, _ENTRIES), np.int64)
     flags = _ALL if valid is None else read_only(np.ascontiguousarray(valid))
 
     def count_row_of_tiles(at: tuple[int, ...]) -> None:
+        tile_z, tile_y = at
         places = np.empty(columns.size, np.uint16)
-        for z in planes[at[0]]:
-            _count(image, flags, z, rows[at[1]], columns.reshape(-1), *bins[:4], places, counts[at])
+        for z in planes[tile_z]:
+            _count(image, flags, z, rows[tile_y], columns.reshape(-1), *bins.ends, places, counts[at])
 
     parallel_map(count_row_of_tiles, list(np.ndindex(tiles[:2])))
     return counts.sum(axis=-2)[..., : bins.number]
 
 
+def _tile_indices(length: int, count: int, side: int) -> NDArray:
+    """Along one axis, a row of pixel indices for each tile."""
+    return np.pad(np.arange(length), (0, count * side - length), "reflect").reshape(count, side)
+
+
 def _curves(histograms: NDArray, clip_limit: float, bins: _Bins, as_opencv: bool) -> NDArray:
     """For each tile, the height above `bins.low` that each bin's edge is mapped to."""
     histograms = np.where(histograms.any(axis=-1, keepdims=True), histograms, 1)  # Empty ones change nothing.
-    totals, span = histograms.sum(axis=-1, keepdims=True), bins.high - bins.low
-    limit = (clip_limit or bins.number) * totals / bins.number
-    clipped = np.minimum(histograms, np.maximum(np.floor(limit), 1) if as_opencv else limit)
+    totals = histograms.sum(axis=-1, keepdims=True)
+    span = bins.high - bins.low
+    if clip_limit == 0:  # No limit, because one bin may then hold all.
+        clip_limit = bins.number
+    limit = clip_limit * totals / bins.number
+    if as_opencv:
+        limit = np.maximum(np.floor(limit), 1)
+    clipped = np.minimum(histograms, limit)
     excess = totals - clipped.sum(axis=-1, keepdims=True)
     if as_opencv:  # It hands out whole pixels, and rounds its curves.
-        each, left = np.divmod(excess, _BINS)
-        turn, is_off_step = np.divmod(np.arange(_BINS), _BINS // np.maximum(left, 1))
-        below = np.cumsum(clipped + each + ((turn < left) & (is_off_step == 0)), axis=-1)
+        to_each, left_over = np.divmod(excess, _BINS)
+        stride = _BINS // np.maximum(left_over, 1)
+        turn, offset = np.divmod(np.arange(_BINS), stride)
+        gets_one_more = (offset == 0) & (turn < left_over)
+        below = np.cumsum(clipped + to_each + gets_one_more, axis=-1)
         heights = np.rint(below.astype(np.float32) * (span / totals.astype(np.float32)))
     else:
         heights = np.cumsum(clipped + excess / bins.number, axis=-1) / totals * span
     curves = np.full((*histograms.shape[:-1], _ENTRIES), span)
-    curves[..., 0], curves[..., 1 : bins.number + 1] = 0, heights
+    curves[..., 0] = 0
+    curves[..., 1 : bins.number + 1] = heights
     return curves
 
 
@@ -188,27 +230,34 @@ def _apply(
     image: NDArray, curves: NDArray, bins: _Bins, sides: tuple[int, ...], is_partial: bool, out: NDArray
 ) -> None:
     """Map each pixel by the curves of its nearest tiles. `is_partial` if values may lie outside the bins."""
-    planes, rows, (left, right, weights) = (
-        _neighbours(*along, curves.dtype) for along in zip(image.shape, curves.shape, sides, strict=False)
-    )
+    depth, height, width = image.shape
+    front, back, back_weights = _neighbours(depth, curves.shape[0], sides[0], curves.dtype)
+    above, below, below_weights = _neighbours(height, curves.shape[1], sides[1], curves.dtype)
+    left, right, right_weights = _neighbours(width, curves.shape[2], sides[2], curves.dtype)
+    # The runs of columns that lie between the same two tiles.
     starts = np.flatnonzero(np.diff(left + right, prepend=-1))
-    runs = np.c_[starts, np.r_[starts[1:], len(left)], left[starts], right[starts]]
+    stops = np.append(starts[1:], width)
+    runs = np.column_stack([starts, stops, left[starts], right[starts]])
 
     rises = np.diff(curves, append=curves[..., -1:])
-    entries, width = np.stack([curves, rises], axis=-1).reshape(*curves.shape[:2], -1), image.shape[2]
+    entries = np.stack([curves, rises], axis=-1).reshape(*curves.shape[:2], -1)
     # A height and the rise to the next are fetched in one load, as a number of twice their size.
     pair = np.uint64 if curves.itemsize == 4 else np.complex128
 
     def map_band(z: int, start: int, stop: int) -> None:
-        front, back = entries[planes[0][z]], entries[planes[1][z]]
-        in_plane, band = front + planes[2][z] * (back - front), np.s_[z, start:stop]
-        blended, fetched = np.empty(curves.shape[2:], pair), np.empty((2, width), pair)
-        pairs = blended, fetched, np.empty(width, np.uint16)
-        numbers = blended.view(curves.dtype).reshape(-1), fetched.view(curves.dtype), np.empty_like(weights)
-        between = tuple(along[start:stop] for along in rows)
-        _map_rows(image[band], in_plane, between, runs, weights, bins[:4], pairs, numbers, out[band])
+        in_front = entries[front[z]]
+        in_plane = in_front + back_weights[z] * (entries[back[z]] - in_front)
+        between = above[start:stop], below[start:stop], below_weights[start:stop]
+        blended = np.empty(curves.shape[2:], pair)
+        fetched = np.empty((2, width), pair)
+        edges = np.empty(width, np.uint16)
+        beyond = np.empty(width, curves.dtype)
+        pairs = blended, fetched, edges
+        numbers = blended.view(curves.dtype).reshape(-1), fetched.view(curves.dtype), beyond
+        band = np.s_[z, start:stop]
+        _map_rows(image[band], in_plane, between, runs, right_weights, bins.ends, pairs, numbers, out[band])
         if is_partial:
-            _restore_outside(image[band].reshape(-1), bins[:4], out[band].reshape(-1))
+            _restore_outside(image[band].reshape(-1), bins.ends, out[band].reshape(-1))
 
     map_bands(map_band, image.shape, cost=2, any_size=True)
 

@@ -1,8 +1,8 @@
 """Histogram equalisation and contrast stretching."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -22,13 +22,23 @@ from ...engine.value_ranges import value_range
 from .background import Background, background_of
 from .grey_levels import Levels, StackLevels, frame_levels
 
-Limits = tuple[float, float]
-Window = Annotated[Limits | None, Interval(unset="All values", bounds_result=True)]
-LevelsOf = Callable[[Frame], Levels]
-
 _FEWEST_BUCKETS = 1 << 16
 _BATCH = 256
+
+Limits = tuple[float, float]
+LevelsOf = Callable[[Frame], Levels]
 Scope = Annotated[str | None, Choice(("stack", "slice"))]
+Window = Annotated[Limits | None, Interval(unset="All values", bounds_result=True)]
+
+
+def _has_no_window(options: Mapping[str, Any]) -> bool:
+    return not options["window"]
+
+
+Percentiles = Annotated[
+    Limits | None, Interval(Number(0, 100, "%"), unset="Min to max", applies=_has_no_window)
+]
+
 _SCOPE_DOCS = """
     scope : {"stack", "slice"}, optional
         Whether each slice or volume gets its own mapping, or all get one, which keeps equal values equal.
@@ -72,15 +82,14 @@ def equalize_histogram(
     >>> mf.equalize_histogram(np.array([[0, 1, 2, 100]]))
     array([[ 25,  50,  75, 100]])
     """
-    return by_brightness(partial(_remap, _equalize, window, scope, None), image, axes, mask, rgb)
+    remap = partial(_remap, process=_equalize, window=window, scope=scope)
+    return by_brightness(remap, image, axes, mask, rgb)
 
 
 @declare("Stretch contrast", keeps_units=False, unit_range=True, docs=_DOCS)
 def stretch_contrast(
     image: ImageLike,
-    percentiles: Annotated[
-        Limits | None, Interval(Number(0, 100, "%"), unset="Min to max", applies=lambda o: not o["window"])
-    ] = None,
+    percentiles: Percentiles = None,
     *,
     window: Annotated[Limits | None, Interval(unset="None")] = None,
     scope: Scope = None,
@@ -112,39 +121,54 @@ def stretch_contrast(
     >>> mf.stretch_contrast(np.array([[-1000, 0, 3000]])).tolist()
     [[0.0, 0.25, 1.0]]
     """
-    if percentiles and window:
-        raise ValueError(f"give percentiles or window, not both; got {percentiles} and {window}")
-    remap = partial(_remap, partial(_stretch, percentiles), window, "slice" if window else scope, np.float32)
+    _check_one_range(percentiles, window)
+    if window:
+        scope = "slice"  # The stack's levels are not needed.
+    remap = partial(
+        _remap, process=partial(_stretch, percentiles), window=window, scope=scope, dtype=np.float32
+    )
     return by_brightness(remap, image, axes, mask, rgb)
 
 
+def _check_one_range(percentiles: Limits | None, window: Limits | None) -> None:
+    if percentiles and window:
+        raise ValueError(f"give percentiles or window, not both; got {percentiles} and {window}")
+
+
 def _remap(
-    process: Callable[[Limits | None, LevelsOf, Frame], Report | None],
-    window: Limits | None,
-    scope: str | None,
-    dtype: DTypeLike | None,
     image: Image,
     axes: tuple[int, ...],
     mask: ImageLike | None,
+    *,
+    process: Callable[[Limits | None, LevelsOf, Frame], Report | None],
+    window: Limits | None,
+    scope: str | None,
+    dtype: DTypeLike | None = None,
 ) -> Image:
+    """Run `process` on each frame, with the levels of that frame or of the whole stack."""
     levels_of: LevelsOf = frame_levels
     if scope == "stack" and image.size:
-        levels_of = stack = StackLevels(image, axes, None if mask is None else check_mask(mask, image.shape))
+        region = None if mask is None else check_mask(mask, image.shape)
+        stack_levels = StackLevels(image, axes, region)
         if not is_lazy(image):
-            stack()
+            stack_levels()  # Counted now, while all threads are free.
+        levels_of = stack_levels
     plan = Plan(partial(process, window, levels_of), reach=0, dtype=dtype, clips_outliers=window is None)
     return run(plan, image, axes, mask)
 
 
 def _stretch(percentiles: Limits | None, window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Report:
-    background, frame.outliers = Background(), None  # They become 0 or 1.
+    frame.outliers = None  # They become 0 or 1.
+    background = Background()
     if window is None:
         window, background = _stretch_limits(percentiles, levels_of, frame)
     low, high = map(float, window)
 
     def stretch_band(z: int, start: int, stop: int) -> None:
         band = frame.image[z, start:stop].astype(np.float64)
-        store(np.clip((band - low) / (high - low), 0, 1) if high > low else band, frame.out[z, start:stop])
+        if high > low:
+            band = np.clip((band - low) / (high - low), 0, 1)
+        store(band, frame.out[z, start:stop])
 
     map_bands(stretch_band, frame.image.shape, cost=2)
     if background.value is not None and background.value > low:
@@ -159,9 +183,11 @@ def _stretch_limits(
         return value_range(frame.image, frame.valid), Background()  # Without counting or sorting.
     with share(0.5):
         levels = levels_of(frame)
-    low, high = levels.percentiles(percentiles) if percentiles else (0, 0)
-    # In a mostly flat image both percentiles can be the same value.
-    return (low, high) if low < high else (levels.values[0], levels.values[-1]), levels.background
+    if percentiles:
+        low, high = levels.percentiles(percentiles)
+        if low < high:  # In a mostly flat image both percentiles can be the same value.
+            return (low, high), levels.background
+    return (levels.values[0], levels.values[-1]), levels.background
 
 
 def _equalize(window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Report | None:
@@ -170,14 +196,17 @@ def _equalize(window: Limits | None, levels_of: LevelsOf, frame: Frame) -> Repor
     if window:
         low, high = np.array(window, np.float64)
         levels = levels.where((levels.values >= low) & (levels.values <= high))
-    values, source = levels.values, read_only(frame.image)
+    values = levels.values
+    source = read_only(frame.image)
     if len(values) < 2:
         frame.out[...] = source
         return None
-    least, most = float(values[0]), float(values[-1])
+    least = float(values[0])
+    most = float(values[-1])
     low, high = window or (least, most)
-    spread, mapped = np.empty(len(values)), np.empty(len(values), source.dtype)
+    spread = np.empty(len(values))
     _cumulative_levels(levels.counts, float(low), float(high), spread)
+    mapped = np.empty(len(values), source.dtype)
     store(spread, mapped)
     _look_up_all(source, values, mapped, frame.out)
     if levels.background.value is not None and least < levels.background.value < most:
@@ -195,22 +224,35 @@ def _cumulative_levels(counts: NDArray, low: float, high: float, out: NDArray) -
 
 def _look_up_all(source: NDArray, levels: NDArray, mapped: NDArray, out: NDArray) -> None:
     """Replace each of `levels` by `mapped`. Values beyond them stay; one between two takes the upper."""
-    remap: Callable[[NDArray, NDArray], None]
     if has_few_levels(source.dtype):
-        bits = np.dtype(f"u{source.itemsize}")
-        table = np.arange(256**source.itemsize, dtype=bits)
-        spanned = np.arange(int(levels[0]), int(levels[-1]) + 1)
-        table[spanned] = np.repeat(mapped.view(bits), np.diff(levels.astype(int), prepend=spanned[0] - 1))
-        source, out, remap, cost = source.view(bits), out.view(bits), partial(_look_up, table), 0.3
-    else:
-        starts = np.zeros(max(_FEWEST_BUCKETS, len(levels) // 2) + 1, np.uint32)
-        _find_bucket_starts(levels, starts)
+        _look_up_in_table(source, levels, mapped, out)
+        return
+    starts = np.zeros(max(_FEWEST_BUCKETS, len(levels) // 2) + 1, np.uint32)
+    _find_bucket_starts(levels, starts)
 
-        def remap(values: NDArray, out: NDArray) -> None:
-            _search(levels, starts, mapped, values, np.empty((2, _BATCH), np.uint32), out)
+    def search_band(z: int, start: int, stop: int) -> None:
+        ends = np.empty((2, _BATCH), np.uint32)
+        _search(
+            levels, starts, mapped, source[z, start:stop].reshape(-1), ends, out[z, start:stop].reshape(-1)
+        )
 
-        cost = 5
-    map_bands(lambda z, a, b: remap(source[z, a:b].reshape(-1), out[z, a:b].reshape(-1)), out.shape, cost)
+    map_bands(search_band, out.shape, cost=5)
+
+
+def _look_up_in_table(source: NDArray, levels: NDArray, mapped: NDArray, out: NDArray) -> None:
+    """A table has an entry for each pattern of a short integer's bits."""
+    bits = np.dtype(f"u{source.itemsize}")
+    table = np.arange(256**source.itemsize, dtype=bits)
+    spanned = np.arange(int(levels[0]), int(levels[-1]) + 1)
+    gaps = np.diff(levels.astype(int), prepend=spanned[0] - 1)
+    table[spanned] = np.repeat(mapped.view(bits), gaps)
+    source = source.view(bits)
+    out = out.view(bits)
+
+    def look_up_band(z: int, start: int, stop: int) -> None:
+        _look_up(table, source[z, start:stop].reshape(-1), out[z, start:stop].reshape(-1))
+
+    map_bands(look_up_band, out.shape, cost=0.3)
 
 
 @kernel

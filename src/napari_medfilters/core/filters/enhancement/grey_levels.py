@@ -1,5 +1,7 @@
 """The grey levels of a slice or a whole stack, and how often each occurs."""
 
+import math
+import statistics
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -10,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.arrays import Image, is_lazy
+from ...engine.arrays import Image, is_lazy, part_of
 from ...engine.compile import kernel
 from ...engine.dtypes import has_few_levels, kernel_dtype
 from ...engine.frames import Frame
@@ -39,16 +41,16 @@ class Levels(NamedTuple):
         if background == Background():
             return self
         kept = background.counts(self.values)
-        return Levels(self.values[kept], self.counts[kept], background) if kept.any() else self
+        if not kept.any():
+            return self
+        return Levels(self.values[kept], self.counts[kept], background)
 
     def percentiles(self, shares: tuple[float, ...]) -> NDArray:
         """As `np.percentile` gives them."""
         ends = np.cumsum(self.counts)
         ranks = np.divide(shares, 100) * (ends[-1] - 1)
-        below, above = (
-            self.values[np.searchsorted(ends, at, "right")].astype(float)
-            for at in (np.floor(ranks), np.ceil(ranks))
-        )
+        below = self.values[np.searchsorted(ends, np.floor(ranks), "right")].astype(float)
+        above = self.values[np.searchsorted(ends, np.ceil(ranks), "right")].astype(float)
         return below + (above - below) * (ranks % 1)
 
 
@@ -64,13 +66,15 @@ class StackLevels:
         # In the caller's context, so that its Cancel acts.
         self._gather: Callable[[], Levels] | None = partial(copy_context().run, _gather, image, axes, mask)
         self._levels: Levels | None = None
-        self._lock, self._token = threading.Lock(), uuid.uuid4().hex
+        self._lock = threading.Lock()
+        self._token = uuid.uuid4().hex
 
     def __call__(self, _: Frame | None = None) -> Levels:
         with self._lock:
             if self._levels is None:
                 assert self._gather is not None
-                self._levels, self._gather = self._gather(), None
+                self._levels = self._gather()
+                self._gather = None  # It holds the image.
             return self._levels
 
     def __dask_tokenize__(self) -> str:
@@ -87,23 +91,28 @@ def _known(levels: Levels, _: Frame | None = None) -> Levels:
 
 def _gather(image: Image, axes: tuple[int, ...], mask: Image | None) -> Levels:
     parts = [Levels(np.empty(0, kernel_dtype(image.dtype)), np.empty(0, np.int64))]
-    paddings, values = [-np.inf], list[float]()
+    padding = -np.inf
+    background_values = []
     for whole, region in _frames(image, axes, mask):
         checkpoint()
-        counted = np.isfinite(whole) if region is None else np.isfinite(whole) & region
+        counted = np.isfinite(whole)
+        if region is not None:
+            counted &= region
         if not counted.any():
             continue
-        found = background_of(whole)
-        paddings.append(found.padding)
-        values += [] if found.value is None else [found.value]
+        background = background_of(whole)
+        padding = max(padding, background.padding)
+        if background.value is not None:
+            background_values.append(background.value)
         with share(0):
             pixels = whole[counted].astype(kernel_dtype(whole.dtype), copy=False)
-            parts.append(_levels_of(without_outliers(pixels[None])[0].reshape(-1)))
+            clipped, _ = without_outliers(pixels[None])
+            parts.append(_levels_of(clipped.reshape(-1)))
         if sum(len(part.values) for part in parts) > 2 * _MOST_LEVELS:
             parts = [_thinned(_merged(parts))]
     # One for the stack, which then also holds for slices that show nothing else.
-    background = Background(max(paddings), max(values, key=values.count, default=None))
-    return _merged(parts).without(background)
+    value = statistics.mode(background_values) if background_values else None
+    return _merged(parts).without(Background(padding, value))
 
 
 def _frames(
@@ -111,16 +120,22 @@ def _frames(
 ) -> Iterator[tuple[NDArray, NDArray | None]]:
     """Each slice or volume with its mask, in the same order however a lazy array is chunked."""
     last = range(-len(axes), 0)
-    image, mask = np.moveaxis(image, axes, last), None if mask is None else np.moveaxis(mask, axes, last)
+    image = np.moveaxis(image, axes, last)
+    if mask is not None:
+        mask = np.moveaxis(mask, axes, last)
     looped = image.shape[: -len(axes)]
-    run = image.chunksize[len(looped) - 1] if is_lazy(image) and looped else 1
-    for at in np.ndindex(looped):
-        if not at:
-            yield _loaded(image), None if mask is None else _loaded(mask)
-        elif at[-1] % run == 0:
-            box = (*at[:-1], slice(at[-1], at[-1] + run))
+    if not looped:
+        region = None if mask is None else _loaded(mask)
+        yield _loaded(image), region
+        return
+    at_once = image.chunksize[len(looped) - 1] if is_lazy(image) else 1  # So that no chunk is read twice.
+    for outer in np.ndindex(looped[:-1]):
+        for start in range(0, looped[-1], at_once):
+            box = (*outer, slice(start, start + at_once))
             frames = _loaded(image[box])
-            yield from zip(frames, [None] * len(frames) if mask is None else _loaded(mask[box]), strict=True)
+            regions = None if mask is None else _loaded(mask[box])
+            for number, frame in enumerate(frames):
+                yield frame, part_of(regions, number)
 
 
 def _loaded(array: Image) -> NDArray:
@@ -131,17 +146,20 @@ def _loaded(array: Image) -> NDArray:
 def _thinned(levels: Levels) -> Levels:
     """Merge levels into even quantiles. The lowest two stay apart, because one may be background."""
     below = np.cumsum(levels.counts)
-    kept = np.unique(np.r_[0, 1, np.searchsorted(below, np.linspace(0, below[-1], _MOST_LEVELS))])
+    at_quantiles = np.searchsorted(below, np.linspace(0, below[-1], _MOST_LEVELS))
+    kept = np.union1d([0, 1], at_quantiles)
     return Levels(levels.values[kept], np.diff(below[kept], prepend=0))
 
 
 def _merged(parts: list[Levels]) -> Levels:
-    values, counts = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
+    values = np.concatenate([part.values for part in parts])
+    counts = np.concatenate([part.counts for part in parts])
     if not len(values):
         return Levels(values, counts)
     order = np.argsort(values, kind="stable")  # Timsort, which only has to merge sorted runs.
     values = values[order]
-    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
+    is_new = np.concatenate([[True], values[1:] != values[:-1]])
+    starts = np.flatnonzero(is_new)
     return Levels(values[starts], np.add.reduceat(counts[order], starts))
 
 
@@ -149,7 +167,10 @@ def _levels_of(values: NDArray) -> Levels:
     """`np.unique` with counts, in blocks that threads share."""
     if has_few_levels(values.dtype):
         return _counted_levels(values)
-    return _spaced_levels(values) or _sorted_levels(values)
+    spaced = _spaced_levels(values)
+    if spaced is not None:
+        return spaced
+    return _sorted_levels(values)
 
 
 def _spaced_levels(values: NDArray) -> Levels | None:
@@ -162,15 +183,19 @@ def _spaced_levels(values: NDArray) -> Levels | None:
         return None
 
     def count_block(block: NDArray) -> Levels | None:
-        seen, counts = np.empty(_SLOTS, block.dtype), np.zeros(_SLOTS, np.int32)
+        seen = np.empty(_SLOTS, block.dtype)
+        counts = np.zeros(_SLOTS, np.int32)
         if not _count_slots(read_only(block), low, scale, seen, counts):
             return None
         used = np.flatnonzero(counts > 0)
         return Levels(seen[used], counts[used].astype(np.int64))
 
     with share(0.3):
-        parts = parallel_map(count_block, np.array_split(values, -(-len(values) // _HISTOGRAM_BLOCK)))
-    return _merged([part for part in parts if part]) if all(parts) else None
+        parts = parallel_map(count_block, _histogram_blocks(values))
+    counted = [part for part in parts if part is not None]
+    if len(counted) < len(parts):
+        return None
+    return _merged(counted)
 
 
 def _sorted_levels(values: NDArray) -> Levels:
@@ -188,15 +213,19 @@ def _sorted_levels(values: NDArray) -> Levels:
 
 
 def _counted_levels(values: NDArray) -> Levels:
-    bits = read_only(values.view(f"u{values.itemsize}"))
-    blocks = np.array_split(bits, -(-len(bits) // _HISTOGRAM_BLOCK))
+    """Count short integers in a histogram of their bits."""
+    blocks = _histogram_blocks(read_only(values.view(f"u{values.itemsize}")))
     partial_counts = np.zeros((len(blocks), 256**values.itemsize), np.int32)
-    parallel_map(lambda n: _histogram(blocks[n], partial_counts[n]), range(len(blocks)))
+    parallel_map(lambda number: _histogram(blocks[number], partial_counts[number]), range(len(blocks)))
     counts = partial_counts.sum(axis=0)
     lowest = np.iinfo(values.dtype).min
     counts = np.roll(counts, -lowest)  # Negative values were counted in the upper half.
     present = np.flatnonzero(counts)
     return Levels((present + lowest).astype(values.dtype), counts[present])
+
+
+def _histogram_blocks(values: NDArray) -> list[NDArray]:
+    return np.array_split(values, math.ceil(len(values) / _HISTOGRAM_BLOCK))
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Wavelet enhancement."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, Any
@@ -80,9 +81,7 @@ def wavelet_enhance(
     """
     import pywt
 
-    gains = tuple(gain) if isinstance(gain, Sequence) else (gain,) * levels
-    if len(gains) != levels:
-        raise ValueError(f"gain must be one number, or one for each of the {levels} levels; got {len(gains)}")
+    gains = _gains(gain, levels)
     reach = (pywt.Wavelet(wavelet).dec_len - 1) * (2**levels - 1)
     if threshold is None:
         reach = max(reach, SURROUNDINGS)
@@ -90,17 +89,27 @@ def wavelet_enhance(
     return run(plan, image, axes, mask)
 
 
+def _gains(gain: float | Sequence[float], levels: int) -> tuple[float, ...]:
+    """One for each level."""
+    if not isinstance(gain, Sequence):
+        return (gain,) * levels
+    if len(gain) != levels:
+        raise ValueError(f"gain must be one number, or one for each of the {levels} levels; got {len(gain)}")
+    return tuple(gain)
+
+
 def _enhance(gains: tuple[float, ...], wavelet: str, threshold: float | None, frame: Frame) -> Report:
-    limit = padding_limit(frame.whole) if threshold is None else None
+    padding = None
     if threshold is None:
+        padding = padding_limit(frame.whole)
         threshold = _THRESHOLD_SIGMAS * model_volume_noise(frame).sigma
     image = frame.image.astype(float_dtype(frame.image.dtype))
     image -= image.flat[0]  # A constant then has no detail at all, not even from rounding.
-    if limit is not None:  # Or the scan circle's rim, the strongest edge of all, would ring.
-        np.maximum(image, limit - float(frame.image.flat[0]), out=image)
-    extra = _extra_detail(image, gains, wavelet, threshold, tuple(range(3 - frame.ndim, 3)))
-    if limit is not None:
-        extra[frame.image <= limit] = 0
+    if padding is not None:  # Or the scan circle's rim, the strongest edge of all, would ring.
+        np.maximum(image, padding - float(frame.image.flat[0]), out=image)
+    extra = _extra_detail(image, gains, wavelet, threshold, axes=tuple(range(3 - frame.ndim, 3)))
+    if padding is not None:
+        extra[frame.image <= padding] = 0
     extra += frame.image
     store_volume(extra, frame.out)
     return {"threshold": threshold}
@@ -119,28 +128,46 @@ def _extra_detail(
         return (pywt.idwt(low, high, wavelet, "symmetric", axis),)
 
     def amplify(details: NDArray, axis: int) -> tuple[NDArray, ...]:
-        rise = np.clip(abs(details) / threshold - 1, 0, 1) if threshold else 1
-        return (details * (gains[0] - 1) * (rise * rise * (3 - 2 * rise)),)
+        extra = details * (gains[0] - 1)
+        if threshold:
+            rise = np.clip(abs(details) / threshold - 1, 0, 1)
+            extra *= rise * rise * (3 - 2 * rise)
+        return (extra,)
 
     bands = [image]
     for axis in axes:
         bands = [half for band in bands for half in _by_strips(decompose, axis, band)]
-    bands[1:] = [_by_strips(amplify, 2, band)[0] for band in bands[1:]]
+
+    # The first band is the approximation, which holds the coarser levels. The others are this level's detail.
+    for number in range(1, len(bands)):
+        (bands[number],) = _by_strips(amplify, 2, bands[number])
     with share(0.3):
-        bands[0] = _extra_detail(bands[0], gains[1:], wavelet, threshold, axes) if gains[1:] else 0 * bands[0]
+        if len(gains) > 1:
+            bands[0] = _extra_detail(bands[0], gains[1:], wavelet, threshold, axes)
+        else:
+            bands[0] = np.zeros_like(bands[0])
+
     for axis in reversed(axes):
-        cut = (*[slice(None)] * axis, slice(image.shape[axis]))
-        bands = [
-            _by_strips(rebuild, axis, *pair)[0][cut] for pair in zip(bands[::2], bands[1::2], strict=True)
-        ]
+        original_size = [slice(None)] * 3
+        original_size[axis] = slice(image.shape[axis])
+        joined = []
+        for low, high in zip(bands[0::2], bands[1::2], strict=True):
+            (band,) = _by_strips(rebuild, axis, low, high)
+            joined.append(band[tuple(original_size)])
+        bands = joined
     return np.ascontiguousarray(bands[0])
 
 
 def _by_strips(transform: Callable[..., tuple[NDArray, ...]], axis: int, *arrays: NDArray) -> list[NDArray]:
     """Apply a transform along `axis` to strips that are cut across another."""
     across = 1 if axis == 2 else 2
-    count = min(arrays[0].shape[across], -(-arrays[0].size // _STRIP_PIXELS))
-    strips = list(zip(*(np.array_split(array, count, across) for array in arrays), strict=True))
+    count = min(arrays[0].shape[across], math.ceil(arrays[0].size / _STRIP_PIXELS))
+    strips = [np.array_split(array, count, across) for array in arrays]
+
+    def transform_strip(number: int) -> tuple[NDArray, ...]:
+        inputs = [parts[number] for parts in strips]
+        return transform(*inputs, axis)
+
     with share(0.08):
-        results = parallel_map(lambda strip: transform(*strip, axis), strips)
+        results = parallel_map(transform_strip, range(count))
     return [np.concatenate(parts, across) for parts in zip(*results, strict=True)]

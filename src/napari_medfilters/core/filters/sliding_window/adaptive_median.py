@@ -58,22 +58,24 @@ def adaptive_median(
     array([4, 6, 6])
     """
     radius = check_window("max_size", max_size, axes)
-    return run(Plan(partial(_adaptive_median, radius), radius), image, axes, mask, of=adaptive_median)
+    plan = Plan(partial(_adaptive_median, radius), reach=radius)
+    return run(plan, image, axes, mask, of=adaptive_median)
 
 
 def _adaptive_median(radius: int, frame: Frame) -> None:
-    radii, smallest = frame.radii(radius), frame.radii(1)
     with share(0.3):
-        median_volume(frame.image, frame.out, smallest)
+        median_volume(frame.image, frame.out, frame.radii(1))
+    largest_window = (2 * radius + 1) ** frame.ndim  # In pixels.
+    planes = (0, 0, 0) if frame.ndim == 3 else (0,)  # A tuple's length is a constant to the kernel.
 
     def filter_tile(tile: NDArray, out: NDArray) -> None:
         tallies = np.empty((2, _CHUNK), tile.dtype), np.empty((2, _CHUNK), np.int16)
         pending = np.empty(out.shape[1], np.uint8)
-        scratch = np.empty((2 * radius + 1) ** frame.ndim, tile.dtype)
-        _adapt((0,) * (2 * smallest[0] + 1), tile, out, pending, tallies, scratch)
+        scratch = np.empty(largest_window, tile.dtype)
+        _adapt(planes, tile, out, pending, tallies, scratch)
 
     # The cost is that of a tile where every window grows to the full, so that cancelling stays quick.
-    map_tiles(filter_tile, frame.image, frame.out, radii, cost=(2 * radius + 1) ** frame.ndim / 8)
+    map_tiles(filter_tile, frame.image, frame.out, frame.radii(radius), cost=largest_window / 8)
 
 
 @finite_kernel

@@ -16,7 +16,8 @@ FOOTPRINTS = ("square", "disk", "cross", "horizontal", "vertical")
 
 def check_window(name: str, size: int, axes: Axes | None) -> int:
     """The radius of a window that is within the limit for its dimension."""
-    if size > LARGEST_3D_WINDOW and axes is not None and is_sequence(axes) and len(axes) == 3:
+    is_3d = axes is not None and is_sequence(axes) and len(axes) == 3
+    if is_3d and size > LARGEST_3D_WINDOW:
         raise ValueError(f"{name} must be at most {LARGEST_3D_WINDOW} in 3-D, got {size}")
     return size // 2
 
@@ -26,14 +27,15 @@ def footprint_offsets(
     footprint: str, radii: Sequence[int], spacing: Sequence[float] = (1, 1, 1)
 ) -> tuple[Offset, ...]:
     """The footprint's pixels, counted from the corner of its box. A disk is round under `spacing`."""
-    z, y, x = np.meshgrid(*(np.arange(-radius, radius + 1) for radius in radii), indexing="ij")
+    ranges = [np.arange(-radius, radius + 1) for radius in radii]
+    z, y, x = np.meshgrid(*ranges, indexing="ij")
     # The half forgives spacings that differ by rounding, and adds no pixel when they are equal.
     disk = (z * spacing[0]) ** 2 + (y * spacing[1]) ** 2 + (x * spacing[2]) ** 2 <= max(radii) ** 2 + 0.5
-    inside = {
+    shapes = {
         "square": np.ones_like(disk),
         "disk": disk,
         "cross": np.count_nonzero([z, y, x], axis=0) <= 1,
         "horizontal": (z == 0) & (y == 0),
         "vertical": (z == 0) & (x == 0),
-    }[footprint]
-    return tuple((z, y, x) for z, y, x in np.argwhere(inside).tolist())
+    }
+    return tuple((z, y, x) for z, y, x in np.argwhere(shapes[footprint]).tolist())

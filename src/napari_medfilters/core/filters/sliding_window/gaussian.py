@@ -41,8 +41,10 @@ def gaussian_filter(
     >>> mf.gaussian_filter(np.array([[0, 0, 0, 100, 0, 0, 0]]))
     array([[ 0,  5, 24, 40, 24,  5,  0]])
     """
-    sigmas = tuple(sigma / step for step in relative_spacing(spacing, axes, np.shape(image)))
-    return run(Plan(partial(_blur, sigmas), gaussian_radius(sigma)), image, axes, mask, of=gaussian_filter)
+    steps = relative_spacing(spacing, axes, np.shape(image))
+    sigmas = tuple(sigma / step for step in steps)
+    plan = Plan(partial(_blur, sigmas), reach=gaussian_radius(sigma))
+    return run(plan, image, axes, mask, of=gaussian_filter)
 
 
 def _blur(sigmas: tuple[float, ...], frame: Frame) -> None:

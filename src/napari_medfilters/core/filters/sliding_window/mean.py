@@ -51,20 +51,25 @@ def mean_filter(
     array([[0, 3, 3, 3, 0]])
     """
     radius = check_window("size", size, axes)
-    return run(Plan(partial(_mean, radius), radius), image, axes, mask, of=mean_filter)
+    plan = Plan(partial(_mean, radius), reach=radius)
+    return run(plan, image, axes, mask, of=mean_filter)
 
 
 def _mean(radius: int, frame: Frame) -> None:
-    dtype, size, radii = frame.image.dtype, 2 * radius + 1, frame.radii(radius)
+    dtype = frame.image.dtype
+    size = 2 * radius + 1
+    radii = frame.radii(radius)
     if size**frame.ndim <= _LARGEST_NETWORK and float_dtype(dtype) == np.float32:
         offsets = footprint_offsets("square", radii)
-        map_network("mean", offsets, frame.image, frame.out, radii, 0.1 * dtype.itemsize)
+        map_network("mean", offsets, frame.image, frame.out, radii, cost=0.1 * dtype.itemsize)
         return
+    is_integer = dtype.kind != "f"
 
     def filter_tile(tile: NDArray, out: NDArray) -> None:
-        _box_mean(dtype.kind != "f", tile, np.empty((2, tile.shape[2])), out)
+        scratch = np.empty((2, tile.shape[2]))
+        _box_mean(is_integer, tile, scratch, out)
 
-    map_tiles(filter_tile, frame.image, frame.out, radii, 0.3 * size ** (frame.ndim - 1))
+    map_tiles(filter_tile, frame.image, frame.out, radii, cost=0.3 * size ** (frame.ndim - 1))
 
 
 @kernel

@@ -61,7 +61,8 @@ def median_filter(
     array([[ 90,  90, 110, 120, 120]])
     """
     radius = check_window("size", size, axes)
-    return run(Plan(partial(_median, radius, footprint), radius), image, axes, mask, of=median_filter)
+    plan = Plan(partial(_median, radius, footprint), reach=radius)
+    return run(plan, image, axes, mask, of=median_filter)
 
 
 def _median(radius: int, footprint: str, frame: Frame) -> None:
@@ -85,12 +86,16 @@ def median_volume(source: NDArray, out: NDArray, radii: Radii, footprint: str = 
 @cache
 def _runs(offsets: tuple[Offset, ...]) -> NDArray:
     """Each row of a footprint as (z, y, first x, x after the last)."""
-    rows = (list(row) for _, row in groupby(offsets, key=lambda at: at[:2]))
-    return np.array([(*row[0], row[-1][2] + 1) for row in rows])
+    runs = []
+    for (z, y), row in groupby(offsets, key=lambda at: at[:2]):
+        columns = [x for _, _, x in row]
+        runs.append((z, y, columns[0], columns[-1] + 1))
+    return np.array(runs)
 
 
 def _byte_median(tile: NDArray, out: NDArray) -> None:
-    size, lowest = tile.shape[1] - len(out) + 1, np.iinfo(tile.dtype).min
+    size = tile.shape[1] - len(out) + 1
+    lowest = np.iinfo(tile.dtype).min
     levels = np.arange(lowest, lowest + _BYTE_LEVELS).astype(tile.dtype)
     window = np.empty(_BYTE_LEVELS, np.uint8 if size * size < 256 else np.uint16)
     for left in range(0, out.shape[1], _STRIP_COLUMNS):
@@ -141,14 +146,18 @@ def _histogram_median(runs: NDArray, tile: NDArray, out: NDArray) -> None:
         bins = np.subtract(tile, lowest, dtype=np.int32)
     else:
         levels, inverse = np.unique(tile, return_inverse=True)
-        bins = inverse.astype(np.int32).reshape(tile.shape)
-    medians = np.empty(out.shape, np.int32)
+        bins = inverse.astype(np.int32)
     coarse = np.zeros((len(levels) >> _BLOCK_BITS) + 1, np.int32)
-    fine, rank = np.zeros(len(coarse) << _BLOCK_BITS, np.int32), (runs[:, 3] - runs[:, 2]).sum() // 2
-    starts = (runs[:, 0] * tile.shape[1] + runs[:, 1]) * tile.shape[2]
+    fine = np.zeros(len(coarse) << _BLOCK_BITS, np.int32)
+
+    _, height, width = tile.shape
+    z, y, firsts, afters = runs.T
+    rank = (afters - firsts).sum() // 2
+    row_starts = (z * height + y) * width
     # Unsigned indices need no test for wrapping.
-    ends = (starts + runs[:, 2:].T).astype(np.uint32, order="C")
-    _slide_histogram(bins.view(np.uint32).reshape(-1), tile.shape[2], ends, rank, fine, coarse, medians)
+    ends = np.array([row_starts + firsts, row_starts + afters], np.uint32)
+    medians = np.empty(out.shape, np.int32)
+    _slide_histogram(bins.view(np.uint32).reshape(-1), width, ends, rank, fine, coarse, medians)
     np.take(levels, medians, out=out)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Image, ImageLike
-from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
+from ...engine.axes_and_masks import Axes, Spacing, along_zyx, relative_spacing
 from ...engine.compile import kernel
 from ...engine.declare import declare
 from ...engine.dtypes import float_dtype, store_volume
@@ -64,15 +64,17 @@ def multiscale_morphology(
     >>> int(mf.multiscale_morphology(np.pad([[99]], 5, constant_values=5)).max())
     5
     """
-    process = partial(_multiscale_morphology, scales, relative_spacing(spacing, axes, np.shape(image)))
-    return run(Plan(process, len(_CLOSE_THEN_OPEN) * scales), image, axes, mask)
+    steps = relative_spacing(spacing, axes, np.shape(image))
+    plan = Plan(partial(_multiscale_morphology, scales, steps), reach=len(_CLOSE_THEN_OPEN) * scales)
+    return run(plan, image, axes, mask)
 
 
 def _multiscale_morphology(scales: int, spacing: Sequence[float], frame: Frame) -> Report:
     image = frame.image.astype(float_dtype(frame.image.dtype), copy=False)
     with share(0.3):
         morphology = Morphology(scales, image, spacing, unpadded_pixels(frame))
-    store_volume(morphology(image, np.empty_like(image), np.empty_like(image)), frame.out)
+    result = morphology(image, out=np.empty_like(image), spare=np.empty_like(image))
+    store_volume(result, frame.out)
     return {"weights": morphology.weights}
 
 
@@ -80,27 +82,34 @@ class Morphology:
     """The filter with its weights fixed on one image, to be applied to that and later ones."""
 
     def __init__(self, scales: int, image: NDArray, spacing: Sequence[float], valid: NDArray | None) -> None:
-        steps = (np.inf, *spacing)[-3:]
         self._disks = []
         for radius in range(1, scales + 1):
-            radii = tuple(int(np.sqrt(radius**2 + 0.5) / step) for step in steps)
-            self._disks.append((radii, footprint_offsets("disk", radii, (1, *spacing)[-3:])))
+            radii = along_zyx([int(np.sqrt(radius**2 + 0.5) / step) for step in spacing], 0)
+            self._disks.append((radii, footprint_offsets("disk", radii, along_zyx(spacing, 1))))
+        self._scratch = np.empty_like(image) if len(image) > 1 else None
+
+        opened = np.empty_like(image)
         fits = []
-        opened, self._scratch = np.empty_like(image), np.empty_like(image) if len(image) > 1 else None
         for scale in range(scales):
             with share(1 / (scales - scale)):
-                self._chain(_OPEN, scale, image, opened, opened)
-            fits.append(np.count_nonzero(opened == image if valid is None else (opened == image) & valid))
-        self.weights = tuple(count / sum(fits) for count in fits) if any(fits) else (1 / scales,) * scales
+                self._chain(_OPEN, scale, image, out=opened, spare=opened)
+            unchanged = opened == image
+            if valid is not None:
+                unchanged &= valid
+            fits.append(np.count_nonzero(unchanged))
+        if any(fits):
+            self.weights: tuple[float, ...] = tuple(count / sum(fits) for count in fits)
+        else:
+            self.weights = (1 / scales,) * scales
 
     def __call__(self, image: NDArray, out: NDArray, spare: NDArray) -> NDArray:
         """`spare` is overwritten; a diffusion lends its idle buffer, which saves a copy of the volume."""
         total = 0.0
         for scale, weight in enumerate(self.weights):
             total += weight
+            blend = weight / total if total else 1
             with share(1 / (len(self.weights) - scale)):
-                blend = weight / total if scale and total else 1
-                self._chain(_CLOSE_THEN_OPEN, scale, image, out, spare, blend)
+                self._chain(_CLOSE_THEN_OPEN, scale, image, out=out, spare=spare, blend=blend)
         return out
 
     def _chain(
@@ -114,6 +123,7 @@ class Morphology:
     ) -> None:
         """Apply the steps in turn, and move `out` this fraction of the way to the result."""
         radii, offsets = self._disks[scale]
+        _, height, width = image.shape
         cost = 0.3 + len(offsets) / 100
         if self._scratch is not None:  # In a volume, a band's margin would be larger than the band.
             for number, statistic in enumerate(steps[:-1]):
@@ -125,16 +135,21 @@ class Morphology:
 
         def chain_band(z: int, start: int, stop: int) -> None:
             """All steps on one band, which then never leaves the cache."""
-            source, top = image, 0
-            for left, statistic in zip(reversed(range(len(steps))), steps, strict=True):
-                first, last = max(0, start - left * radii[1]), min(image.shape[1], stop + left * radii[1])
-                direct = left == 0 and blend == 1
-                result = (
-                    out[z, start:stop] if direct else np.empty((last - first, image.shape[2]), image.dtype)
-                )
+            source = image
+            source_top = 0
+            for done, statistic in enumerate(steps, start=1):
+                later_steps = len(steps) - done
+                margin = later_steps * radii[1]
+                top = max(0, start - margin)
+                bottom = min(height, stop + margin)
+                if later_steps == 0 and blend == 1:
+                    result = out[z, start:stop]
+                else:
+                    result = np.empty((bottom - top, width), image.dtype)
                 network = compiled_network(statistic, offsets, image.dtype)
-                sweep_band(network, read_only(source), z, first - top, radii, result)
-                source, top = result[None], first
+                sweep_band(network, read_only(source), z, top - source_top, radii, result)
+                source = result[None]
+                source_top = top
             if blend != 1:
                 _blend(result, out.dtype.type(blend), out[z, start:stop])
 
