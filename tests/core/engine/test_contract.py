@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_medfilters as mf
-from napari_medfilters.core.filter_catalog import IMAGE_FILTERS, NOISES
+from napari_medfilters.core.filter_catalog import FILTERS, IMAGE_FILTERS, NOISES
 from tests.scans import phantom
 
 SPATIAL = [name for name, declaration in IMAGE_FILTERS.items() if not declaration.planar]
@@ -240,3 +240,31 @@ def test_progress_ends_at_one_and_a_cancelled_monitor_stops_the_work(function, s
 def test_only_filters_that_are_declared_local_keep_their_chunks(declaration):
     result = declaration.function(da.zeros((512, 512), np.uint8, chunks=256))
     assert (result.numblocks == (2, 2)) == declaration.local
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("mean_filter", {"size": 33, "axes": (0, 1, 2)}, "at most 31 in 3-D"),
+        ("median_filter", {"size": 33, "axes": (0, 1, 2)}, "at most 31 in 3-D"),
+        ("adaptive_median", {"max_size": 33, "axes": (0, 1, 2)}, "at most 31 in 3-D"),
+        ("nl_means", {"axes": (1, 1)}, "different axes"),
+        ("nl_means", {"axes": (0, 99)}, "different axes"),
+        ("gaussian_filter", {"spacing": (1, 0)}, "spacing must be a number above 0"),
+        ("denoise", {"spacing": (1, 1), "axes": (0, 1, 2)}, "each of the 3 axes"),
+        ("fuzzy_median", {"q1": 9}, "q1 must be at most q2"),
+        ("catte_diffusion", {"time_step": 0.2, "axes": (0, 1, 2)}, "to be stable"),
+        ("clahe", {"tiles": (2, 2, 2)}, "each of the 2 axes"),
+        ("stretch_contrast", {"percentiles": (1, 99), "window": (0, 1)}, "not both"),
+        ("wavelet_enhance", {"gain": (1, 2)}, "each of the 3 levels"),
+        ("remove_ringing", {"zero_filling": (1, 1, 2)}, "each of the 2 axes"),
+        ("correct_bias", {"shared_axes": (-1,)}, "shared_axes must be axes"),
+        ("correct_bias", {"spacing": (1, 1)}, "each of the 3 axes"),
+        ("denoise_series", {"series_axis": -1, "axes": (-2, -1)}, "must not be one of two axes"),
+    ],
+)
+def test_a_step_refuses_without_an_image_what_the_call_refuses(name, options, message, stack):
+    with pytest.raises(ValueError, match=message):
+        FILTERS[name].function(stack, **options)
+    with pytest.raises(ValueError, match=message):
+        FILTERS[name].check_step(options)

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import as_array, is_lazy, is_masked, unmasked
+from .axes_and_masks import spacing_along
 from .dtypes import convert
 from .image_kinds import INTENSITIES, Kind
+from .layouts import Shape
 from .options import Option, is_sequence
 
 P = ParamSpec("P")
@@ -62,6 +64,8 @@ class Declaration:
     thin_slices: float = 0  # A scan is filtered in 3-D if its slices are at most this many pixels apart.
     detector: Callable[..., Any] | None = None  # A declared function that marks the pixels that this changes.
     companion_map: "Declaration | None" = None  # What it estimates at every pixel, which a widget can add.
+    # For `check_step`: the checks that the function makes of its options together, given an image's shape.
+    check_together: Callable[[OptionValues, Shape], object] | None = None
 
     @property
     def name(self) -> str:
@@ -78,7 +82,12 @@ class Declaration:
 
     def check_step(self, options: Mapping[str, Any]) -> None:
         """Check a step's options against each other, before there is an image."""
-        self.function(np.empty((0,) * 16), **options)
+        values = {name: parameter.default for name, parameter in self.parameters.items()}
+        for name, value in options.items():
+            values[name] = self.check(name, value)
+        if self.check_together is not None:
+            self.check_together(values, _ANY_SHAPE)
+        spacing_along(values.get("spacing"), values.get("axes"), _ANY_SHAPE)  # It checks the axes too.
 
     def check(self, name: str, value: Any) -> Any:
         """Check one argument by itself, and return it as plain Python."""

@@ -1,16 +1,17 @@
 """Perona-Malik, Catté and morphological diffusion. They differ only in the guide that edges are found in."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes, Spacing, relative_spacing
-from ...engine.declare import declare
+from ...engine.declare import OptionValues, declare
 from ...engine.frames import Plan
+from ...engine.layouts import Shape
 from ...engine.options import IMAGE_UNITS, Choice, Number
 from ...engine.runner import run
 from ...engine.smoothing import gaussian_radius, smooth
@@ -22,11 +23,11 @@ _DEFAULT_STEP = 0.8  # Of the stable limit, at which a checkerboard would never 
 _REGION_MARGIN = 48  # Pixels. Influence from further away is far below one grey level.
 
 
-def _stops_itself(options: Mapping[str, Any]) -> bool:
+def _stops_itself(options: OptionValues) -> bool:
     return options["iterations"] is None
 
 
-def _finds_kappa(options: Mapping[str, Any]) -> bool:
+def _finds_kappa(options: OptionValues) -> bool:
     return options["kappa"] is None
 
 
@@ -66,7 +67,14 @@ _DOCS = {
     "scales": SCALES_DOCS,
     "wu_chen": "Wu and Chen 2008, doi:10.3778/j.issn.1002-8331.2008.23.066",
 }
-_declare = partial(declare, denoises=True, docs=_DOCS)
+
+
+def _check_options(options: OptionValues, shape: Shape) -> None:
+    steps = relative_spacing(options["spacing"], options["axes"], shape)
+    _stable_time_step(options["time_step"], steps)
+
+
+_declare = partial(declare, denoises=True, check_together=_check_options, docs=_DOCS)
 
 
 @_declare("Perona-Malik diffusion")

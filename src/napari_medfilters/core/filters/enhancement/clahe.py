@@ -11,7 +11,7 @@ from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes, along_zyx, filter_axes
 from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import finite_kernel, kernel
-from ...engine.declare import declare
+from ...engine.declare import OptionValues, declare
 from ...engine.dtypes import float_dtype
 from ...engine.frames import Frame, Plan
 from ...engine.layouts import Shape
@@ -31,7 +31,11 @@ _LAST_EDGE = np.float32(_BINS)
 _ALL = read_only(np.empty((0, 0, 0), bool))  # For kernels, in place of None.
 
 
-@declare("CLAHE", keeps_units=False, docs={"rgb": RGB_DOCS})
+def _check_options(options: OptionValues, shape: Shape) -> None:
+    _tile_counts(options["tiles"], options["axes"], shape)
+
+
+@declare("CLAHE", keeps_units=False, check_together=_check_options, docs={"rgb": RGB_DOCS})
 def clahe(
     image: ImageLike,
     clip_limit: Annotated[float, Number(0, _BINS)] = 2.0,

@@ -1,8 +1,8 @@
 """Histogram equalisation and contrast stretching."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,9 +11,10 @@ from ...engine.arrays import Image, ImageLike, is_lazy
 from ...engine.axes_and_masks import Axes, check_mask
 from ...engine.colour import RGB_DOCS, by_brightness
 from ...engine.compile import inlined, kernel
-from ...engine.declare import declare
+from ...engine.declare import OptionValues, declare
 from ...engine.dtypes import has_few_levels, store
 from ...engine.frames import Frame, Plan
+from ...engine.layouts import Shape
 from ...engine.monitor import Report, share
 from ...engine.options import Choice, Interval, Number
 from ...engine.runner import run
@@ -31,7 +32,7 @@ Scope = Annotated[str | None, Choice(("stack", "slice"))]
 Window = Annotated[Limits | None, Interval(unset="All values", bounds_result=True)]
 
 
-def _has_no_window(options: Mapping[str, Any]) -> bool:
+def _has_no_window(options: OptionValues) -> bool:
     return not options["window"]
 
 
@@ -86,7 +87,13 @@ def equalize_histogram(
     return by_brightness(remap, image, axes, mask, rgb)
 
 
-@declare("Stretch contrast", keeps_units=False, unit_range=True, docs=_DOCS)
+def _check_stretch_options(options: OptionValues, _: Shape) -> None:
+    _check_one_range(options["percentiles"], options["window"])
+
+
+@declare(
+    "Stretch contrast", keeps_units=False, unit_range=True, check_together=_check_stretch_options, docs=_DOCS
+)
 def stretch_contrast(
     image: ImageLike,
     percentiles: Percentiles = None,

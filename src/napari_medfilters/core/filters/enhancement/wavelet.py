@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
-from ...engine.declare import declare
+from ...engine.declare import OptionValues, declare
 from ...engine.dtypes import float_dtype, store_volume
 from ...engine.frames import Frame, Plan
+from ...engine.layouts import Shape
 from ...engine.monitor import Report, share
 from ...engine.options import IMAGE_UNITS, Choice, Number
 from ...engine.padding import padding_limit
@@ -37,7 +38,11 @@ class Wavelet(Choice):
         return value
 
 
-@declare("Wavelet enhancement")
+def _check_options(options: OptionValues, _: Shape) -> None:
+    _gains(options["gain"], options["levels"])
+
+
+@declare("Wavelet enhancement", check_together=_check_options)
 def wavelet_enhance(
     image: ImageLike,
     gain: Annotated[float | Sequence[float], Number(0, 100, several=True)] = 1.5,

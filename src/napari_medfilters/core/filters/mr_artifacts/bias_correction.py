@@ -9,7 +9,7 @@ import numpy as np
 
 from ...engine.arrays import Image, ImageLike, as_image, is_lazy
 from ...engine.axes_and_masks import Axes, Spacing, along_zyx, check_axes, check_mask, spacing_along
-from ...engine.declare import declaration_of, declare
+from ...engine.declare import OptionValues, declaration_of, declare
 from ...engine.dtypes import float_dtype, store
 from ...engine.frames import Frame, Plan
 from ...engine.image_kinds import MR_MAGNITUDES
@@ -49,7 +49,19 @@ _DOCS = {
 }
 
 
-@declare("Bias field", suits=MR_MAGNITUDES, keeps_units=False, float_map=True, fits_field=True, docs=_DOCS)
+def _check_options(options: OptionValues, shape: Shape) -> None:
+    _layout(shape, options["axes"], options["shared_axes"], options["spacing"])
+
+
+@declare(
+    "Bias field",
+    suits=MR_MAGNITUDES,
+    keeps_units=False,
+    float_map=True,
+    fits_field=True,
+    check_together=_check_options,
+    docs=_DOCS,
+)
 def bias_field(
     image: ImageLike,
     *,
@@ -102,6 +114,7 @@ def bias_field(
     suits=MR_MAGNITUDES,
     fits_field=True,
     companion_map=declaration_of(bias_field),
+    check_together=_check_options,
     docs=_DOCS,
 )
 def correct_bias(

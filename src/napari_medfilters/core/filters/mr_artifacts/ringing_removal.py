@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ...engine.arrays import Image, ImageLike, as_image
 from ...engine.axes_and_masks import Axes, filter_axes
 from ...engine.compile import finite_kernel, inlined
-from ...engine.declare import declare
+from ...engine.declare import OptionValues, declare
 from ...engine.frames import Frame, Plan
 from ...engine.image_kinds import MR_MAGNITUDES
 from ...engine.layouts import Shape
@@ -49,7 +49,11 @@ ZeroFilling = Annotated[
 ]
 
 
-@declare("Remove ringing", suits=MR_MAGNITUDES)
+def _check_options(options: OptionValues, shape: Shape) -> None:
+    _factors(options["zero_filling"], options["axes"], shape)
+
+
+@declare("Remove ringing", suits=MR_MAGNITUDES, check_together=_check_options)
 def remove_ringing(
     image: ImageLike,
     *,

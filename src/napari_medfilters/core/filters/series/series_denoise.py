@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.arrays import Image, ImageLike, as_array, as_image, is_lazy, probe
 from ...engine.axes_and_masks import Axes, Spacing, check_axes, spacing_along
-from ...engine.declare import declaration_of, declare
+from ...engine.declare import OptionValues, declaration_of, declare
 from ...engine.frames import Frame, Plan
 from ...engine.image_kinds import INTENSITIES_AND_PHASE
 from ...engine.layouts import Shape, is_colour, spatial_axes
@@ -34,7 +34,11 @@ _CAUTIOUS_RATIOS = 0.7, 0.8, 0.92  # Tuned: the same, if the repeats cannot impr
 SeriesAxis = Annotated[int | None, Axis(label="Series")]
 
 
-@declare("Noise map", float_map=True, thin_slices=3)
+def _check_options(options: OptionValues, shape: Shape) -> None:
+    _layout(shape, options["series_axis"], options["axes"], options["spacing"])
+
+
+@declare("Noise map", float_map=True, thin_slices=3, check_together=_check_options)
 def series_noise_map(
     image: ImageLike,
     *,
@@ -89,6 +93,7 @@ def series_noise_map(
     denoises=True,
     thin_slices=3,
     companion_map=declaration_of(series_noise_map),
+    check_together=_check_options,
 )
 def denoise_series(
     image: ImageLike,

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.compile import finite_kernel, inlined
-from ...engine.declare import declare
+from ...engine.declare import OptionValues, declare
 from ...engine.frames import Frame, Plan
+from ...engine.layouts import Shape
 from ...engine.monitor import share
 from ...engine.options import Number
 from ...engine.runner import run
@@ -24,7 +25,11 @@ _CHUNK = 128  # Pixels that grow their windows together: enough to vectorise, fe
 Tallies = tuple[NDArray, NDArray]  # A chunk's least and greatest values, and how often each occurs.
 
 
-@declare("Adaptive median", denoises=True, local=True)
+def _check_options(options: OptionValues, _: Shape) -> None:
+    check_window("max_size", options["max_size"], options["axes"])
+
+
+@declare("Adaptive median", denoises=True, local=True, check_together=_check_options)
 def adaptive_median(
     image: ImageLike,
     max_size: Annotated[int, Number(3, _LARGEST_SIZE, "px", odd=True, label="Largest window")] = 7,

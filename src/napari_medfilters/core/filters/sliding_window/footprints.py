@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 
 from ...engine.axes_and_masks import Axes
+from ...engine.declare import OptionValues
+from ...engine.layouts import Shape
 from ...engine.options import is_sequence
 from ...engine.sorting_networks import Offset
 
@@ -20,6 +22,10 @@ def check_window(name: str, size: int, axes: Axes | None) -> int:
     if is_3d and size > LARGEST_3D_WINDOW:
         raise ValueError(f"{name} must be at most {LARGEST_3D_WINDOW} in 3-D, got {size}")
     return size // 2
+
+
+def check_size_option(options: OptionValues, _: Shape) -> None:
+    check_window("size", options["size"], options["axes"])
 
 
 @cache

@@ -13,9 +13,10 @@ from numpy.typing import DTypeLike, NDArray
 from ...engine.arrays import Image, ImageLike
 from ...engine.axes_and_masks import Axes
 from ...engine.compile import finite_kernel, fusing_kernel, inlined
-from ...engine.declare import declare
+from ...engine.declare import OptionValues, declare
 from ...engine.dtypes import has_few_levels, store
 from ...engine.frames import Frame, Plan
+from ...engine.layouts import Shape
 from ...engine.monitor import share
 from ...engine.options import Number
 from ...engine.runner import run
@@ -43,7 +44,13 @@ _DOCS = {
 }
 
 
-@declare("Fuzzy noise mask", local=True, planar=True, keeps_units=False, docs=_DOCS)
+def _check_options(options: OptionValues, _: Shape) -> None:
+    _check_thresholds(options["g1"], options["g2"], options["q1"], options["q2"])
+
+
+@declare(
+    "Fuzzy noise mask", local=True, planar=True, keeps_units=False, check_together=_check_options, docs=_DOCS
+)
 def fuzzy_noise_mask(
     image: ImageLike,
     *,
@@ -83,7 +90,15 @@ def fuzzy_noise_mask(
     return run(plan, image, axes, mask, of=fuzzy_noise_mask)
 
 
-@declare("Fuzzy median", denoises=True, local=True, planar=True, detector=fuzzy_noise_mask, docs=_DOCS)
+@declare(
+    "Fuzzy median",
+    denoises=True,
+    local=True,
+    planar=True,
+    detector=fuzzy_noise_mask,
+    check_together=_check_options,
+    docs=_DOCS,
+)
 def fuzzy_median(
     image: ImageLike,
     passes: Annotated[int, Number(1, 50, whole=True)] = 2,

@@ -16,12 +16,12 @@ from ...engine.options import Number
 from ...engine.runner import run
 from ...engine.simd import map_network
 from ...engine.tiles import map_tiles
-from .footprints import LARGEST_WINDOW, check_window, footprint_offsets
+from .footprints import LARGEST_WINDOW, check_size_option, check_window, footprint_offsets
 
 _LARGEST_NETWORK = 49  # Pixels. The sum of so many values of 16 bits is exact in float32.
 
 
-@declare("Mean", denoises=True, local=True)
+@declare("Mean", denoises=True, local=True, check_together=check_size_option)
 def mean_filter(
     image: ImageLike,
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,

@@ -17,7 +17,7 @@ from ...engine.runner import run
 from ...engine.simd import map_network
 from ...engine.sorting_networks import Offset
 from ...engine.tiles import Radii, map_tiles
-from .footprints import FOOTPRINTS, LARGEST_WINDOW, check_window, footprint_offsets
+from .footprints import FOOTPRINTS, LARGEST_WINDOW, check_size_option, check_window, footprint_offsets
 
 _LARGEST_NETWORK = 125  # Pixels. Beyond this, a network takes too long to compile.
 _BYTE_LEVELS = 256
@@ -25,7 +25,7 @@ _STRIP_COLUMNS = 1024  # Whose counts fit the L2 cache.
 _BLOCK_BITS = 5  # The histogram's coarse level counts 32 bins at a time.
 
 
-@declare("Median", denoises=True, local=True)
+@declare("Median", denoises=True, local=True, check_together=check_size_option)
 def median_filter(
     image: ImageLike,
     size: Annotated[int, Number(1, LARGEST_WINDOW, "px", odd=True)] = 3,
