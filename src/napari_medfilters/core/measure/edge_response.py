@@ -19,7 +19,9 @@ _SAMPLES = 4096  # Of the transform, which is padded so that f50 needs little in
 _NARROWEST_WINDOW = 4  # Pixels to each side of the edge.
 _WINDOW_WIDTHS = 6  # The same, in standard deviations of the edge's blur.
 _LEAST_CONTRAST = 15  # Times the noise of the mean of one pixel's ring.
-_PLATEAU = 0.5, 0.8  # Of the radius: between these distances from the edge, the step has its final height.
+# Of the radius: between these distances from the edge, the step has its final height.
+_PLATEAU_START = 0.5
+_PLATEAU_END = 0.8
 _SETTLED = 0.01  # Of that height.
 _RING_ERRORS = 6  # Tuned: neighbours share their noise, so a ring's median varies more than its count says.
 _TAIL = 1.5  # Tuned: an overshoot goes on this much further than it can be told from noise.
@@ -63,6 +65,10 @@ class _Disk:
     slope_y: float = 0.0
     slope_x: float = 0.0
 
+    def distance_to_edge(self, y: NDArray, x: NDArray) -> NDArray:
+        """It is negative inside."""
+        return np.hypot(y - self.y, x - self.x) - self.radius
+
 
 def edge_response(
     image: ImageLike, center: Sequence[float], radius: float, *, spacing: Spacing = None
@@ -95,26 +101,27 @@ def edge_response(
     >>> round(mf.edge_response(blurred, (42, 39), 19, spacing=(0.5, 0.5)).f50, 2)
     0.19
     """
-    image, size = as_stack(image), np.array(pixel_size(spacing))
-    radius, stretch = _RADIUS.check("radius", radius), size / size.min()
+    image = as_stack(image)
+    size = np.array(pixel_size(spacing))
+    radius = _RADIUS.check("radius", radius)
+    stretch = size / size.min()
     start = _checked_center(center, radius / stretch, image.shape[-2:]) * stretch
-    y, x, values = _pixels_around(image, start, 3 * radius, stretch)
-    disk = _Disk(start[0], start[1], radius, blur=radius / 4)
-    for reach in 0.7 * radius, None, None:
-        near = abs(np.hypot(y - disk.y, x - disk.x) - disk.radius) <= (reach or _window(disk))
-        disk, residual = _fitted(disk, y[near], x[near], values[near])
-        if math.dist((disk.y, disk.x), start) > radius or not 0.5 < disk.radius / radius < 2:
-            raise ValueError("there is no round insert of about that radius near that centre")
-    _check_insert(disk, y[near], x[near], residual)
+    y, x, values = _pixels_around(image, start, reach=3 * radius, stretch=stretch)
+    disk = _find_insert(start, radius, y, x, values)
+
     level = values - disk.slope_y * y - disk.slope_x * x
-    distance = np.hypot(y - disk.y, x - disk.x) - disk.radius
+    distance = disk.distance_to_edge(y, x)
     # The taper is flat over the window's middle half, which must hold all of an overshoot.
-    window = min(disk.radius, max(_window(disk), 2 * _settling_distance(distance, level, disk.radius)))
-    frequency, transfer = _transfer(distance, level, window, _window(disk))
+    window = max(_window(disk), 2 * _settling_distance(distance, level, disk.radius))
+    frequency, transfer = _transfer(distance, level, window=min(window, disk.radius), checked=_window(disk))
     frequency /= size.min()
-    f50, f10 = (_first_crossing(frequency, transfer, share) for share in (0.5, 0.1))
-    found = float(disk.y / stretch[0]), float(disk.x / stretch[1])
-    return EdgeResponse(frequency, transfer, f50, f10, found)
+    return EdgeResponse(
+        frequency=frequency,
+        transfer=transfer,
+        f50=_first_crossing(frequency, transfer, 0.5),
+        f10=_first_crossing(frequency, transfer, 0.1),
+        center=(float(disk.y / stretch[0]), float(disk.x / stretch[1])),
+    )
 
 
 def _checked_center(center: Sequence[float], radii: NDArray, shape: tuple[int, ...]) -> NDArray:
@@ -133,13 +140,28 @@ def _pixels_around(
     top, left = np.maximum((center - reach) / stretch, 0).astype(int)
     bottom, right = ((center + reach) / stretch).astype(int) + 1
     box = image[..., top:bottom, left:right]
-    sums, counts = np.zeros((2, *box.shape[-2:]))
+    sums = np.zeros(box.shape[-2:])
+    counts = np.zeros(box.shape[-2:])
     for plane, known in slices_of(box):
         sums += np.where(known, plane, 0)
         counts += known
     rows, columns = np.nonzero(counts)
     means = sums[rows, columns] / counts[rows, columns]
     return (rows + top) * stretch[0], (columns + left) * stretch[1], means
+
+
+def _find_insert(center: NDArray, radius: float, y: NDArray, x: NDArray, values: NDArray) -> _Disk:
+    """Fit a disk three times: to a wide ring around the given circle, and then to its own edge."""
+    disk = _Disk(center[0], center[1], radius, blur=radius / 4)
+    reach = 0.7 * radius
+    for _ in range(3):
+        near = abs(disk.distance_to_edge(y, x)) <= reach
+        disk, residual = _fitted(disk, y[near], x[near], values[near])
+        if math.dist((disk.y, disk.x), center) > radius or not 0.5 < disk.radius / radius < 2:
+            raise ValueError("there is no round insert of about that radius near that centre")
+        reach = _window(disk)
+    _check_insert(disk, y[near], x[near], residual)
+    return disk
 
 
 def _window(disk: _Disk) -> float:
@@ -152,19 +174,25 @@ def _settling_distance(distance: NDArray, values: NDArray, radius: float) -> flo
 
     Each ring counts by its median, so that a neighbouring insert does not.
     """
-    count = int(_PLATEAU[1] * radius)
-    rings = [[values[abs(distance - side * (at + 0.5)) <= 0.5] for side in (-1, 1)] for at in range(count)]
-    if count < 3 or not all(len(ring) for pair in rings for ring in pair):
+    middles = np.arange(int(_PLATEAU_END * radius)) + 0.5
+    inner_rings = [values[abs(distance + middle) <= 0.5] for middle in middles]
+    outer_rings = [values[abs(distance - middle) <= 0.5] for middle in middles]
+    if len(middles) < 3 or any(len(ring) == 0 for ring in inner_rings + outer_rings):
         return 0.0
-    steps = np.array([np.median(inner) - np.median(outer) for inner, outer in rings])
-    noise = _MAD_TO_SIGMA * np.median(np.concatenate([abs(inner - np.median(inner)) for inner, _ in rings]))
-    errors = noise * np.sqrt([1 / len(inner) + 1 / len(outer) for inner, outer in rings])
-    first = int(_PLATEAU[0] * radius)
-    height = np.median(steps[first:])
-    unsettled = abs(steps - height) > np.maximum(_SETTLED * abs(height), _RING_ERRORS * errors)
-    if not unsettled[:first].any():
+    pairs = list(zip(inner_rings, outer_rings, strict=True))
+    steps = np.array([np.median(inner) - np.median(outer) for inner, outer in pairs])
+    deviations = np.concatenate([abs(ring - np.median(ring)) for ring in inner_rings])
+    noise = _MAD_TO_SIGMA * np.median(deviations)
+    errors = noise * np.sqrt([1 / len(inner) + 1 / len(outer) for inner, outer in pairs])
+
+    plateau = int(_PLATEAU_START * radius)
+    height = np.median(steps[plateau:])
+    tolerance = np.maximum(_SETTLED * abs(height), _RING_ERRORS * errors)
+    is_unsettled = abs(steps - height) > tolerance
+    unsettled = np.flatnonzero(is_unsettled[:plateau])
+    if not len(unsettled):
         return 0.0
-    return _TAIL * (np.flatnonzero(unsettled[:first])[-1] + 1.0)
+    return _TAIL * (unsettled[-1] + 1.0)
 
 
 def _fitted(start: _Disk, y: NDArray, x: NDArray, values: NDArray) -> tuple[_Disk, NDArray]:
@@ -174,21 +202,27 @@ def _fitted(start: _Disk, y: NDArray, x: NDArray, values: NDArray) -> tuple[_Dis
     scale = np.ptp(values)
     values = (values - values.mean()) / scale
 
-    def solve(shape: NDArray) -> tuple[NDArray, NDArray]:
-        inside = special.ndtr((shape[2] - np.hypot(y - shape[0], x - shape[1])) / shape[3])
+    def solve(geometry: NDArray) -> tuple[NDArray, NDArray]:
+        """The best contrast, slopes and level for a centre, radius and blur; and the residual."""
+        disk = _Disk(*geometry)
+        inside = special.ndtr(-disk.distance_to_edge(y, x) / disk.blur)
         terms = np.stack([inside, y - start.y, x - start.x, np.ones_like(x)], axis=1)
         weights = np.linalg.lstsq(terms, values)[0]
         return weights, values - terms @ weights
 
     guess = np.array([start.y, start.x, start.radius, start.blur])
     bounds = [-np.inf, -np.inf, 1, 0.2], np.inf  # A sharper edge would give the fit no slope to follow.
-    shape = optimize.least_squares(lambda shape: solve(shape)[1], guess, bounds=bounds, max_nfev=50).x
-    weights, residual = solve(shape)
-    return _Disk(*shape, *(scale * weights[:3])), scale * residual
+    fit = optimize.least_squares(lambda geometry: solve(geometry)[1], guess, bounds=bounds, max_nfev=50)
+    weights, residual = solve(fit.x)
+    centre_y, centre_x, radius, blur = fit.x
+    contrast, slope_y, slope_x, _level = scale * weights
+    disk = _Disk(centre_y, centre_x, radius, blur, contrast=contrast, slope_y=slope_y, slope_x=slope_x)
+    return disk, scale * residual
 
 
 def _check_insert(disk: _Disk, y: NDArray, x: NDArray, residual: NDArray) -> None:
-    noise, contrast = _MAD_TO_SIGMA * np.median(abs(residual)), abs(disk.contrast)
+    noise = _MAD_TO_SIGMA * np.median(abs(residual))
+    contrast = abs(disk.contrast)
     if contrast * math.sqrt(2 * math.pi * disk.radius) < _LEAST_CONTRAST * noise:
         raise ValueError(
             f"the insert is too faint for its noise: a contrast of {contrast:.3g} against {noise:.3g}. "
@@ -204,7 +238,7 @@ def _unevenness(disk: _Disk, y: NDArray, x: NDArray, residual: NDArray) -> float
     """The largest mean residual, beyond its noise, of a sector's inside, edge or outside."""
     sector = (np.arctan2(y - disk.y, x - disk.x) / (2 * np.pi) * _SECTORS % _SECTORS).astype(int)
     rim = max(1.0, disk.blur)
-    zone = np.digitize(np.hypot(y - disk.y, x - disk.x) - disk.radius, (-rim, rim))
+    zone = np.digitize(disk.distance_to_edge(y, x), (-rim, rim))
     cell = 3 * sector + zone
     counts = np.maximum(np.bincount(cell), 1)
     means = np.bincount(cell, residual) / counts
@@ -221,19 +255,27 @@ def _transfer(distance: NDArray, values: NDArray, window: float, checked: float)
     Beyond the distance that was `checked` to be uniform, a neighbour may intrude, so medians are taken.
     """
     near = abs(distance) <= window + 1
-    distance, values = distance[near], values[near]
-    bins = np.unique(np.rint(distance / _BIN), return_inverse=True)[1]
-    places, levels = (np.bincount(bins, each) / np.bincount(bins) for each in (distance, values))
-    levels = np.where(abs(places) > checked + 1, ndimage.median(values, bins, np.arange(len(places))), levels)
+    distance = distance[near]
+    values = values[near]
+    _, bins = np.unique(np.rint(distance / _BIN), return_inverse=True)
+    counts = np.bincount(bins)
+    places = np.bincount(bins, distance) / counts
+    means = np.bincount(bins, values) / counts
+    medians = ndimage.median(values, bins, np.arange(len(places)))
+    levels = np.where(abs(places) > checked + 1, medians, means)
+
     steps = int(window / _BIN)
     profile = np.interp(np.arange(-steps, steps + 1) * _BIN, places, levels)
     away = abs(np.arange(-steps, steps) + 0.5) / steps
     taper = np.sin(np.pi * np.minimum(1 - away, 0.5)) ** 2  # Flat over the middle half.
+    line_spread = np.diff(profile) * taper
+
     count = max(_SAMPLES, 2 * steps)
-    spectrum, frequency = abs(fft.rfft(np.diff(profile) * taper, count)), fft.rfftfreq(count, _BIN)
+    spectrum = abs(fft.rfft(line_spread, count))
+    frequency = fft.rfftfreq(count, _BIN)
     shown = frequency <= 1
-    # Binning and differencing each blur by one bin.
-    return frequency[shown], spectrum[shown] / spectrum[0] / np.sinc(frequency[shown] * _BIN) ** 2
+    own_blur = np.sinc(frequency[shown] * _BIN) ** 2  # Binning and differencing each blur by one bin.
+    return frequency[shown], spectrum[shown] / spectrum[0] / own_blur
 
 
 def _first_crossing(frequency: NDArray, transfer: NDArray, share: float) -> float:

@@ -38,17 +38,17 @@ class LesionShape:
     @classmethod
     def of(cls, diameter: float, size: PixelSize, slice_distance: float | None = None) -> "LesionShape":
         """A sphere if there is a `slice_distance`."""
-        widths = [diameter / length for length in size]
-        reach = [max(_NARROWEST_WINDOW, math.ceil(1.5 * width)) for width in widths]
-        y, x = (
-            ((np.arange((2 * n + 1) * _SUBPIXELS) + 0.5) / _SUBPIXELS - n - 0.5) / width
-            for n, width in zip(reach, widths, strict=True)
-        )
+        height = diameter / size[0]  # In pixels.
+        width = diameter / size[1]
+        y = _subpixel_places(max(_NARROWEST_WINDOW, math.ceil(1.5 * height))) / height
+        x = _subpixel_places(max(_NARROWEST_WINDOW, math.ceil(1.5 * width))) / width
         radii = np.hypot(y[:, None], x)
         sections = [radii <= 0.5] if slice_distance is None else _sphere(radii, diameter / slice_distance)
-        subpixels = -1, _SUBPIXELS, 2 * reach[1] + 1, _SUBPIXELS
-        covers = np.array([each.reshape(subpixels).mean(axis=(1, 3)) for each in sections])
-        return cls(covers, (int(covers.any(axis=(0, 2)).sum()), int(covers.any(axis=(0, 1)).sum())))
+        by_pixel = len(y) // _SUBPIXELS, _SUBPIXELS, len(x) // _SUBPIXELS, _SUBPIXELS
+        covers = np.array([section.reshape(by_pixel).mean(axis=(1, 3)) for section in sections])
+        rows = int(covers.any(axis=(0, 2)).sum())
+        columns = int(covers.any(axis=(0, 1)).sum())
+        return cls(covers, extent=(rows, columns))
 
     @property
     def window_shape(self) -> tuple[int, ...]:
@@ -76,9 +76,15 @@ def slices_reached(depth: float) -> int:
     return math.ceil(depth / 2 - 0.5)
 
 
+def _subpixel_places(reach: int) -> NDArray:
+    """The middles of the subpixels along a window that reaches so many pixels to each side of 0."""
+    return (np.arange((2 * reach + 1) * _SUBPIXELS) + 0.5) / _SUBPIXELS - reach - 0.5
+
+
 def _sphere(radii: NDArray, depth: float) -> Iterator[NDArray]:
     """The share of each slice's thickness that is inside, at `radii` from the axis, given in diameters."""
-    half_chord, reach = depth * np.sqrt(np.maximum(0.25 - radii**2, 0)), slices_reached(depth)
+    half_chord = depth * np.sqrt(np.maximum(0.25 - radii**2, 0))
+    reach = slices_reached(depth)
     for z in range(-reach, reach + 1):
         yield np.clip(half_chord, z - 0.5, z + 0.5) - np.clip(-half_chord, z - 0.5, z + 0.5)
 
@@ -90,20 +96,25 @@ class PlantingArea:
         """`known` is where all the slices that a lesion would touch are finite."""
         self._known = known
         smooth = smoothed(filled(plane.astype(np.float32), self._known))
-        self._slope, self._places = slope(smooth), dict[object, NDArray]()
-        self.tissue = without_air(smooth, scanned(plane)) if region is None else region & self._known
+        self._slope = slope(smooth)
+        self._places: dict[object, NDArray] = {}
+        if region is None:
+            self.tissue = without_air(smooth, scanned(plane))
+        else:
+            self.tissue = region & known
 
     def places(self, shape: LesionShape) -> NDArray:
         """Where such a lesion can have its centre."""
-        if (size := (shape.window_shape, shape.extent)) not in self._places:
+        size = shape.window_shape, shape.extent
+        if size not in self._places:
             self._places[size] = self._suitable(shape)
         return self._places[size]
 
     def rounds(self, shape: LesionShape, rng: np.random.Generator) -> Iterator[NDArray]:
         """Centres for one run after another. No place is used twice, so each has noise of its own."""
-        free, apart = self.places(shape).copy(), shape.pitch
+        free = self.places(shape).copy()
         while free.any():
-            centres = _scattered(free, apart, rng)
+            centres = _scattered(free, shape.pitch, rng)
             for y, x in centres:
                 free[_around(y, x, shape.extent[0] + 2, shape.extent[1] + 2)] = False
             yield centres
@@ -128,16 +139,21 @@ def _around(y: int, x: int, rows: int, columns: int) -> tuple[slice, slice]:
 
 def _centred(region: NDArray, shape: tuple[int, ...]) -> NDArray:
     """Where a window of this odd shape has its middle, if it lies wholly in the region."""
-    if shape[0] > region.shape[0] or shape[1] > region.shape[1]:
+    height, width = shape
+    if height > region.shape[0] or width > region.shape[1]:
         return np.zeros_like(region)
-    return np.pad(fitting_windows(region, (shape[0], shape[1])), [(side // 2,) * 2 for side in shape])
+    margins = (height // 2, height // 2), (width // 2, width // 2)
+    return np.pad(fitting_windows(region, (height, width)), margins)
 
 
 def _scattered(free: NDArray, apart: list[int], rng: np.random.Generator) -> NDArray:
     """Pick centres `apart` from a random sample. Going row by row packs more, and still forms no grid."""
-    places, open_places, centres = np.flatnonzero(free), free.copy(), []
+    places = np.flatnonzero(free)
     count = min(_MOST_TRIED, math.ceil(len(places) / 20))
-    for place in np.sort(rng.choice(places, count, replace=False)).tolist():
+    tried = np.sort(rng.choice(places, count, replace=False))
+    open_places = free.copy()
+    centres = []
+    for place in tried.tolist():
         y, x = divmod(place, free.shape[1])
         if open_places[y, x]:
             centres.append((y, x))

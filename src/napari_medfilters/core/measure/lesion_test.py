@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import ImageLike, as_image
+from ..engine.arrays import ImageLike, as_image, part_of
 from ..engine.axes_and_masks import POSITIVE, Axes, Spacing, check_axes, check_mask
 from ..engine.dtypes import convert
 from ..engine.monitor import share
 from ..engine.options import Number
 from ..engine.padding import blank_areas
+from ..engine.sampling import middle_plane
 from ..engine.value_ranges import finite_range
 from .lesion_sites import LesionShape, PlantingArea
 from .model_observer import LesionResult, Responses, contrast_in, laguerre_gauss_channels, summarise
@@ -26,8 +27,10 @@ Site = tuple[Any, ...]  # That of the window around a lesion, in its middle slic
 Body = tuple[tuple[Any, ...], NDArray]  # That of the window in all its slices, and its share of each voxel.
 
 FEWEST_LESIONS = 8
-_WANTED_LESIONS, _MOST_RUNS = 400, 8
-_SLICES_APART, _MOST_SLICES = 5, 8  # Of a stack, in one run.
+_WANTED_LESIONS = 400
+_MOST_RUNS = 8
+_SLICES_APART = 5
+_MOST_SLICES = 8  # Of a stack, in one run.
 _BACKGROUND_PLACES = 1000  # A budget: they train the observer.
 _STUCK_SHARE = 1e-3  # Noise puts fewer pixels than this at the very top or bottom value.
 
@@ -93,15 +96,18 @@ def lesion_test(
     >>> round(found.kept, 1)
     0.8
     """
-    image, diameter = np.asarray(as_stack(image)), POSITIVE.check("diameter", diameter)
-    axes, contrast = check_axes(axes, image.ndim), Number(-math.inf).check("contrast", contrast)
+    image = np.asarray(as_stack(image))
+    diameter = POSITIVE.check("diameter", diameter)
+    axes = check_axes(axes, image.ndim)
+    contrast = Number(-math.inf).check("contrast", contrast)
     size = voxel_size(spacing, axes, image.shape)
     if hasattr(function, "apply") and hasattr(function, "steps"):  # A recipe, which the core cannot import.
         function = partial(function.apply, spacing=_along_last_axes(spacing, axes, size, image.ndim))
     if not callable(function):
         raise TypeError(f"function must be callable or a Recipe, got {type(function).__name__}")
     experiment = LesionExperiment(image, function, size, axes, mask)
-    return experiment.trial(diameter, contrast, np.random.default_rng(0 if rng is None else rng)).result
+    generator = np.random.default_rng(0 if rng is None else rng)
+    return experiment.trial(diameter, contrast, generator).result
 
 
 def _along_last_axes(
@@ -131,9 +137,13 @@ class LesionExperiment:
     ) -> None:
         if image.dtype == bool:
             raise TypeError("image must have grey levels to plant lesions in, got dtype bool")
-        self._function, self._axes, self._last = function, axes, range(-len(axes), 0)
-        self._size, self._slice_distance = (size[-2], size[-1]), size[0] if len(axes) == 3 else None
-        self._image, self._mask = np.moveaxis(image, axes, self._last), None
+        self._function = function
+        self._axes = axes
+        self._last = range(-len(axes), 0)
+        self._size = size[-2], size[-1]
+        self._slice_distance = size[0] if len(axes) == 3 else None
+        self._image = np.moveaxis(image, axes, self._last)
+        self._mask = None
         if mask is not None:
             self._mask = np.moveaxis(np.asarray(check_mask(mask, image.shape)), axes, self._last)
         planes = np.ndindex(self._image.shape[:-2]) if only_slice is None else [only_slice]
@@ -160,39 +170,49 @@ class LesionExperiment:
         respond = partial(_responses, laguerre_gauss_channels(shape.window_shape, diameter, self._size))
         with share(1 / (len(rounds) + 1)):
             plain = self.plain_result
-        heights, seen, before, after = [], [], [], []
+
+        planted_contrasts = []
+        seen_contrasts = []
+        present_before = []
+        present_after = []
         for done, sites in enumerate(rounds):
             bodies = [self._body(site, shape) for site in sites]
             planted = self._planted(bodies, contrast, rng)
             with share(1 / (len(rounds) - done)):
                 result = self._run(planted)
-            heights += [self._planted_contrast(planted, body, contrast) for body in bodies]
-            seen += [contrast_in(_finite(result[at]) - _finite(plain[at]), cover) for at, cover in bodies]
-            before.append(respond(planted, sites))
-            after.append(respond(result, sites))
-        if np.mean(heights) / contrast < 0.5:
+            for at, cover in bodies:
+                planted_contrasts.append(self._planted_contrast(planted, (at, cover), contrast))
+                seen_contrasts.append(contrast_in(_finite(result[at]) - _finite(plain[at]), cover))
+            present_before.append(respond(planted, sites))
+            present_after.append(respond(result, sites))
+        if np.mean(planted_contrasts) / contrast < 0.5:
             raise LesionsDoNotFit(
                 f"the image is clipped, so a contrast of {contrast:g} does not fit; try the other sign"
             )
-        everywhere = list(chain(*rounds))
-        background = self._background(everywhere, shape, rng)
-        first, second = (
-            Responses(respond(image, everywhere), np.concatenate(present), respond(image, background))
-            for image, present in ((self._image, before), (plain, after))
+
+        all_sites = list(chain.from_iterable(rounds))
+        background = self._background(all_sites, shape, rng)
+        before = Responses(
+            absent=respond(self._image, all_sites),
+            present=np.concatenate(present_before),
+            background=respond(self._image, background),
         )
-        order = np.argsort(abs(np.array(seen) - np.mean(seen))[-len(sites) :])
-        typical = [sites[at] for at in order[: math.ceil(len(sites) / 3)]]
-        summary = summarise(np.array(seen), np.array(heights), first, second, rng)
-        return Trial(summary, planted, result, typical)
+        after = Responses(
+            absent=respond(plain, all_sites),
+            present=np.concatenate(present_after),
+            background=respond(plain, background),
+        )
+        seen = np.array(seen_contrasts)
+        summary = summarise(seen, np.array(planted_contrasts), before, after, rng)
+        return Trial(summary, planted=planted, filtered=result, typical=_most_typical(rounds[-1], seen))
 
     def _shape(self, diameter: float) -> LesionShape:
         if diameter < max(self._size) / 2:
             raise ValueError(
                 f"diameter must be at least half a pixel, {max(self._size) / 2:g}; got {diameter:g}"
             )
-        if any(
-            3 * diameter / step > side for step, side in zip(self._size, self._image.shape[-2:], strict=True)
-        ):
+        window = 3 * diameter / np.array(self._size)  # In pixels.
+        if (window > self._image.shape[-2:]).any():
             raise LesionsDoNotFit(f"the image is too small for lesions of diameter {diameter:g}")
         if self._slice_distance and diameter / self._slice_distance > 2 * self._image.shape[-3]:
             raise LesionsDoNotFit(f"the image has too few slices for spheres of diameter {diameter:g}")
@@ -201,53 +221,62 @@ class LesionExperiment:
     def _choose_sites(
         self, shape: LesionShape, rng: np.random.Generator, wanted: int, most_runs: int
     ) -> list[list[Site]]:
-        rounds: list[list[Site]] = []
+        rounds = []
+        count = 0
         for sites in self._rounds(shape, rng):
             rounds.append(sites)
-            if len(rounds) == most_runs or sum(map(len, rounds)) >= wanted:
+            count += len(sites)
+            if len(rounds) == most_runs or count >= wanted:
                 break
-        if (count := sum(map(len, rounds))) < FEWEST_LESIONS:
+        if count < FEWEST_LESIONS:
+            place = "tissue" if self._mask is None else "mask"
             raise LesionsDoNotFit(
-                f"the {'tissue' if self._mask is None else 'mask'} is too small: it has room for {count} "
+                f"the {place} is too small: it has room for {count} "
                 f"well-separated lesions of this size, and at least {FEWEST_LESIONS} are needed"
             )
         return rounds
 
     def _rounds(self, shape: LesionShape, rng: np.random.Generator) -> Iterator[list[Site]]:
         """The sites of each run, in slices so far apart that a 3-D filter does not join their lesions."""
-        planes, reach = self._planes, shape.reach
-        if reach:  # The volume's ends cut a sphere off only if it fits nowhere.
-            planes = [at for at in planes if reach <= at[-1] < self._image.shape[-3] - reach] or planes
-        apart = _SLICES_APART + 2 * reach
+        planes = self._planes
+        if shape.reach:
+            depth = self._image.shape[-3]
+            away_from_ends = [at for at in planes if shape.reach <= at[-1] < depth - shape.reach]
+            if away_from_ends:  # The volume's ends cut a sphere off only if it fits nowhere.
+                planes = away_from_ends
+        apart = _SLICES_APART + 2 * shape.reach
         step = max(apart, math.ceil(len(planes) / _MOST_SLICES))
         groups = [self._rounds_in(planes[first::step], shape, rng) for first in range(step)]
-        while groups:
+        while groups:  # They take turns, until each has run out of room.
             group = groups.pop(0)
-            if sites := next(group, None):
+            sites = next(group, None)
+            if sites:
                 groups.append(group)
                 yield sites
 
     def _rounds_in(
         self, planes: list[PlaneIndex], shape: LesionShape, rng: np.random.Generator
     ) -> Iterator[list[Site]]:
-        rounds = (self._area(at, shape).rounds(shape, rng) for at in planes)
-        for centres in zip_longest(*rounds, fillvalue=()):
-            yield [
-                (*at, *shape.window(y, x)) for at, each in zip(planes, centres, strict=True) for y, x in each
-            ]
+        rounds = [self._area(at, shape).rounds(shape, rng) for at in planes]
+        for centres_by_plane in zip_longest(*rounds, fillvalue=()):
+            sites = []
+            for at, centres in zip(planes, centres_by_plane, strict=True):
+                sites += [(*at, *shape.window(y, x)) for y, x in centres]
+            yield sites
 
     def _area(self, at: PlaneIndex, shape: LesionShape) -> PlantingArea:
-        if (key := (at, shape.reach)) not in self._areas:
-            touched, _ = self._body((*at, slice(None), slice(None)), shape)
+        key = at, shape.reach
+        if key not in self._areas:
+            whole_plane = (*at, slice(None), slice(None))
+            touched, _ = self._body(whole_plane, shape)
             known = np.isfinite(self._image[touched]).all(axis=0)
-            self._areas[key] = PlantingArea(
-                self._image[at], known, None if self._mask is None else self._mask[at]
-            )
+            self._areas[key] = PlantingArea(self._image[at], known, region=part_of(self._mask, at))
         return self._areas[key]
 
     def _background(self, sites: list[Site], shape: LesionShape, rng: np.random.Generator) -> list[Site]:
         """Other places that would have suited these lesions, in their slices."""
-        planes, found = list(dict.fromkeys(site[:-2] for site in sites)), []
+        planes = list(dict.fromkeys(site[:-2] for site in sites))
+        found = []
         for at in planes:
             places = np.argwhere(self._area(at, shape).places(shape))
             count = min(len(places), math.ceil(_BACKGROUND_PLACES / len(planes)))
@@ -256,11 +285,12 @@ class LesionExperiment:
 
     def _body(self, site: Site, shape: LesionShape) -> Body:
         if not shape.reach:
-            return (None, *site), shape.covers
+            return (np.newaxis, *site), shape.covers
         *leading, z, rows, columns = site
-        start, stop = max(0, z - shape.reach), min(self._image.shape[-3], z + shape.reach + 1)
-        first = start - z + shape.reach
-        return (*leading, slice(start, stop), rows, columns), shape.covers[first : first + stop - start]
+        first = z - shape.reach  # The volume may cut off either end.
+        start = max(0, first)
+        stop = min(self._image.shape[-3], z + shape.reach + 1)
+        return (*leading, slice(start, stop), rows, columns), shape.covers[start - first : stop - first]
 
     @cached_property
     def _limits(self) -> tuple[float, float]:
@@ -269,14 +299,15 @@ class LesionExperiment:
         A lesion must leave them as they are, for filters know them by their being the extremes.
         """
         least, most = finite_range(self._image)
-        plane = self._image[tuple(side // 2 for side in self._image.shape[:-2])]
-        shown = plane[~blank_areas(plane, None)]
-        low, high = (
-            end if np.count_nonzero(shown == end) > max(4, _STUCK_SHARE * plane.size) else beyond
-            for end, beyond in ((least, -math.inf), (most, math.inf))
-        )
+        plane = middle_plane(self._image)
+        shown = plane[~blank_areas(plane, padding=None)]
         has_levels_between = ((shown > least) & (shown < most)).any()
-        return (low, high) if has_levels_between else (-math.inf, math.inf)
+        if not has_levels_between:
+            return -math.inf, math.inf
+        by_chance = max(4, _STUCK_SHARE * plane.size)
+        low = least if np.count_nonzero(shown == least) > by_chance else -math.inf
+        high = most if np.count_nonzero(shown == most) > by_chance else math.inf
+        return low, high
 
     def _planted(self, bodies: list[Body], contrast: float, rng: np.random.Generator) -> NDArray:
         image = self._image.copy()
@@ -293,7 +324,9 @@ class LesionExperiment:
         """The contrast that a lesion really got, after rounding and clipping."""
         at, cover = body
         free = cover * ~np.isin(self._image[at], self._limits)
-        return contrast_in(planted[at].astype(float) - self._image[at], free) if free.any() else contrast
+        if not free.any():
+            return contrast
+        return contrast_in(planted[at].astype(float) - self._image[at], free)
 
     def _run(self, image: NDArray) -> NDArray:
         """The function gets a copy, in the caller's order of axes."""
@@ -306,6 +339,13 @@ class LesionExperiment:
 
 def _responses(channels: NDArray, image: NDArray, sites: list[Site]) -> NDArray:
     return np.array([_finite(image[site]).ravel() @ channels for site in sites])
+
+
+def _most_typical(sites: list[Site], seen: NDArray) -> list[Site]:
+    """The third of the last run's `sites` whose contrast, as `seen` in all runs, is nearest the mean."""
+    deviations = abs(seen[-len(sites) :] - seen.mean())
+    nearest = np.argsort(deviations)[: math.ceil(len(sites) / 3)]
+    return [sites[number] for number in nearest]
 
 
 def _finite(window: NDArray) -> NDArray:

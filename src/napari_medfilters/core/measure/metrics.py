@@ -20,7 +20,8 @@ def mse(reference: ImageLike, image: ImageLike, *, mask: ImageLike | None = None
     >>> mf.mse(np.array([[0, 0]], np.uint8), np.array([[0, 200]], np.uint8))
     20000.0
     """
-    return _mean_squares(reference, image, mask)[1]
+    _, error = _mean_squares(reference, image, mask)
+    return error
 
 
 def snr(reference: ImageLike, image: ImageLike, *, mask: ImageLike | None = None) -> float:
@@ -31,7 +32,8 @@ def snr(reference: ImageLike, image: ImageLike, *, mask: ImageLike | None = None
     >>> mf.snr(np.array([[10, 10]]), np.array([[9, 11]]))
     20.0
     """
-    return decibels(*_mean_squares(reference, image, mask))
+    signal, error = _mean_squares(reference, image, mask)
+    return decibels(signal, error)
 
 
 def psnr(
@@ -48,7 +50,8 @@ def psnr(
     40.0
     """
     error = mse(reference, image, mask=mask)
-    return decibels(check_data_range(data_range, as_image(reference), error == 0) ** 2, error)
+    peak = check_data_range(data_range, as_image(reference), identical=error == 0)
+    return decibels(peak**2, error)
 
 
 def rsnr(previous: ImageLike, current: ImageLike) -> float:
@@ -69,7 +72,8 @@ def rsnr(previous: ImageLike, current: ImageLike) -> float:
 
 
 def check_pair(reference: ImageLike, image: ImageLike) -> tuple[NDArray, NDArray]:
-    reference, image = as_image(reference, "reference"), as_image(image)
+    reference = as_image(reference, "reference")
+    image = as_image(image)
     if reference.shape != image.shape:
         raise ValueError(f"image must have the reference's shape {reference.shape}, got {image.shape}")
     return np.asarray(reference), np.asarray(image)
@@ -79,9 +83,11 @@ def check_data_range(data_range: float | None, reference: Image, identical: bool
     if data_range is not None:
         return POSITIVE.check("data_range", data_range)
     low, high = default_range(reference)
-    if low == high and not identical:
+    if low != high:
+        return high - low
+    if not identical:
         raise ValueError("the reference is constant, so data_range must be given, as a number above 0")
-    return high - low or 1.0
+    return 1.0  # Identical images score the same with any range.
 
 
 def scored_pixels(reference: NDArray, mask: ImageLike | None) -> NDArray | None:
@@ -90,23 +96,31 @@ def scored_pixels(reference: NDArray, mask: ImageLike | None) -> NDArray | None:
     padding = padding_value(reference)
     if padding is None:
         return inside
-    return reference != padding if inside is None else inside & (reference != padding)
+    scored = reference != padding
+    if inside is not None:
+        scored &= inside
+    return scored
 
 
 def _mean_squares(reference: ImageLike, image: ImageLike, mask: ImageLike | None) -> tuple[float, float]:
     """The mean square of the reference, and that of the difference."""
     reference, image = check_pair(reference, image)
-    if (inside := scored_pixels(reference, mask)) is not None:
-        reference, image = reference[inside], image[inside]
-    reference, image = reference.reshape(-1), image.reshape(-1)
+    inside = scored_pixels(reference, mask)
+    if inside is not None:
+        reference = reference[inside]
+        image = image[inside]
+    reference = reference.reshape(-1)
+    image = image.reshape(-1)
 
     def sums(start: int) -> tuple[float, float, int]:
-        a, b = reference[start : start + _BLOCK], image[start : start + _BLOCK]
-        finite = np.isfinite(a) & np.isfinite(b)
-        a, b = a[finite].astype(np.float64), b[finite]
-        return np.square(a).sum(), np.square(a - b).sum(), a.size
+        block = slice(start, start + _BLOCK)
+        finite = np.isfinite(reference[block]) & np.isfinite(image[block])
+        clean = reference[block][finite].astype(np.float64)
+        difference = clean - image[block][finite]
+        return np.square(clean).sum(), np.square(difference).sum(), clean.size
 
-    signal, error, count = np.sum([(0, 0, 0), *parallel_map(sums, range(0, image.size, _BLOCK))], axis=0)
+    block_sums = parallel_map(sums, range(0, image.size, _BLOCK))
+    signal, error, count = np.reshape(block_sums, (-1, 3)).sum(axis=0)
     if not count:
         raise ValueError("there is no pixel to compare: the images or the mask are empty, or all NaN")
     return float(signal / count), float(error / count)

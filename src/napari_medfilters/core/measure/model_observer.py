@@ -64,9 +64,13 @@ class Responses(NamedTuple):
 
 def laguerre_gauss_channels(shape: tuple[int, ...], diameter: float, size: PixelSize) -> NDArray:
     """An orthonormal basis of the channels, as (pixel, channel). A small window may span fewer of them."""
-    y, x = ((np.arange(side) - side // 2) * step for side, step in zip(shape, size, strict=True))
-    radial = 2 * np.pi * (y[:, None] ** 2 + x**2).reshape(-1, 1) / (_CHANNEL_WIDTH * diameter) ** 2
-    return linalg.orth(np.exp(-radial / 2) * special.eval_laguerre(np.arange(_CHANNELS), radial), 1e-6)
+    height, width = shape
+    y = (np.arange(height) - height // 2) * size[0]
+    x = (np.arange(width) - width // 2) * size[1]
+    squared_radii = (y[:, None] ** 2 + x**2).reshape(-1, 1)
+    radial = 2 * np.pi * squared_radii / (_CHANNEL_WIDTH * diameter) ** 2
+    channels = np.exp(-radial / 2) * special.eval_laguerre(np.arange(_CHANNELS), radial)
+    return linalg.orth(channels, rcond=1e-6)
 
 
 def contrast_in(window: NDArray, cover: NDArray) -> float:
@@ -81,18 +85,28 @@ def summarise(
     count = len(planted)
     # The first row is the sample itself, and the others are the bootstrap's.
     picks = np.vstack([np.arange(count), rng.integers(count, size=(_RESAMPLES, count))])
-    kept, kept_interval = _with_interval(seen[picks].sum(axis=1) / planted[picks].sum(axis=1))
-    first, second = _detectability(before, picks), _detectability(after, picks)
-    ratios = np.divide(second, first, out=np.full_like(first, np.nan), where=np.isfinite(first) & (first > 0))
-    (start, start_interval), (end, end_interval) = _with_interval(first), _with_interval(second)
+    kept = seen[picks].sum(axis=1) / planted[picks].sum(axis=1)
+    d_before = _detectability(before, picks)
+    d_after = _detectability(after, picks)
+    has_ratio = np.isfinite(d_before) & (d_before > 0)
+    ratios = np.divide(d_after, d_before, out=np.full_like(d_before, np.nan), where=has_ratio)
     return LesionResult(
-        kept, start, end, kept_interval, start_interval, end_interval, count, *_with_interval(ratios)
+        kept=float(kept[0]),
+        kept_interval=_interval(kept),
+        detectability_before=float(d_before[0]),
+        detectability_before_interval=_interval(d_before),
+        detectability_after=float(d_after[0]),
+        detectability_after_interval=_interval(d_after),
+        detectability_ratio=float(ratios[0]),
+        detectability_ratio_interval=_interval(ratios),
+        count=count,
     )
 
 
 def _detectability(responses: Responses, picks: NDArray) -> NDArray:
     template = _hotelling_template(responses)
-    absent, present = responses.absent @ template, responses.present @ template
+    absent = responses.absent @ template
+    present = responses.present @ template
     signal = np.maximum((present - absent)[picks].mean(axis=1), 0)
     noise = np.sqrt((absent[picks].var(axis=1, ddof=1) + present[picks].var(axis=1, ddof=1)) / 2)
     without_noise = np.where(signal > 0, np.inf, 0.0)
@@ -108,13 +122,18 @@ def _hotelling_template(responses: Responses) -> NDArray:
     signals = responses.present - responses.absent
     signal = signals.mean(axis=0)
     covariance = np.atleast_2d(np.cov(responses.background.T) + np.cov(signals.T) / 2)
-    ridge = _ROUNDING * (np.trace(covariance) + signal @ signal) or 1.0
+    ridge = _ROUNDING * (np.trace(covariance) + signal @ signal)
+    if ridge == 0:  # Neither noise nor signal, so any template will do.
+        ridge = 1.0
     return np.linalg.solve(covariance + ridge * np.eye(len(signal)), signal)
 
 
-def _with_interval(figures: NDArray) -> tuple[float, ConfidenceInterval]:
-    value, resampled = float(figures[0]), figures[1:][~np.isnan(figures[1:])]
+def _interval(figures: NDArray) -> ConfidenceInterval:
+    """The interval of the bootstrap's figures, widened to hold the sample's own, which comes first."""
+    value = float(figures[0])
+    resampled = figures[1:]
+    resampled = resampled[~np.isnan(resampled)]
     if math.isnan(value) or not resampled.size:
-        return value, (value, value)
+        return value, value
     low, high = np.percentile(resampled, (2.5, 97.5), method="nearest")
-    return value, (min(float(low), value), max(float(high), value))
+    return min(float(low), value), max(float(high), value)

@@ -103,13 +103,17 @@ def is_too_coarse(spectrum: NoiseSpectrum) -> bool:
 
 def unchecked_spectrum(image: Image, mask: Image, spacing: Spacing) -> NoiseSpectrum:
     """The spectrum without the check for uniformity, for a filter's result on a uniform input."""
-    return _spectrum_of(_detrended_squares(*_cut_out(image, mask)), pixel_size(spacing))
+    planes, regions = _cut_out(image, mask)
+    return _spectrum_of(_detrended_squares(planes, regions), pixel_size(spacing))
 
 
 def _cut_out(image: ImageLike, mask: ImageLike | None) -> tuple[list[NDArray], list[NDArray]]:
-    planes, regions = [], []
+    """The box around the region in each slice, and the region within that box."""
+    planes = []
+    regions = []
     for plane, region in slices_of(image, mask):
-        if box := bounding_box(region, 0):
+        box = bounding_box(region, margin=0)
+        if box is not None:
             planes.append(np.where(region[box], plane[box], 0))
             regions.append(region[box])
         if sum(each.size for each in planes) > _MOST_PIXELS:
@@ -119,8 +123,12 @@ def _cut_out(image: ImageLike, mask: ImageLike | None) -> tuple[list[NDArray], l
 
 def _detrended_squares(planes: Sequence[NDArray], regions: Sequence[NDArray]) -> NDArray:
     side, corners = _cover(regions)
-    used = [(plane, at) for plane, at in zip(planes, corners, strict=True) if len(at)]
-    squares = np.concatenate([sliding_window_view(plane, (side, side))[tuple(at.T)] for plane, at in used])
+    of_each_plane = []
+    for plane, places in zip(planes, corners, strict=True):
+        if len(places):
+            rows, columns = places.T
+            of_each_plane.append(sliding_window_view(plane, (side, side))[rows, columns])
+    squares = np.concatenate(of_each_plane)
     values = squares.reshape(len(squares), -1)
     values -= values[:, :1].copy()  # So that a constant leaves exactly nothing.
     values -= (values @ _trends(side)) @ _trends(side).T
@@ -131,14 +139,22 @@ def _spectrum_of(squares: NDArray, size: PixelSize) -> NoiseSpectrum:
     side = squares.shape[-1]
     energy = sum(abs(fft.fft2(square)) ** 2 for square in squares)
     power_2d = fft.fftshift(energy) * (size[0] * size[1] / squares.size)
+
     step = 1 / (side * max(size))
-    down, across = (fft.fftshift(fft.fftfreq(side, length)) for length in size)
+    down = fft.fftshift(fft.fftfreq(side, size[0]))
+    across = fft.fftshift(fft.fftfreq(side, size[1]))
     rings = np.rint(np.hypot(down[:, None], across) / step).astype(int).ravel()
-    sums, counts = (np.bincount(rings, weights)[: side // 2 + 1] for weights in (power_2d.ravel(), None))
-    smooth_sums, smooth_counts = (ndimage.gaussian_filter1d(1.0 * each, side / 64) for each in (sums, counts))
-    peak = _peak(smooth_sums / smooth_counts)
-    sigma = float(np.sqrt(np.mean(squares**2)))
-    return NoiseSpectrum(step * np.arange(len(sums)), sums / counts, power_2d, sigma, step * peak)
+    up_to_nyquist = side // 2 + 1
+    sums = np.bincount(rings, power_2d.ravel())[:up_to_nyquist]
+    counts = np.bincount(rings)[:up_to_nyquist].astype(float)
+    smooth_power = ndimage.gaussian_filter1d(sums, side / 64) / ndimage.gaussian_filter1d(counts, side / 64)
+    return NoiseSpectrum(
+        frequency=step * np.arange(len(sums)),
+        power=sums / counts,
+        power_2d=power_2d,
+        sigma=float(np.sqrt(np.mean(squares**2))),
+        peak_frequency=step * _peak(smooth_power),
+    )
 
 
 def _cover(regions: Sequence[NDArray]) -> tuple[int, list[NDArray]]:
@@ -164,8 +180,9 @@ def _corners(region: NDArray, side: int) -> NDArray:
     fitting = np.argwhere(fitting_windows(region, (side, side)))
     if not len(fitting):
         return fitting
-    cells = (fitting - fitting.min(axis=0)) // (side // 2)
-    return fitting[np.unique(cells[:, 0] * region.shape[1] + cells[:, 1], return_index=True)[1]]
+    cell_rows, cell_columns = ((fitting - fitting.min(axis=0)) // (side // 2)).T
+    _, first_in_each_cell = np.unique(cell_rows * region.shape[1] + cell_columns, return_index=True)
+    return fitting[first_in_each_cell]
 
 
 def _covered(regions: Sequence[NDArray], corners: Sequence[NDArray], side: int) -> int:
@@ -182,14 +199,18 @@ def _covered(regions: Sequence[NDArray], corners: Sequence[NDArray], side: int) 
 def _trends(side: int) -> NDArray:
     """An orthonormal basis of the polynomials up to the second degree."""
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1)
-    return np.linalg.qr(np.stack([np.ones_like(x), y, x, y * y, x * y, x * x], axis=1))[0]
+    terms = np.stack([np.ones_like(x), y, x, y * y, x * y, x * x], axis=1)
+    return np.linalg.qr(terms).Q
 
 
 def _check_uniform(planes: Sequence[NDArray], regions: Sequence[NDArray]) -> None:
     """Refuse a region with structure: a few gradients that are far steeper than those of its noise."""
     for width, most in _MOST_STEEP.items():
-        energy = np.concatenate([_slope_energy(*pair, width) for pair in zip(planes, regions, strict=True)])
-        if energy[energy > _EDGE_SLOPE**2 * np.median(energy)].sum() > most * energy.sum():
+        energy = np.concatenate(
+            [_slope_energy(plane, region, width) for plane, region in zip(planes, regions, strict=True)]
+        )
+        is_steep = energy > _EDGE_SLOPE**2 * np.median(energy)
+        if energy[is_steep].sum() > most * energy.sum():
             raise ValueError(
                 "the region is not uniform: it holds edges or spots, which would count as noise. "
                 "Choose one inside a single material"
@@ -201,7 +222,7 @@ def _slope_energy(plane: NDArray, region: NDArray, width: float) -> NDArray:
     inner = ndimage.minimum_filter(region, 2 * round(2 * width) + 1, mode="constant")
     if not inner.any():
         return np.empty(0)
-    level = np.where(region, plane - plane[inner][0], 0)
+    level = np.where(region, plane - plane[inner][0], 0)  # So that a constant has exactly no slope.
     smooth = smoothed(level, width) / np.maximum(smoothed(region.astype(float), width), 1e-9)
     down, across = (part[inner] - np.median(part[inner]) for part in np.gradient(smooth))
     return down**2 + across**2

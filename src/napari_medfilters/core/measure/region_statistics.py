@@ -39,19 +39,26 @@ def cnr(image: ImageLike, region: ImageLike, background: ImageLike) -> float:
     >>> mf.cnr(image, region=image > 20, background=image < 20)
     20.0
     """
-    inside, around = _statistics(image, region, "region"), _statistics(image, background, "background")
+    inside = _statistics(image, region, "region")
+    around = _statistics(image, background, "background")
     return _ratio(abs(inside.mean - around.mean), around.std)
 
 
 def _statistics(image: ImageLike, mask: ImageLike, name: str) -> RegionStatistics:
     image = as_image(image)
-    values = np.asarray(image[np.asarray(check_mask(mask, image.shape, name))], np.float64)
+    inside = np.asarray(check_mask(mask, image.shape, name))
+    values = np.asarray(image[inside], np.float64)
     values = values[np.isfinite(values)]
     if not values.size:
         raise ValueError(f"{name} must cover at least one finite pixel, but covers none")
-    mean, std = float(values.mean()), float(values.std())
-    return RegionStatistics(mean, std, _ratio(mean, std), values.size)
+    mean = float(values.mean())
+    std = float(values.std())
+    return RegionStatistics(mean, std, snr=_ratio(mean, std), count=values.size)
 
 
 def _ratio(signal: float, noise: float) -> float:
-    return signal / noise if noise else math.copysign(math.inf, signal) if signal else 0.0
+    if noise != 0:
+        return signal / noise
+    if signal == 0:
+        return 0.0
+    return math.copysign(math.inf, signal)

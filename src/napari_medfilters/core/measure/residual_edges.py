@@ -16,21 +16,30 @@ def edge_ratio(before: NDArray, after: NDArray, region: NDArray) -> float:
     The arrays are stacks of slices. The denominator is at least the flat tissue's own noise, or a filter that
     changes next to nothing could get a high ratio.
     """
-    known = np.isfinite(before) & np.isfinite(after)
     if min(before.shape[-2:]) < 2:
         return 0.0
+    known = np.isfinite(before) & np.isfinite(after)
     inside = region & known & np.array([scanned(plane) for plane in before])
-    before, after = filled(before, known), filled(after, known)
-    tissue, steepness = without_air(smoothed(after), inside), slope(smoothed(after, 1))
+    before = filled(before, known)
+    after = filled(after, known)
+    tissue = without_air(smoothed(after), inside)
     if tissue.sum() < _FEWEST_PIXELS:
         return 0.0
+
+    steepness = slope(smoothed(after, 1))
     gentle, steep = np.percentile(steepness[tissue], (50, 100 - _EDGE_PERCENT))
-    plain, edges = tissue & (steepness <= gentle), tissue & (steepness > steep)
+    plain = tissue & (steepness <= gentle)
+    edges = tissue & (steepness > steep)
     if not edges.any():
         return 0.0
-    residual, noise = before - after, before - smoothed(before, 1)
-    on_edges, elsewhere = _rms(residual[edges]), max(_rms(residual[plain]), _rms(noise[plain]))
-    return on_edges / elsewhere if elsewhere else np.inf if on_edges else 0.0
+
+    residual = before - after
+    noise = before - smoothed(before, 1)
+    on_edges = _rms(residual[edges])
+    elsewhere = max(_rms(residual[plain]), _rms(noise[plain]))
+    if elsewhere == 0:
+        return np.inf if on_edges else 0.0
+    return on_edges / elsewhere
 
 
 def _rms(values: NDArray) -> float:

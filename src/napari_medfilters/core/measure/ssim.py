@@ -1,10 +1,12 @@
 """The structural similarity index."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import ImageLike
-from ..engine.axes_and_masks import Axes, check_axes
+from ..engine.axes_and_masks import Axes, along_zyx, check_axes
 from ..engine.compile import summing_kernel
 from ..engine.dtypes import kernel_dtype
 from ..engine.layouts import spatial_axes
@@ -53,48 +55,67 @@ def ssim(
     1.0
     """
     reference, image = check_pair(reference, image)
-    axes = check_axes(_default_axes(image.shape) if axes is None else axes, image.ndim)
+    if axes is None:
+        axes = _default_axes(image.shape)
+    axes = check_axes(axes, image.ndim)
     if any(image.shape[axis] < _TAPS for axis in axes):
         raise ValueError(
             f"SSIM needs at least {_TAPS} pixels along each of axes {axes}, got shape {image.shape}"
         )
-    span = check_data_range(data_range, reference, data_range is None and np.array_equal(reference, image))
-    plane_weights = _WEIGHTS if len(axes) == 3 else np.ones(1)
-
-    def as_volumes(array: NDArray, dtype: np.dtype) -> NDArray:
-        moved = np.ascontiguousarray(np.moveaxis(array, axes, range(-len(axes), 0)), dtype)
-        return read_only(moved.reshape(-1, *(1, *moved.shape[-len(axes) :])[-3:]))
+    identical = data_range is None and np.array_equal(reference, image)
+    span = check_data_range(data_range, reference, identical)
 
     dtype = kernel_dtype(np.promote_types(reference.dtype, image.dtype))
-    first, second = as_volumes(reference, dtype), as_volumes(image, dtype)
-    scored = scored_pixels(reference, mask)
-    inside = None if scored is None else as_volumes(scored, np.dtype(bool))
-    count, depth, height, width = np.subtract(first.shape, (0, len(plane_weights) - 1, _TAPS - 1, _TAPS - 1))
-
-    def score_band(at: tuple[int, ...]) -> tuple[float, int]:
-        volume, z, y = at[0], at[1], at[2] * _BAND_ROWS
-        scores = np.empty((min(_BAND_ROWS, height - y), width))
-        scratch = np.empty((4, _TAPS, first.shape[3])), np.empty((5, first.shape[3])), np.empty(_TAPS)
-        _similarity(first[volume, z:], second[volume, z:], y, plane_weights, span, scratch, scores)
-        if inside is not None:
-            centres = inside[volume, z + len(plane_weights) // 2, y + _RADIUS :, _RADIUS:-_RADIUS]
-            scores = scores[centres[: len(scores)]]
-        if not np.isfinite(total := scores.sum()):
-            scores = scores[np.isfinite(scores)]
-            total = scores.sum()
-        return total, scores.size
-
-    bands = list(np.ndindex(count, depth, -(-height // _BAND_ROWS)))
-    total, windows = np.sum([(0, 0), *parallel_map(score_band, bands)], axis=0)
-    if not windows:
-        raise ValueError("there is no window to compare: the mask is empty, or every window holds a NaN")
-    return float(total / windows)
+    first = _as_volumes(reference, axes, dtype)
+    second = _as_volumes(image, axes, dtype)
+    inside = scored_pixels(reference, mask)
+    if inside is not None:
+        inside = _as_volumes(inside, axes, np.dtype(bool))
+    plane_weights = _WEIGHTS if len(axes) == 3 else np.ones(1)
+    return _mean_score(first, second, inside, plane_weights=plane_weights, span=span)
 
 
 def _default_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) == 3 and min(shape) >= _TAPS:
         return 0, 1, 2
     return spatial_axes(shape)[-2:]
+
+
+def _as_volumes(array: NDArray, axes: Axes, dtype: np.dtype) -> NDArray:
+    """A stack of contiguous volumes that span `axes`. A slice becomes a volume of one plane."""
+    moved = np.ascontiguousarray(np.moveaxis(array, axes, range(-len(axes), 0)), dtype)
+    volume_shape = along_zyx(moved.shape[-len(axes) :], 1)
+    return read_only(moved.reshape(-1, *volume_shape))
+
+
+def _mean_score(
+    first: NDArray, second: NDArray, inside: NDArray | None, plane_weights: NDArray, span: float
+) -> float:
+    """The mean over all finite windows of two stacks of volumes whose centres are `inside`."""
+    count, depth, height, width = first.shape
+    window_planes = depth - len(plane_weights) + 1
+    window_rows = height - _TAPS + 1
+    window_columns = width - _TAPS + 1
+
+    def score_band(at: tuple[int, int, int]) -> tuple[float, int]:
+        volume, z, y = at
+        scores = np.empty((min(_BAND_ROWS, window_rows - y), window_columns))
+        scratch = np.empty((4, _TAPS, width)), np.empty((5, width)), np.empty(_TAPS)
+        _similarity(first[volume, z:], second[volume, z:], y, plane_weights, span, scratch, scores)
+        if inside is not None:
+            centres = inside[volume, z + len(plane_weights) // 2, y + _RADIUS :, _RADIUS:-_RADIUS]
+            scores = scores[centres[: len(scores)]]
+        total = scores.sum()
+        if not np.isfinite(total):
+            scores = scores[np.isfinite(scores)]
+            total = scores.sum()
+        return total, scores.size
+
+    bands = list(itertools.product(range(count), range(window_planes), range(0, window_rows, _BAND_ROWS)))
+    total, windows = np.reshape(parallel_map(score_band, bands), (-1, 2)).sum(axis=0)
+    if not windows:
+        raise ValueError("there is no window to compare: the mask is empty, or every window holds a NaN")
+    return float(total / windows)
 
 
 @summing_kernel

@@ -24,16 +24,17 @@ _AIR_CONTRAST = 4  # Times the smoothed noise. With less between those levels, t
 
 def pixel_size(spacing: Any) -> PixelSize:
     """The pixel size along the last two axes. Without a spacing, lengths are in pixels."""
-    down, across = voxel_size(spacing, (-2, -1), (1, 1))
+    down, across = voxel_size(spacing, axes=(-2, -1), shape=(1, 1))
     return down, across
 
 
 def voxel_size(spacing: Any, axes: Sequence[int], shape: Shape) -> tuple[float, ...]:
     """The spacing along `axes`, as filters take it. A measure also takes one number for all."""
-    if spacing is not None and not is_sequence(spacing):
-        spacing = [spacing] * len(axes)
-    # A slice may come with the spacing of its volume.
-    return spacing_along(None if spacing is None else spacing[-len(shape) :], axes, shape)
+    if spacing is not None:
+        if not is_sequence(spacing):
+            spacing = [spacing] * len(axes)
+        spacing = spacing[-len(shape) :]  # A slice may come with the spacing of its volume.
+    return spacing_along(spacing, axes, shape)
 
 
 def as_stack(image: ImageLike) -> Image:
@@ -48,7 +49,8 @@ def slices_of(image: ImageLike, mask: ImageLike | None = None) -> Iterator[tuple
     region = check_mask(True if mask is None else mask, image.shape)
     for at in np.ndindex(image.shape[:-2]):
         checkpoint()
-        if (inside := np.asarray(region[at])).any():
+        inside = np.asarray(region[at])
+        if inside.any():
             plane = np.asarray(image[at], np.float64)
             yield plane, inside & np.isfinite(plane)
 
@@ -63,7 +65,10 @@ def slope(planes: NDArray) -> NDArray:
 
 def filled(planes: NDArray, known: NDArray) -> NDArray:
     """Replace unknown pixels by the median, because smoothing would spread NaN."""
-    return planes if known.all() else np.where(known, planes, np.median(planes[known]) if known.any() else 0)
+    if known.all():
+        return planes
+    median = np.median(planes[known]) if known.any() else 0
+    return np.where(known, planes, median)
 
 
 def scanned(plane: NDArray) -> NDArray:
@@ -71,7 +76,8 @@ def scanned(plane: NDArray) -> NDArray:
     known = np.isfinite(plane)
     plane = filled(plane, known)
     noisy = known & ~blank_areas(plane, padding_limit(plane))
-    return noisy if ndimage.binary_erosion(noisy, iterations=3).any() else known
+    has_noise = ndimage.binary_erosion(noisy, iterations=3).any()  # Not only along the edges of drawn shapes.
+    return noisy if has_noise else known
 
 
 def without_air(smooth: NDArray, where: NDArray) -> NDArray:

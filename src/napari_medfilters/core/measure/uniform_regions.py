@@ -12,29 +12,38 @@ from .tissue import filled, scanned, smoothed, without_air
 
 UniformRegion = tuple[Any, ...]  # An index into an image whose slices' axes are last.
 
-_SIDE, _SMALLEST_SIDE = 16, 6  # Pixels. Between them, a sixteenth of the slice.
+# Pixels. Between them, a sixteenth of the slice.
+_SIDE = 16
+_SMALLEST_SIDE = 6
 _FLATTEST = 0.1  # Tuned: the share of the tissue's patches that is used.
-_MOST_SLICES, _MOST_PATCHES = 8, 512  # Budgets.
+_MOST_SLICES = 8  # Budget.
+_MOST_PATCHES = 512  # Budget.
 
 
 def uniform_regions(image: NDArray, axes: Axes) -> list[UniformRegion]:
     """The flattest squares of tissue. Ranked on the smoothed image, or low noise would be selected for."""
     image = np.moveaxis(image, axes, (-2, -1))
-    side = min(int(np.clip(min(image.shape[-2:]) // _SIDE, _SMALLEST_SIDE, _SIDE)), *image.shape[-2:])
-    found = []
+    shortest = min(image.shape[-2:])
+    side = int(np.clip(shortest // _SIDE, _SMALLEST_SIDE, _SIDE))
+    side = min(side, shortest)
+
+    def squares(plane: NDArray) -> NDArray:
+        return sliding_window_view(plane, (side, side))[::side, ::side]
+
+    spreads = []
+    regions = []
     for at in sampled_places(image.shape[:-2], _MOST_SLICES):
         plane = image[at].astype(np.float32)
-        smooth = smoothed(filled(plane, np.isfinite(plane)))
-        tissue = without_air(smooth, scanned(plane)) if side > 1 else np.isfinite(plane)
-        inside, windows = (
-            sliding_window_view(each, (side, side))[::side, ::side] for each in (tissue, smooth)
-        )
-        places = np.argwhere(inside.all(axis=(2, 3)))
-        for (y, x), spread in zip(places * side, windows[tuple(places.T)].std(axis=(1, 2)), strict=True):
-            found.append((spread, (*at, slice(y, y + side), slice(x, x + side))))
-    found.sort(key=lambda pair: pair[0])
-    count = int(np.ceil(_FLATTEST * len(found)))
-    return [found[number][1] for number in evenly_spaced(np.arange(count), _MOST_PATCHES)]
+        known = np.isfinite(plane)
+        smooth = smoothed(filled(plane, known))
+        tissue = without_air(smooth, scanned(plane)) if side > 1 else known
+        in_tissue = squares(tissue).all(axis=(2, 3))
+        spreads += squares(smooth)[in_tissue].std(axis=(1, 2)).tolist()
+        for y, x in np.argwhere(in_tissue) * side:
+            regions.append((*at, slice(y, y + side), slice(x, x + side)))
+    count = int(np.ceil(_FLATTEST * len(regions)))
+    flattest = np.argsort(spreads, kind="stable")[:count]
+    return [regions[number] for number in evenly_spaced(flattest, _MOST_PATCHES)]
 
 
 def deviation_in(image: NDArray, axes: Axes, patches: list[UniformRegion]) -> float | None:
