@@ -40,7 +40,12 @@ def test_the_preview_runs_only_from_the_changed_step(viewer, dock, settle, monke
     source = viewer.add_image(STACK)
     mf.filter_layer(source, TWO_STEPS)
     widget, ran, run = dock("Recipe"), [], Step.apply
-    monkeypatch.setattr(Step, "apply", lambda step, *rest: (ran.append(step.name), run(step, *rest))[1])
+
+    def noting(step, *arguments, **options):
+        ran.append(step.name)
+        return run(step, *arguments, **options)
+
+    monkeypatch.setattr(Step, "apply", noting)
 
     def after(change, plane, size):
         ran.clear()

@@ -105,7 +105,7 @@ def test_it_runs_in_a_worker_and_can_be_cancelled(viewer, dock, qtbot, monkeypat
     mf.filter_layer(viewer.add_image(CLEAN), "add_gaussian_noise", sigma=50)
     widget, threads, release = dock("Sweep"), [], threading.Event()
 
-    def wait(_, image, *__):
+    def wait(step, image, *arguments, **options):
         threads.append(threading.current_thread())
         release.wait(60)
         return image
