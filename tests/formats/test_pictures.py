@@ -262,6 +262,12 @@ def test_npy(lazy, data):
     assert_array_equal(np.load("out/a.npy"), data, strict=True)
 
 
+def test_an_uncalibrated_imagej_file_has_no_pixel_size():
+    Image.fromarray(STACK[0]).save("a.tif", description="ImageJ=1.54f\n")  # Without resolution tags.
+    (scan,) = mf.read("a.tif")
+    assert (scan.spacing, scan.details.spacing_known) == ((1, 1), False)
+
+
 def test_imagej_leaves_out_a_depth_of_1():
     tifffile.imwrite("a.tif", STACK, imagej=True, resolution=(2, 2), metadata={"axes": "ZYX", "unit": "mm"})
     assert mf.read("a.tif")[0].spacing == (1, 0.5, 0.5)

@@ -42,6 +42,7 @@ from .pages import (
 
 _DESCRIPTION = 270
 _LARGEST_SPARE_TILE = 4096**2  # Pixels of a tile that is larger than its page.
+_IMAGEJ_TYPES = np.uint8, np.uint16, np.int16, np.float32
 _UNIT_MM = {RESUNIT.INCH: INCH_MM, RESUNIT.CENTIMETER: 10, RESUNIT.MILLIMETER: 1, RESUNIT.MICROMETER: 1e-3}
 _LABELS = {"Z": "z", "T": "time", "C": "channel", "S": "channel"}
 
@@ -91,8 +92,8 @@ def read(path: Path, load: Loader) -> Scan:
         pixel_samples = 3 if is_colour else 1
         if has_alpha:
             pixel_samples += 1
-        is_pixel = page.samplesperpixel == pixel_samples  # Else samples are channels.
-        arrangement, labels = _arrange(stack, samples_last=is_pixel)
+        samples_form_one_pixel = page.samplesperpixel == pixel_samples  # Else they are channels.
+        arrangement, labels = _arrange(stack, samples_last=samples_form_one_pixel)
         spacing, spacing_known = _spacing(stack, description, imagej, has_depth="z" in labels)
         scaling = Scaled(page.dtype) if is_colour else imagej_scaling(imagej, page.dtype, notes)
         if stack.kind == "ome":
@@ -101,13 +102,14 @@ def read(path: Path, load: Loader) -> Scan:
             time_step = time_step_of(imagej.get("finterval"), imagej.get("tunit", "s"))
         axes = _imagej_axes(stack, description) if imagej else ""
         options = kept_options(tiff, page)
-        tags = kept_tags(page, with_imagej=not axes)
+        copies_imagej_tags = not axes  # With axes, tifffile writes them anew.
+        tags = kept_tags(page, with_imagej=copies_imagej_tags)
         record = _record_in(tiff, notes)
 
     pixels = _pixels(path, stack, scaling, options["byteorder"])
     data = arrangement.shown(load(pixels))
     alpha = None
-    if is_pixel and has_alpha and not is_colour:
+    if samples_form_one_pixel and has_alpha and not is_colour:
         alpha = data[..., 1]
         data = data[..., 0]
     window = None
@@ -122,7 +124,7 @@ def read(path: Path, load: Loader) -> Scan:
         window=window,
         units=imagej_units(imagej, scaling),
         inverted=page.photometric == PHOTOMETRIC.MINISWHITE,
-        rgb=is_colour and is_pixel,
+        rgb=is_colour and samples_form_one_pixel,
         axis_labels=labels,
         files=(path,),
         warnings=tuple(f"{name}: {note}" for note in notes),
@@ -160,7 +162,7 @@ def _description(tiff: TiffFile, stack: PageStack) -> bytes:
 def _imagej_axes(stack: PageStack, description: bytes) -> str:
     """tifffile writes ImageJ's description only in ASCII, and for usual types and orders. Else empty."""
     axes = stack.letters + stack.page.axes
-    if description.isascii() and stack.page.dtype.char in "BHhf" and re.fullmatch("T?Z?C?YXS?", axes):
+    if description.isascii() and stack.page.dtype in _IMAGEJ_TYPES and re.fullmatch("T?Z?C?YXS?", axes):
         return axes
     return ""
 
@@ -193,8 +195,10 @@ def _read_pages(
         for offset in offsets[start:stop]:
             tiff.filehandle.seek(offset)
             page = TiffPage(tiff, index=0)
-            if page.shape != shape or page.tilelength * page.tilewidth > max(page.size, _LARGEST_SPARE_TILE):
+            if page.shape != shape:
                 raise Unreadable("its pages differ in size")
+            if page.tilelength * page.tilewidth > max(page.size, _LARGEST_SPARE_TILE):
+                raise Unreadable("a page's tiles are far larger than the page")
             planes.append(page.asarray(maxworkers=1))
     return np.stack(planes)
 
@@ -240,17 +244,17 @@ def _spacing(
     """The spacing, and whether it is in millimetres."""
     page = stack.page
     unit = millimetres(imagej.get("unit"))
-    if unit is None:
+    if unit is None and "XResolution" in page.tags:  # Without the tag, tifffile gives one dot per inch.
         unit = _UNIT_MM.get(page.resolutionunit)
     plane, known = dots_as_spacing(page.resolution, unit)
     depth = None
-    across, down = (length(dots) for dots in page.resolution)
-    if imagej and across and down:
+    dots_across, dots_down = map(length, page.resolution)
+    if imagej and dots_across and dots_down:
         # ImageJ's own numbers are meant as they are, and each axis may have its unit.
         unit_x = unit or 1
         unit_y = millimetres(imagej.get("yunit")) or unit_x
         unit_z = millimetres(imagej.get("zunit")) or unit_x
-        plane = (unit_y / down, unit_x / across)
+        plane = (unit_y / dots_down, unit_x / dots_across)
         known = unit is not None
         step = length(imagej.get("spacing", 1))  # It leaves out a spacing of 1.
         if step:
