@@ -62,6 +62,15 @@ def test_shuffled_instance_numbers_mix_no_b_values(tmp_path, maker, seed):
     assert_array_equal(scan.data, series)
 
 
+def test_a_canon_comment_without_a_number_leaves_the_b_value(tmp_path):
+    datasets = diffusion_slices(SERIES[:2], "", BVALS, BVECS)
+    for dataset in datasets:
+        del dataset.DiffusionGradientOrientation
+        dataset.Manufacturer = "Canon"
+        dataset.ImageComments = "b=..."
+    assert mf.read(save_all(datasets, tmp_path))[0].bvals.tolist() == [0, 1000]
+
+
 def test_b_values_that_waver_from_slice_to_slice_are_one(tmp_path):
     datasets = diffusion_slices(SERIES[:2], "", BVALS, BVECS)
     datasets[3].DiffusionBValue = 995.0

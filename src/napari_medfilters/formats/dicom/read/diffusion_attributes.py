@@ -12,7 +12,8 @@ from .frame_geometry import plane_normal
 
 NO_DIRECTION = (0.0, 0.0, 0.0)
 _SHORTEST_DIRECTION = 0.03  # A shorter vector means that there is no direction.
-_GE_SHORTENED = 0.97
+_GE_FULL_LENGTH = 0.97
+_DOMINANT = 2  # Times the second strongest axis of a b-matrix.
 _GE_FLAG = 10**9  # Some GE software adds this to the b-value.
 # Signs along the image's axes, as dcm2niix has them, for sagittal, coronal and axial slices.
 _SIGNS_IF_PHASE_DOWN_COLUMNS = [(1, 1, -1), (-1, 1, 1), (-1, -1, 1)]
@@ -48,7 +49,8 @@ def read_diffusion(view: Attributes, orientation: Vector | None) -> tuple[Diffus
     for read_private in _siemens, _ge, _philips, _uih:
         if stated := read_private(view, b_value, orientation):
             private = _normalised(*stated)
-            return private, private != standard
+            adds_something = private != standard
+            return private, adds_something
     return standard, False
 
 
@@ -72,7 +74,7 @@ def _standard_direction(view: Attributes) -> Vector:
         return ()
     matrix = [[view.number(keyword) or 0 for keyword in row] for row in _B_MATRIX]
     strengths, axes = np.linalg.eigh(matrix)
-    if strengths[-1] > 2 * strengths[-2]:
+    if strengths[-1] > _DOMINANT * strengths[-2]:
         return tuple(axes[:, -1].tolist())
     return ()
 
@@ -129,7 +131,7 @@ def _ge(view: Attributes, standard_b: float | None, orientation: Vector | None) 
     if len(gradient) != 3:
         return b_value, ()
     length = math.hypot(*gradient)
-    if _SHORTEST_DIRECTION < length < _GE_SHORTENED:
+    if _SHORTEST_DIRECTION < length < _GE_FULL_LENGTH:
         b_value = round(b_value * length**2)  # Inner shells have the outer b-value, and shorter vectors.
     return b_value, _from_encoding_axes(gradient, view, orientation)
 
@@ -155,7 +157,7 @@ def _canon(view: Attributes, orientation: Vector | None) -> _Stated:
         return None
     numbers = finite_numbers(part for part in match.groups() if part)
     if not numbers:
-        return 0.0, ()
+        return None
     if len(numbers) == 1:
         return numbers[0], ()
     b_value, phase, frequency, through = numbers
