@@ -76,6 +76,8 @@ def test_without_a_reference_and_plots(viewer, dock, apply):
     viewer.dims.set_current_step(0, 2)
     before, after = widget._profile_plot.figure.axes[0].lines
     assert_array_equal([before.get_ydata(), after.get_ydata()], [NOISY[2, 10, 5:46], smooth[2, 10, 5:46]])
+    line.data = [[[20, 5], [20, 45]]]
+    assert_array_equal(widget._profile_plot.figure.axes[0].lines[0].get_ydata(), NOISY[2, 20, 5:46])
     widget._tabs.setCurrentIndex(2)
     assert len(widget._histogram_plot.figure.axes[0].patches) == 2
 

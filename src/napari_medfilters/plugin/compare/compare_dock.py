@@ -66,8 +66,9 @@ class Compare(DockWidget):
         self.image.changed.connect(self.layers.reset_choices)
         for chooser in self.image, self.reference, self.region:
             chooser.changed.connect(self._refresh)
-        self.removed.changed.connect(self._on_removed)
+        self.removed.changed.connect(self._show_or_hide_removed)
         self.profile.changed.connect(self._plot)
+        self._listen(self._viewer.layers.events, self._plot, only=["data"])
         self._tabs.currentChanged.connect(lambda _: self._plot())
         for emitter in self._viewer.dims.events.point, self._viewer.events.theme:
             self._listen(emitter, self._plot)
@@ -155,7 +156,7 @@ class Compare(DockWidget):
             self.table.fill([entry.row for entry in comparison.entries])
             self._plot()
             if request.with_removed != self.removed.value:  # It was clicked in the meantime.
-                self._on_removed()
+                self._show_or_hide_removed()
 
         self._job.start(lambda: compare(request), done)
 
@@ -178,7 +179,7 @@ class Compare(DockWidget):
             with_removed=self.removed.value,
         )
 
-    def _drawn(self) -> list[Layer]:
+    def _overlay_layers(self) -> list[Layer]:
         choosers = [self.region, self.profile]
         if self.background.enabled:
             choosers.append(self.background)
@@ -191,11 +192,11 @@ class Compare(DockWidget):
             comparison,
             existing=self._compared_layers,
             reference=self._compared_reference,
-            drawn=self._drawn(),
+            drawn=self._overlay_layers(),
         )
         self._on_layers()
 
-    def _on_removed(self) -> None:
+    def _show_or_hide_removed(self) -> None:
         comparison = self._comparison
         if comparison is None or not self._grid.linked or self._job.busy:
             return
@@ -204,7 +205,7 @@ class Compare(DockWidget):
         def done(changed: Comparison, _: object) -> None:
             self._show(changed)
             if wanted != self.removed.value:
-                self._on_removed()
+                self._show_or_hide_removed()
 
         self._job.start(lambda: comparison.with_removed(wanted), done)
 
@@ -240,7 +241,7 @@ class Compare(DockWidget):
         if page is self.table.native or self._comparison is None:
             return
         if self._viewer.dims.ndim < len(self._comparison.entries[0].image.shape):
-            return
+            return  # The compared layers have been closed.
         entries, index = self._as_shown()
         if page is self._profile_page.native:
             line = self._line(entries[0].image, index)
@@ -254,7 +255,6 @@ class Compare(DockWidget):
         layer = self.profile.value
         if layer is None:
             return None
-        layer.events.data.connect(self._plot)
         region = self._region(self.profile)
         if not region.lines:
             return None
