@@ -53,17 +53,17 @@ class FolderContents:
         self.passed_over[path] = why
 
 
-def read_file(path: Path, kind: Format, load: Loader) -> Scan:
+def read_file(path: Path, file_format: Format, load: Loader) -> Scan:
     """Read a file whose suffix names this format. Public X-ray sets hold PNGs named .jpg, and the reverse."""
-    if kind.signature:
+    if file_format.signature:
         with errors_naming(path, "it cannot be read"), open_stream(path) as stream:
             head = stream.file.read(len(PNG.signature))
         for other in FORMATS:
             if other.signature and head.startswith(other.signature):
-                kind = other
+                file_format = other
                 break
-    scan = kind.code.read(path, load)
-    if kind.is_picture:  # Its pages are its slices, and it may be a capture of a screen.
+    scan = file_format.code.read(path, load)
+    if file_format.is_picture:  # Its pages are its slices, and it may be a capture of a screen.
         details = replace(scan.details, slice_axis=-3, may_show_text=True)
         scan = replace(scan, details=details)
     return identified(scan)
@@ -94,8 +94,10 @@ def _add_named_file(found: FolderContents, path: Path) -> None:
     if not exists(path):
         raise FormatError.of(Problem(path, "there is no such file or folder"))
     header = header_beside(path)
-    if kind := format_of(header):
-        found.inputs.append(FoundFile(origin=header, files=(header,), place=Path(header.name), format=kind))
+    if file_format := format_of(header):
+        found.inputs.append(
+            FoundFile(origin=header, files=(header,), place=Path(header.name), format=file_format)
+        )
     elif _may_be_dicom(path):
         files = listed_files(path, found.problems)
         found.inputs.append(FoundFile(origin=path, files=tuple(files), place=Path()))
@@ -107,9 +109,9 @@ def _add_folder(found: FolderContents, folder: Path, files: list[Path], place: P
     """Add the files of a folder or zip: first those whose suffix names a format, then zips, then DICOM."""
     used: set[Path] = set()
     for file in files:
-        if kind := format_of(file):
+        if file_format := format_of(file):
             file_place = place / file.relative_to(folder)
-            found.inputs.append(FoundFile(origin=file, files=(file,), place=file_place, format=kind))
+            found.inputs.append(FoundFile(origin=file, files=(file,), place=file_place, format=file_format))
             used.add(file)
             used.update(associated_files(file))
 
@@ -143,10 +145,10 @@ def associated_files(path: Path) -> list[Path]:
     files: list[Path] = []
     for sidecars in find_sidecars(path).values():
         files += sidecars
-    kind = format_of(path)
-    if kind and kind.suffix_of(path) in DETACHED:
+    file_format = format_of(path)
+    if file_format and file_format.suffix_of(path) in DETACHED:
         with suppress(FormatError):  # Reading it will say what is wrong.
-            files += filter(exists, kind.code.data_files_of(path))
+            files += filter(exists, file_format.code.data_files_of(path))
     return files
 
 
@@ -178,8 +180,8 @@ def holds_scans(path: Path) -> bool:
             return any(map(holds_scans, walk(path, [])))
         if not exists(path):
             return False
-        if kind := format_of(header_beside(path)):
-            return not kind.is_picture
+        if file_format := format_of(header_beside(path)):
+            return not file_format.is_picture
         return bool(is_dicom_file(path))
     except (OSError, ValueError):
         return False

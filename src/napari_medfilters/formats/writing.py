@@ -73,11 +73,11 @@ def write(
     library_image = as_library_image(data)
     if library_image:
         data = library_image.scan
-    kind = _format_for(path)
-    if kind is None:
+    file_format = _format_for(path)
+    if file_format is None:
         return write_dicom(path, data, like, description=description, same_units=same_units)
     return _write_file(
-        header_name(Path(path)), kind, data, like=like, description=description, same_units=same_units
+        header_name(Path(path)), file_format, data, like=like, description=description, same_units=same_units
     )
 
 
@@ -86,12 +86,12 @@ def _format_for(path: PathLike) -> Format | None:
     given = header_name(Path(path))
     if os.fspath(path).endswith(("/", os.sep)):
         return None
-    kind = format_of(given)
-    if kind and kind.suffix_of(given) in kind.suffixes:
-        return kind
+    file_format = format_of(given)
+    if file_format and file_format.suffix_of(given) in file_format.suffixes:
+        return file_format
     if given.is_dir() or given.suffix.lower() == ".dcm" or not _LIKE_A_SUFFIX.fullmatch(given.suffix):
         return None
-    suffixes = ", ".join(kind.suffixes[0] for kind in WRITABLE)
+    suffixes = ", ".join(each.suffixes[0] for each in WRITABLE)
     raise ValueError(
         f"{given.suffix} cannot be written; use {suffixes} or .dcm, or end a DICOM folder with a slash"
     )
@@ -99,7 +99,7 @@ def _format_for(path: PathLike) -> Format | None:
 
 def _write_file(
     path: Path,
-    kind: Format,
+    file_format: Format,
     data: ImageLike | Scan,
     like: Scan | None,
     description: str,
@@ -108,33 +108,33 @@ def _write_file(
     data, like = checked_data(data, like, description)
     derivation = derivation_of(data, like, description, same_units)
     derivation = with_judged_units(derivation, data, like)
-    is_conversion = _is_conversion(like, kind)
+    is_conversion = _is_conversion(like, file_format)
     if not derivation.record and (description or is_conversion):  # A plain copy stays the same byte for byte.
         derivation = derivation._replace(record=encode_record(()))
     require_free(path, may_be_folder=False)
-    scan = _scan_to_write(data, like, kind, derivation)
+    scan = _scan_to_write(data, like, file_format, derivation)
     with staged_with_sidecars(path) as image:
-        kind.code.write(image, scan, derivation)
+        file_format.code.write(image, scan, derivation)
         if like is not None:  # Before anything appears, in case warnings are errors.
             with suppress(FormatError), share(0):  # A file may exceed the limits of reading.
-                written = kind.code.read(image, without_pixels)
-                warn_of_losses(scan, written, kind.title, is_conversion=is_conversion)
+                written = file_format.code.read(image, without_pixels)
+                warn_of_losses(scan, written, file_format.title, is_conversion=is_conversion)
         others = sorted(file for file in image.parent.iterdir() if file != image)
     return [path.with_name(file.name) for file in (image, *others)]
 
 
-def _is_conversion(like: Scan | None, kind: Format) -> bool:
+def _is_conversion(like: Scan | None, file_format: Format) -> bool:
     if like is None or not like.files:
         return True
     source = format_of(like.files[0])
-    return source is None or source.module != kind.module
+    return source is None or source.module != file_format.module
 
 
-def _scan_to_write(data: Image, like: Scan | None, kind: Format, derivation: Derivation) -> Scan:
+def _scan_to_write(data: Image, like: Scan | None, file_format: Format, derivation: Derivation) -> Scan:
     """The data, with all that the file should say of it."""
     if like is None:
         return plain_scan(data, rgb=is_colour(data.shape, data.dtype))
-    if not kind.is_picture:
+    if not file_format.is_picture:
         like = with_depth(like)
     scan = replace(with_parameters(like), data=data)
     if derivation.changes_units:

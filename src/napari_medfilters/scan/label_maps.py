@@ -8,10 +8,11 @@ from ..core.engine.arrays import Image
 _LOWEST_LABEL = -1  # Some data sets mark what is to be ignored so.
 _SCALING_ERROR = 2**-15  # Of the highest value, from labels that were saved as scaled 16-bit integers.
 _MOST_PIXELS = 1024 * 1024  # A budget. Of a larger slice, every few pixels are taken.
-_TISSUE_CLASSES = 5  # So many may lie within each other in the order of their values, background included.
+_TISSUE_CLASSES = 5  # Up to this many levels, with the background, may be nested in order.
 _FEW_LABELS = 12
 # Tuned, on label maps and on scans that were rounded to a few grey levels:
 _LEAST_EQUAL = 0.5  # The share of labelled pixels that equal their neighbour.
+_FAR_FROM_EQUAL = 0.25  # Under this, one slice is enough to tell.
 _MOST_SPECKS = 0.13  # Single pixels that break a run, as a share of all steps.
 _MOST_SPECKS_OF_CLASSES = 0.22
 _MOST_PATCHES = 8  # For each label.
@@ -21,12 +22,12 @@ _MOST_NEXT_LEVEL = 0.95  # The share of steps that lead to the next level, as al
 
 def holds_labels(planes: list[NDArray], is_named: bool) -> bool:
     """Whether these slices hold whole numbers in constant patches. With `is_named`, less proof is enough."""
-    if not all(map(_is_whole, planes)):
+    if not all(map(_has_label_values, planes)):
         return False
     planes = [as_labels(plane) for plane in planes]
     if all(plane.min() >= 0 and plane.max() <= 1 for plane in planes):
         return True
-    # The slice with the most patches tells best. A scan's outer slices may hold next to nothing.
+    # The slice with the most edges tells best. A scan's outer slices may hold next to nothing.
     plane = max(planes, key=lambda plane: np.count_nonzero(np.diff(plane)))
     stride = int(np.ceil(np.sqrt(plane.size / _MOST_PIXELS)))
     plane = plane[::stride, ::stride]
@@ -39,12 +40,12 @@ def holds_labels(planes: list[NDArray], is_named: bool) -> bool:
 
 def is_plainly_a_scan(plane: NDArray) -> bool:
     """Whether this one slice rules out labels."""
-    if not _is_whole(plane):
+    if not _has_label_values(plane):
         return True
     plane = as_labels(plane)
-    if _equal_share(plane) >= _LEAST_EQUAL / 2:
+    if _equal_share(plane) >= _FAR_FROM_EQUAL:
         return False
-    levels = np.unique(plane[::3, ::3])
+    levels = np.unique(plane[::3, ::3])  # A sample is quicker, and enough to show many.
     return len(levels) > _FEW_LABELS
 
 
@@ -56,13 +57,13 @@ def as_labels(data: Image) -> Image:
 
 
 def as_one_number(colours: NDArray) -> NDArray:
-    """A number for each colour of a palette."""
+    """A number for each 8-bit colour. Deeper colours hold no palette, and give their brightness."""
     if colours.dtype != np.uint8:
         return colours[..., :3].sum(axis=-1)
     return colours[..., :3].astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32)
 
 
-def _is_whole(plane: NDArray) -> bool:
+def _has_label_values(plane: NDArray) -> bool:
     if plane.dtype.kind != "f":
         return bool(plane.min() >= _LOWEST_LABEL)
     values = plane[~np.isnan(plane)].astype(float)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compile import helper, inlined, summing_kernel
-from .vectors import LANES, fill, fit_a_register, load, load_one, store
+from .vectors import LANES, fill, lanes_fit_a_register, load, load_one, store
 
 BLOCK = 8  # The most rows of a product that are computed together.
 
@@ -17,7 +17,7 @@ BLOCK = 8  # The most rows of a product that are computed together.
 @inlined
 def _block_rows() -> int:
     """The rows computed together: eight, or four if narrower registers could not hold eight sums."""
-    return BLOCK if fit_a_register() else BLOCK // 2
+    return BLOCK if lanes_fit_a_register() else BLOCK // 2
 
 
 @inlined
@@ -33,14 +33,14 @@ def _multiply_block(
         b += load_one(left, first + down) * row
         c += load_one(left, first + 2 * down) * row
         d += load_one(left, first + 3 * down) * row
-        if fit_a_register():
+        if lanes_fit_a_register():
             e += load_one(left, first + 4 * down) * row
             f += load_one(left, first + 5 * down) * row
             g += load_one(left, first + 6 * down) * row
             h += load_one(left, first + 7 * down) * row
     for number, sums in enumerate((a, b, c, d)):
         store(out, to + number * pitch, sums)
-    if fit_a_register():
+    if lanes_fit_a_register():
         for number, sums in enumerate((e, f, g, h)):
             store(out, to + (4 + number) * pitch, sums)
 

@@ -17,6 +17,8 @@ LANES = 16
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
+_ZEROS = _VECTOR([0.0] * LANES)
+_FIRST_LANE = _INDICES([0] * LANES)
 _FLAGS = ("contract", "nsz")
 
 
@@ -39,7 +41,7 @@ def _as_vector(context: Any, builder: ir.IRBuilder, value: Any, kind: Any) -> An
         return value
     number = context.cast(builder, value, kind, types.float32)
     first = builder.insert_element(_VECTOR(ir.Undefined), number, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, first, _INDICES(None))
+    return builder.shuffle_vector(first, first, _FIRST_LANE)
 
 
 def _vectors(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> list[Any]:
@@ -130,7 +132,7 @@ def _total(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
         vector = arguments[0]
         distance = LANES // 2
-        while distance:
+        while distance:  # Each lane adds its partner, at half the distance of the last round.
             partners = _INDICES([lane ^ distance for lane in range(LANES)])
             vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, partners))
             distance //= 2
@@ -151,7 +153,7 @@ def vector_bytes(context: Any) -> int:
 
 
 @intrinsic
-def _fit_a_register(_: Any) -> Any:
+def _lanes_fit_a_register(_: Any) -> Any:
     def emit(context: Any, *_: Any) -> Any:
         return context.get_constant(types.boolean, vector_bytes(context) == 4 * LANES)
 
@@ -160,7 +162,7 @@ def _fit_a_register(_: Any) -> Any:
 
 def _less(builder: ir.IRBuilder, a: Any, b: Any, flags: Any) -> Any:
     """1 in the lanes where a < b, and 0 elsewhere."""
-    return builder.select(builder.fcmp_ordered("<", a, b), _VECTOR([1.0] * LANES), _VECTOR(None))
+    return builder.select(builder.fcmp_ordered("<", a, b), _VECTOR([1.0] * LANES), _ZEROS)
 
 
 def _define(operators: tuple[Any, ...], instruction: Callable[..., Any]) -> None:
@@ -169,11 +171,14 @@ def _define(operators: tuple[Any, ...], instruction: Callable[..., Any]) -> None
     def result_type(a: Any, b: Any) -> Any:
         return _LANES if _LANES in (a, b) else None
 
+    def make_typer(context: Any) -> Callable[..., Any]:
+        return result_type
+
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
         return instruction(builder, *_vectors(context, builder, signature, arguments), flags=_FLAGS)
 
     for symbol in operators:
-        type_callable(symbol)(lambda _: result_type)
+        type_callable(symbol)(make_typer)
         for operands in (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES):
             lower_builtin(symbol, *operands)(emit)
 
@@ -190,6 +195,6 @@ load_one: Any = _load_one  # (array, at): one value, in every lane.
 store: Any = _store  # (array, at, lanes)
 fill: Any = _fill  # (number): that, in every lane.
 total: Any = _total  # (lanes): their sum.
-fit_a_register: Any = _fit_a_register  # (): whether all lanes do. A constant when compiling.
+lanes_fit_a_register: Any = _lanes_fit_a_register  # (): whether they do. A constant when compiling.
 copy_run: Any = _copy_run  # (target, to, source, at, run): as many values as the tuple `run` is long.
 add_run: Any = _add_run  # The same, but added to the target.

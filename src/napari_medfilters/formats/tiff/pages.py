@@ -7,7 +7,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, cast
 
-from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffPageSeries, TiffTag
+from tifffile import (
+    COMPRESSION,
+    PHOTOMETRIC,
+    PLANARCONFIG,
+    RESUNIT,
+    TiffFile,
+    TiffPage,
+    TiffPageSeries,
+    TiffTag,
+)
 
 from ...core.engine.monitor import checkpoint
 from ...scan.patient_space import length
@@ -25,7 +34,7 @@ from .descriptions import check_ome
 
 ORIENTATION = 274
 _MAX_SAMPLE_VALUE = 281
-VALUE_RANGE_TAGS = (280, _MAX_SAMPLE_VALUE, 340, 341)
+VALUE_RANGE_TAGS = (280, _MAX_SAMPLE_VALUE, 340, 341)  # The least and most value, unsigned and of any type.
 RECORD = 65300  # From the range that anyone may use without registering.
 _ON_EVERY_PAGE = (ORIENTATION, *VALUE_RANGE_TAGS)
 # Position, grey response, transfer function, white point, primaries and XMP.
@@ -95,10 +104,9 @@ def find_stack(tiff: TiffFile, file_size: int) -> PageStack:
     _check_page(tiff.pages.first, tiff.is_imagej, file_size)
     if tiff.is_ome:
         check_ome(tiff.ome_metadata or "")
-    every = [series for series in tiff.series if not series.keyframe.is_reduced]
-    if not every:
-        every = tiff.series
-    series = every[0]
+    full_size = [series for series in tiff.series if not series.keyframe.is_reduced]
+    all_series = full_size or tiff.series
+    series = all_series[0]
     page = cast(Any, series.keyframe)
     if series.kind not in _KINDS:
         raise Unreadable(
@@ -107,8 +115,8 @@ def find_stack(tiff: TiffFile, file_size: int) -> PageStack:
     if (tiff.is_ome or tiff.is_imagej) and series.kind in _UNDESCRIBED:
         raise Unreadable("its OME or ImageJ description does not match its pages; it may be truncated")
     _check_page(page, tiff.is_imagej, file_size)
-    if len(every) > 1:
-        return _appended(every, file_size)
+    if len(all_series) > 1:
+        return _appended(all_series, file_size)
 
     stack = _stack_of(series)
     size = _checked_size(stack.leading, page)
@@ -136,17 +144,19 @@ def _stack_of(series: TiffPageSeries) -> PageStack:
     return PageStack(page, leading=(), letters="", kind="generic")
 
 
-def _appended(every: list[TiffPageSeries], file_size: int) -> PageStack:
+def _appended(all_series: list[TiffPageSeries], file_size: int) -> PageStack:
     """One stack from planes that were appended one by one, each of which tifffile takes for a series."""
-    page = cast(Any, every[0].keyframe)
+    page = cast(Any, all_series[0].keyframe)
     if not all(
         series.kind == "shaped" and series.size == page.size and series.keyframe.hash == page.hash
-        for series in every
+        for series in all_series
     ):
-        raise Unreadable(f"it holds {len(every)} series of different images; save each to a file of its own")
-    leading = (len(every),)
+        raise Unreadable(
+            f"it holds {len(all_series)} series of different images; save each to a file of its own"
+        )
+    leading = (len(all_series),)
     _check_expansion(_checked_size(leading, page), page, file_size)
-    offsets = tuple(_checked_pages(series, page, file_size)[0].offset for series in every)
+    offsets = tuple(_checked_pages(series, page, file_size)[0].offset for series in all_series)
     return PageStack(page, leading=leading, letters="Q", kind="generic", offsets=offsets)
 
 
@@ -168,7 +178,9 @@ def _check_page(page: TiffPage, is_imagej: bool, file_size: int) -> None:
     tile_bytes = page.tilelength * page.tilewidth * page.samplesperpixel * page.dtype.itemsize
     _check_expansion(max(page_bytes, tile_bytes), page, file_size)
     is_decoded_to_rgb = (
-        page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG and page.planarconfig == 1
+        page.photometric == PHOTOMETRIC.YCBCR
+        and page.compression in _JPEG
+        and page.planarconfig == PLANARCONFIG.CONTIG
     )
     if page.photometric == PHOTOMETRIC.PALETTE:
         if not is_imagej:  # ImageJ's palette is only a colormap for grey values.
@@ -193,8 +205,8 @@ def _checked_pages(series: Any, first: Any, file_size: int) -> list[Any]:
         check_held(end, file_size)
         if first.compression == COMPRESSION.NONE and all(page.databytecounts):
             check_held(first.size * first.bitspersample // 8, sum(page.databytecounts))
-        is_plain = series.kind in _UNDESCRIBED or len(pages) == 1
-        if is_plain and _page_format(page.aspage()) != _page_format(first):
+        may_differ = series.kind in _UNDESCRIBED or len(pages) == 1
+        if may_differ and _page_format(page.aspage()) != _page_format(first):
             raise Unreadable("its pages differ in size, type, orientation or resolution; save each apart")
     return pages
 
@@ -217,7 +229,9 @@ def kept_options(tiff: TiffFile, page: TiffPage) -> dict[str, Any]:
         options["extrasamples"] = tuple(page.extrasamples)
     if page.compression != COMPRESSION.NONE:
         options["compression"] = "zlib"
-    if "XResolution" in page.tags and "YResolution" in page.tags and all(map(length, page.resolution)):
+    states_resolution = "XResolution" in page.tags and "YResolution" in page.tags
+    is_plausible = all(length(dots) is not None for dots in page.resolution)
+    if states_resolution and is_plausible:
         options["resolution"] = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
         unit = page.resolutionunit
         options["resolutionunit"] = unit if unit in list(RESUNIT) else RESUNIT.NONE

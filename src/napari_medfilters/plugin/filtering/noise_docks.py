@@ -19,7 +19,9 @@ from ..parts.small_widgets import button, group, narrow, notifying
 
 
 class AddNoise(DockWidget):
-    _shown_controls: Mapping[str, Widget] = {}
+    _shown_controls: Mapping[
+        str, Widget
+    ] = {}  # Here, so that `__getattr__` finds it before `__init__` has run.
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         purpose = "Add known noise, to try filters against the original."
@@ -106,12 +108,12 @@ class EstimateNoise(DockWidget):
             return found, map_layer(source, sigmas, "Noise map", typical=found.sigma)
 
         def done(outcome: tuple[NoiseEstimate, LayerSnapshot | None], _: Monitor) -> None:
-            found, sigmas = outcome
+            found, map_snapshot = outcome
             is_still_chosen = source.lineage.source is self.image.value
             if is_still_chosen:
                 self._say(_estimate_text(source, found))
-            if sigmas is not None:
-                self._add(sigmas)
+            if map_snapshot is not None:
+                self._add(map_snapshot)
 
         self._job.start(work, done)
 

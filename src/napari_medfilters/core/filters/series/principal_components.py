@@ -26,7 +26,8 @@ _FILLING_ROUNDS = 3  # Budget.
 _FAINT = 1.15  # With a variance of under this many times the noise's, a component is nearly all noise.
 _MOST_PLANES = 6
 _MOST_PATCHES = 512  # Of a plane.
-_SPREAD_VOXELS = 1 << 19  # Up to here, threads take a component each.
+_SPREAD_VOXELS = 1 << 19  # Up to here, threads take a component each...
+_SPREAD_COMPONENTS = 8  # ...if there are this many.
 # Tuned: a component with up to ten times the noise's variance is filtered gently, and from forty in full.
 _WEAK_VARIANCES = 10, 40
 _WEAK_STRENGTHS = 0.58, 1.0
@@ -43,7 +44,7 @@ _PLANES_AT_ONCE = 2
 # For recovering an activation:
 _SIGMAS = 0.7, 1.0, 1.0  # Voxels.
 _RARE = 9.0  # Noise alone exceeds the threshold with a probability of about exp(-9).
-_SPREAD = 10.0  # The smoothed flags times this reach 1 at a voxel or two from the nearest.
+_FLAG_GAIN = 10.0  # The smoothed flags times this reach 1 at a voxel or two from the nearest.
 _ROUNDS = 6  # Each gives back about half of what is still missing.
 
 
@@ -93,14 +94,16 @@ def held_out_variances(components: NDArray, live: NDArray) -> NDArray:
     Weak components are weak partly by chance. Axes are found again in half of the voxels, and tried on the
     rest. With half as many voxels, chance acts √2 times as much.
     """
-    stripes = np.arange(live.shape[-2])[:, None] // _STRIPE % 2 == 0
-    training = live & stripes
-    held_out = live & ~stripes
+    stripe_numbers = np.arange(live.shape[-2])[:, None] // _STRIPE
+    in_even_stripe = stripe_numbers % 2 == 0
+    training = live & in_even_stripe
+    held_out = live & ~in_even_stripe
     if min(np.count_nonzero(training), np.count_nonzero(held_out)) < 2 * len(components):
         return np.ones(len(components))
     axes, trained = principal_axes(components, training)
     other_axes, other_variances = principal_axes(components, held_out)
-    tried = (axes @ other_axes.T) ** 2 @ other_variances
+    overlaps = (axes @ other_axes.T) ** 2
+    tried = overlaps @ other_variances
     ratios = (tried + _TINY) / (trained + _TINY)
     return (ratios / np.median(ratios)) ** np.sqrt(0.5)
 
@@ -201,7 +204,7 @@ def _filter_each(
                 denoised, _ = remove_noise(values, noise.variance[planes], models, strength, own_effort)
             result[number, own] = denoised[own.start - planes.start : own.stop - planes.start]
 
-    if noise.variance.size <= _SPREAD_VOXELS and len(source) >= 8:
+    if noise.variance.size <= _SPREAD_VOXELS and len(source) >= _SPREAD_COMPONENTS:
         parallel_map(filter_one, range(len(source)))
         return
     for number in range(len(source)):
@@ -216,8 +219,9 @@ def shrink_local_components(estimate: NDArray, source: NDArray, variance: NDArra
     """
     block = _BLOCK if len(variance) > 2 else _FLAT_BLOCK
     planes, rows, columns = map(_block_indices, variance.shape, block)
-    band_count = min(len(rows), len(rows) * len(columns) // _BLOCKS_AT_ONCE)
-    bands = np.array_split(rows, max(1, band_count))
+    block_count = len(rows) * len(columns)
+    band_count = np.clip(block_count // _BLOCKS_AT_ONCE, 1, len(rows))
+    bands = np.array_split(rows, band_count)
 
     def excess_in(task: tuple[NDArray, NDArray]) -> NDArray:
         slab, band = task
@@ -234,7 +238,9 @@ def shrink_local_components(estimate: NDArray, source: NDArray, variance: NDArra
         tasks = [(slab, band) for slab in planes[start : start + _PLANES_AT_ONCE] for band in bands]
         with share(min(1, _PLANES_AT_ONCE / (len(planes) - start))):
             for (slab, band), sums in zip(tasks, parallel_map(excess_in, tasks), strict=True):
-                change[:, slab[0] : slab[-1] + 1, band[0, 0] : band[-1, -1] + 1] += sums
+                its_planes = slice(slab[0], slab[-1] + 1)
+                its_rows = slice(band[0, 0], band[-1, -1] + 1)
+                change[:, its_planes, its_rows] += sums
     change /= _overlaps(planes)[:, None, None] * _overlaps(rows)[:, None] * _overlaps(columns)
     estimate -= change
 
@@ -300,11 +306,13 @@ def _recover_activation(result: NDArray, source: NDArray, variance: NDArray, tis
     energy /= variance
     # It has a chi-squared distribution. Its scale is taken from the data, which suits any noise spectrum.
     count = len(result)
-    usual = np.median(energy[tissue]) / (count - 2 / 3)
-    flags = energy > usual * (count + 2 * np.sqrt(count * _RARE) + 2 * _RARE)
+    chi2_median = count - 2 / 3
+    chi2_tail_bound = count + 2 * np.sqrt(count * _RARE) + 2 * _RARE
+    usual = np.median(energy[tissue]) / chi2_median
+    flags = energy > usual * chi2_tail_bound
     if not flags.any():
         return
-    weights = np.minimum(blurred(flags.astype(np.float32), _SIGMAS) * _SPREAD, 1)
+    weights = np.minimum(blurred(flags.astype(np.float32), _SIGMAS) * _FLAG_GAIN, 1)
     for kept, given in zip(result, source, strict=True):
         for _ in range(_ROUNDS):
             kept += weights * blurred(given - kept, _SIGMAS)

@@ -12,7 +12,7 @@ from ..read.real_values import ValueMap
 from ..read.stored_values import integer_range
 from .spool import Extent
 
-# Ten significant digits fit the 16 characters of a Decimal String, whatever the exponent.
+# Ten significant digits fit the 16 characters of a Decimal String, but for a sign with a long exponent.
 _DECIMAL_DIGITS = 10
 _MAX_WHOLE_DECIMAL = 10**14
 
@@ -169,9 +169,10 @@ def quantised(extent: Extent, signed: bool = False) -> Encoding:
     else:
         intercept = _as_written(extent.low)
         if intercept > extent.low:  # It was rounded up, and would cut off the lowest values.
-            margin = abs(extent.low) * 10.0 ** (2 - _DECIMAL_DIGITS)
+            second_last_digit = 10.0 ** (2 - _DECIMAL_DIGITS)
+            margin = abs(extent.low) * second_last_digit
             intercept = _as_written(extent.low - margin)
-        slope = _as_written(extent.high / 65535 - intercept / 65535)
+        slope = _as_written(extent.high / 65535 - intercept / 65535)  # Their difference could overflow.
     if slope <= 0:  # All values are equal.
         slope = 1.0
     return Encoding(16, 16, signed=signed, slope=slope, intercept=intercept)
