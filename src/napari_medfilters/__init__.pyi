@@ -22,6 +22,7 @@ from .formats.reading import read as read
 from .formats.reading import read_dicom as read_dicom
 from .formats.writing import write as write
 from .pipeline.filters import adaptive_median as adaptive_median
+from .pipeline.filters import add_detector_hits as add_detector_hits
 from .pipeline.filters import add_gaussian_noise as add_gaussian_noise
 from .pipeline.filters import add_mixed_noise as add_mixed_noise
 from .pipeline.filters import add_poisson_noise as add_poisson_noise

@@ -54,6 +54,7 @@ FILTERS = _declarations(
 IMAGE_FILTERS = {name: each for name, each in FILTERS.items() if not each.along_series}
 NOISES = _declarations(
     generators.add_salt_and_pepper,
+    generators.add_detector_hits,
     generators.add_gaussian_noise,
     generators.add_rician_noise,
     generators.add_poisson_noise,

@@ -37,6 +37,14 @@ def test_moments(function, amount, mean, std):
     assert (noisy.mean(), noisy.std()) == pytest.approx((mean, std), rel=0.01)
 
 
+@pytest.mark.parametrize(("dark", "lowest"), [(False, 100), (True, 0)])
+def test_detector_hits_take_any_value(dark, lowest):
+    noisy = mf.add_detector_hits(GREY, 0.2, dark=dark, rng=0, value_range=(0, 200))
+    hits = noisy[noisy != 100]
+    assert hits.size / noisy.size == pytest.approx(0.2, abs=0.01)
+    assert np.quantile(hits, [0, 0.25, 0.5, 0.75, 1]) == pytest.approx(np.linspace(lowest, 200, 5), abs=3)
+
+
 def test_mixed_noise_has_all_four_parts():
     noisy = mf.add_mixed_noise(GREY, rng=0, value_range=(0, 255))
     ordinary = noisy[abs(noisy - 100) < 60]

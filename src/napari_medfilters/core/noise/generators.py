@@ -13,7 +13,7 @@ from ..engine.declare import declare
 from ..engine.dtypes import store
 from ..engine.frames import Frame, Plan
 from ..engine.image_kinds import ANY_KIND
-from ..engine.options import IMAGE_UNITS, Interval, Number, Option
+from ..engine.options import IMAGE_UNITS, Flag, Interval, Number, Option
 from ..engine.padding import padding_value
 from ..engine.runner import run
 from ..engine.threads import parallel_map
@@ -73,6 +73,38 @@ def add_salt_and_pepper(
     [0, 7, 255]
     """
     return _add(partial(_salt_and_pepper, density), image, rng, value_range, mask)
+
+
+@_declare("Detector hits")
+def add_detector_hits(
+    image: ImageLike,
+    density: Annotated[float, Number(0, 1, suggested=0.01)],
+    *,
+    dark: Annotated[bool, Flag(label="Dark hits too")] = False,
+    rng: Rng = None,
+    value_range: ValueRange = None,
+    mask: ImageLike | None = None,
+) -> Image:
+    """Raise random pixels by a random amount, as photons do that hit a detector directly.
+
+    Parameters
+    ----------
+    {image}
+    density : float
+        Expected share of pixels that are hit, from 0 to 1. Each gets a value between its own and white.
+    dark : bool
+        Give each any value from black to white instead. That is called random-valued impulse noise.
+    {shared}
+
+    {returns}
+
+    Examples
+    --------
+    >>> hit = mf.add_detector_hits(np.full((99, 99), 100, np.uint8), 0.05, rng=0)
+    >>> round(float((hit != 100).mean()), 2), int(hit.min())
+    (0.05, 100)
+    """
+    return _add(partial(_detector_hits, density, dark), image, rng, value_range, mask)
 
 
 @_declare("Gaussian noise")
@@ -265,6 +297,15 @@ def _salt_and_pepper(density: float, values: NDArray, rng: Generator, low: float
     chance = rng.random(values.size)
     impulses = np.where(chance < density / 2, low, high)
     return np.where(chance < density, impulses, values)
+
+
+def _detector_hits(
+    density: float, dark: bool, values: NDArray, rng: Generator, low: float, high: float
+) -> NDArray:
+    is_hit = rng.random(values.size) < density
+    least = low if dark else values
+    hits = least + rng.random(values.size) * np.maximum(high - least, 0)
+    return np.where(is_hit, hits, values)
 
 
 def _gaussian(sigma: float, values: NDArray, rng: Generator, low: float, high: float) -> NDArray:
