@@ -100,6 +100,13 @@ def test_a_large_input_gets_the_figures_of_a_small_one(folder, monkeypatch, conv
     assert figures(folder) == figures(folder, "small")
 
 
+def test_an_unsure_estimate_is_in_the_summary_at_any_strength(folder):
+    edges = np.kron(1000 * white((12, 12)), np.ones((2, 2))).cumsum(axis=0)
+    np.save("in/a.npy", (edges + 5 * white(edges.shape)).astype(np.float32))
+    assert main(["denoise", "in", "-o", "out", "--strength", "0.7"]) == 0
+    assert summary(folder)[0]["unsure"] == "True"
+
+
 @pytest.mark.parametrize("command", [["denoise"], ["run", "recipe.json"]])
 def test_an_unsure_estimate_is_in_the_summary(folder, command):
     edges = np.kron(1000 * white((12, 12)), np.ones((2, 2))).cumsum(axis=0)  # No patch of it is plain.

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .._version import __version__
 from ..core.engine.arrays import is_lazy
 from ..core.engine.dtypes import convert
-from ..core.engine.monitor import Cancelled, share
+from ..core.engine.monitor import UNSURE_WARNING, Cancelled, share
 from ..core.filter_catalog import FOR_SERIES
 from ..formats.arrays.pixel_loading import Loader, without_pixels
 from ..formats.arrays.slab_writing import Compute, compute, computing_with
@@ -46,11 +46,6 @@ from .summary import Outcome
 
 LARGE_BYTES = 128 << 20  # Beyond this, an input passes through a few slices at a time.
 CHUNK_BYTES = 8 << 20  # Many slices to a chunk mean fewer tasks, and less overlap for a 3-D step.
-
-_UNSURE = (
-    "the noise estimate is unsure, so check the result. Take the standard deviation of a region of uniform "
-    "tissue and give it as sigma in a recipe"
-)
 
 
 @dataclass(frozen=True)
@@ -258,7 +253,7 @@ class Job:
         except Exception as error:  # The output is sound, so this is no failure.
             warn(f"its figures could not be measured: {cause_of(error, self.item)}")
         if figures.unsure:
-            warn(_UNSURE)
+            warn(f"{UNSURE_WARNING} in a recipe")
         return figures, jpeg
 
     def _new_receipt(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..core.engine.arrays import Image, is_lazy
 from ..core.engine.axes_and_masks import check_mask
 from ..core.engine.image_kinds import Kind
-from ..core.engine.monitor import Monitor, Report, checkpoint, current_budget, share
+from ..core.engine.monitor import Monitor, Report, checkpoint, current_budget, share, warn_if_unsure
 from ..core.filter_catalog import FILTERS, NOISES, STEPS
 from ..core.filters.denoising.complex_phase import denoise_phase
 from ..formats.arrays.slab_writing import compute
@@ -46,6 +46,8 @@ def process(
     data, findings = run_fitted(steps, scan, mask=mask, magnitude=magnitude, numbered=numbered)
     if is_lazy(data):
         findings = _sampled_findings(steps, scan)
+    for reports in findings:
+        warn_if_unsure(reports)
     record = record_of(steps, findings, scan.spacing, sampled=is_lazy(data))
     return _result_of(steps, scan, data, record)
 

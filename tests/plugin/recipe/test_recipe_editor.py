@@ -6,6 +6,7 @@ from qtpy.QtCore import Qt
 import napari_medfilters as mf
 from napari_medfilters.core.filter_catalog import FILTERS, NOISES
 from napari_medfilters.pipeline.steps import Step
+from tests.noises import brain, white
 from tests.plugin.screen import OURS, click
 from tests.scans import random_image
 
@@ -34,6 +35,20 @@ def test_steps_are_added_edited_moved_switched_off_and_undone(viewer, dock, appl
     for _ in range(4):
         click(widget, "Redo")
     assert (widget.steps.lines[1], viewer.layers[-1]) == ("2. Median (size 5)", result)
+
+
+def test_an_unsure_step_is_said_on_apply_and_in_the_preview(viewer, dock, apply, settle, tmp_path):
+    clean = brain(24)
+    viewer.add_image((clean + 30 * white(clean.shape)) * (clean > 0))
+    mf.Recipe([{"filter": "denoise"}, {"filter": "mean_filter"}]).save(tmp_path / "r.json")
+    widget = dock("Recipe")
+    widget.recipe.value = tmp_path / "r.json"
+    widget.preview.native.click()
+    settle(widget)
+    assert "Unsure" in widget._status.value
+    widget._say("")
+    apply(widget)
+    assert "Unsure" in widget._status.value
 
 
 def test_the_preview_runs_only_from_the_changed_step(viewer, dock, settle, monkeypatch):

@@ -1,6 +1,8 @@
 """Progress, cancelling and reports. They travel in a context variable, so filters need no argument."""
 
+import inspect
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, Token
@@ -103,9 +105,31 @@ class Budget:
             self.monitor.progress = min(1.0, self.monitor.progress + part.left)
 
 
+UNSURE_WARNING = (
+    "the noise estimate is unsure, so check the result. Take the standard deviation of a region of uniform "
+    "tissue and give it as sigma"
+)
+
 _progress_lock = threading.Lock()  # Threads report at the same time.
 _budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
 current_budget = _budget.get
+
+
+def warn_if_unsure(reports: Sequence[Report]) -> None:
+    """Tell a caller who has no monitor, and so sees no reports."""
+    unsure_count = sum(report.get("unsure", False) for report in reports)
+    if current_budget() is None and 2 * unsure_count > len(reports):
+        warnings.warn(UNSURE_WARNING, stacklevel=_level_of_caller())
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` of the user's call. Python 3.11 lacks `skip_file_prefixes`."""
+    level = 0
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("napari_medfilters."):
+        frame = frame.f_back
+        level += 1
+    return level
 
 
 def checkpoint() -> None:

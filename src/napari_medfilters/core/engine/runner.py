@@ -5,6 +5,7 @@ lazy array, because that is slow.
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,9 +18,9 @@ from .axes_and_masks import Axes, bounding_box, check_mask, filter_axes
 from .declare import declaration_of
 from .dtypes import all_finite, convert, kernel_dtype
 from .frames import Frame, Plan
-from .monitor import Report, checkpoint, current_budget, share
+from .monitor import Monitor, Report, checkpoint, current_budget, share, warn_if_unsure
 from .threads import parallel_map, single_threaded
-from .value_ranges import without_outliers
+from .value_ranges import beyond_region, without_outliers
 
 _FRAMES_TO_SPREAD = 8  # With fewer, threads share each frame instead of taking one each.
 # A missing pixel in a window's corner is filled from up to sqrt(3) times the reach further out.
@@ -110,6 +111,7 @@ def _run_in_memory(
 def _record_reports(reports: list[Report | None], indices: Iterable[tuple[int, ...]]) -> None:
     budget = current_budget()
     if budget is None:
+        warn_if_unsure([report for report in reports if report])
         return
     for index, report in zip(indices, reports, strict=True):
         if report:
@@ -164,6 +166,8 @@ def _filter_frame(
     out = target.reshape(shape) if writes_to_target else np.empty(shape, out_dtype)
 
     missing = _missing(image) if image.dtype.kind == "f" else None
+    if valid is not None and plan.clips_outliers:
+        missing = _with_dwarfing_values(missing, image, valid)
     known = None
     if missing is not None:
         known = ~missing
@@ -202,6 +206,14 @@ def _missing(image: NDArray) -> NDArray | None:
         if all_finite(image.reshape(-1, *image.shape[-2:])):
             return None
     return ~np.isfinite(image)
+
+
+def _with_dwarfing_values(missing: NDArray | None, image: NDArray, region: NDArray) -> NDArray | None:
+    """Count huge values outside the region as missing too, for they would leave it no precision."""
+    if missing is None:
+        return beyond_region(image, region)
+    beyond = beyond_region(image, region & ~missing)
+    return missing if beyond is None else missing | beyond
 
 
 def _fill_from_nearest(image: NDArray, missing: NDArray) -> NDArray:
@@ -273,7 +285,9 @@ def _run_block(
     starts = [start for start, _ in block_info[0]["array-location"]]
     origin = tuple(start for axis, start in enumerate(starts) if axis not in axes)
     extras = dict(zip(names, arrays, strict=True))
-    with single_threaded():
+    # Without a monitor, each block would warn for itself.
+    monitor = Monitor() if current_budget() is None else nullcontext()
+    with single_threaded(), monitor:
         return _run_in_memory(
             plan,
             np.asarray(image),

@@ -12,6 +12,7 @@ from .padding import padding_value
 from .tiles import map_bands
 
 _GAP = 3  # Tuned: how many times the range of the other values lies empty between them and an outlier.
+_DWARFING = 100  # Chosen: times a region's range. Metal lies less far from a region of soft tissue.
 _SAMPLE = 2048  # Budget.
 _TRIMMED = 2  # Tuned: so many distinct values at each end of the sample may be outliers.
 _FEWEST_LEVELS = 12  # Tuned: with fewer, an image is a mask or a drawing, in which gaps are usual.
@@ -94,6 +95,20 @@ def without_outliers(image: NDArray) -> tuple[NDArray, NDArray | None]:
             return np.clip(image, low, high), ~near
         low = new_low
         high = new_high
+
+
+def beyond_region(image: NDArray, region: NDArray) -> NDArray | None:
+    """Where values outside a region dwarf those inside it, as in the air of a ratio map. None if nowhere."""
+    if not region.any():
+        return None
+    inside = image[region]
+    low = float(inside.min())
+    high = float(inside.max())
+    reach = _DWARFING * (high - low)
+    beyond = (image < np.float64(low - reach)) | (image > np.float64(high + reach))
+    if reach == 0 or not beyond.any():
+        return None
+    return beyond
 
 
 class UnitScale:

@@ -125,11 +125,17 @@ def _summarise_denoising(reports: Sequence[Report], units: str) -> str:
             which = f"{len(alone)} of them"
         sentences.append(f"Volumes that the others would hardly help got Auto denoise: {which}.")
 
-    unsure_count = sum(_values(reports, "unsure"))
-    if unsure_count:
-        where = _in_slices(unsure_count, len(reports))
-        sentences.append(f"Unsure{where}: {UNSURE}, so less was removed. {IF_UNSURE}")
-    return " ".join(sentences)
+    sentences.append(unsure_note(reports))
+    return " ".join(sentences).strip()
+
+
+def unsure_note(reports: Sequence[Report]) -> str:
+    """Return what to say if noise estimates were unsure, or nothing."""
+    verdicts = [report["unsure"] for report in reports if "unsure" in report]
+    if not any(verdicts):
+        return ""
+    where = _in_slices(sum(verdicts), len(verdicts))
+    return f"Unsure{where}: {UNSURE}, so less was removed. {IF_UNSURE}"
 
 
 def number(value: float) -> str:

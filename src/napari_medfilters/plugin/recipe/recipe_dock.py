@@ -13,7 +13,7 @@ from napari.layers import Image
 from qtpy.QtWidgets import QApplication
 
 from ...core.engine.declare import Declaration
-from ...core.engine.monitor import Report
+from ...core.engine.monitor import Monitor, Report
 from ...core.filter_catalog import FILTERS, NOISES, STEPS
 from ...pipeline.fitting import fit
 from ...pipeline.recipe import Recipe, as_python, recipe_from, steps_of
@@ -21,7 +21,7 @@ from ..dock.dock_widget import NO_IMAGE
 from ..dock.preview_dock import PreviewDock, Task
 from ..layers.history import history_of
 from ..layers.snapshot import LayerSnapshot
-from ..parts.findings_text import summarise_reports
+from ..parts.findings_text import summarise_reports, unsure_note
 from ..parts.preview import SlicePreview
 from ..parts.small_widgets import button, group, narrow, notifying, paragraph, path_chooser, save_button
 from ..parts.step_form import StepForm, StepForms
@@ -153,12 +153,13 @@ class Recipes(PreviewDock):
         source = LayerSnapshot.of(task.layer).with_magnitude(self._viewer)
         applied_links = self._chain.links
 
-        def done(result: LayerSnapshot, _: object) -> None:
+        def done(result: LayerSnapshot, monitor: Monitor) -> None:
             made = self._add(result)
             chain = self._chain
             if chain.links == applied_links:  # It may have been edited during the job.
                 chain = chain.applied()
             self._set(chain, made)
+            self._say(unsure_note(monitor.reports))
 
         self._untick_preview()
         self._say("")
@@ -210,8 +211,11 @@ class Recipes(PreviewDock):
         if self._form is not None and chain.links[chain.selected].is_on and at >= 0:
             reports = preview.stages[at].reports
             self._form.show_reports(reports)
-        summary = summarise_reports(reports, source.units)
-        self._say(f"{summary} {note}".strip())
+        others = [
+            report for stage in preview.stages if stage.reports is not reports for report in stage.reports
+        ]
+        sentences = summarise_reports(reports, source.units), unsure_note(others), note
+        self._say(" ".join(filter(None, sentences)))
 
     def _on_image(self) -> None:
         """Load the steps that made the chosen image, unless that would discard the user's."""

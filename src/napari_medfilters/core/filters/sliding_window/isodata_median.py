@@ -22,7 +22,7 @@ from ...engine.options import IMAGE_UNITS, Number
 from ...engine.runner import run
 from ...engine.sorting_networks import PITCH, WIDEST, at, sort_windows
 from ...engine.tiles import map_tiles
-from ...noise.noise_model import SURROUNDINGS, model_volume_noise
+from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
 
 _SPLIT_SIGMAS = 2.0
 _MERGE_SIGMAS = 4.0
