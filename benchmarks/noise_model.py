@@ -102,12 +102,24 @@ def calibration() -> list[list[str]]:
     return rows
 
 
+def routine_mr() -> list[list[str]]:
+    from tests.pairs import FOLDER
+
+    rows = []
+    for path in sorted(FOLDER.parent.glob("mr/*_*")):
+        planes = np.asarray(mf.read(path)[0].data)
+        sure_count = sum(not mf.estimate_noise(plane).unsure for plane in planes)
+        rows.append([f"`{path.name}`", str(len(planes)), str(sure_count)])
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--constants", nargs="*", metavar="NAME", help="these tuned constants, or all")
     names = parser.parse_args().constants
     header = ["Cases", "Sure and right", "Sure but wrong", "Unsure but right", "Unsure and wrong"]
     table("Estimates of sigma; wrong is off by a factor of 1.3", header, calibration())
+    table("Routine MR, slice by slice", ["Scan", "Slices", "Sure"], routine_mr())
     if names is not None:
         chosen = [constant for constant in tuned_constants() if not names or constant.name in names]
         header = ["Constant", "Value", "Real pairs", "Simulations"]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import napari_medfilters as mf
-from tests.noises import BM3D_ON_PHOTOGRAPHS, photograph
+from tests.noises import BM3D_ON_PHOTOGRAPHS, error, photograph
 from tests.pairs import ANCHORS, FOLDER, SLICE_PAIRS, Pair, brainweb, load_pair
 
 from .common import table
@@ -44,6 +44,14 @@ def slice_pairs() -> Rows:
         results = (mf.denoise(pair.noisy, keep_faint=keep) for keep in (True, False))
         sigma = mf.estimate_noise(pair.noisy).sigma / pair.sigma
         yield [f"`{name}`", *(f"{pair.gain(result):+.2f}" for result in results), f"{sigma:.2f}"]
+
+
+def detector_hits() -> Rows:
+    for path in sorted(FOLDER.parent.glob("xray/hits_*.npz")):
+        with np.load(path) as pair:
+            noisy, reference = pair["noisy"], pair["reference"]
+        results = noisy, mf.median_filter(noisy), mf.denoise(noisy)
+        yield [f"`{path.stem}`", *(f"{error(result, reference):.3g}" for result in results)]
 
 
 def photographs() -> Rows:
@@ -96,6 +104,8 @@ def print_tables() -> None:
             ["Noise", "3-D", "Slice by slice", "Smooth, 3-D", "Smooth, slice by slice"],
             volumes(),
         )
+        header = ["Frame", "As taken", "Median 3x3", "`denoise`"]
+        table("Real detector hits: root mean square error", header, detector_hits())
     else:
         print(f"\nThere are no pairs of real noise in {FOLDER}. Set MEDFILTERS_NOISE to their folder.")
     table("Photographs with sigma 25: PSNR in dB", ["Image", "BM3D", "`denoise`", "Smooth"], photographs())

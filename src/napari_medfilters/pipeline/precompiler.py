@@ -104,7 +104,7 @@ def _work(task: str, parent: int) -> None:
 
 
 def _test_images(shape: tuple[int, ...]) -> Iterator[NDArray]:
-    """Yield Gaussian noise, Rician noise, unrelated slices and impulses, as each needs other kernels."""
+    """Yield Gaussian noise, Rician noise, unrelated slices, impulses and hits. Each needs other kernels."""
     rng = np.random.default_rng(0)
     y, x = np.ogrid[:_SIDE, :_SIDE]
     is_inside = np.hypot(y - _SIDE / 2, x - _SIDE / 2) < _SIDE / 3
@@ -127,6 +127,9 @@ def _test_images(shape: tuple[int, ...]) -> Iterator[NDArray]:
     is_pepper = chance < 0.05
     is_salt = chance > 0.95
     yield np.select([is_pepper, is_salt], [0, 127], default=gaussian)
+
+    hits = rng.uniform(100, 127, shape)
+    yield np.where(chance < 0.02, hits, 10 + disk / 4 + noise / 4)
 
 
 class _ExitWithParent(event.Listener):

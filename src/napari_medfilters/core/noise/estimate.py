@@ -12,10 +12,12 @@ from ..engine.frames import Frame, Plan
 from ..engine.padding import blank_areas, padding_limit
 from ..engine.runner import run
 from ..engine.sampling import evenly_spaced
-from ..engine.value_ranges import UnitScale, without_outliers
+from ..engine.value_ranges import UnitScale, beyond_region, without_outliers
+from .detector_hits import without_hits
 from .impulse_density import impulse_pixels
-from .noise_model import MOST_SLICES, SURROUNDINGS, Kind, model_volume_noise
+from .noise_model import Kind
 from .variance_map import local_levels, modelled_variance
+from .volume_noise import MOST_SLICES, SURROUNDINGS, model_volume_noise
 
 _FEWEST_PIXELS = 16  # Derived: a deviation of 16 values is within a fifth, 1 / √(2 · 16).
 _ADVICE = (
@@ -34,7 +36,7 @@ class NoiseEstimate:
         Standard deviation in the image's units, apart from impulses. Where it varies, a value that is
         typical of tissue, or of the mask.
     impulse_density : float
-        Share of pixels hit by salt or pepper.
+        Share of pixels that are salt or pepper, detector hits or dead lines.
     kind : {"gaussian", "rician", "signal-dependent"}
         The last means that bright parts are noisier than dark ones.
     correlated : bool
@@ -78,10 +80,11 @@ def estimate_noise(
     >>> round(found.sigma), round(found.impulse_density, 2), found.kind
     (5, 0.1, 'gaussian')
     """
-    noise = model_volume_noise(_sample_slices(as_image(image), axes, mask))
+    frame, hit_density = without_hits(_sample_slices(as_image(image), axes, mask))
+    noise = model_volume_noise(frame)
     return NoiseEstimate(
         sigma=noise.sigma,
-        impulse_density=noise.impulse_density,
+        impulse_density=min(1.0, noise.impulse_density + hit_density),
         kind=noise.kind,
         correlated=noise.correlated,
         unsure=noise.unsure,
@@ -108,6 +111,9 @@ def _sample_slices(image: Image, axes: Axes | None, mask: ImageLike | None) -> F
     volume = np.array([np.asarray(image[at]) for at in chosen], kernel_dtype(image.dtype))
     known = np.isfinite(volume)
     valid = np.array([np.asarray(region[at]) for at in chosen], bool) & known
+    beyond = beyond_region(volume, valid)
+    if beyond is not None:
+        known &= ~beyond
     box = bounding_box(valid, SURROUNDINGS)
     if box is None:
         raise ValueError("there is no pixel to measure: the image or the mask is empty, or all NaN")
@@ -145,6 +151,7 @@ def noise_map(image: ImageLike, *, axes: Axes | None = None, mask: ImageLike | N
 
 
 def map_noise(frame: Frame) -> None:
+    frame, _ = without_hits(frame)
     noise = model_volume_noise(frame, every_slice=True)
     scale = UnitScale(frame.image)
     levels = local_levels(scale.of(frame.image), holes=impulse_pixels(frame.image, noise.impulses))

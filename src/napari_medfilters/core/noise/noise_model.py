@@ -1,4 +1,4 @@
-"""The one model of noise: impulses, and for each slice a spectrum, a field of sigma, and limits.
+"""The model of one slice's noise: a spectrum, a field of sigma, and limits.
 
 Every blind measurement is noise plus some anatomy, and so an upper bound. Where tissue has many flat patches,
 they give the estimate. Elsewhere the lowest upper bound is taken. See docs/methods.md.
@@ -9,28 +9,25 @@ Colom and Buades (2013), Analysis and extension of the Ponomarenko et al. method
 from a single image. doi:10.5201/ipol.2013.45. It covers white noise; the spectrum and the map are ours.
 """
 
-import statistics
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import part_of
-from ..engine.frames import Frame
-from ..engine.monitor import share
-from ..engine.sampling import evenly_spaced
-from ..engine.threads import parallel_map
+from .block_seams import seam_sigma
 from .clipping import ValueLimit, find_limits, unclipped_energy
-from .impulse_density import BLOCK_PIXELS, MOST_BLOCKS, Impulse, find_impulses, total_density
-from .patch_sampling import SIDE, NoisySlice, Patches, air_direction, sample_patches
+from .noise_floor import find_floor
+from .patch_sampling import SIDE, NoisySlice, Patches, sample_patches
 from .patch_spectrum import (
     WHITE,
     FlatPatches,
     find_flat_patches,
+    grain_size,
     measure_spectrum,
     repeated,
     soft_step,
+    with_coarse_power,
     without_shared_anatomy,
 )
 from .sigma_field import SigmaField, fit_field
@@ -38,15 +35,11 @@ from .upper_bounds import SAFE, haar_sigma, lowest_bound
 
 Kind = Literal["gaussian", "rician", "signal-dependent"]
 
-SURROUNDINGS = 48  # Budget: pixels around a region that help to model its noise.
-MOST_SLICES = 16  # Budget.
 
-_MOST_PATCHES = 8192  # Budget: a 512x512 slice then takes a few hundredths of a second.
-_ROUGH = 8  # Budget: how many times fewer samples a rough model takes.
-_FEWEST_TO_COUNT = 1024  # Budget: in a smaller region, impulses are counted in its surroundings too.
-_CHANCE_IMPULSES = 5  # Tuned: so many pixels may share an extreme value by chance.
 _SIGNAL_DEPENDENT = 1.4  # Derived: √2, the sigma of photon noise at twice the signal.
 _SHARE_BY_GRAIN = 0.035  # Tuned: times the grain's area, the flat share of tissue that is half trusted.
+_COARSEST_GRAIN = 2.4  # Tuned: in pixels. A patch misses much of any coarser noise.
+_MOST_BLOCK_NOISE = 4  # Tuned: times the sigma of the patches. Stronger seams belong to a drawn pattern.
 _FEW = 12  # Tuned: among fewer independent patches, no flat one is to be expected.
 
 
@@ -74,85 +67,7 @@ class NoiseModel:
         return "signal-dependent" if brighter > _SIGNAL_DEPENDENT * darker else "gaussian"
 
 
-@dataclass(frozen=True)
-class VolumeNoise:
-    """The noise of a slice or volume: its impulses, a model for each slice, and what is typical of them."""
-
-    impulses: tuple[Impulse, ...]
-    models: list[NoiseModel]
-    measured: list[NoiseModel]  # Those of the slices that have noise, and a part in the region.
-
-    @property
-    def impulse_density(self) -> float:
-        return total_density(self.impulses)
-
-    @property
-    def sigma(self) -> float:
-        if not self.measured:
-            return 0.0
-        return float(np.median([model.sigma for model in self.measured]))
-
-    @property
-    def kind(self) -> Kind:
-        if not self.measured:
-            return "gaussian"
-        return statistics.mode(model.kind for model in self.measured)
-
-    @property
-    def correlated(self) -> bool:
-        return 2 * sum(model.correlated for model in self.measured) > len(self.measured)
-
-    @property
-    def unsure(self) -> bool:
-        return 2 * sum(model.unsure for model in self.measured) > len(self.measured)
-
-
-def model_volume_noise(
-    frame: Frame, every_slice: bool = False, rough: bool = False, most_slices: int = MOST_SLICES
-) -> VolumeNoise:
-    """Model a few evenly spaced slices, or `every_slice`. A `rough` model takes fewer samples."""
-    fewer = _ROUGH if rough else 1
-    most_blocks = MOST_BLOCKS // fewer
-    impulses = _beyond_chance(frame_impulses(frame, most_blocks), frame, most_blocks)
-    in_region = frame.valid_planes
-    planes = np.arange(len(frame.image)) if every_slice else evenly_spaced(in_region, most_slices)
-    direction = air_direction(frame.whole)
-    compares_slices = frame.ndim > 2 and len(frame.image) > 1 and not total_density(impulses)
-
-    def model_plane(z: int) -> NoiseModel:
-        beside = z - 1 if z > 0 else 1
-        source = NoisySlice(
-            pixels=frame.image[z],
-            known=part_of(frame.known, z),
-            region=part_of(frame.valid, z) if frame.has_region else None,
-            neighbour=frame.image[beside] if compares_slices else None,
-            impulses=impulses,
-            direction=direction,
-        )
-        return _model_slice(source, _MOST_PATCHES // fewer)
-
-    with share(0.08):
-        models = parallel_map(model_plane, planes.tolist())
-    measured = [model for z, model in zip(planes, models, strict=True) if z in in_region and model.sigma]
-    return VolumeNoise(impulses, models, measured)
-
-
-def frame_impulses(frame: Frame, most_blocks: int = MOST_BLOCKS) -> tuple[Impulse, Impulse]:
-    counted = frame.valid
-    if counted is not None and np.count_nonzero(counted) < _FEWEST_TO_COUNT:
-        counted = frame.known
-    return find_impulses(frame.image, counted, most_blocks)
-
-
-def _beyond_chance(impulses: tuple[Impulse, ...], frame: Frame, most_blocks: int) -> tuple[Impulse, ...]:
-    """The impulses, with density 0 if they are hardly more than any image's brightest and darkest pixel."""
-    pixels = frame.image.size if frame.valid is None else np.count_nonzero(frame.valid)
-    if total_density(impulses) * min(pixels, most_blocks * BLOCK_PIXELS) > _CHANCE_IMPULSES:
-        return impulses
-    return tuple(replace(impulse, density=0.0) for impulse in impulses)
-
-
-def _model_slice(source: NoisySlice, most_patches: int) -> NoiseModel:
+def model_slice(source: NoisySlice, most_patches: int) -> NoiseModel:
     """Model all known pixels of a slice, and give the sigma of its region."""
     down = _repeats(source.pixels)
     across = _repeats(source.pixels.T)
@@ -164,7 +79,9 @@ def _model_slice(source: NoisySlice, most_patches: int) -> NoiseModel:
     if patches is not None:
         model = _model_patches(patches)
         if len(patches) * patches.independence >= _FEW:
-            return model
+            if grain_size(model.spectrum) > _COARSEST_GRAIN:
+                return _with_coarse_noise(model, source, most_patches)
+            return _with_block_noise(model, source)
 
     sigma = haar_sigma(source)
     if model is not None and model.sigma <= sigma:
@@ -185,16 +102,28 @@ def _repeats(pixels: NDArray) -> int:
     return int(np.diff(changes).min())
 
 
+def _with_coarse_noise(model: NoiseModel, source: NoisySlice, most_patches: int) -> NoiseModel:
+    """Add the noise that is too coarse for a patch. Every other pixel has the same sigma in a finer grain."""
+    thinned = model_slice(source.thinned(2, 2), most_patches)
+    if thinned.unsure or thinned.sigma <= model.sigma:
+        return model
+    ratio = thinned.sigma / model.sigma
+    spectrum = with_coarse_power(model.spectrum, ratio**2 - 1)
+    return replace(thinned, spectrum=spectrum, sigma_field=model.sigma_field.scaled(ratio))
+
+
+def _with_block_noise(model: NoiseModel, source: NoisySlice) -> NoiseModel:
+    """Raise sigma to what the seams of a JPEG's blocks show. Its noise is too uneven for patches to tell."""
+    ratio = seam_sigma(source.pixels) / model.sigma
+    if not 1 < ratio < _MOST_BLOCK_NOISE:
+        return model
+    sigma_field = model.sigma_field.scaled(ratio)
+    return replace(model, sigma=ratio * model.sigma, sigma_field=sigma_field, unsure=False, safety_factor=1)
+
+
 def _model_enlarged(source: NoisySlice, down: int, across: int, most_patches: int) -> NoiseModel:
     """Model the slice without its repeated rows and columns, and enlarge that model."""
-    once = np.s_[::down, ::across]
-    original = source._replace(
-        pixels=source.pixels[once],
-        known=part_of(source.known, once),
-        region=part_of(source.region, once),
-        neighbour=part_of(source.neighbour, once),
-    )
-    small = _model_slice(original, most_patches)
+    small = model_slice(source.thinned(down, across), most_patches)
     factors = small.sigma_field.factors.repeat(down, axis=0).repeat(across, axis=1)
     return replace(
         small,
@@ -204,18 +133,22 @@ def _model_enlarged(source: NoisySlice, down: int, across: int, most_patches: in
 
 
 def _model_patches(patches: Patches) -> NoiseModel:
+    floor = find_floor(patches)
+    if floor.is_below.any():
+        patches = patches.only(~floor.is_below)
     if patches.source.neighbour is not None:
         patches = without_shared_anatomy(patches, patches.source.neighbour)
     tissue = patches.in_tissue
     spectrum, grain = measure_spectrum(patches, tissue)
     flat = find_flat_patches(patches, spectrum, tissue)
-    bound = lowest_bound(patches, flat)
+    bound = lowest_bound(patches, flat, floor)
 
     # The coarser the grain, the more anatomy can pass for it, and the more of the tissue has to be flat.
     trust = flat.certainty * float(soft_step(_SHARE_BY_GRAIN * grain**2 / flat.share))
-    unsure = trust < 0.5 and (flat.are_enough or not bound.confirmed)
+    unsure = trust < 0.5 and (flat.are_enough or not bound.confirmed) and not bound.on_floor
     # A patch holds few grains of more than two pixels, so even the bound says little then.
     safety_factor = trust + (1 - trust) * bound.safety_factor * min(1, 2 / grain) ** 2
+    safety_factor = max(safety_factor, bound.floor_safety)
     if bound.spectrum is not flat.spectrum:  # It comes from the air.
         flat = replace(find_flat_patches(patches, bound.spectrum, tissue), certainty=0.0)
 

@@ -1,7 +1,7 @@
 """A bounded sample of a slice's 8x8 patches and their cosine transforms: all that the noise model sees."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..engine.arrays import probe
+from ..engine.arrays import part_of, probe
 from ..engine.axes_and_masks import bounding_box
 from ..engine.fast_numpy import quantiles
 from ..engine.matrices import transformed
@@ -43,6 +43,16 @@ class NoisySlice(NamedTuple):
     impulses: tuple[Impulse, ...]
     direction: int  # 1 if air is dark, -1 if it is bright.
 
+    def thinned(self, down: int, across: int) -> "NoisySlice":
+        """With only every so many rows and columns."""
+        kept = np.s_[::down, ::across]
+        return self._replace(
+            pixels=self.pixels[kept],
+            known=part_of(self.known, kept),
+            region=part_of(self.region, kept),
+            neighbour=part_of(self.neighbour, kept),
+        )
+
     def subject(self, margin: int) -> tuple[slice, ...] | None:
         """The box around all that differs from the corners, so that a small subject gets all the samples."""
         corner_values = self.pixels[np.ix_([0, -1], [0, -1])]
@@ -66,6 +76,17 @@ class Patches:
 
     def __len__(self) -> int:
         return len(self.level)
+
+    def only(self, kept: NDArray) -> "Patches":
+        return replace(
+            self,
+            raw=self.raw[kept],
+            power=self.power[kept],
+            level=self.level[kept],
+            in_tissue=self.in_tissue[kept],
+            rows=self.rows[kept],
+            columns=self.columns[kept],
+        )
 
     @property
     def height(self) -> NDArray:

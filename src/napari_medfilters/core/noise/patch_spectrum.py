@@ -51,6 +51,7 @@ _MARGIN = 1.1  # Tuned: the lowest of several measured ceilings is too low by ch
 _NEARLY_WHITE = 0.035  # Tuned: the variance of a spectrum's logarithm that faint anatomy explains.
 _CHANCE = 4  # Tuned: the same for chance, times the number of patches. A plain mean would give 2.
 _FILLED = 4  # Tuned: filled impulses blur the noise, and add this times their density to the first.
+_COARSE_SHARES = 0.7, 0.3  # Derived: of the two lowest frequencies, in noise that is as wide as a patch.
 _CLIPPED_MEAN = 0.7421  # Derived: the mean of min(x², 2), for a standard normal x.
 
 
@@ -62,6 +63,11 @@ def energy(power: NDArray, spectrum: NDArray, band: NDArray = FINE) -> NDArray:
     """Each patch's noise variance, as told by a band. On noise alone, all bands agree."""
     weights = (band / np.sum(band * spectrum.ravel())).astype(np.float32)
     return np.einsum("nk,k->n", power, weights) + np.float32(1e-30)
+
+
+def fine_share(spectrum: NDArray) -> float:
+    """The energy that noise with this spectrum and a variance of 1 shows, if it is taken for white."""
+    return float(np.average(spectrum.ravel(), weights=FINE))
 
 
 def energy_scatter(spectrum: NDArray) -> float:
@@ -86,6 +92,13 @@ def repeated(spectrum: NDArray, down: int, across: int) -> NDArray:
         return np.mean(np.square(shifted), axis=0)
 
     return normalised(transfer(down) @ spectrum @ transfer(across).T)
+
+
+def with_coarse_power(spectrum: NDArray, variance: float) -> NDArray:
+    """The spectrum with so much more variance at the lowest frequencies, as a share of what it has."""
+    coarse = np.zeros((SIDE, SIDE))
+    coarse[:2, :2] = np.outer(_COARSE_SHARES, _COARSE_SHARES)
+    return normalised(spectrum + variance * SIDE**2 * coarse)
 
 
 @dataclass(frozen=True)

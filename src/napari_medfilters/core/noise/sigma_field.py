@@ -10,7 +10,7 @@ doi:10.1109/TIP.2008.2001399
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
@@ -36,6 +36,9 @@ class SigmaField:
     sigmas: NDArray = field(default_factory=lambda: np.zeros(2))  # At those levels.
     factors: NDArray = field(default_factory=lambda: np.ones((1, 1)))  # Of the variance, for each cell.
     cell: int = 1  # Its width in pixels.
+
+    def scaled(self, factor: float) -> "SigmaField":
+        return replace(self, sigmas=factor * self.sigmas)
 
     def factor_map(self, shape: tuple[int, ...]) -> NDArray:
         """The factors for every pixel of a slice, linear between the cells' centres."""

@@ -1,21 +1,24 @@
 """Upper bounds on sigma, for slices with too few flat patches.
 
-They come from the quietest tissue and from air. For a subject that holds no flat 8x8 patch, they come from
-the Haar differences in cells of 2x2 pixels.
+They come from the noise floor, the quietest tissue, and air. For a subject that holds no flat 8x8 patch, they
+come from the Haar differences in cells of 2x2 pixels.
 
 References
 ----------
 Donoho and Johnstone (1994), Ideal spatial adaptation by wavelet shrinkage. Biometrika 81, 425.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.fast_numpy import quantile
 from ..engine.value_ranges import UnitScale
 from .clipping import measure_air
 from .impulse_density import impulse_pixels
+from .noise_floor import NoiseFloor
 from .patch_sampling import SIDE, NoisySlice, Patches, is_tissue
 from .patch_spectrum import (
     ENOUGH_SHARE,
@@ -26,15 +29,20 @@ from .patch_spectrum import (
     FlatPatches,
     energy,
     energy_scatter,
+    fine_share,
     measure_spectrum,
+    soft_step,
 )
 
 _QUIETEST = 0.01  # Tuned: the share of tissue that gives its bound.
 SAFE = 0.88  # Tuned: a bound is confirmed if this share of it is safe to remove.
+_UNDER_FLOOR = 2.4  # Tuned: if that tissue is so many times quieter, the floor is not the noise.
+_CHANCE_WIDTH = 2.0  # Tuned: times the scatter of noise, the width up to which a floor holds no anatomy.
 _USUAL_AIR = 0.2  # Tuned: the share of air that gives its bound. The rest may hold ghosts.
 _EVEN_AIR = 1.6  # Tuned: that bound over the quietest air. With more, air is masked or full of ghosts.
 _LEAST_SKEWNESS = 0.1  # Tuned: with less, the noise of air is not that of a magnitude.
 _RAYLEIGH_DEVIATION = 0.655  # Derived: √(2 - π/2) sigmas.
+_LOUD_AIR = 0.6  # Tuned: air with less than this share of the energy that a floor predicts is suppressed.
 _MUTED_AIR = 0.2  # Tuned: the least share of sigma that is left where combining the coils has suppressed air.
 
 _MOST_CELLS = 16384  # Budget.
@@ -48,22 +56,41 @@ class UpperBound(NamedTuple):
     spectrum: NDArray
     safety_factor: float  # The share of sigma that a filter can safely remove.
     confirmed: bool  # Whether it is likely to be the noise itself, and not only a bound.
+    on_floor: bool = False  # Whether a clear noise floor vouches for it.
+    floor_safety: float = 0.0  # The share of sigma that this makes safe to remove.
 
 
-def lowest_bound(patches: Patches, flat: FlatPatches) -> UpperBound:
+def lowest_bound(patches: Patches, flat: FlatPatches, floor: NoiseFloor) -> UpperBound:
     """The safety factor falls if little other tissue is as quiet, for then even that may be anatomy."""
     fewest = FEWEST_PATCHES / patches.independence
     wider_share = max(ENOUGH_SHARE, fewest / patches.in_tissue.sum())
     lowest, low = _quiet_sigmas(patches, flat.spectrum, patches.in_tissue, shares=(_QUIETEST, wider_share))
     safety_factor = min(1, lowest / low) ** 2
     confirmed = safety_factor > SAFE and wider_share < 2 * ENOUGH_SHARE
-    bound = UpperBound(lowest, flat.spectrum, safety_factor, confirmed)
+
+    # The floor errs upwards by the faint anatomy on it, and the quietest patches downwards by chance.
+    floor_sigma = math.sqrt(floor.energy / fine_share(flat.spectrum)) * patches.scale.span
+    between = math.sqrt(floor_sigma * low)
+    clarity = floor.clarity * float(soft_step((floor_sigma / (_UNDER_FLOOR * lowest)) ** 3))
+    sigma = between**clarity * lowest ** (1 - clarity)
+    purity = min(1, _CHANCE_WIDTH * energy_scatter(flat.spectrum) / floor.width)
+    bound = UpperBound(
+        sigma, flat.spectrum, safety_factor, confirmed, on_floor=clarity >= 0.5, floor_safety=clarity * purity
+    )
     if flat.are_enough or np.count_nonzero(~patches.in_tissue) < fewest:
+        return bound
+    if bound.on_floor and _is_air_suppressed(patches, flat, floor):
         return bound
     from_air = _bound_from_air(patches)
     if from_air is not None and from_air.sigma < bound.sigma:
         return from_air
     return bound
+
+
+def _is_air_suppressed(patches: Patches, flat: FlatPatches, floor: NoiseFloor) -> bool:
+    """Whether it is quieter than the magnitude of the tissue's noise would be."""
+    in_air = quantile(flat.energy[~patches.in_tissue], _USUAL_AIR) * fine_share(flat.spectrum)
+    return bool(in_air < _LOUD_AIR * _RAYLEIGH_DEVIATION**2 * floor.energy)
 
 
 def _bound_from_air(patches: Patches) -> UpperBound | None:

@@ -17,9 +17,11 @@ from ...engine.monitor import Report
 from ...engine.options import IMAGE_UNITS, Flag, Number, NumberOrMap
 from ...engine.runner import run
 from ...engine.value_ranges import UnitScale
-from ...noise.noise_model import SURROUNDINGS, model_volume_noise
+from ...noise.detector_hits import without_hits
 from ...noise.variance_map import Sigma, given_sigma, split_sigma
+from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
 from .complex_phase import in_complex_form
+from .impulse_repair import inpaint_hits
 from .slab_denoising import DenoiseSettings, SlabDenoiser
 
 _PILOT_STRENGTH = 0.9  # Under 1, because an estimate that has lost detail makes a diffusion stop late.
@@ -42,10 +44,10 @@ def denoise(
 ) -> Image:
     """Find out what noise the image has, and remove it. Start here.
 
-    Impulses are repaired first. Other noise is measured at each frequency and place, and removed; where there
-    is detail, with the help of similar patches. The bias that clipped or Rician noise adds is subtracted. The
-    coarse part of what was removed is then given back, because faint lesions lie in it. In 3-D, neighbouring
-    slices are used as far as they are found to help.
+    Impulses, detector hits and dead lines are repaired first. Other noise is measured at each frequency and
+    place, and removed; where there is detail, with the help of similar patches. The bias that clipped or
+    Rician noise adds is subtracted. The coarse part of what was removed is then given back, because faint
+    lesions lie in it. In 3-D, neighbouring slices are used as far as they are found to help.
 
     Parameters
     ----------
@@ -75,7 +77,8 @@ def denoise(
     Notes
     -----
     A `Monitor` receives the ``noise`` that was found, its ``sigma`` and ``impulse_density``, whether the
-    estimate was ``unsure``, and the ``steps`` taken, for each slice or volume.
+    estimate was ``unsure``, and the ``steps`` taken, for each slice or volume. Without a monitor, an unsure
+    estimate gives a warning.
 
     References
     ----------
@@ -137,6 +140,9 @@ def slice_distance(steps: Mapping[int, float], order: Axes) -> float:
 
 def denoise_frame(settings: DenoiseSettings, frame: Frame) -> Report:
     given = given_sigma(settings.sigma, frame)
+    hit_density = 0.0
+    if settings.strength:
+        frame, hit_density = without_hits(frame, partial(inpaint_hits, refine=not settings.quick))
     noise = model_volume_noise(frame, every_slice=True)
     denoiser = SlabDenoiser(frame, UnitScale(frame.image), noise, given, settings)
     steps = denoiser.run()
@@ -144,6 +150,8 @@ def denoise_frame(settings: DenoiseSettings, frame: Frame) -> Report:
         frame.accept_changed_outliers()
     if np.array_equal(frame.out, frame.image):
         steps = ()
+    if hit_density:
+        steps = tuple(dict.fromkeys(["impulse repair", *steps]))
 
     if not denoiser.sigma:
         kind = "none"
@@ -154,7 +162,7 @@ def denoise_frame(settings: DenoiseSettings, frame: Frame) -> Report:
     return {
         "noise": kind,
         "sigma": denoiser.sigma,
-        "impulse_density": noise.impulse_density,
+        "impulse_density": min(1.0, noise.impulse_density + hit_density),
         "unsure": noise.unsure and not given,
         "steps": steps,
     }

@@ -1,4 +1,4 @@
-"""Tell salt and pepper from pixels that are truly black or saturated, and inpaint only the impulses."""
+"""Tell salt and pepper from pixels that are truly black or saturated, and inpaint only impulses and hits."""
 
 import math
 from functools import partial
@@ -16,8 +16,9 @@ from ...engine.runner import run
 from ...engine.smoothing import gaussian_weights, smooth
 from ...engine.tiles import load_tile, map_bands
 from ...engine.value_ranges import UnitScale
+from ...noise.detector_hits import without_hits
 from ...noise.impulse_density import Impulse, total_density
-from ...noise.noise_model import frame_impulses
+from ...noise.volume_noise import frame_impulses
 from .dct_shrinkage import shrink
 
 _REACH = 24
@@ -43,10 +44,11 @@ _REFINING_FIRST_ROWS = 0, 2, 1, 3, 0, 2, 1, 3, 0, 2
 
 @declare("Repair impulses", denoises=True)
 def repair_impulses(image: ImageLike, *, axes: Axes | None = None, mask: ImageLike | None = None) -> Image:
-    """Remove salt and pepper, up to 90 % dense, and leave every other pixel exactly as it is.
+    """Remove salt and pepper, detector hits and dead lines, and leave every other pixel exactly as it is.
 
-    Truly black or saturated regions are told apart from impulses. The holes are filled with the smoothest
-    (biharmonic) surface, which is then sharpened along edges.
+    It finds out which of those the image has. Salt and pepper may be 90 % dense, and impulses of other values
+    30 %. Black or saturated regions, and spots that the detector has blurred, are no impulses. The holes are
+    filled with the smoothest (biharmonic) surface, which is then sharpened along edges.
 
     Parameters
     ----------
@@ -70,7 +72,8 @@ def repair_impulses(image: ImageLike, *, axes: Axes | None = None, mask: ImageLi
     return run(Plan(_repair_impulses, reach=_REACH, clips_outliers=True), image, axes, mask)
 
 
-def _repair_impulses(frame: Frame) -> Report:
+def _repair_impulses(source: Frame) -> Report:
+    frame, hit_density = without_hits(source, inpaint_hits)
     impulses = frame_impulses(frame)
     density = total_density(impulses)
     frame.out[...] = frame.image
@@ -80,7 +83,14 @@ def _repair_impulses(frame: Frame) -> Report:
         scale.store(values, frame.out)
         np.copyto(frame.out, frame.image, where=~holes)
         frame.accept_changed_outliers()
-    return {"impulse_density": density}
+    return {"impulse_density": min(1.0, density + hit_density)}
+
+
+def inpaint_hits(guess: NDArray, holes: NDArray, refine: bool = True) -> NDArray:
+    """For `without_hits`: fill them as salt and pepper is filled."""
+    scale = UnitScale(guess)
+    clean_share = 1 - min(_DENSEST, float(holes.mean()))
+    return scale.back(_filled(scale.of(guess), holes, 2, clean_share, refine))
 
 
 def repair(
@@ -94,12 +104,18 @@ def repair(
     trust = _genuine_probability(raw, image, impulses, ends=ends, clean_share=clean_share, ndim=ndim)
     holes = trust < _TRUSTED
     values = np.where(holes, _first_guess(image, trust >= _TRUSTED, clean_share, ndim), image)
-    with share(0.4 if refine else 1):
-        values = _inpaint(values, holes, ndim, steps=round(12 / clean_share))
-    if refine:
-        values += (1 - _SMOOTH_SHARE) * (_refined_by_dct(values, holes) - values)
+    values = _filled(values, holes, ndim, clean_share, refine)
     own_weight = np.where(trust > _DOUBTED, trust**2, 0)  # A blend has the least expected error.
     return values + own_weight * (image - values), holes
+
+
+def _filled(guess: NDArray, holes: NDArray, ndim: int, clean_share: float, refine: bool) -> NDArray:
+    """Improve a first guess at the holes, on the unit scale."""
+    with share(0.4 if refine else 1):
+        values = _inpaint(guess, holes, ndim, steps=round(12 / clean_share))
+    if refine:
+        values += (1 - _SMOOTH_SHARE) * (_refined_by_dct(values, holes) - values)
+    return values
 
 
 def _local_mean(values: NDArray, count: float, ndim: int) -> NDArray:

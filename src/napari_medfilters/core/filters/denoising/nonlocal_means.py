@@ -19,7 +19,6 @@ from ...engine.simd import exp2_negative
 from ...engine.tiles import load_tile, map_bands, scratch_rows
 from ...engine.value_ranges import UnitScale
 from ...noise.impulse_density import impulse_pixels
-from ...noise.noise_model import SURROUNDINGS, model_volume_noise
 from ...noise.patch_sampling import SIDE
 from ...noise.patch_spectrum import WHITE
 from ...noise.variance_map import (
@@ -30,6 +29,7 @@ from ...noise.variance_map import (
     modelled_variance,
     split_sigma,
 )
+from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
 from .dct_shrinkage import shrink
 
 DEFAULT_SIZES = {2: (5, 6), 3: (3, 3)}  # Patch size and distance. A volume has far more neighbours.

@@ -27,9 +27,10 @@ from ...engine.threads import parallel_map
 from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
 from ...noise.impulse_density import impulse_pixels
-from ...noise.noise_model import NoiseModel, VolumeNoise
+from ...noise.noise_model import NoiseModel
 from ...noise.patch_spectrum import grain_size, soft_step
 from ...noise.variance_map import GivenSigma, local_levels, modelled_variance, observed_variance
+from ...noise.volume_noise import VolumeNoise
 from .impulse_repair import repair
 from .shrinkage_stages import BLOCKS_3D, Effort, remove_noise
 
@@ -48,6 +49,10 @@ _SMOOTHING_SIGMA = 2.0  # Pixels.
 _SMOOTHING_HEIGHTS = np.array([1.5, 2.0])  # In sigmas. Air has a mean of 1.25.
 _FAINT = 0.55  # Sigmas.
 _ENOUGH_SLICES = 1 / 3  # Not every slice of a volume has the air that shows a Rician floor.
+
+# For keeping the sum of small integers:
+_LOST_SHARE = 0.01  # Plain rounding may change a sum by this much.
+_DITHER_STEPS = 0.7548777, 0.5698403  # Roberts's R2 sequence, which shows no stripes.
 
 # For faint detail. These and the pass bands are tuned, on the scans of docs/quality.md.
 _WIDTH = 1.45  # The low-pass filter's sigma, in grains. Less keeps more contrast, and more noise.
@@ -138,7 +143,7 @@ class SlabDenoiser:
 
         padding = padding_limit(self.frame.whole)
         for z in range(own.start, own.stop):
-            self._store(z, values[z - planes.start], lowest, padding)
+            store_plane(values[z - planes.start], self.frame, z, self.scale, lowest=lowest, padding=padding)
         return steps
 
     def _variances(self, values: NDArray, planes: slice) -> tuple[NDArray, NDArray]:
@@ -164,14 +169,33 @@ class SlabDenoiser:
         single_planes = np.split(raw, len(raw))
         return np.concatenate(parallel_map(repair_planes, single_planes))
 
-    def _store(self, z: int, plane: NDArray, lowest: float, padding: float | None) -> None:
-        checkpoint()
-        image = self.frame.image[z]
-        out = self.frame.out[z]
-        clipped = np.clip(plane, self.scale.of(lowest), 1)
-        with share(0):
-            self.scale.store(clipped[None], out[None])
-        np.copyto(out, image, where=blank_areas(image, padding))
+
+def store_plane(
+    values: NDArray, frame: Frame, z: int, scale: UnitScale, *, lowest: float, padding: float | None
+) -> None:
+    """Write a denoised slice, which is on the unit scale, into the frame. Blank areas stay as they were."""
+    checkpoint()
+    image = frame.image[z]
+    out = frame.out[z]
+    clipped = np.clip(values, scale.of(lowest), 1)
+    with share(0):
+        scale.store(clipped[None], out[None])
+    if out.dtype.kind in "iu" and scale.low >= 0:
+        _keep_sum(clipped, scale, out)
+    np.copyto(out, image, where=blank_areas(image, padding))
+
+
+def _keep_sum(values: NDArray, scale: UnitScale, out: NDArray) -> None:
+    """Round with evenly spread thresholds, if plain rounding has changed the sum.
+
+    A smooth level of 0.3 counts would otherwise become 0 everywhere.
+    """
+    exact_mean = scale.back(values.mean())
+    if abs(out.mean() - exact_mean) <= _LOST_SHARE * exact_mean:
+        return
+    rows, columns = np.ogrid[: out.shape[0], : out.shape[1]]
+    thresholds = (rows * _DITHER_STEPS[0] + columns * _DITHER_STEPS[1]) % 1
+    out[...] = np.floor(np.maximum(scale.back(values), 0) + thresholds)
 
 
 def cut_slabs(shape: tuple[int, ...]) -> list[slice]:

@@ -19,7 +19,7 @@ from ...engine.options import IMAGE_UNITS, Choice, Number
 from ...engine.padding import padding_limit
 from ...engine.runner import run
 from ...engine.threads import parallel_map
-from ...noise.noise_model import SURROUNDINGS, model_volume_noise
+from ...noise.volume_noise import SURROUNDINGS, model_volume_noise
 
 _THRESHOLD_SIGMAS = 2.0
 _STRIP_PIXELS = 1 << 19  # Transformed at a time, so that threads share the work and cancelling is quick.

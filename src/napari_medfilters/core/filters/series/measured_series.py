@@ -21,7 +21,6 @@ from ...engine.threads import parallel_map
 from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
 from ...noise.estimate import map_noise
-from ...noise.noise_model import VolumeNoise, model_volume_noise
 from ...noise.patch_sampling import SIDE, air_direction, coefficients, corners, cut, is_tissue
 from ...noise.patch_spectrum import MEDIAN_SQUARE, WHITE
 from ...noise.variance_map import (
@@ -32,6 +31,7 @@ from ...noise.variance_map import (
     modelled_variance,
     observed_variance,
 )
+from ...noise.volume_noise import VolumeNoise, model_volume_noise
 from ..denoising.shrinkage_stages import KnownNoise
 from ..denoising.slab_denoising import FEWEST_IMPULSES, biasing_limits
 from .principal_components import Components, fill_missing, held_out_variances, principal_axes, rotate

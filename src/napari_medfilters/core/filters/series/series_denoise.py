@@ -14,13 +14,12 @@ from ...engine.image_kinds import INTENSITIES_AND_PHASE
 from ...engine.layouts import Shape, is_colour, spatial_axes
 from ...engine.monitor import Report, share
 from ...engine.options import IMAGE_UNITS, Axis, NumberOrMap
-from ...engine.padding import blank_areas
 from ...engine.runner import run
-from ...noise.noise_model import SURROUNDINGS
 from ...noise.variance_map import Sigma, split_sigma
+from ...noise.volume_noise import SURROUNDINGS
 from ..denoising.auto_denoise import KeepFaint, Strength, denoise_frame, slice_distance, slices_first
 from ..denoising.complex_phase import in_complex_form
-from ..denoising.slab_denoising import FOR_SERIES, DenoiseSettings, faint_detail, remove_bias
+from ..denoising.slab_denoising import FOR_SERIES, DenoiseSettings, faint_detail, remove_bias, store_plane
 from .measured_series import MeasuredSeries, known_volumes, map_series_noise, with_valid_pixels
 from .principal_components import Components, denoise_components, expected_errors, rotate
 
@@ -295,10 +294,8 @@ def _store(series: MeasuredSeries, components: Components, settings: DenoiseSett
             remove_bias(values, variance * factor**2, limits, scale, amount=min(settings.strength, 1))
         if settings.keep_faint:
             values += faint_detail(residual, spectra, settings.strength, distance, FOR_SERIES)
-        with share(0):
-            scale.store(np.clip(values, scale.of(lowest), 1), volume.out)
-        for plane, out in zip(volume.image, volume.out, strict=True):
-            np.copyto(out, plane, where=blank_areas(plane, series.padding))
+        for z, plane in enumerate(values):
+            store_plane(plane, volume, z, scale, lowest=lowest, padding=series.padding)
 
     kind = "rician" if floor else series.typical_noise.kind
     is_correlated = np.ptp(components.noise.spectrum) > 0
