@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..engine.sampling import evenly_spaced
+from ..engine.arrays import probe
+from ..engine.fast_numpy import quantiles
 
 _SHORTEST = 96  # Tuned: in a smaller image, anatomy can be straight from edge to edge.
 _REACH = 3  # Budget: the columns to either side that a column is compared with.
@@ -23,6 +24,8 @@ _MOST_BLUR = 0.1  # Tuned: the share of its height that the columns beside it ma
 _RINGING = 0.2  # Tuned: a straight edge may overshoot by this share of its step.
 _MOST_EQUAL = 0.7  # Tuned: a line on a more even background is an annotation.
 _BLACK = 0.05  # Tuned: the share of the range in which a dark line cannot be seen.
+_PROBES = 48  # Budget: pixels along each axis, for that range.
+_FEWEST_GAPS = 3  # Tuned: equal ones, that make lines a grid.
 _MOST_LINES = 0.05  # Tuned: a larger share of all columns is a pattern.
 
 
@@ -51,7 +54,7 @@ def _dead_columns(plane: NDArray) -> list[tuple[slice, slice]]:
     usual = _running_median(curvature, _CONTEXT)
     stands_out = abs(excess) > _STANDS_OUT * usual
     stands_out &= usual > 0  # Without any noise, it is a drawing.
-    stands_out[:_REACH] = stands_out[-_REACH:] = False
+    stands_out[[0, -1]] = False  # Many scanners leave the outermost column blank.
     if not stands_out.any():
         return []
     # On a slope, a line also moves the medians of the columns around it a little.
@@ -61,37 +64,54 @@ def _dead_columns(plane: NDArray) -> list[tuple[slice, slice]]:
         return []
 
     groups = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1)
-    gaps = np.diff([group[0] for group in groups])
-    if len(gaps) >= 3 and np.ptp(gaps) <= 1:  # A grid.
+    if _is_grid([group[0] for group in groups]):
         return []
+    low, high = quantiles(probe(plane, _PROBES).astype(float), 0.01, 0.99)
+    black = low + _BLACK * (high - low)
+    sound = np.flatnonzero(~stands_out)
     boxes = []
     for group in groups:
         if len(group) > _WIDEST:
             continue
         columns = slice(group[0], group[-1] + 1)
-        rows = _faulty_rows(plane, columns, sign=np.sign(excess[group[0]]))
+        around = sound.take(np.searchsorted(sound, group[0]) + np.arange(-2, 2), mode="clip")
+        rows = _faulty_rows(
+            plane[:, columns], plane[:, around].astype(float), np.sign(excess[group[0]]), black
+        )
         if rows is not None:
             boxes.append((rows, columns))
     return boxes
 
 
-def _faulty_rows(plane: NDArray, columns: slice, sign: float) -> slice | None:
-    """The rows in which these columns are a fault of the detector. None if they show something real."""
-    line = plane[:, columns].mean(axis=1, dtype=float)
-    sides = sign * plane[:, [columns.start - 1, columns.stop]].astype(float)
+def _is_grid(places: list[int]) -> bool:
+    """Whether most lines are equally far apart. Some of a grid's may be hidden."""
+    gaps = np.diff(places)
+    if len(gaps) < _FEWEST_GAPS:
+        return False
+    usual_count = np.count_nonzero(abs(gaps - np.median(gaps)) <= 1)
+    return usual_count >= max(_FEWEST_GAPS, len(gaps) / 2)
+
+
+def _faulty_rows(columns: NDArray, around: NDArray, sign: float, black: float) -> slice | None:
+    """The rows in which these columns are a fault of the detector. None if they show something real.
+
+    `around` has the two nearest sound columns on each side. Below `black`, a dark line cannot be seen.
+    """
+    line = columns.mean(axis=1, dtype=float)
+    sides = sign * around[:, 1:3]
     left, right = sides.T
     to_beat = np.maximum(left, right) + _RINGING * abs(left - right)
     beats_both_sides = _segments(sign * line > to_beat).mean(axis=1)
     if np.count_nonzero(beats_both_sides >= _CONSISTENT) < _FEWEST_SEGMENTS:  # Most anatomy ends here.
         return None
 
-    beside = plane[:, [columns.start - 1, columns.stop]].mean(axis=1, dtype=float)
-    beyond = plane[:, [columns.start - 2, columns.stop + 1]].mean(axis=1, dtype=float)
+    beside = around[:, [1, 2]].mean(axis=1)
+    beyond = around[:, [0, 3]].mean(axis=1)
     heights = _segment_medians(sign * (line - beyond))
     usual_height = np.sort(heights)[-_FEWEST_SEGMENTS]
     is_present = heights > _PRESENT * usual_height
     is_drawn = np.mean(beyond[1:] == beyond[:-1]) > _MOST_EQUAL
-    if usual_height <= 0 or is_drawn or is_present.mean() * len(plane) < _SHORTEST / 3:
+    if usual_height <= 0 or is_drawn or is_present.mean() * len(line) < _SHORTEST / 3:
         return None
     blur = _segment_medians(sign * (beside - beyond))[is_present].mean()
     if abs(blur) > _MOST_BLUR * heights[is_present].mean():
@@ -100,16 +120,16 @@ def _faulty_rows(plane: NDArray, columns: slice, sign: float) -> slice | None:
         return None
 
     if sign < 0:
-        low, high = np.quantile(evenly_spaced(plane, _SHORTEST), [0.01, 0.99])
-        is_present |= _segment_medians(beyond) < low + _BLACK * (high - low)
+        is_present |= _segment_medians(beyond) < black
     segments = np.flatnonzero(is_present)
     first = segments[0]
     last = segments[-1]
-    reaches_edge = first == 0 or last == _SEGMENTS - 1
-    if not reaches_edge or is_present[first : last + 1].mean() < _CONSISTENT:
+    edges_reached = int(first == 0) + int(last == _SEGMENTS - 1)
+    # One column can fail from any pixel on. Two side by side that end are rather a needle.
+    if edges_reached < columns.shape[1] or is_present[first : last + 1].mean() < _CONSISTENT:
         return None
     # It may begin or end within the next segment.
-    length = len(plane) // _SEGMENTS
+    length = len(line) // _SEGMENTS
     stop = None if last == _SEGMENTS - 1 else (last + 2) * length
     return slice(max(first - 1, 0) * length, stop)
 

@@ -119,10 +119,19 @@ def _sample_slices(image: Image, axes: Axes | None, mask: ImageLike | None) -> F
         raise ValueError("there is no pixel to measure: the image or the mask is empty, or all NaN")
 
     any_valid_value = volume[valid][0]
-    part, _ = without_outliers(np.where(known, volume, any_valid_value)[box])
+    part, outliers = without_outliers(np.where(known, volume, any_valid_value)[box])
     part_known = None if known[box].all() else known[box]
     part_valid = part_known if mask is None else valid[box]
-    return Frame(image=part, out=part, ndim=2, valid=part_valid, index=(), whole=volume, known=part_known)
+    return Frame(
+        image=part,
+        out=part,
+        ndim=2,
+        valid=part_valid,
+        index=(),
+        whole=volume,
+        known=part_known,
+        outliers=outliers,
+    )
 
 
 @declare("Noise map", float_map=True)

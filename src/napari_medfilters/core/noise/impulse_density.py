@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..engine.dtypes import has_few_levels
 from ..engine.fast_numpy import median, quantile
 
+FEWEST_IMPULSES = 0.0002  # Chosen: sparser salt and pepper may be the extremes that any image has.
 MOST_BLOCKS = 1024  # Budget: all of a 512x512 slice.
 _SIDE = 16  # Budget: of a block, in pixels.
 BLOCK_PIXELS = _SIDE**2

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core.engine.monitor import Report
-from ...core.filters.denoising.slab_denoising import FEWEST_IMPULSES
+from ...core.noise.impulse_density import FEWEST_IMPULSES
 
 _IN_IMAGE_UNITS = {
     "kappa": "K",
@@ -81,7 +81,8 @@ def summarise_reports(reports: Sequence[Report], units: str) -> str:
         impulses = _impulses(reports)
         parts.append(f"found {impulses}" if impulses else "found no impulses")
     text = ", ".join(parts)
-    return f"{text[:1].upper()}{text[1:]}."  # str.capitalize would lower the K and the units.
+    sentence = f"{text[:1].upper()}{text[1:]}."  # str.capitalize would lower the K and the units.
+    return f"{sentence} {unsure_note(reports)}".strip()
 
 
 def _zero_filling(reports: Sequence[Report]) -> str:

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 import napari_medfilters as mf
-from napari_medfilters.core.noise import detector_hits
+from napari_medfilters.core.noise import detector_hits, spikes
 from tests.noise_cases import real_cases, simulated_cases
 from tests.noises import error, white
 from tests.pairs import FOLDER
@@ -55,6 +55,12 @@ def test_random_values_are_removed_better_than_by_the_medians(density):
     assert result > mf.psnr(clean, mf.fuzzy_median(hit))
 
 
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_hits_are_found_in_any_unit(unit):
+    hit = mf.add_detector_hits(radiograph()[1], 0.01, rng=1, value_range=(0, 2000)).astype(float)
+    assert error(mf.repair_impulses(unit * hit) / unit, mf.repair_impulses(hit)) < 1
+
+
 def test_clusters_and_tracks_go_with_the_single_hits():
     clean, noisy = radiograph()
     hit = mf.add_detector_hits(noisy, 0.003, rng=1, value_range=(0, 3000))
@@ -77,6 +83,14 @@ def test_hot_and_dead_pixels_are_repaired_and_few_others_change(dtype):
     assert np.mean((result != faulty)[~(hot | dead)]) < 0.001
 
 
+@pytest.mark.parametrize("value", [0, 4095, 65535])
+def test_a_few_stuck_pixels_are_repaired(value):
+    noisy = np.random.default_rng(0).poisson(1000 + np.zeros((384, 384))).astype(np.uint16)
+    stuck = tuple(np.random.default_rng(1).integers(4, 380, (2, 16)))
+    noisy[stuck] = value
+    assert mf.denoise(noisy)[stuck].tolist() == pytest.approx([1000] * 16, abs=50)
+
+
 @pytest.mark.parametrize("turned", [False, True])
 @pytest.mark.parametrize("with_hits", [False, True])
 def test_dead_columns_cost_little(turned, with_hits):
@@ -88,11 +102,13 @@ def test_dead_columns_cost_little(turned, with_hits):
     assert loss_db(*images) < 0.5
 
 
-def test_only_the_dead_column_changes():
-    _, noisy = radiograph()
-    noisy[:, 99] *= 0.3
+@pytest.mark.parametrize("columns", [[99], [1], [254], [100, 102]])
+@pytest.mark.parametrize("unit", [1, 1e100])
+def test_only_the_dead_columns_change(columns, unit):
+    noisy = unit * radiograph()[1].astype(float)
+    noisy[:, columns] *= 0.3
     changed = mf.repair_impulses(noisy) != noisy
-    assert np.flatnonzero(changed.any(axis=0)).tolist() == [99]
+    assert np.flatnonzero(changed.any(axis=0)).tolist() == columns
 
 
 def line(shape, columns, blur=0, rows=slice(None)):
@@ -111,8 +127,22 @@ def line(shape, columns, blur=0, rows=slice(None)):
         lambda shape: line(shape, [120], rows=slice(60, 200)),
         lambda shape: line(shape, slice(2, None, 5)),
         lambda shape: line(shape, slice(9, None, 32)),
+        lambda shape: line(shape, [20, 40, 60, 80, 120, 140, 160]),
+        lambda shape: line(shape, [100, 101], rows=slice(80)),
+        lambda shape: 3 * spots(shape, 0.5),
     ],
-    ids=["calcifications", "fiducials", "wire", "catheter", "needle", "fine grid", "coarse grid"],
+    ids=[
+        "calcifications",
+        "fiducials",
+        "wire",
+        "catheter",
+        "needle",
+        "fine grid",
+        "coarse grid",
+        "broken grid",
+        "thick needle",
+        "beads",
+    ],
 )
 def test_real_detail_is_no_impulse(detail):
     _, noisy = radiograph()
@@ -138,7 +168,7 @@ def test_no_kind_of_noise_is_taken_for_hits():
     ]
     for case in (simulated_cases() | real_cases()).values():
         planes += list(case.noisy.reshape(-1, *case.noisy.shape[-2:]))
-    assert [number for number, plane in enumerate(planes) if detector_hits.spike_densities(plane)] == []
+    assert [number for number, plane in enumerate(planes) if spikes.spike_densities(plane)] == []
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -150,7 +180,7 @@ def test_the_kernels_match_scipy(seed):
     high = ndimage.maximum_filter(plane, footprint=ring)
     low = ndimage.minimum_filter(plane, footprint=ring)
     marks = np.zeros(plane.shape, bool)
-    detector_hits._mark_lone_pixels(plane, marks)
+    spikes._mark_lone_pixels(plane, marks)
     assert_array_equal(marks[1:-1, 1:-1], (np.maximum(plane - high, low - plane) > high - low)[1:-1, 1:-1])
 
 

@@ -26,15 +26,13 @@ from ...engine.smoothing import blurred, gaussian_weights
 from ...engine.threads import parallel_map
 from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
-from ...noise.impulse_density import impulse_pixels
+from ...noise.impulse_density import FEWEST_IMPULSES, impulse_pixels
 from ...noise.noise_model import NoiseModel
 from ...noise.patch_spectrum import grain_size, soft_step
 from ...noise.variance_map import GivenSigma, local_levels, modelled_variance, observed_variance
 from ...noise.volume_noise import VolumeNoise
 from .impulse_repair import repair
 from .shrinkage_stages import BLOCKS_3D, Effort, remove_noise
-
-FEWEST_IMPULSES = 0.0002
 
 _MARGIN = 3  # Slices that a slab reads beyond its own.
 _THINNEST = 16

@@ -21,6 +21,7 @@ from ...engine.threads import parallel_map
 from ...engine.value_ranges import UnitScale
 from ...noise.clipping import ValueLimit
 from ...noise.estimate import map_noise
+from ...noise.impulse_density import FEWEST_IMPULSES
 from ...noise.patch_sampling import SIDE, air_direction, coefficients, corners, cut, is_tissue
 from ...noise.patch_spectrum import MEDIAN_SQUARE, WHITE
 from ...noise.variance_map import (
@@ -33,7 +34,7 @@ from ...noise.variance_map import (
 )
 from ...noise.volume_noise import VolumeNoise, model_volume_noise
 from ..denoising.shrinkage_stages import KnownNoise
-from ..denoising.slab_denoising import FEWEST_IMPULSES, biasing_limits
+from ..denoising.slab_denoising import biasing_limits
 from .principal_components import Components, fill_missing, held_out_variances, principal_axes, rotate
 
 _SAMPLED_SLICES = 3  # Budget: of each volume...
