@@ -3,6 +3,7 @@
 import io
 import warnings
 
+import dask.array as da
 import numpy as np
 import PIL.Image
 import pytest
@@ -10,7 +11,8 @@ from scipy import ndimage
 from skimage import transform
 
 import napari_medfilters as mf
-from tests.noise_cases import WRONG, case, reduced
+from napari_medfilters.core.noise.block_seams import seam_sigma
+from tests.noise_cases import WRONG, case, real_cases, reduced, simulated_cases
 from tests.noises import blobs, emission, error, head, hot_spheres, magnitude, white, zero_filled
 from tests.pairs import ANCHORS, FOLDER
 from tests.scans import real
@@ -79,6 +81,20 @@ def test_a_blurred_face_leaves_the_brain_as_without_it():
     assert sigmas.max() < 1.5 * sigmas.min()
 
 
+def test_texture_in_one_part_does_not_set_the_noise_of_a_shaded_image():
+    y, x = np.mgrid[:256, :256]
+    texture = ndimage.gaussian_filter(white(x.shape, 2), 1)
+    clean = 300 * np.sin(x / 40) * np.cos(y / 55) + (x < 64) * 30 * texture / texture.std()
+    assert mf.estimate_noise(clean + 3 * white(x.shape)).sigma == pytest.approx(3, rel=0.15)
+
+
+@needs_brainweb
+def test_a_mosaic_of_coarse_slices_is_judged_by_its_air():
+    volume = np.load(FOLDER / "brainweb_t1.npz")["clean"]
+    tiles = [[np.pad(reduced(volume[40 + 16 * y + 3 * x], 4), 6) for x in range(5)] for y in range(5)]
+    assert mf.estimate_noise(magnitude(np.block(tiles), 1.5)).sigma == pytest.approx(1.5, rel=0.3)
+
+
 def sigmas_in_3d(volume):
     return np.median(mf.noise_map(volume, axes=(0, 1, 2)), axis=(1, 2))
 
@@ -118,6 +134,12 @@ def test_jpeg(sigma, quality, least, crop):
     )
     pair = case(np.asarray(PIL.Image.open(file))[crop:, crop:], clean[crop:, crop:])
     assert pair.gain(mf.denoise(pair.noisy)) > least
+
+
+def test_a_scan_that_was_not_compressed_has_no_seams():
+    cases = (simulated_cases() | real_cases()).values()
+    planes = [plane for each in cases for plane in each.noisy.reshape(-1, *each.noisy.shape[-2:])]
+    assert not any(map(seam_sigma, planes))
 
 
 @pytest.mark.parametrize("side", [8, 16])
@@ -173,6 +195,10 @@ def test_every_way_tells_of_an_unsure_estimate(tmp_path):
         with pytest.warns(UserWarning, match="the noise estimate is unsure") as caught:
             call(given)
         assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="unsure"):
+        mf.nl_means(image)
+    with pytest.warns(UserWarning, match="unsure"):
+        mf.denoise(da.from_array(image)).compute()
     with warnings.catch_warnings(action="error"):
         mf.denoise(image, sigma=3)
         with mf.Monitor() as monitor:

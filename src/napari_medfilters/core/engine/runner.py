@@ -251,7 +251,7 @@ def _run_lazily(
         extras["mask"] = _chunked_like(mask, image)
     if companion is not None:
         extras["companion"] = _chunked_like(companion, image)
-    task = partial(_run_block, plan, axes, tuple(extras))
+    task = partial(_run_block, plan, axes, tuple(extras), current_budget() is not None)
     arrays = [image, *extras.values()]
     dtype = np.dtype(plan.dtype or image.dtype)
     meta = np.empty((0,) * image.ndim, dtype)
@@ -277,6 +277,7 @@ def _run_block(
     plan: Plan,
     axes: tuple[int, ...],
     names: tuple[str, ...],
+    was_monitored: bool,
     image: NDArray,
     *arrays: NDArray,
     block_info: Any = None,
@@ -285,8 +286,8 @@ def _run_block(
     starts = [start for start, _ in block_info[0]["array-location"]]
     origin = tuple(start for axis, start in enumerate(starts) if axis not in axes)
     extras = dict(zip(names, arrays, strict=True))
-    # Without a monitor, each block would warn for itself.
-    monitor = Monitor() if current_budget() is None else nullcontext()
+    # A caller who had a monitor gets no warning, although dask's threads do not have that monitor.
+    monitor = Monitor() if was_monitored and current_budget() is None else nullcontext()
     with single_threaded(), monitor:
         return _run_in_memory(
             plan,

@@ -67,6 +67,7 @@ class AirNoise(NamedTuple):
     """Statistics of the patches at one end of the range, from zero, or from that end if it lies beyond."""
 
     zero: float
+    deviation: float  # In the image's units.
     height: float  # Their mean, in deviations.
     skewness: float
     # A few counts look like clipped or Rician noise, but have no bias. Their steps are as large as the noise.
@@ -102,6 +103,7 @@ def measure_air(patches: Patches, direction: int) -> AirNoise:
     smallest_step = np.min(np.diff(np.unique(heights[usable])), initial=np.inf)
     return AirNoise(
         zero=zero,
+        deviation=float(median(deviation)) * scale.span,
         height=float(median(mean / deviation)),
         skewness=float(median(skewness)),
         counted=bool(smallest_step > _COUNT_STEP * median(deviation)),

@@ -12,6 +12,7 @@ import scipy
 from numpy.typing import NDArray
 
 from ..engine.fast_numpy import median
+from ..engine.sampling import evenly_spaced
 from .patch_sampling import Patches
 from .patch_spectrum import OFF_AXIS, RADIUS, WHITE, energy, soft_step
 
@@ -19,6 +20,9 @@ _LOW = (RADIUS > 0) & (RADIUS < 2.3)
 _MIDDLE = OFF_AXIS & (RADIUS > 2.3) & (RADIUS < 4.3)  # Twofold zero filling still passes these.
 _STEEP_TILT = 10  # Tuned: with this much more power at low than at middle frequencies, a patch counts half.
 _LEVEL_TILT = 2  # Tuned: with less, a patch shows noise, however quiet it is.
+_SHADED = 0.08  # Tuned: the share of tissue that shaded noise must cover to set the floor.
+_ROUNDING = 4 / 12  # Tuned: four times the variance of rounding, in squared steps between grey levels.
+_STEP_PATCHES = 32  # Budget.
 
 # In natural logarithms of the energy:
 _BIN = 0.05  # Budget.
@@ -29,7 +33,8 @@ _PILE = 4 * _SCATTER  # Derived: two deviations to either side.
 _FIRST_RISE = 0.4  # Tuned: a rise counts if it is this share of the steepest.
 _SHARPNESS = 200  # Tuned: times the fourth power of its width, the patches that make a rise half clear.
 _BELOW = 2.5  # Tuned: so many widths under the rise, a patch is too quiet to hold the noise.
-_FAINTEST = 0.1  # Tuned: a floor that is less clear says nothing of what lies below it.
+_FAINTEST = 0.1  # Tuned: a floor that is less clear may be anatomy, so noise may lie below it...
+_BLURRED = 8  # Tuned: ...but not with this much more power at middle than at fine frequencies.
 
 _FEWEST = 14  # Tuned: the patches in a pile that anatomy can gather by chance.
 _OF_CONTRAST = 0.72  # Tuned: the pile's deviation over that of the tissue's levels, from which it is edges.
@@ -45,13 +50,21 @@ class NoiseFloor(NamedTuple):
 def find_floor(patches: Patches) -> NoiseFloor:
     """Find where the tissue's patches begin to pile up."""
     tissue = patches.in_tissue
-    logs = np.log(energy(patches.power, WHITE))
+    fine = energy(patches.power, WHITE)
+    logs = np.log(fine)
     low = energy(patches.power, WHITE, _LOW)
     middle = energy(patches.power, WHITE, _MIDDLE)
     # A blurred region can pile up too, on the noise of rounding. But its spectra are steep.
     steepness = np.minimum(low / (_STEEP_TILT * middle), 1e9)
     weights = 1 / (1 + steepness**2)
     rise, width = _first_rise(logs[tissue], weights[tissue])
+
+    # So are those of noise on strong shading. But they are level off the axes, and stronger than rounding.
+    shaded = tissue & (logs < rise - _BELOW * width) & (middle < _LEVEL_TILT * fine)
+    if shaded.any():
+        shaded &= fine > _ROUNDING * _least_step(patches) ** 2
+    if np.count_nonzero(shaded) > _SHADED * np.count_nonzero(tissue):
+        rise, width = _first_rise(logs[shaded], np.ones(np.count_nonzero(shaded)))
 
     centre = rise + _SCATTER
     in_pile = tissue & (abs(logs - centre) < _PILE / 2)
@@ -66,8 +79,14 @@ def find_floor(patches: Patches) -> NoiseFloor:
 
     is_below = tissue & (logs < rise - _BELOW * width) & (low > _LEVEL_TILT * middle)
     if clarity < _FAINTEST:
-        is_below[:] = False
+        is_below &= middle > _BLURRED * fine
     return NoiseFloor(math.exp(centre), width, clarity, is_below)
+
+
+def _least_step(patches: Patches) -> float:
+    """Between grey levels, on the patches' scale."""
+    levels = np.unique(evenly_spaced(patches.raw, _STEP_PATCHES)).astype(float)
+    return float(np.diff(levels).min(initial=np.inf)) / patches.scale.span
 
 
 def _first_rise(logs: NDArray, weights: NDArray) -> tuple[float, float]:

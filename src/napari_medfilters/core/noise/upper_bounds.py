@@ -38,11 +38,13 @@ _QUIETEST = 0.01  # Tuned: the share of tissue that gives its bound.
 SAFE = 0.88  # Tuned: a bound is confirmed if this share of it is safe to remove.
 _UNDER_FLOOR = 2.4  # Tuned: if that tissue is so many times quieter, the floor is not the noise.
 _CHANCE_WIDTH = 2.0  # Tuned: times the scatter of noise, the width up to which a floor holds no anatomy.
+_PURE = 0.9  # Tuned: the share of its width that chance explains in a floor that overrules open air.
+_BLURRED_AIR = 0.25  # Tuned: its quietest part, over the deviation of its darkest, if some was blurred.
 _USUAL_AIR = 0.2  # Tuned: the share of air that gives its bound. The rest may hold ghosts.
 _EVEN_AIR = 1.6  # Tuned: that bound over the quietest air. With more, air is masked or full of ghosts.
 _LEAST_SKEWNESS = 0.1  # Tuned: with less, the noise of air is not that of a magnitude.
 _RAYLEIGH_DEVIATION = 0.655  # Derived: √(2 - π/2) sigmas.
-_LOUD_AIR = 0.6  # Tuned: air with less than this share of the energy that a floor predicts is suppressed.
+_LOUD_AIR = 0.6  # Tuned: air with less than this share of the energy that a floor predicts contradicts it.
 _MUTED_AIR = 0.2  # Tuned: the least share of sigma that is left where combining the coils has suppressed air.
 
 _MOST_CELLS = 16384  # Budget.
@@ -79,7 +81,7 @@ def lowest_bound(patches: Patches, flat: FlatPatches, floor: NoiseFloor) -> Uppe
     )
     if flat.are_enough or np.count_nonzero(~patches.in_tissue) < fewest:
         return bound
-    if bound.on_floor and _is_air_suppressed(patches, flat, floor):
+    if bound.on_floor and _is_air_suppressed(patches, flat, floor, purity):
         return bound
     from_air = _bound_from_air(patches)
     if from_air is not None and from_air.sigma < bound.sigma:
@@ -87,10 +89,13 @@ def lowest_bound(patches: Patches, flat: FlatPatches, floor: NoiseFloor) -> Uppe
     return bound
 
 
-def _is_air_suppressed(patches: Patches, flat: FlatPatches, floor: NoiseFloor) -> bool:
-    """Whether it is quieter than the magnitude of the tissue's noise would be."""
+def _is_air_suppressed(patches: Patches, flat: FlatPatches, floor: NoiseFloor, purity: float) -> bool:
+    """Whether the scanner has left it far quieter than the magnitude of the tissue's noise would be."""
     in_air = quantile(flat.energy[~patches.in_tissue], _USUAL_AIR) * fine_share(flat.spectrum)
-    return bool(in_air < _LOUD_AIR * _RAYLEIGH_DEVIATION**2 * floor.energy)
+    if in_air >= _LOUD_AIR * _RAYLEIGH_DEVIATION**2 * floor.energy:
+        return False
+    # Or else the floor is anatomy, as in a coarse matrix. Such a floor is wide, and the air is open.
+    return purity > _PURE or not measure_air(patches, patches.source.direction).is_open_air
 
 
 def _bound_from_air(patches: Patches) -> UpperBound | None:
@@ -101,6 +106,8 @@ def _bound_from_air(patches: Patches) -> UpperBound | None:
     if sigma > _EVEN_AIR * lowest:
         return None
     noise = measure_air(patches, patches.source.direction)
+    if sigma < _BLURRED_AIR * noise.deviation:
+        return None
     is_magnitude = noise.zero == 0 or noise.skewness > _LEAST_SKEWNESS
     if is_magnitude:  # Its floor has reduced the deviation.
         sigma /= _RAYLEIGH_DEVIATION if noise.is_open_air else _MUTED_AIR

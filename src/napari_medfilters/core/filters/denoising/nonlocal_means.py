@@ -104,14 +104,16 @@ def _nl_means(
     if given is None:
         noise = model_volume_noise(frame, every_slice=True)
         sigma = noise.sigma
+        unsure = noise.unsure
         spectrum = mean_spectrum(noise.models)
         levels = local_levels(image, holes=impulse_pixels(frame.image, noise.impulses))
         variance = modelled_variance(noise.models, levels, scale)
     else:
         sigma = given.typical
+        unsure = False
         spectrum = WHITE
         variance = given.variance(scale)
-    report: Report = {"sigma": sigma, "patch_size": size, "patch_distance": distance}
+    report: Report = {"sigma": sigma, "unsure": unsure, "patch_size": size, "patch_distance": distance}
     if sigma == 0 or scale.span == 0:
         frame.out[...] = frame.image
         return report
