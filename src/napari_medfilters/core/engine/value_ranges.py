@@ -97,6 +97,12 @@ def without_outliers(image: NDArray) -> tuple[NDArray, NDArray | None]:
         high = new_high
 
 
+def least_step(values: NDArray) -> float:
+    """The smallest step between grey levels, or 0 if there is only one."""
+    steps = np.diff(np.unique(values).astype(float))
+    return float(steps.min()) if steps.size else 0.0
+
+
 def beyond_region(image: NDArray, region: NDArray) -> NDArray | None:
     """Where values outside a region dwarf those inside it, as in the air of a ratio map. None if nowhere."""
     if not region.any():

@@ -88,7 +88,7 @@ def _is_grid(places: list[int]) -> bool:
     gaps = np.diff(places)
     if len(gaps) < _FEWEST_GAPS:
         return False
-    usual_count = np.count_nonzero(abs(gaps - np.median(gaps)) <= 1)
+    usual_count = int(np.count_nonzero(abs(gaps - np.median(gaps)) <= 1))
     return usual_count >= max(_FEWEST_GAPS, len(gaps) / 2)
 
 

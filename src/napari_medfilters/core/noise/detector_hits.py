@@ -20,7 +20,7 @@ from ..engine.smoothing import blurred
 from ..engine.sorting_networks import sorted_three
 from ..engine.threads import parallel_map
 from ..engine.tiles import map_tiles
-from ..engine.value_ranges import UnitScale
+from ..engine.value_ranges import UnitScale, least_step
 from .dead_lines import dead_lines
 from .spikes import Densities, spike_densities
 
@@ -36,6 +36,7 @@ _RIM = 2.5  # Tuned: in deviations, from which a pixel beside a hit belongs to i
 _CLUSTERED = 0.02  # Tuned: hits have rims if their neighbours are this much more often high than others.
 _LINE_SHARE = 0.15  # Tuned: with this share more holes than usual, a row or column may be dead.
 _OUTLYING = 7  # Derived: an outlier lies at least so many half ranges from the middle of the other values.
+_STEP_PIXELS = 4096  # Budget.
 _GROWTH = 3  # Budget: pixels in each round.
 
 
@@ -112,7 +113,8 @@ def mark_hits(values: NDArray, densities: Densities) -> tuple[NDArray, NDArray]:
     """The hits in a volume of one float32 plane, and the plane with a first guess in their place."""
     above, below = map(_least_height, densities)
     sharpness = np.float32(np.interp(np.log10(sum(densities)), *_SHARPNESS_BY_DENSITY))
-    least_deviation = _least_step(values) / 2
+    sample = evenly_spaced(values.reshape(-1), _STEP_PIXELS)
+    least_deviation = least_step(sample) / 2  # Rounding alone must not make a hit.
     lowest, highest = _extremes_beside(values)
     rise = values - lowest
     fall = highest - values
@@ -146,12 +148,6 @@ def mark_hits(values: NDArray, densities: Densities) -> tuple[NDArray, NDArray]:
 def _least_height(density: float) -> float:
     """The deviations from which a hit is likelier than noise. The fewer hits there are, the more."""
     return float(np.interp(np.log10(density + 1e-12), *_HEIGHT_BY_DENSITY))
-
-
-def _least_step(values: NDArray) -> float:
-    """Between grey levels. Rounding alone must not make a hit."""
-    levels = np.unique(evenly_spaced(values.reshape(-1), 4096))
-    return float(np.diff(levels).min(initial=1))
 
 
 def _local_mean(values: NDArray, among: NDArray, sigma: float = _SURROUNDINGS) -> NDArray:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..engine.fast_numpy import median
 from ..engine.sampling import evenly_spaced
+from ..engine.value_ranges import least_step
 from .patch_sampling import Patches
 from .patch_spectrum import OFF_AXIS, RADIUS, WHITE, energy, soft_step
 
@@ -59,10 +60,11 @@ def find_floor(patches: Patches) -> NoiseFloor:
     weights = 1 / (1 + steepness**2)
     rise, width = _first_rise(logs[tissue], weights[tissue])
 
-    # So are those of noise on strong shading. But they are level off the axes, and stronger than rounding.
+    # Noise on strong shading is steep too. But it is level off the axes, and stronger than rounding.
     shaded = tissue & (logs < rise - _BELOW * width) & (middle < _LEVEL_TILT * fine)
     if shaded.any():
-        shaded &= fine > _ROUNDING * _least_step(patches) ** 2
+        step = least_step(evenly_spaced(patches.raw, _STEP_PATCHES)) / patches.scale.span
+        shaded &= fine > _ROUNDING * step**2
     if np.count_nonzero(shaded) > _SHADED * np.count_nonzero(tissue):
         rise, width = _first_rise(logs[shaded], np.ones(np.count_nonzero(shaded)))
 
@@ -81,12 +83,6 @@ def find_floor(patches: Patches) -> NoiseFloor:
     if clarity < _FAINTEST:
         is_below &= middle > _BLURRED * fine
     return NoiseFloor(math.exp(centre), width, clarity, is_below)
-
-
-def _least_step(patches: Patches) -> float:
-    """Between grey levels, on the patches' scale."""
-    levels = np.unique(evenly_spaced(patches.raw, _STEP_PATCHES)).astype(float)
-    return float(np.diff(levels).min(initial=np.inf)) / patches.scale.span
 
 
 def _first_rise(logs: NDArray, weights: NDArray) -> tuple[float, float]:
