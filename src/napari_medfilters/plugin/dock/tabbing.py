@@ -17,7 +17,7 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-from superqt.utils import qdebounced
+from superqt.utils import QSignalDebouncer
 
 from ..viewer.napari_internals import PLUGIN
 
@@ -46,8 +46,9 @@ class Docking(QObject):
         outer.addWidget(self.area)
         native.setMinimumWidth(_NARROWEST)
         native.installEventFilter(self)
-        # This runs after napari has docked the widget.
-        self._join_tabs_soon = qdebounced(self._join_tabs, timeout=0, parent=self)
+        self._once_docked = QSignalDebouncer(parent=self)  # It fires after napari has docked the widget.
+        self._once_docked.setTimeout(0)
+        self._once_docked.triggered.connect(self._join_tabs)
 
     @property
     def is_closed(self) -> bool:
@@ -83,7 +84,7 @@ class Docking(QObject):
             self._on_close()
         elif watched is self._native and (is_reparented or kind == QEvent.Type.Show):
             self._align_labels()
-            self._join_tabs_soon()
+            self._once_docked.throttle()
             self._watch_ancestors()
         elif is_reparented and watched is self._native.parent():
             self._hide_until_placed(cast(QWidget, watched))
@@ -99,7 +100,7 @@ class Docking(QObject):
         """Hide a new dock until it is a tab. Docks would otherwise stack, and stretch the window."""
         if not self._is_placed:
             dock.hide()
-            self._join_tabs_soon()
+            self._once_docked.throttle()
 
     def _join_tabs(self) -> None:
         dock = self._native.parent()
