@@ -16,6 +16,7 @@ import scipy
 from numpy.typing import NDArray
 
 from ..engine.fast_numpy import median, quantile
+from ..engine.value_ranges import least_step
 from .impulse_density import Impulse, impulse_pixels
 from .patch_sampling import RARE, SIDE, Patches, count_flags
 from .patch_spectrum import WHITE, FlatPatches
@@ -100,7 +101,7 @@ def measure_air(patches: Patches, direction: int) -> AirNoise:
     squares = weights * offsets * offsets
     deviation = np.sqrt(np.sum(squares, axis=1)) + 1e-30
     skewness = np.sum(squares * offsets, axis=1) / deviation**2 / deviation
-    smallest_step = np.min(np.diff(np.unique(heights[usable])), initial=np.inf)
+    smallest_step = least_step(heights[usable]) or np.inf  # A single level is a count too.
     return AirNoise(
         zero=zero,
         deviation=float(median(deviation)) * scale.span,
